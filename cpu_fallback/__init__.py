@@ -1,0 +1,1 @@
+"""The CPU backends of gpufrac. Private: use them through `backend="cpu"` or `backend="numpy"`."""

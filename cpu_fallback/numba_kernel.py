@@ -1,0 +1,304 @@
+"""The marching kernel, compiled.
+
+One group of LANES doubles (eight real modes or four complex ones) is marched through many steps with its whole
+state in the first-level cache. Numba's cache does not notice edits to lanes.py or task.py: touch this file too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from cpu_fallback.lanes import LANES, add, fma, load, mul, parts, peek, poke, splat, store, times_i, zeros
+from cpu_fallback.task import BLOCK, INERTIA, MEMORY, SCALE, SECOND, SLOPE, THETA, VALUE
+
+# Steps between two visits to a group's state in main memory.
+_SPAN = 256
+
+# Offsets into the scratch array. A factor takes two vectors: its real parts, then its imaginary parts.
+_INVERSE, _BY_MEMORY, _BY_PREDICTOR, _BY_PREVIOUS, _KEEP, _SLOW, _WEIGHTS = (2 * LANES * i for i in range(7))
+_EDGE, _ONE_MINUS_THETA = 14 * LANES, 15 * LANES
+_HISTORY, _FORCING, _U, _DTU = (16 * LANES + BLOCK * LANES * i for i in range(4))
+_SUMS = _DTU + BLOCK * LANES
+_STATE = _SUMS + 3 * _SPAN * LANES
+_MEMORY = _STATE + MEMORY * LANES
+
+
+def scratch(state_rows: int, shapes: int) -> Any:
+    """Working memory for one thread, aligned to a cache line."""
+    size = _STATE + (state_rows + shapes) * LANES + state_rows * (2 * BLOCK + 1)
+    raw = np.empty(size + LANES)
+    return raw[-raw.ctypes.data % 64 // 8 :][:size]
+
+
+def _inlined(function: Callable[..., Any]) -> Any:
+    return numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function)
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder to cache in
+        return numba.njit(**options)(function)
+
+
+@_inlined
+def _read(array: Any, offset: int, count: int, work: Any) -> Any:
+    """Load `count` doubles; the other lanes are zero."""
+    if count == LANES:
+        return load(array, offset)
+    store(work, _EDGE, zeros())
+    for lane in range(LANES - 1):
+        if lane < count:
+            poke(work, _EDGE + lane, peek(array, offset + lane))
+    return load(work, _EDGE)
+
+
+@_inlined
+def _write(array: Any, offset: int, count: int, work: Any, vector: Any) -> None:
+    if count == LANES:
+        store(array, offset, vector)
+        return
+    store(work, _EDGE, vector)
+    for lane in range(LANES - 1):
+        if lane < count:
+            poke(array, offset + lane, peek(work, _EDGE + lane))
+
+
+@_inlined
+def _scaled(work: Any, factor: int, vector: Any, addend: Any, width: int) -> Any:
+    """factor · vector + addend, for a factor that differs from mode to mode."""
+    if width == 2:
+        addend = fma(load(work, factor + LANES), times_i(vector), addend)
+    return fma(load(work, factor), vector, addend)
+
+
+@_inlined
+def _product(tile: Any, matrix: Any, at: int, stride: int, work: Any, rows: int, count: int) -> Any:
+    """tile[i] += Σ_k matrix[at + k·stride + i] · (vector k of `rows`), for i < 4, in registers."""
+    a, b, c, d = tile
+    for k in range(count):
+        vector = load(work, rows + k * LANES)
+        column = at + k * stride
+        a = fma(splat(matrix, column), vector, a)
+        b = fma(splat(matrix, column + 1), vector, b)
+        c = fma(splat(matrix, column + 2), vector, c)
+        d = fma(splat(matrix, column + 3), vector, d)
+    return a, b, c, d
+
+
+@_inlined
+def _store_tile(work: Any, at: int, tile: Any) -> None:
+    store(work, at, tile[0])
+    store(work, at + LANES, tile[1])
+    store(work, at + 2 * LANES, tile[2])
+    store(work, at + 3 * LANES, tile[3])
+
+
+@_inlined
+def _set_factor(work: Any, factor: int, lane: int, value: Any) -> None:
+    poke(work, factor + lane, value.real)
+    poke(work, factor + LANES + lane, value.imag)
+
+
+@_inlined
+def _prepare_group(
+    work: Any, eigenvalues: Any, weights: Any, first: int, count: int, inertia: float, theta: float, kappa: float
+) -> None:
+    for at in range(0, _EDGE, LANES):
+        store(work, at, zeros())
+    for lane in range(count):
+        mode = (first + lane) // parts(eigenvalues)
+        lam = eigenvalues[mode]
+        diagonal = inertia * kappa - (1 - theta) * lam
+        inverse = 1 / diagonal if diagonal != 0 else np.nan
+        by_predictor = (1 - theta) * lam * inverse
+        # u = predictor + d cancels in a stiff mode, and the closed form for u drifts in a slow one.
+        stiff = abs(by_predictor) > 0.5
+        _set_factor(work, _INVERSE, lane, inverse)
+        _set_factor(work, _BY_MEMORY, lane, -inertia * inverse)
+        _set_factor(work, _BY_PREDICTOR, lane, by_predictor)
+        _set_factor(work, _BY_PREVIOUS, lane, theta * lam * inverse)
+        _set_factor(work, _KEEP, lane, inertia * inverse * kappa if stiff else 1.0)
+        _set_factor(work, _SLOW, lane, 0.0 if stiff else by_predictor)
+        if weights.size:
+            poke(work, _WEIGHTS + lane, weights[0, mode])
+            poke(work, _WEIGHTS + LANES + lane, weights[1, mode])
+
+
+@_inlined
+def _recall(work: Any, readout: int, head: Any, head_at: int, terms: int, window: int, oldest: int) -> None:
+    """What all earlier blocks add to the memory term of each step of this block."""
+    ring = _MEMORY + terms * LANES
+    for row in range(0, BLOCK, 4):
+        tile = _product((zeros(), zeros(), zeros(), zeros()), work, readout + row, BLOCK, work, _MEMORY, terms)
+        position = oldest
+        for age in range(window, 0, -BLOCK):
+            tile = _product(tile, head, head_at + age + row, -1, work, ring + position * LANES, BLOCK)
+            position = position + BLOCK if position + BLOCK < window else 0
+        _store_tile(work, _HISTORY + row * LANES, tile)
+
+
+@_inlined
+def _absorb(work: Any, absorb: int, terms: int, leaving: int) -> None:
+    """Move the block that leaves the ring into the exponential sums."""
+    whole = terms - terms % 4
+    for term in range(0, whole, 4):
+        at, matrix = _MEMORY + term * LANES, absorb + term * (BLOCK + 1)
+        tile = (
+            mul(splat(work, matrix), load(work, at)),
+            mul(splat(work, matrix + 1), load(work, at + LANES)),
+            mul(splat(work, matrix + 2), load(work, at + 2 * LANES)),
+            mul(splat(work, matrix + 3), load(work, at + 3 * LANES)),
+        )
+        _store_tile(work, at, _product(tile, work, matrix + 4, 4, work, leaving, BLOCK))
+    for term in range(whole, terms):
+        at, matrix = _MEMORY + term * LANES, absorb + whole * (BLOCK + 1) + term - whole
+        total = mul(splat(work, matrix), load(work, at))
+        for k in range(BLOCK):
+            total = fma(splat(work, matrix + 4 * (k + 1)), load(work, leaving + k * LANES), total)
+        store(work, at, total)
+
+
+@_inlined
+def _solve_block(work: Any, ring: int, head: Any, head_at: int, rule: Any, rule_at: int, width: int) -> None:
+    """The only sequential part: BLOCK steps, each of which needs the ones before."""
+    u, slope = load(work, _STATE + VALUE * LANES), load(work, _STATE + SLOPE * LANES)
+    d = zeros()
+    for i in range(BLOCK):
+        history = load(work, _HISTORY + i * LANES)
+        for j in range(BLOCK - 2):
+            if j < i - 1:
+                history = fma(splat(head, head_at + i - j), load(work, ring + j * LANES), history)
+        if i:
+            history = fma(splat(head, head_at + 1), d, history)
+        common = _scaled(work, _BY_PREVIOUS, u, load(work, _FORCING + i * LANES), width)
+        common = _scaled(work, _BY_MEMORY, history, common, width)
+        predictor = add(u, slope)
+        d = _scaled(work, _BY_PREDICTOR, predictor, common, width)
+        u = _scaled(work, _KEEP, predictor, _scaled(work, _SLOW, predictor, common, width), width)
+        slope = fma(splat(rule, rule_at + SECOND), d, slope)
+        store(work, ring + i * LANES, d)
+        store(work, _U + i * LANES, u)
+        store(work, _DTU + i * LANES, mul(splat(rule, rule_at + SCALE), fma(splat(head, head_at), d, history)))
+    store(work, _STATE + VALUE * LANES, u)
+    store(work, _STATE + SLOPE * LANES, slope)
+
+
+@_inlined
+def _add_squares(work: Any, sums: int) -> None:
+    plain, by_eigenvalue = load(work, _WEIGHTS), load(work, _WEIGHTS + LANES)
+    for i in range(BLOCK):
+        at = sums + 3 * i * LANES
+        u, dtu = load(work, _U + i * LANES), load(work, _DTU + i * LANES)
+        square = mul(u, u)
+        store(work, at, fma(plain, square, load(work, at)))
+        store(work, at + LANES, fma(by_eigenvalue, square, load(work, at + LANES)))
+        store(work, at + 2 * LANES, fma(plain, mul(dtu, dtu), load(work, at + 2 * LANES)))
+
+
+@_compiled
+def march(
+    work: Any,
+    cases: tuple[int, int],
+    modes: tuple[int, int],
+    done: int,
+    eigenvalues: Any,
+    rule: Any,
+    head: Any,
+    tail: Any,
+    powers: Any,
+    state: Any,
+    dataset: Any,
+    amplitudes: Any,
+    shapes: Any,
+    source: Any,
+    slots: Any,
+    u: Any,
+    dtu: Any,
+    weights: Any,
+    sums: Any,
+) -> None:
+    """Advance a range of cases and modes of a `MarchTask`. An array that the task lacks is empty."""
+    width = parts(state)
+    steps, terms, window, rows = slots.size, tail.shape[1], head.shape[1] - BLOCK, state.shape[1]
+    products, stride = shapes.shape[1], width * eigenvalues.size
+    local_shapes = _STATE + rows * LANES
+    readout = local_shapes + products * LANES
+    absorb = readout + terms * BLOCK
+    for term in range(terms):  # by tiles of four terms: the decay over a block, then a column for each step
+        for k in range(BLOCK + 1):
+            poke(work, absorb + (term - term % 4) * (BLOCK + 1) + 4 * k + term % 4, powers[BLOCK - k, term])
+
+    for case in range(cases[0], cases[1]):
+        head_at, rule_at, data = case * head.shape[1], case * rule.shape[1], dataset[case]
+        poke(work, _ONE_MINUS_THETA, 1 - rule[case, THETA])
+        for term in range(terms):
+            for i in range(BLOCK):
+                poke(work, readout + term * BLOCK + i, tail[case, term] * powers[i, term])
+        for start in range(0, steps, _SPAN):
+            stop = min(steps, start + _SPAN)
+            if weights.size:
+                for i in range(3 * min(_SPAN, stop - start + BLOCK)):
+                    store(work, _SUMS + i * LANES, zeros())
+            for first in range(width * modes[0], width * modes[1], LANES):
+                count = min(LANES, width * modes[1] - first)
+                _prepare_group(
+                    work, eigenvalues, weights, first, count, rule[case, INERTIA], rule[case, THETA], head[case, 0]
+                )
+                for row in range(rows):
+                    store(work, _STATE + row * LANES, _read(state, (case * rows + row) * stride + first, count, work))
+                for row in range(products):
+                    shape = _read(shapes, (data * products + row) * stride + first, count, work)
+                    store(work, local_shapes + row * LANES, _scaled(work, _INVERSE, shape, zeros(), width))
+
+                oldest = (done + start) % window
+                for block in range(start, stop, BLOCK):
+                    size = min(BLOCK, stop - block)
+                    for i in range(BLOCK):
+                        store(work, _FORCING + i * LANES, zeros())
+                    for row in range(products):
+                        shape = load(work, local_shapes + row * LANES)
+                        for i in range(size):
+                            at = width * ((case * steps + block + i) * products + row)
+                            forcing = fma(splat(amplitudes, at), shape, load(work, _FORCING + i * LANES))
+                            if width == 2:
+                                forcing = fma(splat(amplitudes, at + 1), times_i(shape), forcing)
+                            store(work, _FORCING + i * LANES, forcing)
+                    if source.size:
+                        at = (data * (steps + 1) + block) * stride + first
+                        before = _read(source, at, count, work)
+                        for i in range(size):
+                            now = _read(source, at + (i + 1) * stride, count, work)
+                            mixed = fma(splat(rule, rule_at + THETA), before, mul(splat(work, _ONE_MINUS_THETA), now))
+                            at_step = _FORCING + i * LANES
+                            store(work, at_step, _scaled(work, _INVERSE, mixed, load(work, at_step), width))
+                            before = now
+
+                    ring = _MEMORY + (terms + oldest) * LANES
+                    _recall(work, readout, head, head_at, terms, window, oldest)
+                    _absorb(work, absorb, terms, ring)
+                    _solve_block(work, ring, head, head_at, rule, rule_at, width)
+                    oldest = oldest + BLOCK if oldest + BLOCK < window else 0
+
+                    if weights.size:
+                        _add_squares(work, _SUMS + 3 * (block - start) * LANES)
+                    if u.size:
+                        for i in range(size):
+                            slot = slots[block + i]
+                            if slot >= 0:
+                                at = (case * u.shape[1] + slot) * stride + first
+                                _write(u, at, count, work, load(work, _U + i * LANES))
+                                _write(dtu, at, count, work, load(work, _DTU + i * LANES))
+
+                for row in range(rows):
+                    _write(state, (case * rows + row) * stride + first, count, work, load(work, _STATE + row * LANES))
+            if weights.size:
+                for i in range(stop - start):
+                    for kind in range(3):
+                        total = 0.0
+                        for lane in range(LANES):
+                            total += peek(work, _SUMS + (3 * i + kind) * LANES + lane)
+                        sums[case, kind, start + i] += total
