@@ -1,0 +1,81 @@
+"""Batch solver for time-fractional evolution equations ∂_t^α u = Au + f.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpufrac.errors import BackendError, InputError, Notice
+    from gpufrac.problem.laplacian import Laplacian
+    from gpufrac.problem.matrix import Matrix
+    from gpufrac.problem.operator import Diagonal
+    from gpufrac.problem.problem import Problem
+    from gpufrac.results.result import Result, Solution, load
+    from gpufrac.study.api import solve, sweep
+    from gpufrac.study.theory import (
+        exact,
+        generating_function,
+        max_tau,
+        numerical_radius,
+        sector_angle,
+        sector_bound,
+        worst_source,
+    )
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "Diagonal",
+    "InputError",
+    "Laplacian",
+    "Matrix",
+    "Notice",
+    "Problem",
+    "Result",
+    "Solution",
+    "exact",
+    "generating_function",
+    "load",
+    "max_tau",
+    "numerical_radius",
+    "sector_angle",
+    "sector_bound",
+    "solve",
+    "sweep",
+    "worst_source",
+]
+
+# Imported on first use, so that the command line starts without NumPy.
+_HOMES = {
+    "errors": ("BackendError", "InputError", "Notice"),
+    "problem.laplacian": ("Laplacian",),
+    "problem.matrix": ("Matrix",),
+    "problem.operator": ("Diagonal",),
+    "problem.problem": ("Problem",),
+    "results.result": ("Result", "Solution", "load"),
+    "study.api": ("solve", "sweep"),
+    "study.theory": (
+        "exact",
+        "generating_function",
+        "max_tau",
+        "numerical_radius",
+        "sector_angle",
+        "sector_bound",
+        "worst_source",
+    ),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"gpufrac.{module}"), name)
+        raise AttributeError(f"module 'gpufrac' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

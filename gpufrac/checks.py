@@ -1,0 +1,104 @@
+"""Checks of single values, with messages that name the key, the value and the fix."""
+
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from gpufrac.errors import InputError
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+def shown(value: Any) -> str:
+    """The value as the user would write it, cut to fit a message."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    try:
+        text = repr(value)
+    except ValueError:  # an integer with thousands of digits
+        text = "a huge number"
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def is_single(value: Any) -> bool:
+    """One value, as against a list, an array or a range of them."""
+    return not isinstance(value, list | tuple | range | slice | Mapping) and getattr(value, "ndim", 0) == 0
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    options = list(choices)
+    by_lower_case = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from: {', '.join(options)}"
+
+
+def choice(key: str, value: Any, choices: Iterable[str]) -> str:
+    options = list(choices)
+    if isinstance(value, str) and value.strip().lower() in options:
+        return value.strip().lower()
+    raise InputError(f"{key} = {shown(value)} is not known. {suggestion(str(value), options)}")
+
+
+def known_keys(where: str, table: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    """The table under its proper keys, which may have been written in any letter case."""
+    proper = {key.lower(): key for key in keys}
+    result: dict[str, Any] = {}
+    for key, value in table.items():
+        name = proper.get(str(key).lower().replace("α", "alpha").replace("τ", "tau"))
+        if name is None:
+            raise InputError(f"unknown key {key} = {shown(value)} in {where}. {suggestion(str(key), proper.values())}")
+        if name in result:
+            raise InputError(f"{name} is given twice in {where}; keep one")
+        result[name] = value
+    return result
+
+
+def real(key: str, value: Any, allow_inf: bool = False) -> float:
+    try:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
+            raise ValueError
+        number = float(value.replace("−", "-").replace("∞", "inf") if isinstance(value, str) else value)
+    except (ValueError, OverflowError):
+        raise InputError(f"{key} = {shown(value)} is not a real number; write one such as 0.5") from None
+    if math.isnan(number) or (math.isinf(number) and not allow_inf):
+        raise InputError(f"{key} = {shown(value)} must be a finite number")
+    return number
+
+
+def positive(key: str, value: Any) -> float:
+    number = real(key, value)
+    if number <= 0:
+        raise InputError(f"{key} = {shown(value)} must be greater than 0")
+    return number
+
+
+def count(key: str, value: Any, most: int, least: int = 1) -> int:
+    number = real(key, value)
+    if number != int(number) or not least <= number <= most:
+        raise InputError(f"{key} = {shown(value)} must be a whole number from {least} to {most:,}")
+    return int(number)
+
+
+def flag(key: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{key} = {shown(value)} must be true or false, without quotes")
+    return value
+
+
+def byte_count(key: str, value: Any) -> int:
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d{1,2})?)\s*((?:[kmgt]i?)?)b?\s*", str(value).lower()[:40])
+    if not match or float(match[1]) <= 0:
+        raise InputError(f"{key} = {shown(value)} is not a size; write one such as 512MB or 2GB")
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def size_text(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"

@@ -1,0 +1,8 @@
+"""Each scheme as data, and the compression of its memory kernel. `SCHEMES` is the only list of them."""
+
+from gpufrac.schemes.bdf import BDF2, CORRECTED_BDF
+from gpufrac.schemes.crank_nicolson import CN, CNC
+from gpufrac.schemes.euler import BE, EXPLICIT
+from gpufrac.schemes.l1 import L1, L1C, PCDG
+
+SCHEMES = {scheme.name: scheme for scheme in (BE, BDF2, L1, EXPLICIT, CN, PCDG, *CORRECTED_BDF, CNC, L1C)}

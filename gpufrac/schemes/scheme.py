@@ -1,0 +1,71 @@
+"""A scheme as data.
+
+With m = ceil(α), e = u − v − t·w and d = ∇^m e, every scheme is
+
+    τ^−α Σ_j κ[n−j] d[j] = (1−θ)(A u[n] + f[n]) + θ (A u[n−1] + f[n−1]) + starting corrections.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufrac.arrays import Array
+
+
+@dataclass(frozen=True)
+class Kernel:
+    weights: Callable[[Array, Array], Array]  # (α, lags) -> κ, one row for each α
+    series: Callable[[float, Array], Array]  # (α, ξ) -> (1−ξ)^m Σ κ[j] ξ^j
+    window: int = 8  # beyond this lag, κ is a sum of decaying exponentials
+
+
+def implicit(alpha: Array) -> Array:
+    return np.zeros_like(alpha)
+
+
+def no_limit(alpha: Array, angle: float) -> Array:
+    return np.full_like(alpha, np.inf)
+
+
+@dataclass(frozen=True)
+class StepRanges:
+    """The steps over which each norm runs, for each α."""
+
+    first: int  # of dtu and Au; dtu ends at N
+    first_f: Array
+    short: Array  # 1 where Au and f end at N − 1, else 0
+
+
+@dataclass(frozen=True)
+class Scheme:
+    name: str
+    kernel: Kernel
+    order: Callable[[float], float]  # on smooth solutions; a corrected scheme keeps it on rough data
+    theta: Callable[[Array], Array] = implicit
+    # (α, φ) -> the bound on τ^α·r(A), for an operator outside the sector of angle φ > απ/2
+    limit: Callable[[Array, float], Array] = no_limit
+    # α -> c[α, l, n−1]: step n gains Σ_l c · τ^l ∂_t^l (Av + t·Aw + f) at t = 0
+    corrections: Callable[[Array], Array] | None = None
+    first_step: int = 1  # e is zero before this step
+    averages_source: bool = False  # f[n] is the mean of f over step n
+    max_alpha: float = 2.0
+
+    def generating_function(self, alpha: float, xi: Array) -> Array:
+        """δ(ξ), with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ)."""
+        theta = self.theta(np.array([alpha]))[0]
+        return np.asarray(self.kernel.series(alpha, xi) / (1 - theta + theta * xi))
+
+    def ranges(self, alpha: Array) -> StepRanges:
+        theta = self.theta(alpha)
+        from_zero = (theta > 0) & (self.corrections is None)
+        return StepRanges(self.first_step, np.where(from_zero, 0, self.first_step), (theta == 1).astype(int))
+
+
+def bisect(increasing: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Roots of an increasing function, for many parameters at once."""
+    for _ in range(64):
+        middle = (low + high) / 2
+        above = increasing(middle) > 0
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return np.asarray((low + high) / 2)
