@@ -1,0 +1,1 @@
+"""The backend interface, the choice of backend, and the CUDA backend."""

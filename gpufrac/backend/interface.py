@@ -1,0 +1,30 @@
+"""What the solver needs from a backend."""
+
+from typing import Any, Protocol
+
+from cpu_fallback.task import MarchTask
+from gpufrac.arrays import Array, BackendArray
+
+
+class Backend(Protocol):
+    name: str
+    device: str
+    on_device: bool  # arrays live apart from the host, and large launches pay
+    threads: int
+    xp: Any  # the array namespace; use only what NumPy and CuPy share
+
+    def upload(self, array: Array) -> BackendArray:
+        """A contiguous array on the backend. It may share memory with the argument."""
+
+    def download(self, array: BackendArray) -> Array: ...
+
+    def free_memory(self) -> int | None:
+        """Bytes free on the device; None where arrays live in the host's memory."""
+
+    def release(self) -> None:
+        """Give cached memory back, after running out of it."""
+
+    def transform(self, kind: str, values: BackendArray, axis: int, inverse: bool) -> BackendArray:
+        """The orthonormal "sine" (type 1), "cosine" (type 2) or "hartley" transform along one axis."""
+
+    def march(self, task: MarchTask) -> None: ...

@@ -1,0 +1,1 @@
+"""Operators, data and formulas."""

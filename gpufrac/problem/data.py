@@ -1,0 +1,176 @@
+"""Initial data and sources, from a formula, a number, an array, a table or a callable."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.checks import known_keys, shown
+from gpufrac.errors import InputError
+from gpufrac.problem import formula
+from gpufrac.problem.files.fields import field_or_table
+from gpufrac.problem.files.loading import DataFile, as_numbers
+from gpufrac.problem.operator import Operator, describe_array
+
+
+class Data(ABC):
+    uses_time = False
+    uses_alpha = False
+    file: DataFile | None = None
+
+    def __init__(self, key: str, operator: Operator, description: str) -> None:
+        self.key, self.operator, self.description = key, operator, description
+
+    @abstractmethod
+    def evaluate(self, times: Array, alpha: float) -> Array:
+        """Anything that broadcasts to (times, *space). It need not be finite."""
+
+    def unchecked(self, times: Array, alpha: float) -> Array:
+        values = np.broadcast_to(self.evaluate(times, alpha), (len(times), *self.operator.shape))
+        return values.reshape(len(times), self.operator.points)
+
+    def values(self, times: Array, alpha: float) -> Array:
+        """(times, points), all finite."""
+        values = self.unchecked(times, alpha)
+        if not np.isfinite(values).all():
+            row, point = np.argwhere(~np.isfinite(values))[0]
+            raise self.not_finite(values[row, point], times[row], alpha, point)
+        return values
+
+    def check_covers(self, final_time: float) -> None:  # noqa: B027
+        """Refuse data that are not defined from 0 to T."""
+
+    def field(self, alpha: float) -> Array:
+        return np.asarray(self.values(np.zeros(1), alpha)[0])
+
+    def not_finite(self, value: Any, time: float, alpha: float, point: int | None = None) -> InputError:
+        place = {"t": time} if self.uses_time else {}
+        if point is not None:
+            for name, nodes in self.operator.coordinates().items():
+                place[name] = np.broadcast_to(nodes, self.operator.shape).flat[point]
+        place |= {"alpha": alpha} if self.uses_alpha else {}
+        where = ", ".join(f"{name} = {coordinate:.6g}" for name, coordinate in place.items())
+        fix = "guard it with where(...)"
+        if self.key == "source" and time == 0 and self.uses_time:
+            fix += ", or keep to schemes that do not use f at t = 0: be, bdf2, pcdg, and l1 for alpha ≤ 1"
+        at = f" at {where}" if where else ""
+        return InputError(f"{self.key} = {shown(self.description)} is not finite{at} (it is {value}); {fix}")
+
+
+class FormulaData(Data):
+    def __init__(self, key: str, operator: Operator, description: str, tree: formula.Node) -> None:
+        super().__init__(key, operator, description)
+        self.tree = tree
+        self.uses_time, self.uses_alpha = "t" in tree.names, "alpha" in tree.names
+
+    def evaluate(self, times: Array, alpha: float) -> Array:
+        time = times.reshape(-1, *[1] * len(self.operator.shape))
+        return self.evaluate_tree(self.tree, {"t": time, "alpha": alpha, **self.operator.coordinates()})
+
+    def evaluate_tree(self, tree: formula.Node, variables: Mapping[str, Any]) -> Array:
+        try:
+            return np.asarray(tree.evaluate(variables))
+        except TypeError:
+            raise InputError(
+                f"{self.key} = {shown(self.description)} compares a complex number, or gives one to a function "
+                "of real numbers; take real(...) or abs(...) first"
+            ) from None
+
+
+class ArrayData(Data):
+    def __init__(self, key: str, operator: Operator, description: str, array: Array) -> None:
+        super().__init__(key, operator, description)
+        self._array = array
+
+    def evaluate(self, times: Array, alpha: float) -> Array:
+        return self._array
+
+
+class TableData(Data):
+    """Fields at given times, joined by straight lines."""
+
+    uses_time = True
+
+    def __init__(self, key: str, operator: Operator, description: str, times: Array, fields: Array) -> None:
+        super().__init__(key, operator, description)
+        name = f"{key} = {description}"
+        if times.ndim != 1 or len(times) < 2 or np.iscomplexobj(times) or np.any(np.diff(times) <= 0):
+            raise InputError(f"{name} needs two or more real times that increase; they are {shown(times.tolist())}")
+        if len(fields) != len(times) or fields.size not in (len(times), len(times) * operator.points):
+            raise InputError(f"{name} has values of shape {fields.shape}; it needs {(len(times), *operator.shape)}")
+        space = operator.shape if fields.size > len(times) else [1] * len(operator.shape)
+        self.times, self._fields = times, fields.reshape(len(times), *space)
+
+    def check_covers(self, final_time: float) -> None:
+        slack = 1e-12 * final_time
+        if self.times[0] > slack or self.times[-1] < final_time - slack:
+            raise InputError(
+                f"{self.key} = {self.description} covers t = {self.times[0]:.15g} to {self.times[-1]:.15g}, but the "
+                f"problem runs from 0 to T = {final_time:.15g}. A table is never extrapolated: add rows, or lower T"
+            )
+
+    def evaluate(self, times: Array, alpha: float) -> Array:
+        row = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
+        share = np.clip((times - self.times[row]) / (self.times[row + 1] - self.times[row]), 0, 1)
+        share = share.reshape(-1, *[1] * len(self.operator.shape))
+        return np.asarray((1 - share) * self._fields[row] + share * self._fields[row + 1])
+
+
+class CallableData(Data):
+    """Called once for each time, with a float t and coordinate arrays of the grid's shape."""
+
+    def __init__(self, key: str, operator: Operator, function: Callable[..., Any], uses_time: bool) -> None:
+        super().__init__(key, operator, f"callable {getattr(function, '__name__', type(function).__name__)}")
+        self._function, self.uses_time = function, uses_time
+
+    def evaluate(self, times: Array, alpha: float) -> Array:
+        nodes = [np.broadcast_to(axis, self.operator.shape) for axis in self.operator.coordinates().values()]
+        with np.errstate(all="ignore"):
+            rows = [self._call([time] * self.uses_time + nodes) for time in times]
+        return np.stack(rows) if rows else np.zeros(())
+
+    def _call(self, arguments: list[Any]) -> Array:
+        try:
+            value = np.array(self._function(*arguments))
+        except TypeError as error:
+            names = ", ".join(("t",) * self.uses_time + self.operator.variables)
+            raise InputError(f"{self.key} failed when called as {self.key}({names}), on arrays: {error}") from error
+        if value.dtype.kind not in "biufc" or value.shape not in ((), self.operator.shape):
+            raise InputError(
+                f"{self.key} returned {shown(value)} of shape {value.shape}; "
+                f"return a number or an array of shape {self.operator.shape}"
+            )
+        return np.broadcast_to(value.astype(complex if value.dtype.kind == "c" else float), self.operator.shape)
+
+
+def make_data(key: str, value: Any, operator: Operator, in_time: bool) -> Data:
+    """`in_time` says whether the data may depend on t."""
+    if isinstance(value, str):
+        if value.lower().endswith((".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".mtx")):
+            raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
+        variables = (*operator.variables, *("t",) * in_time, "alpha")
+        return FormulaData(key, operator, value, formula.parse(key, value, variables))
+    if callable(value):
+        return CallableData(key, operator, value, in_time)
+    if in_time and isinstance(value, Mapping) and "values" in value:
+        table = known_keys(key, value, ("times", "values"))
+        times, fields = (as_numbers(f"{key}.{name}", table.get(name, [])) for name in ("times", "values"))
+        return TableData(key, operator, describe_array(times, fields), times, np.atleast_1d(fields))
+    if DataFile.is_named_by(value):
+        file = DataFile(key, value)
+        file_times, fields = field_or_table(file, operator.shape, in_time)
+        data: Data
+        if file_times is None:
+            data = ArrayData(key, operator, file.description, fields)
+        else:
+            data = TableData(key, operator, file.description, file_times, fields)
+        data.file = file
+        return data
+    array = as_numbers(key, 0 if value is None else value)
+    if array.ndim == 0:
+        return FormulaData(key, operator, repr(array.item()), formula.number(array.item()))
+    if array.shape not in (operator.shape, (operator.points,)):
+        raise InputError(f"{key} has shape {array.shape}; it needs one value for each unknown, {operator.shape}")
+    return ArrayData(key, operator, describe_array(array), array.reshape(operator.shape))

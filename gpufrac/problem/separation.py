@@ -1,0 +1,179 @@
+"""Structure in a formula: a short sum of products g(t)·φ(x), and a g that is a sum of powers of t."""
+
+from collections import defaultdict
+from functools import reduce
+
+from gpufrac.problem.formula import Node, apply, number
+
+MAX_TERMS = 12
+MAX_POWER = 8
+_MAX_OPERATIONS = 5000  # multiplying out can make a formula grow exponentially
+ONE, _ZERO = number(1), number(0)
+
+Terms = list[tuple[Node, Node]]  # (g, φ); alpha goes with g where it can
+Powers = dict[float, complex]  # exponent of t: coefficient
+
+
+class _NoSuchFormError(Exception):
+    pass
+
+
+def separate(formula: Node) -> Terms | None:
+    try:
+        return _terms(formula)
+    except _NoSuchFormError:
+        return None
+
+
+def _in_time(node: Node) -> bool:
+    return node.names <= {"t", "alpha"}
+
+
+def _times(left: Node, right: Node) -> Node:
+    return right if left == ONE else left if right == ONE else apply("*", left, right)
+
+
+def _merged(terms: Terms) -> Terms:
+    """Add up terms that share a factor."""
+    if sum(g.size + phi.size for g, phi in terms) > _MAX_OPERATIONS:
+        raise _NoSuchFormError
+    for _ in range(2):
+        by_factor: dict[Node, Node] = {}
+        for shared, other in terms:
+            by_factor[shared] = apply("+", by_factor[shared], other) if shared in by_factor else other
+        terms = [(other, shared) for shared, other in by_factor.items()]
+    if len(terms) > MAX_TERMS:
+        raise _NoSuchFormError
+    return terms
+
+
+def _product(left: Terms, right: Terms) -> Terms:
+    return _merged([(_times(g, h), _times(phi, psi)) for g, phi in left for h, psi in right])
+
+
+def _negated(terms: Terms) -> Terms:
+    return [(g, apply("negative", phi)) if g == ONE else (apply("negative", g), phi) for g, phi in terms]
+
+
+def _single(node: Node) -> tuple[Node, Node]:
+    terms = _terms(node)
+    if len(terms) != 1:
+        raise _NoSuchFormError
+    return terms[0]
+
+
+def _summands(node: Node) -> tuple[Node, Node]:
+    """a(t) and b(x) of a node that is a(t) + b(x)."""
+    in_time = in_space = _ZERO
+    for g, phi in _terms(node):
+        if not phi.names:
+            in_time = apply("+", in_time, _times(g, phi))
+        elif "t" not in g.names:
+            in_space = apply("+", in_space, _times(g, phi))
+        else:
+            raise _NoSuchFormError
+    return in_time, in_space
+
+
+def _terms(node: Node) -> Terms:
+    if _in_time(node):
+        return [(node, ONE)]
+    if not node.names & {"t", "alpha"}:
+        return [(ONE, node)]
+    try:
+        return _expanded(node)
+    except _NoSuchFormError:
+        if "t" in node.names:
+            raise
+        return [(ONE, node)]
+
+
+def _expanded(node: Node) -> Terms:
+    match node.operation, node.arguments:
+        case "+", (left, right):
+            return _merged(_terms(left) + _terms(right))
+        case "-", (left, right):
+            return _merged(_terms(left) + _negated(_terms(right)))
+        case "*", (left, right):
+            return _product(_terms(left), _terms(right))
+        case "/", (left, right):
+            g, phi = (factor if factor == ONE else apply("/", ONE, factor) for factor in _single(right))
+            return _product(_terms(left), [(g, phi)])
+        case "negative", (inner,):
+            return _negated(_terms(inner))
+        case "positive", (inner,):
+            return _terms(inner)
+    if "t" not in node.names:
+        raise _NoSuchFormError
+    match node.operation, node.arguments:
+        case "^", (base, exponent) if exponent.operation == "number" and exponent.value in (1, 2, 3, 4):
+            return reduce(_product, [_terms(base)] * int(exponent.value.real))
+        case "exp", (inner,):
+            a, b = _summands(inner)
+            return [(apply("exp", a), apply("exp", b))]
+        case "sin", (inner,):
+            a, b = _summands(inner)
+            return [(apply("sin", a), apply("cos", b)), (apply("cos", a), apply("sin", b))]
+        case "cos", (inner,):
+            a, b = _summands(inner)
+            return [(apply("cos", a), apply("cos", b)), *_negated([(apply("sin", a), apply("sin", b))])]
+        case "where", (test, chosen, otherwise) if _in_time(test) or "t" not in test.names:
+            masked = []
+            for branch, order in ((chosen, 1), (otherwise, -1)):
+                for g, phi in _terms(branch) if branch != _ZERO else []:
+                    mask = apply("where", test, *(g if _in_time(test) else phi, _ZERO)[::order])
+                    masked.append((mask, phi) if _in_time(test) else (g, mask))
+            return _merged(masked)
+    raise _NoSuchFormError
+
+
+def powers_of_time(g: Node, alpha: float) -> Powers | None:
+    """g as Σ c·t^γ with −1 < γ ≤ MAX_POWER, if it is one."""
+    try:
+        powers = _powers(g, alpha)
+    except (_NoSuchFormError, ArithmeticError):
+        return None
+    return powers if all(-1 < exponent <= MAX_POWER for exponent in powers) else None
+
+
+def _multiplied(left: Powers, right: Powers) -> Powers:
+    if len(left) * len(right) > 400:
+        raise _NoSuchFormError
+    result: Powers = defaultdict(float)
+    for a, x in left.items():
+        for b, y in right.items():
+            result[a + b] += x * y
+    return result
+
+
+def _raised(base: Powers, exponent: complex) -> Powers:
+    whole = exponent.imag == 0 and exponent.real.is_integer()
+    if len(base) == 1 and exponent.imag == 0:
+        ((power, factor),) = base.items()
+        if whole or (factor.imag == 0 and factor.real > 0):
+            return {power * exponent.real: factor**exponent.real}
+    if whole and 0 <= exponent.real <= MAX_POWER:
+        return reduce(_multiplied, [base] * int(exponent.real), {0.0: 1.0})
+    raise _NoSuchFormError
+
+
+def _powers(node: Node, alpha: float) -> Powers:
+    if "t" not in node.names:
+        return {0.0: complex(node.evaluate({"alpha": alpha}))}
+    match node.operation, [_powers(argument, alpha) for argument in node.arguments]:
+        case "name", _:
+            return {1.0: 1.0}
+        case "+" | "-", [left, right]:
+            sign = 1 if node.operation == "+" else -1
+            return {power: left.get(power, 0) + sign * right.get(power, 0) for power in left | right}
+        case "*", [left, right]:
+            return _multiplied(left, right)
+        case "/", [left, right]:
+            return _multiplied(left, _raised(right, -1.0))
+        case "negative" | "positive", [inner]:
+            return _multiplied(inner, {0.0: -1.0 if node.operation == "negative" else 1.0})
+        case "sqrt", [inner]:
+            return _raised(inner, 0.5)
+        case "^", [base, exponent] if set(exponent) == {0.0}:
+            return _raised(base, exponent[0.0])
+    raise _NoSuchFormError
