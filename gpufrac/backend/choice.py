@@ -1,0 +1,79 @@
+"""The choice of backend."""
+
+import os
+import sys
+from functools import cache
+
+from cpu_fallback.numpy_backend import NumpyBackend
+from gpufrac.backend.cuda import CudaBackend, broken_installation, working_cupy
+from gpufrac.backend.interface import Backend
+from gpufrac.backend.selfcheck import first_disagreement
+from gpufrac.checks import choice
+from gpufrac.errors import BackendError, notice
+
+BACKENDS = ("cuda", "cpu", "numpy")
+
+
+class WrongResultsError(BackendError):
+    """The backend starts, but its numbers are wrong. `auto` does not pass over this."""
+
+
+def requested_name(name: str | None) -> str:
+    if name is None:
+        return choice("GPUFRAC_BACKEND", os.environ.get("GPUFRAC_BACKEND") or "auto", ("auto", *BACKENDS))
+    return choice("backend", name, ("auto", *BACKENDS))
+
+
+def open_backend(name: str | None = None) -> Backend:
+    name = requested_name(name)
+    if name != "auto":
+        return checked_cuda() if name == "cuda" else _compiled_cpu() if name == "cpu" else NumpyBackend()
+    try:
+        working_cupy()
+    except BackendError:
+        pass
+    else:
+        try:
+            return checked_cuda()
+        except WrongResultsError:
+            raise
+        except BackendError as error:
+            notice(f"{error}. Using the CPU")
+    try:
+        return _compiled_cpu()
+    except BackendError as error:
+        notice(f"{error}. Using the slower numpy backend")
+        return NumpyBackend()
+
+
+@cache
+def checked_cuda() -> Backend:
+    backend = CudaBackend()
+    try:
+        disagreement = first_disagreement(backend)
+    except Exception as error:  # cuFFT and cuBLAS are loaded on first use
+        raise broken_installation(error) from None
+    if disagreement:
+        raise WrongResultsError(
+            f"backend cuda failed its self-check on {backend.device}: {disagreement}. "
+            "Use --backend cpu, and report the output of `gpufrac doctor`"
+        )
+    return backend
+
+
+def _compiled_cpu() -> Backend:
+    try:
+        from cpu_fallback.numba_backend import NumbaBackend
+    except (ImportError, OSError) as error:
+        raise BackendError(
+            f"backend cpu cannot start: Numba cannot be imported ({error}). Reinstall it, or choose backend numpy"
+        ) from None
+    _announce_compilation()
+    return NumbaBackend()
+
+
+@cache
+def _announce_compilation() -> None:
+    from cpu_fallback.numba_backend import on_compilation
+
+    on_compilation(lambda: print("\rgpufrac: compiling the CPU kernel; later runs reuse it", file=sys.stderr))

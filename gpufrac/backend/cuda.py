@@ -1,0 +1,153 @@
+"""The CUDA backend: CuPy's arrays and FFTs, and the kernel in march.cu."""
+
+import math
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.task import BLOCK, MarchTask
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.errors import BackendError
+
+THREADS = 128  # as in march.cu
+OPTIONS = ("--std=c++17",)
+# (complex, with sums) -> the kernel's name
+VARIANTS = {
+    (is_complex, with_sums): f"march<{'Complex' if is_complex else 'double'}, {str(with_sums).lower()}>"
+    for is_complex in (False, True)
+    for with_sums in (False, True)
+}
+_INSTALL = 'pip install ".[cuda13]" in the gpufrac folder, or ".[cuda12]" if nvidia-smi shows CUDA 12'
+_NO_DRIVER = (34, 35)  # cudaErrorStubLibrary, cudaErrorInsufficientDriver
+_NO_DEVICE = 100
+
+
+def kernel_source() -> str:
+    return resources.files(__package__).joinpath("march.cu").read_text(encoding="utf-8")
+
+
+def working_cupy() -> Any:
+    """CuPy, if it has a driver and a device; otherwise an error that says which of the three is missing."""
+    try:
+        import cupy
+    except ImportError as error:
+        reason = "is not installed" if error.name == "cupy" else f"cannot be imported ({str(error).strip()[:300]})"
+        raise BackendError(f"backend cuda cannot start: CuPy {reason}. Run {_INSTALL}") from None
+    try:
+        devices = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        if getattr(error, "status", None) in _NO_DRIVER:
+            raise BackendError(
+                "backend cuda cannot start: the NVIDIA driver is missing, or is older than this CuPy needs. "
+                "Install a current driver from NVIDIA or your distribution, until nvidia-smi lists the GPU"
+            ) from None
+        if getattr(error, "status", None) != _NO_DEVICE:
+            raise BackendError(f"backend cuda cannot start: {error}. Check the driver with nvidia-smi") from None
+        devices = 0
+    if not devices:
+        raise BackendError(
+            "backend cuda cannot start: no CUDA device is visible. Check CUDA_VISIBLE_DEVICES, or ask the batch system "
+            "for a GPU"
+        )
+    return cupy
+
+
+class CudaBackend:
+    name = "cuda"
+    on_device = True
+    threads = 1
+
+    def __init__(self) -> None:
+        self.xp = cupy = working_cupy()
+        try:
+            name = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["name"]
+            self.device: str = name.decode() if isinstance(name, bytes) else name
+            module = cupy.RawModule(code=kernel_source(), options=OPTIONS, name_expressions=list(VARIANTS.values()))
+            self._kernels = {variant: module.get_function(name) for variant, name in VARIANTS.items()}
+        except Exception as error:  # CuPy's errors of loading, compiling and the driver share no class
+            raise broken_installation(error) from None
+
+    def upload(self, array: Array) -> BackendArray:
+        return self.xp.asarray(np.ascontiguousarray(array))
+
+    def download(self, array: BackendArray) -> Array:
+        return np.asarray(self.xp.asnumpy(array))
+
+    def free_memory(self) -> int | None:
+        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+
+    def release(self) -> None:
+        self.xp.fft.config.get_plan_cache().clear()
+        self.xp.get_default_memory_pool().free_all_blocks()
+
+    def transform(self, kind: str, values: BackendArray, axis: int, inverse: bool) -> BackendArray:
+        if values.dtype.kind == "c":
+            real, imaginary = (self.transform(kind, part, axis, inverse) for part in (values.real, values.imag))
+            return real + 1j * imaginary
+        lines = values.swapaxes(axis, -1)
+        try:
+            if kind == "cosine":
+                return (self._inverse_cosine(lines) if inverse else self._cosine(lines)).swapaxes(axis, -1)
+            return (self._sine(lines) if kind == "sine" else self._hartley(lines)).swapaxes(axis, -1)
+        except RuntimeError as error:
+            if "ALLOC_FAILED" in str(error):  # cuFFT's own way of running out of memory
+                raise MemoryError(str(error)) from None
+            raise
+
+    def _sine(self, lines: BackendArray) -> BackendArray:
+        """CuPy has no sine transform of type 1. It is the imaginary part of the FFT of the padded line."""
+        n = lines.shape[-1]
+        padded = self.xp.zeros((*lines.shape[:-1], 2 * n + 2))
+        padded[..., 1 : n + 1] = lines
+        return self.xp.fft.rfft(padded).imag[..., 1 : n + 1] * -math.sqrt(2 / (n + 1))
+
+    def _cosine_factors(self, n: int) -> BackendArray:
+        factors = self.xp.exp(self.xp.arange(n) * (-0.5j * math.pi / n)) * math.sqrt(2 / n)
+        factors[:1] *= math.sqrt(0.5)
+        return factors
+
+    def _cosine(self, lines: BackendArray) -> BackendArray:
+        n = lines.shape[-1]
+        return (self.xp.fft.rfft(lines, n=2 * n)[..., :n] * self._cosine_factors(n)).real
+
+    def _inverse_cosine(self, lines: BackendArray) -> BackendArray:
+        n = lines.shape[-1]
+        return self.xp.fft.fft(lines * self._cosine_factors(n), n=2 * n).real[..., :n]
+
+    def _hartley(self, lines: BackendArray) -> BackendArray:
+        spectrum = self.xp.fft.fft(lines)
+        return (spectrum.real - spectrum.imag) / math.sqrt(lines.shape[-1])
+
+    def march(self, task: MarchTask) -> None:
+        cases, _, modes = task.state.shape
+        window, number = task.head.shape[1] - BLOCK, task.state.dtype
+        sizes = (len(task.slots), task.tail.shape[1], window, task.shapes.shape[1], task.u.shape[1], task.done % window)
+        typed = [
+            (task.eigenvalues, number),
+            *((array, np.float64) for array in (task.rule, task.head, task.tail, task.powers)),
+            (task.state, number),
+            (task.dataset, np.int32),
+            *((array, number) for array in (task.amplitudes, task.shapes, task.source)),
+            (task.slots, np.int32),
+            *((array, number) for array in (task.u, task.dtu)),
+            *((array, np.float64) for array in (task.weights, task.sums)),
+        ]
+        # A raw kernel checks nothing, and would read such an array as garbage.
+        if any(array is not None and (array.dtype != dtype or not array.flags.c_contiguous) for array, dtype in typed):
+            raise TypeError("an array for the CUDA kernel is not contiguous, or has the wrong type")
+        arguments = (
+            np.int64(cases),
+            np.int64(modes),
+            *(np.int32(size) for size in (*sizes, task.source is not None)),
+            *(self.xp.empty(0, dtype) if array is None else array for array, dtype in typed),
+        )
+        kernel = self._kernels[number.kind == "c", task.sums is not None]
+        kernel((-(-cases * modes // THREADS),), (THREADS,), arguments)
+
+
+def broken_installation(error: Exception) -> BackendError:
+    return BackendError(
+        f"backend cuda cannot start: {type(error).__name__}: {str(error).strip()[:600]}. "
+        f"If a CUDA library is missing, run {_INSTALL}"
+    )

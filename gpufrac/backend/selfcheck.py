@@ -1,0 +1,65 @@
+"""A backend's kernel, transforms and array operations against NumPy's, on a tiny case."""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from itertools import product
+
+import numpy as np
+
+from cpu_fallback.numpy_backend import NumpyBackend
+from cpu_fallback.task import BLOCK, MEMORY, SLOPE, MarchTask
+from gpufrac.arrays import Array
+from gpufrac.backend.interface import Backend
+
+TOLERANCE = 1e-11
+
+
+def _sample_task(is_complex: bool, with_sums: bool) -> MarchTask:
+    random = np.random.default_rng(0)
+    cases, modes, steps, terms, window = 3, 45, 29, 5, 2 * BLOCK
+
+    def numbers(*shape: int) -> Array:
+        return random.random(shape) + 1j * random.random(shape) if is_complex else random.random(shape)
+
+    state = numbers(cases, MEMORY + terms + window, modes)
+    state[0, SLOPE] = 0
+    return MarchTask(
+        done=BLOCK,
+        eigenvalues=-numbers(modes) * np.geomspace(0.01, 100, modes),
+        rule=np.array([[3.0, 0.0, 0.0, 3.0], [5.0, 0.25, 1.0, 5.0], [2.0, 0.0, 1.0, 2.0]]),
+        head=np.arange(1.0, window + BLOCK + 1) ** -np.array([[0.3], [0.5], [0.8]]),
+        tail=random.random((cases, terms)) / 20,
+        powers=random.random(terms) ** np.arange(BLOCK + 1)[:, None],
+        state=state,
+        dataset=np.array([1, 0, 1], np.int32),
+        amplitudes=numbers(cases, steps, 2),
+        shapes=numbers(2, 2, modes),
+        source=numbers(2, steps + 1, modes),
+        slots=np.where(np.arange(steps) % 4 == 0, np.arange(steps) // 4, -1).astype(np.int32),
+        u=0 * numbers(cases, 8, modes),
+        dtu=0 * numbers(cases, 8, modes),
+        weights=random.random((2, modes)) if with_sums else None,
+        sums=np.zeros((cases, 3, steps)) if with_sums else None,
+    )
+
+
+def _results(backend: Backend) -> Iterator[tuple[str, Array]]:
+    for is_complex, with_sums in product((False, True), repeat=2):
+        task = _sample_task(is_complex, with_sums)
+        arrays = {field.name: getattr(task, field.name) for field in fields(task)}
+        task = replace(task, **{name: backend.upload(a) for name, a in arrays.items() if isinstance(a, np.ndarray)})
+        backend.march(task)
+        for name in ("u", "dtu", "sums")[: 2 + with_sums]:
+            yield f"the kernel's {name}", backend.download(getattr(task, name))
+    block = backend.upload(np.random.default_rng(0).random((2, 5, 6)))
+    for kind, axis, inverse in product(("sine", "cosine", "hartley"), (1, 2), (False, True)):
+        yield f"the {kind} transform", backend.download(backend.transform(kind, block, axis, inverse))
+    yield "sorting and matrix products", backend.download(backend.xp.sort(block, axis=-1) @ block[0].T)
+
+
+def first_disagreement(backend: Backend) -> str | None:
+    for (name, found), (_, expected) in zip(_results(backend), _results(NumpyBackend()), strict=True):
+        difference = np.abs(found - expected).max() / np.abs(expected).max()
+        if not difference <= TOLERANCE:
+            return f"{name} differs from NumPy's by {difference:.1e}"
+    return None
