@@ -1,0 +1,1 @@
+"""Plan batches within memory, march them, and reduce them to norms."""

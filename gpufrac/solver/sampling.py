@@ -1,0 +1,100 @@
+"""The source at the steps of a batch, on the host."""
+
+import math
+
+import numpy as np
+
+from cpu_fallback.task import BLOCK
+from gpufrac.arrays import Array
+from gpufrac.problem.means import step_means
+from gpufrac.problem.source import Source, probe_times
+from gpufrac.schemes import SCHEMES
+from gpufrac.solver.cases import Cases
+
+STENCIL = 6
+"""Most samples from which a corrected scheme takes the source's derivatives at t = 0."""
+
+
+def stencil_size(derivatives: int) -> int:
+    """One more sample than the order needs, except for f(0) alone, which is exact."""
+    return derivatives + (derivatives > 1)
+
+
+class Sampler:
+    """Samples have shape (α, times, width), with one α unless the source depends on it."""
+
+    def __init__(self, source: Source, cases: Cases, from_zero: bool = False) -> None:
+        """With `from_zero`, the source is f(t) − f(0)."""
+        self._source, self._cases = source, cases
+        self.alphas, self.position = cases.distinct_alphas(source.samples_use_alpha)
+        self._averages = SCHEMES[cases.scheme[0]].averages_source and source.data.uses_time
+        self._offset = source.samples(np.zeros(1), self.alphas) if from_zero else None
+        self._typical: Array | None = None
+
+    def _at(self, times: Array, users: Array | None = None) -> Array:
+        """Zero for each α that no case in `users` has: the source need not be finite where no scheme uses it."""
+        wanted = np.arange(len(self.alphas)) if users is None else np.unique(self.position[users])
+        if not len(times) or not len(wanted):
+            return np.zeros((len(self.alphas), len(times), self._source.width))
+        values = self._source.samples(times, self.alphas[wanted])
+        if self._offset is not None:
+            values = values - self._offset[wanted]
+        if len(wanted) == len(self.alphas):
+            return values
+        padded = np.zeros((len(self.alphas), *values.shape[1:]), values.dtype)
+        padded[wanted] = values
+        return padded
+
+    def steps(self, first: int, last: int) -> Array:
+        """f[first], ..., f[last]."""
+        cases = self._cases
+        if self._averages:
+            means = self._means(cases.times(np.arange(max(first - 1, 0), last + 1)))
+            return means if first else np.concatenate([np.zeros_like(means[:, :1]), means], axis=1)
+        times = cases.times(np.arange(first, last + 1))
+        start, stop = int(first == 0), len(times) - (last == cases.steps)
+        if stop - start == len(times):
+            return self._at(times)
+        pieces = [
+            self._at(times[:start], cases.theta > 0),
+            self._at(times[start:stop]),
+            self._at(times[stop:], cases.theta < 1),
+        ]
+        return np.concatenate(pieces, axis=1)
+
+    def _means(self, edges: Array) -> Array:
+        if self._typical is None:
+            sizes = np.abs(self._at(probe_times(self._cases.final_time, 16))).mean(axis=1)
+            self._typical = sizes if self._source.separable else np.broadcast_to(sizes.max(1)[:, None], sizes.shape)
+        name = f"source = {self._source.data.description!r}"
+
+        def means(alpha: Array, typical: Array) -> Array:
+            return step_means(name, lambda times: self._source.samples(times, alpha)[0], edges, typical)
+
+        return np.stack([means(alpha[None], size) for alpha, size in zip(self.alphas, self._typical, strict=True)])
+
+    def start(self) -> tuple[Array, Array, Array]:
+        """The starting corrections of a batch.
+
+        Returns samples near t = 0; their weights in the first steps, (C, BLOCK, samples); and the weights of Av and
+        Aw there, (C, BLOCK, 2).
+        """
+        cases = self._cases
+        spacing = min(1.0, cases.steps / (STENCIL - 1))  # in steps; the stencil must end by T
+        of_samples, of_data = np.zeros((len(cases), BLOCK, STENCIL)), np.zeros((len(cases), BLOCK, 2))
+        used = 0
+        for scheme, members in cases.runs():
+            for step in range(1, scheme.first_step):  # cancel A(v + t·w), so that e stays zero
+                of_data[members, step - 1] = -1, -step
+            if scheme.corrections is not None:
+                weights = scheme.corrections(cases.alpha[members]).transpose(0, 2, 1)  # (α, step, derivative)
+                _, steps, derivatives = weights.shape
+                size = stencil_size(derivatives)
+                taylor = [[(j * spacing) ** k / math.factorial(k) for k in range(size)] for j in range(size)]
+                of_samples[members, :steps, :size] = np.einsum(
+                    "anl,lj->anj", weights, np.linalg.inv(taylor)[:derivatives]
+                )
+                of_data[members, :steps, : min(derivatives, 2)] = weights[..., :2]
+                used = max(used, size)
+        of_data[..., 1] *= cases.tau * cases.second[:, None]
+        return self._at(cases.times(spacing * np.arange(used)), cases.corrected), of_samples[..., :used], of_data

@@ -1,0 +1,56 @@
+"""From the space norms at every step to the statistics of a case."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.interface import Backend
+from gpufrac.problem.norms import lq_norms
+from gpufrac.solver.cases import Cases
+
+STATISTICS = ("norm_u", "norm_Au", "norm_dtu", "norm_f", "weak_Au", "weak_dtu")
+
+
+def within(backend: Backend, series: BackendArray, first: Array | int, short: Array | int = 0) -> BackendArray:
+    """The series (C, q, N + 1), zero outside steps `first` to N − `short`."""
+    xp, steps = backend.xp, series.shape[-1] - 1
+    bounds = backend.upload(np.stack(np.broadcast_arrays(first, steps - np.asarray(short))).reshape(2, -1, 1, 1))
+    step = xp.arange(steps + 1)
+    return xp.where((step >= bounds[0]) & (step <= bounds[1]), series, 0.0)
+
+
+def step_ranges(cases: Cases) -> tuple[Array, Array, Array]:
+    """The first step of Au and dtu, the first of f, and 1 where Au and f end a step early."""
+    first_f = cases.each(lambda scheme, alpha: scheme.ranges(alpha).first_f)
+    return cases.first_step, first_f, cases.each(lambda scheme, alpha: scheme.ranges(alpha).short)
+
+
+def time_norms(xp: Any, series: BackendArray, exponents: Sequence[float], tau: float) -> BackendArray:
+    """(C, p, q)"""
+    return xp.stack(lq_norms(xp, series, exponents, tau), axis=1)
+
+
+def weak_norms(xp: Any, series: BackendArray, exponents: Sequence[float], tau: float) -> BackendArray:
+    """max_k (kτ)^(1/p) a*_k, as (C, p, q)."""
+    ascending = xp.sort(series, axis=-1)
+    measure = tau * xp.arange(series.shape[-1], 0, -1)
+    return xp.stack([(ascending * measure ** (1 / p)).max(axis=-1) for p in exponents], axis=1)
+
+
+def statistics(
+    backend: Backend, cases: Cases, series: BackendArray, source: BackendArray, exponents: Sequence[float]
+) -> dict[str, Array]:
+    """`series` holds the norms of u, Au and dtu, (3, C, q, N + 1), and `source` those of f."""
+    xp, tau = backend.xp, cases.tau
+    first, first_f, short = step_ranges(cases)
+    found = {
+        "norm_u": time_norms(xp, series[0, ..., 1:], exponents, tau),
+        "norm_f": time_norms(xp, within(backend, source, first_f, short), exponents, tau),
+    }
+    for name, values, early in (("Au", series[1], short), ("dtu", series[2], 0)):
+        counted = within(backend, values, first, early)
+        found[f"norm_{name}"] = time_norms(xp, counted, exponents, tau)
+        found[f"weak_{name}"] = weak_norms(xp, counted, exponents, tau)
+    return dict(zip(found, backend.download(xp.stack(list(found.values()))), strict=True))
