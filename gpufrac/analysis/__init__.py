@@ -1,0 +1,1 @@
+"""Stability limits, regularity constants, reference solutions and orders."""

@@ -1,0 +1,101 @@
+"""The Mittag-Leffler function E_{α,β}(z), for many arguments at once.
+
+pymittagleffler does the hard middle range. It takes some 10 µs a value, and for large β it loses digits at both ends,
+so the power series serves near zero and the asymptotic series far out. On a ray, the middle range is tabulated.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.polynomial.polynomial import polyval
+from scipy.special import gammaln, rgamma
+
+from gpufrac.arrays import Array
+
+_MAX_TERMS = 400
+_TABLE_NODES = 22
+_WORTH_A_TABLE = 200
+
+
+def _middle_range(alpha: float, beta: float) -> tuple[float, float]:
+    """Of |z|. Below it the power series does not cancel; above it the asymptotic series reaches e^−45."""
+    return max(1.5, beta) ** alpha if alpha >= 0.4 else 0.9, max(1.5, (45 + 2 * beta) ** alpha)
+
+
+def mittag_leffler(z: Array, alpha: float, beta: float, direction: complex | None = None) -> Array:
+    """Real where z is real. If every z is a non-negative multiple of one `direction`, saying so saves time."""
+    size, values = np.abs(z), np.empty_like(z)
+    low, high = _middle_range(alpha, beta)
+    with np.errstate(all="ignore"):
+        # Each series is summed in bands of |z|, since the terms it needs vary widely.
+        for inner, outer in ((-1, 0.05), (0.05, low)):
+            if (band := (size > inner) & (size <= outer)).any():
+                values[band] = _power_series(z[band], alpha, beta, outer)
+        for inner, outer in ((high, 8 * high), (8 * high, 1e3 * high), (1e3 * high, np.inf)):
+            if (band := (size >= inner) & (size < outer)).any():
+                values[band] = _asymptotic_series(z[band], alpha, beta, inner, direction)
+        if (band := (size > low) & (size < high)).any():
+            if direction is not None and band.sum() > _WORTH_A_TABLE:
+                middle = _tabulated(size[band], alpha, beta, direction)
+            else:
+                middle = _from_library(z[band], alpha, beta)
+            values[band] = middle if np.iscomplexobj(z) else middle.real
+    return values
+
+
+def _from_library(z: Array, alpha: float, beta: float) -> Array:
+    from pymittagleffler import mittag_leffler as evaluate
+
+    return np.asarray(evaluate(z.astype(complex).ravel(), alpha, beta)).reshape(z.shape)
+
+
+def _power_series(z: Array, alpha: float, beta: float, largest: float) -> Array:
+    k = np.arange(_MAX_TERMS)
+    needed = k * np.log(largest) - gammaln(alpha * k + beta) + gammaln(beta) > -42
+    return np.asarray(polyval(z, rgamma(alpha * k[: k[needed].max() + 1] + beta)))
+
+
+def _asymptotic_series(z: Array, alpha: float, beta: float, smallest: float, direction: complex | None) -> Array:
+    k = np.arange(1, min(_MAX_TERMS, int((45 + 2 * beta) / alpha)) + 1)
+    needed = (1 - k) * np.log(smallest) + gammaln(np.maximum(alpha * k + 1 - beta, 1)) + gammaln(beta + 1) > -42
+    inverse = 1 / z
+    values = -inverse * polyval(inverse, rgamma(beta - alpha * k[: k[needed].max()]))
+
+    # The residues at the roots ζ^α = z on the principal sheet.
+    argument = np.angle(z if direction is None else direction)
+    for turn in (-1, 0, 1):
+        phase = (argument + 2 * np.pi * turn) / alpha
+        on_sheet = (phase > -np.pi) & (phase <= np.pi)
+        if on_sheet.any():
+            radius = np.abs(z) ** (1 / alpha)
+            live = on_sheet & (radius * np.cos(phase) > -745)
+            root = radius[live] * np.exp(1j * np.broadcast_to(phase, z.shape)[live])
+            residue = np.exp(root) * root ** (1 - beta) / alpha
+            values[live] += residue if np.iscomplexobj(z) else residue.real
+    return np.asarray(values)
+
+
+@lru_cache(maxsize=256)
+def _table(alpha: float, beta: float, direction: complex) -> tuple[Array, Array]:
+    """Edges in log|z|, and Chebyshev coefficients between them. A panel spans less than one oscillation."""
+    low, high = np.log(_middle_range(alpha, beta))
+    inner = alpha * np.log(np.r_[2.0, 3.0, 4.5, np.arange(6, 50 + 2 * beta, 3)])
+    edges = np.unique(np.r_[np.linspace(low, high, 4), inner[(inner > low) & (inner < high)]])
+    nodes = chebyshev.chebpts1(_TABLE_NODES)
+    values = _from_library(direction * np.exp(edges[:-1] + np.diff(edges) * (nodes[:, None] + 1) / 2), alpha, beta)
+    coefficients = np.linalg.solve(chebyshev.chebvander(nodes, _TABLE_NODES - 1), values)
+    return edges, coefficients if direction.imag else coefficients.real
+
+
+def _tabulated(size: Array, alpha: float, beta: float, direction: complex) -> Array:
+    edges, coefficients = _table(alpha, beta, direction)
+    logarithm = np.log(size)
+    panel = np.clip(np.searchsorted(edges, logarithm) - 1, 0, len(edges) - 2)
+    x = 2 * (logarithm - edges[panel]) / np.diff(edges)[panel] - 1
+    values: Array = chebyshev.chebval(x, coefficients[:, panel], tensor=False)
+    unresolved = (np.abs(coefficients[-2:]).max(axis=0) > 1e-14 * np.abs(coefficients).max(axis=0))[panel]
+    if unresolved.any():
+        direct = _from_library(direction * size[unresolved], alpha, beta)
+        values[unresolved] = direct if direction.imag else direct.real
+    return values

@@ -1,0 +1,143 @@
+"""What a batch is compared with: a formula, the Mittag-Leffler solution, or that plus a finer run."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.task import BLOCK
+from gpufrac.analysis.exact import ExactSolution, ExactSteps
+from gpufrac.analysis.stability import Geometry, max_tau
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.checks import shown
+from gpufrac.errors import InputError, notice
+from gpufrac.problem.data import Data, make_data
+from gpufrac.problem.source import probe_times
+from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.bdf import CORRECTED_BDF
+from gpufrac.schemes.compression import memory_rows
+from gpufrac.solver.cases import Cases
+from gpufrac.solver.evolution import Evolution
+from gpufrac.solver.footprint import Chunking
+from gpufrac.solver.setup import Setup
+from gpufrac.solver.workspace import Workspace
+
+_MIN_FINE_STEPS = 512
+
+
+@dataclass(frozen=True)
+class Reference:
+    kind: str  # "formula", "mittag-leffler" or "fine run"
+    formula: Data | None = None
+
+    @property
+    def description(self) -> str:
+        return "auto" if self.formula is None else self.formula.description
+
+    def state_rows(self, steps: int) -> int:
+        return (
+            2 * memory_rows(CORRECTED_BDF[-1].kernel, 8 * max(steps, _MIN_FINE_STEPS)) if self.kind == "fine run" else 0
+        )
+
+
+def choose_reference(setup: Setup, given: Any, alphas: Array) -> Reference:
+    if isinstance(given, str) and given.strip().lower() == "auto":
+        tested = alphas if setup.source.samples_use_alpha else alphas[:1]
+        if all(setup.source.powers(alpha) is not None for alpha in tested.tolist()):
+            return Reference("mittag-leffler")
+        try:
+            for alpha in tested:
+                setup.source.samples(np.zeros(1), alpha[None])
+        except InputError:
+            raise InputError(
+                'reference = "auto" needs a source that is finite at t = 0, or is a sum of powers of t, and '
+                f"source = {shown(setup.source.data.description)} is neither; give a formula for the exact u"
+            ) from None
+        return Reference("fine run")
+
+    formula = make_data("reference", given, setup.operator, in_time=True)
+    formula.check_covers(setup.final_time)
+    for alpha in alphas[:: max(1, len(alphas) // 4)]:
+        for time in (*probe_times(setup.final_time, 2), setup.final_time):
+            if np.iscomplexobj(formula.values(np.array([time]), alpha)) and setup.is_real:
+                raise InputError(f"reference = {shown(given)} is complex, and the problem is real; take real(...)")
+    start, initial = formula.unchecked(np.zeros(1), alphas[0])[0], setup.initial.field(alphas[0])
+    if np.abs(start - initial).max() > 1e-9 * np.abs(formula.values(np.array([setup.final_time]), alphas[0])).max():
+        notice(f"reference = {shown(given)} differs from `initial` at t = 0, so it does not solve this problem")
+    return Reference("formula", formula)
+
+
+class ReferenceSteps:
+    """The reference for each distinct α of a batch, a chunk at a time."""
+
+    def __init__(
+        self, reference: Reference, space: Workspace, cases: Cases, chunking: Chunking, where: Geometry
+    ) -> None:
+        self._formula, self._space, self._cases = reference.formula, space, cases
+        self._alphas, self.position = cases.distinct_alphas()
+        self._exact: list[ExactSteps] = []
+        self._fine: list[tuple[BackendArray, _FineRun, _FineRun]] = []
+        if reference.formula is not None:
+            return
+        setup, fields = space.setup, space.backend.download(space.modes(cases).fields)
+        for index, alpha in enumerate(self._alphas.tolist()):
+            own = fields[index if setup.fields_use_alpha else 0]
+            powers = setup.source.powers(alpha)
+            if reference.kind == "fine run" or powers is None:
+                # v, w and f(0) cause the singularity at t = 0, so they are solved exactly and the run gets the rest.
+                at_zero = setup.typed(setup.source.samples(np.zeros(1), np.array([alpha]))[0])
+                if setup.source.separable:
+                    own = np.vstack([own[:2], at_zero @ own[2:]])
+                else:
+                    own = np.vstack([own[:2], space.backend.download(space.to_modes(space.upload(at_zero)))])
+                powers = [{0.0: 1.0}]
+            solution = ExactSolution(setup.operator.spectrum, own, powers, alpha)
+            self._exact.append(ExactSteps(solution, cases.steps, cases.final_time))
+        if reference.kind == "fine run":
+            self._start_fine_runs(chunking, where)
+
+    def _start_fine_runs(self, chunking: Chunking, where: Geometry) -> None:
+        """For each α the highest order that is safely stable, and the same at twice the step to estimate its error."""
+        cases = self._cases
+        least = 2 * math.ceil(_MIN_FINE_STEPS / cases.steps / 2)
+        names = np.full(len(self._alphas), CORRECTED_BDF[0].name)
+        for scheme in CORRECTED_BDF[1:]:
+            names[max_tau(scheme, self._alphas, where) > 4 * cases.tau / max(least, 4)] = scheme.name
+        for name in np.unique(names).tolist():
+            members = np.flatnonzero(names == name)
+            group = replace(cases, scheme=names[members], alpha=self._alphas[members])
+            ratio = max(least, 4 if SCHEMES[name].order(1.0) >= 4 else 8)
+            fine, coarse = (_FineRun(self._space, group, factor, chunking) for factor in (ratio, ratio // 2))
+            self._fine.append((self._space.backend.upload(members), fine, coarse))
+
+    def rows(self, first: int, last: int) -> tuple[BackendArray, BackendArray]:
+        """Modes of steps first + 1 to last, (α, steps, M), and an estimate of their error, or None."""
+        space = self._space
+        if self._formula is not None:
+            times = self._cases.times(np.arange(first + 1, last + 1))
+            alphas = self._alphas if self._formula.uses_alpha else self._alphas[:1]
+            modal = space.to_modes(space.upload(np.stack([self._formula.values(times, alpha) for alpha in alphas])))
+            return space.xp.broadcast_to(modal, (len(self._alphas), *modal.shape[1:])), None
+        modal = space.backend.upload(np.stack([exact.rows(first, last) for exact in self._exact]))
+        uncertainty = space.xp.zeros_like(modal) if self._fine else None
+        for members, fine, coarse in self._fine:
+            values = fine.rows(last - first)
+            modal[members] += values
+            uncertainty[members] = values - coarse.rows(last - first)  # type: ignore[index]
+        return modal, uncertainty
+
+
+class _FineRun:
+    """The response to f(t) − f(0), with `ratio` steps for each step of the batch."""
+
+    def __init__(self, space: Workspace, cases: Cases, ratio: int, chunking: Chunking) -> None:
+        cases = replace(cases, steps=cases.steps * ratio)
+        self._evolution = Evolution(space, cases, space.modes(cases), False, chunking.slab, from_zero=True)
+        self._xp, self._ratio = space.xp, ratio
+        self._launch = max(chunking.steps, BLOCK * (1 if space.setup.operator.points > 4096 else 16))
+
+    def rows(self, count: int) -> BackendArray:
+        kept = np.arange(1, count * self._ratio + 1) % self._ratio == 0
+        launches = (kept[first : first + self._launch] for first in range(0, len(kept), self._launch))
+        return self._xp.concatenate([self._evolution.advance(part)[0].u.copy() for part in launches], axis=1)
