@@ -1,0 +1,1 @@
+"""The result file, and the tables, exports and figures made from it."""

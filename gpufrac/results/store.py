@@ -1,0 +1,257 @@
+"""Where results are written: in memory, or in an HDF5 file that survives a kill at any moment.
+
+The file is created whole under a temporary name and renamed. From then on HDF5 does not touch it: every dataset is
+contiguous, so numbers are overwritten in place at known offsets, and a case's status is written after its data.
+"""
+
+import io
+import math
+import os
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError
+from gpufrac.results.layout import Entry
+
+_BYTES_AT_ONCE = 2**22
+_GAP_BYTES = 2**12  # rows this close are written in one piece
+
+
+class Store(ABC):
+    def __init__(self, entries: dict[str, Entry]) -> None:
+        self.entries = entries
+        self.lock = threading.RLock()
+
+    @abstractmethod
+    def read(self, name: str, start: int, count: int) -> Array:
+        """Elements of the flattened array."""
+
+    @abstractmethod
+    def write(self, name: str, start: int, values: Array) -> None: ...
+
+    def _stretches(self, name: str, index: Array) -> Iterator[tuple[Array, Array, int]]:
+        """Groups of rows that lie close together: their positions in `index`, their row numbers, the row length."""
+        entry = self.entries[name]
+        rows = np.ravel_multi_index(tuple(index.T), entry.shape[: index.shape[1]])
+        length = math.prod(entry.shape[index.shape[1] :])
+        order = np.argsort(rows)
+        offsets = rows[order] * length * np.dtype(entry.dtype).itemsize
+        apart = (np.diff(offsets) > _GAP_BYTES) | (np.diff(offsets // _BYTES_AT_ONCE) > 0)
+        for members in np.split(order, np.flatnonzero(apart) + 1):
+            yield members, rows[members], length
+
+    def get(self, name: str, index: Array) -> Array:
+        """The rows at `index`, which holds positions along the leading dimensions."""
+        entry = self.entries[name]
+        values = np.empty((len(index), *entry.shape[index.shape[1] :]), entry.dtype)
+        for members, rows, length in self._stretches(name, index):
+            block = self.read(name, rows[0] * length, (rows[-1] - rows[0] + 1) * length)
+            values[members] = block.reshape(-1, *values.shape[1:])[rows - rows[0]]
+        return values
+
+    def put(self, name: str, index: Array, values: Array) -> None:
+        with self.lock:
+            for members, rows, length in self._stretches(name, index):
+                block = self.read(name, rows[0] * length, (rows[-1] - rows[0] + 1) * length).reshape(-1, length)
+                block[rows - rows[0]] = values[members].reshape(-1, length)
+                self.write(name, rows[0] * length, block)
+
+    def put_snapshots(self, name: str, index: Array, first: int, values: Array) -> None:
+        """`values` is (cases, snapshots, points), from snapshot `first` on."""
+        _, alphas, snapshots, *_ = self.entries[name].shape
+        for (scheme, alpha), own in zip(index.tolist(), values, strict=True):
+            self.write(name, ((scheme * alphas + alpha) * snapshots + first) * own.shape[1], own)
+
+
+def _unfilled(dtype: Any) -> complex:
+    return complex(math.nan, math.nan) if np.dtype(dtype).kind == "c" else math.nan
+
+
+class MemoryStore(Store):
+    def __init__(self, entries: dict[str, Entry]) -> None:
+        super().__init__(entries)
+        self.arrays = {
+            name: np.full(entry.shape, _unfilled(entry.dtype)) if entry.values is None else entry.values.copy()
+            for name, entry in entries.items()
+        }
+
+    def read(self, name: str, start: int, count: int) -> Array:
+        return self.arrays[name].reshape(-1)[start : start + count].copy()
+
+    def write(self, name: str, start: int, values: Array) -> None:
+        self.arrays[name].reshape(-1)[start : start + values.size] = values.reshape(-1)
+
+
+class FileStore(Store):
+    def __init__(self, path: Path, entries: dict[str, Entry]) -> None:
+        """Open a file that holds the entries."""
+        super().__init__(entries)
+        self._offsets = {}
+        with h5py.File(path, "r", locking=False) as file:
+            for name, entry in entries.items():
+                if np.dtype(entry.dtype).kind == "U":
+                    continue
+                found = file.get(name)
+                self._offsets[name] = None if found is None else found.id.get_offset()
+                if self._offsets[name] is None or (found.shape, found.dtype) != (entry.shape, entry.dtype):
+                    raise InputError(f"{path} cannot be resumed: its {name} was changed by another program; run afresh")
+        self._file = io.FileIO(path, "r+")
+
+    @classmethod
+    def create(cls, path: Path, entries: dict[str, Entry], attrs: dict[str, Any]) -> "FileStore":
+        with replacing(path) as temporary:
+            skeleton = _Skeleton()
+            _write_structure(skeleton, entries, attrs)
+            skeleton.save(temporary)
+            store = cls(temporary, entries)
+            try:
+                # Writing every NaN now also claims the disk space, so that a full disk shows before any work.
+                for name, entry in entries.items():
+                    if entry.values is None:
+                        total = math.prod(entry.shape)
+                        block = np.full(min(total, _BYTES_AT_ONCE // 16), _unfilled(entry.dtype))
+                        for start in range(0, total, len(block)):
+                            store.write(name, start, block[: total - start])
+            finally:
+                store.close()
+        return cls(path, entries)
+
+    def close(self) -> None:
+        with self.lock:
+            self._file.close()
+
+    def _seek(self, name: str, start: int) -> None:
+        self._file.seek(self._offsets[name] + int(start) * np.dtype(self.entries[name].dtype).itemsize)
+
+    def read(self, name: str, start: int, count: int) -> Array:
+        values = np.empty(count, self.entries[name].dtype)
+        with self.lock:
+            self._seek(name, start)
+            rest = values.view(np.uint8)
+            while rest.size:
+                if not (size := self._file.readinto(rest.data)):
+                    raise OSError(f"{self._file.name} is shorter than it was")
+                rest = rest[size:]
+        return values
+
+    def write(self, name: str, start: int, values: Array) -> None:
+        rest = np.ascontiguousarray(values, self.entries[name].dtype).reshape(-1).view(np.uint8)
+        with self.lock:
+            self._seek(name, start)
+            while rest.size:
+                rest = rest[self._file.write(rest.data) :]
+
+
+class _Skeleton(io.RawIOBase):
+    """A file in memory that keeps only what is written to it. HDF5 can crash on a full disk, so it never sees one."""
+
+    def __init__(self) -> None:
+        self._pieces: list[tuple[int, bytes]] = []
+        self._position = self._size = 0
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._position if size is None else size
+        return self._size
+
+    def write(self, data: Any) -> int:
+        self._pieces.append((self._position, piece := bytes(data)))
+        self._position += len(piece)
+        self._size = max(self._size, self._position)
+        return len(piece)
+
+    def readinto(self, buffer: Any) -> int:
+        start, wanted = self._position, bytearray(len(buffer))
+        for offset, piece in self._pieces:
+            low, high = max(offset, start), min(offset + len(piece), start + len(wanted))
+            if low < high:
+                wanted[low - start : high - start] = piece[low - offset : high - offset]
+        memoryview(buffer).cast("B")[:] = wanted
+        self._position += len(wanted)
+        return len(wanted)
+
+    def save(self, path: Path) -> None:
+        with path.open("wb") as file:
+            for offset, piece in self._pieces:
+                file.seek(offset)
+                file.write(piece)
+            file.truncate(self._size)
+
+
+def _write_structure(target: _Skeleton, entries: dict[str, Entry], attrs: dict[str, Any]) -> None:
+    with h5py.File(target, "w") as file:
+        file.attrs.update(attrs)
+        for name, entry in entries.items():
+            if entry.values is None:
+                properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                dataset = file.create_dataset(name, entry.shape, entry.dtype, dcpl=properties, fill_time="never")
+            elif entry.values.dtype.kind == "U":
+                dataset = file.create_dataset(name, data=entry.values.tolist(), dtype=h5py.string_dtype())
+            else:
+                dataset = file.create_dataset(name, data=entry.values)
+            dataset.attrs.update(entry.attrs)
+            group, _, own = name.rpartition("/")
+            if entry.dims == (own,):
+                dataset.make_scale(own)
+            else:
+                for axis, dim in zip(dataset.dims, entry.dims, strict=True):
+                    axis.attach_scale(file[f"{group}/{dim}"])
+
+
+def check_writable(path: Path, overwrite: bool, options: str = "--overwrite") -> None:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"output = {path} is a folder or a device; give the name of a file")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists already; choose another name, or pass {options}")
+        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"output = {path} is not in a folder that exists and can be written; create the folder")
+    except OSError as error:
+        raise InputError(f"output = {path} cannot be used ({error.strerror}); choose another name") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name that becomes `path` only if the block succeeds."""
+    path = path.resolve()
+    temporary = path.with_name(f".{path.name}.partial")
+    try:
+        yield temporary
+        os.replace(temporary, path)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """The operating system drops the lock when its process dies, so a kill leaves none behind."""
+    from filelock import FileLock, Timeout
+
+    path = path.resolve()
+    lock = FileLock(path.with_name(f".{path.name}.lock"))
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"another run is writing {path.name}; wait for it, or choose another output") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.unlink(lock.lock_file)
+        lock.release()
