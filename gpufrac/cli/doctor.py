@@ -1,0 +1,94 @@
+"""`gpufrac doctor`: which backends work here, and whether they agree."""
+
+import platform
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import gpufrac as gf
+from gpufrac.backend.choice import BACKENDS, WrongResultsError, open_backend
+from gpufrac.checks import size_text
+from gpufrac.results.layout import STATISTICS
+from gpufrac.schemes import SCHEMES
+from gpufrac.solver.resources import available_memory, available_threads
+from gpufrac.study.contents import versions
+
+TOLERANCE = 1e-10
+_OPTIONAL = (
+    "llvmlite",
+    "cupy",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "distributed",
+    "xarray",
+    "matplotlib",
+    "pymittagleffler",
+)
+
+
+def _sweeps(backend: str) -> list[gf.Result]:
+    """Between them: real and complex, every transform, separable and general sources, both ways to the norms."""
+    setups: list[tuple[dict[str, Any], str, list[float]]] = [
+        ({"size": 9}, "cos(t)*x", [2]),
+        ({"size": [4, 3], "boundary": "neumann"}, "cos(t*x) + y", [2, 3]),
+        ({"size": 6, "boundary": "periodic", "angle": 0.3}, "cos(t*x)", [2]),
+        ({"size": 5, "angle": -0.3}, "exp(1j*t)*x", [4]),
+    ]
+    results = []
+    for keys, source, q in setups:
+        problem = gf.Problem(gf.Laplacian(**keys, diffusivity=0.002), source=source, initial="1 + x", velocity="x")
+        with warnings.catch_warnings(action="ignore", category=gf.Notice):
+            results.append(gf.sweep(problem, list(SCHEMES), [0.6, 1.3], 52, p=[2, 3], q=q, history=3, backend=backend))
+    return results
+
+
+def _difference(found: list[gf.Result], expected: list[gf.Result], scheme: str) -> float:
+    worst = 0.0
+    for ours, theirs in zip(found, expected, strict=True):
+        for name in (*STATISTICS, "history/steps_52/u"):
+            a, b = (result.sel(scheme=scheme)[name] for result in (ours, theirs))
+            if not np.array_equal(np.isfinite(a), np.isfinite(b)):
+                return np.inf
+            worst = max(worst, np.nanmax(np.abs(a - b)) / np.nanmax(np.abs(b)))
+    return float(worst)
+
+
+def _cuda_details(cupy: Any) -> list[str]:
+    runtime = cupy.cuda.runtime
+    lines = [f"  driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"]
+    for device in range(runtime.getDeviceCount()):
+        about = runtime.getDeviceProperties(device)
+        memory = size_text(about["totalGlobalMem"])
+        lines.append(f"  device {device}: {about['name']!r}, sm_{about['major']}{about['minor']}, {memory}")
+    return lines
+
+
+def examine(say: Callable[[str], None]) -> bool:
+    """Whether every backend that starts gives the right numbers."""
+    say(", ".join(f"{package} {version}" for package, version in versions(*_OPTIONAL).items()))
+    say(f"{platform.platform()}; {available_threads()} threads, {size_text(available_memory())} of memory free\n")
+    healthy, expected = True, _sweeps("numpy")
+    for name in BACKENDS[::-1]:
+        try:
+            backend = open_backend(name)
+            found = expected if name == "numpy" else _sweeps(name)
+        except Exception as error:  # the report must reach its end
+            absent = isinstance(error, gf.BackendError) and not isinstance(error, WrongResultsError)
+            say(f"{name}: not available: {error}" if absent else f"{name}: FAILED: {type(error).__name__}: {error}")
+            healthy &= absent
+            continue
+        if name == "numpy":
+            say(f"numpy: works on the CPU; the others are compared with it, on {len(SCHEMES)} schemes")
+            continue
+        differences = {scheme: _difference(found, expected, scheme) for scheme in SCHEMES}
+        wrong = [scheme for scheme, difference in differences.items() if not difference <= TOLERANCE]
+        verdict = f"FAILED for {', '.join(wrong)}" if wrong else "ok"
+        say(f"{name}: {verdict} on {backend.device}; largest difference from numpy {max(differences.values()):.1e}")
+        for line in _cuda_details(backend.xp) if backend.on_device else []:
+            say(line)
+        healthy &= not wrong
+    if healthy:
+        say(f"\nauto chooses {open_backend('auto').name}")
+    return healthy

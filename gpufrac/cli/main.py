@@ -1,0 +1,209 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import gpufrac
+from gpufrac.errors import BackendError, InputError, Notice
+
+if TYPE_CHECKING:
+    from gpufrac.results.result import View
+
+Command = Callable[..., None]
+_FILE = click.Path(path_type=Path)
+_AXES = ("scheme", "alpha", "steps", "tau", "p", "q")
+
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+_threads = click.option("--threads", metavar="N", help="Default: every core that this process may use.")
+_error = click.option(
+    "--error", type=click.Choice(["final", "u", "regularity"], case_sensitive=False), help="The error to tabulate."
+)
+
+
+def _filters(command: Command) -> Command:
+    for axis in reversed(_AXES):
+        names = (f"--{axis}", f"-{axis}") if len(axis) == 1 else (f"--{axis}",)
+        values = "NAME,..." if axis == "scheme" else "V,...|LOW:HIGH"
+        command = click.option(*names, multiple=True, metavar=values, help=f"Only these values of {axis}.")(command)
+    return click.argument("result", type=_FILE)(command)
+
+
+def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
+    from gpufrac.results.result import load, view_of
+
+    wanted: dict[str, Any] = {}
+    for axis, given in filters.items():
+        if len(given) == 1 and given[0].count(":") == 1:
+            wanted[axis] = slice(*(end or None for end in given[0].split(":")))
+        elif given:
+            wanted[axis] = ",".join(given).split(",")
+    return view_of(load(result)).where(wanted)
+
+
+def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], object]) -> None:
+    from gpufrac.results.store import check_writable, replacing
+
+    if output.resolve() == result.resolve():
+        raise InputError(f"output = {output} is the result itself; choose another name")
+    check_writable(output, overwrite)
+    with replacing(output) as temporary:
+        write(temporary)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(gpufrac.__version__, prog_name="gpufrac")
+def commands() -> None:
+    """Solve time-fractional evolution equations for many schemes, orders and steps at once.
+
+    Start with `gpufrac init`, then `gpufrac run subdiffusion.toml`.
+    """
+
+
+@commands.command()
+@click.argument("sweep_file", type=_FILE)
+@click.option("-o", "--output", type=_FILE, help="The HDF5 file. Default: the sweep file's name with .h5, here.")
+@click.option("--backend", metavar="auto|cuda|cpu|numpy", help="Default: GPUFRAC_BACKEND, or auto.")
+@_threads
+@click.option("--memory", metavar="SIZE", help="Bound on the working set, such as 2GB. Default: half of what is free.")
+@click.option("--resume", is_flag=True, help="Finish the pending cases of the output.")
+@_overwrite
+@click.option("--dry-run", is_flag=True, help="Check everything and print the sizes; write nothing.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, or `local` to start one.")
+@click.option("--quiet", is_flag=True, help="No progress; notices and errors are still printed.")
+def run(sweep_file: Path, output: Path | None, dry_run: bool, quiet: bool, **options: Any) -> None:
+    """Solve a sweep file and write its result."""
+    from gpufrac.cli import running
+    from gpufrac.cli.sweep_file import read_sweep_file
+    from gpufrac.study.runner import Settings
+
+    study, output = read_sweep_file(sweep_file), output or Path(sweep_file.stem + ".h5")
+    running.check_not_an_input(study, sweep_file, output)
+    (running.dry_run if dry_run else running.real_run)(study, Settings(output, progress=not quiet, **options), output)
+
+
+@commands.command()
+@click.argument("example", required=False)
+@click.option("-o", "--output", type=_FILE, help="Default: EXAMPLE.toml.")
+@click.option("--list", "only_list", is_flag=True, help="Only list the examples.")
+@_overwrite
+def init(example: str | None, output: Path | None, only_list: bool, overwrite: bool) -> None:
+    """Write a commented sweep file, and list the examples."""
+    from gpufrac.cli.examples import DEFAULT, examples, write_example
+
+    if only_list or example is None:
+        click.echo("Examples, for `gpufrac init NAME`:")
+        for name, summary in examples().items():
+            click.echo(f"  {name:20} {summary}")
+    if not only_list:
+        written = write_example(example or DEFAULT, output, overwrite)
+        click.echo(f"Wrote {', '.join(map(str, written))}. Next: gpufrac run {written[0]}")
+
+
+@commands.command()
+@_filters
+@click.option("--all", "everything", is_flag=True, help="List every case of a large sweep.")
+@_error
+def show(result: Path, everything: bool, error: str | None, **filters: tuple[str, ...]) -> None:
+    """Print the tables of a result."""
+    from gpufrac.results.latex import check_error_option
+    from gpufrac.results.terminal import sections
+
+    view = _selected(result, filters)
+    check_error_option(view, error)
+    click.echo("\n\n".join(sections(view, everything, error)))
+
+
+@commands.command()
+@_filters
+@click.option("-o", "--output", type=_FILE, required=True, help="A .csv, .tex, .npz or .mat file.")
+@_error
+@_overwrite
+def export(result: Path, output: Path, error: str | None, overwrite: bool, **filters: tuple[str, ...]) -> None:
+    """Write a result as CSV, LaTeX, NumPy or MATLAB data."""
+    from gpufrac.results.export import exporter
+
+    view, write = _selected(result, filters), exporter(output, error)
+    _write(result, output, overwrite, lambda path: write(view, path))
+
+
+@commands.command()
+@_filters
+@click.option("-o", "--output", type=_FILE, help="An .html page (default: the result's name), or a .pdf, .svg or .png.")
+@click.option("--figure", metavar="KIND", help="The one figure to write as .pdf, .svg or .png.")
+@_overwrite
+def report(result: Path, output: Path | None, figure: str | None, overwrite: bool, **filters: tuple[str, ...]) -> None:
+    """Write figures and tables as one offline page."""
+    view, target = _selected(result, filters), output or Path(result.stem + ".html")
+
+    from gpufrac.results.report import reporter
+
+    write = reporter(target, figure)
+    _write(result, target, overwrite, lambda path: write(view, path))
+
+
+@commands.command()
+def doctor() -> None:
+    """List the backends that work here, and check them against each other."""
+    from gpufrac.cli.doctor import examine
+
+    if not examine(click.echo):
+        sys.exit(1)
+
+
+@commands.command()
+@click.option("--backend", multiple=True, metavar="NAME", help="Default: each that works.")
+@click.option("--workload", multiple=True, metavar="NAME", help="line-all, line, general, plane, long or many.")
+@_threads
+@click.option("--repeats", type=click.IntRange(1), default=2, show_default=True, help="Runs of each; the best counts.")
+def bench(backend: tuple[str, ...], workload: tuple[str, ...], threads: Any, repeats: int) -> None:
+    """Time each backend on standard workloads."""
+    from gpufrac.backend.choice import BACKENDS
+    from gpufrac.checks import choice
+    from gpufrac.cli.bench import WORKLOADS, rows
+
+    backends = [choice("backend", name, BACKENDS) for name in backend]
+    for row in rows(backends, [choice("workload", name, WORKLOADS) for name in workload], threads, repeats):
+        click.echo(row)
+
+
+def _say(kind: str, message: object) -> None:
+    text = "".join(character if character.isprintable() or character == "\n" else "?" for character in str(message))
+    click.echo(f"gpufrac: {kind}: {text}", err=True)
+
+
+def _interrupt(*_: object) -> None:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _interrupt)
+    for stream in (sys.stdout, sys.stderr):  # a terminal that is not UTF-8 gets ? for α
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
+    warnings.simplefilter("default", Notice)
+    warnings.showwarning = lambda message, category, *_, **__: _say(
+        "notice" if category is Notice else "warning", message
+    )
+    try:
+        sys.exit(commands.main(prog_name="gpufrac", standalone_mode=False))
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (InputError, BackendError) as error:
+        _say("error", error)
+        sys.exit(2)
+    except (click.Abort, KeyboardInterrupt):
+        _say("stopped", "interrupted")
+        sys.exit(130)
+    except Exception as error:
+        if os.environ.get("GPUFRAC_TRACEBACK"):
+            raise
+        hint = "Lower --memory" if isinstance(error, MemoryError) else "Set GPUFRAC_TRACEBACK=1 to see where"
+        _say("error", f"{type(error).__name__}: {error}. {hint}")
+        sys.exit(1)

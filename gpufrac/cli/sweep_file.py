@@ -1,0 +1,119 @@
+"""The sweep file."""
+
+import inspect
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gpufrac import checks
+from gpufrac.errors import InputError
+from gpufrac.problem.files.loading import DataFile
+from gpufrac.problem.files.text import decode
+from gpufrac.problem.laplacian import Laplacian
+from gpufrac.problem.matrix import Matrix
+from gpufrac.problem.operator import Diagonal, Operator
+from gpufrac.problem.problem import Problem
+from gpufrac.study.api import make_study
+from gpufrac.study.runner import Study
+
+MAX_BYTES = 10_000_000
+OPERATORS: dict[str, type[Operator]] = {"laplacian": Laplacian, "diagonal": Diagonal, "matrix": Matrix}
+SECTIONS = {
+    "problem": ("T", "source", "initial", "velocity"),
+    "operator": ("kind", *{key: None for kind in OPERATORS.values() for key in inspect.signature(kind).parameters}),
+    "sweep": ("scheme", "alpha", "steps", "tau", "p", "q", "representatives"),
+    "output": ("history",),
+    "analysis": ("constants", "reference"),
+}
+_FILE_KEYS = ("matrix", "stiffness", "mass", "points")
+_HINTS = (
+    ("[“”„‘’]", "Use straight quotes"),
+    (r"\\", "Write paths with /, or in single quotes"),
+    (r"=\s*-?\d+,\d", "Write decimals with a point, and lists in [brackets]"),
+    (r"(?<![\w.])\.\d|\d\.(?!\d)", "A decimal point needs a digit on each side, as in 0.5"),
+    (r"\b(True|False|TRUE|FALSE|Inf|INF)\b", "Write true, false and inf in lower case"),
+    (r"=[\s\[]*[^\s\[\"'{]*[A-Za-z*/^]", "Put names and formulas in quotes, and give numbers as plain decimals"),
+)
+
+
+def _parse(path: Path) -> tuple[str, dict[str, Any]]:
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"is larger than {checks.size_text(MAX_BYTES)}; put long lists in data files")
+        text = decode(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"sweep file {path} cannot be read ({error.strerror}); `gpufrac init` writes one") from None
+    except InputError as error:
+        raise InputError(f"sweep file {path} {error}") from None
+    try:
+        return text, tomllib.loads(text)
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        hint = next(
+            (hint for pattern, hint in _HINTS if re.search(pattern, line.split("#")[0])), "Check the TOML syntax"
+        )
+        raise InputError(
+            f"sweep file {path} is not valid TOML: {error}{f': {line[:80]}' if line else ''}. {hint}"
+        ) from None
+    except RecursionError:
+        raise InputError(f"sweep file {path} nests its lists too deeply; three levels are the most needed") from None
+
+
+def _sections(content: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    def refuse_misplaced(table: dict[str, Any], section: str | None) -> None:
+        for key, value in table.items():
+            homes = [name for name, keys in SECTIONS.items() if key.lower() in map(str.lower, keys)]
+            if homes and section not in homes:
+                raise InputError(f"{key} = {checks.shown(value)} is in the wrong place; move it to [{homes[0]}]")
+
+    refuse_misplaced(content, None)
+    sections: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS}
+    for name, table in checks.known_keys("the sweep file", content, SECTIONS).items():
+        if not isinstance(table, dict):
+            raise InputError(f"{name} = {checks.shown(table)} must be a section: write [{name}] on a line of its own")
+        refuse_misplaced(table, name)
+        sections[name] = checks.known_keys(f"[{name}]", table, SECTIONS[name])
+    return sections
+
+
+def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make paths relative to the sweep file."""
+
+    def anchor(key: str, value: Any) -> Any:
+        if isinstance(value, str) and (
+            key in (*_FILE_KEYS, "file") or (key == "eigenvalues" and DataFile.is_named_by(value))
+        ):
+            return folder / Path(value).expanduser()
+        if isinstance(value, dict) and key != "file":
+            return {name: anchor("file", item) if name.lower() == "file" else item for name, item in value.items()}
+        return value
+
+    return {key: anchor(key, value) for key, value in table.items()}
+
+
+def _operator(table: dict[str, Any]) -> Operator:
+    if "kind" not in table:
+        raise InputError(f'[operator] has no kind; add kind = "laplacian", or another of: {", ".join(OPERATORS)}')
+    kind = checks.choice("kind", table.pop("kind"), OPERATORS)
+    parameters = inspect.signature(OPERATORS[kind]).parameters
+    keys = checks.known_keys(f'[operator] with kind = "{kind}"', table, parameters)
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in keys:
+            raise InputError(f'[operator] with kind = "{kind}" needs {name}; add it')
+    return OPERATORS[kind](**keys)
+
+
+def read_sweep_file(path: Path) -> Study:
+    text, content = _parse(path)
+    sections = _sections(content)
+    for key, example in (("scheme", '"be"'), ("alpha", "0.5")):
+        if key not in sections["sweep"]:
+            raise InputError(f"[sweep] in {path} has no {key}; add {key} = {example}, say")
+    problem = Problem(
+        _operator(_anchored(sections["operator"], path.parent)), **_anchored(sections["problem"], path.parent)
+    )
+    return make_study(
+        problem, **sections["sweep"], **sections["output"], **_anchored(sections["analysis"], path.parent), text=text
+    )

@@ -1,0 +1,1 @@
+"""Runs a whole study: joins the solver, the analysis and the result store."""

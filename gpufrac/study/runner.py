@@ -1,0 +1,165 @@
+"""A sweep from its checked request to its result."""
+
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from gpufrac import checks
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, notice
+from gpufrac.problem.matrix import Matrix
+from gpufrac.problem.problem import Problem
+from gpufrac.results.layout import PENDING
+from gpufrac.results.outcomes import describe_left_out, explain_instability
+from gpufrac.results.reading import FileReader, MemoryReader
+from gpufrac.results.result import Result, View
+from gpufrac.results.store import FileStore, MemoryStore, Store, check_writable, sole_writer
+from gpufrac.solver.axes import Axes, History
+from gpufrac.solver.plan import Plan
+from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads
+from gpufrac.solver.stopwatch import Stopwatch
+from gpufrac.study import contents
+from gpufrac.study.execution import Sink
+from gpufrac.study.job import Job, check_size, make_job
+from gpufrac.study.local import LocalExecutor
+from gpufrac.study.progress import Progress, activity
+from gpufrac.study.writer import Writer
+
+MAX_THREADS = 4096
+# Smaller matrices are decomposed on one thread, so that their rounding does not depend on the thread count.
+_THREADED_MATRIX = 1500
+
+
+@dataclass(frozen=True)
+class Study:
+    """What to compute."""
+
+    problem: Problem
+    axes: Axes
+    history: History
+    constants: bool
+    reference: Any
+    representatives: bool
+    text: str = ""  # of the sweep file
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How and where to compute it. None of this changes the numbers."""
+
+    output: Path | None = None
+    overwrite: bool = False
+    resume: bool = False
+    backend: str | None = None
+    threads: Any = None
+    memory: Any = None
+    client: Any = None
+    scheduler: str | None = None
+    progress: bool = False
+
+
+class Executor(Protocol):
+    backend: str
+    device: str
+
+    def plan(self, job: Job, pending: Array) -> Plan: ...
+
+    def run(self, job: Job, plan: Plan, sink: Sink, progress: Progress, stopwatch: Stopwatch) -> None: ...
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A sweep that has passed every check. Nothing has been written yet."""
+
+    job: Job
+    executor: Executor
+    plan: Plan
+    attrs: dict[str, Any]
+    resuming: bool
+
+
+@contextmanager
+def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
+    output, problem = settings.output, study.problem
+    if settings.resume and (settings.overwrite or output is None):
+        raise InputError("resume needs an output file, and cannot go with overwrite; choose one of the two")
+    threads = (
+        available_threads() if settings.threads is None else checks.count("threads", settings.threads, MAX_THREADS)
+    )
+    bound = None if settings.memory is None else checks.byte_count("memory", settings.memory)
+    memory = min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory())
+    check_size(problem, study.axes, memory)
+
+    with ExitStack() as stack:
+        executor: Executor
+        if settings.client is None and settings.scheduler is None:
+            executor = LocalExecutor(settings.backend, threads, memory)
+        else:
+            from gpufrac.study.cluster import ClusterExecutor, connected
+
+            client = settings.client or stack.enter_context(connected(str(settings.scheduler), threads))
+            shares_host = str(settings.scheduler).strip().lower() == "local"
+            executor = ClusterExecutor(client, settings.backend, memory // threads if shares_host else bound, memory)
+
+        is_matrix, points = isinstance(problem.operator, Matrix), problem.operator.points
+        with (
+            activity(f"decomposing the matrix of {points:,} unknowns", settings.progress and is_matrix),
+            threadpool_limits(threads if is_matrix and points >= _THREADED_MATRIX else 1, "blas"),
+            np.errstate(all="ignore"),
+        ):
+            job = make_job(problem, study.axes, study.history, study.constants, study.reference, study.representatives)
+            attrs = contents.attributes(problem, job, executor.backend, executor.device, study.text)
+
+        pending, resuming = job.applicable, settings.resume and output is not None and output.exists()
+        if resuming and output is not None:
+            existing = View(FileReader(output))
+            contents.check_resumable(existing, problem, job)
+            pending = existing.read("status") == PENDING
+        plan = executor.plan(job, pending)
+        yield Prepared(job, executor, plan, attrs, resuming)
+
+
+def warnings_before(ready: Prepared) -> list[str]:
+    job = ready.job
+    lines = explain_instability(contents.coordinates(job), job.max_tau, job.applicable & ~job.stable, ready.attrs)
+    return lines + [describe_left_out(json.loads(shares)) for shares in [ready.attrs.get("left_out")] if shares]
+
+
+def run(study: Study, settings: Settings) -> Result:
+    output, stopwatch = settings.output, Stopwatch()
+    with ExitStack() as stack:
+        with stopwatch("setup"):
+            if output is not None:
+                check_writable(output, overwrite=True)
+                stack.enter_context(sole_writer(output))
+                check_writable(output, settings.overwrite or settings.resume, "--resume or --overwrite")
+            ready = stack.enter_context(prepared(study, settings))
+            if not ready.resuming:
+                contents.check_room(ready.job, output)
+            for line in warnings_before(ready):
+                notice(line)
+            entries = contents.entries(ready.job)
+
+        store: Store
+        with stopwatch("writing"):
+            if output is None:
+                store = MemoryStore(entries)
+            else:
+                store = FileStore(output, entries) if ready.resuming else FileStore.create(output, entries, ready.attrs)
+                stack.callback(store.close)
+        progress = Progress(ready.plan.batches, settings.progress)
+        stack.callback(progress.close)
+        if ready.plan.batches:
+            ready.executor.run(ready.job, ready.plan, Writer(store, study.axes, stopwatch), progress, stopwatch)
+    reader = (
+        MemoryReader(entries, store.arrays, ready.attrs)
+        if isinstance(store, MemoryStore)
+        else FileReader(Path(str(output)))
+    )
+    return Result(View(reader), timings=dict(stopwatch.seconds))

@@ -1,0 +1,121 @@
+"""The theory as functions: what a sweep computes for its cases, for one operator or problem."""
+
+from typing import Any
+
+import numpy as np
+
+from cpu_fallback.numpy_backend import NumpyBackend
+from gpufrac import checks
+from gpufrac.analysis import stability
+from gpufrac.analysis.constants import MAX_STEPS, OUTPUTS, Gain
+from gpufrac.analysis.exact import ExactSolution
+from gpufrac.arrays import Array
+from gpufrac.backend.choice import open_backend
+from gpufrac.errors import InputError
+from gpufrac.problem.files.loading import as_numbers
+from gpufrac.problem.operator import Operator
+from gpufrac.problem.problem import Problem
+from gpufrac.schemes import SCHEMES
+from gpufrac.solver.axes import check_alpha, check_exponent
+from gpufrac.solver.cases import Cases
+from gpufrac.solver.setup import make_setup
+from gpufrac.solver.workspace import Workspace
+from gpufrac.study.api import check_problem, single_case
+
+
+def _operator(given: Any) -> Operator:
+    return given if isinstance(given, Operator) else check_problem(given).operator
+
+
+def _alphas(alpha: Any) -> Array:
+    return np.array([check_alpha(value) for value in np.ravel(alpha).tolist()])
+
+
+def sector_angle(operator: Operator | Problem) -> float:
+    """The smallest |arg λ| over the non-zero eigenvalues; π for a self-adjoint A ≤ 0."""
+    return stability.geometry(_operator(operator)).sector_angle
+
+
+def numerical_radius(operator: Operator | Problem) -> float:
+    """The largest |⟨Au, u⟩| over ‖u‖₂ = 1; for a non-normal A, a close upper bound."""
+    return stability.geometry(_operator(operator)).numerical_radius
+
+
+def sector_bound(operator: Operator | Problem, alpha: Any) -> Any:
+    """sup ‖z(z−A)⁻¹‖ over |arg z| < απ/2, or inf. For a large non-normal A it is an upper bound."""
+    operator = _operator(operator)
+    return stability.sector_bound(operator, _alphas(alpha), stability.geometry(operator))[0].reshape(np.shape(alpha))[
+        ()
+    ]
+
+
+def max_tau(operator: Operator | Problem, scheme: str, alpha: Any) -> Any:
+    """The bound that the step must stay below: inf if there is none, 0 if no step works."""
+    chosen = SCHEMES[checks.choice("scheme", scheme, SCHEMES)]
+    return stability.max_tau(chosen, _alphas(alpha), stability.geometry(_operator(operator))).reshape(np.shape(alpha))[
+        ()
+    ]
+
+
+def generating_function(scheme: str, alpha: float, xi: Any) -> Any:
+    """δ(ξ) for |ξ| ≤ 1, with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ). For `be` it is (1−ξ)^α."""
+    chosen, alpha = SCHEMES[checks.choice("scheme", scheme, SCHEMES)], check_alpha(alpha)
+    points = as_numbers("xi", xi).astype(complex)
+    if np.any(np.abs(points) > 1 + 1e-12):
+        raise InputError(f"xi = {checks.shown(xi)} must lie in the closed unit disc")
+    with np.errstate(all="ignore"):
+        values = chosen.generating_function(alpha, points)
+    return (values if alpha <= chosen.max_alpha else np.nan * values)[()]
+
+
+def exact(problem: Problem, alpha: float, t: Any) -> Array:
+    """The exact solution of the space-discrete problem at time `t`, or at each of several times.
+
+    The source must be a sum of terms t^γ·φ(x), such as a polynomial in t.
+    """
+    alpha, times = check_alpha(alpha), as_numbers("t", t)
+    if np.iscomplexobj(times) or np.any(times < 0):
+        raise InputError(f"t = {checks.shown(t)} must be real and not negative")
+    setup = make_setup(check_problem(problem), np.array([alpha]))
+    powers = setup.source.powers(alpha)
+    if powers is None:
+        raise InputError(
+            f"source = {checks.shown(setup.source.data.description)} has no Mittag-Leffler solution; it must be a "
+            "formula that is a polynomial in t of degree up to 8. Use gf.solve with a corrected scheme instead"
+        )
+    space = Workspace(setup, NumpyBackend())
+    fields = space.to_modes(space.upload(setup.fields(alpha)))
+    with np.errstate(all="ignore"):
+        modal = ExactSolution(setup.operator.spectrum, fields, powers, alpha).at(times.ravel())
+    return np.array(space.to_space(modal)).reshape(*times.shape, *setup.operator.shape)
+
+
+def worst_source(
+    problem: Problem,
+    scheme: str,
+    alpha: float,
+    steps: int,
+    *,
+    p: float = 2,
+    gain: str = "Au",
+    backend: str | None = None,
+) -> Array:
+    """The source that attains `gain_Au_lower`, or `gain_dtu_lower`, as its values at steps 0..N: (N + 1, *space).
+
+    Only the operator and T of the problem matter. For `pcdg`, row n is the value throughout step n.
+    """
+    axes, operator = (
+        single_case(problem, scheme, alpha, checks.count("steps", steps, MAX_STEPS), None).axes,
+        problem.operator,
+    )
+    output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
+    case = Cases.single(axes.scheme[0], axes.alpha[0], int(axes.steps[0]), problem.T)
+    with np.errstate(all="ignore"):
+        found = Gain(open_backend(backend), operator, case, output, stability.geometry(operator).condition)
+        witness, _ = found.bounds(check_exponent("p", p))
+    if np.isnan(witness.gain):
+        raise InputError(f"scheme = {scheme!r} overflows at alpha = {alpha} and steps = {steps}; see gf.max_tau")
+    modal = np.zeros((case.steps + 1, operator.modes), witness.source.dtype)
+    modal[found.first_input : found.first_input + witness.source.shape[1], witness.modes] = witness.source.T
+    values = operator.basis(NumpyBackend()).to_space(modal)
+    return np.asarray(values / (np.abs(values).max() or 1)).reshape(-1, *operator.shape)
