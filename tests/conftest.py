@@ -1,0 +1,80 @@
+import signal
+import sys
+import warnings
+from dataclasses import dataclass
+
+import pytest
+from gpu_double import strict_cupy
+from hypothesis import HealthCheck, settings
+
+from gpufrac.backend.choice import checked_cuda
+from gpufrac.cli.main import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def default_backend(monkeypatch):
+    """A test that names no backend runs on the CPU, also on a machine with a GPU."""
+    monkeypatch.setenv("GPUFRAC_BACKEND", "cpu")
+
+
+@pytest.fixture
+def device(monkeypatch):
+    """Puts the strict stand-in, with the emulated kernel, in CuPy's place."""
+    double = strict_cupy.Device()
+    monkeypatch.setitem(sys.modules, "cupy", double.module)
+    checked_cuda.cache_clear()
+    yield double
+    checked_cuda.cache_clear()
+
+
+def backend_named(request):
+    if not request.param.startswith("emulated"):
+        return request.param
+    request.getfixturevalue("device").reverse = request.param.endswith("reversed")
+    return "cuda"
+
+
+REAL_DEVICE = pytest.param("cuda", marks=pytest.mark.gpu)
+
+
+@pytest.fixture(params=["cpu", "numpy", "emulated", REAL_DEVICE])
+def backend(request):
+    return backend_named(request)
+
+
+@pytest.fixture(params=["cpu", "numpy", "emulated", "emulated-reversed", REAL_DEVICE])
+def kernel_backend(request):
+    return backend_named(request)
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+
+    def invoke(*arguments):
+        monkeypatch.setattr(sys, "argv", ["gpufrac", *map(str, arguments)])
+        capsys.readouterr()
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stopped:
+            main()
+        return Outcome(stopped.value.code or 0, *capsys.readouterr())
+
+    return invoke

@@ -1,0 +1,53 @@
+"""Builds CUDA source with g++ against emulator.h, and launches its kernels on NumPy arrays."""
+
+import ctypes
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+FAILURES = {1: "bad launch shape", 2: "arguments of the wrong number or type", 3: "a thread missed a barrier"}
+GUARD = 64  # elements on each side of an array
+
+
+@cache
+def build(code, names):
+    for number, name in enumerate(names):
+        code += (
+            f'\nextern "C" int launch{number}'
+            "(long blocks, long threads, void** arguments, const char* types, int reverse)"
+            f"{{ return emulator::launch(&{name}, blocks, threads, arguments, types, reverse); }}"
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        header, library = Path(__file__).with_name("emulator.h"), Path(folder) / "kernel.so"
+        command = ["g++", "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-include", header, "-xc++", "-"]
+        subprocess.run([*command, "-o", library], input=code.encode(), check=True)
+        loaded = ctypes.CDLL(str(library))
+    return {name: getattr(loaded, f"launch{number}") for number, name in enumerate(names)}
+
+
+def launch(function, blocks, threads, arguments, reverse):
+    """Arrays are passed as guarded copies: a read just outside one gives NaN, and a write there is reported."""
+    types, values, copies = "", [], []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            padded = np.full(
+                argument.size + 2 * GUARD, -(2**30) if argument.dtype.kind == "i" else np.nan, argument.dtype
+            )
+            padded[GUARD:-GUARD] = argument.reshape(-1)
+            copies.append((argument, padded, padded[:GUARD].tobytes()))
+            types += "*" + argument.dtype.char
+            values.append(np.array(padded[GUARD:].ctypes.data, np.uintp))
+        else:
+            types += argument.dtype.char
+            values.append(np.array(argument))
+    pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+    if failure := function(ctypes.c_long(blocks), ctypes.c_long(threads), pointers, types.encode(), int(reverse)):
+        raise RuntimeError(FAILURES[failure])
+    for argument, padded, guard in copies:
+        if guard != padded[:GUARD].tobytes() or guard != padded[-GUARD:].tobytes():
+            raise RuntimeError("the kernel wrote outside an array")
+        if argument.flags.writeable:
+            argument[...] = padded[GUARD:-GUARD].reshape(argument.shape)

@@ -1,0 +1,233 @@
+"""A stand-in for CuPy that offers only the names below, and refuses what CuPy refuses, and a little more.
+
+It counts launches and transfers, and can run out of memory. test_cuda_interface.py holds every name and keyword
+here against the real CuPy.
+"""
+
+import operator
+import weakref
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+from gpu_double import emulator
+
+# name: the keywords that may be used
+FUNCTIONS = {
+    "abs": (),
+    "arange": ("dtype",),
+    "ascontiguousarray": (),
+    "broadcast_to": (),
+    "concatenate": ("axis",),
+    "empty": (),
+    "exp": (),
+    "full_like": (),
+    "ones": ("dtype",),
+    "sort": ("axis",),
+    "sqrt": (),
+    "stack": ("axis",),
+    "take": ("axis",),
+    "where": (),
+    "zeros": (),
+    "zeros_like": (),
+    "fft.fft": ("n",),
+    "fft.rfft": ("n",),
+}
+METHODS = {
+    "all": ("axis",),
+    "argmax": ("axis",),
+    "conj": (),
+    "copy": (),
+    "max": ("axis",),
+    "reshape": (),
+    "sum": ("axis",),
+    "swapaxes": (),
+    "transpose": (),
+}
+ATTRIBUTES = ("T", "dtype", "flags", "imag", "ndim", "real", "shape", "size")
+OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or", "lt", "le", "gt", "ge", "eq")
+IN_PLACE = ("iadd", "imul", "itruediv", "iand")
+SERVICES = {
+    "asarray": (),
+    "asnumpy": (),
+    "RawModule": ("code", "options", "name_expressions"),
+    "get_default_memory_pool": (),
+    "fft.config.get_plan_cache": (),
+    "cuda.runtime.getDeviceCount": (),
+    "cuda.runtime.getDevice": (),
+    "cuda.runtime.getDeviceProperties": (),
+    "cuda.runtime.memGetInfo": (),
+    "cuda.runtime.driverGetVersion": (),
+    "cuda.runtime.runtimeGetVersion": (),
+}
+
+
+def unwrap(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("a host array was used on the device")
+    if isinstance(value, list | tuple):
+        return type(value)(map(unwrap, value))
+    return value.held if isinstance(value, DeviceArray) else value
+
+
+class DeviceArray:
+    __array_ufunc__ = None
+    __hash__ = None
+
+    def __init__(self, device, held):
+        self.device, self.held = device, held
+
+    def __array__(self, *_, **__):
+        raise TypeError("a device array was used on the host")
+
+    def __bool__(self):
+        raise TypeError("a device value was tested on the host, which waits for the device")
+
+    def __len__(self):
+        return len(self.held)
+
+    def __getitem__(self, index):
+        return self.device.wrap(self.held[self._index(index)])
+
+    def __setitem__(self, index, value):
+        if np.iscomplexobj(unwrap(value)) and not np.iscomplexobj(self.held):
+            raise TypeError("complex values were stored in a real array")
+        self.held[self._index(index)] = unwrap(value)
+
+    def _index(self, index):
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(isinstance(part, list) or getattr(part, "dtype", None) == np.dtype(bool) for part in parts):
+            raise TypeError("indexing by a list or a mask hides a transfer")
+        return unwrap(index)
+
+    def __getattr__(self, name):
+        if name in ATTRIBUTES:
+            value = getattr(self.held, name)
+            return self.device.wrap(value) if isinstance(value, np.ndarray) else value
+        if name in METHODS:
+            return self.device.checked(name, getattr(self.held, name), METHODS[name])
+        raise AttributeError(f"the stand-in's arrays have no {name}")
+
+
+def add_operator(name, reflected):
+    def method(self, other):
+        operands = (unwrap(other), self.held) if reflected else (self.held, unwrap(other))
+        with np.errstate(all="ignore"):
+            return self.device.wrap(getattr(operator, f"__{name}__")(*operands))
+
+    setattr(DeviceArray, f"__{'r' * reflected}{name}__", method)
+
+
+for name in (*OPERATORS, *IN_PLACE):
+    add_operator(name, False)
+for name in OPERATORS[:5]:
+    add_operator(name, True)
+
+
+class CudaRuntimeError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"CUDA error {status}")
+        self.status = status
+
+
+class Device:
+    def __init__(self):
+        self.reverse = False
+        self.status = None  # of the error that counting devices raises
+        self.edit_source = lambda code: code
+        self.free, self.capacity, self.used, self.peak = 2**32, np.inf, 0, 0  # reported, and true
+        self.launches = self.uploads = self.downloads = self.downloaded_bytes = self.releases = 0
+        self._allocations = set()
+
+        services = {
+            "asarray": self._upload,
+            "asnumpy": self._download,
+            "RawModule": self._raw_module,
+            "get_default_memory_pool": lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=self._release),
+            "fft.config.get_plan_cache": lambda: SimpleNamespace(clear=lambda: None),
+            "cuda.runtime.getDeviceCount": self._count,
+            "cuda.runtime.getDevice": lambda: 0,
+            "cuda.runtime.getDeviceProperties": lambda _: {
+                "name": b"emulator",
+                "major": 0,
+                "minor": 0,
+                "totalGlobalMem": 1,
+            },
+            "cuda.runtime.memGetInfo": lambda: (self.free, self.free),
+            "cuda.runtime.driverGetVersion": lambda: 0,
+            "cuda.runtime.runtimeGetVersion": lambda: 0,
+        }
+        assert set(services) == set(SERVICES)
+        functions = {name: self.checked(name, operator.attrgetter(name)(np), keys) for name, keys in FUNCTIONS.items()}
+        self.module = ModuleType("cupy")
+        for name, function in (services | functions).items():
+            *parents, own = name.split(".")
+            home = self.module
+            for parent in parents:
+                home = vars(home).setdefault(parent, SimpleNamespace())
+            setattr(home, own, function)
+
+    def wrap(self, value):
+        value = owner = np.asarray(value)
+        while owner.base is not None:
+            owner = owner.base
+        if id(owner) not in self._allocations:
+            if self.used + owner.nbytes > self.capacity:
+                raise MemoryError("the stand-in device is out of memory")
+            self._allocations.add(id(owner))
+            self.used += owner.nbytes
+            self.peak = max(self.peak, self.used)
+            weakref.finalize(owner, self._free, id(owner), owner.nbytes)
+        assert value.dtype.char in "?ildD", "only double precision is expected"
+        return DeviceArray(self, value)
+
+    def _free(self, key, size):
+        self._allocations.discard(key)
+        self.used -= size
+
+    def checked(self, name, function, keywords):
+        def call(*arguments, **options):
+            if unknown := set(options) - set(keywords):
+                raise TypeError(f"the stand-in's {name} does not take {unknown}")
+            with np.errstate(all="ignore"):
+                result = function(*unwrap(arguments), **options)
+            if name == "empty" and result.dtype.kind in "fc":
+                result.fill(np.nan)
+            return self.wrap(result)
+
+        return call
+
+    def _upload(self, array):
+        assert isinstance(array, np.ndarray)
+        self.uploads += 1
+        return self.wrap(array.copy())
+
+    def _download(self, array):
+        self.downloads += 1
+        self.downloaded_bytes += array.held.nbytes
+        return array.held.copy()
+
+    def _release(self):
+        self.releases += 1
+
+    def _count(self):
+        if self.status is not None:
+            raise CudaRuntimeError(self.status)
+        return 1
+
+    def _raw_module(self, *, code, options, name_expressions):
+        functions = emulator.build(self.edit_source(code), tuple(name_expressions))
+
+        def get_function(name):
+            def kernel(grid, block, arguments):
+                arguments = unwrap(arguments)
+                if not all(
+                    isinstance(a, np.generic) or (isinstance(a, np.ndarray) and a.flags.c_contiguous) for a in arguments
+                ):
+                    raise TypeError("a raw kernel needs NumPy scalars and contiguous device arrays")
+                self.launches += 1
+                emulator.launch(functions[name], *grid, *block, arguments, self.reverse)
+
+            return kernel
+
+        return SimpleNamespace(get_function=get_function)

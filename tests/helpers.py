@@ -1,0 +1,59 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from gpufrac.cli.sweep_file import read_sweep_file
+from gpufrac.study.runner import Settings, run
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "data" / "examples"
+COMMAND = [sys.executable, "-m", "gpufrac"]
+ROUGH = "where(x < 0.47, 1, 0)"
+
+SMALL_SWEEP = """
+[problem]
+source = "cos(5*t) * x*(1-x)"
+initial = "sin(pi*x)"
+
+[operator]
+kind = "laplacian"
+size = 7
+
+[sweep]
+scheme = ["be", "l1"]
+alpha = [0.3, 1.5]
+steps = [16, 32]
+"""
+
+
+def run_file(path, **settings):
+    return run(read_sweep_file(Path(path)), Settings(**settings))
+
+
+def in_subprocess(*arguments, cwd=None, env=None, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    environment = os.environ | (env or {})
+    return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300, **options)
+
+
+def assert_close(found, expected, tolerance):
+    """Relative to the largest expected value."""
+    found, expected = np.asarray(found), np.asarray(expected)
+    assert found.shape == expected.shape
+    assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def assert_same_results(found, expected, tolerance=1e-12):
+    for name in expected:
+        if name not in ("solved_by", "marched_modes"):
+            np.testing.assert_allclose(found[name], expected[name], rtol=tolerance, err_msg=name)
+    for steps in expected["steps"]:
+        for own in ("u", "u_norm", "Au_norm", "dtu_norm"):
+            if (name := f"history/steps_{steps}/{own}") in expected:
+                ours, theirs = found[name], expected[name]
+                for case in np.ndindex(theirs.shape[:2]):
+                    assert np.array_equal(np.isnan(ours[case]), np.isnan(theirs[case]))
+                    assert_close(np.nan_to_num(ours[case]), np.nan_to_num(theirs[case]), tolerance)

@@ -1,0 +1,137 @@
+"""The CUDA backend's host code, on the stand-in."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROUGH, SMALL_SWEEP, assert_same_results
+
+import gpufrac as gf
+from gpufrac.backend import cuda
+from gpufrac.backend.choice import open_backend
+
+SEPARABLE, GENERAL = "cos(t)*x + t", "cos(t*x)"
+
+
+def counted(device, source, alphas, steps, size=9, **options):
+    open_backend("cuda")
+    device.launches = device.uploads = device.downloads = device.downloaded_bytes = 0
+    problem = gf.Problem(gf.Laplacian(size), source=source, initial=ROUGH)
+    gf.sweep(problem, ["be", "l1", "cn"], np.linspace(0.1, 0.9, alphas), steps, backend="cuda", **options)
+    return np.array([device.launches, device.uploads, device.downloads])
+
+
+@pytest.mark.parametrize(("source", "q"), [(SEPARABLE, 2), (GENERAL, [2, 3])])
+def test_launches_and_transfers_do_not_grow_with_cases_or_steps(device, source, q):
+    few = counted(device, source, 2, 40, q=q)
+    assert few[0] == 1
+    assert np.array_equal(counted(device, source, 150, 40, q=q), few)
+    assert np.array_equal(counted(device, source, 2, 1500, q=q), few)
+
+
+def test_launches_and_transfers_grow_in_step_with_batches(device):
+    one, two, three = (counted(device, SEPARABLE, 2, [40, 48, 56][:count]) for count in (1, 2, 3))
+    assert two[0] == 2
+    assert np.array_equal(three - two, two - one)
+
+
+def test_only_statistics_come_back(device):
+    counted(device, GENERAL, 2, 400, size=200, q=[2, 3], history="none")
+    assert device.downloaded_bytes < 1000
+
+
+@pytest.mark.parametrize(("source", "q"), [(SEPARABLE, 2), (SEPARABLE, 3), (GENERAL, [2, 3])])
+def test_batches_fit_the_free_memory(device, source, q):
+    device.free = device.capacity = 8_000_000
+    launches = counted(device, source, 20, 200, size=127, q=q, history="all")[0]
+    assert launches > 1
+    assert device.releases == 0
+
+
+def test_running_out_of_memory_is_retried_smaller(device):
+    problem = gf.Problem(gf.Laplacian(127), source=GENERAL, initial=ROUGH)
+    arguments = (problem, ["be", "bdf2"], np.linspace(0.2, 1.6, 8), 200)
+    device.capacity = 4_000_000
+    found = gf.sweep(*arguments, q=[2, 4], backend="cuda")
+    assert device.releases > 0
+    assert_same_results(found, gf.sweep(*arguments, q=[2, 4]), 1e-10)
+
+
+def test_a_device_too_small_for_one_case_says_so(device):
+    open_backend("cuda")
+    device.capacity = 100_000
+    with pytest.raises(MemoryError, match="even one case"):
+        gf.sweep(gf.Problem(gf.Laplacian(1000), source=1), "be", 0.5, 100, backend="cuda")
+
+
+def test_auto_takes_a_working_device(device):
+    result = gf.sweep(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4, backend="auto")
+    assert (result.attrs["backend"], result.attrs["device"], result["solved_by"].item()) == ("cuda", "emulator", 3)
+
+
+@pytest.mark.parametrize(
+    ("status", "words"), [(None, "CuPy is not installed"), (35, "driver is missing"), (100, "no CUDA device")]
+)
+def test_what_is_missing_is_named(device, cli, monkeypatch, status, words):
+    device.status = status
+    if status is None:
+        monkeypatch.setitem(sys.modules, "cupy", None)
+    Path("s.toml").write_text(SMALL_SWEEP)
+    refused = cli("run", "s.toml", "--backend", "cuda")
+    assert refused.code == 2
+    assert words in refused.err
+    assert [path.name for path in Path().iterdir()] == ["s.toml"]
+    assert cli("run", "s.toml", "--backend", "auto").code == 0
+    assert gf.load("s.h5").attrs["backend"] == "cpu"
+
+
+FAULTS = {
+    "no barrier before the sums": (
+        "            __syncthreads();\n            const int row",
+        "            const int row",
+    ),
+    "no barrier after the sums": ("3LL * steps);\n            __syncthreads();", "3LL * steps);"),
+    "a lag off by one": ("head[age + i - j]", "head[age + i - j - 1]"),
+    "a sign in the complex product": ("a.re * b.re - a.im * b.im", "a.re * b.re + a.im * b.im"),
+    "a parameter of another type": ("long long cases, long long modes", "int cases, long long modes"),
+    "a write past the end": (
+        "    if (active) {\n        state[VALUE",
+        "    u_out[-1] = u;\n    if (active) {\n        state[VALUE",
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_self_check_catches_a_planted_fault(device, fault):
+    assert FAULTS[fault][0] in cuda.kernel_source()
+    device.edit_source = lambda code: code.replace(*FAULTS[fault])
+    with pytest.raises(gf.BackendError, match=r"self-check|wrong number or type|outside an array"):
+        open_backend("cuda")
+
+
+def test_auto_refuses_a_device_that_gives_wrong_numbers(device):
+    device.edit_source = lambda code: code.replace(*FAULTS["a lag off by one"])
+    with pytest.raises(gf.BackendError, match="self-check"):
+        open_backend("auto")
+
+
+def test_the_stand_in_is_strict(device):
+    array = device.module.zeros(3)
+    for misuse in (np.asarray, bool, lambda a: a + np.ones(3), lambda a: np.ones(3) * a, lambda a: a.sum(initial=0)):
+        with pytest.raises(TypeError):
+            misuse(array)
+
+
+def test_doctor_compares_every_backend(device, cli):
+    report = cli("doctor")
+    assert report.code == 0
+    assert "cuda: ok on emulator" in report.out
+    assert "cpu: ok" in report.out
+
+
+def test_doctor_reports_a_wrong_device(device, cli):
+    device.edit_source = lambda code: code.replace(*FAULTS["a lag off by one"])
+    report = cli("doctor")
+    assert report.code == 1
+    assert "cuda: FAILED" in report.out

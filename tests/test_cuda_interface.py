@@ -1,0 +1,75 @@
+"""The CUDA source against NVRTC, and the stand-in's names against the real CuPy. Neither needs a device."""
+
+import inspect
+import io
+import operator
+import os
+import re
+
+import pytest
+from gpu_double import strict_cupy
+
+from gpufrac.backend import cuda
+
+
+@pytest.fixture(scope="module")
+def cupy():
+    if os.environ.get("CI"):
+        import cupy
+
+        return cupy
+    return pytest.importorskip("cupy", reason="install the cuda-check extra")
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 90])
+def test_every_variant_compiles_without_spills(cupy, architecture):
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda.compiler import _NVRTCProgram
+
+    options = assemble_cupy_compiler_options(cuda.OPTIONS)
+    options += ("-ftz=true", "--device-as-default-execution-space", f"-arch=sm_{architecture}", "--ptxas-options=-v")
+    program = _NVRTCProgram(
+        cuda.kernel_source(), "march.cu", name_expressions=list(cuda.VARIANTS.values()), method="cubin"
+    )
+    cubin, symbols = program.compile(options, log := io.StringIO())
+    assert cubin.startswith(b"\x7fELF")
+    for name in cuda.VARIANTS.values():
+        report = log.getvalue().split(f"Function properties for {symbols[name]}")[1]
+        figures = [
+            int(re.search(rf"(\d+) {what}", report)[1])
+            for what in ("bytes stack frame", "bytes spill stores", "bytes spill loads")
+        ]
+        print(name, architecture, re.search(r"\d+ registers", report)[0])
+        assert figures == [0, 0, 0], name
+
+
+def accepts(function, keyword):
+    try:
+        return keyword in inspect.signature(function).parameters
+    except ValueError:  # compiled, with its signature in the first line of its docstring
+        return re.search(rf"\b{keyword}\b", function.__doc__.strip().split("\n")[0]) is not None
+
+
+@pytest.mark.parametrize(("name", "keywords"), (strict_cupy.FUNCTIONS | strict_cupy.SERVICES).items())
+def test_functions_exist(cupy, name, keywords):
+    function = operator.attrgetter(name)(cupy)
+    assert callable(function)
+    assert all(accepts(function, keyword) for keyword in keywords)
+
+
+def test_array_members_exist(cupy):
+    for name, keywords in strict_cupy.METHODS.items():
+        assert all(accepts(getattr(cupy.ndarray, name), keyword) for keyword in keywords)
+    operators = (*strict_cupy.OPERATORS, *strict_cupy.IN_PLACE, *(f"r{name}" for name in strict_cupy.OPERATORS[:5]))
+    names = (*strict_cupy.METHODS, *strict_cupy.ATTRIBUTES, *(f"__{name}__" for name in operators))
+    assert [name for name in names if not hasattr(cupy.ndarray, name)] == []
+
+
+def test_members_of_the_services_exist(cupy):
+    from cupy.fft._cache import PlanCache
+
+    pool = cupy.cuda.MemoryPool
+    assert all(map(callable, (pool.free_bytes, pool.free_all_blocks, PlanCache.clear, cupy.RawModule.get_function)))
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
+    assert cupy.cuda.runtime.CUDARuntimeError(35).status == 35

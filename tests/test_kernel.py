@@ -1,0 +1,94 @@
+"""Every version of the marching kernel against the direct transcription of the schemes."""
+
+import direct
+import mpmath
+import numpy as np
+import pytest
+from helpers import assert_close
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpufrac as gf
+from gpufrac.backend.choice import open_backend
+from gpufrac.backend.selfcheck import first_disagreement
+
+PAPER_SCHEMES = ["be", "bdf2", "l1", "explicit", "cn"]
+EDGE_ALPHAS = [0.01, 0.5, 1 - 1e-6, 1.0, 1 + 1e-6, 1.5, 2 - 1e-6]
+
+
+def compare(backend, schemes, alphas, steps, eigenvalues, q=2, general=False, tolerance=1e-11):
+    size = len(eigenvalues)
+    v, w, shape = np.cos(np.arange(size)), np.linspace(-1, 2, size), 1 + np.arange(size) / size
+    times = np.linspace(0, 1.5, steps + 1)
+    f = (1 + np.cos(3 * times))[:, None] * (shape if general else np.ones(size))
+    source = (lambda t: (1 + np.cos(3 * t)) * shape) if general else "1 + cos(3*t)"
+    problem = gf.Problem(gf.Diagonal(eigenvalues), T=1.5, source=source, initial=v, velocity=w)
+    result = gf.sweep(problem, schemes, alphas, steps, p=[1.5, np.inf], q=q, history="all", backend=backend)
+    for scheme in schemes:
+        for alpha in alphas:
+            case = result.sel(scheme=scheme, alpha=alpha, steps=steps, q=q)
+            u, dtu = direct.diagonal(scheme, alpha, 1.5, eigenvalues, f, v, w)
+            assert_close(case.history().u, u, tolerance)
+            for column, p in enumerate([1.5, np.inf]):
+                expected = direct.statistics(scheme, alpha, 1.5 / steps, p, direct.lq(q), u, u * eigenvalues, dtu, f)
+                for name, value in expected.items():
+                    assert case[name][column] == pytest.approx(value, rel=tolerance, abs=0), (scheme, alpha, name)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 7, 8, 9, 16, 17, 24, 25, 40, 41, 65, 257])
+def test_sizes_around_the_edge_of_a_block(kernel_backend, steps):
+    compare(kernel_backend, PAPER_SCHEMES, EDGE_ALPHAS, steps, np.array([0, -0.3, -0.7]))
+
+
+@pytest.mark.parametrize("general", [False, True], ids=["separable", "general"])
+@pytest.mark.parametrize("q", [2, 3])
+@pytest.mark.parametrize("turn", [1, np.exp(0.2j)], ids=["real", "complex"])
+def test_every_variant_of_the_kernel(kernel_backend, general, q, turn):
+    compare(kernel_backend, PAPER_SCHEMES, [0.4, 1.6], 75, -turn * np.linspace(0, 2, 43), q, general)
+
+
+def test_stiff_modes_keep_their_digits(kernel_backend):
+    compare(kernel_backend, ["be", "bdf2", "l1"], [0.05, 0.9, 1.4], 300, -np.geomspace(1, 1e10, 11), tolerance=1e-10)
+
+
+def test_an_unstable_scheme_grows_as_it_should(kernel_backend):
+    compare(kernel_backend, ["explicit", "cn"], [0.5, 1.5], 60, np.array([-1.0, -3000.0]))
+
+
+@pytest.mark.parametrize("k", [2, 3, 4])
+@pytest.mark.parametrize("alpha", [0.6, 1.3])
+def test_corrected_bdf_with_published_coefficients(kernel_backend, k, alpha):
+    lam, v, w, steps = np.array([-0.5, -40.0]), np.array([1.0, -2.0]), np.array([0.5, 1.0]), 200
+    f = np.repeat(2 + 3 * np.linspace(0, 1, steps + 1)[:, None], 2, axis=1)
+    taylor = np.array([lam * v + 2, (lam * w * (alpha > 1) + 3) / steps, [0, 0]])[: k - 1]
+    extra = dict(enumerate(np.transpose(direct.BDF_CORRECTIONS[k]) @ taylor, 1))
+    problem = gf.Problem(gf.Diagonal(lam), source="2 + 3*t", initial=v, velocity=w)
+    found = gf.solve(problem, f"bdf{k}c", alpha, steps, backend=kernel_backend)
+    assert_close(found.u, direct.diagonal(f"bdf{k}c", alpha, 1, lam, f, v, w, extra)[0], 1e-12)
+
+
+def test_the_kernel_agrees_with_numpy_on_arbitrary_coefficients(kernel_backend):
+    assert first_disagreement(open_backend(kernel_backend)) is None
+
+
+@given(
+    scheme=st.sampled_from(["be", "bdf2", "l1"]),
+    alpha=st.floats(0.01, 1.9),
+    steps=st.integers(1, 150),
+    exponents=st.lists(st.floats(-3, 5), min_size=1, max_size=12),
+    backend=st.sampled_from(["cpu", "numpy"]),
+)
+def test_random_cases(scheme, alpha, steps, exponents, backend):
+    compare(backend, [scheme], [alpha], steps, -(10.0 ** np.array(exponents)), tolerance=1e-10)
+
+
+def test_a_million_steps_do_not_drift():
+    # Closed forms of backward Euler: (1 + τ)^−n at α = 1, and τ^α Γ(n + α) / (Γ(α + 1) Γ(n)) for λ = 0 and f = 1.
+    steps = 2**20
+    decay = gf.solve(gf.Problem(gf.Diagonal([-1]), initial=1), "be", 1, steps, history="final")
+    assert decay.u.item() == pytest.approx(np.exp(-steps * np.log1p(1 / steps)), rel=1e-12)
+    for alpha in (0.3, 1.7):
+        growth = gf.solve(gf.Problem(gf.Diagonal([0]), source=1), "be", alpha, steps, history="final")
+        with mpmath.workdps(40):
+            expected = mpmath.rf(steps, alpha) / mpmath.gamma(1 + mpmath.mpf(alpha)) * mpmath.mpf(steps) ** -alpha
+        assert growth.u.item() == pytest.approx(float(expected), rel=1e-12)
