@@ -80,6 +80,15 @@ def store(builder: Any, array: Any, offset: Any, vector: Any) -> None:
     builder.store(vector, _address(builder, array, offset), align=8)
 
 
+@_operation(types.none)
+def prefetch(builder: Any, array: Any, offset: Any) -> None:
+    """Ask for a cache line. The address need not be valid."""
+    address = builder.bitcast(builder.gep(array, [offset]), cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+
+
 @_operation(types.float64)
 def peek(builder: Any, array: Any, offset: Any) -> Any:
     return builder.load(builder.gep(array, [offset], inbounds=True))

@@ -10,11 +10,13 @@ from typing import Any
 import numba
 import numpy as np
 
-from cpu_fallback.lanes import LANES, add, fma, load, mul, parts, peek, poke, splat, store, times_i, zeros
+from cpu_fallback.lanes import LANES, add, fma, load, mul, parts, peek, poke, prefetch, splat, store, times_i, zeros
 from cpu_fallback.task import BLOCK, INERTIA, MEMORY, SCALE, SECOND, SLOPE, THETA, VALUE
 
 # Steps between two visits to a group's state in main memory.
 _SPAN = 256
+# A group touches one cache line in each of many rows, a pattern that hardware does not foresee.
+_AHEAD = 2 * LANES
 
 # Offsets into the scratch array. A factor takes two vectors: its real parts, then its imaginary parts.
 _INVERSE, _BY_MEMORY, _BY_PREDICTOR, _BY_PREVIOUS, _KEEP, _SLOW, _WEIGHTS = (2 * LANES * i for i in range(7))
@@ -48,6 +50,7 @@ def _compiled(function: Callable[..., Any]) -> Any:
 def _read(array: Any, offset: int, count: int, work: Any) -> Any:
     """Load `count` doubles; the other lanes are zero."""
     if count == LANES:
+        prefetch(array, offset + _AHEAD)
         return load(array, offset)
     store(work, _EDGE, zeros())
     for lane in range(LANES - 1):
@@ -59,6 +62,7 @@ def _read(array: Any, offset: int, count: int, work: Any) -> Any:
 @_inlined
 def _write(array: Any, offset: int, count: int, work: Any, vector: Any) -> None:
     if count == LANES:
+        prefetch(array, offset + _AHEAD)
         store(array, offset, vector)
         return
     store(work, _EDGE, vector)

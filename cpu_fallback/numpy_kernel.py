@@ -10,7 +10,9 @@ from cpu_fallback.task import BLOCK, INERTIA, MEMORY, SCALE, SECOND, SLOPE, THET
 Array = NDArray[Any]
 
 # Large enough to hide the cost of a NumPy call, small enough to stay in cache.
-_TILE_VALUES = 4096
+_TILE_VALUES = 8192
+# Steps between two updates of the exponential sums, each of which costs NumPy several passes over them.
+_STRETCH = 4 * BLOCK
 
 
 def march(task: MarchTask) -> None:
@@ -20,89 +22,148 @@ def march(task: MarchTask) -> None:
     with np.errstate(all="ignore"):
         for case in range(0, cases, height):
             for mode in range(0, modes, width):
-                _march_tile(task, slice(case, case + height), slice(mode, mode + width))
+                _Tile(task, slice(case, case + height), slice(mode, mode + width)).march()
 
 
-def _real(values: Array) -> Array:
-    """The memory kernel is real, so it acts on real and imaginary parts as on twice the modes."""
-    return values.view(np.float64)
+def _by_case(rows: Array) -> Array:
+    """(rows, cases, modes) as real (cases, rows, modes): κ is real, so a complex mode counts as two."""
+    return rows.view(np.float64).transpose(1, 0, 2)
 
 
-def _march_tile(task: MarchTask, cases: slice, modes: slice) -> None:
-    head, tail, rule = task.head[cases], task.tail[cases], task.rule[cases]
-    count, terms = tail.shape
-    window = head.shape[1] - BLOCK
-    steps = len(task.slots)
-    theta, second = rule[:, THETA, None], rule[:, SECOND, None]
-    lam = task.eigenvalues[modes]
+class _Tile:
+    def __init__(self, task: MarchTask, cases: slice, modes: slice) -> None:
+        self.task, self.cases, self.modes = task, cases, modes
+        self.terms, self.window = task.tail.shape[1], task.head.shape[1] - BLOCK
+        state = task.state[cases, :, modes].transpose(1, 0, 2)
+        self.u, self.slope = state[VALUE].copy(), state[SLOPE].copy()
 
-    inertia = rule[:, INERTIA, None]
-    implicit = (1 - theta) * lam
-    inverse = 1 / (inertia * head[:, :1] - implicit)
-    by_memory, by_predictor, by_previous = inertia * inverse, implicit * inverse, theta * lam * inverse
-    # u = predictor + d cancels in a stiff mode, and the closed form for u drifts in a slow one.
-    stiff = np.abs(by_predictor) > 0.5
-    keep = np.where(stiff, by_memory * head[:, :1], 1)
-    slow = np.where(stiff, 0, by_predictor)
-    has_theta, has_second = theta.any(), second.any()
+        # Rows of `past`: the exponential sums, the window in order of time, then a row for each step of this
+        # stretch, which collects its memory term until the step is solved, and then holds its difference.
+        self.known = self.terms + self.window
+        self.past = np.zeros((self.known + _STRETCH, *self.u.shape), self.u.dtype)
+        self.past[: self.known] = state[self._state_rows(task.done)]
+        self.history, self.values, self.forcing = np.zeros((3, BLOCK, *self.u.shape), self.u.dtype)
+        self.change = np.empty((self.terms, self.u.nbytes // 8))
+        self._prepare_memory()
+        self._prepare_step()
 
-    u, slope = task.state[cases, VALUE, modes].copy(), task.state[cases, SLOPE, modes].copy()
-    memory = task.state[cases, MEMORY:, modes].copy()
-    sums_of_old, ring = _real(memory)[:, :terms], _real(memory)[:, terms:]
-    readout = np.empty((count, BLOCK, terms + window))
-    readout[:, :, :terms] = task.powers[:BLOCK] * tail[:, None, :]
-    absorb = np.ascontiguousarray(task.powers[BLOCK - 1 :: -1].T)
-    decay = task.powers[BLOCK, :, None]
-    backwards = np.ascontiguousarray(head[:, None, BLOCK - 1 :: -1])
-    shapes = task.shapes[:, :, modes][task.dataset[cases]]
-    history, u_block = np.zeros((2, count, BLOCK, u.shape[1]), u.dtype)
+    def _state_rows(self, done: int) -> Array:
+        ring = self.terms + (done + np.arange(self.window)) % self.window
+        return MEMORY + np.concatenate([np.arange(self.terms), ring])
 
-    for first in range(0, steps, BLOCK):
-        size = min(BLOCK, steps - first)
-        span = slice(first, first + size)
-        oldest = (task.done + first) % window
-        age = window - (np.arange(window) - oldest) % window
-        readout[:, :, terms:] = head[:, np.arange(BLOCK)[:, None] + age]
-        np.matmul(readout, _real(memory), out=_real(history))
-        sums_of_old *= decay
-        sums_of_old += absorb @ ring[:, oldest : oldest + BLOCK]
-        d = memory[:, terms + oldest : terms + oldest + BLOCK]
+    def _prepare_memory(self) -> None:
+        """`recall[c, i]` takes the rows of `past` to the memory term of step i of a stretch."""
+        task = self.task
+        head, tail = task.head[self.cases], task.tail[self.cases]
+        offsets = np.arange(_STRETCH)[:, None]
+        self.powers = task.powers[offsets[:, 0] % BLOCK] * task.powers[BLOCK] ** (offsets // BLOCK)
+        kappa = np.hstack([head, np.einsum("cq,iq->ci", tail, self.powers[BLOCK - 1 :])])
+        lags = np.maximum(self.window + offsets - np.arange(self.window + _STRETCH), 0)
+        self.recall = np.concatenate([self.powers * tail[:, None], kappa[:, lags]], axis=2)
+        # Inside a block: κ[i], ..., κ[1] for the steps before, and 1 for what the earlier blocks left in row i.
+        self.inside = np.hstack([head[:, BLOCK - 1 : 0 : -1], np.ones((len(head), 1))])[:, None]
 
-        forcing = task.amplitudes[cases, span] @ shapes
+    def _prepare_step(self) -> None:
+        task, rule = self.task, self.task.rule[self.cases]
+        self.theta, self.second, inertia, self.scale = (
+            rule[:, column, None] for column in (THETA, SECOND, INERTIA, SCALE)
+        )
+        # NumPy is quicker on operands of one shape than on broadcast ones.
+        spread = np.ones_like(self.u)
+        self.leading, self.scale = task.head[self.cases, :1] * spread, self.scale * spread
+        lam = task.eigenvalues[self.modes]
+        self.inverse = 1 / (inertia * self.leading - (1 - self.theta) * lam)
+        self.by_memory, self.by_predictor = -inertia * self.inverse, (1 - self.theta) * lam * self.inverse
+        self.by_previous = self.theta * lam * self.inverse if self.theta.any() else None
+        # u = predictor + d cancels in a stiff mode, and the closed form for u drifts in a slow one.
+        stiff = np.abs(self.by_predictor) > 0.5
+        self.keep = np.where(stiff, -self.by_memory * self.leading, 1)
+        self.slow = np.where(stiff, 0, self.by_predictor)
+        self.shapes = (task.shapes[:, :, self.modes][task.dataset[self.cases]] * self.inverse[:, None]).transpose(
+            1, 0, 2
+        )
+        if task.sums is not None:
+            self.weights = np.repeat(task.weights[:, self.modes], self.u.itemsize // 8, axis=1)
+
+    def march(self) -> None:
+        task, steps = self.task, len(self.task.slots)
+        for start in range(0, steps, _STRETCH):
+            stop = min(steps, start + _STRETCH)
+            older, ahead = self.past[: self.known], self.past[self.known :]
+            np.matmul(self.recall[:, :, : self.known], _by_case(older), out=_by_case(ahead))
+            for first in range(start, stop, BLOCK):
+                span = slice(first, min(stop, first + BLOCK))
+                self._gather_forcing(span)
+                self._record(span, self._solve_block(first - start, span.stop - first))
+            self._absorb(-((start - stop) // BLOCK))
+        state = task.state[self.cases, :, self.modes].transpose(1, 0, 2)
+        state[VALUE], state[SLOPE] = self.u, self.slope
+        state[self._state_rows(task.done + steps)] = self.past[: self.known]
+
+    def _gather_forcing(self, span: slice) -> None:
+        task, forcing = self.task, self.forcing[: span.stop - span.start]
+        amplitudes = task.amplitudes[self.cases, span].T[..., None]
+        if len(amplitudes):
+            np.multiply(amplitudes[0], self.shapes[0], out=forcing)
+        else:
+            forcing.fill(0)
+        for amplitude, shape in zip(amplitudes[1:], self.shapes[1:], strict=True):
+            forcing += amplitude * shape
         if task.source is not None:
-            rows = task.source[:, first : first + size + 1, modes][task.dataset[cases]]
-            forcing += (1 - theta[..., None]) * rows[:, 1:] + theta[..., None] * rows[:, :-1]
-        forcing *= inverse[:, None]
+            rows = task.source[:, span.start : span.stop + 1, self.modes][task.dataset[self.cases]].transpose(1, 0, 2)
+            mixed = rows[1:] if self.by_previous is None else (1 - self.theta) * rows[1:] + self.theta * rows[:-1]
+            forcing += self.inverse * mixed
 
+    def _solve_block(self, offset: int, size: int) -> Array:
+        """Returns the differences d of the block."""
+        known, u = self.known + offset, self.u
+        d, has_second = self.past[known : known + BLOCK], self.second.any()
+        real_d, real_history = _by_case(d), _by_case(self.history)
+        if offset:
+            recent = slice(self.known, known)
+            np.matmul(self.recall[:, offset : offset + BLOCK, recent], _by_case(self.past[recent]), out=real_history)
+            d += self.history
+        self.history[0] = d[0]
+        product = np.empty_like(u)
         for i in range(size):
             if i:
-                history[:, i] += (backwards[:, :, -i - 1 : -1] @ _real(d)[:, :i]).view(u.dtype)[:, 0]
-            common = forcing[:, i] - by_memory * history[:, i]
-            if has_theta:
-                common += by_previous * u
-            predictor = u + slope if has_second else u
-            np.add(by_predictor * predictor, common, out=d[:, i])
-            common += slow * predictor
-            u = np.add(keep * predictor, common, out=u_block[:, i])
+                np.matmul(self.inside[:, :, -i - 1 :], real_d[:, : i + 1], out=real_history[:, i : i + 1])
+            common, difference = self.forcing[i], d[i]
+            common += np.multiply(self.by_memory, self.history[i], out=product)
+            if self.by_previous is not None:
+                common += np.multiply(self.by_previous, u, out=product)
+            predictor = u + self.slope if has_second else u
+            np.multiply(self.by_predictor, predictor, out=difference)
+            difference += common
+            common += np.multiply(self.slow, predictor, out=product)
+            u = np.multiply(self.keep, predictor, out=self.values[i])
+            u += common
             if has_second:
-                slope += second * d[:, i]
+                self.slope += np.multiply(self.second, difference, out=product)
+        self.u = u
+        return d[:size]
 
-        dtu = head[:, :1, None] * d[:, :size]
-        dtu += history[:, :size]
-        dtu *= rule[:, SCALE, None, None]
-        _record(task, cases, span, modes, u_block[:, :size], dtu)
+    def _absorb(self, blocks: int) -> None:
+        """Move the steps that have left the window into the exponential sums."""
+        terms, count = self.terms, blocks * BLOCK
+        rows = self.past.view(np.float64).reshape(len(self.past), -1)
+        # r^count is rounded, and multiplying by it again and again would drift; r^count − 1 has digits to spare.
+        shrink = np.expm1(blocks * np.log(self.task.powers[BLOCK]))
+        entering = np.hstack([np.diag(shrink), self.powers[count - 1 :: -1].T])
+        rows[:terms] += np.matmul(entering, rows[: terms + count], out=self.change)
+        rows[terms : self.known] = rows[terms + count : self.known + count]
 
-    task.state[cases, VALUE, modes], task.state[cases, SLOPE, modes] = u, slope
-    task.state[cases, MEMORY:, modes] = memory
-
-
-def _record(task: MarchTask, cases: slice, span: slice, modes: slice, u: Array, dtu: Array) -> None:
-    slots = task.slots[span]
-    wanted = slots >= 0
-    if wanted.any():
-        task.u[cases, slots[wanted], modes] = u[:, wanted]
-        task.dtu[cases, slots[wanted], modes] = dtu[:, wanted]
-    if task.sums is not None:
-        weights = np.repeat(task.weights[:, modes], u.itemsize // 8, axis=1)
-        task.sums[cases, :2, span] += (np.square(_real(u)) @ weights.T).transpose(0, 2, 1)
-        task.sums[cases, 2, span] += np.square(_real(dtu)) @ weights[0]
+    def _record(self, span: slice, d: Array) -> None:
+        task, u, dtu = self.task, self.values[: len(d)], self.forcing[: len(d)]
+        np.multiply(self.leading, d, out=dtu)
+        dtu += self.history[: len(d)]
+        dtu *= self.scale
+        for row, slot in enumerate(task.slots[span].tolist()):
+            if slot >= 0:
+                task.u[self.cases, slot, self.modes], task.dtu[self.cases, slot, self.modes] = u[row], dtu[row]
+        if task.sums is not None:
+            squares = dtu.view(np.float64)
+            flat = np.square(squares, out=squares).reshape(-1, squares.shape[-1])
+            task.sums[self.cases, 2, span] += (flat @ self.weights[0]).reshape(len(d), -1).T
+            np.square(u.view(np.float64), out=squares)
+            task.sums[self.cases, :2, span] += (self.weights @ flat.T).reshape(2, len(d), -1).transpose(2, 0, 1)

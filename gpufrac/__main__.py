@@ -1,4 +1,4 @@
-from gpufrac.cli.main import main
+from gpufrac.cli.main import launch
 
 if __name__ == "__main__":
-    main()
+    launch()

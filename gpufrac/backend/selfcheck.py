@@ -23,13 +23,14 @@ def _sample_task(is_complex: bool, with_sums: bool) -> MarchTask:
 
     state = numbers(cases, MEMORY + terms + window, modes)
     state[0, SLOPE] = 0
+    ratios, tail = np.linspace(0.7, 0.99, terms), random.random((cases, terms)) / 100
     return MarchTask(
         done=BLOCK,
         eigenvalues=-numbers(modes) * np.geomspace(0.01, 100, modes),
         rule=np.array([[3.0, 0.0, 0.0, 3.0], [5.0, 0.25, 1.0, 5.0], [2.0, 0.0, 1.0, 2.0]]),
-        head=np.arange(1.0, window + BLOCK + 1) ** -np.array([[0.3], [0.5], [0.8]]),
-        tail=random.random((cases, terms)) / 20,
-        powers=random.random(terms) ** np.arange(BLOCK + 1)[:, None],
+        head=tail @ ratios[:, None] ** np.arange(-window - 1, BLOCK - 1),
+        tail=tail,
+        powers=ratios ** np.arange(BLOCK + 1)[:, None],
         state=state,
         dataset=np.array([1, 0, 1], np.int32),
         amplitudes=numbers(cases, steps, 2),

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
+import gc
 import os
 import signal
 import sys
@@ -180,6 +181,15 @@ def _say(kind: str, message: object) -> None:
 
 def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
+
+
+def launch() -> None:
+    """The `gpufrac` program. Python's collector would spend much of a short run on what the imports create."""
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main() -> None:

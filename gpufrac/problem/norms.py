@@ -4,11 +4,29 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from gpufrac.arrays import BackendArray
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+
+
+def _unscaled(values: Array, exponents: Sequence[float], weight: float) -> list[Array] | None:
+    """In a quarter of the passes, for the usual q and data of moderate size. Deciding that would stall a GPU."""
+    if not set(exponents) <= {2, 3, 4}:
+        return None
+    with np.errstate(all="ignore"):
+        totals: dict[float, Array] = {2: np.vecdot(values, values).real}
+    if not np.all((totals[2] > 1e-100) & (totals[2] < 1e100)):
+        return None
+    if max(exponents) > 2:
+        squares = values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values
+        totals |= {q: np.vecdot(squares, squares if q == 4 else np.abs(values)) for q in exponents if q > 2}
+    return [(weight * totals[q]) ** (1 / q) for q in exponents]
 
 
 def lq_norms(xp: Any, values: BackendArray, exponents: Sequence[float], weight: Any = 1.0) -> list[BackendArray]:
     """(Σ weight·|values|^q)^(1/q) along the last axis, for each q. The weight is a float or a vector."""
+    if xp is np and isinstance(weight, float) and (plain := _unscaled(values, exponents, weight)):
+        return plain
     scaled = xp.abs(values)
     largest = scaled.max(axis=-1)
     scaled /= xp.where(largest > 0, largest, 1.0)[..., None]

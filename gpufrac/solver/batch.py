@@ -122,7 +122,7 @@ def solve_batch(
         if method.fused:
             squares = series[:, :, 0, 1:]
             reliable &= _in_safe_range(xp, squares)
-            squares[...] = xp.sqrt(xp.abs(squares))
+            squares **= 0.5
         source_series = source_series[backend.upload(source_norms.position)]
         found = statistics(backend, cases, series, source_series, request.p)
         found |= observer.finish(series) if observer else {}
@@ -151,6 +151,8 @@ def _chunks(steps: int, chunking: Chunking, wanted: Array, short_start: bool) ->
 
 def _in_safe_range(xp: Any, squares: BackendArray) -> BackendArray:
     """For each case: whether its squared norms, (3, C, N), neither overflowed nor underflowed."""
+    if xp is np and _SAFE_SQUARES[0] < squares.min() <= squares.max() < _SAFE_SQUARES[1]:
+        return np.ones(squares.shape[1], bool)
     safe = (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1])
     # Zeros before the solution starts are negligible beside a safe value that follows.
     before_start = (squares == 0) & (xp.arange(squares.shape[-1]) < safe.argmax(axis=-1)[..., None])

@@ -3,9 +3,12 @@
 import math
 import os
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 DEFAULT_MEMORY_SHARE = 0.5
 
@@ -44,6 +47,19 @@ def available_memory(root: Path = Path("/")) -> int:
             cache = sum(usage.get(f"total_{kind}", usage.get(kind, 0)) for kind in ("inactive_file", "active_file"))
             available = min(available, max(0, limit - used + cache))
     return available
+
+
+@cache
+def _thread_pools() -> Any:
+    """Finding the libraries takes milliseconds. SciPy brings a BLAS of its own, which it loads with `special`."""
+    import scipy.special  # noqa: F401
+
+    return ThreadpoolController()
+
+
+def blas_threads(count: int) -> Any:
+    """A context in which BLAS starts no more threads than this."""
+    return _thread_pools().limit(limits=count, user_api="blas")
 
 
 def available_threads(root: Path = Path("/")) -> int:

@@ -14,8 +14,10 @@ STATISTICS = ("norm_u", "norm_Au", "norm_dtu", "norm_f", "weak_Au", "weak_dtu")
 
 
 def within(backend: Backend, series: BackendArray, first: Array | int, short: Array | int = 0) -> BackendArray:
-    """The series (C, q, N + 1), zero outside steps `first` to N − `short`."""
+    """The series (C, q, N + 1), with what lies outside steps `first` to N − `short` cut off or set to zero."""
     xp, steps = backend.xp, series.shape[-1] - 1
+    if np.all(first == 1) and not np.any(short):
+        return series[..., 1:]
     bounds = backend.upload(np.stack(np.broadcast_arrays(first, steps - np.asarray(short))).reshape(2, -1, 1, 1))
     step = xp.arange(steps + 1)
     return xp.where((step >= bounds[0]) & (step <= bounds[1]), series, 0.0)

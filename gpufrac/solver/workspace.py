@@ -17,7 +17,7 @@ from gpufrac.solver.stopwatch import Stopwatch
 
 Value = TypeVar("Value")
 
-CACHE_VALUES = 2**15
+CACHE_VALUES = 2**16
 """A CPU transforms and reduces this many numbers at a time, so that its passes over them stay in cache."""
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend, requested_name
@@ -17,7 +16,7 @@ from gpufrac.checks import size_text
 from gpufrac.errors import BackendError, InputError, Notice, notice, optional_module
 from gpufrac.solver.axes import snapshot_count
 from gpufrac.solver.plan import Batch, Plan, make_plan
-from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory
+from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, blas_threads
 from gpufrac.solver.stopwatch import Stopwatch
 from gpufrac.solver.workspace import Workspace
 from gpufrac.study.execution import Finished, Sink, run_batch
@@ -88,7 +87,7 @@ def _run_remotely(job: Job, batch: Batch, backend: str, budget: int) -> _Parcel:
             _WORKSPACES[job.token] = Workspace(job.setup, open_backend(backend))
         space = _WORKSPACES[job.token]
     parcel = _Parcel()
-    with threadpool_limits(1, "blas"):
+    with blas_threads(1):
         run_batch(job, space, batch, usable_memory(space.backend, budget), parcel, lambda done: None)
     return parcel
 

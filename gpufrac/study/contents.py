@@ -6,6 +6,7 @@ import platform
 import shutil
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ _PACKAGES = ("numpy", "scipy", "h5py", "numba")
 _STRUCTURE_BYTES = 1000  # of HDF5's own, for each array
 
 
+@cache
 def versions(*more: str) -> dict[str, str]:
     found = {"gpufrac": gpufrac.__version__, "python": platform.python_version()}
     for package in (*_PACKAGES, *more):

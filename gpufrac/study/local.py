@@ -3,12 +3,11 @@
 import threading
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
-from threadpoolctl import threadpool_limits
-
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import Backend
 from gpufrac.solver.plan import Batch, Plan, make_plan
+from gpufrac.solver.resources import blas_threads
 from gpufrac.solver.stopwatch import Stopwatch
 from gpufrac.solver.workspace import Workspace
 from gpufrac.study.execution import Sink, run_batch
@@ -67,7 +66,7 @@ class LocalExecutor:
                     batch = waiting.pop()
                 solve(batch)
 
-        with threadpool_limits(1, "blas"):
+        with blas_threads(1):
             if plan.lanes == 1:  # on this thread, which holds the user's choice of CUDA device
                 work()
                 return

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from gpufrac import checks
 from gpufrac.arrays import Array
@@ -22,7 +21,7 @@ from gpufrac.results.result import Result, View
 from gpufrac.results.store import FileStore, MemoryStore, Store, check_writable, sole_writer
 from gpufrac.solver.axes import Axes, History
 from gpufrac.solver.plan import Plan
-from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads
+from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads, blas_threads
 from gpufrac.solver.stopwatch import Stopwatch
 from gpufrac.study import contents
 from gpufrac.study.execution import Sink
@@ -110,7 +109,7 @@ def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
         is_matrix, points = isinstance(problem.operator, Matrix), problem.operator.points
         with (
             activity(f"decomposing the matrix of {points:,} unknowns", settings.progress and is_matrix),
-            threadpool_limits(threads if is_matrix and points >= _THREADED_MATRIX else 1, "blas"),
+            blas_threads(threads if is_matrix and points >= _THREADED_MATRIX else 1),
             np.errstate(all="ignore"),
         ):
             job = make_job(problem, study.axes, study.history, study.constants, study.reference, study.representatives)
