@@ -49,7 +49,7 @@ class _Tile:
 
     def _state_rows(self, done: int) -> Array:
         ring = self.terms + (done + np.arange(self.window)) % self.window
-        return MEMORY + np.concatenate([np.arange(self.terms), ring])
+        return np.asarray(MEMORY + np.concatenate([np.arange(self.terms), ring]))
 
     def _prepare_memory(self) -> None:
         """`recall[c, i]` takes the rows of `past` to the memory term of step i of a stretch."""

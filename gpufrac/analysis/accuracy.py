@@ -43,8 +43,9 @@ class ErrorObserver:
         with space.stopwatch("reference"):
             exact, uncertainty = self._reference.rows(first, first + steps)
         with space.stopwatch("march"):
-            error = xp.zeros((cases, steps + 1, modes), u.dtype)
-            error[:, 1:] = u - exact[self._position]
+            error = xp.empty((cases, steps + 1, modes), u.dtype)
+            error[:, 0], error[:, 1:] = 0.0, u
+            error[:, 1:] -= exact[self._position]
             no_shapes = (xp.zeros((cases, steps, 0), u.dtype), xp.zeros((cases, 0, modes), u.dtype))
             forcing = Forcing(xp.arange(cases, dtype=np.int32), *no_shapes, error)
             marched = self._derivative.advance(forcing, np.ones(steps, bool))

@@ -95,7 +95,7 @@ class Gain:
         starts = (iteration.resonant_source(), iteration.extreme_source(p))
         gains, sources = map(np.concatenate, zip(*(iteration.improve(start, p, 8) for start in starts), strict=True))
         leaders = np.argsort(-gains)[:3]
-        gains, sources = PowerIteration(maps[leaders % len(modes)]).improve(sources[leaders], p, 200)
+        gains, sources = PowerIteration(maps[leaders % len(modes)]).improve(sources[leaders], p, 150)
         best = int(np.argmax(gains))
         return Witness(float(gains[best]), modes[leaders[best : best + 1] % len(modes)], sources[best])
 

@@ -4,7 +4,7 @@ u = E_{α,1}(λt^α) v + t E_{α,2}(λt^α) w + Σ_γ Γ(γ+1) t^(α+γ) E_{α,�
 """
 
 import math
-from collections.abc import Iterator
+import threading
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -17,12 +17,14 @@ from gpufrac.solver.representatives import ray_angle
 _NODES = 24
 _DIRECT_STEPS = 32
 _VALUES_AT_ONCE = 2**16
+_POSITIONS = chebyshev.chebpts1(_NODES)
+_ANALYSIS = np.linalg.inv(chebyshev.chebvander(_POSITIONS, _NODES - 1))
 
 
 class ExactSolution:
     def __init__(self, spectrum: Array, fields: Array, powers: list[Powers], alpha: float) -> None:
         """`fields` holds the modes of v, of w, and of a shape for each entry of `powers`."""
-        self._alpha, self._dtype, self.sizes = alpha, fields.dtype, np.abs(spectrum)
+        self.alpha, self._dtype, self.sizes = alpha, fields.dtype, np.abs(spectrum)
         self._eigenvalues, self._position = np.unique(spectrum, return_inverse=True)
         angle = ray_angle(spectrum)
         self._direction = None if angle is None else complex(np.exp(1j * angle))
@@ -41,41 +43,53 @@ class ExactSolution:
         height = max(1, _VALUES_AT_ONCE // len(self.sizes))
         for first in range(0, len(times), height):
             t = times[first : first + height, None]
-            z = t**self._alpha * self._eigenvalues
+            z = t**self.alpha * self._eigenvalues
             for power, field in self._terms.items():
-                response = t**power * mittag_leffler(z, self._alpha, power + 1, self._direction)
+                response = t**power * mittag_leffler(z, self.alpha, power + 1, self._direction)
                 modal[first : first + height] += response[:, self._position] * field
         return modal
+
+
+class RecentValues:
+    """The latest values of a problem's exact solution, which batches of other schemes and steps ask for again."""
+
+    def __init__(self, capacity: int) -> None:
+        self._room, self._lock = capacity, threading.Lock()
+        self._values: dict[tuple[float, bytes], Array] = {}
+
+    def at(self, solution: ExactSolution, times: Array) -> Array:
+        key = (solution.alpha, times.tobytes())
+        if (values := self._values.get(key)) is None:
+            values = solution.at(times)
+        with self._lock:
+            self._room -= values.nbytes if self._values.pop(key, None) is None else 0
+            self._values[key] = values
+            while self._room < 0:
+                self._room += self._values.pop(next(iter(self._values))).nbytes
+        return values
 
 
 class ExactSteps:
     """The solution at every step in turn. It is smooth in log t, so few steps need the Mittag-Leffler function."""
 
-    def __init__(self, solution: ExactSolution, steps: int, final_time: float) -> None:
-        self._solution, self._steps, self._final_time = solution, steps, final_time
-        self._pieces = self._all_pieces()
+    def __init__(self, solution: ExactSolution, steps: int, final_time: float, cache: RecentValues) -> None:
+        self._solution, self._steps, self._final_time, self._cache = solution, steps, final_time, cache
+        self._edges = [steps]  # of the pieces still to come, the next one last
+        while self._edges[-1] // 4 >= _DIRECT_STEPS // 4:
+            self._edges.append(self._edges[-1] // 4)
         self._piece: tuple[int, int, Array | None] = (0, 0, None)
 
     def _at(self, steps: Array) -> Array:
-        return self._solution.at(self._final_time * (steps / self._steps))
+        return self._cache.at(self._solution, self._final_time * (steps / self._steps))
 
-    def _all_pieces(self) -> Iterator[tuple[int, int, Array | None]]:
+    def _next_piece(self, start: int) -> tuple[int, int, Array | None]:
         """Steps after the first number up to the second, with Chebyshev coefficients or None for direct values."""
-        edges = [self._steps]
-        while edges[-1] > 0:
-            edges.append(edges[-1] // 4 if edges[-1] > _DIRECT_STEPS else 0)
-        nodes = chebyshev.chebpts1(_NODES)
-        analysis = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
-        start = edges.pop()
-        while edges:
-            stop, coefficients = edges[-1], None
-            if stop - start > _DIRECT_STEPS:
-                coefficients = analysis @ self._at(start * (stop / start) ** ((nodes + 1) / 2))
-                if np.isfinite(coefficients).all() and not self._resolved(coefficients):
-                    edges.append(round(math.sqrt(start * stop)))
-                    continue
-            yield start, stop, coefficients
-            start = edges.pop()
+        while start and (stop := self._edges[-1]) - start > _DIRECT_STEPS:
+            coefficients = _ANALYSIS @ self._at(start * (stop / start) ** ((_POSITIONS + 1) / 2))
+            if not np.isfinite(coefficients).all() or self._resolved(coefficients):
+                return start, self._edges.pop(), coefficients
+            self._edges.append(round(math.sqrt(start * stop)))
+        return start, self._edges.pop(), None
 
     def _resolved(self, coefficients: Array) -> bool:
         """Both u and Au."""
@@ -87,7 +101,7 @@ class ExactSteps:
         parts = []
         while first < last:
             if first >= self._piece[1]:
-                self._piece = next(self._pieces)
+                self._piece = self._next_piece(self._piece[1])
             start, stop, coefficients = self._piece
             steps = np.arange(first + 1, min(last, stop) + 1)
             if coefficients is None:

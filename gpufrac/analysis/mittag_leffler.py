@@ -1,6 +1,6 @@
 """The Mittag-Leffler function E_{α,β}(z), for many arguments at once.
 
-pymittagleffler does the hard middle range. It takes some 10 µs a value, and for large β it loses digits at both ends,
+pymittagleffler does the hard middle range. It takes some 10 µs a value, and for large β it loses digits,
 so the power series serves near zero and the asymptotic series far out. On a ray, the middle range is tabulated.
 """
 
@@ -14,13 +14,14 @@ from scipy.special import gammaln, rgamma
 from gpufrac.arrays import Array
 
 _MAX_TERMS = 400
+_SMALL_ALPHA = 0.4  # below it the power series converges too slowly beyond |z| = 1
 _TABLE_NODES = 22
 _WORTH_A_TABLE = 200
 
 
 def _middle_range(alpha: float, beta: float) -> tuple[float, float]:
     """Of |z|. Below it the power series does not cancel; above it the asymptotic series reaches e^−45."""
-    return max(1.5, beta) ** alpha if alpha >= 0.4 else 0.9, max(1.5, (45 + 2 * beta) ** alpha)
+    return max(1.5, beta) ** alpha if alpha >= _SMALL_ALPHA else 0.9, max(1.5, (45 + 2 * beta) ** alpha)
 
 
 def mittag_leffler(z: Array, alpha: float, beta: float, direction: complex | None = None) -> Array:
@@ -47,7 +48,12 @@ def mittag_leffler(z: Array, alpha: float, beta: float, direction: complex | Non
 def _from_library(z: Array, alpha: float, beta: float) -> Array:
     from pymittagleffler import mittag_leffler as evaluate
 
-    return np.asarray(evaluate(z.astype(complex).ravel(), alpha, beta)).reshape(z.shape)
+    # E_{α,β} = (E_{α,β−α} − 1/Γ(β−α)) / z leads up from a small β, and is stable in the middle range.
+    rungs = max(0, int(np.ceil((beta - 3) / alpha))) if alpha >= _SMALL_ALPHA else 0
+    values = np.asarray(evaluate(z.astype(complex).ravel(), alpha, beta - rungs * alpha)).reshape(z.shape)
+    for rung in range(rungs, 0, -1):
+        values = (values - rgamma(beta - rung * alpha)) / z
+    return values
 
 
 def _power_series(z: Array, alpha: float, beta: float, largest: float) -> Array:
@@ -67,10 +73,11 @@ def _asymptotic_series(z: Array, alpha: float, beta: float, smallest: float, dir
     for turn in (-1, 0, 1):
         phase = (argument + 2 * np.pi * turn) / alpha
         on_sheet = (phase > -np.pi) & (phase <= np.pi)
-        if on_sheet.any():
-            radius = np.abs(z) ** (1 / alpha)
-            live = on_sheet & (radius * np.cos(phase) > -745)
-            root = radius[live] * np.exp(1j * np.broadcast_to(phase, z.shape)[live])
+        # At α = 1 the residue is all there is; otherwise it is lost in the series once it is below e^−80.
+        reach = np.where(np.cos(phase) < 0, ((745 if alpha == 1 else 80) / np.abs(np.cos(phase))) ** alpha, np.inf)
+        if np.any(on_sheet & (reach > smallest)):
+            live = on_sheet & (np.abs(z) < reach)
+            root = np.abs(z[live]) ** (1 / alpha) * np.exp(1j * (phase[live] if direction is None else phase))
             residue = np.exp(root) * root ** (1 - beta) / alpha
             values[live] += residue if np.iscomplexobj(z) else residue.real
     return np.asarray(values)

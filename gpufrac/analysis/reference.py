@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.task import BLOCK
-from gpufrac.analysis.exact import ExactSolution, ExactSteps
+from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
 from gpufrac.analysis.stability import Geometry, max_tau
-from gpufrac.arrays import Array, BackendArray
+from gpufrac.arrays import BackendArray
 from gpufrac.checks import shown
 from gpufrac.errors import InputError, notice
 from gpufrac.problem.data import Data, make_data
@@ -17,6 +17,7 @@ from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.bdf import CORRECTED_BDF
 from gpufrac.schemes.compression import memory_rows
+from gpufrac.solver.axes import Axes
 from gpufrac.solver.cases import Cases
 from gpufrac.solver.evolution import Evolution
 from gpufrac.solver.footprint import Chunking
@@ -24,24 +25,28 @@ from gpufrac.solver.setup import Setup
 from gpufrac.solver.workspace import Workspace
 
 _MIN_FINE_STEPS = 512
+_CACHE_BYTES = 2**26
 
 
 @dataclass(frozen=True)
 class Reference:
     kind: str  # "formula", "mittag-leffler" or "fine run"
     formula: Data | None = None
+    order: int = 0  # the highest that a finer run uses
 
     @property
     def description(self) -> str:
         return "auto" if self.formula is None else self.formula.description
 
     def state_rows(self, steps: int) -> int:
-        return (
-            2 * memory_rows(CORRECTED_BDF[-1].kernel, 8 * max(steps, _MIN_FINE_STEPS)) if self.kind == "fine run" else 0
-        )
+        """Of the two finer runs, for planning."""
+        if not self.order:
+            return 0
+        return 2 * memory_rows(CORRECTED_BDF[self.order - 2].kernel.window, 8 * max(steps, _MIN_FINE_STEPS))
 
 
-def choose_reference(setup: Setup, given: Any, alphas: Array) -> Reference:
+def choose_reference(setup: Setup, given: Any, axes: Axes) -> Reference:
+    alphas = axes.alpha
     if isinstance(given, str) and given.strip().lower() == "auto":
         tested = alphas if setup.source.samples_use_alpha else alphas[:1]
         if all(setup.source.powers(alpha) is not None for alpha in tested.tolist()):
@@ -54,7 +59,8 @@ def choose_reference(setup: Setup, given: Any, alphas: Array) -> Reference:
                 'reference = "auto" needs a source that is finite at t = 0, or is a sum of powers of t, and '
                 f"source = {shown(setup.source.data.description)} is neither; give a formula for the exact u"
             ) from None
-        return Reference("fine run")
+        highest = max(SCHEMES[name].order(0.5) for name in axes.scheme)
+        return Reference("fine run", order=min(6, max(4, int(highest) + 1)))
 
     formula = make_data("reference", given, setup.operator, in_time=True)
     formula.check_covers(setup.final_time)
@@ -81,6 +87,7 @@ class ReferenceSteps:
         if reference.formula is not None:
             return
         setup, fields = space.setup, space.backend.download(space.modes(cases).fields)
+        cache = space.shared("exact", lambda: RecentValues(min(_CACHE_BYTES, chunking.bytes // 4)))
         for index, alpha in enumerate(self._alphas.tolist()):
             own = fields[index if setup.fields_use_alpha else 0]
             powers = setup.source.powers(alpha)
@@ -93,20 +100,20 @@ class ReferenceSteps:
                     own = np.vstack([own[:2], space.backend.download(space.to_modes(space.upload(at_zero)))])
                 powers = [{0.0: 1.0}]
             solution = ExactSolution(setup.operator.spectrum, own, powers, alpha)
-            self._exact.append(ExactSteps(solution, cases.steps, cases.final_time))
+            self._exact.append(ExactSteps(solution, cases.steps, cases.final_time, cache))
         if reference.kind == "fine run":
-            self._start_fine_runs(chunking, where)
+            self._start_fine_runs(reference.order, chunking, where)
 
-    def _start_fine_runs(self, chunking: Chunking, where: Geometry) -> None:
+    def _start_fine_runs(self, order: int, chunking: Chunking, where: Geometry) -> None:
         """For each α the highest order that is safely stable, and the same at twice the step to estimate its error."""
         cases = self._cases
         least = 2 * math.ceil(_MIN_FINE_STEPS / cases.steps / 2)
         names = np.full(len(self._alphas), CORRECTED_BDF[0].name)
-        for scheme in CORRECTED_BDF[1:]:
+        for scheme in CORRECTED_BDF[1 : order - 1]:
             names[max_tau(scheme, self._alphas, where) > 4 * cases.tau / max(least, 4)] = scheme.name
         for name in np.unique(names).tolist():
             members = np.flatnonzero(names == name)
-            group = replace(cases, scheme=names[members], alpha=self._alphas[members])
+            group = replace(cases, scheme=names[members], alpha=self._alphas[members], window=0)
             ratio = max(least, 4 if SCHEMES[name].order(1.0) >= 4 else 8)
             fine, coarse = (_FineRun(self._space, group, factor, chunking) for factor in (ratio, ratio // 2))
             self._fine.append((self._space.backend.upload(members), fine, coarse))

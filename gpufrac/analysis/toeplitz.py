@@ -136,14 +136,25 @@ class PowerIteration:
         return source
 
     def improve(self, source: Array, p: float, iterations: int) -> tuple[Array, Array]:
-        """The gain of each group, and the source that attains it."""
+        """The best gain of each group, and the source that attains it.
+
+        The leading gains lie close together, so the plain iteration crawls. Momentum speeds it up, and is dropped
+        whenever the gain falls.
+        """
         conjugate = math.inf if p == 1 else 1.0 if math.isinf(p) else p / (p - 1)
-        previous = np.zeros(len(source))
-        for remaining in reversed(range(iterations)):
+        best, witness, previous = np.zeros(len(source)), source, source
+        run, idle = np.zeros((len(source), 1, 1)), 0
+        for _ in range(iterations):
             response = self._apply(source)
             output, size = (lq_norms(np, np.linalg.norm(values, axis=1), [p])[0] for values in (response, source))
             gain = output / np.where(size > 0, size, 1)
-            if not remaining or np.all(gain <= previous * (1 + 1e-7)):
+            idle = 0 if np.any(gain > best * (1 + 1e-7)) else idle + 1
+            rose = (gain > best)[:, None, None]
+            best, witness = np.maximum(best, gain), np.where(rose, source, witness)
+            if idle == 3:
                 break
-            source, previous = _dual(self._adjoint(_dual(response, p)), conjugate), gain
-        return gain * self._scale, source
+            plain = _dual(self._adjoint(_dual(response, p)), conjugate)
+            plain /= np.maximum(np.linalg.norm(plain, axis=(1, 2), keepdims=True), 1e-300)
+            source, previous = plain + run / (run + 3) * (plain - previous) * rose, plain
+            run = (run + 1) * rose * (1 < p < math.inf)
+        return best * self._scale, witness

@@ -54,14 +54,16 @@ def decompose(name: str, stiffness: Any, mass: Any, hermitian: bool) -> Decompos
 
     nodal = vectors if root is None else linalg.solve_triangular(root.conj().T, vectors)
     if hermitian:
-        result = _polished(stiffness, mass, values, nodal)
+        candidates = [_polished(stiffness, mass, values, nodal)]
     else:
         inverse = vectors.conj().T if condition is None else np.linalg.inv(vectors)
         inverse = inverse if root is None else inverse @ root.conj().T
-        result = Decomposition(values, nodal, inverse, None if condition is None else vectors)
-        result = _with_refined_values(stiffness, mass, result)
+        candidates = _cleaned(
+            stiffness, mass, Decomposition(values, nodal, inverse, None if condition is None else vectors)
+        )
 
-    error = _resolvent_error(stiffness, mass, result)
+    errors = [_resolvent_error(stiffness, mass, candidate) for candidate in candidates]
+    error, result = min(errors), candidates[int(np.argmin(errors))]
     if not error <= ACCURACY:
         sizes = np.abs(result.values[result.values != 0])
         spread = f"its eigenvalues span a factor of {sizes.max() / sizes.min():.1e}"
@@ -137,18 +139,25 @@ def _polished(stiffness: Any, mass: Any, values: Array, vectors: Array) -> Decom
     return Decomposition(values, vectors, np.ascontiguousarray(_weighted(mass, vectors).conj().T))
 
 
-def _with_refined_values(stiffness: Any, mass: Any, found: Decomposition) -> Decomposition:
-    """Correct μ by its residual, and set to zero any real or imaginary part that is rounding."""
+def _cleaned(stiffness: Any, mass: Any, found: Decomposition) -> list[Decomposition]:
+    """With any real or imaginary part of μ that is rounding set to zero: as found, and corrected by its residual.
+
+    The correction helps slow modes, but skew eigenvectors amplify it, so neither version is always the better.
+    """
     left = found.inverse
     if mass is not None:
         left = splu(sparse.csc_array(mass.T, dtype=left.dtype)).solve(np.ascontiguousarray(left.T)).T
     residual = stiffness @ found.vectors - _weighted(mass, found.vectors) * found.values
     values = found.values + np.sum(left.T * residual, axis=0)
     rounding = 8 * _EPSILON * np.sum(np.abs(left.T) * (abs(stiffness) @ np.abs(found.vectors)), axis=0)
-    cleaned = np.where(np.abs(values.real) <= rounding, 0, values.real)
-    if np.iscomplexobj(values):
-        cleaned = cleaned + 1j * np.where(np.abs(values.imag) <= rounding, 0, values.imag)
-    return replace(found, values=cleaned)
+
+    def cleaned(version: Array) -> Decomposition:
+        parts = np.where(np.abs(values.real) <= rounding, 0, version.real)
+        if np.iscomplexobj(values):
+            parts = parts + 1j * np.where(np.abs(values.imag) <= rounding, 0, version.imag)
+        return replace(found, values=parts)
+
+    return [cleaned(found.values), cleaned(values)]
 
 
 def _resolvent_error(stiffness: Any, mass: Any, found: Decomposition) -> float:

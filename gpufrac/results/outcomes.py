@@ -23,6 +23,10 @@ def problem_keys(attrs: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
+def angle_text(angle: float) -> str:
+    return "pi" if angle == math.pi else f"{angle / math.pi:.4g}·pi" if angle else "0"
+
+
 def outcome_counts(view: View) -> str:
     counts = np.bincount(view.read("status").ravel(), minlength=len(STATUS))
     parts = ", ".join(f"{count:,} {name}" for name, count in zip(STATUS, counts, strict=False) if count)
@@ -40,7 +44,7 @@ def explain_instability(
         fix = f"alpha must be below {2 * angle / np.pi:.6g}" if angle > 0 else "A has a growing mode; check its sign"
         lines.append(
             f"unstable at alpha = {axis_text(axes['alpha'][in_sector.any(axis=0)], 4)}: an eigenvalue at angle "
-            f"{angle / np.pi:.4g}·pi lies in the sector |arg z| <= alpha·pi/2, so no step size helps ({fix})"
+            f"{angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2, so no step size helps ({fix})"
         )
     for row, scheme in enumerate(axes["scheme"]):
         columns = np.flatnonzero(affected[row] & ~in_sector[row])

@@ -11,7 +11,7 @@ from gpufrac.errors import InputError, optional_module
 from gpufrac.results.figures import KINDS, draw, new_axes
 from gpufrac.results.figures.style import some
 from gpufrac.results.layout import AXES
-from gpufrac.results.outcomes import outcome_counts, problem_keys, remarks
+from gpufrac.results.outcomes import angle_text, outcome_counts, problem_keys, remarks
 from gpufrac.results.result import View
 from gpufrac.results.selection import axis_text
 from gpufrac.results.tables import Table, case_tables, convergence_tables, summary_table
@@ -58,7 +58,7 @@ def _image(view: View, name: str) -> str:
 def _sections(view: View) -> Iterator[tuple[str, str]]:
     attrs, sizes = view.attrs, {name: len(view.axes[name]) for name in AXES}
     sweep = {name: axis_text(view.axes[name]) for name in ("scheme", "alpha", "steps", "p", "q")} | {
-        "sector angle": f"{attrs['sector_angle'] / math.pi:.4g}·π",
+        "sector angle": angle_text(attrs["sector_angle"]).replace("pi", "π"),
         "numerical radius": f"{attrs['numerical_radius']:.4g}",
         "backend": f"{attrs['backend']} on {attrs['device']}, gpufrac {attrs['gpufrac_version']}",
     }

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterator
 
 from gpufrac.results.layout import AXES, ERRORS
-from gpufrac.results.outcomes import outcome_counts, problem_keys, remarks
+from gpufrac.results.outcomes import angle_text, outcome_counts, problem_keys, remarks
 from gpufrac.results.result import View
 from gpufrac.results.selection import axis_text
 from gpufrac.results.tables import Table, case_tables, convergence_tables, summary_table
@@ -18,7 +18,7 @@ MAX_CONVERGENCE_ROWS = 48
 def wrapped(text: str) -> str:
     """Control characters in a user's text must not reach the terminal."""
     plain = "".join(character if character.isprintable() else " " for character in text)
-    return textwrap.fill(plain, WIDTH, subsequent_indent="  ")
+    return textwrap.fill(plain, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def table_text(table: Table, keys: int = 0) -> str:
@@ -38,6 +38,17 @@ def table_text(table: Table, keys: int = 0) -> str:
     return wrapped(table.title) + "\n" + "\n\n".join(blocks)
 
 
+def _packed(items: list[str]) -> list[str]:
+    """Lines that break between items where they can."""
+    lines = items[:1]
+    for item in items[1:]:
+        if len(lines[-1]) + 2 + len(item) <= WIDTH:
+            lines[-1] += "; " + item
+        else:
+            lines.append(item)
+    return lines
+
+
 def _keyed(table: Table) -> str:
     return table_text(table, keys=sum(name in (*AXES, "steps") for name in table.header))
 
@@ -46,8 +57,8 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     attrs, sizes = view.attrs, {name: len(view.axes[name]) for name in AXES}
     lines = [
         f"{view.name}: {outcome_counts(view)} (backend {attrs['backend']})",
-        "; ".join(f"{key} = {textwrap.shorten(value, 200)}" for key, value in problem_keys(attrs).items()),
-        f"sector angle {attrs['sector_angle'] / math.pi:.4g}·pi; numerical radius {attrs['numerical_radius']:.4g}",
+        *_packed([f"{key} = {value[:200]}" for key, value in problem_keys(attrs).items()]),
+        f"sector angle {angle_text(attrs['sector_angle'])}; numerical radius {attrs['numerical_radius']:.4g}",
     ]
     yield "\n".join(map(wrapped, lines))
 
@@ -66,4 +77,4 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     if notes := remarks(view):
         yield "\n".join(map(wrapped, notes))
     if shortened:
-        yield wrapped("To list cases, filter with --scheme, --alpha, --steps, --tau, --p or --q, or pass --all.")
+        yield wrapped("To list cases, filter with --scheme, --alpha, --steps, --p or --q; or use --all.")

@@ -30,19 +30,20 @@ class CompressedKernel:
         return int(self.head.shape[1]) - BLOCK
 
 
-def window_for(kernel: Kernel, steps: int) -> int:
-    return min(kernel.window, BLOCK * max(1, (steps - 1) // BLOCK))
+def clipped_window(window: int, steps: int) -> int:
+    """No longer than the whole march needs."""
+    return min(window, BLOCK * max(1, (steps - 1) // BLOCK))
 
 
-def memory_rows(kernel: Kernel, steps: int) -> int:
+def memory_rows(window: int, steps: int) -> int:
     """Numbers that a mode keeps of its past, for planning."""
-    window = window_for(kernel, steps)
+    window = clipped_window(window, steps)
     return window + (len(_rates(steps, window, _SPACINGS[0])) if steps > window + BLOCK else 0)
 
 
-def compress(kernels: list[tuple[Kernel, Array]], steps: int) -> CompressedKernel:
-    """Compress kernels of one window, each for its own α, and stack them."""
-    window = window_for(kernels[0][0], steps)
+def compress(kernels: list[tuple[Kernel, Array]], steps: int, least_window: int = 0) -> CompressedKernel:
+    """Compress kernels, each for its own α, and stack them."""
+    window = clipped_window(max(least_window, *(kernel.window for kernel, _ in kernels)), steps)
 
     def weights(lags: Array) -> Array:
         return np.vstack([kernel.weights(alpha, lags) for kernel, alpha in kernels])

@@ -11,14 +11,13 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.solver.cases import Cases
 from gpufrac.solver.evolution import Evolution
 from gpufrac.solver.footprint import Chunking
-from gpufrac.solver.representatives import Representatives
+from gpufrac.solver.representatives import Representatives, checked_steps
 from gpufrac.solver.source_norms import SourceNorms
 from gpufrac.solver.statistics import statistics
 from gpufrac.solver.workspace import Workspace
 
 # The kernel adds squares without scaling them. Outside this range they may have lost digits.
 _SAFE_SQUARES = (1e-270, 1e300)
-_CHECKED_STEPS = 24
 
 
 class Observer(Protocol):
@@ -66,7 +65,7 @@ def solve_batch(
     if method.nodes:
         key = ("representatives", method.nodes)
         reduced = space.shared(key, lambda: Representatives(space, every_mode.fields[0], method.nodes))
-        wanted = np.union1d(wanted, _checked_steps(cases.steps))
+        wanted = np.union1d(wanted, checked_steps(cases.steps))
     modes = every_mode if reduced is None else reduced.modes
     evolution = Evolution(space, cases, modes, method.fused, chunking.slab)
     source_norms = SourceNorms(space, cases, every_mode, request.q)
@@ -128,12 +127,6 @@ def solve_batch(
         found |= observer.finish(series) if observer else {}
         at_snapshots = backend.download(xp.take(series, backend.upload(request.snapshots), axis=3))
         return Solved(found, at_snapshots, backend.download(reliable), len(modes.eigenvalues))
-
-
-def _checked_steps(steps: int) -> Array:
-    """Spread both evenly and geometrically, since a response changes on the scale of t itself."""
-    spread = np.r_[np.geomspace(1, steps, 2 * _CHECKED_STEPS // 3), np.linspace(1, steps, _CHECKED_STEPS // 3)]
-    return np.unique(np.round(spread).astype(np.int64))
 
 
 def _chunks(steps: int, chunking: Chunking, wanted: Array, short_start: bool) -> Iterator[tuple[int, int]]:

@@ -19,6 +19,7 @@ class Cases:
     alpha: Array  # (C,)
     steps: int
     final_time: float
+    window: int = 0  # of the memory kernels, where it is to be longer than theirs
 
     @classmethod
     def single(cls, scheme: str, alpha: float, steps: int, final_time: float) -> "Cases":

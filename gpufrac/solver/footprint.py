@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from cpu_fallback.task import BLOCK, MEMORY
 from gpufrac.checks import size_text
 from gpufrac.errors import InputError
+from gpufrac.solver.representatives import CHECKED_STEPS
 from gpufrac.solver.workspace import CACHE_VALUES
 
 # Sizes that suit each kind of backend, memory allowing: (CPU, device).
 _FIELD_VALUES = (2**21, 2**26)  # cases × steps × points of one field over a chunk
 _SERIES_VALUES = (2**18, 2**24)  # cases × steps of a chunk that keeps no fields
 _LAUNCH_WORK = (10**8, 10**9)  # mode-steps, so that a launch ends within a second
+_SPARSE_STEPS = 64  # for each kept step, in a chunk that is short of memory
 _MIN_SLAB = 4096
 GAIN_VALUES = 2**18  # modes × steps of the impulse responses that are held at once
 
@@ -29,6 +31,7 @@ class Demand:
     snapshots: int
     source_terms: int | None  # None for a general source
     source_per_case: bool  # the source or the data depend on α
+    reduced: bool  # the modes are representatives
     fields: bool  # every step leaves the kernel
     observers: int  # further marches beside the main one
     observer_rows: int  # their state, beyond that of one more march like the main one
@@ -67,7 +70,7 @@ def _bytes(demand: Demand, cases: int, steps: int, rows: int, slab: int | None) 
     per_case += steps * (4 * (terms + 2) * demand.itemsize + 96)
     # A device transforms a whole chunk at once, through padded copies.
     kept = (16 if demand.on_device else 4) * row if demand.snapshots or demand.fields else 0
-    per_case += rows * (kept + 4 * demand.observers * row + (2 if demand.fields else 12) * marched_row)
+    per_case += rows * (kept + 4 * demand.observers * row + (12 if demand.reduced else 2) * marched_row)
 
     per_dataset = (10 + 3 * terms) * row if demand.source_per_case else 6 * marched_row
     if demand.source_terms is None:
@@ -89,12 +92,12 @@ def choose_chunking(demand: Demand, cases: int, budget: int) -> Chunking | None:
     longest = _blocks(demand.steps + BLOCK - 1)
 
     def fitted(cases: int, most: int, slab: int | None = None) -> Chunking | None:
-        wide = cases if demand.fields or demand.source_per_case else 1
+        wide = (cases if demand.fields or demand.source_per_case else 1) * (4 if demand.observers else 1)
         rows = _blocks(max(32, _FIELD_VALUES[demand.on_device] // (wide * demand.points)))
         steps = min(longest, rows if dense else _blocks(max(256, _SERIES_VALUES[demand.on_device] // cases)))
         steps = min(steps, _blocks(max(64, _LAUNCH_WORK[demand.on_device] // (cases * demand.modes))))
-        steps, rows = (min(steps, most), min(rows, most)) if dense else (steps, min(rows, most))
-        rows = steps if demand.fields else min(rows, steps, demand.snapshots + 64)
+        steps, rows = min(steps, most if dense else _SPARSE_STEPS * most), min(rows, most)
+        rows = steps if demand.fields else min(rows, steps, demand.snapshots + CHECKED_STEPS * demand.reduced)
         size = _bytes(demand, cases, steps, rows, slab)
         return Chunking(cases, steps, rows, slab, size) if size <= budget else None
 
@@ -115,8 +118,9 @@ def choose_chunking(demand: Demand, cases: int, budget: int) -> Chunking | None:
 
 def smallest_bytes(demand: Demand) -> int:
     dense = demand.fields or demand.source_terms is None
-    steps = BLOCK if dense else min(demand.steps + BLOCK, _SERIES_VALUES[demand.on_device])
-    return _bytes(demand, 1, steps, BLOCK, 2 * _MIN_SLAB if demand.modes > 4 * _MIN_SLAB else None)
+    steps = BLOCK if dense else min(demand.steps + BLOCK, _SPARSE_STEPS * BLOCK)
+    rows = BLOCK if demand.fields or demand.reduced else min(BLOCK, demand.snapshots)
+    return _bytes(demand, 1, steps, rows, 2 * _MIN_SLAB if demand.modes > 4 * _MIN_SLAB else None)
 
 
 def too_large(demand: Demand, shared: int, budget: int) -> InputError:

@@ -47,7 +47,8 @@ class Marcher:
         With `differentiate`, u is the forcing itself, and the march only yields its discrete derivative.
         """
         self._backend, self._start, self._weights = backend, start, weights
-        kernel = compress([(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()], cases.steps)
+        kernels = [(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()]
+        kernel = compress(kernels, cases.steps, cases.window)
         scale, marching = cases.tau**-cases.alpha, float(not differentiate)
         self._rule = backend.upload(np.stack([marching * scale, marching * cases.theta, cases.second, scale], axis=1))
         self._head, self._tail, self._powers = map(backend.upload, (kernel.head, kernel.tail, kernel.powers))

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.schemes import SCHEMES
-from gpufrac.schemes.compression import memory_rows, window_for
+from gpufrac.schemes.compression import clipped_window, memory_rows
 from gpufrac.solver.axes import Axes, History, snapshot_count
 from gpufrac.solver.batch import Method
 from gpufrac.solver.cases import Cases
@@ -20,7 +20,7 @@ from gpufrac.solver.setup import Setup
 # Mode-steps in a batch, (CPU, device): about a second, which is what a kill can lose.
 _BATCH_WORK = (2e8, 2e10)
 _BATCH_SERIES = (2**17, 2**26)  # cases × steps, so that a CPU reduces them in cache
-_SHARING_CASES = 16  # a general source is transformed once for at least this many cases
+_SHARING_CASES = 16  # a general source or a reference is made once for at least this many cases
 _SETUP_WORK = 500_000  # the fixed cost of representative eigenvalues, in mode-steps
 
 
@@ -65,12 +65,13 @@ class Workload:
             modes=modes,
             itemsize=setup.dtype.itemsize,
             steps=cases.steps,
-            memory_rows=memory_rows(SCHEMES[cases.scheme[0]].kernel, cases.steps),
+            memory_rows=memory_rows(cases.window, cases.steps),
             exponents=len(self.q),
             time_exponents=len(self.axes.p),
             snapshots=snapshot_count(self.history, cases.steps),
             source_terms=self._terms,
             source_per_case=setup.fields_use_alpha or (self._terms is None and setup.source.samples_use_alpha),
+            reduced=bool(method.nodes),
             fields=not method.fused,
             observers=self.observers,
             observer_rows=self.observer_rows,
@@ -127,7 +128,8 @@ def make_plan(
     for group, demand, cost in zip(groups, demands, work, strict=True):
         count = len(group.cases)
         most = min(_BATCH_WORK[on_device] / cost, _BATCH_SERIES[on_device] / demand.steps)
-        most = max(most, _SHARING_CASES if demand.source_terms is None and not demand.constants else 1)
+        if (demand.source_terms is None or demand.observers) and not demand.constants:
+            most = max(most, _SHARING_CASES)
         chunking = workload.chunking(
             group[: int(max(1, min(most, math.ceil(total / lanes / cost))))], budget, on_device
         )
@@ -153,6 +155,8 @@ def _groups(workload: Workload, pending: Array, stable: Array) -> list[Batch]:
     axes, setup = workload.axes, workload.setup
     can_fuse = workload.q == (2,) and not workload.observers and setup.operator.skew_basis is None
     nodes = _nodes(workload) if can_fuse else np.zeros((len(axes.alpha), len(axes.steps)), int)
+    # A reference that is a finer run costs more than any case, so all schemes take one window and share it.
+    shared_window = max(SCHEMES[name].kernel.window for name in axes.scheme) if workload.observer_rows else 0
     groups = []
     for tau, steps in enumerate(axes.steps.tolist()):
         members = defaultdict(list)
@@ -162,13 +166,13 @@ def _groups(workload: Workload, pending: Array, stable: Array) -> list[Batch]:
             methods = np.where(stable[position, :, tau] & can_fuse, nodes[:, tau], -1)
             for method in np.unique(methods[pending[position, :, tau]]).tolist():
                 alphas = np.flatnonzero(pending[position, :, tau] & (methods == method))
-                key = (window_for(scheme.kernel, steps), scheme.averages_source, method)
+                key = (clipped_window(shared_window or scheme.kernel.window, steps), scheme.averages_source, method)
                 members[key].append(np.stack(np.broadcast_arrays(position, alphas, tau), axis=1))
-        for (_, _, method), parts in members.items():
+        for (window, _, method), parts in members.items():
             index = np.concatenate(parts)
             if workload.observers or (not setup.source.separable and setup.source.samples_use_alpha):
                 index = index[np.argsort(index[:, 1], kind="stable")]  # work that depends on α alone is shared
-            cases = Cases(np.array(axes.scheme)[index[:, 0]], axes.alpha[index[:, 1]], steps, setup.final_time)
+            cases = Cases(np.array(axes.scheme)[index[:, 0]], axes.alpha[index[:, 1]], steps, setup.final_time, window)
             groups.append(Batch(cases, index, Method(fused=method >= 0, nodes=max(method, 0))))
     return groups
 

@@ -20,6 +20,7 @@ from gpufrac.solver.workspace import Modes, Workspace
 PANEL_WIDTH = 4.0  # in log|λ|
 MAX_NODES = 256
 PROBES = 3
+CHECKED_STEPS = 24
 NORM_TOLERANCE = 4e-11  # on squares of norms
 FIELD_TOLERANCE = 1e-11
 _MODES_AT_ONCE = 2048
@@ -55,6 +56,12 @@ def panel_edges(sizes: Array, nodes: int, responses: int) -> list[int]:
 def marched_modes(sizes: Array, nodes: int, responses: int) -> int:
     edges = panel_edges(sizes, nodes, responses)
     return edges[0] + (len(edges) - 1) * (nodes + PROBES) * responses
+
+
+def checked_steps(steps: int) -> Array:
+    """Spread both evenly and geometrically, since a response changes on the scale of t itself."""
+    spread = np.r_[np.geomspace(1, steps, 2 * CHECKED_STEPS // 3), np.linspace(1, steps, CHECKED_STEPS // 3)]
+    return np.unique(np.round(spread).astype(np.int64))
 
 
 def _chebyshev(xp: Any, x: BackendArray, count: int) -> BackendArray:

@@ -29,16 +29,24 @@ _WORKSPACES: dict[str, Workspace] = {}  # on a worker: that of the latest job
 _WORKSPACE_LOCK = threading.Lock()
 
 
+def local_cluster(workers: int) -> Any:
+    """Processes of one thread each. Dask serves HTTP even without a dashboard, so that is bound to loopback too."""
+    return optional_module("distributed", "dask").LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        memory_limit=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+
+
 @contextmanager
 def connected(scheduler: str, threads: int) -> Iterator[Any]:
     distributed = optional_module("distributed", "dask")
     with ExitStack() as stack:
-        address: Any = scheduler
-        if scheduler.strip().lower() == "local":
-            options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "memory_limit": 0}
-            options |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
-            cluster = distributed.LocalCluster(threads, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
-            address = stack.enter_context(cluster)
+        address = stack.enter_context(local_cluster(threads)) if scheduler.strip().lower() == "local" else scheduler
         try:
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:

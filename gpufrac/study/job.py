@@ -92,7 +92,7 @@ def make_job(
             raise InputError(f"constants = true allows {MAX_STEPS:,} steps, not steps = {axes.steps.max()}; use fewer")
     chosen, observers, observer_rows = None, 0, 0
     if reference is not None:
-        chosen = choose_reference(setup, reference, axes.alpha)
+        chosen = choose_reference(setup, reference, axes)
         observer_rows = chosen.state_rows(int(axes.steps.max()))
         observers = 2 if observer_rows else 1
 

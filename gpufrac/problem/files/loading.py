@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -122,7 +123,7 @@ class DataFile:
                     found = [Reading(read_matrix_market(text), [])]
                 else:
                     found = read_table(text, self.options.get("decimal"))
-                found = [Reading(_numeric(one.values, keep_sparse), one.header, one.doubt) for one in found]
+                found = [replace(one, values=_numeric(one.values, keep_sparse)) for one in found]
         return [self._column(found[0])] if "column" in self.options else found
 
     def _column(self, table: Reading) -> Reading:
@@ -131,8 +132,8 @@ class DataFile:
             raise InputError(f"{key} = {shown(column)} needs a table, and a name needs a header; give a number from 1")
         names = [name.lower() for name in table.header]
         if isinstance(column, str):
-            return Reading(table.values[:, names.index(choice(key, column, names))], [])
-        return Reading(table.values[:, count(key, column, table.values.shape[1]) - 1], [])
+            column = names.index(choice(key, column, names)) + 1
+        return replace(table, values=table.values[:, count(key, column, table.values.shape[1]) - 1], header=[])
 
     def choose(self, readings: list[Reading], fit: Callable[[Reading], Fitted | None], expected: str) -> Fitted:
         """The one reading that `fit` accepts."""
@@ -147,6 +148,8 @@ class DataFile:
                 f'{self.name} is ambiguous: its commas could separate values or mark decimals. Add decimal = "." or '
                 'decimal = "," beside `file`'
             )
+        if fitting[0][0].objection:
+            raise InputError(f"{self.name} {fitting[0][0].objection}")
         if fitting[0][0].doubt:
             notice(f'in {self.name}, {fitting[0][0].doubt}; add decimal = "," beside `file` to confirm it')
         return fitting[0][1]

@@ -77,6 +77,7 @@ class Reading:
     values: Array  # (rows, columns)
     header: list[str]  # a name for each column, or empty
     doubt: str = ""  # why the user should hear of this reading
+    objection: str = ""  # why it may not be used without the user's word
 
 
 def read_table(text: str, decimal: str | None) -> list[Reading]:
@@ -95,9 +96,13 @@ def read_table(text: str, decimal: str | None) -> list[Reading]:
             readings.append(_reading(headings, lines, separator, decimal))
         except InputError as error:
             errors.append(error)
-    if not readings or (readings[0].doubt and len(_cells(headings[-1] if headings else "", ",")) > 1 and errors):
-        raise errors[-1 if "thousand" in str(errors[-1]) and "could" in str(errors[-1]) else 0]
-    return readings[:1] if readings[0].header else readings
+    # A comma in the header shows that commas separate the values, so ragged rows are then an error.
+    if not readings or (
+        errors and readings[0].doubt and headings and re.fullmatch(r"\S+(, ?\S+)+", headings[-1].strip())
+    ):
+        raise errors[0]
+    same = np.array_equal(readings[0].values, readings[-1].values)
+    return readings[:1] if readings[0].header or same else readings
 
 
 def _split_off_headings(text: str) -> tuple[list[str], list[tuple[int, str]]]:
@@ -137,8 +142,9 @@ def _reading(headings: list[str], lines: list[tuple[int, str]], separator: str |
     rows, header = [(number, cells[margin:]) for number, cells in rows], header[margin:]
 
     with_comma = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
+    objection = ""
     if with_comma:
-        _check_decimal_commas(with_comma, rows, separator, decimal)
+        objection = _check_decimal_commas(with_comma, rows, separator, decimal)
         rows = [(number, [cell.replace(",", ".") for cell in cells]) for number, cells in rows]
     parsed = [parse_row(cells, number) for number, cells in rows]
     for (number, _), values in zip(rows, parsed, strict=True):
@@ -154,12 +160,13 @@ def _reading(headings: list[str], lines: list[tuple[int, str]], separator: str |
     if header and not header[0] and len(header) > 1 and np.array_equal(np.diff(table[:, 0]), np.ones(len(table) - 1)):
         table, header = table[:, 1:], header[1:]  # a data frame's row numbers
     doubt = "commas were read as decimal marks" if with_comma and separator is None and not decimal else ""
-    return Reading(table, header, doubt)
+    return Reading(table, header, doubt, objection)
 
 
 def _check_decimal_commas(
     with_comma: list[tuple[int, str]], rows: list[tuple[int, list[str]]], separator: str | None, decimal: str | None
-) -> None:
+) -> str:
+    """Refuses commas that cannot be decimal marks, and returns an objection to those that need not be."""
     number, cell = with_comma[0]
     for line, odd in with_comma:
         if not re.search(r"\d,\d", odd):
@@ -167,7 +174,8 @@ def _check_decimal_commas(
     if decimal == "." or any("." in other for _, cells in rows for other in cells):
         raise InputError(f"mixes decimal points with commas, as in {shown(cell)} on line {number}; use only one")
     if decimal is None and separator != ";" and all(_THOUSANDS.fullmatch(other) for _, other in with_comma):
-        raise InputError(
+        return (
             f"has {shown(cell)} on line {number}, whose comma could mark decimals or thousands; "
             'add decimal = "," beside `file`, or remove the thousands separators'
         )
+    return ""

@@ -9,7 +9,7 @@ from gpufrac.results.figures.style import SIZE, Kind
 from gpufrac.results.result import View
 
 KINDS: dict[str, Kind] = {
-    kind.name: kind for module in (history, regularity, stability, convergence) for kind in module.KINDS
+    kind.name: kind for module in (history, convergence, regularity, stability) for kind in module.KINDS
 }
 
 

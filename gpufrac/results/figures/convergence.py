@@ -6,7 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.results.figures.style import GUIDE, Kind, case_lines, describe, each, finish, only, plain_ticks, some
+from gpufrac.results.figures.style import (
+    GUIDE,
+    Kind,
+    case_lines,
+    describe,
+    drawable,
+    each,
+    finish,
+    only,
+    plain_ticks,
+    some,
+)
 from gpufrac.results.layout import OK
 from gpufrac.results.result import View
 
@@ -25,7 +36,7 @@ def _convergence(kind: str, view: View, ax: Any) -> None:
     guides: dict[float, tuple[float, int]] = {}  # slope: its constant, and where it starts
     for one, style in case_lines(view):
         errors, orders = one.read(f"error_{kind}").ravel(), one.read(f"order_{kind}").ravel()
-        errors = np.where((one.read("status").ravel() == OK) & (errors > 0), errors, np.nan)
+        errors = drawable(np.where(one.read("status").ravel() == OK, errors, np.nan))
         if np.isfinite(errors).any():
             ax.loglog(tau, errors, **style)
         if (usable := np.flatnonzero(np.isfinite(orders + errors))).size and orders[usable[0]] > 0.2:

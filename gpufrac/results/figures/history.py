@@ -12,9 +12,11 @@ from gpufrac.results.figures.style import (
     Kind,
     best_solved,
     describe,
+    drawable,
     each,
     finish,
     only,
+    plain_ticks,
     solved,
     some,
     spread,
@@ -70,7 +72,7 @@ def _colouring(values: Array) -> dict[str, Any]:
     low, high = float(values.min()), float(values.max())
     if min(-low, high) > 0.05 * max(-low, high):  # both signs matter, so zero is white
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high), "rasterized": True}
-    return {"cmap": "viridis", "rasterized": True}
+    return {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
 
 
 def _solution(view: View, ax: Any) -> None:
@@ -129,7 +131,11 @@ def _spacetime(view: View, ax: Any) -> None:
     times = spread(_snapshots(case), _PIXELS)
     x, name, u, symbol = _along_line(case, _PIXELS, times)
     t = _read(case, "time", time=times)
-    ax.figure.colorbar(ax.pcolormesh(x, t, u, shading="nearest", **_colouring(u)), ax=ax, label=symbol)
+    # Rough data can lose most of their size at once, and would then leave one colour for all later times.
+    colouring = _colouring(u[1:])
+    below, above = u.min() < colouring["vmin"], u.max() > colouring["vmax"]
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    ax.figure.colorbar(ax.pcolormesh(x, t, u, shading="nearest", **colouring), ax=ax, label=symbol, extend=extend)
     ax.set_ylim(t[0], t[-1])
     finish(ax, describe(case, "scheme", "alpha", "steps"), name, "t")
 
@@ -147,22 +153,24 @@ def _decay_cases(view: View) -> View:
 
 def _has_decay(view: View) -> bool:
     return (
-        _has_solution(view)
+        "ratio_initial" in view.entries
+        and _has_solution(view)
         and _snapshots(cases := _decay_cases(view)) > 2
-        and bool(np.any(_read(cases, "Au_norm") > 0))
+        and bool(np.isfinite(drawable(_read(cases, "Au_norm")[..., 1:])).any())
     )
 
 
 def _decay(view: View, ax: Any) -> None:
     cases = _decay_cases(view)
     times = np.unique(np.geomspace(1, _snapshots(cases) - 1, 1000).round().astype(int))
-    t, norms = _read(cases, "time", time=times), _read(cases, "Au_norm", time=times)[0, :, 0]
+    t, norms = _read(cases, "time", time=times), drawable(_read(cases, "Au_norm", time=times)[0, :, 0])
     for alpha, values, colour in zip(cases.axes["alpha"], norms, COLOURS, strict=False):
-        ax.loglog(t, np.where(values > 0, values, np.nan), color=colour, label=f"α = {alpha:.6g}")
-        ax.loglog(t, np.max(values * t**alpha) * t**-alpha, **GUIDE | {"color": colour})
+        ax.loglog(t, values, color=colour, label=f"α = {alpha:.6g}")
+        ax.loglog(t, np.nanmax(values * t**alpha, initial=1e-280) * t**-alpha, **GUIDE | {"color": colour})
     ax.plot([], [], **GUIDE, label=r"c·t$^{-\alpha}$")
     finish(ax, describe(cases, "scheme", "steps", "q"), "t", "‖Au(t)‖")
     ax.get_legend().get_texts()[-1].set_parse_math(True)
+    plain_ticks(ax.xaxis, t)
 
 
 def _cases(view: View) -> Iterator[View]:
@@ -206,7 +214,7 @@ KINDS = (
         "decay",
         "Decay of ‖Au‖",
         "Without a source the theory gives ‖Au(t)‖ ≤ c·t^−α‖v‖. A dotted line has that slope and touches its curve.",
-        f"{_NEEDS} of three or more snapshots, and Au ≠ 0",
+        f"{_NEEDS} of three or more snapshots, and initial data",
         _has_decay,
         _decay,
         lambda view: iter([view]),

@@ -13,6 +13,7 @@ from gpufrac.results.figures.style import (
     case_lines,
     cell_edges,
     describe,
+    drawable,
     each,
     finish,
     only,
@@ -30,7 +31,9 @@ _LARGEST_SHOWN = 1e6  # times the median; an unstable case would flatten every o
 
 
 def _ratio_name(view: View) -> str | None:
-    return next((name for name in _LABELS if name in view.entries and np.any(view.read(name) > 0)), None)
+    return next(
+        (name for name in _LABELS if name in view.entries and np.isfinite(drawable(view.read(name))).any()), None
+    )
 
 
 def _exponents(view: View, name: str) -> str:
@@ -40,7 +43,7 @@ def _exponents(view: View, name: str) -> str:
 def _ratio(view: View, ax: Any) -> None:
     name, view = str(_ratio_name(view)), some(only(view, p=2, q=2), "tau", 200)
     for one, style in case_lines(view):
-        values, ok = one.read(name).ravel(), one.read("status").ravel() == OK
+        values, ok = drawable(one.read(name).ravel()), one.read("status").ravel() == OK
         if np.isfinite(values).any():
             ax.plot(one.axes["tau"], values, **style)
             ax.plot(one.axes["tau"][~ok], values[~ok], "x", color=style["color"], markersize=9)
@@ -69,7 +72,7 @@ def _ratio_map(view: View, ax: Any) -> None:
     view = some(some(only(view, q=2), "alpha", 2000), "p", 200)
     alpha, p, ok = view.axes["alpha"], view.axes["p"], view.read("status").ravel() == OK
     values = view.read(name).reshape(len(alpha), len(p)).T
-    values = np.ma.masked_invalid(np.where(ok | ~ok.any(), values, np.nan))
+    values = np.ma.masked_invalid(drawable(np.where(ok | ~ok.any(), values, np.nan)))
     norm = LogNorm() if values.count() and values.max() > 20 * values.min() > 0 else None
     image = ax.pcolormesh(cell_edges(alpha, 0.1), np.arange(len(p) + 1) - 0.5, values, norm=norm, rasterized=True)
     ax.figure.colorbar(image, ax=ax, label=_LABELS[name])
@@ -92,12 +95,13 @@ def _constants(view: View, ax: Any) -> None:
     alpha, sector = view.axes["alpha"], view.read("sector_bound")
     highest = 0.0
     for output, colour, marker in zip(("Au", "dtu"), COLOURS, "os", strict=False):
-        lower, upper = (view.read(f"gain_{output}_{side}").ravel() for side in ("lower", "upper"))
+        lower, upper = (drawable(view.read(f"gain_{output}_{side}").ravel()) for side in ("lower", "upper"))
         ax.plot(alpha, lower, color=colour, marker=marker, markersize=4, label=f"f → {output}, lower")
         ax.plot(alpha, upper, color=colour, marker="_", markersize=10, linewidth=0.6, label=f"f → {output}, upper")
         ax.fill_between(alpha, lower, upper, color=colour, alpha=0.15, linewidth=0)
         highest = max(highest, np.nanmax(upper, initial=0))
-    ax.plot(alpha, sector, **GUIDE, marker=".", label="sector bound")
+    if highest < 1e40:
+        ax.plot(alpha, sector, **GUIDE, marker=".", label="sector bound")
     if highest > 100:
         ax.set_yscale("log")
     else:
@@ -119,7 +123,8 @@ KINDS = (
     Kind(
         "ratio",
         "Regularity against the step",
-        "Maximal regularity means that each line stays bounded as τ falls.",
+        "Maximal regularity means that each line stays bounded as τ falls. With both a source and initial data it "
+        "need not: the ratio then counts the response to both, and divides by the source alone.",
         _NEEDS,
         lambda view: _ratio_name(view) is not None,
         _ratio,

@@ -111,9 +111,17 @@ def plain_ticks(axis: Any, values: Array) -> None:
     from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
     if values.max() < 100 * values.min():
-        axis.set_major_locator(FixedLocator(np.sort(values)[spread(len(values), 5)].tolist()))
+        targets = np.log(np.geomspace(values.min(), values.max(), 6))
+        ticks = np.unique(values[np.abs(np.log(values) - targets[:, None]).argmin(axis=1)])
+        axis.set_major_locator(FixedLocator(ticks.tolist()))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
         axis.set_minor_locator(NullLocator())
+
+
+def drawable(values: Array) -> Array:
+    """NaN for what a logarithmic axis cannot hold: an unstable case can reach 1e300, and an exact one 0."""
+    values = np.where((values > 1e-280) & (values < 1e280), values, np.nan)
+    return np.where(values / 1e40 < np.nanmin(values, initial=np.inf), values, np.nan)
 
 
 def cell_edges(centres: Array, lone_width: float) -> Array:
