@@ -46,7 +46,7 @@ METHODS = {
 }
 ATTRIBUTES = ("T", "dtype", "flags", "imag", "ndim", "real", "shape", "size")
 OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or", "lt", "le", "gt", "ge", "eq")
-IN_PLACE = ("iadd", "imul", "itruediv", "ipow", "iand")
+IN_PLACE = ("iadd", "isub", "imul", "itruediv", "ipow", "iand")
 SERVICES = {
     "asarray": (),
     "asnumpy": (),

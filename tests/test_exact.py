@@ -1,0 +1,80 @@
+import mpmath
+import numpy as np
+import pytest
+from helpers import ROUGH, assert_close
+from scipy.special import erfcx, rgamma
+
+import gpufrac as gf
+from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
+from gpufrac.analysis.mittag_leffler import mittag_leffler
+
+
+@mpmath.workdps(70)
+def precise(z, alpha, beta):
+    """By the power series, with digits to spare; far out, by the expansion whose remainder is below e^−70."""
+    z, alpha, beta = mpmath.mpc(z), mpmath.mpf(alpha), mpmath.mpf(beta)
+    radius, total, k = abs(z) ** (1 / alpha), 0, 0
+    if radius < 80:
+        while alpha * k <= radius or abs(z**k) * mpmath.rgamma(alpha * k + beta) > 1e-30:
+            total, k = total + z**k * mpmath.rgamma(alpha * k + beta), k + 1
+        return complex(total)
+    while alpha * (k := k + 1) < 80 and abs(z) ** (2 - k) * mpmath.gamma(alpha * k + 1) > 1e-35:
+        total -= z**-k * mpmath.rgamma(beta - alpha * k)
+    for turn in (-1, 0, 1):
+        if -mpmath.pi < (phase := (mpmath.arg(z) + 2 * mpmath.pi * turn) / alpha) <= mpmath.pi:
+            root = radius * mpmath.expj(phase)
+            total += root ** (1 - beta) * mpmath.exp(root) / alpha
+    return complex(total)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.3, 0.5, 0.9, 1.0, 1.001, 1.5, 1.99])
+@pytest.mark.parametrize("beyond_alpha", [None, 1, 3, 9])
+def test_mittag_leffler_against_mpmath(alpha, beyond_alpha):
+    sizes = np.r_[0, 1e-9, 0.04, 0.85, np.array([1.2, 4, 13, 44, 70]) ** alpha, 1.6, 1e2, 1e4, 1e7, 1e10]
+    for beta in (1, 2) if beyond_alpha is None else (alpha + beyond_alpha,):
+        for direction in (-1.0, -np.exp(0.7j * np.pi * (1 - alpha / 2))):
+            expected = np.array([precise(size * direction, alpha, beta) for size in sizes])
+            # Near α = 2 the phase |z|^(1/α) of a slowly damped wave is itself known only to rounding.
+            phase_rounding = 1e-15 * sizes ** (1 / alpha) * np.abs(expected) * (alpha > 1.9)
+            tolerance = 1e-12 * (np.abs(expected) + rgamma(beta) / (1 + sizes)) + phase_rounding * (sizes < 1e8)
+            assert np.all(np.abs(mittag_leffler(sizes * direction, alpha, beta) - expected) <= tolerance)
+            tabulated = mittag_leffler(np.tile(sizes, (300, 1)) * direction, alpha, beta, complex(direction))[0]
+            assert np.all(np.abs(tabulated - expected) <= tolerance)
+
+
+def test_a_growing_mode():
+    for size in (0.3, 3, 12):
+        assert mittag_leffler(np.array([size * 1.0]), 0.5, 1)[0] == pytest.approx(erfcx(-size), rel=1e-12)
+
+
+def test_ten_digits_from_512_steps():
+    problem = gf.Problem(gf.Laplacian(31), T=0.2, initial="sin(pi*x)")
+    assert gf.exact(problem, 0.5, 0.2)[15] == pytest.approx(0.12476774538616894, abs=1e-15)
+    for scheme, steps in (("bdf4c", 512), ("bdf6c", 160)):
+        assert gf.solve(problem, scheme, 0.5, steps).u[-1, 15] == pytest.approx(0.12476774538616894, abs=1e-10)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1, 1.7])
+@pytest.mark.parametrize("angle", [0, 0.2])
+def test_exact_recovers_a_manufactured_solution(alpha, angle):
+    # u = (1 + t + t³) sin(πx); the derivative of the linear part vanishes for α > 1.
+    linear = "t^(1-alpha)/gamma(2-alpha)" if alpha <= 1 else "0"
+    factor = f"exp({angle}j)" if angle else "1"
+    source = f"({linear} + 6*t^(3-alpha)/gamma(4-alpha) + {factor}*pi^2*(1 + t + t^3)) * sin(pi*x)"
+    problem = gf.Problem(gf.Laplacian(7, angle=angle), source=source, initial="sin(pi*x)", velocity="sin(pi*x)")
+    t = np.array([0, 1e-3, 0.4, 3])
+    assert_close(gf.exact(problem, alpha, t), np.outer(1 + t + t**3, np.sin(np.pi * np.arange(1, 8) / 8)), 1e-13)
+
+
+@pytest.mark.parametrize("alpha", [0.1, 0.9, 1.5, 1.95])
+def test_interpolation_in_time_keeps_the_digits(alpha):
+    spectrum = -((np.pi * np.arange(1, 60)) ** 2)
+    solution = ExactSolution(spectrum, np.ones((3, 59)), [{0.0: 1.0, 2.0: -3.0}], alpha)
+    stream = ExactSteps(solution, 3000, 1.0, RecentValues(10**5))
+    found, expected = np.vstack([stream.rows(0, 1000), stream.rows(1000, 3000)]), solution.at(np.arange(1, 3001) / 3000)
+    assert_close(found, expected, 2e-13)
+
+
+def test_exact_refuses_other_sources():
+    with pytest.raises(gf.InputError, match="polynomial in t"):
+        gf.exact(gf.Problem(gf.Laplacian(3), source="cos(t)", initial=ROUGH), 0.5, 1)
