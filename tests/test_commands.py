@@ -109,7 +109,9 @@ def test_sweep_files_as_people_save_them(cli, form):
 
 
 def test_init_run_show(cli):
-    assert "theorem-explicit" in cli("init").out
+    started = cli("init")
+    assert started.code == 0
+    assert "theorem-explicit" in started.out
     assert cli("init").code == 2
     assert "Did you mean 'l-shape'" in cli("init", "lshape").err
     ran = cli("run", "subdiffusion.toml")

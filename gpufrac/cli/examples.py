@@ -1,6 +1,5 @@
 """The example sweep files that ship with the package."""
 
-import re
 import shutil
 from pathlib import Path
 
@@ -22,11 +21,11 @@ def examples() -> dict[str, str]:
 
 
 def write_example(name: str, target: Path | None, overwrite: bool) -> list[Path]:
-    """Copy an example and the data files that it names."""
+    """Copy an example and its data files, whose names start with its own."""
     name = choice("example", name.removesuffix(".toml"), examples())
     source, target = _folder() / f"{name}.toml", target or Path(f"{name}.toml")
-    data = re.findall(r'"([\w-]+\.(?:mtx|csv))"', source.read_text(encoding="utf-8"))
-    copies = {target: source} | {target.parent / file: _folder() / file for file in data}
+    data = (file for file in sorted(_folder().glob(f"{name}-*")) if file.suffix != ".toml")
+    copies = {target: source} | {target.parent / file.name: file for file in data}
     if not target.parent.is_dir() or target.is_dir():
         raise InputError(f"output = {target} must be a file in a folder that exists")
     for destination, origin in copies.items():

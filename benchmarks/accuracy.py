@@ -1,0 +1,67 @@
+"""Time to a given error against the Mittag-Leffler solution, on one thread: python benchmarks/accuracy.py."""
+
+import importlib.util
+import time
+import timeit
+
+import numpy as np
+import peers
+from scipy import fft
+from speed import table
+from threadpoolctl import threadpool_limits
+
+import gpufrac as gf
+from gpufrac.cli.bench import ROUGH
+
+SIZE, ALPHA, TARGET, PATIENCE = 255, 0.5, 1e-8, 60
+PROBLEM = gf.Problem(gf.Laplacian(SIZE), source="x*(1-x)", initial=ROUGH)
+EXACT = gf.exact(PROBLEM, ALPHA, 1)
+STEPS = np.unique(np.round(2 ** np.arange(2, 21.1, 0.25)).astype(int))
+
+
+def error(u):
+    return np.linalg.norm(u - EXACT) / np.sqrt(SIZE + 1)
+
+
+def ours(scheme, steps):
+    return gf.solve(PROBLEM, scheme, ALPHA, steps, history="final", threads=1).u[0]
+
+
+def our_row(scheme):
+    """The fewest steps from which three sizes in a row meet each error, so that no lucky zero counts."""
+    cells, sizes = [f"`{scheme}`"], list(STEPS)
+    for target in (1e-5, TARGET, 1e-11):
+        coarse = next((n for n in sizes[::4] if error(ours(scheme, n)) <= target), None)
+        if coarse is None:
+            return cells + ["over 2,000,000"] * (4 - len(cells))
+        sizes = sizes[max(0, sizes.index(coarse) - 3) :]
+        while not all(error(ours(scheme, n)) <= target for n in sizes[:3]):
+            sizes.pop(0)
+        seconds = min(timeit.repeat(lambda: ours(scheme, sizes[0]), number=1, repeat=5))  # noqa: B023
+        cells.append(f"{sizes[0]:,} ({1e3 * seconds:,.0f} ms)")
+    return cells
+
+
+def pycaputo_row():
+    modal = peers.Modal.line(SIZE, lambda t: 1.0)
+
+    def attempt(steps, method, grading):
+        start = time.perf_counter()
+        found = error(fft.dst(peers.pycaputo(modal, ALPHA, steps, method, grading), 1, norm="ortho"))
+        return np.nan_to_num(found, nan=np.inf), time.perf_counter() - start
+
+    choices = [(method, grading) for method in ("L1", "BackwardEuler", "Trapezoidal") for grading in (1, 1.5, 2, 3, 4)]
+    steps, best = 256, min(choices, key=lambda choice: attempt(256, *choice)[0])
+    found, seconds = attempt(steps, *best)
+    while found > TARGET and 2 * seconds < PATIENCE:
+        steps = round(steps * 2**0.5)
+        found, seconds = attempt(steps, *best)
+    print(f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: error {found:.1e} with {steps:,} steps in {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        schemes = ("be", "l1", "l1c", "cnc", *(f"bdf{k}c" for k in range(2, 7)))
+        table(["scheme", "steps for 1e-5", "for 1e-8", "for 1e-11"], map(our_row, schemes))
+        if importlib.util.find_spec("pycaputo"):
+            pycaputo_row()

@@ -1,0 +1,62 @@
+"""The machine's limit, and the unavoidable parts of a sweep, each alone on data that are already in cache."""
+
+import numpy as np
+from scipy import fft
+
+from cpu_fallback.numba_backend import NumbaBackend
+from cpu_fallback.task import BLOCK, MEMORY, MarchTask
+from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.compression import compress
+
+MODES, STEPS, ROWS = 1023, 4096, 64
+
+
+def dgemm():
+    """A function to time, and its flops."""
+    a, product = np.random.default_rng(0).random((2, 1000, 1000))
+    return lambda: np.matmul(a, a, out=product), 2e9
+
+
+def kernel(general):
+    """A function to time, its mode-steps, and the flops of one."""
+    compressed = compress([(SCHEMES["be"].kernel, np.array([0.5]))], STEPS)
+    terms, steps = compressed.tail.shape[1], 4 * ROWS if general else STEPS
+    products = int(not general)
+    task = MarchTask(
+        done=0,
+        eigenvalues=-((np.pi * np.arange(1, MODES + 1)) ** 2),
+        rule=np.array([[64.0, 0, 0, 64]]),
+        head=compressed.head,
+        tail=compressed.tail,
+        powers=compressed.powers,
+        state=np.ones((1, MEMORY + terms + compressed.window, MODES)) * (np.arange(2 + terms + BLOCK) == 0)[:, None],
+        dataset=np.zeros(1, np.int32),
+        amplitudes=np.ones((1, steps, products)),
+        shapes=np.ones((1, products, MODES)),
+        source=np.ones((1, steps + 1, MODES)) if general else None,
+        slots=np.arange(steps, dtype=np.int32) if general else np.full(steps, -1, np.int32),
+        u=np.zeros((1, steps * general, MODES)),
+        dtu=np.zeros((1, steps * general, MODES)),
+        weights=None if general else np.ones((2, MODES)),
+        sums=None if general else np.zeros((1, 3, steps)),
+    )
+    # The sums are read, fed and decayed; the ring and the triangle; the forcing, the step itself and the squares.
+    flops = 4 * terms + terms / BLOCK + 2 * compressed.window + (BLOCK - 1) + 2 + 16 + 8
+    return lambda: NumbaBackend().march(task), MODES * steps, flops
+
+
+def transforms():
+    fields = np.random.default_rng(0).random((ROWS, MODES))
+    return lambda: [fft.dst(fields, 1, norm="ortho") for _ in range(20)], 20 * fields.size
+
+
+def powers():
+    """The sums of squares and of fourth powers."""
+    fields, squares = np.random.default_rng(0).random((2, ROWS, MODES))
+
+    def sums():
+        for _ in range(100):
+            np.multiply(fields, fields, out=squares)
+            np.vecdot(fields, fields), np.vecdot(squares, squares)
+
+    return sums, 100 * fields.size

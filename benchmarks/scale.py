@@ -1,0 +1,55 @@
+"""Peak memory of whole runs, and the cost of very many cases: python benchmarks/scale.py. Linux only."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from speed import table
+
+SWEEP = """
+[problem]
+source = "{source}"
+initial = "where(x < 0.5, 1, 0)"
+[operator]
+kind = "laplacian"
+size = {size}
+[sweep]
+scheme = ["be", "l1"]
+alpha = {{ start = 0.1, stop = 0.9, num = {alphas} }}
+steps = {steps}
+q = {q}
+[output]
+history = {history}
+"""
+
+
+def run(folder, *options, **keys):
+    """Seconds and peak resident megabytes of the process."""
+    (folder / "s.toml").write_text(SWEEP.format(**keys))
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "gpufrac", "run", "s.toml", "--overwrite", "--quiet", *options], cwd=folder)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+
+
+def main(folder):
+    small = {"source": "cos(5*t) * x*(1-x)", "size": 63, "steps": 256, "q": 2, "history": '"final"'}
+    start_up = min(run(folder, alphas=2, **small)[0] for _ in range(3))
+    rows = []
+    for steps in (10_000, 100_000):
+        general = {"source": "cos(5*t*x) * x*(1-x)", "size": 1023, "alphas": 4, "q": [2, 4], "history": 33}
+        seconds, peak = run(folder, "--memory", "256MB", steps=steps, **general)
+        rows.append([f"General, 8 cases, N = {steps:,}, `--memory 256MB`", f"{seconds:.1f}", f"{peak:.0f}", ""])
+    for cases in (10_000, 100_000):
+        seconds, peak = min(run(folder, alphas=cases // 2, **small) for _ in range(3))
+        rows.append([f"Many, {cases:,} cases", f"{seconds:.1f}", f"{peak:.0f}", f"{1e6 * (seconds - start_up) / cases:.0f}"])
+    table(["run", "seconds", "peak MB", "µs a case, after start-up"], rows)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
