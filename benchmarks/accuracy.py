@@ -56,7 +56,10 @@ def pycaputo_row():
     while found > TARGET and 2 * seconds < PATIENCE:
         steps = round(steps * 2**0.5)
         found, seconds = attempt(steps, *best)
-    print(f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: error {found:.1e} with {steps:,} steps in {seconds:.1f} s")
+    print(
+        f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: "
+        f"error {found:.1e} with {steps:,} steps in {seconds:.1f} s"
+    )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The machine's limit, and the unavoidable parts of a sweep, each alone on data that are already in cache."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy import fft
 
@@ -8,7 +10,7 @@ from cpu_fallback.task import BLOCK, MEMORY, MarchTask
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.compression import compress
 
-MODES, STEPS, ROWS = 1023, 4096, 64
+MODES, STEPS, ROWS, REPEATS = 1023, 4096, 64, 16
 
 
 def dgemm():
@@ -43,6 +45,16 @@ def kernel(general):
     # The sums are read, fed and decayed; the ring and the triangle; the forcing, the step itself and the squares.
     flops = 4 * terms + terms / BLOCK + 2 * compressed.window + (BLOCK - 1) + 2 + 16 + 8
     return lambda: NumbaBackend().march(task), MODES * steps, flops
+
+
+def side_by_side(*functions):
+    """What a second thread can give on this machine, with nothing shared."""
+
+    def run():
+        with ThreadPoolExecutor(len(functions)) as pool:
+            list(pool.map(lambda function: [function() for _ in range(REPEATS)], functions))
+
+    return run
 
 
 def transforms():

@@ -30,7 +30,9 @@ def run(folder, *options, **keys):
     """Seconds and peak resident megabytes of the process."""
     (folder / "s.toml").write_text(SWEEP.format(**keys))
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "gpufrac", "run", "s.toml", "--overwrite", "--quiet", *options], cwd=folder)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "gpufrac", "run", "s.toml", "--overwrite", "--quiet", *options], cwd=folder
+    )
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
@@ -46,7 +48,9 @@ def main(folder):
         rows.append([f"General, 8 cases, N = {steps:,}, `--memory 256MB`", f"{seconds:.1f}", f"{peak:.0f}", ""])
     for cases in (10_000, 100_000):
         seconds, peak = min(run(folder, alphas=cases // 2, **small) for _ in range(3))
-        rows.append([f"Many, {cases:,} cases", f"{seconds:.1f}", f"{peak:.0f}", f"{1e6 * (seconds - start_up) / cases:.0f}"])
+        rows.append(
+            [f"Many, {cases:,} cases", f"{seconds:.1f}", f"{peak:.0f}", f"{1e6 * (seconds - start_up) / cases:.0f}"]
+        )
     table(["run", "seconds", "peak MB", "µs a case, after start-up"], rows)
 
 

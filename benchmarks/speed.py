@@ -46,18 +46,28 @@ def peer_jobs(threads, slow):
         "all-at-once FFT": (lambda: peers.all_at_once(modal, ALPHA, STEPS, threads), our_modes("be"), 1e-9),
     }
     if slow and importlib.util.find_spec("pycaputo"):
-        jobs["pycaputo L1"] = (lambda: peers.pycaputo(modal.every(STRIDE), ALPHA, STEPS), our_modes("l1")[::STRIDE], 1e-9)
+        jobs["pycaputo L1"] = (
+            lambda: peers.pycaputo(modal.every(STRIDE), ALPHA, STEPS),
+            our_modes("l1")[::STRIDE],
+            1e-9,
+        )
     if slow and importlib.util.find_spec("torch") and importlib.util.find_spec("FDEint"):
         # Another scheme, so it can agree only to its own error.
         expected = our_modes("bdf4c", MILD)[::STRIDE]
-        jobs["FDEint, mild spectrum"] = (lambda: peers.fdeint(mild.every(STRIDE), ALPHA, STEPS, threads), expected, 1e-4)
+        jobs["FDEint, mild spectrum"] = (
+            lambda: peers.fdeint(mild.every(STRIDE), ALPHA, STEPS, threads),
+            expected,
+            1e-4,
+        )
     return jobs
 
 
 def small_run(folder):
     command = [sys.executable, "-m", "gpufrac"]
     subprocess.run([*command, "init", "subdiffusion"], cwd=folder, check=True, capture_output=True)
-    return lambda: subprocess.run([*command, "run", "subdiffusion.toml", "--overwrite", "--quiet"], cwd=folder, check=True)
+    return lambda: subprocess.run(
+        [*command, "run", "subdiffusion.toml", "--overwrite", "--quiet"], cwd=folder, check=True
+    )
 
 
 def best_of(jobs, rounds):
@@ -90,6 +100,7 @@ def main(threads, rounds, slow, folder):
         jobs[name] = lambda workload=workload, backend=backend: workload.sweep(backend=backend, threads=threads)
     jobs["doubled"] = lambda: LINE.sweep(backend="cpu", threads=2 * threads)
     jobs["general doubled"] = lambda: WORKLOADS["general"].sweep(backend="cpu", threads=2 * threads)
+    jobs["kernel twice"] = parts.side_by_side(alone["kernel"][0], parts.kernel(False)[0])
     jobs["longer"] = lambda: replace(LINE, steps=10 * STEPS).sweep(backend="cpu", threads=threads)
     jobs["process"] = small_run(folder)
     with threadpool_limits(threads):
@@ -116,9 +127,17 @@ def main(threads, rounds, slow, folder):
 
     cost = {name: seconds[name] / alone[name][1] for name in alone}
     general = WORKLOADS["general"]
-    unavoidable = MODES * STEPS * (general.cases * (cost["march"] + 3 * cost["transforms"] + 3 * cost["powers"]) + cost["transforms"])
+    unavoidable = (
+        MODES
+        * STEPS
+        * (general.cases * (cost["march"] + 3 * cost["transforms"] + 3 * cost["powers"]) + cost["transforms"])
+    )
     flop_rate, line, textbook = alone["kernel"][2] / cost["kernel"], ours["line-all"], per_case["textbook NumPy loop"]
-    print(f"\nkernel: {alone['kernel'][2]:.0f} flops and {1e9 * cost['kernel']:.2f} ns a mode and step, {flop_rate / 1e9:.1f} Gflop/s")
+    print(
+        f"\nkernel: {alone['kernel'][2]:.0f} flops and {1e9 * cost['kernel']:.2f} ns a mode and step, "
+        f"{flop_rate / 1e9:.1f} Gflop/s"
+    )
+    print(f"two bare kernels side by side: {2 * parts.REPEATS * seconds['kernel'] / seconds['kernel twice']:.2f}× one")
     print(f"dgemm: {1e-9 / cost['dgemm']:.1f} Gflop/s")
     measures = [
         ("every mode, over the textbook loop", textbook / line.per_case, 200, np.inf),
@@ -140,7 +159,12 @@ def main(threads, rounds, slow, folder):
             ("General over its march, transforms and powers alone", seconds["general"] / unavoidable, 0, 1.5),
         ]
     rows = [
-        [name, f"{value:,.0f}" if value > 50 else f"{value:.2f}", f"≥ {low:,}" if low else f"≤ {high}", "yes" if low <= value <= high else "**no**"]
+        [
+            name,
+            f"{value:,.0f}" if value > 50 else f"{value:.2f}",
+            f"≥ {low:,}" if low else f"≤ {high}",
+            "yes" if low <= value <= high else "**no**",
+        ]
         for name, value, low, high in measures
         if np.isfinite(value)
     ]

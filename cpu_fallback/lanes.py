@@ -122,6 +122,14 @@ def fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
     return builder.call(function, [left, right, addend])
 
 
+@_operation(types.float64)
+def across(builder: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+    for distance in (4, 2, 1):
+        vector = builder.fadd(vector, _shuffle(builder, vector, [lane ^ distance for lane in range(LANES)]))
+    return builder.extract_element(vector, _INT32(0))
+
+
 @_operation(_LANES_TYPE)
 def times_i(builder: Any, vector: Any) -> Any:
     """Multiply four interleaved complex numbers by i."""

@@ -10,7 +10,22 @@ from typing import Any
 import numba
 import numpy as np
 
-from cpu_fallback.lanes import LANES, add, fma, load, mul, parts, peek, poke, prefetch, splat, store, times_i, zeros
+from cpu_fallback.lanes import (
+    LANES,
+    across,
+    add,
+    fma,
+    load,
+    mul,
+    parts,
+    peek,
+    poke,
+    prefetch,
+    splat,
+    store,
+    times_i,
+    zeros,
+)
 from cpu_fallback.task import BLOCK, INERTIA, MEMORY, SCALE, SECOND, SLOPE, THETA, VALUE
 
 # Steps between two visits to a group's state in main memory.
@@ -130,6 +145,31 @@ def _prepare_group(
         if weights.size:
             poke(work, _WEIGHTS + lane, weights[0, mode])
             poke(work, _WEIGHTS + LANES + lane, weights[1, mode])
+
+
+@_inlined
+def _separable_forcing(work: Any, shapes: int, amplitudes: Any, first_row: int, size: int) -> None:
+    width, products = parts(amplitudes), amplitudes.shape[2]
+    for i in range(BLOCK if products == 0 else 0):
+        store(work, _FORCING + i * LANES, zeros())
+    for row in range(products):
+        shape = load(work, shapes + row * LANES)
+        for i in range(BLOCK):  # a fixed count unrolls; steps past the end repeat the last, and are not used
+            at = width * ((first_row + min(i, size - 1)) * products + row)
+            forcing = fma(splat(amplitudes, at), shape, load(work, _FORCING + i * LANES) if row else zeros())
+            if width == 2:
+                forcing = fma(splat(amplitudes, at + 1), times_i(shape), forcing)
+            store(work, _FORCING + i * LANES, forcing)
+
+
+@_inlined
+def _add_source(work: Any, source: Any, at: int, count: int, size: int, rule: Any, rule_at: int) -> None:
+    width, before = parts(source), _read(source, at, count, work)
+    for i in range(size):
+        now = _read(source, at + (i + 1) * width * source.shape[2], count, work)
+        mixed = fma(splat(rule, rule_at + THETA), before, mul(splat(work, _ONE_MINUS_THETA), now))
+        store(work, _FORCING + i * LANES, _scaled(work, _INVERSE, mixed, load(work, _FORCING + i * LANES), width))
+        before = now
 
 
 @_inlined
@@ -261,25 +301,11 @@ def march(
                 oldest = (done + start) % window
                 for block in range(start, stop, BLOCK):
                     size = min(BLOCK, stop - block)
-                    for i in range(BLOCK):
-                        store(work, _FORCING + i * LANES, zeros())
-                    for row in range(products):
-                        shape = load(work, local_shapes + row * LANES)
-                        for i in range(size):
-                            at = width * ((case * steps + block + i) * products + row)
-                            forcing = fma(splat(amplitudes, at), shape, load(work, _FORCING + i * LANES))
-                            if width == 2:
-                                forcing = fma(splat(amplitudes, at + 1), times_i(shape), forcing)
-                            store(work, _FORCING + i * LANES, forcing)
+                    _separable_forcing(work, local_shapes, amplitudes, case * steps + block, size)
                     if source.size:
-                        at = (data * (steps + 1) + block) * stride + first
-                        before = _read(source, at, count, work)
-                        for i in range(size):
-                            now = _read(source, at + (i + 1) * stride, count, work)
-                            mixed = fma(splat(rule, rule_at + THETA), before, mul(splat(work, _ONE_MINUS_THETA), now))
-                            at_step = _FORCING + i * LANES
-                            store(work, at_step, _scaled(work, _INVERSE, mixed, load(work, at_step), width))
-                            before = now
+                        _add_source(
+                            work, source, (data * (steps + 1) + block) * stride + first, count, size, rule, rule_at
+                        )
 
                     ring = _MEMORY + (terms + oldest) * LANES
                     _recall(work, readout, head, head_at, terms, window, oldest)
@@ -302,7 +328,4 @@ def march(
             if weights.size:
                 for i in range(stop - start):
                     for kind in range(3):
-                        total = 0.0
-                        for lane in range(LANES):
-                            total += peek(work, _SUMS + (3 * i + kind) * LANES + lane)
-                        sums[case, kind, start + i] += total
+                        sums[case, kind, start + i] += across(load(work, _SUMS + (3 * i + kind) * LANES))

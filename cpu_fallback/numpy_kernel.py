@@ -1,5 +1,6 @@
 """The marching kernel in plain NumPy."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,16 @@ def _by_case(rows: Array) -> Array:
     return rows.view(np.float64).transpose(1, 0, 2)
 
 
+def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return np.asarray(raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape))
+
+
 class _Tile:
+    """Some modes of some cases. The memory term is kept in units of κ[0], which saves a pass."""
+
     def __init__(self, task: MarchTask, cases: slice, modes: slice) -> None:
         self.task, self.cases, self.modes = task, cases, modes
         self.terms, self.window = task.tail.shape[1], task.head.shape[1] - BLOCK
@@ -40,10 +50,13 @@ class _Tile:
         # Rows of `past`: the exponential sums, the window in order of time, then a row for each step of this
         # stretch, which collects its memory term until the step is solved, and then holds its difference.
         self.known = self.terms + self.window
-        self.past = np.zeros((self.known + _STRETCH, *self.u.shape), self.u.dtype)
+        self.past = _aligned((self.known + _STRETCH, *self.u.shape), self.u.dtype)
         self.past[: self.known] = state[self._state_rows(task.done)]
-        self.history, self.values, self.forcing = np.zeros((3, BLOCK, *self.u.shape), self.u.dtype)
-        self.change = np.empty((self.terms, self.u.nbytes // 8))
+        self.history, self.values, self.forcing = _aligned((3, BLOCK, *self.u.shape), self.u.dtype)
+        self.change, self.product = (
+            _aligned((self.terms, self.u.nbytes // 8), float),
+            _aligned(self.u.shape, self.u.dtype),
+        )
         self._prepare_memory()
         self._prepare_step()
 
@@ -54,7 +67,7 @@ class _Tile:
     def _prepare_memory(self) -> None:
         """`recall[c, i]` takes the rows of `past` to the memory term of step i of a stretch."""
         task = self.task
-        head, tail = task.head[self.cases], task.tail[self.cases]
+        head, tail = (weights[self.cases] / task.head[self.cases, :1] for weights in (task.head, task.tail))
         offsets = np.arange(_STRETCH)[:, None]
         self.powers = task.powers[offsets[:, 0] % BLOCK] * task.powers[BLOCK] ** (offsets // BLOCK)
         kappa = np.hstack([head, np.einsum("cq,iq->ci", tail, self.powers[BLOCK - 1 :])])
@@ -64,24 +77,24 @@ class _Tile:
         self.inside = np.hstack([head[:, BLOCK - 1 : 0 : -1], np.ones((len(head), 1))])[:, None]
 
     def _prepare_step(self) -> None:
-        task, rule = self.task, self.task.rule[self.cases]
-        self.theta, self.second, inertia, self.scale = (
-            rule[:, column, None] for column in (THETA, SECOND, INERTIA, SCALE)
-        )
-        # NumPy is quicker on operands of one shape than on broadcast ones.
-        spread = np.ones_like(self.u)
-        self.leading, self.scale = task.head[self.cases, :1] * spread, self.scale * spread
-        lam = task.eigenvalues[self.modes]
-        self.inverse = 1 / (inertia * self.leading - (1 - self.theta) * lam)
-        self.by_memory, self.by_predictor = -inertia * self.inverse, (1 - self.theta) * lam * self.inverse
-        self.by_previous = self.theta * lam * self.inverse if self.theta.any() else None
+        task, rule, leading = self.task, self.task.rule[self.cases], self.task.head[self.cases, :1]
+        theta, inertia, lam = rule[:, THETA, None], rule[:, INERTIA, None] * leading, task.eigenvalues[self.modes]
+        inverse = 1 / (inertia - (1 - theta) * lam)
+        by_predictor = (1 - theta) * lam * inverse
         # u = predictor + d cancels in a stiff mode, and the closed form for u drifts in a slow one.
-        stiff = np.abs(self.by_predictor) > 0.5
-        self.keep = np.where(stiff, -self.by_memory * self.leading, 1)
-        self.slow = np.where(stiff, 0, self.by_predictor)
-        self.shapes = (task.shapes[:, :, self.modes][task.dataset[self.cases]] * self.inverse[:, None]).transpose(
-            1, 0, 2
-        )
+        stiff = np.abs(by_predictor) > 0.5
+
+        def spread(factor: Array) -> Array:
+            """NumPy is quicker on aligned operands of one shape than on broadcast ones."""
+            (whole := _aligned(self.u.shape, self.u.dtype))[...] = factor
+            return whole
+
+        self.theta, self.inverse, self.scale = theta, inverse, spread(rule[:, SCALE, None] * leading)
+        self.by_memory, self.by_predictor = spread(-inertia * inverse), spread(by_predictor)
+        self.keep, self.slow = spread(np.where(stiff, inertia * inverse, 1)), spread(np.where(stiff, 0, by_predictor))
+        self.by_previous = spread(theta * lam * inverse) if theta.any() else None
+        self.second = spread(rule[:, SECOND, None]) if rule[:, SECOND].any() else None
+        self.shapes = (task.shapes[:, :, self.modes][task.dataset[self.cases]] * inverse[:, None]).transpose(1, 0, 2)
         if task.sums is not None:
             self.weights = np.repeat(task.weights[:, self.modes], self.u.itemsize // 8, axis=1)
 
@@ -117,14 +130,13 @@ class _Tile:
     def _solve_block(self, offset: int, size: int) -> Array:
         """Returns the differences d of the block."""
         known, u = self.known + offset, self.u
-        d, has_second = self.past[known : known + BLOCK], self.second.any()
+        d, product = self.past[known : known + BLOCK], self.product
         real_d, real_history = _by_case(d), _by_case(self.history)
         if offset:
             recent = slice(self.known, known)
             np.matmul(self.recall[:, offset : offset + BLOCK, recent], _by_case(self.past[recent]), out=real_history)
             d += self.history
         self.history[0] = d[0]
-        product = np.empty_like(u)
         for i in range(size):
             if i:
                 np.matmul(self.inside[:, :, -i - 1 :], real_d[:, : i + 1], out=real_history[:, i : i + 1])
@@ -132,13 +144,13 @@ class _Tile:
             common += np.multiply(self.by_memory, self.history[i], out=product)
             if self.by_previous is not None:
                 common += np.multiply(self.by_previous, u, out=product)
-            predictor = u + self.slope if has_second else u
+            predictor = u if self.second is None else u + self.slope
             np.multiply(self.by_predictor, predictor, out=difference)
             difference += common
             common += np.multiply(self.slow, predictor, out=product)
             u = np.multiply(self.keep, predictor, out=self.values[i])
             u += common
-            if has_second:
+            if self.second is not None:
                 self.slope += np.multiply(self.second, difference, out=product)
         self.u = u
         return d[:size]
@@ -149,14 +161,13 @@ class _Tile:
         rows = self.past.view(np.float64).reshape(len(self.past), -1)
         # r^count is rounded, and multiplying by it again and again would drift; r^count − 1 has digits to spare.
         shrink = np.expm1(blocks * np.log(self.task.powers[BLOCK]))
-        entering = np.hstack([np.diag(shrink), self.powers[count - 1 :: -1].T])
-        rows[:terms] += np.matmul(entering, rows[: terms + count], out=self.change)
+        rows[:terms] += np.multiply(rows[:terms], shrink[:, None], out=self.change)
+        rows[:terms] += np.matmul(self.powers[count - 1 :: -1].T.copy(), rows[terms : terms + count], out=self.change)
         rows[terms : self.known] = rows[terms + count : self.known + count]
 
     def _record(self, span: slice, d: Array) -> None:
-        task, u, dtu = self.task, self.values[: len(d)], self.forcing[: len(d)]
-        np.multiply(self.leading, d, out=dtu)
-        dtu += self.history[: len(d)]
+        task, u, dtu = self.task, self.values[: len(d)], self.history[: len(d)]
+        dtu += d
         dtu *= self.scale
         for row, slot in enumerate(task.slots[span].tolist()):
             if slot >= 0:

@@ -31,6 +31,8 @@ class Marched:
 
 
 class Marcher:
+    _scratch: IO[bytes] | None = None
+
     def __init__(
         self,
         backend: Backend,
@@ -57,12 +59,11 @@ class Marcher:
         modes = len(eigenvalues)
         self._slabs = [slice(first, min(modes, first + (slab or modes))) for first in range(0, modes, slab or modes)]
         self._state: BackendArray = None
-        self._scratch: IO[bytes] | None = None
         self._outputs: BackendArray = None
         self.done = 0
 
     def __del__(self) -> None:
-        if getattr(self, "_scratch", None) and self._scratch:
+        if self._scratch is not None:
             self._scratch.close()
 
     def advance(self, forcing: Forcing, kept: Array) -> Marched:
@@ -72,7 +73,9 @@ class Marcher:
         if self._outputs is None or self._outputs.shape != shape:
             self._outputs = None
             self._outputs = xp.empty(shape, dtype)
-        slots = self._backend.upload(np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32))
+        slots = np.full(len(kept), -1, np.int32)
+        slots[kept] = np.arange(shape[2])
+        slots = self._backend.upload(slots)
         sums = None if self._weights is None else xp.zeros((shape[1], 3, len(kept)))
         for slab in self._slabs:
 

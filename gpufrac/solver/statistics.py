@@ -34,11 +34,15 @@ def time_norms(xp: Any, series: BackendArray, exponents: Sequence[float], tau: f
     return xp.stack(lq_norms(xp, series, exponents, tau), axis=1)
 
 
-def weak_norms(xp: Any, series: BackendArray, exponents: Sequence[float], tau: float) -> BackendArray:
-    """max_k (kτ)^(1/p) a*_k, as (C, p, q)."""
-    ascending = xp.sort(series, axis=-1)
-    measure = tau * xp.arange(series.shape[-1], 0, -1)
-    return xp.stack([(ascending * measure ** (1 / p)).max(axis=-1) for p in exponents], axis=1)
+def weak_norms(xp: Any, series: list[BackendArray], exponents: Sequence[float], tau: float) -> list[BackendArray]:
+    """max_k (kτ)^(1/p) a*_k of each series, as (C, p, q)."""
+    ascending = [xp.sort(values, axis=-1) for values in series]
+    measure = tau * xp.arange(max(values.shape[-1] for values in series), 0.0, -1.0)
+    by_exponent = []
+    for p in exponents:
+        factors = measure ** (1 / p)
+        by_exponent.append([(values * factors[-values.shape[-1] :]).max(axis=-1) for values in ascending])
+    return [xp.stack(norms, axis=1) for norms in zip(*by_exponent, strict=True)]
 
 
 def statistics(
@@ -51,8 +55,7 @@ def statistics(
         "norm_u": time_norms(xp, series[0, ..., 1:], exponents, tau),
         "norm_f": time_norms(xp, within(backend, source, first_f, short), exponents, tau),
     }
-    for name, values, early in (("Au", series[1], short), ("dtu", series[2], 0)):
-        counted = within(backend, values, first, early)
-        found[f"norm_{name}"] = time_norms(xp, counted, exponents, tau)
-        found[f"weak_{name}"] = weak_norms(xp, counted, exponents, tau)
+    counted = [within(backend, series[1], first, short), within(backend, series[2], first)]
+    found["norm_Au"], found["norm_dtu"] = (time_norms(xp, values, exponents, tau) for values in counted)
+    found["weak_Au"], found["weak_dtu"] = weak_norms(xp, counted, exponents, tau)
     return dict(zip(found, backend.download(xp.stack(list(found.values()))), strict=True))
