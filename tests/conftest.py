@@ -7,7 +7,9 @@ import pytest
 from gpu_double import strict_cupy
 from hypothesis import HealthCheck, settings
 
+from gpufrac import BackendError
 from gpufrac.backend.choice import checked_cuda
+from gpufrac.backend.cuda import working_cupy
 from gpufrac.cli.main import main
 
 settings.register_profile(
@@ -38,6 +40,11 @@ def device(monkeypatch):
 
 
 def backend_named(request):
+    if request.param == "cuda":
+        try:
+            working_cupy()
+        except BackendError as error:
+            pytest.skip(str(error))
     if not request.param.startswith("emulated"):
         return request.param
     request.getfixturevalue("device").reverse = request.param.endswith("reversed")

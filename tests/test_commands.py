@@ -186,3 +186,12 @@ def test_bench_prints_a_row(cli):
     row = cli("bench", "--backend", "cpu", "--workload", "line", "--repeats", "1").out.splitlines()[1].split()
     assert row[:3] == ["Line", "cpu", "32"]
     assert float(row[3]) > 0
+
+
+def test_a_source_that_fails_between_the_checked_steps_leaves_no_file(cli):
+    text = SMALL_SWEEP.replace("cos(5*t)", "1/(t - 0.3 + x*sin(0*t*x))").replace("[16, 32]", "10000")
+    Path("s.toml").write_text(text.replace("size = 7", "size = 1000"))
+    refused = cli("run", "s.toml")
+    assert refused.code == 2
+    assert "not finite at t = 0.3" in refused.err
+    assert not Path("s.h5").exists()

@@ -139,3 +139,9 @@ def test_regularity_grows_outside_the_conditions(scheme, alpha):
 def test_an_overflow_has_no_bounds(backend):
     result = gf.sweep(gf.Problem(gf.Diagonal([-1e6])), ["explicit", "be"], 0.5, 200, constants=True, backend=backend)
     assert np.isnan(result["gain_Au_upper"]).ravel().tolist() == [True, False]
+
+
+def test_the_gain_of_l1_for_waves_is_not_uniform_in_the_operator():
+    # An impulse in f[0] makes a very stiff mode alternate, undamped, for all N steps.
+    result = gf.sweep(gf.Problem(gf.Diagonal([-1e12])), "l1", 1.5, [16, 256], constants=True)
+    assert result["gain_Au_lower"].ravel() == pytest.approx(np.sqrt([17, 257]), rel=1e-4)

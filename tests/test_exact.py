@@ -1,3 +1,5 @@
+from functools import cache
+
 import mpmath
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ import gpufrac as gf
 from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
 from gpufrac.analysis.mittag_leffler import mittag_leffler
 
+reciprocal_gamma = cache(mpmath.rgamma)
+
 
 @mpmath.workdps(70)
 def precise(z, alpha, beta):
@@ -15,8 +19,10 @@ def precise(z, alpha, beta):
     z, alpha, beta = mpmath.mpc(z), mpmath.mpf(alpha), mpmath.mpf(beta)
     radius, total, k = abs(z) ** (1 / alpha), 0, 0
     if radius < 80:
-        while alpha * k <= radius or abs(z**k) * mpmath.rgamma(alpha * k + beta) > 1e-30:
-            total, k = total + z**k * mpmath.rgamma(alpha * k + beta), k + 1
+        power = term = 1
+        while alpha * k <= radius or abs(term) > 1e-30:
+            term = power * reciprocal_gamma(alpha * k + beta)
+            total, power, k = total + term, power * z, k + 1
         return complex(total)
     while alpha * (k := k + 1) < 80 and abs(z) ** (2 - k) * mpmath.gamma(alpha * k + 1) > 1e-35:
         total -= z**-k * mpmath.rgamma(beta - alpha * k)

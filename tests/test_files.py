@@ -48,6 +48,7 @@ def initial(path, size=3, **options):
         '"1,5"\n"-0,25"\n"300"\n',
         '"1.5","−0.25","3e2"',
         "1.5D+00\n-2.5d-01\n3.0D+02\n",
+        "v,note\n1.5,first\n-0.25,second\n300,third\n",
         ",v\n0,1.5\n1,-0.25\n2,300\n",
         ",0\n0,1.5\n1,-0.25\n2,300\n",
         "%%MatrixMarket matrix array real general\n3 1\n1.5D+00\n-0,25\n300\n",
@@ -152,6 +153,22 @@ def test_eigenvalues_from_a_file(tmp_path):
         gf.Diagonal(path)
 
 
+def test_a_title_that_could_be_a_value_gets_a_notice(tmp_path):
+    (tmp_path / "e.txt").write_text("-1 approx\n-2\n")
+    with pytest.warns(gf.Notice, match="'-1 approx' was skipped"):
+        assert gf.Diagonal(tmp_path / "e.txt").spectrum.tolist() == [-2]
+
+
+def test_named_columns_may_come_in_any_order(tmp_path):
+    (tmp_path / "nodes.csv").write_text("id,Y,x (m)\n1,0.5,0.1\n2,0.75,0.2\n")
+    problem = gf.Problem(gf.Matrix(-np.eye(2), points=tmp_path / "nodes.csv"), initial="x + 10*y")
+    assert gf.solve(problem, "be", 1, 1).u[0] == pytest.approx([5.1, 7.7])
+    (tmp_path / "f.csv").write_text("rate,Time\n1,0\n3,1\n")
+    assert gf.solve(gf.Problem(gf.Diagonal([0, 0, 0]), source=tmp_path / "f.csv"), "cn", 1, 4).u[-1] == pytest.approx(
+        [2] * 3
+    )
+
+
 TIMES = np.array([0, 0.4, 1.0, 2.0])
 FIELDS = np.outer(1 + 2 * TIMES, [0.25, 0.5, 0.75])
 TABLES = {
@@ -194,6 +211,8 @@ def saved(write, array):
         ("v.csv", "1\nNaN\n3\n", "nan on line 2"),
         ("v.csv", "NaN\n1\n2\n3\n", "nan on line 1"),
         ("v.csv", "#N/A\n1\n2\n3\n", "line 1"),
+        ("v.csv", "1\n(2.5)\n3\n", "'(2.5)', which is not a number"),
+        ("v.csv", "~1\n1\n2\n3\n", "line 1"),
         ("v.csv", "1;;3", "empty cell"),
         ("v.csv", "1.0,2\n3.0", "cut short"),
         ("v.csv", "1,234\n2,500\n3,100\n", "decimals or thousands"),

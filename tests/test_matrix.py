@@ -102,9 +102,18 @@ def test_ill_conditioned_eigenvectors_are_refused(matrix):
 
 def test_lost_digits_of_a_symmetric_matrix_are_announced():
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 30)))[0]
-    matrix = (rotation * np.geomspace(1, 1e12, 30)) @ rotation.T
+    matrix = (rotation * np.geomspace(1, 1e10, 30)) @ rotation.T
     with pytest.warns(gf.Notice, match="diagonalised only to"):
         gf.solve(gf.Problem(gf.Matrix(stiffness=matrix + matrix.T), initial=1), "be", 0.5, 4)
+
+
+def test_penalised_boundary_rows_are_refused_whole_and_work_with_the_slowest_modes():
+    stiffness = advection(100, 0)
+    stiffness[0, 0] = stiffness[-1, -1] = 1e30
+    with pytest.raises(gf.InputError, match="Remove penalised boundary rows"):
+        gf.solve(gf.Problem(gf.Matrix(stiffness=stiffness), initial=1), "be", 0.5, 4)
+    expected = np.linalg.eigvalsh(stiffness[1:-1, 1:-1])[:10]
+    assert_close(np.sort(-gf.Matrix(stiffness=stiffness, modes=10).spectrum), expected, 1e-11)
 
 
 @pytest.mark.parametrize("name", ["advection", "complex eigenvalues"])

@@ -49,7 +49,7 @@ def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
 
 
 def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], object]) -> None:
-    from gpufrac.results.store import check_writable, replacing
+    from gpufrac.results.output import check_writable, replacing
 
     if output.resolve() == result.resolve():
         raise InputError(f"output = {output} is the result itself; choose another name")
@@ -211,6 +211,9 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         _say("stopped", "interrupted")
         sys.exit(130)
+    except OSError as error:
+        _say("error", f"a file cannot be read or written: {error}")
+        sys.exit(1)
     except Exception as error:
         if os.environ.get("GPUFRAC_TRACEBACK"):
             raise

@@ -8,11 +8,11 @@ from pathlib import Path
 import click
 
 from gpufrac.checks import size_text
-from gpufrac.errors import InputError
+from gpufrac.errors import BackendError, InputError
 from gpufrac.problem.problem import input_files
 from gpufrac.results.outcomes import outcome_counts
+from gpufrac.results.output import check_writable
 from gpufrac.results.result import view_of
-from gpufrac.results.store import check_writable
 from gpufrac.results.terminal import wrapped
 from gpufrac.study import contents
 from gpufrac.study.runner import Settings, Study, prepared, run, warnings_before
@@ -49,7 +49,9 @@ def real_run(study: Study, settings: Settings, output: Path) -> None:
     before = output.stat().st_ino if output.is_file() and not settings.resume else None
     try:
         result = run(study, settings)
-    except (KeyboardInterrupt, MemoryError, OSError) as error:
+    except (InputError, BackendError):
+        raise
+    except (KeyboardInterrupt, Exception) as error:
         if isinstance(error, OSError):
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             reason = f"the disk is full, or a quota is reached ({error.strerror}); make room" if full else str(error)

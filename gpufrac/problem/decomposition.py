@@ -12,6 +12,7 @@ from gpufrac.errors import InputError, notice
 
 MAX_CONDITION = 1e6
 ACCURACY = 1e-9
+_USELESS_ACCURACY = 1e-6
 _EPSILON = np.finfo(float).eps
 _POLISHED_MODES = 64
 
@@ -70,14 +71,17 @@ def decompose(name: str, stiffness: Any, mass: Any, hermitian: bool) -> Decompos
         found = f"{name} is diagonalised only to {error:.0e}, against a direct solve: {spread}"
         if condition is not None:
             raise _ill_conditioned(f"{found}, and its eigenvectors have condition number {condition:.1e}")
-        notice(f"{found}. Expect no more digits than that. Remove penalised boundary rows, if there are any")
+        fix = "Remove penalised boundary rows if there are any, or set `modes` to keep only the slowest modes"
+        if not error <= _USELESS_ACCURACY:
+            raise InputError(f"{found}, which is its condition number. {fix}")
+        notice(f"{found}. Expect no more digits than that. {fix}")
     return result
 
 
 def slowest_modes(name: str, stiffness: Any, mass: Any, count: int) -> Decomposition:
     """The `count` modes nearest zero of a Hermitian problem."""
     size = stiffness.shape[0]
-    if count >= size - 1 or size <= 400:
+    if 2 * count + 1 >= size:
         every = decompose(name, stiffness, mass, hermitian=True)
         kept = np.argsort(np.abs(every.values), kind="stable")[:count]
         return Decomposition(every.values[kept], every.vectors[:, kept], every.inverse[kept])

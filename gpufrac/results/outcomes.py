@@ -77,6 +77,8 @@ def remarks(view: View) -> list[str]:
         lines.append(f"{view.axes['scheme'][row]} has no form for alpha = {axis_text(alphas, 4)}")
     if count := np.sum(status == PENDING):
         lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
+    if view.entries["sector_bound"].attrs.get("kind") == "upper bound":
+        lines.append("sector_bound is an upper bound here: the matrix is non-normal, and too large for the supremum")
     if left_out := view.attrs.get("left_out"):
         lines.append(describe_left_out(json.loads(left_out)))
     if view.attrs.get("reference") == "fine run" and np.isfinite(errors := view.read("reference_error")).any():

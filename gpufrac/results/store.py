@@ -6,11 +6,9 @@ contiguous, so numbers are overwritten in place at known offsets, and a case's s
 
 import io
 import math
-import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,8 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 from gpufrac.results.layout import Entry
+from gpufrac.results.output import replacing
+from gpufrac.results.skeleton import write_skeleton
 
 _BYTES_AT_ONCE = 2**22
 _GAP_BYTES = 2**12  # rows this close are written in one piece
@@ -108,9 +108,7 @@ class FileStore(Store):
     @classmethod
     def create(cls, path: Path, entries: dict[str, Entry], attrs: dict[str, Any]) -> "FileStore":
         with replacing(path) as temporary:
-            skeleton = _Skeleton()
-            _write_structure(skeleton, entries, attrs)
-            skeleton.save(temporary)
+            write_skeleton(temporary, entries, attrs)
             store = cls(temporary, entries)
             try:
                 # Writing every NaN now also claims the disk space, so that a full disk shows before any work.
@@ -148,110 +146,3 @@ class FileStore(Store):
             self._seek(name, start)
             while rest.size:
                 rest = rest[self._file.write(rest.data) :]
-
-
-class _Skeleton(io.RawIOBase):
-    """A file in memory that keeps only what is written to it. HDF5 can crash on a full disk, so it never sees one."""
-
-    def __init__(self) -> None:
-        self._pieces: list[tuple[int, bytes]] = []
-        self._position = self._size = 0
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def tell(self) -> int:
-        return self._position
-
-    def truncate(self, size: int | None = None) -> int:
-        self._size = self._position if size is None else size
-        return self._size
-
-    def write(self, data: Any) -> int:
-        self._pieces.append((self._position, piece := bytes(data)))
-        self._position += len(piece)
-        self._size = max(self._size, self._position)
-        return len(piece)
-
-    def readinto(self, buffer: Any) -> int:
-        start, wanted = self._position, bytearray(len(buffer))
-        for offset, piece in self._pieces:
-            low, high = max(offset, start), min(offset + len(piece), start + len(wanted))
-            if low < high:
-                wanted[low - start : high - start] = piece[low - offset : high - offset]
-        memoryview(buffer).cast("B")[:] = wanted
-        self._position += len(wanted)
-        return len(wanted)
-
-    def save(self, path: Path) -> None:
-        with path.open("wb") as file:
-            for offset, piece in self._pieces:
-                file.seek(offset)
-                file.write(piece)
-            file.truncate(self._size)
-
-
-def _write_structure(target: _Skeleton, entries: dict[str, Entry], attrs: dict[str, Any]) -> None:
-    with h5py.File(target, "w") as file:
-        file.attrs.update(attrs)
-        for name, entry in entries.items():
-            if entry.values is None:
-                properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-                properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                dataset = file.create_dataset(name, entry.shape, entry.dtype, dcpl=properties, fill_time="never")
-            elif entry.values.dtype.kind == "U":
-                dataset = file.create_dataset(name, data=entry.values.tolist(), dtype=h5py.string_dtype())
-            else:
-                dataset = file.create_dataset(name, data=entry.values)
-            dataset.attrs.update(entry.attrs)
-            group, _, own = name.rpartition("/")
-            if entry.dims == (own,):
-                dataset.make_scale(own)
-            else:
-                for axis, dim in zip(dataset.dims, entry.dims, strict=True):
-                    axis.attach_scale(file[f"{group}/{dim}"])
-
-
-def check_writable(path: Path, overwrite: bool, options: str = "--overwrite") -> None:
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"output = {path} is a folder or a device; give the name of a file")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists already; choose another name, or pass {options}")
-        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise InputError(f"output = {path} is not in a folder that exists and can be written; create the folder")
-    except OSError as error:
-        raise InputError(f"output = {path} cannot be used ({error.strerror}); choose another name") from None
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name that becomes `path` only if the block succeeds."""
-    path = path.resolve()
-    temporary = path.with_name(f".{path.name}.partial")
-    try:
-        yield temporary
-        os.replace(temporary, path)
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
-
-
-@contextmanager
-def sole_writer(path: Path) -> Iterator[None]:
-    """The operating system drops the lock when its process dies, so a kill leaves none behind."""
-    from filelock import FileLock, Timeout
-
-    path = path.resolve()
-    lock = FileLock(path.with_name(f".{path.name}.lock"))
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"another run is writing {path.name}; wait for it, or choose another output") from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            os.unlink(lock.lock_file)
-        lock.release()

@@ -3,6 +3,7 @@
 import logging
 import threading
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ from gpufrac.study.local import usable_memory
 from gpufrac.study.progress import Progress
 
 _CONNECT_SECONDS = 10
-_WORKSPACES: dict[str, Workspace] = {}  # on a worker: that of the latest job
+_WORKSPACES: dict[str, Workspace] = {}  # on a worker, for as long as it holds their jobs
 _WORKSPACE_LOCK = threading.Lock()
 
 
@@ -91,7 +92,7 @@ def _hold(job: Job) -> Job:
 def _run_remotely(job: Job, batch: Batch, backend: str, budget: int) -> _Parcel:
     with _WORKSPACE_LOCK:
         if job.token not in _WORKSPACES:
-            _WORKSPACES.clear()
+            weakref.finalize(job, _WORKSPACES.pop, job.token, None)
             _WORKSPACES[job.token] = Workspace(job.setup, open_backend(backend))
         space = _WORKSPACES[job.token]
     parcel = _Parcel()

@@ -16,9 +16,10 @@ from gpufrac.problem.matrix import Matrix
 from gpufrac.problem.problem import Problem
 from gpufrac.results.layout import PENDING
 from gpufrac.results.outcomes import describe_left_out, explain_instability
+from gpufrac.results.output import check_writable, sole_writer
 from gpufrac.results.reading import FileReader, MemoryReader
 from gpufrac.results.result import Result, View
-from gpufrac.results.store import FileStore, MemoryStore, Store, check_writable, sole_writer
+from gpufrac.results.store import FileStore, MemoryStore, Store
 from gpufrac.solver.axes import Axes, History
 from gpufrac.solver.plan import Plan
 from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads, blas_threads
@@ -154,8 +155,14 @@ def run(study: Study, settings: Settings) -> Result:
                 stack.callback(store.close)
         progress = Progress(ready.plan.batches, settings.progress)
         stack.callback(progress.close)
-        if ready.plan.batches:
-            ready.executor.run(ready.job, ready.plan, Writer(store, study.axes, stopwatch), progress, stopwatch)
+        try:
+            if ready.plan.batches:
+                ready.executor.run(ready.job, ready.plan, Writer(store, study.axes, stopwatch), progress, stopwatch)
+        except InputError:
+            # The data failed between the points that were checked. An empty file would only block the corrected run.
+            if output is not None and not ready.resuming and not FileReader(output).read("solved_by").any():
+                output.unlink()
+            raise
     reader = (
         MemoryReader(entries, store.arrays, ready.attrs)
         if isinstance(store, MemoryStore)

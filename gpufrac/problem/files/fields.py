@@ -11,7 +11,7 @@ from gpufrac.errors import InputError
 from gpufrac.problem.files.loading import DataFile, vector_shaped
 from gpufrac.problem.files.text import Reading
 
-_TIME_NAME = re.compile(r"(t|times?)\b", re.I)
+_TIME_NAME = re.compile(r"(t|(?i:times?))\b")  # T is more likely a temperature
 
 
 def field_or_table(file: DataFile, shape: tuple[int, ...], in_time: bool) -> tuple[Array | None, Array]:
@@ -29,7 +29,9 @@ def field_or_table(file: DataFile, shape: tuple[int, ...], in_time: bool) -> tup
 
     def fit(reading: Reading) -> tuple[Array | None, Array] | None:
         values = reading.values
-        timed = in_time and bool(reading.header) and _TIME_NAME.match(reading.header[0]) is not None
+        clock = next((column for column, name in enumerate(reading.header) if _TIME_NAME.match(name)), None)
+        if timed := in_time and clock is not None:
+            values = np.column_stack([values[:, clock], np.delete(values, clock or 0, axis=1)])
         if not timed and _squeezed(values.shape) == _squeezed(shape):
             return None, values.reshape(shape)
         if not timed and values.size == math.prod(shape) and vector_shaped(values) is not None:

@@ -3,9 +3,10 @@
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -151,8 +152,17 @@ class DataFile:
         if fitting[0][0].objection:
             raise InputError(f"{self.name} {fitting[0][0].objection}")
         if fitting[0][0].doubt:
-            notice(f'in {self.name}, {fitting[0][0].doubt}; add decimal = "," beside `file` to confirm it')
+            notice(f"in {self.name}, {fitting[0][0].doubt}")
         return fitting[0][1]
 
-    def array(self, fit: Callable[[Any], Fitted | None], expected: str, keep_sparse: bool = False) -> Fitted:
-        return self.choose(self.readings(keep_sparse), lambda reading: fit(reading.values), expected)
+    def array(
+        self, fit: Callable[[Any], Fitted | None], expected: str, keep_sparse: bool = False, names: Sequence[str] = ()
+    ) -> Fitted:
+        """If a header holds the first of `names`, the columns with those names are taken, in that order."""
+
+        def fit_reading(reading: Reading) -> Fitted | None:
+            header = [re.split(r"[\s(\[]", name.lower())[0] for name in reading.header]
+            columns = [header.index(name) for name in takewhile(header.__contains__, names)]
+            return fit(reading.values[:, columns] if columns else reading.values)
+
+        return self.choose(self.readings(keep_sparse), fit_reading, expected)

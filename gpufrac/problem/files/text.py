@@ -18,7 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
-_STARTS_AS_NUMBER = re.compile(r"""[\s,;|"'(\[]*[+-]?[.,]?\d""")
+_STARTS_WITH_LETTER = re.compile(r"""[\s,;|"'(\[]*[^\W\d_]""")
+_NUMBER_AND_A_WORD = re.compile(r"\s*(\S+\s+)?[+-]?[\d.,]+(\s+\S+)?\s*")
 _MISSING = re.compile(
     r"""[\s,;|"']*[+-]?(nan|inf(inity)?|#?n/?a|null|none|#[a-z/0]+[!?]|[-?])(?=$|[\s]*[,;|"'\t]| +\d)""", re.I
 )
@@ -46,7 +47,7 @@ def decode(raw: bytes) -> str:
 def parse_number(text: str) -> complex:
     """Also Fortran's 1.5D+00 and MATLAB's 1+2i. Raises ValueError."""
     plain = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", text.translate(_LOOKALIKES).strip())
-    if "_" in plain:
+    if "_" in plain or (plain.startswith("(") and not plain.endswith(("j)", "i)"))):  # (2.5) may mean −2.5
         raise ValueError(text)
     try:
         return float(plain)
@@ -97,9 +98,8 @@ def read_table(text: str, decimal: str | None) -> list[Reading]:
         except InputError as error:
             errors.append(error)
     # A comma in the header shows that commas separate the values, so ragged rows are then an error.
-    if not readings or (
-        errors and readings[0].doubt and headings and re.fullmatch(r"\S+(, ?\S+)+", headings[-1].strip())
-    ):
+    comma_in_header = headings and re.fullmatch(r"\S+(, ?\S+)+", headings[-1].strip())
+    if not readings or (comma_in_header and errors and readings[0].doubt.startswith("commas")):
         raise errors[0]
     same = np.array_equal(readings[0].values, readings[-1].values)
     return readings[:1] if readings[0].header or same else readings
@@ -113,12 +113,18 @@ def _split_off_headings(text: str) -> tuple[list[str], list[tuple[int, str]]]:
             continue
         missing = _MISSING.match(line)
         if line.lstrip()[0] in "#%" and not missing:
-            headings += [] if lines else [line.lstrip("#% ")]
-        elif lines or missing or (_STARTS_AS_NUMBER.match(line) and not _WORD.search(line.split("#")[0])):
+            headings += [] if lines else ["#" + line.lstrip("#% ")]
+        elif lines or missing or not _is_heading(line):
             lines.append((number, line if missing else line.split("#")[0]))
         else:
             headings.append(line)
     return headings, lines
+
+
+def _is_heading(line: str) -> bool:
+    """A damaged first row must not pass for one, or it would vanish."""
+    first_cell = re.split(r"[,;|\t#]", line)[0]
+    return bool(_STARTS_WITH_LETTER.match(line) or _WORD.search(first_cell) or not re.search(r"\d", line))
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
@@ -135,11 +141,16 @@ def _cells(line: str, separator: str | None) -> list[str]:
 
 def _reading(headings: list[str], lines: list[tuple[int, str]], separator: str | None, decimal: str | None) -> Reading:
     rows = [(number, _cells(line, separator)) for number, line in lines]
-    header = _cells(headings[-1], separator) if headings else []
-    if len(rows) > 1 and rows[0][1][:1] == [""] and all(cells[0] for _, cells in rows[1:]):
+    header = _cells(headings[-1].removeprefix("#"), separator) if headings else []
+    if len(rows) > 1 and rows[0][1] == ["", *map(str, range(len(rows[0][1]) - 1))] and rows[1][1][0]:
         header = rows.pop(0)[1]  # a data frame's numbered columns
     margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
     rows, header = [(number, cells[margin:]) for number, cells in rows], header[margin:]
+
+    for column in reversed(range(1, len(header))):  # columns of remarks
+        if all(len(cells) == len(header) and _is_remark(cells[column]) for _, cells in rows):
+            for cells in (header, *(cells for _, cells in rows)):
+                del cells[column]
 
     with_comma = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
     objection = ""
@@ -159,8 +170,16 @@ def _reading(headings: list[str], lines: list[tuple[int, str]], separator: str |
     header = header if len(header) == table.shape[1] else []
     if header and not header[0] and len(header) > 1 and np.array_equal(np.diff(table[:, 0]), np.ones(len(table) - 1)):
         table, header = table[:, 1:], header[1:]  # a data frame's row numbers
-    doubt = "commas were read as decimal marks" if with_comma and separator is None and not decimal else ""
+    doubt = ""
+    if with_comma and separator is None and not decimal:
+        doubt = 'commas were read as decimal marks; add decimal = "," beside `file` to confirm it'
+    elif headings and not headings[-1].startswith("#") and _NUMBER_AND_A_WORD.fullmatch(headings[-1]):
+        doubt = f"the line {shown(headings[-1])} was skipped as a title; start it with # to confirm that"
     return Reading(table, header, doubt, objection)
+
+
+def _is_remark(cell: str) -> bool:
+    return _STARTS_WITH_LETTER.match(cell) is not None and _MISSING.match(cell) is None
 
 
 def _check_decimal_commas(
