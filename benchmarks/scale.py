@@ -1,13 +1,18 @@
-"""Peak memory of whole runs, and the cost of very many cases: python benchmarks/scale.py. Linux only."""
+"""Peak memory, and the cost of many cases and of constants: python benchmarks/scale.py. Linux only."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 from speed import table
+
+import gpufrac as gf
 
 SWEEP = """
 [problem]
@@ -54,6 +59,16 @@ def main(folder):
     table(["run", "seconds", "peak MB", "µs a case, after start-up"], rows)
 
 
+def constants():
+    problem, seconds = gf.Problem(gf.Laplacian(255)), []
+    for scheme, alpha in product(("be", "bdf2", "l1", "cn"), (0.3, 0.9, 1.5, 1.9)):
+        case = partial(gf.sweep, problem, scheme, alpha, 1024, p=[2, 4], constants=True, threads=1)
+        if gf.max_tau(problem, scheme, alpha) > 1 / 1024:
+            seconds.append(min(timeit.repeat(case, number=1, repeat=3)))
+    print(f"\nconstants, 255 modes, N = 1,024, p = 2 and 4: {min(seconds):.2f} to {max(seconds):.2f} s a case")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         main(Path(scratch))
+    constants()

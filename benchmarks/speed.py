@@ -28,6 +28,7 @@ STRIDE = 8  # the slow peers take every eighth mode; their cost is proportional 
 MILD = 1e-7  # the diffusivity for an explicit method
 SWEEPS = {
     **{name: (workload, "cpu") for name, workload in WORKLOADS.items()},
+    "waves": (replace(WORKLOADS["line"], name="Line, α up to 1.9", largest_alpha=1.9), "cpu"),
     "numpy": (replace(LINE, cases=8), "numpy"),
     "numpy-line": (WORKLOADS["line"], "numpy"),
 }

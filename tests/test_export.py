@@ -62,7 +62,7 @@ def test_latex_holds_the_convergence_table(cli, result):
     text = Path("r.tex").read_text()
     assert all(text.count(rule) == 1 for rule in (r"\toprule", r"\midrule", r"\bottomrule"))
     mantissa, exponent = f"{result['error_final'][0, 0, 1, 0]:.2e}".split("e")
-    assert rf"${mantissa} \times 10^{{{int(exponent)}}}$ \\" in text
+    assert rf"${mantissa}{{\cdot}}10^{{{int(exponent)}}}$ \\" in text
     assert rf"& order & -- & {result['order_final'][0, 0, 1, 0]:.2f} \\" in text
     assert r"t\textasciicircum{}2*x" in text
 

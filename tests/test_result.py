@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_same_results
+from helpers import ROOT, assert_same_results, run_file
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -87,7 +87,7 @@ def test_selection_by_value(tmp_path):
     with pytest.raises(KeyError, match="Did you mean 'norm_Au'"):
         result["norm_au"]
     assert "76 cases: 58 ok, 18 not_applicable" in repr(result)
-    assert "19 values from 0.1 to 1.9" in repr(result)
+    assert "0.1 to 1.9 (19 values)" in repr(result)
 
 
 @given(st.data())
@@ -138,3 +138,12 @@ def test_a_tau_that_does_not_divide_the_final_time():
 def test_the_public_names_all_exist():
     assert all(getattr(gf, name).__doc__ for name in gf.__all__)
     assert {name for names in gf._HOMES.values() for name in names} == set(gf.__all__)
+
+
+def test_a_file_of_format_version_1_opens_whole(cli):
+    path = ROOT / "tests" / "formats" / "version-1.h5"
+    stored = gf.load(path)
+    assert_same_results(stored, run_file(path.with_suffix(".toml")), 1e-6)
+    final = stored.history(scheme="be", alpha=1, steps=4, t=1, x=0.5).u.item()
+    assert final == pytest.approx((1 + np.pi**2 / 4) ** -4, rel=1e-13)
+    assert [cli("show", path).code, cli("export", path, "-o", "r.npz").code, cli("report", path).code] == [0, 0, 0]

@@ -25,17 +25,20 @@ class Workload:
     name: str
     size: tuple[int, ...]
     steps: int
-    cases: int  # be and l1, each for half as many α from 0.1 to 0.9
+    cases: int  # be and l1, each for half as many α from 0.1 to `largest_alpha`
     source: str = "cos(5*t) * x*(1-x)"
     q: tuple[int, ...] = (2,)
     representatives: bool = False
+    largest_alpha: float = 0.9
 
     def problem(self) -> gf.Problem:
         return gf.Problem(gf.Laplacian(self.size), source=self.source, initial=ROUGH)
 
     def sweep(self, **options: Any) -> gf.Result:
         keys: dict[str, Any] = {"q": self.q, "history": "none", "representatives": self.representatives} | options
-        return gf.sweep(self.problem(), ["be", "l1"], np.linspace(0.1, 0.9, self.cases // 2), self.steps, **keys)
+        return gf.sweep(
+            self.problem(), ["be", "l1"], np.linspace(0.1, self.largest_alpha, self.cases // 2), self.steps, **keys
+        )
 
 
 LINE = Workload("Line, every mode", (1023,), 4096, 32)

@@ -1,12 +1,14 @@
 """Tables for a paper, with booktabs."""
 
 import re
+from dataclasses import replace
 
 from gpufrac.errors import InputError
 from gpufrac.results.outcomes import problem_keys
 from gpufrac.results.result import View
 from gpufrac.results.tables import Table, case_tables, convergence_tables
 
+_ROWS_ON_A_PAGE = 44  # even, so that orders stay with their errors
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -30,7 +32,7 @@ def escaped(text: str) -> str:
 
 def _cell(text: str) -> str:
     if scientific := re.fullmatch(r"(-?\d\.\d+)e([+-]\d+)(\*?)", text):
-        return rf"${scientific[1]} \times 10^{{{int(scientific[2])}}}${scientific[3]}"
+        return rf"${scientific[1]}{{\cdot}}10^{{{int(scientific[2])}}}${scientific[3]}"
     if re.fullmatch(r"N=\d+|-\d+\.\d+", text):
         return f"${text}$"
     return _CELLS.get(text, escaped(text))
@@ -40,7 +42,7 @@ def _table(table: Table, problem: str) -> str:
     header, *rows = ("    " + " & ".join(map(_cell, row)) + r" \\" for row in (table.header, *table.rows))
     lines = [
         r"\begin{table}",
-        r"  \centering\footnotesize",
+        r"  \centering\footnotesize\setlength{\tabcolsep}{3pt}",
         rf"  \caption{{{escaped(table.title)}. {problem}.}}",
         rf"  \begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
         r"    \toprule",
@@ -59,9 +61,14 @@ def latex_tables(view: View, error: str | None) -> str:
     check_error_option(view, error)
     tables = convergence_tables(view, error or "final") if "error_final" in view.entries else case_tables(view)
     problem = ", ".join(
-        rf"{escaped(key)} \texttt{{{escaped(value[:200])}}}" for key, value in problem_keys(view.attrs).items()
+        rf"{escaped(key)}~=~\texttt{{{escaped(value[:200])}}}" for key, value in problem_keys(view.attrs).items()
     )
-    return "% Needs \\usepackage{booktabs}\n" + "\n\n".join(_table(table, problem) for table in tables) + "\n"
+    pages = (
+        replace(table, rows=table.rows[first : first + _ROWS_ON_A_PAGE])
+        for table in tables
+        for first in range(0, len(table.rows), _ROWS_ON_A_PAGE)
+    )
+    return "% Needs \\usepackage{booktabs}\n" + "\n\n".join(_table(page, problem) for page in pages) + "\n"
 
 
 def check_error_option(view: View, error: str | None) -> None:

@@ -11,6 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.results.layout import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UNSTABLE
 from gpufrac.results.result import View
 from gpufrac.results.selection import axis_text
+from gpufrac.schemes import SCHEMES
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
 _MAX_EXAMPLES = 4
@@ -77,6 +78,11 @@ def remarks(view: View) -> list[str]:
         lines.append(f"{view.axes['scheme'][row]} has no form for alpha = {axis_text(alphas, 4)}")
     if count := np.sum(status == PENDING):
         lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
+    corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]
+    if corrected and "ratio_initial" in view.entries:
+        lines.append(
+            f"the first steps of {', '.join(corrected)} overshoot; on rough data they dominate the norms of Au"
+        )
     if view.entries["sector_bound"].attrs.get("kind") == "upper bound":
         lines.append("sector_bound is an upper bound here: the matrix is non-normal, and too large for the supremum")
     if left_out := view.attrs.get("left_out"):

@@ -52,4 +52,4 @@ def axis_text(values: Array, most: int = 8) -> str:
 
     if len(values) <= most or values.dtype.kind == "U":
         return ", ".join(map(text, values.tolist()))
-    return f"{len(values):,} values from {text(values.min().item())} to {text(values.max().item())}"
+    return f"{text(values.min().item())} to {text(values.max().item())} ({len(values):,} values)"

@@ -1,6 +1,7 @@
 """Batches on dask.distributed. Workers send their results back, and only this process writes."""
 
 import logging
+import signal
 import threading
 import warnings
 import weakref
@@ -55,7 +56,15 @@ def connected(scheduler: str, threads: int) -> Iterator[Any]:
                 f"scheduler = {scheduler!r} cannot be reached ({error}); give tcp://HOST:PORT of a running Dask "
                 'scheduler, or "local"'
             ) from None
-        yield stack.enter_context(client)
+        stack.enter_context(client)
+        if address is not scheduler:
+            client.run(_ignore_ctrl_c)
+        yield client
+
+
+def _ignore_ctrl_c() -> None:
+    """A terminal sends it to local workers too; the main process stops them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @dataclass

@@ -49,10 +49,11 @@ def _convergence(kind: str, view: View, ax: Any) -> None:
     for slope, (constant, at) in guides.items():
         ends = tau[[at, min(at + 2, len(tau) - 1)]]
         ax.loglog(ends, constant * ends**slope, **GUIDE)
+        middle = np.sqrt(ends.prod())
         ax.annotate(
             f"{slope:g}",
-            (ends[1], constant * ends[1] ** slope),
-            (3, -7),
+            (middle, constant * middle**slope),
+            (2, -11),
             textcoords="offset points",
             color=GUIDE["color"],
         )
@@ -71,7 +72,9 @@ KINDS = tuple(
     Kind(
         "convergence" if kind == "final" else f"convergence-{kind}",
         f"Convergence: {meaning}",
-        "Stable cases only. A dotted line has the slope written beside it.",
+        "Stable cases only. A dotted line has the slope written beside it."
+        + " The first steps count too, and on rough data they dominate, most of all in a corrected scheme."
+        * (kind != "final"),
         "a stable case of a sweep with [analysis] reference",
         partial(_applies, kind),
         partial(_convergence, kind),

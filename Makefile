@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.with-plot
+	@mkdir -p build
+	$(BIN)/gpufrac run data/examples/convergence.toml -o build/demo.h5 --overwrite
+	$(BIN)/gpufrac show build/demo.h5
+	$(BIN)/gpufrac report build/demo.h5 -o build/demo.html --overwrite
+	@echo "Open build/demo.html for the figures."
+
+test: $(VENV)/.with-test $(VENV)/.with-cuda-check
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.with-lint $(VENV)/.with-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy --strict
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/kills.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,126 @@
+"""Every example, and every code block of the README and the docs."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import EXAMPLES, ROOT
+
+import gpufrac as gf
+from gpufrac.cli.sweep_file import SECTIONS
+from gpufrac.results.figures import KINDS
+from gpufrac.schemes import SCHEMES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+# Neither GPUs nor SLURM are at hand, so a local cluster stands in for both.
+CLUSTER_STAND_IN = """
+from gpufrac.study.cluster import local_cluster
+
+def LocalCUDACluster():
+    return local_cluster(2)
+
+def SLURMCluster(*, cores, processes, memory, walltime):
+    cluster = local_cluster(2)
+    resize = cluster.scale
+    cluster.scale = lambda workers=2, jobs=None: resize(workers)
+    return cluster
+"""
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, cli):
+    """In order, in one folder. The Python blocks of a page are one script."""
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "MPLBACKEND": "Agg"}
+    script = ""
+    for language, code in blocks(page):
+        assert language in ("sh", "toml", "python")
+        if language == "python":
+            script += code
+        elif language == "toml":
+            Path(name := code.split()[1]).write_text(code)
+            assert cli("run", name).code == 0
+        elif code.startswith("make "):
+            for target in re.findall(r"^make (\w+)", code, re.M):
+                assert re.search(rf"^make .*\b{target}\b", (ROOT / ".ci" / "run").read_text(), re.M)
+        else:
+            subprocess.run(["bash", "-euc", code], env=environment, check=True, timeout=300)
+    if script:
+        for module in ("dask_cuda", "dask_jobqueue"):
+            Path(f"{module}.py").write_text(CLUSTER_STAND_IN)
+        Path("script.py").write_text(script)
+        subprocess.run([sys.executable, "script.py"], env=environment, check=True, timeout=300)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r'(?:\]\(|src=")([\w./-]+)(?:#([\w-]+))?[)"]', page.read_text()):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_manual_names_every_key_figure_and_function():
+    text = "".join(page.read_text() for page in PAGES)
+    names = [*(key for keys in SECTIONS.values() for key in keys), *KINDS, *gf.__all__, *SCHEMES]
+    assert [name for name in names if not re.search(rf"[`. ]{name}\b", text)] == []
+
+
+def test_the_readme_shows_the_demo():
+    shown = next(code for language, code in blocks(PAGES[0]) if language == "toml")
+    assert tomllib.loads(shown) == tomllib.loads((EXAMPLES / "convergence.toml").read_text())
+
+
+def finest(result, name):
+    return result.sel(steps=result["steps"].max())[name]
+
+
+def is_regular(result):
+    return (
+        not np.any(result["gain_Au_upper"] > 2 * result["sector_bound"][:, None, None])
+        and np.nanmax(result["ratio"]) < 4
+    )
+
+
+def has_a_sharp_limit(result):
+    stable = result["status"] == 1
+    return result["ratio"][stable].max() < 5 and np.nanmax(result["ratio"][~stable]) > 1e6
+
+
+CLAIMS = {
+    "complex-coefficient": lambda r: np.array_equal((r["status"] == 1).all(axis=(0, 2)), r["alpha"] < 1.25),
+    "convergence": lambda r: np.allclose(
+        finest(r.sel(scheme=["be", "bdf2c", "bdf4c"], q=2), "order_final").T, [1, 2, 4], atol=0.1
+    ),
+    "dirichlet-square": lambda r: np.allclose(r["ratio"][:, :, 1], r["ratio"][:, :, 2], rtol=0.05),
+    "half-laplacian": lambda r: np.all(r["status"] == 1) and r["ratio"].max() < 2,
+    "l-shape": lambda r: np.allclose(*r["history/steps_128/u"][:, :, -1], atol=2e-4),
+    "relaxation": lambda r: finest(r, "error_final").max() < 1e-4,
+    "subdiffusion": lambda r: np.ptp(r["history/steps_1024/u"][:, :, -1], axis=0).max() < 1e-4,
+    "theorem-bdf2": is_regular,
+    "theorem-be": is_regular,
+    "theorem-cn": is_regular,
+    "theorem-l1": is_regular,
+    "theorem-cn-wave": has_a_sharp_limit,
+    "theorem-explicit": has_a_sharp_limit,
+    "theorem-error": lambda r: np.allclose(finest(r, "order_regularity"), 1, atol=0.02),
+    "theorem-initial": lambda r: r["ratio_initial"].max() < 3,
+    "theorem-velocity": lambda r: r["ratio_initial"].max() < 3,
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
+def test_examples_show_what_they_claim(cli, name):
+    assert cli("init", name).code == cli("run", f"{name}.toml").code == 0
+    assert CLAIMS[name](gf.load(f"{name}.h5"))
+    assert max(map(len, cli("show", f"{name}.h5").out.splitlines())) <= 80
