@@ -1,6 +1,7 @@
 import json
 import runpy
 import sys
+import warnings
 
 import direct
 import numpy as np
@@ -205,3 +206,15 @@ def test_the_script_remakes_the_example(tmp_path, monkeypatch):
     stiffness, mass = l_shape()
     assert_close(remade.spectrum, gf.Matrix(stiffness=stiffness, mass=mass).spectrum, 1e-12)
     assert -remade.spectrum.max() == pytest.approx(9.6397, rel=0.015)  # of the L-shaped membrane
+
+
+@pytest.mark.parametrize("name", ["finite elements", "graph", "hermitian"])
+def test_the_slowest_modes_are_those_of_the_full_decomposition(name):
+    if name == "graph":
+        ring = np.roll(np.eye(300), 1, 0) * np.random.default_rng(4).uniform(1, 2, 300)
+        stiffness, mass = np.diag((ring + ring.T).sum(axis=1)) - ring - ring.T, None
+    else:
+        stiffness, mass = MATRICES[name]()
+    with warnings.catch_warnings(action="error", category=gf.Notice):
+        some, every = (np.sort(gf.Matrix(stiffness=stiffness, mass=mass, modes=k).spectrum) for k in (6, None))
+    np.testing.assert_allclose(some, every[-6:], rtol=1e-10)

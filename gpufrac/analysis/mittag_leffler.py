@@ -26,7 +26,7 @@ def _middle_range(alpha: float, beta: float) -> tuple[float, float]:
 
 def mittag_leffler(z: Array, alpha: float, beta: float, direction: complex | None = None) -> Array:
     """Real where z is real. If every z is a non-negative multiple of one `direction`, saying so saves time."""
-    size, values = np.abs(z), np.empty_like(z)
+    size, values = np.abs(z), np.full_like(z, np.nan)
     low, high = _middle_range(alpha, beta)
     with np.errstate(all="ignore"):
         # Each series is summed in bands of |z|, since the terms it needs vary widely.

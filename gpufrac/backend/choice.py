@@ -76,4 +76,4 @@ def _compiled_cpu() -> Backend:
 def _announce_compilation() -> None:
     from cpu_fallback.numba_backend import on_compilation
 
-    on_compilation(lambda: print("\rgpufrac: compiling the CPU kernel; later runs reuse it", file=sys.stderr))
+    on_compilation(lambda: print("\rgpufrac: compiling the CPU kernel; later runs reuse it".ljust(81), file=sys.stderr))

@@ -151,7 +151,7 @@ def report(result: Path, output: Path | None, figure: str | None, overwrite: boo
 
 @commands.command()
 def doctor() -> None:
-    """List the backends that work here, and check them against each other."""
+    """Check the backends that work here against each other."""
     from gpufrac.cli.doctor import examine
 
     if not examine(click.echo):

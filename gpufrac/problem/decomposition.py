@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import ArpackError, eigsh, splu
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
@@ -65,17 +65,22 @@ def decompose(name: str, stiffness: Any, mass: Any, hermitian: bool) -> Decompos
 
     errors = [_resolvent_error(stiffness, mass, candidate) for candidate in candidates]
     error, result = min(errors), candidates[int(np.argmin(errors))]
-    if not error <= ACCURACY:
-        sizes = np.abs(result.values[result.values != 0])
-        spread = f"its eigenvalues span a factor of {sizes.max() / sizes.min():.1e}"
-        found = f"{name} is diagonalised only to {error:.0e}, against a direct solve: {spread}"
-        if condition is not None:
-            raise _ill_conditioned(f"{found}, and its eigenvectors have condition number {condition:.1e}")
-        fix = "Remove penalised boundary rows if there are any, or set `modes` to keep only the slowest modes"
-        if not error <= _USELESS_ACCURACY:
-            raise InputError(f"{found}, which is its condition number. {fix}")
-        notice(f"{found}. Expect no more digits than that. {fix}")
+    _judge(name, error, result.values, condition)
     return result
+
+
+def _judge(name: str, error: float, values: Array, condition: float | None = None) -> None:
+    if error <= ACCURACY:
+        return
+    sizes = np.abs(values[values != 0])
+    spread = f"its eigenvalues span a factor of {sizes.max(initial=0) / sizes.min(initial=np.inf):.1e}"
+    found = f"{name} is diagonalised only to {error:.0e}, against a direct solve: {spread}"
+    if condition is not None:
+        raise _ill_conditioned(f"{found}, and its eigenvectors have condition number {condition:.1e}")
+    fix = "Remove penalised boundary rows if there are any, or set `modes` to keep only the slowest modes"
+    if not error <= _USELESS_ACCURACY:
+        raise InputError(f"{found}, which is its condition number. {fix}")
+    notice(f"{found}. Expect no more digits than that. {fix}")
 
 
 def slowest_modes(name: str, stiffness: Any, mass: Any, count: int) -> Decomposition:
@@ -86,15 +91,26 @@ def slowest_modes(name: str, stiffness: Any, mass: Any, count: int) -> Decomposi
         kept = np.argsort(np.abs(every.values), kind="stable")[:count]
         return Decomposition(every.values[kept], every.vectors[:, kept], every.inverse[kept])
     typical = np.median(np.abs(stiffness.diagonal() / (1 if mass is None else mass.diagonal())))
-    start = np.random.default_rng(0).standard_normal(size)
+    shift = -1e-7 * (typical or 1)  # just off zero, which may be an eigenvalue
+    shifted = sparse.csc_array(stiffness - shift * (sparse.eye_array(size) if mass is None else mass))
     try:
-        # The shift is just off zero, which may be an eigenvalue.
-        _, vectors = eigsh(stiffness.tocsc(), count, mass, sigma=-1e-7 * (typical or 1), v0=start)
+        solve = splu(shifted).solve
+        inverse = LinearOperator(shifted.shape, solve, dtype=shifted.dtype)
+        start = np.random.default_rng(0).standard_normal(size)
+        _, vectors = eigsh(stiffness.astype(shifted.dtype), count, mass, sigma=shift, v0=start, OPinv=inverse)
     except (ArpackError, RuntimeError) as error:
         raise InputError(f"the slowest modes of {name} were not found ({error}); try another `modes`") from None
+    # One more solve removes traces of very stiff modes, which would swamp the products with K.
+    vectors = solve(_weighted(mass, vectors))
+    vectors /= np.linalg.norm(vectors, axis=0)
     adjoint = vectors.conj().T
     values, mixing = linalg.eigh(adjoint @ (stiffness @ vectors), adjoint @ _weighted(mass, vectors))
-    return _polished(stiffness, mass, values, vectors @ mixing)
+    found = _polished(stiffness, mass, values, vectors @ mixing)
+
+    correction = solve(stiffness @ found.vectors - _weighted(mass, found.vectors) * found.values)
+    correction -= found.vectors @ (found.inverse @ correction)
+    _judge(name, float(np.max(np.abs(correction).max(axis=0) / np.abs(found.vectors).max(axis=0))), found.values)
+    return found
 
 
 def _weighted(mass: Any, vectors: Array) -> Array:
