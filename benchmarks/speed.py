@@ -78,12 +78,12 @@ def best_of(jobs, rounds):
             if seconds[name] > 15 and name in outputs:
                 continue
             begun = time.perf_counter()
-            while True:  # a short job is repeated for half a second
+            while True:  # a short job is repeated for a second and a half
                 start = time.perf_counter()
                 output = function()
                 if (elapsed := time.perf_counter() - start) < seconds[name]:
                     seconds[name], outputs[name] = elapsed, output
-                if time.perf_counter() - begun > 0.5:
+                if time.perf_counter() - begun > 1.5:
                     break
     return seconds, outputs
 
