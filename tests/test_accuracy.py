@@ -123,3 +123,16 @@ def test_orders_follow_tau_and_not_the_order_given():
 def test_a_reference_that_misses_the_initial_value_gets_a_notice():
     with pytest.warns(gf.Notice, match="differs from `initial`"):
         gf.sweep(gf.Problem(gf.Diagonal([-1])), "be", 1, 4, reference="exp(-t)")
+
+
+def test_errors_and_gains_do_not_depend_on_memory_or_threads():
+    arguments, options = (
+        (rough_problem(), ["be", "bdf3c"], [0.3, 1.7], [50, 300]),
+        {"reference": "auto", "constants": True},
+    )
+    roomy, tight = (
+        gf.sweep(*arguments, **options, **keys) for keys in ({"threads": 1}, {"threads": 2, "memory": "28MB"})
+    )
+    for name in ("gain_Au_lower", "gain_dtu_upper", "error_u", "error_regularity"):
+        np.testing.assert_allclose(tight[name], roomy[name], rtol=1e-12)
+    assert np.abs(tight["error_final"] - roomy["error_final"]).max() <= 1e-12 * roomy["norm_u"].min()

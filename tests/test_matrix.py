@@ -218,3 +218,11 @@ def test_the_slowest_modes_are_those_of_the_full_decomposition(name):
     with warnings.catch_warnings(action="error", category=gf.Notice):
         some, every = (np.sort(gf.Matrix(stiffness=stiffness, mass=mass, modes=k).spectrum) for k in (6, None))
     np.testing.assert_allclose(some, every[-6:], rtol=1e-10)
+
+
+def test_a_mass_matrix_with_a_row_sum_of_zero_is_lumped_by_its_diagonal():
+    mass = np.array([[1.0, -1.0], [-1.0, 3.0]])
+    problem = gf.Problem(gf.Matrix(stiffness=np.zeros((2, 2)), mass=mass), initial=[2, 1])
+    with pytest.warns(gf.Notice, match="scaled diagonal"):
+        norms = gf.sweep(problem, "be", 0.5, 4, q=[1, 2])["norm_u"].ravel()
+    assert norms == pytest.approx([0.5 * 2 + 1.5 * 1, 3**0.5])

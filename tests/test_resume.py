@@ -145,3 +145,11 @@ def test_a_signal_leaves_a_good_file_and_a_second_writer_is_refused(cli, stop, t
 
 def test_sigkill_at_random_moments(tmp_path):
     assert runpy.run_path(str(ROOT / "benchmarks" / "kills.py"))["main"](4, tmp_path) > 0
+
+
+def test_resuming_a_file_that_xarray_has_open(tmp_path):
+    def sweep():
+        return gf.sweep(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4, output=tmp_path / "r.h5", resume=True)
+
+    with sweep().to_xarray("history/steps_4") as history:
+        assert history.u.values[0, 0, -1] == sweep().history().u[-1]

@@ -42,6 +42,14 @@ class MemoryReader:
         return self._arrays[name].copy() if index is None else _gather(self._arrays[name], index, copy=True)
 
 
+def open_for_reading(path: Path | None) -> Any:
+    """Without a lock, which many cluster file systems lack."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        return h5py.File(path, "r")  # HDF5 insists on this if xarray has the file open in this process
+
+
 class FileReader:
     """Opens the file for each read, so that it holds no handle and sees cases as they finish."""
 
@@ -71,11 +79,7 @@ class FileReader:
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         try:
-            try:
-                file = h5py.File(self.path, "r", locking=False)
-            except OSError:
-                file = h5py.File(self.path, "r")  # HDF5 insists on this if xarray has the file open in this process
-            with file:
+            with open_for_reading(self.path) as file:
                 if self._stamp is not None and file.attrs.get("created") != self._stamp:
                     raise InputError(f"{self.path} was replaced after it was loaded; load it again")
                 yield file

@@ -12,13 +12,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 from gpufrac.results.layout import Entry
 from gpufrac.results.output import replacing
+from gpufrac.results.reading import open_for_reading
 from gpufrac.results.skeleton import write_skeleton
 
 _BYTES_AT_ONCE = 2**22
@@ -95,7 +95,7 @@ class FileStore(Store):
         """Open a file that holds the entries."""
         super().__init__(entries)
         self._offsets = {}
-        with h5py.File(path, "r", locking=False) as file:
+        with open_for_reading(path) as file:
             for name, entry in entries.items():
                 if np.dtype(entry.dtype).kind == "U":
                     continue
