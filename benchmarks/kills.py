@@ -67,10 +67,10 @@ def main(kills, folder):
 
     killed = partial = completed = 0
     before = False
-    while killed < kills or output.exists():
+    while (more := killed < kills or (not partial and killed < 5 * kills)) or output.exists():
         process = start_writing(folder, output.name)
         try:
-            assert process.wait(duration * moments.uniform(0.15, 0.9) if killed < kills else None) == 0
+            assert process.wait(duration * moments.uniform(0.15, 0.9) if more else None) == 0
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
