@@ -21,7 +21,7 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import gpufrac as gf
-from gpufrac.cli.bench import LINE, PHASES, ROUGH, WORKLOADS, Timing
+from gpufrac.cli.bench import LINE, ROUGH, WORKLOADS, Timing
 
 ALPHA, STEPS, MODES = 0.5, LINE.steps, LINE.size[0]
 STRIDE = 8  # the slow peers take every eighth mode; their cost is proportional to the number of modes
@@ -111,8 +111,7 @@ def main(threads, rounds, slow, folder):
     ours = {name: Timing(*SWEEPS[name], seconds[name], outputs[name]) for name in SWEEPS}
     rows = []
     for one in ours.values():
-        phases = (sum(one.result.timings.get(part, 0) for part in names) for names in PHASES.values())
-        figures = [f"{one.seconds:.3f}", f"{one.nanoseconds:.1f}", *(f"{value:.3f}" for value in phases)]
+        figures = [f"{one.seconds:.3f}", f"{one.nanoseconds:.1f}", *(f"{value:.3f}" for value in one.phases)]
         rows.append([one.workload.name, f"`{one.backend}`", f"{one.workload.cases:,}", *figures])
     table(["workload", "backend", "cases", "seconds", "ns", "set-up", "march", "transforms", "norms", "writing"], rows)
 

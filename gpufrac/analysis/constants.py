@@ -35,9 +35,9 @@ class Witness:
 class Gain:
     """One gain of one case."""
 
-    def __init__(self, backend: Backend, operator: Operator, case: Cases, output: str, condition: float) -> None:
+    def __init__(self, backend: Backend, operator: Operator, case: Cases, output: str) -> None:
         self._backend, self._operator, self._case, self._output = backend, operator, case, output
-        self._condition = condition
+        self._at_two: Witness | None = None  # stays None if the map is empty, zero or overflows
         scheme, self._theta = SCHEMES[case.scheme[0]], float(case.theta[0])
         ranges = scheme.ranges(case.alpha)
         self.first_input = int(ranges.first_f[0])
@@ -128,11 +128,11 @@ class Gain:
 
     def bounds(self, p: float) -> tuple[Witness, float]:
         """The lower bound with its source, and the upper bound. Both are NaN if the response overflows."""
-        if not hasattr(self, "_at_two"):
+        if self._at_two is None:
             value = 0.0 if self._size <= 0 or self._upper_one == 0 else math.nan
             return Witness(value, self._distinct[:1], np.ones((1, max(self._size, 0)))), value
         witnesses = [self._at_two if p == 2 else self._best_single(self._candidates, p)]
-        if len(self._candidates) > 1 and (p != 2 or self._condition > 1):
+        if len(self._candidates) > 1 and (p != 2 or self._operator.condition > 1):
             witnesses.append(self._best_joint(p))
         # Riesz–Thorin, between p = 2 and the nearer end, or between the two ends.
         share, end = abs(1 - 2 / p), self._upper_one if p < 2 else self._upper_infinity
@@ -140,11 +140,11 @@ class Gain:
             end**share * self._upper_two ** (1 - share),
             self._upper_one ** (1 / p) * self._upper_infinity ** (1 - 1 / p),
         )
-        return max(witnesses, key=lambda witness: witness.gain), upper * self._condition * (1 + _ROUNDING)
+        return max(witnesses, key=lambda witness: witness.gain), upper * self._operator.condition * (1 + _ROUNDING)
 
 
 def gain_bounds(
-    backend: Backend, operator: Operator, cases: Cases, exponents: Array, condition: float, on_case: Callable[[], None]
+    backend: Backend, operator: Operator, cases: Cases, exponents: Array, on_case: Callable[[], None]
 ) -> dict[str, Array]:
     """The four gain variables, each (C, p)."""
     found = {
@@ -152,7 +152,7 @@ def gain_bounds(
     }
     for row in range(len(cases)):
         for name in OUTPUTS:
-            gain = Gain(backend, operator, cases[row : row + 1], name, condition)
+            gain = Gain(backend, operator, cases[row : row + 1], name)
             for column, p in enumerate(exponents.tolist()):
                 witness, found[f"gain_{name}_upper"][row, column] = gain.bounds(p)
                 found[f"gain_{name}_lower"][row, column] = witness.gain

@@ -21,7 +21,6 @@ class Geometry:
     sector_angle: float  # no eigenvalue has |arg λ| below this
     range_angle: float  # the same for the numerical range
     numerical_radius: float
-    condition: float = 1.0  # of the eigenvectors
 
 
 def dense_form(operator: Operator) -> Array | None:
@@ -46,9 +45,8 @@ def geometry(operator: Operator) -> Geometry:
 
     from gpufrac.analysis.numerical_range import numerical_radius, range_angle
 
-    condition = float(np.linalg.cond(np.asarray(operator.skew_basis)))
-    of_range = range_angle(matrix, spectrum, rounding=1e-14 * condition * radius)
-    return Geometry(angle, min(angle, of_range), numerical_radius(matrix, spectrum), condition)
+    of_range = range_angle(matrix, spectrum, rounding=1e-14 * operator.condition * radius)
+    return Geometry(angle, min(angle, of_range), numerical_radius(matrix, spectrum))
 
 
 def outside_sector(angle: float, alpha: Array) -> Array:
@@ -82,7 +80,7 @@ def sector_bound(operator: Operator, alpha: Array, where: Geometry) -> tuple[Arr
     of_spectrum = _distance_bound(where.sector_angle, alpha)
     if operator.skew_basis is None:
         return of_spectrum, True
-    bound = np.minimum(where.condition * of_spectrum, _distance_bound(where.range_angle, alpha))
+    bound = np.minimum(operator.condition * of_spectrum, _distance_bound(where.range_angle, alpha))
     undecided = np.isfinite(bound) & (bound > of_spectrum * (1 + 1e-9))
     if undecided.sum() * max(operator.modes, 60) ** 3 > _SUPREMUM_WORK:
         return bound, False

@@ -68,10 +68,13 @@ class Timing:
         """For each marched mode and step."""
         return 1e9 * self.seconds / (int(self.result["marched_modes"].sum()) * self.workload.steps)
 
+    @property
+    def phases(self) -> list[float]:
+        return [sum(self.result.timings.get(part, 0) for part in parts) for parts in PHASES.values()]
+
     def row(self) -> str:
-        phases = (sum(self.result.timings.get(part, 0) for part in parts) for parts in PHASES.values())
         start = f"{self.workload.name:16} {self.backend:5} {self.workload.cases:5} {self.seconds:7.3f}"
-        return start + f" {self.nanoseconds:6.2f}" + "".join(f" {seconds:6.3f}" for seconds in phases)
+        return start + f" {self.nanoseconds:6.2f}" + "".join(f" {seconds:6.3f}" for seconds in self.phases)
 
 
 HEADER = f"{'workload':16} {'':5} cases seconds {'ns':>6}" + "".join(f"{name:>7}" for name in PHASES)

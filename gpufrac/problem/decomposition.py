@@ -23,6 +23,7 @@ class Decomposition:
     vectors: Array  # (points, modes)
     inverse: Array  # (modes, points)
     skew: Array | None = None  # the vectors in orthonormal coordinates, unless they are orthonormal
+    condition: float = 1.0  # of `skew`
 
 
 def is_hermitian(matrix: Any) -> bool:
@@ -60,7 +61,9 @@ def decompose(name: str, stiffness: Any, mass: Any, hermitian: bool) -> Decompos
         inverse = vectors.conj().T if condition is None else np.linalg.inv(vectors)
         inverse = inverse if root is None else inverse @ root.conj().T
         candidates = _cleaned(
-            stiffness, mass, Decomposition(values, nodal, inverse, None if condition is None else vectors)
+            stiffness,
+            mass,
+            Decomposition(values, nodal, inverse, None if condition is None else vectors, condition or 1.0),
         )
 
     errors = [_resolvent_error(stiffness, mass, candidate) for candidate in candidates]

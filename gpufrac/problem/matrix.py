@@ -170,6 +170,10 @@ class Matrix(Operator):
     def skew_basis(self) -> Array | None:
         return self._decomposition.skew
 
+    @property
+    def condition(self) -> float:
+        return self._decomposition.condition
+
     def resident_bytes(self) -> int:
         return self.points * self.modes * (16 if self._hermitian and self.is_real else 48)
 

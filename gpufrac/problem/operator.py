@@ -33,6 +33,11 @@ class Operator(ABC):
         return self.points
 
     @property
+    def is_truncated(self) -> bool:
+        """Whether data are projected on fewer modes than there are unknowns."""
+        return self.modes < self.points
+
+    @property
     @abstractmethod
     def spectrum(self) -> Array:
         """The eigenvalue of each mode."""
@@ -64,6 +69,11 @@ class Operator(ABC):
     def skew_basis(self) -> Array | None:
         """The eigenvectors in orthonormal coordinates, where they are not orthonormal themselves."""
         return None
+
+    @property
+    def condition(self) -> float:
+        """The condition number of `skew_basis`."""
+        return 1.0
 
     def __repr__(self) -> str:
         keys = ", ".join(f"{key}={value}" for key, value in self.description().items() if key != "kind")

@@ -79,10 +79,8 @@ Source = GeneralSource | SeparableSource
 def analyse_source(data: Data, final_time: float, alphas: Array) -> Source:
     times = probe_times(final_time, 6)
     probed = alphas[:: max(1, len(alphas) // 3)] if data.uses_alpha else alphas[:1]
-    if not data.uses_time:
-        vanishes = not data.field(probed[0]).any() and not data.uses_alpha
-        if vanishes or not data.uses_alpha:
-            return SeparableSource(data, [] if vanishes else [ONE], [] if vanishes else [data])
+    if not (data.uses_time or data.uses_alpha):
+        return SeparableSource(data, [ONE], [data]) if data.field(alphas[0]).any() else SeparableSource(data, [], [])
     if isinstance(data, FormulaData) and (terms := separate(data.tree)) is not None:
         shapes: list[Data] = [FormulaData(data.key, data.operator, data.description, phi) for _, phi in terms]
         source = SeparableSource(data, [g for g, _ in terms], shapes)

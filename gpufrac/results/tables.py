@@ -11,6 +11,7 @@ from gpufrac.results.layout import AXES, CASE, CONSTANTS, OK, STATUS
 from gpufrac.results.result import View
 
 STEP_COLUMNS = 6
+_OUTCOMES = tuple(name.replace("not_applicable", "n/a") for name in STATUS)
 ERROR_TITLES = {"final": "Error at T", "u": "Error of u over all steps", "regularity": "Errors of dtu and Au"}
 
 
@@ -45,7 +46,7 @@ def _by_case(view: View, title: str, dims: tuple[str, ...], columns: dict[str, s
     rows = []
     for position in np.ndindex(status.shape):
         keys = [label(view.axes[name][position[AXES.index("tau" if name == "steps" else name)]]) for name in shown]
-        outcome = STATUS[status[position]].replace("not_applicable", "n/a")
+        outcome = _OUTCOMES[status[position]]
         rows.append([*keys, *(number(array.item(position)) for array in values), *[outcome] * flagged])
     return Table(title + fixed, [*shown, *columns.values(), *["status"] * flagged], rows)
 
@@ -73,7 +74,7 @@ def summary_table(view: View) -> Table:
         values = values[np.isfinite(values)]
         spread = np.quantile(values, [0, 0.5, 1]) if values.size else [math.nan] * 3
         rows.append([str(scheme), *(f"{np.sum(status[row] == code):,}" for code in present), *map(number, spread)])
-    counts = [STATUS[code].replace("not_applicable", "n/a") for code in present]
+    counts = [_OUTCOMES[code] for code in present]
     return Table(f"Cases, and {name} over those that are ok", ["scheme", *counts, "min", "median", "max"], rows)
 
 
@@ -100,7 +101,7 @@ def convergence_tables(view: View, kind: str) -> Iterator[Table]:
 
 def _error_cell(error: float, status: int) -> str:
     if math.isnan(error):
-        return STATUS[status].replace("not_applicable", "n/a")
+        return _OUTCOMES[status]
     return f"{error:.2e}" + "*" * int(status != OK)
 
 

@@ -77,12 +77,11 @@ def solve_batch(
         initial = every_mode.fields[:, :1]
         for kind in (0, 1):
             series[kind, ..., :1] = space.norms(initial, request.q, apply_operator=bool(kind))[evolution.field_index]
-        complete = space.setup.operator.modes == space.setup.operator.points
         alphas, position = cases.distinct_alphas(space.setup.fields_use_alpha)
-        if complete:
-            values = np.stack([space.setup.initial.field(alpha) for alpha in alphas])[:, None]
-        else:
+        if space.setup.operator.is_truncated:
             values = backend.download(space.to_space(initial))
+        else:
+            values = np.stack([space.setup.initial.field(alpha) for alpha in alphas])[:, None]
         request.on_snapshots(0, values[position])
 
     for first, last in _chunks(cases.steps, chunking, wanted, evolution.has_starting_rule):

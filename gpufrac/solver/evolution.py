@@ -27,12 +27,13 @@ class Evolution:
         """`fused` asks the kernel for L² norms. With `from_zero` the data are v = w = 0 and f(t) − f(0)."""
         self._space, self._cases, self._modes, self._from_zero = space, cases, modes, from_zero
         source, upload = space.setup.source, space.backend.upload
-        self.sampler = Sampler(source, cases, from_zero)
+        self._sampler = Sampler(source, cases, from_zero)
         self.field_index = upload(cases.distinct_alphas(space.setup.fields_use_alpha)[1])
-        self._dataset = self.field_index if source.separable else upload(self.sampler.position)
-        self.initial = modes.fields[:, 0][self.field_index]
-        self.slope = modes.fields[:, 1][self.field_index] * upload(cases.tau * cases.second[:, None])
-        start = None if from_zero else (self.initial, self.slope)
+        self._dataset = self.field_index if source.separable else upload(self._sampler.position)
+        start = None
+        if not from_zero:
+            initial, velocity = (modes.fields[:, row][self.field_index] for row in (0, 1))
+            start = (initial, velocity * upload(cases.tau * cases.second[:, None]))
         self._marcher = Marcher(space.backend, cases, modes.eigenvalues, start, modes.weights if fused else None, slab)
 
     @property
@@ -42,7 +43,7 @@ class Evolution:
     def advance(self, kept: Array) -> tuple[Marched, SourceChunk]:
         space, first = self._space, self._marcher.done
         with space.stopwatch("source"):
-            samples = space.setup.typed(self.sampler.steps(first, first + len(kept)))
+            samples = space.setup.typed(self._sampler.steps(first, first + len(kept)))
             chunk = SourceChunk(space.backend.upload(samples))
             if space.setup.source.separable:
                 amplitudes, shapes = self._mixed(samples), self._modes.fields[:, 2:]
@@ -57,20 +58,20 @@ class Evolution:
             return self._marcher.advance(forcing, kept), chunk
 
     def _mixed(self, samples: Array) -> Array:
-        per_case, theta = samples[self.sampler.position], self._cases.theta[:, None, None]
+        per_case, theta = samples[self._sampler.position], self._cases.theta[:, None, None]
         return (1 - theta) * per_case[:, 1:] + theta * per_case[:, :-1] if theta.any() else per_case[:, 1:]
 
     def _with_starting_rule(self, forcing: Forcing) -> Forcing:
         """Add shapes whose amplitudes are zero after the first few steps. The amplitudes are still on the host."""
         space, xp, cases = self._space, self._space.xp, self._cases
-        near_zero, of_samples, of_data = self.sampler.start()
+        near_zero, of_samples, of_data = self._sampler.start()
         amplitudes, source, dataset = forcing.amplitudes, forcing.source, forcing.dataset
         steps = min(BLOCK, amplitudes.shape[1])
         held = np.arange(1, BLOCK + 1) < cases.first_step[:, None]  # (C, BLOCK)
         shapes = [forcing.shapes, self._modes.fields[:, :2] * self._modes.eigenvalues]
         weights = [of_data * (not self._from_zero)]
         if source is None:
-            correction = np.einsum("cnj,cjr->cnr", of_samples, space.setup.typed(near_zero)[self.sampler.position])
+            correction = np.einsum("cnj,cjr->cnr", of_samples, space.setup.typed(near_zero)[self._sampler.position])
             amplitudes[:, :steps] = np.where(held[:, :steps, None], 0, amplitudes[:, :steps] + correction[:, :steps])
         else:
             rows = min(steps, int(cases.first_step.max()) - 1)

@@ -26,8 +26,9 @@ class Setup:
     is_real: bool = False  # the solution, in physical space
 
     @property
-    def has_source(self) -> bool:
-        return self.source.width > 0
+    def has_only_initial_data(self) -> bool:
+        """As the theorems on initial data require."""
+        return self.has_initial_data and self.source.width == 0
 
     @property
     def fields_use_alpha(self) -> bool:

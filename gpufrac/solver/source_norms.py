@@ -1,6 +1,6 @@
 """‖f[n]‖ at every step, without forming a separable source on the grid where that can be avoided."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class SourceNorms:
         else:
             self._nodal = self._cached("nodal", lambda: space.to_space(self._shapes))
 
-    def _cached(self, name: str, make: BackendArray) -> BackendArray:
+    def _cached(self, name: str, make: Callable[[], BackendArray]) -> BackendArray:
         if self._space.setup.source.shapes_use_alpha:
             return make()
         return self._space.shared(("source", name, self._exponents), make)
@@ -42,8 +42,7 @@ class SourceNorms:
         space, xp, samples = self._space, self._space.xp, chunk.samples
         operator = space.setup.operator
         if chunk.modal is not None:
-            complete = operator.modes == operator.points  # otherwise the source is its projection on the kept modes
-            return space.norms(chunk.modal, self._exponents, values=samples if complete else None)
+            return space.norms(chunk.modal, self._exponents, values=None if operator.is_truncated else samples)
         if self._single is not None:
             return self._single * xp.abs(samples).transpose(0, 2, 1)
         if self._triangle is not None:

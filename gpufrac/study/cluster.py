@@ -31,6 +31,10 @@ _WORKSPACES: dict[str, Workspace] = {}  # on a worker, for as long as it holds t
 _WORKSPACE_LOCK = threading.Lock()
 
 
+def is_local(scheduler: str | None) -> bool:
+    return str(scheduler).strip().lower() == "local"
+
+
 def local_cluster(workers: int) -> Any:
     """Processes of one thread each. Dask serves HTTP even without a dashboard, so that is bound to loopback too."""
     return optional_module("distributed", "dask").LocalCluster(
@@ -48,7 +52,7 @@ def local_cluster(workers: int) -> Any:
 def connected(scheduler: str, threads: int) -> Iterator[Any]:
     distributed = optional_module("distributed", "dask")
     with ExitStack() as stack:
-        address = stack.enter_context(local_cluster(threads)) if scheduler.strip().lower() == "local" else scheduler
+        address = stack.enter_context(local_cluster(threads)) if is_local(scheduler) else scheduler
         try:
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -57,7 +61,7 @@ def connected(scheduler: str, threads: int) -> Iterator[Any]:
                 'scheduler, or "local"'
             ) from None
         stack.enter_context(client)
-        if address is not scheduler:
+        if is_local(scheduler):
             client.run(_ignore_ctrl_c)
         yield client
 
@@ -133,9 +137,9 @@ class ClusterExecutor:
 
     def _parcel_bytes(self, job: Job, batch: Batch) -> int:
         """For one case."""
-        snapshot = job.setup.operator.points * (8 if job.setup.is_real else 16) + 24 * len(job.axes.q)
         return (
-            snapshot_count(job.workload.history, batch.cases.steps) * snapshot + 200 * job.axes.p.size * job.axes.q.size
+            snapshot_count(job.workload.history, batch.cases.steps) * job.snapshot_bytes
+            + 200 * job.axes.p.size * job.axes.q.size
         )
 
     def plan(self, job: Job, pending: Array) -> Plan:
@@ -158,7 +162,7 @@ class ClusterExecutor:
 
     def run(self, job: Job, plan: Plan, sink: Sink, progress: Progress, stopwatch: Stopwatch) -> None:
         client, waiting = self._client, plan.batches[::-1]
-        if job.setup.has_initial_data and not job.setup.has_source:
+        if job.setup.has_only_initial_data:
             _ = job.data_norms  # once, here, and not on every worker
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")

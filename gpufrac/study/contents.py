@@ -89,7 +89,7 @@ def attributes(problem: Problem, job: Job, backend: str, device: str, sweep_text
         "sector_angle": job.geometry.sector_angle,
         "numerical_range_angle": job.geometry.range_angle,
         "numerical_radius": job.geometry.numerical_radius,
-        "eigenvector_condition": job.geometry.condition,
+        "eigenvector_condition": job.setup.operator.condition,
     }
     if shares := shares_left_out(job):
         attrs["left_out"] = json.dumps(shares)
@@ -117,7 +117,7 @@ def result_bytes(job: Job, history: History) -> int:
     pairs, variables = sizes["scheme"] * sizes["alpha"], _variables(job)
     total = 8 * sum(math.prod(sizes[dim] for dim in dims) for dims, _ in variables.values())
     total += 6 * pairs * sizes["tau"] + 8 * (pairs + 2 * sizes["alpha"]) + _STRUCTURE_BYTES * (len(variables) + 20)
-    snapshot = pairs * (operator.points * (8 if job.setup.is_real else 16) + 24 * sizes["q"]) + 8
+    snapshot = pairs * job.snapshot_bytes + 8
     labels = 8 * (sum(operator.shape) * (1 + len(operator.variables)) + sizes["alpha"]) + 12 * _STRUCTURE_BYTES
     counts = [snapshot_count(history, steps) for steps in job.axes.steps.tolist()]
     return total + sum(count * snapshot + labels for count in counts if count)
@@ -142,9 +142,9 @@ def check_room(job: Job, output: Path | None) -> None:
     )
 
 
-def check_resumable(existing: View, problem: Problem, job: Job) -> None:
+def check_resumable(existing: View, attrs: dict[str, Any], job: Job) -> None:
     stored, changes = json.loads(existing.attrs["definition"]), []
-    for section, keys in definition(problem, job).items():
+    for section, keys in json.loads(attrs["definition"]).items():
         for key in stored[section] | keys:
             before, now = stored[section].get(key, "absent"), keys.get(key, "absent")
             if before != now:

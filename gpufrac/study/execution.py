@@ -92,7 +92,7 @@ def _finish(job: Job, space: Workspace, batch: Batch, solved: Solved, progress: 
     overflow = ~np.all([np.isfinite(found[name]).all(axis=(1, 2)) for name in STATISTICS], axis=0)
     values = {name: array[..., : len(axes.q)] for name, array in found.items()}
 
-    if job.setup.has_initial_data and not job.setup.has_source:
+    if job.setup.has_only_initial_data:
         strong, weak = (
             (found[f"{kind}_dtu"] + found[f"{kind}_Au"])[..., job.workload.q.index(2)] for kind in ("norm", "weak")
         )
@@ -110,7 +110,6 @@ def _finish(job: Job, space: Workspace, batch: Batch, solved: Solved, progress: 
                 job.setup.operator,
                 batch.cases,
                 axes.p,
-                job.geometry.condition,
                 lambda: progress(batch.cases.steps),
             )
 

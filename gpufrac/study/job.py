@@ -52,6 +52,11 @@ class Job:
     def constants(self) -> bool:
         return self.workload.constants
 
+    @property
+    def snapshot_bytes(self) -> int:
+        """Of one case at one time: u and its three norms."""
+        return self.setup.operator.points * (8 if self.setup.is_real else 16) + 24 * len(self.axes.q)
+
     @cached_property
     def applicable(self) -> Array:
         return np.broadcast_to(~np.isnan(self.max_tau)[..., None], self.axes.cases)
@@ -97,7 +102,7 @@ def make_job(
         observers = 2 if observer_rows else 1
 
     q = tuple(axes.q.tolist())
-    if setup.has_initial_data and not setup.has_source and 2 not in q:
+    if setup.has_only_initial_data and 2 not in q:
         q += (2.0,)  # ratio_initial is in L²
     where = stability.geometry(setup.operator)
     max_tau = np.array([stability.max_tau(SCHEMES[name], axes.alpha, where) for name in axes.scheme])
@@ -138,7 +143,7 @@ def _check_source(setup: Setup, axes: Axes) -> None:
 def shares_left_out(job: Job) -> dict[str, float]:
     """For a truncated decomposition: the part of each datum that the kept modes miss, at the worst of a few α."""
     setup, operator = job.setup, job.setup.operator
-    if not isinstance(operator, Matrix) or operator.modes == operator.points:
+    if not isinstance(operator, Matrix) or not operator.is_truncated:
         return {}
     shares = {}
     for data in (setup.initial, setup.velocity, setup.source.data):

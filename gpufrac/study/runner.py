@@ -101,11 +101,11 @@ def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
         if settings.client is None and settings.scheduler is None:
             executor = LocalExecutor(settings.backend, threads, memory)
         else:
-            from gpufrac.study.cluster import ClusterExecutor, connected
+            from gpufrac.study.cluster import ClusterExecutor, connected, is_local
 
             client = settings.client or stack.enter_context(connected(str(settings.scheduler), threads))
-            shares_host = str(settings.scheduler).strip().lower() == "local"
-            executor = ClusterExecutor(client, settings.backend, memory // threads if shares_host else bound, memory)
+            per_worker = memory // threads if is_local(settings.scheduler) else bound
+            executor = ClusterExecutor(client, settings.backend, per_worker, memory)
 
         is_matrix, points = isinstance(problem.operator, Matrix), problem.operator.points
         with (
@@ -119,7 +119,7 @@ def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
         pending, resuming = job.applicable, settings.resume and output is not None and output.exists()
         if resuming and output is not None:
             existing = View(FileReader(output))
-            contents.check_resumable(existing, problem, job)
+            contents.check_resumable(existing, attrs, job)
             pending = existing.read("status") == PENDING
         plan = executor.plan(job, pending)
         yield Prepared(job, executor, plan, attrs, resuming)

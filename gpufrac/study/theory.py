@@ -111,7 +111,7 @@ def worst_source(
     output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
     case = Cases.single(axes.scheme[0], axes.alpha[0], int(axes.steps[0]), problem.T)
     with np.errstate(all="ignore"):
-        found = Gain(open_backend(backend), operator, case, output, stability.geometry(operator).condition)
+        found = Gain(open_backend(backend), operator, case, output)
         witness, _ = found.bounds(check_exponent("p", p))
     if np.isnan(witness.gain):
         raise InputError(f"scheme = {scheme!r} overflows at alpha = {alpha} and steps = {steps}; see gf.max_tau")
