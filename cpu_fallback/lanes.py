@@ -1,4 +1,4 @@
-"""A vector of eight doubles for Numba, which LLVM maps to the SIMD registers of any CPU.
+"""A vector of doubles for Numba, which LLVM maps to the SIMD registers of any CPU.
 
 Numba's own vectoriser does not keep a tile of accumulators in registers; with this type the kernel does.
 Offsets count doubles from the start of a contiguous array, also of a complex one. Nothing is bounds-checked.
@@ -9,11 +9,15 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+# A vector fills two registers, so that one broadcast feeds two FMAs, and a tile of vectors fills half of them all.
+# Numba keys its cache by the same features.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES, TILE = (16, 8) if "+avx512f" in _FEATURES else (8, 4)
 
+_CACHE_LINE = 8  # doubles
 _DOUBLE, _INT32 = ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
@@ -31,6 +35,7 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 _LANES_TYPE = _LanesType()
+_TILE_TYPE = types.UniTuple(_LANES_TYPE, TILE)
 
 
 def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -65,6 +70,21 @@ def _address(builder: Any, array: Any, offset: Any) -> Any:
     return builder.bitcast(builder.gep(array, [offset], inbounds=True), _VECTOR.as_pointer())
 
 
+def _splat(builder: Any, array: Any, offset: Any) -> Any:
+    value = builder.load(builder.gep(array, [offset], inbounds=True))
+    return _shuffle(builder, builder.insert_element(_ZERO, value, _INT32(0)), [0] * LANES)
+
+
+def _fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
+    signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{LANES}f64")
+    return builder.call(function, [left, right, addend])
+
+
+def _offsets(builder: Any, first: Any, stride: int) -> list[Any]:
+    return [builder.add(first, first.type(i * stride)) for i in range(TILE)]
+
+
 @_operation(_LANES_TYPE)
 def zeros(builder: Any) -> Any:
     return _ZERO
@@ -82,11 +102,12 @@ def store(builder: Any, array: Any, offset: Any, vector: Any) -> None:
 
 @_operation(types.none)
 def prefetch(builder: Any, array: Any, offset: Any) -> None:
-    """Ask for a cache line. The address need not be valid."""
-    address = builder.bitcast(builder.gep(array, [offset]), cgutils.voidptr_t)
-    signature = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+    """Ask for the cache lines of a vector. The address need not be valid."""
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+    for line in range(0, LANES, _CACHE_LINE):
+        address = builder.bitcast(builder.gep(array, [builder.add(offset, offset.type(line))]), cgutils.voidptr_t)
+        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
 
 
 @_operation(types.float64)
@@ -101,8 +122,7 @@ def poke(builder: Any, array: Any, offset: Any, value: Any) -> None:
 
 @_operation(_LANES_TYPE)
 def splat(builder: Any, array: Any, offset: Any) -> Any:
-    value = builder.load(builder.gep(array, [offset], inbounds=True))
-    return _shuffle(builder, builder.insert_element(_ZERO, value, _INT32(0)), [0] * LANES)
+    return _splat(builder, array, offset)
 
 
 @_operation(_LANES_TYPE)
@@ -117,22 +137,53 @@ def mul(builder: Any, left: Any, right: Any) -> Any:
 
 @_operation(_LANES_TYPE)
 def fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    signature = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{LANES}f64")
-    return builder.call(function, [left, right, addend])
+    return _fma(builder, left, right, addend)
+
+
+@_operation(_TILE_TYPE)
+def zero_tile(builder: Any) -> Any:
+    return cgutils.pack_array(builder, [_ZERO] * TILE)
+
+
+@_operation(_TILE_TYPE)
+def scaled_tile(builder: Any, array: Any, factors: Any, vectors: Any) -> Any:
+    """TILE consecutive vectors of the array, each times one of its TILE consecutive numbers."""
+    pairs = zip(_offsets(builder, factors, 1), _offsets(builder, vectors, LANES), strict=True)
+    return cgutils.pack_array(
+        builder,
+        [
+            builder.fmul(_splat(builder, array, factor), builder.load(_address(builder, array, vector), align=8))
+            for factor, vector in pairs
+        ],
+    )
+
+
+@_operation(_TILE_TYPE)
+def fma_tile(builder: Any, array: Any, factors: Any, vector: Any, tile: Any) -> Any:
+    """tile[i] + array[factors + i] · vector"""
+    pairs = zip(_offsets(builder, factors, 1), cgutils.unpack_tuple(builder, tile), strict=True)
+    return cgutils.pack_array(
+        builder, [_fma(builder, _splat(builder, array, factor), vector, addend) for factor, addend in pairs]
+    )
+
+
+@_operation(types.none)
+def store_tile(builder: Any, array: Any, offset: Any, tile: Any) -> None:
+    for at, vector in zip(_offsets(builder, offset, LANES), cgutils.unpack_tuple(builder, tile), strict=True):
+        builder.store(vector, _address(builder, array, at), align=8)
 
 
 @_operation(types.float64)
 def across(builder: Any, vector: Any) -> Any:
     """The sum of the lanes."""
-    for distance in (4, 2, 1):
+    for distance in (power for power in (8, 4, 2, 1) if power < LANES):
         vector = builder.fadd(vector, _shuffle(builder, vector, [lane ^ distance for lane in range(LANES)]))
     return builder.extract_element(vector, _INT32(0))
 
 
 @_operation(_LANES_TYPE)
 def times_i(builder: Any, vector: Any) -> Any:
-    """Multiply four interleaved complex numbers by i."""
+    """Multiply interleaved complex numbers by i."""
     swapped = _shuffle(builder, vector, [lane ^ 1 for lane in range(LANES)])
     return builder.fmul(swapped, ir.Constant(_VECTOR, [-1.0, 1.0] * (LANES // 2)))
 

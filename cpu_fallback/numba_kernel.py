@@ -1,7 +1,8 @@
 """The marching kernel, compiled.
 
-One group of LANES doubles (eight real modes or four complex ones) is marched through many steps with its whole
-state in the first-level cache. Numba's cache does not notice edits to lanes.py or task.py: touch this file too.
+One group of LANES doubles (as many real modes, or half as many complex ones) is marched through many steps with its
+whole state in the first-level cache. Numba's cache notices only changes to this file's text: after an edit to
+lanes.py or task.py, change this file too.
 """
 
 from collections.abc import Callable
@@ -12,25 +13,30 @@ import numpy as np
 
 from cpu_fallback.lanes import (
     LANES,
+    TILE,
     across,
     add,
     fma,
+    fma_tile,
     load,
     mul,
     parts,
     peek,
     poke,
     prefetch,
+    scaled_tile,
     splat,
     store,
+    store_tile,
     times_i,
+    zero_tile,
     zeros,
 )
 from cpu_fallback.task import BLOCK, INERTIA, MEMORY, SCALE, SECOND, SLOPE, THETA, VALUE
 
 # Steps between two visits to a group's state in main memory.
 _SPAN = 256
-# A group touches one cache line in each of many rows, a pattern that hardware does not foresee.
+# A group touches a cache line or two in each of many rows, a pattern that hardware does not foresee.
 _AHEAD = 2 * LANES
 
 # Offsets into the scratch array. A factor takes two vectors: its real parts, then its imaginary parts.
@@ -44,7 +50,7 @@ _MEMORY = _STATE + MEMORY * LANES
 
 def scratch(state_rows: int, shapes: int) -> Any:
     """Working memory for one thread, aligned to a cache line."""
-    size = _STATE + (state_rows + shapes) * LANES + state_rows * (2 * BLOCK + 1)
+    size = _STATE + state_rows * (LANES + 2 * BLOCK + 1) + 2 * shapes * (LANES + _SPAN)
     raw = np.empty(size + LANES)
     return raw[-raw.ctypes.data % 64 // 8 :][:size]
 
@@ -96,24 +102,10 @@ def _scaled(work: Any, factor: int, vector: Any, addend: Any, width: int) -> Any
 
 @_inlined
 def _product(tile: Any, matrix: Any, at: int, stride: int, work: Any, rows: int, count: int) -> Any:
-    """tile[i] += Σ_k matrix[at + k·stride + i] · (vector k of `rows`), for i < 4, in registers."""
-    a, b, c, d = tile
+    """tile[i] += Σ_k matrix[at + k·stride + i] · (vector k of `rows`), in registers."""
     for k in range(count):
-        vector = load(work, rows + k * LANES)
-        column = at + k * stride
-        a = fma(splat(matrix, column), vector, a)
-        b = fma(splat(matrix, column + 1), vector, b)
-        c = fma(splat(matrix, column + 2), vector, c)
-        d = fma(splat(matrix, column + 3), vector, d)
-    return a, b, c, d
-
-
-@_inlined
-def _store_tile(work: Any, at: int, tile: Any) -> None:
-    store(work, at, tile[0])
-    store(work, at + LANES, tile[1])
-    store(work, at + 2 * LANES, tile[2])
-    store(work, at + 3 * LANES, tile[3])
+        tile = fma_tile(matrix, at + k * stride, load(work, rows + k * LANES), tile)
+    return tile
 
 
 @_inlined
@@ -148,18 +140,22 @@ def _prepare_group(
 
 
 @_inlined
-def _separable_forcing(work: Any, shapes: int, amplitudes: Any, first_row: int, size: int) -> None:
-    width, products = parts(amplitudes), amplitudes.shape[2]
-    for i in range(BLOCK if products == 0 else 0):
-        store(work, _FORCING + i * LANES, zeros())
-    for row in range(products):
-        shape = load(work, shapes + row * LANES)
-        for i in range(BLOCK):  # a fixed count unrolls; steps past the end repeat the last, and are not used
-            at = width * ((first_row + min(i, size - 1)) * products + row)
-            forcing = fma(splat(amplitudes, at), shape, load(work, _FORCING + i * LANES) if row else zeros())
-            if width == 2:
-                forcing = fma(splat(amplitudes, at + 1), times_i(shape), forcing)
-            store(work, _FORCING + i * LANES, forcing)
+def _stage_amplitudes(work: Any, staged: int, amplitudes: Any, first_step: int, steps: int) -> None:
+    """Transpose a span's amplitudes to (block, real coefficient, step), with zeros past the last step."""
+    coefficients = parts(amplitudes) * amplitudes.shape[2]
+    for step in range(steps + -steps % BLOCK):
+        at = staged + (step - step % BLOCK) * coefficients + step % BLOCK
+        for k in range(coefficients):
+            poke(
+                work, at + k * BLOCK, peek(amplitudes, (first_step + step) * coefficients + k) if step < steps else 0.0
+            )
+
+
+@_inlined
+def _separable_forcing(work: Any, staged: int, shapes: int, coefficients: int) -> None:
+    for row in range(0, BLOCK, TILE):
+        tile = _product(zero_tile(), work, staged + row, BLOCK, work, shapes, coefficients)
+        store_tile(work, _FORCING + row * LANES, tile)
 
 
 @_inlined
@@ -176,57 +172,60 @@ def _add_source(work: Any, source: Any, at: int, count: int, size: int, rule: An
 def _recall(work: Any, readout: int, head: Any, head_at: int, terms: int, window: int, oldest: int) -> None:
     """What all earlier blocks add to the memory term of each step of this block."""
     ring = _MEMORY + terms * LANES
-    for row in range(0, BLOCK, 4):
-        tile = _product((zeros(), zeros(), zeros(), zeros()), work, readout + row, BLOCK, work, _MEMORY, terms)
+    for row in range(0, BLOCK, TILE):
+        tile = _product(zero_tile(), work, readout + row, BLOCK, work, _MEMORY, terms)
         position = oldest
         for age in range(window, 0, -BLOCK):
             tile = _product(tile, head, head_at + age + row, -1, work, ring + position * LANES, BLOCK)
             position = position + BLOCK if position + BLOCK < window else 0
-        _store_tile(work, _HISTORY + row * LANES, tile)
+        store_tile(work, _HISTORY + row * LANES, tile)
 
 
 @_inlined
 def _absorb(work: Any, absorb: int, terms: int, leaving: int) -> None:
     """Move the block that leaves the ring into the exponential sums."""
-    whole = terms - terms % 4
-    for term in range(0, whole, 4):
+    whole = terms - terms % TILE
+    for term in range(0, whole, TILE):
         at, matrix = _MEMORY + term * LANES, absorb + term * (BLOCK + 1)
-        tile = (
-            mul(splat(work, matrix), load(work, at)),
-            mul(splat(work, matrix + 1), load(work, at + LANES)),
-            mul(splat(work, matrix + 2), load(work, at + 2 * LANES)),
-            mul(splat(work, matrix + 3), load(work, at + 3 * LANES)),
-        )
-        _store_tile(work, at, _product(tile, work, matrix + 4, 4, work, leaving, BLOCK))
+        tile = scaled_tile(work, matrix, at)
+        store_tile(work, at, _product(tile, work, matrix + TILE, TILE, work, leaving, BLOCK))
     for term in range(whole, terms):
         at, matrix = _MEMORY + term * LANES, absorb + whole * (BLOCK + 1) + term - whole
         total = mul(splat(work, matrix), load(work, at))
         for k in range(BLOCK):
-            total = fma(splat(work, matrix + 4 * (k + 1)), load(work, leaving + k * LANES), total)
+            total = fma(splat(work, matrix + TILE * (k + 1)), load(work, leaving + k * LANES), total)
         store(work, at, total)
 
 
 @_inlined
+def _step(i: int, carried: Any, block: Any) -> Any:
+    """Step i of a block. It carries u, its slope and its last difference to the next."""
+    u, slope, d = carried
+    work, ring, head, head_at, rule, rule_at, width = block
+    history = load(work, _HISTORY + i * LANES)
+    for j in range(i - 1):
+        history = fma(splat(head, head_at + i - j), load(work, ring + j * LANES), history)
+    if i:
+        history = fma(splat(head, head_at + 1), d, history)
+    common = _scaled(work, _BY_PREVIOUS, u, load(work, _FORCING + i * LANES), width)
+    common = _scaled(work, _BY_MEMORY, history, common, width)
+    predictor = add(u, slope)
+    d = _scaled(work, _BY_PREDICTOR, predictor, common, width)
+    u = _scaled(work, _KEEP, predictor, _scaled(work, _SLOW, predictor, common, width), width)
+    slope = fma(splat(rule, rule_at + SECOND), d, slope)
+    store(work, ring + i * LANES, d)
+    store(work, _U + i * LANES, u)
+    store(work, _DTU + i * LANES, mul(splat(rule, rule_at + SCALE), fma(splat(head, head_at), d, history)))
+    return u, slope, d
+
+
+@_inlined
 def _solve_block(work: Any, ring: int, head: Any, head_at: int, rule: Any, rule_at: int, width: int) -> None:
-    """The only sequential part: BLOCK steps, each of which needs the ones before."""
-    u, slope = load(work, _STATE + VALUE * LANES), load(work, _STATE + SLOPE * LANES)
-    d = zeros()
-    for i in range(BLOCK):
-        history = load(work, _HISTORY + i * LANES)
-        for j in range(BLOCK - 2):
-            if j < i - 1:
-                history = fma(splat(head, head_at + i - j), load(work, ring + j * LANES), history)
-        if i:
-            history = fma(splat(head, head_at + 1), d, history)
-        common = _scaled(work, _BY_PREVIOUS, u, load(work, _FORCING + i * LANES), width)
-        common = _scaled(work, _BY_MEMORY, history, common, width)
-        predictor = add(u, slope)
-        d = _scaled(work, _BY_PREDICTOR, predictor, common, width)
-        u = _scaled(work, _KEEP, predictor, _scaled(work, _SLOW, predictor, common, width), width)
-        slope = fma(splat(rule, rule_at + SECOND), d, slope)
-        store(work, ring + i * LANES, d)
-        store(work, _U + i * LANES, u)
-        store(work, _DTU + i * LANES, mul(splat(rule, rule_at + SCALE), fma(splat(head, head_at), d, history)))
+    """The only sequential part: BLOCK steps, written out because LLVM does not unroll their loop for every CPU."""
+    block = work, ring, head, head_at, rule, rule_at, width
+    carried = load(work, _STATE + VALUE * LANES), load(work, _STATE + SLOPE * LANES), zeros()
+    carried = _step(3, _step(2, _step(1, _step(0, carried, block), block), block), block)
+    u, slope, _ = _step(7, _step(6, _step(5, _step(4, carried, block), block), block), block)
     store(work, _STATE + VALUE * LANES, u)
     store(work, _STATE + SLOPE * LANES, slope)
 
@@ -270,11 +269,12 @@ def march(
     steps, terms, window, rows = slots.size, tail.shape[1], head.shape[1] - BLOCK, state.shape[1]
     products, stride = shapes.shape[1], width * eigenvalues.size
     local_shapes = _STATE + rows * LANES
-    readout = local_shapes + products * LANES
+    staged = local_shapes + width * products * LANES
+    readout = staged + width * products * _SPAN
     absorb = readout + terms * BLOCK
-    for term in range(terms):  # by tiles of four terms: the decay over a block, then a column for each step
+    for term in range(terms):  # by tiles of terms: the decay over a block, then a column for each step
         for k in range(BLOCK + 1):
-            poke(work, absorb + (term - term % 4) * (BLOCK + 1) + 4 * k + term % 4, powers[BLOCK - k, term])
+            poke(work, absorb + (term - term % TILE) * (BLOCK + 1) + TILE * k + term % TILE, powers[BLOCK - k, term])
 
     for case in range(cases[0], cases[1]):
         head_at, rule_at, data = case * head.shape[1], case * rule.shape[1], dataset[case]
@@ -284,6 +284,7 @@ def march(
                 poke(work, readout + term * BLOCK + i, tail[case, term] * powers[i, term])
         for start in range(0, steps, _SPAN):
             stop = min(steps, start + _SPAN)
+            _stage_amplitudes(work, staged, amplitudes, case * steps + start, stop - start)
             if weights.size:
                 for i in range(3 * min(_SPAN, stop - start + BLOCK)):
                     store(work, _SUMS + i * LANES, zeros())
@@ -296,12 +297,17 @@ def march(
                     store(work, _STATE + row * LANES, _read(state, (case * rows + row) * stride + first, count, work))
                 for row in range(products):
                     shape = _read(shapes, (data * products + row) * stride + first, count, work)
-                    store(work, local_shapes + row * LANES, _scaled(work, _INVERSE, shape, zeros(), width))
+                    shape = _scaled(work, _INVERSE, shape, zeros(), width)
+                    store(work, local_shapes + width * row * LANES, shape)
+                    if width == 2:  # for the amplitude's imaginary part
+                        store(work, local_shapes + (2 * row + 1) * LANES, times_i(shape))
 
                 oldest = (done + start) % window
                 for block in range(start, stop, BLOCK):
                     size = min(BLOCK, stop - block)
-                    _separable_forcing(work, local_shapes, amplitudes, case * steps + block, size)
+                    _separable_forcing(
+                        work, staged + width * products * (block - start), local_shapes, width * products
+                    )
                     if source.size:
                         _add_source(
                             work, source, (data * (steps + 1) + block) * stride + first, count, size, rule, rule_at

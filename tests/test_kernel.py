@@ -1,5 +1,9 @@
 """Every version of the marching kernel against the direct transcription of the schemes."""
 
+import os
+import subprocess
+import sys
+
 import direct
 import mpmath
 import numpy as np
@@ -40,6 +44,13 @@ def test_sizes_around_the_edge_of_a_block(kernel_backend, steps):
     compare(kernel_backend, PAPER_SCHEMES, EDGE_ALPHAS, steps, np.array([0, -0.3, -0.7]))
 
 
+@pytest.mark.parametrize("modes", [1, 7, 8, 9, 15, 16, 17, 33])
+@pytest.mark.parametrize("turn", [1, np.exp(0.2j)], ids=["real", "complex"])
+def test_sizes_around_the_edge_of_a_vector(modes, turn):
+    for general in (False, True):
+        compare("cpu", ["cn"], [0.6], 29, -turn * np.linspace(1, 2, modes), general=general)
+
+
 @pytest.mark.parametrize("general", [False, True], ids=["separable", "general"])
 @pytest.mark.parametrize("q", [2, 3])
 @pytest.mark.parametrize("turn", [1, np.exp(0.2j)], ids=["real", "complex"])
@@ -69,6 +80,18 @@ def test_corrected_bdf_with_published_coefficients(kernel_backend, k, alpha):
 
 def test_the_kernel_agrees_with_numpy_on_arbitrary_coefficients(kernel_backend):
     assert first_disagreement(open_backend(kernel_backend)) is None
+
+
+def test_the_kernel_for_a_cpu_without_wide_registers():
+    script = """
+from cpu_fallback.lanes import LANES
+from gpufrac.backend.choice import open_backend
+from gpufrac.backend.selfcheck import first_disagreement
+print(LANES, first_disagreement(open_backend("cpu")))
+"""
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    printed = subprocess.run([sys.executable, "-c", script], env=environment, check=True, stdout=subprocess.PIPE).stdout
+    assert printed.split() == [b"8", b"None"]
 
 
 @given(
