@@ -3,6 +3,7 @@ import resource
 import runpy
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -141,6 +142,49 @@ def test_a_signal_leaves_a_good_file_and_a_second_writer_is_refused(cli, stop, t
     result = gf.load("s.h5")
     assert set(result["status"].ravel()) == {0, 1}
     assert np.isfinite(result["ratio"][result["status"] == 1]).all()
+
+
+SIGNAL_IN_A_FINALISER = """
+import signal, sys
+import gpufrac as gf
+from gpufrac.cli.main import main
+from gpufrac.study.local import LocalExecutor
+
+class Interrupted:
+    def __del__(self):
+        signal.raise_signal(signal.{stop})
+
+def run(*arguments, original=LocalExecutor.run):
+    Interrupted()
+    original(*arguments)
+
+LocalExecutor.run = run
+signal.signal(signal.SIGINT, signal.{on_ctrl_c})
+sys.argv = ["gpufrac", "run", "s.toml", "--threads", "2"]
+try:
+    {call}
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+LONG_CALL = "gf.sweep(gf.Problem(gf.Laplacian(127), initial=1), 'be', 0.5, [2**22, 2**23], output='s.h5')"
+
+
+@pytest.mark.parametrize(
+    ("stop", "on_ctrl_c", "call"),
+    [
+        ("SIGINT", "default_int_handler", "main()"),
+        ("SIGTERM", "SIG_IGN", "main()"),
+        ("SIGINT", "default_int_handler", LONG_CALL),
+    ],
+    ids=["command", "background", "function"],
+)
+def test_a_signal_that_arrives_in_a_finaliser_still_stops_the_run(tmp_path, stop, on_ctrl_c, call):
+    (tmp_path / "s.toml").write_text(LONG_SWEEP)
+    program = SIGNAL_IN_A_FINALISER.format(stop=stop, on_ctrl_c=on_ctrl_c, call=call)
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 130
+    assert "Traceback" not in done.stderr
+    assert not gf.load(tmp_path / "s.h5")["status"].all()
 
 
 def test_sigkill_at_random_moments(tmp_path):

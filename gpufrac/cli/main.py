@@ -13,6 +13,7 @@ import click
 
 import gpufrac
 from gpufrac.errors import BackendError, InputError, Notice
+from gpufrac.interrupts import repeating_lost_interrupts
 
 if TYPE_CHECKING:
     from gpufrac.results.result import View
@@ -201,7 +202,9 @@ def main() -> None:
         "notice" if category is Notice else "warning", message
     )
     try:
-        sys.exit(commands.main(prog_name="gpufrac", standalone_mode=False))
+        with repeating_lost_interrupts(signal.SIGTERM):  # a background job ignores SIGINT
+            code = commands.main(prog_name="gpufrac", standalone_mode=False)
+        sys.exit(code)
     except click.ClickException as error:
         error.show()
         sys.exit(error.exit_code)

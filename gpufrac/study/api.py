@@ -6,6 +6,7 @@ from typing import Any
 
 from gpufrac import checks
 from gpufrac.errors import InputError, notice
+from gpufrac.interrupts import repeating_lost_interrupts
 from gpufrac.problem.problem import Problem
 from gpufrac.results.result import Result, Solution
 from gpufrac.schemes import SCHEMES
@@ -77,7 +78,8 @@ def sweep(
     """
     study = make_study(problem, scheme, alpha, steps, tau, p, q, history, constants, reference, representatives)
     path = None if output is None else Path(output)
-    return run(study, Settings(path, overwrite, resume, backend, threads, memory, client, progress=progress))
+    with repeating_lost_interrupts():
+        return run(study, Settings(path, overwrite, resume, backend, threads, memory, client, progress=progress))
 
 
 def solve(
@@ -94,7 +96,8 @@ def solve(
 ) -> Solution:
     """Solve one case, and return its times `t` and solution `u`."""
     study = single_case(problem, scheme, alpha, steps, tau, history)
-    solution = run(study, Settings(backend=backend, threads=threads, memory=memory)).history()
+    with repeating_lost_interrupts():
+        solution = run(study, Settings(backend=backend, threads=threads, memory=memory)).history()
     if solution.status == "overflow":
         notice("the solution left the floating-point range")
     return solution
