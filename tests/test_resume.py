@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from gpufrac.results.store import FileStore
 from gpufrac.study import local
 
 LONG_SWEEP = SMALL_SWEEP.replace("[16, 32]", "{ start = 20000, stop = 30000, num = 201 }").replace("= 7", "= 127")
+# A background job inherits an ignored SIGINT. Bound here, because the `cli` fixture replaces signal.signal.
+HEED_CTRL_C = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
 
 
 def fail_at_write(monkeypatch, count):
@@ -127,9 +130,7 @@ def test_resuming_refuses_changed_data(tmp_path):
 def test_a_signal_leaves_a_good_file_and_a_second_writer_is_refused(cli, stop, threads):
     Path("s.toml").write_text(LONG_SWEEP)
     command = [*COMMAND, "run", "s.toml", "--threads", str(threads)]
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)
-    ) as process:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=HEED_CTRL_C) as process:
         while process.poll() is None and not (Path("s.h5").exists() and gf.load("s.h5")["status"].any()):
             time.sleep(0.05)
         second = cli("run", "s.toml", "--resume")
