@@ -1,39 +1,19 @@
 """Checks of single values, with messages that name the key, the value and the fix."""
 
-import difflib
 import math
 import numbers
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown, suggestion
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
-
-
-def shown(value: Any) -> str:
-    """The value as the user would write it, cut to fit a message."""
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    try:
-        text = repr(value)
-    except ValueError:  # an integer with thousands of digits
-        text = "a huge number"
-    return text if len(text) <= 80 else text[:77] + "..."
 
 
 def is_single(value: Any) -> bool:
     """One value, as against a list, an array or a range of them."""
     return not isinstance(value, list | tuple | range | slice | Mapping) and getattr(value, "ndim", 0) == 0
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    options = list(choices)
-    by_lower_case = {option.lower(): option for option in options}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
-    hint = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
-    return f"{hint}Choose from: {', '.join(options)}"
 
 
 def choice(key: str, value: Any, choices: Iterable[str]) -> str:

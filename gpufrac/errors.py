@@ -1,6 +1,8 @@
 """What gpufrac tells its user when something is wrong."""
 
+import difflib
 import warnings
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +21,25 @@ class Notice(UserWarning):
 
 def notice(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=2)
+
+
+def shown(value: Any) -> str:
+    """The value as the user would write it, cut to fit a message."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    try:
+        text = repr(value)
+    except ValueError:  # an integer with thousands of digits
+        text = "a huge number"
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    options = list(choices)
+    by_lower_case = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from: {', '.join(options)}"
 
 
 def optional_module(name: str, extra: str) -> Any:

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import gpufrac as gf
 from cpu_fallback.numpy_backend import NumpyBackend
-from gpufrac.problem.formula import parse
-from gpufrac.problem.separation import separate
+from gpufrac.formulas.parsing import parse
+from gpufrac.formulas.separation import separate
 from gpufrac.schemes import SCHEMES
 from gpufrac.solver.setup import make_setup
 

@@ -8,7 +8,7 @@ from scipy.special import erfcx, rgamma
 
 import gpufrac as gf
 from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
-from gpufrac.analysis.mittag_leffler import mittag_leffler
+from gpufrac.formulas.mittag_leffler import mittag_leffler
 
 reciprocal_gamma = cache(mpmath.rgamma)
 

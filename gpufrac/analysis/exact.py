@@ -9,9 +9,9 @@ import threading
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from gpufrac.analysis.mittag_leffler import mittag_leffler
 from gpufrac.arrays import Array
-from gpufrac.problem.separation import Powers
+from gpufrac.formulas.mittag_leffler import mittag_leffler
+from gpufrac.formulas.separation import Powers
 from gpufrac.solver.representatives import ray_angle
 
 _NODES = 24

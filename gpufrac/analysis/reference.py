@@ -10,8 +10,7 @@ from cpu_fallback.task import BLOCK
 from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
 from gpufrac.analysis.stability import Geometry, max_tau
 from gpufrac.arrays import BackendArray
-from gpufrac.checks import shown
-from gpufrac.errors import InputError, notice
+from gpufrac.errors import InputError, notice, shown
 from gpufrac.problem.data import Data, make_data
 from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES

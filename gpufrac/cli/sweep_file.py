@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gpufrac import checks
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown
 from gpufrac.problem.files.loading import DataFile
 from gpufrac.problem.files.text import decode
 from gpufrac.problem.laplacian import Laplacian
@@ -66,13 +66,13 @@ def _sections(content: dict[str, Any]) -> dict[str, dict[str, Any]]:
         for key, value in table.items():
             homes = [name for name, keys in SECTIONS.items() if key.lower() in map(str.lower, keys)]
             if homes and section not in homes:
-                raise InputError(f"{key} = {checks.shown(value)} is in the wrong place; move it to [{homes[0]}]")
+                raise InputError(f"{key} = {shown(value)} is in the wrong place; move it to [{homes[0]}]")
 
     refuse_misplaced(content, None)
     sections: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS}
     for name, table in checks.known_keys("the sweep file", content, SECTIONS).items():
         if not isinstance(table, dict):
-            raise InputError(f"{name} = {checks.shown(table)} must be a section: write [{name}] on a line of its own")
+            raise InputError(f"{name} = {shown(table)} must be a section: write [{name}] on a line of its own")
         refuse_misplaced(table, name)
         sections[name] = checks.known_keys(f"[{name}]", table, SECTIONS[name])
     return sections

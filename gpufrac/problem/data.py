@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import known_keys, shown
-from gpufrac.errors import InputError
-from gpufrac.problem import formula
+from gpufrac.checks import known_keys
+from gpufrac.errors import InputError, shown
+from gpufrac.formulas.parsing import parse
+from gpufrac.formulas.tree import Node, number
 from gpufrac.problem.files.fields import field_or_table
 from gpufrac.problem.files.loading import DataFile, as_numbers
 from gpufrac.problem.operator import Operator, describe_array
@@ -60,7 +61,7 @@ class Data(ABC):
 
 
 class FormulaData(Data):
-    def __init__(self, key: str, operator: Operator, description: str, tree: formula.Node) -> None:
+    def __init__(self, key: str, operator: Operator, description: str, tree: Node) -> None:
         super().__init__(key, operator, description)
         self.tree = tree
         self.uses_time, self.uses_alpha = "t" in tree.names, "alpha" in tree.names
@@ -69,7 +70,7 @@ class FormulaData(Data):
         time = times.reshape(-1, *[1] * len(self.operator.shape))
         return self.evaluate_tree(self.tree, {"t": time, "alpha": alpha, **self.operator.coordinates()})
 
-    def evaluate_tree(self, tree: formula.Node, variables: Mapping[str, Any]) -> Array:
+    def evaluate_tree(self, tree: Node, variables: Mapping[str, Any]) -> Array:
         try:
             return np.asarray(tree.evaluate(variables))
         except TypeError:
@@ -151,7 +152,7 @@ def make_data(key: str, value: Any, operator: Operator, in_time: bool) -> Data:
         if value.lower().endswith((".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".mtx")):
             raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
         variables = (*operator.variables, *("t",) * in_time, "alpha")
-        return FormulaData(key, operator, value, formula.parse(key, value, variables))
+        return FormulaData(key, operator, value, parse(key, value, variables))
     if callable(value):
         return CallableData(key, operator, value, in_time)
     if in_time and isinstance(value, Mapping) and "values" in value:
@@ -170,7 +171,7 @@ def make_data(key: str, value: Any, operator: Operator, in_time: bool) -> Data:
         return data
     array = as_numbers(key, 0 if value is None else value)
     if array.ndim == 0:
-        return FormulaData(key, operator, repr(array.item()), formula.number(array.item()))
+        return FormulaData(key, operator, repr(array.item()), number(array.item()))
     if array.shape not in (operator.shape, (operator.points,)):
         raise InputError(f"{key} has shape {array.shape}; it needs one value for each unknown, {operator.shape}")
     return ArrayData(key, operator, describe_array(array), array.reshape(operator.shape))

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import choice, count, is_single, positive, shown
-from gpufrac.errors import InputError
+from gpufrac.checks import choice, count, is_single, positive
+from gpufrac.errors import InputError, shown
 from gpufrac.problem.basis import Basis
 from gpufrac.problem.operator import Modifiers, Operator
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import positive, real, shown
-from gpufrac.errors import InputError
+from gpufrac.checks import positive, real
+from gpufrac.errors import InputError, shown
 from gpufrac.problem.basis import Basis
 from gpufrac.problem.files.loading import DataFile, as_numbers, vector_shaped
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.checks import positive, shown
-from gpufrac.errors import InputError
+from gpufrac.checks import positive
+from gpufrac.errors import InputError, shown
 from gpufrac.problem.data import CallableData, Data, make_data
 from gpufrac.problem.files.loading import DataFile
 from gpufrac.problem.operator import Operator

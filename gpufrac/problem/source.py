@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.formulas.separation import ONE, Powers, powers_of_time, separate
+from gpufrac.formulas.tree import Node
 from gpufrac.problem.data import Data, FormulaData
-from gpufrac.problem.formula import Node
-from gpufrac.problem.separation import ONE, Powers, powers_of_time, separate
 
 # A separated form is refused if its terms cancel by more than this.
 _MAX_CANCELLATION = 100

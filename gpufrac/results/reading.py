@@ -10,8 +10,7 @@ import h5py
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import shown
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown
 from gpufrac.results.layout import AXES, FORMAT, FORMAT_VERSION, STATISTICS, Entry
 
 _WASTED_VALUES = 2**18  # that a read may fetch beyond those asked for

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import is_single, known_keys, suggestion
-from gpufrac.errors import InputError, optional_module
+from gpufrac.checks import is_single, known_keys
+from gpufrac.errors import InputError, optional_module, suggestion
 from gpufrac.results.layout import AXES, SNAPSHOT_NORMS, STATUS, Entry, history_group
 from gpufrac.results.reading import FileReader, Reader
 from gpufrac.results.selection import axis_text, positions

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown
 
 _RELATIVE = 1e-5  # so that a value copied from a table, such as 0.333333, is found
 
@@ -24,7 +24,7 @@ def positions(name: str, values: Array, wanted: Any) -> Array:
             [_position(name, values, one) for one in ([wanted] if checks.is_single(wanted) else wanted)], int
         )
     if not found.size:
-        raise InputError(f"{name} = {checks.shown(wanted)} selects nothing; {_listing(name, values)}")
+        raise InputError(f"{name} = {shown(wanted)} selects nothing; {_listing(name, values)}")
     return found
 
 
@@ -38,7 +38,7 @@ def _position(name: str, values: Array, wanted: Any) -> int:
     allowed = _RELATIVE * abs(number) if values.dtype.kind == "f" and np.isfinite(number) else 0
     if distance[nearest] > allowed:
         hint = f"the nearest is {values[nearest]:.10g}" if len(values) > 8 else _listing(name, values)
-        raise InputError(f"{name} = {checks.shown(wanted)} is not in this result; {hint}")
+        raise InputError(f"{name} = {shown(wanted)} is not in this result; {hint}")
     return nearest
 
 

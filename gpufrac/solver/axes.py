@@ -9,8 +9,7 @@ import numpy as np
 
 from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.checks import shown
-from gpufrac.errors import InputError, notice
+from gpufrac.errors import InputError, notice, shown
 from gpufrac.schemes import SCHEMES
 
 MAX_STEPS = 1_000_000_000

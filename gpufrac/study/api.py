@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gpufrac import checks
-from gpufrac.errors import InputError, notice
+from gpufrac.errors import InputError, notice, shown
 from gpufrac.interrupts import repeating_lost_interrupts
 from gpufrac.problem.problem import Problem
 from gpufrac.results.result import Result, Solution
@@ -16,7 +16,7 @@ from gpufrac.study.runner import Settings, Study, run
 
 def check_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
-        raise InputError(f"problem = {checks.shown(problem)} must be a gf.Problem, as in gf.Problem(gf.Laplacian(255))")
+        raise InputError(f"problem = {shown(problem)} must be a gf.Problem, as in gf.Problem(gf.Laplacian(255))")
     return problem
 
 
@@ -42,7 +42,7 @@ def make_study(
 def single_case(problem: Problem, scheme: Any, alpha: Any, steps: Any, tau: Any, history: Any = "all") -> Study:
     for key, value in (("scheme", scheme), ("alpha", alpha), ("steps", steps), ("tau", tau)):
         if not checks.is_single(value):
-            raise InputError(f"{key} = {checks.shown(value)} must be a single value here; use gf.sweep for several")
+            raise InputError(f"{key} = {shown(value)} must be a single value here; use gf.sweep for several")
     study = make_study(problem, scheme, alpha, steps, tau, history=history)
     if study.axes.alpha[0] > (most := SCHEMES[study.axes.scheme[0]].max_alpha):
         raise InputError(f"scheme = {scheme!r} has no form for alpha = {alpha}; it needs alpha <= {most:g}")

@@ -11,7 +11,7 @@ from gpufrac.analysis.constants import MAX_STEPS, OUTPUTS, Gain
 from gpufrac.analysis.exact import ExactSolution
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown
 from gpufrac.problem.files.loading import as_numbers
 from gpufrac.problem.operator import Operator
 from gpufrac.problem.problem import Problem
@@ -62,7 +62,7 @@ def generating_function(scheme: str, alpha: float, xi: Any) -> Any:
     chosen, alpha = SCHEMES[checks.choice("scheme", scheme, SCHEMES)], check_alpha(alpha)
     points = as_numbers("xi", xi).astype(complex)
     if np.any(np.abs(points) > 1 + 1e-12):
-        raise InputError(f"xi = {checks.shown(xi)} must lie in the closed unit disc")
+        raise InputError(f"xi = {shown(xi)} must lie in the closed unit disc")
     with np.errstate(all="ignore"):
         values = chosen.generating_function(alpha, points)
     return (values if alpha <= chosen.max_alpha else np.nan * values)[()]
@@ -75,12 +75,12 @@ def exact(problem: Problem, alpha: float, t: Any) -> Array:
     """
     alpha, times = check_alpha(alpha), as_numbers("t", t)
     if np.iscomplexobj(times) or np.any(times < 0):
-        raise InputError(f"t = {checks.shown(t)} must be real and not negative")
+        raise InputError(f"t = {shown(t)} must be real and not negative")
     setup = make_setup(check_problem(problem), np.array([alpha]))
     powers = setup.source.powers(alpha)
     if powers is None:
         raise InputError(
-            f"source = {checks.shown(setup.source.data.description)} has no Mittag-Leffler solution; it must be a "
+            f"source = {shown(setup.source.data.description)} has no Mittag-Leffler solution; it must be a "
             "formula that is a polynomial in t of degree up to 8. Use gf.solve with a corrected scheme instead"
         )
     space = Workspace(setup, NumpyBackend())

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import choice, count, known_keys, shown, size_text, suggestion
-from gpufrac.errors import InputError, notice
+from gpufrac.checks import choice, count, known_keys, size_text
+from gpufrac.errors import InputError, notice, shown, suggestion
 from gpufrac.problem.files.binary import Variables, binary_variables
 from gpufrac.problem.files.limits import MAX_TEXT_BYTES, check_size
 from gpufrac.problem.files.matrix_market import BANNER, read_matrix_market

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import shown
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown
 from gpufrac.problem.files.limits import check_size
 from gpufrac.problem.files.text import parse_row
 

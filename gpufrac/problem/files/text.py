@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import shown
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from functools import reduce
 
-from gpufrac.problem.formula import Node, apply, number
+from gpufrac.formulas.tree import Node, apply, number
 
 MAX_TERMS = 12
 MAX_POWER = 8

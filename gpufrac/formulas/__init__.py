@@ -1,0 +1,1 @@
+"""The formula language, and what can be read off a formula."""

@@ -1,0 +1,123 @@
+"""From the text of a formula to its tree. Nothing is executed as code."""
+
+import ast
+import re
+import warnings
+from collections.abc import Collection
+from functools import reduce
+
+import numpy as np
+
+from gpufrac.errors import InputError, shown, suggestion
+from gpufrac.formulas.tree import FUNCTIONS, Node, apply, number
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 150
+
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "^",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
+    ast.Not: "not",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+}
+_PASTED = str.maketrans(
+    {"α": " alpha ", "π": " pi ", "Γ": " gamma ", "^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "÷": "/"}
+    | dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("\u200b\ufeff", "")
+)
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+
+
+def parse(key: str, text: str, variables: Collection[str]) -> Node:
+    try:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"is longer than {MAX_LENGTH:,} characters; give the values in a file instead")
+        code = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"**({power[0].translate(_SUPERSCRIPTS)})", text)
+        code = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", " ".join(code.translate(_PASTED).split()))
+        if "#" in code:
+            raise InputError("holds a #; put comments outside the quotes")
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(code, mode="eval")
+        return _convert(tree.body, variables, 0)
+    except InputError as error:
+        reason = str(error)
+    except (SyntaxError, ValueError):
+        reason = "is not a formula. Check the brackets, and write every product with *, as in 2*pi*x"
+    except (RecursionError, MemoryError, OverflowError):
+        reason = "is nested too deeply or holds a number beyond 1e308; simplify it"
+    raise InputError(f"{key} = {shown(text)} {reason}")
+
+
+def _convert(tree: ast.expr, variables: Collection[str], depth: int) -> Node:
+    if depth > MAX_DEPTH:
+        raise InputError(f"is nested more than {MAX_DEPTH} operations deep; group a long sum with brackets")
+
+    def convert(*children: ast.expr) -> list[Node]:
+        return [_convert(child, variables, depth + 1) for child in children]
+
+    def joined(operation: str, nodes: list[Node]) -> Node:
+        if depth + len(nodes) > MAX_DEPTH:
+            raise RecursionError
+        return reduce(lambda left, right: apply(operation, left, right), nodes)
+
+    match tree:
+        case ast.Constant(value=int() | float() | complex() as value) if not isinstance(value, bool):
+            return number(value)
+        case ast.Name(id=written):
+            # T is left alone: it could mean the final time.
+            name = written if written == "T" else written.lower()
+            if name == "pi":
+                return number(np.pi)
+            if name in variables:
+                return Node("name", value=name)
+            raise InputError(f"uses the name {written!r}; here a formula may use only {', '.join([*variables, 'pi'])}")
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            if not all(_is_condition(side) for side in (tree.left, tree.right)):
+                raise InputError("needs brackets round each comparison beside & or |, as in (x > 0) & (x < 1)")
+            return apply("and" if isinstance(tree.op, ast.BitAnd) else "or", *convert(tree.left, tree.right))
+        case ast.BinOp() if type(tree.op) in _OPERATORS:
+            return apply(_OPERATORS[type(tree.op)], *convert(tree.left, tree.right))
+        case ast.UnaryOp() if type(tree.op) in _OPERATORS:
+            return apply(_OPERATORS[type(tree.op)], *convert(tree.operand))
+        case ast.BoolOp():
+            return joined(_OPERATORS[type(tree.op)], convert(*tree.values))
+        case ast.Compare() if all(type(test) in _OPERATORS for test in tree.ops):
+            sides = convert(tree.left, *tree.comparators)
+            return joined("*", [apply(_OPERATORS[type(test)], *sides[i : i + 2]) for i, test in enumerate(tree.ops)])
+        case ast.Call(func=ast.Name(id=written), keywords=[]):
+            if written.lower() not in FUNCTIONS:
+                raise InputError(f"calls {written!r}, which is not a known function. {suggestion(written, FUNCTIONS)}")
+            expected = FUNCTIONS[written.lower()][1]
+            if len(tree.args) != expected:
+                raise InputError(f"gives {written} {len(tree.args)} arguments; it takes {expected}")
+            return apply(written.lower(), *convert(*tree.args))
+        case ast.Tuple():
+            raise InputError("holds a stray comma; write decimals with a point, as in 0.5")
+    raise InputError(f"holds {shown(ast.unparse(tree))}; use only numbers, names, + - * / ^, comparisons and functions")
+
+
+def _is_condition(tree: ast.expr) -> bool:
+    combined = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitAnd | ast.BitOr)
+    return combined or isinstance(tree, ast.Compare | ast.BoolOp)
+
+
+def constant(key: str, text: str) -> complex:
+    """The value of a formula without variables, such as "2*pi"; a float unless it has an imaginary part."""
+    try:
+        value = complex(parse(key, text, ()).evaluate({}))
+    except TypeError:
+        raise InputError(f"{key} = {shown(text)} gives a complex number to a function of real numbers") from None
+    return value if value.imag else value.real

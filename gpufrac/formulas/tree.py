@@ -1,0 +1,102 @@
+"""A formula as a small tree of known operations, evaluated with NumPy."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    """Comparisons give 0.0 or 1.0, so that they add and subtract as numbers do."""
+    return lambda *values: np.asarray(test(*values), dtype=float)
+
+
+def _ordering(test: Callable[..., Any]) -> Callable[..., Any]:
+    def compare(left: Any, right: Any) -> Any:
+        if np.iscomplexobj(left) or np.iscomplexobj(right):
+            raise TypeError("complex numbers have no order")
+        return np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
+
+    return compare
+
+
+def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    values = np.where(condition != 0, chosen, otherwise)
+    return np.where(np.isnan(condition), np.nan, values) if np.isnan(condition).any() else values
+
+
+_ELEMENTARY = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil real imag conj"
+_INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+# name: (function, number of arguments)
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (getattr(np, name), 1) for name in _ELEMENTARY.split()},
+    **{prefix + name: (getattr(np, "arc" + name), 1) for name in _INVERSES for prefix in ("arc", "a")},
+    **{name: (getattr(special, name), 1) for name in ("gamma", "erf", "erfc", "erfcx")},
+    **dict.fromkeys(("arctan2", "atan2"), (np.arctan2, 2)),
+    **dict.fromkeys(("min", "minimum"), (np.minimum, 2)),
+    **dict.fromkeys(("max", "maximum"), (np.maximum, 2)),
+    "ln": (np.log, 1),
+    "hypot": (np.hypot, 2),
+    "mod": (np.mod, 2),
+    "where": (_where, 3),
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negative": np.negative,
+    "positive": np.positive,
+    "not": _truth(np.logical_not),
+    "and": _truth(np.logical_and),
+    "or": _truth(np.logical_or),
+    "==": _truth(np.equal),
+    "!=": _truth(np.not_equal),
+    "<": _ordering(np.less),
+    "<=": _ordering(np.less_equal),
+    ">": _ordering(np.greater),
+    ">=": _ordering(np.greater_equal),
+    **{name: function for name, (function, _) in FUNCTIONS.items()},
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    """A number (`operation` is "number"), a variable ("name"), or an operation on its arguments."""
+
+    operation: str
+    arguments: tuple["Node", ...] = ()
+    value: Any = None
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        if self.operation == "name":
+            return frozenset([self.value])
+        return frozenset().union(*[argument.names for argument in self.arguments])
+
+    @cached_property
+    def size(self) -> int:
+        return 1 + sum(argument.size for argument in self.arguments)
+
+    def evaluate(self, variables: Mapping[str, Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return self._evaluate(variables)
+
+    def _evaluate(self, variables: Mapping[str, Any]) -> Any:
+        if self.operation == "number":
+            return self.value
+        if self.operation == "name":
+            return variables[self.value]
+        return _OPERATIONS[self.operation](*[argument._evaluate(variables) for argument in self.arguments])
+
+
+def number(value: complex) -> Node:
+    return Node("number", value=value if isinstance(value, complex) else float(value))
+
+
+def apply(operation: str, *arguments: Node) -> Node:
+    return Node(operation, arguments)
