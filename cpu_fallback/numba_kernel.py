@@ -1,8 +1,7 @@
 """The marching kernel, compiled.
 
 One group of LANES doubles (as many real modes, or half as many complex ones) is marched through many steps with its
-whole state in the first-level cache. Numba's cache notices only changes to this file's text: after an edit to
-lanes.py or task.py, change this file too.
+whole state in the first-level cache.
 """
 
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from cpu_fallback.compile_cache import cached_njit
 from cpu_fallback.lanes import (
     LANES,
     TILE,
@@ -60,11 +60,7 @@ def _inlined(function: Callable[..., Any]) -> Any:
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder to cache in
-        return numba.njit(**options)(function)
+    return cached_njit(function, nogil=True, error_model="numpy", _nrt=False)
 
 
 @_inlined

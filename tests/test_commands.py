@@ -195,3 +195,17 @@ def test_a_source_that_fails_between_the_checked_steps_leaves_no_file(cli):
     assert refused.code == 2
     assert "not finite at t = 0.3" in refused.err
     assert not Path("s.h5").exists()
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "words"), [(EOFError, 1, "error: EOFError"), (KeyboardInterrupt, 130, "stopped")]
+)
+def test_only_an_interrupt_is_reported_as_one(cli, monkeypatch, error, code, words):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("gpufrac.study.local.run_batch", fail)
+    Path("s.toml").write_text(SMALL_SWEEP)
+    failed = cli("run", "s.toml")
+    assert failed.code == code
+    assert words in failed.err

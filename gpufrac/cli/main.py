@@ -187,10 +187,20 @@ def _interrupt(*_: object) -> None:
 def launch() -> None:
     """The `gpufrac` program. Python's collector would spend much of a short run on what the imports create."""
     gc.set_threshold(100_000)
+    # HDF5 reads this when it loads. Its locks fail on many cluster file systems, and an output has a lock of its own.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     try:
         main()
     finally:
         gc.freeze()
+
+
+def _run_command() -> Any:
+    try:
+        return commands.main(prog_name="gpufrac", standalone_mode=False)
+    except click.Abort as abort:
+        # Click takes every EOFError for Ctrl-D at a prompt, and no command has one.
+        raise (abort.__cause__ if isinstance(abort.__cause__, EOFError) else KeyboardInterrupt) from None
 
 
 def main() -> None:
@@ -203,7 +213,7 @@ def main() -> None:
     )
     try:
         with repeating_lost_interrupts(signal.SIGTERM):  # a background job ignores SIGINT
-            code = commands.main(prog_name="gpufrac", standalone_mode=False)
+            code = _run_command()
         sys.exit(code)
     except click.ClickException as error:
         error.show()
@@ -211,7 +221,7 @@ def main() -> None:
     except (InputError, BackendError) as error:
         _say("error", error)
         sys.exit(2)
-    except (click.Abort, KeyboardInterrupt):
+    except KeyboardInterrupt:
         _say("stopped", "interrupted")
         sys.exit(130)
     except OSError as error:

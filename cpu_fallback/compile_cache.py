@@ -1,0 +1,51 @@
+"""Numba's cache, checked. Numba trusts its files: a damaged one raises on every run, or is executed as it is."""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.serialize import dumps
+
+
+class _CheckedFiles:
+    """Stands in for Numba's index and data files. Whatever cannot be read or verified is a miss."""
+
+    def __init__(self, files: Any) -> None:
+        self._files, self.flush = files, files.flush
+        # Numba itself notices changes only to the file of the compiled function.
+        self._sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+    def _digest(self, content: bytes) -> bytes:
+        return hashlib.sha256(self._sources + content).digest()
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # unpickling garbage can raise anything
+            digest, content = self._files.load(key)
+            if digest == self._digest(content):
+                # Processes that compile at the same time can give one file name to different keys.
+                stored_key, compiled = pickle.loads(content)
+                return compiled if stored_key == key else None
+        return None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        content = dumps((key, compiled))
+        entry = (self._digest(content), content)
+        try:
+            self._files.save(key, entry)
+        except Exception:
+            with suppress(OSError):  # a cache that cannot be written only costs time
+                self.flush()
+                self._files.save(key, entry)
+
+
+def cached_njit(function: Callable[..., Any], **options: Any) -> Any:
+    try:
+        dispatcher = numba.njit(cache=True, **options)(function)
+        dispatcher._cache._cache_file = _CheckedFiles(dispatcher._cache._cache_file)
+    except (RuntimeError, OSError, AttributeError):  # no folder to cache in, or a Numba that keeps its files otherwise
+        return numba.njit(**options)(function)
+    return dispatcher
