@@ -1,11 +1,13 @@
 """Output files: never replaced unasked, never half written, and never written by two runs at once."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gpufrac.errors import InputError
+from gpufrac.results.lock import OutputLock
 
 
 def check_writable(path: Path, overwrite: bool, options: str = "--overwrite") -> None:
@@ -24,34 +26,42 @@ def _temporary_name(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
 
+def sync(descriptor: int) -> None:
+    """Wait until what was written is on the disk, if the file system has a way to."""
+    try:
+        getattr(os, "fdatasync", os.fsync)(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
+
+
+def _sync_path(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name that becomes `path` only if the block succeeds."""
+    """A temporary name that becomes `path` only if the block succeeds, and once its content is on the disk."""
     path = path.resolve()
     temporary = _temporary_name(path)
     try:
         yield temporary
+        _sync_path(temporary, os.O_WRONLY)
         os.replace(temporary, path)
+        with suppress(OSError):  # not every system can open or sync a folder
+            _sync_path(path.parent, os.O_RDONLY)
     finally:
         with suppress(OSError):
             temporary.unlink()
 
 
 @contextmanager
-def sole_writer(path: Path) -> Iterator[None]:
-    """The operating system drops the lock when its process dies, so a kill leaves none behind."""
-    from filelock import FileLock, Timeout
-
+def sole_writer(path: Path) -> Iterator[OutputLock]:
     path = path.resolve()
-    lock = FileLock(path.with_name(f".{path.name}.lock"))
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"another run is writing {path.name}; wait for it, or choose another output") from None
-    try:
+    with OutputLock(path).held() as lock:
         _temporary_name(path).unlink(missing_ok=True)  # left by a run that was killed while it made the file
-        yield
-    finally:
-        with suppress(OSError):
-            os.unlink(lock.lock_file)
-        lock.release()
+        yield lock

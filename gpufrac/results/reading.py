@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -41,12 +41,16 @@ class MemoryReader:
         return self._arrays[name].copy() if index is None else _gather(self._arrays[name], index, copy=True)
 
 
-def open_for_reading(path: Path | None) -> Any:
+@contextmanager
+def open_for_reading(path: Path) -> Iterator[Any]:
     """Without a lock, which many cluster file systems lack."""
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError:
-        return h5py.File(path, "r")  # HDF5 insists on this if xarray has the file open in this process
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:
+            # HDF5 insists on a lock if its environment says so, or xarray has the file open; but not for a stream.
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        yield stack.enter_context(file)
 
 
 class FileReader:
@@ -78,7 +82,7 @@ class FileReader:
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         try:
-            with open_for_reading(self.path) as file:
+            with open_for_reading(Path(str(self.path))) as file:
                 if self._stamp is not None and file.attrs.get("created") != self._stamp:
                     raise InputError(f"{self.path} was replaced after it was loaded; load it again")
                 yield file

@@ -17,7 +17,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 from gpufrac.results.layout import Entry
-from gpufrac.results.output import replacing
+from gpufrac.results.output import replacing, sync
 from gpufrac.results.reading import open_for_reading
 from gpufrac.results.skeleton import write_skeleton
 
@@ -36,6 +36,10 @@ class Store(ABC):
 
     @abstractmethod
     def write(self, name: str, start: int, values: Array) -> None: ...
+
+    @abstractmethod
+    def sync(self) -> None:
+        """Make what was written so far outlast a crash of the machine."""
 
     def _stretches(self, name: str, index: Array) -> Iterator[tuple[Array, Array, int]]:
         """Groups of rows that lie close together: their positions in `index`, their row numbers, the row length."""
@@ -89,6 +93,9 @@ class MemoryStore(Store):
     def write(self, name: str, start: int, values: Array) -> None:
         self.arrays[name].reshape(-1)[start : start + values.size] = values.reshape(-1)
 
+    def sync(self) -> None:
+        """There is no disk."""
+
 
 class FileStore(Store):
     def __init__(self, path: Path, entries: dict[str, Entry]) -> None:
@@ -121,6 +128,9 @@ class FileStore(Store):
             finally:
                 store.close()
         return cls(path, entries)
+
+    def sync(self) -> None:
+        sync(self._file.fileno())
 
     def close(self) -> None:
         with self.lock:

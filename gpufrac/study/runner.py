@@ -1,8 +1,8 @@
 """A sweep from its checked request to its result."""
 
 import json
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -133,11 +133,12 @@ def warnings_before(ready: Prepared) -> list[str]:
 
 def run(study: Study, settings: Settings) -> Result:
     output, stopwatch = settings.output, Stopwatch()
+    confirm_lock: Callable[[], None] = lambda: None  # noqa: E731
     with ExitStack() as stack:
         with stopwatch("setup"):
             if output is not None:
                 check_writable(output, overwrite=True)
-                stack.enter_context(sole_writer(output))
+                confirm_lock = stack.enter_context(sole_writer(output)).confirm
                 check_writable(output, settings.overwrite or settings.resume, "--resume or --overwrite")
             ready = stack.enter_context(prepared(study, settings))
             if not ready.resuming:
@@ -151,14 +152,17 @@ def run(study: Study, settings: Settings) -> Result:
             if output is None:
                 store = MemoryStore(entries)
             else:
+                confirm_lock()
                 store = FileStore(output, entries) if ready.resuming else FileStore.create(output, entries, ready.attrs)
                 stack.callback(store.close)
         progress = Progress(ready.plan.batches, settings.progress)
         stack.callback(progress.close)
         try:
             if ready.plan.batches:
-                ready.executor.run(ready.job, ready.plan, Writer(store, study.axes, stopwatch), progress, stopwatch)
+                with closing(Writer(store, study.axes, stopwatch, confirm_lock)) as writer:
+                    ready.executor.run(ready.job, ready.plan, writer, progress, stopwatch)
         except InputError:
+            confirm_lock()  # or the file is another run's by now
             # The data failed between the points that were checked. An empty file would only block the corrected run.
             if output is not None and not ready.resuming and not FileReader(output).read("solved_by").any():
                 output.unlink()
