@@ -46,7 +46,7 @@ def test_batches_fit_the_free_memory(device, source, q):
     device.free = device.capacity = 8_000_000
     launches = counted(device, source, 20, 200, size=127, q=q, history="all")[0]
     assert launches > 1
-    assert device.releases == 0
+    assert device.shortages == 0
 
 
 def test_running_out_of_memory_is_retried_smaller(device):
@@ -54,7 +54,7 @@ def test_running_out_of_memory_is_retried_smaller(device):
     arguments = (problem, ["be", "bdf2"], np.linspace(0.2, 1.6, 8), 200)
     device.capacity = 4_000_000
     found = gf.sweep(*arguments, q=[2, 4], backend="cuda")
-    assert device.releases > 0
+    assert device.shortages > 0
     assert_same_results(found, gf.sweep(*arguments, q=[2, 4]), 1e-10)
 
 
@@ -128,6 +128,7 @@ def test_doctor_compares_every_backend(device, cli):
     assert report.code == 0
     assert "cuda: ok on emulator" in report.out
     assert "cpu: ok" in report.out
+    assert "device 0: emulator, sm_80" in report.out
 
 
 def test_doctor_reports_a_wrong_device(device, cli):

@@ -70,6 +70,7 @@ def test_members_of_the_services_exist(cupy):
 
     pool = cupy.cuda.MemoryPool
     assert all(map(callable, (pool.free_bytes, pool.free_all_blocks, PlanCache.clear, cupy.RawModule.get_function)))
+    assert callable(cupy.cuda.PinnedMemoryPool.free_all_blocks)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
     assert cupy.cuda.runtime.CUDARuntimeError(35).status == 35

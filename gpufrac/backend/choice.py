@@ -5,8 +5,9 @@ import sys
 from functools import cache
 
 from cpu_fallback.numpy_backend import NumpyBackend
-from gpufrac.backend.cuda import CudaBackend, broken_installation, working_cupy
-from gpufrac.backend.interface import Backend
+from gpufrac.backend.cuda import CudaBackend, announcing_compilation
+from gpufrac.backend.installation import broken_installation, working_cupy
+from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.backend.selfcheck import first_disagreement
 from gpufrac.checks import choice
 from gpufrac.errors import BackendError, notice
@@ -24,15 +25,18 @@ def requested_name(name: str | None) -> str:
     return choice("backend", name, ("auto", *BACKENDS))
 
 
+def device_count() -> int:
+    try:
+        return int(working_cupy().cuda.runtime.getDeviceCount())
+    except BackendError:
+        return 0
+
+
 def open_backend(name: str | None = None) -> Backend:
     name = requested_name(name)
     if name != "auto":
         return checked_cuda() if name == "cuda" else _compiled_cpu() if name == "cpu" else NumpyBackend()
-    try:
-        working_cupy()
-    except BackendError:
-        pass
-    else:
+    if device_count():
         try:
             return checked_cuda()
         except WrongResultsError:
@@ -48,10 +52,13 @@ def open_backend(name: str | None = None) -> Backend:
 
 @cache
 def checked_cuda() -> Backend:
-    backend = CudaBackend()
     try:
-        disagreement = first_disagreement(backend)
-    except Exception as error:  # cuFFT and cuBLAS are loaded on first use
+        backend = CudaBackend()
+        with announcing_compilation(backend.xp), released_afterwards(backend):
+            disagreement = first_disagreement(backend)
+    except BackendError:
+        raise
+    except Exception as error:  # CuPy's errors of loading, compiling and the driver share no class
         raise broken_installation(error) from None
     if disagreement:
         raise WrongResultsError(

@@ -1,14 +1,21 @@
 """The CUDA backend: CuPy's arrays and FFTs, and the kernel in march.cu."""
 
 import math
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cpu_fallback.task import BLOCK, MarchTask
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.errors import BackendError
+from gpufrac.backend.installation import check_suitable, describe_device, working_cupy
 
 THREADS = 128  # as in march.cu
 OPTIONS = ("--std=c++17",)
@@ -18,39 +25,24 @@ VARIANTS = {
     for is_complex in (False, True)
     for with_sums in (False, True)
 }
-_INSTALL = 'pip install ".[cuda13]" in the gpufrac folder, or ".[cuda12]" if nvidia-smi shows CUDA 12'
-_NO_DRIVER = (34, 35)  # cudaErrorStubLibrary, cudaErrorInsufficientDriver
-_NO_DEVICE = 100
 
 
 def kernel_source() -> str:
     return resources.files(__package__).joinpath("march.cu").read_text(encoding="utf-8")
 
 
-def working_cupy() -> Any:
-    """CuPy, if it has a driver and a device; otherwise an error that says which of the three is missing."""
-    try:
-        import cupy
-    except ImportError as error:
-        reason = "is not installed" if error.name == "cupy" else f"cannot be imported ({str(error).strip()[:300]})"
-        raise BackendError(f"backend cuda cannot start: CuPy {reason}. Run {_INSTALL}") from None
-    try:
-        devices = cupy.cuda.runtime.getDeviceCount()
-    except RuntimeError as error:
-        if getattr(error, "status", None) in _NO_DRIVER:
-            raise BackendError(
-                "backend cuda cannot start: the NVIDIA driver is missing, or is older than this CuPy needs. "
-                "Install a current driver from NVIDIA or your distribution, until nvidia-smi lists the GPU"
-            ) from None
-        if getattr(error, "status", None) != _NO_DEVICE:
-            raise BackendError(f"backend cuda cannot start: {error}. Check the driver with nvidia-smi") from None
-        devices = 0
-    if not devices:
-        raise BackendError(
-            "backend cuda cannot start: no CUDA device is visible. Check CUDA_VISIBLE_DEVICES, or ask the batch system "
-            "for a GPU"
-        )
-    return cupy
+@contextmanager
+def announcing_compilation(cupy: Any) -> Iterator[None]:
+    """CuPy does not tell what it has cached, so a mark among its kernels records that this block once succeeded."""
+    architecture = describe_device(cupy, cupy.cuda.runtime.getDevice())[1]
+    key = f"{cupy.__version__} {cupy.cuda.runtime.runtimeGetVersion()} {architecture} {kernel_source()}"
+    folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
+    mark = Path(folder, f"gpufrac-{zlib.crc32(key.encode()):08x}")
+    if not os.path.exists(mark):
+        print("gpufrac: compiling the GPU kernels for the self-check; later runs reuse them", file=sys.stderr)
+    yield
+    with suppress(OSError):
+        mark.touch()
 
 
 class CudaBackend:
@@ -60,13 +52,13 @@ class CudaBackend:
 
     def __init__(self) -> None:
         self.xp = cupy = working_cupy()
-        try:
-            name = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())["name"]
-            self.device: str = name.decode() if isinstance(name, bytes) else name
-            module = cupy.RawModule(code=kernel_source(), options=OPTIONS, name_expressions=list(VARIANTS.values()))
-            self._kernels = {variant: module.get_function(name) for variant, name in VARIANTS.items()}
-        except Exception as error:  # CuPy's errors of loading, compiling and the driver share no class
-            raise broken_installation(error) from None
+        self.device, architecture, _ = describe_device(cupy, cupy.cuda.runtime.getDevice())
+        check_suitable(cupy, self.device, architecture)
+
+    @cached_property
+    def _kernels(self) -> dict[tuple[bool, bool], Any]:
+        module = self.xp.RawModule(code=kernel_source(), options=OPTIONS, name_expressions=list(VARIANTS.values()))
+        return {variant: module.get_function(name) for variant, name in VARIANTS.items()}
 
     def upload(self, array: Array) -> BackendArray:
         return self.xp.asarray(np.ascontiguousarray(array))
@@ -80,6 +72,7 @@ class CudaBackend:
     def release(self) -> None:
         self.xp.fft.config.get_plan_cache().clear()
         self.xp.get_default_memory_pool().free_all_blocks()
+        self.xp.get_default_pinned_memory_pool().free_all_blocks()
 
     def transform(self, kind: str, values: BackendArray, axis: int, inverse: bool) -> BackendArray:
         if values.dtype.kind == "c":
@@ -144,10 +137,3 @@ class CudaBackend:
         )
         kernel = self._kernels[number.kind == "c", task.sums is not None]
         kernel((-(-cases * modes // THREADS),), (THREADS,), arguments)
-
-
-def broken_installation(error: Exception) -> BackendError:
-    return BackendError(
-        f"backend cuda cannot start: {type(error).__name__}: {str(error).strip()[:600]}. "
-        f"If a CUDA library is missing, run {_INSTALL}"
-    )

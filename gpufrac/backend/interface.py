@@ -1,5 +1,8 @@
 """What the solver needs from a backend."""
 
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 from cpu_fallback.task import MarchTask
@@ -22,9 +25,25 @@ class Backend(Protocol):
         """Bytes free on the device; None where arrays live in the host's memory."""
 
     def release(self) -> None:
-        """Give cached memory back, after running out of it."""
+        """Give cached memory back, with this thread's FFT plans."""
 
     def transform(self, kind: str, values: BackendArray, axis: int, inverse: bool) -> BackendArray:
         """The orthonormal "sine" (type 1), "cosine" (type 2) or "hartley" transform along one axis."""
 
     def march(self, task: MarchTask) -> None: ...
+
+
+@contextmanager
+def released_afterwards(backend: Backend) -> Iterator[None]:
+    """Leaves a device's memory to others. Only functions that the block calls may hold its arrays."""
+    try:
+        yield
+    except BaseException as error:
+        # A traceback keeps every array of its frames, and a notebook keeps the traceback.
+        link: BaseException | None = error
+        while backend.on_device and link is not None:
+            traceback.clear_frames(link.__traceback__)
+            link = link.__context__
+        raise
+    finally:
+        backend.release()

@@ -9,6 +9,7 @@ import numpy as np
 
 import gpufrac as gf
 from gpufrac.backend.choice import BACKENDS, WrongResultsError, open_backend
+from gpufrac.backend.installation import describe_device
 from gpufrac.checks import size_text
 from gpufrac.results.layout import STATISTICS
 from gpufrac.schemes import SCHEMES
@@ -59,9 +60,8 @@ def _cuda_details(cupy: Any) -> list[str]:
     runtime = cupy.cuda.runtime
     lines = [f"  driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"]
     for device in range(runtime.getDeviceCount()):
-        about = runtime.getDeviceProperties(device)
-        memory = size_text(about["totalGlobalMem"])
-        lines.append(f"  device {device}: {about['name']!r}, sm_{about['major']}{about['minor']}, {memory}")
+        name, architecture, memory = describe_device(cupy, device)
+        lines.append(f"  device {device}: {name}, sm_{architecture}, {size_text(memory)}")
     return lines
 
 

@@ -12,6 +12,7 @@ from gpufrac.solver.workspace import CACHE_VALUES
 _FIELD_VALUES = (2**21, 2**26)  # cases × steps × points of one field over a chunk
 _SERIES_VALUES = (2**18, 2**24)  # cases × steps of a chunk that keeps no fields
 _LAUNCH_WORK = (10**8, 10**9)  # mode-steps, so that a launch ends within a second
+_LAUNCH_STEPS = (2**21, 2**16)  # likewise for a few modes, whose steps no device can take in parallel
 _SPARSE_STEPS = 64  # for each kept step, in a chunk that is short of memory
 _MIN_SLAB = 4096
 GAIN_VALUES = 2**18  # modes × steps of the impulse responses that are held at once
@@ -53,6 +54,20 @@ def shared_bytes(points: int, itemsize: int, source_terms: int | None) -> int:
     return points * itemsize * (8 + 3 * (2 + (source_terms or 0)))
 
 
+def _prepared_bytes(demand: Demand, steps: int) -> int:
+    """For each case, on the host: the fit of its kernel, its results, its reference and a chunk's amplitudes."""
+    fit = 48 * min(max(demand.steps, 8 * demand.memory_rows), 100 * demand.memory_rows)
+    results = 200 * demand.exponents * demand.time_exponents
+    amplitudes = steps * (4 * ((demand.source_terms or 0) + 2) * demand.itemsize + 96)
+    return fit + results + 32 * demand.observers * demand.points * demand.itemsize + amplitudes
+
+
+def _with_scratch(demand: Demand, size: int) -> int:
+    scratch = 10 * max(demand.points, CACHE_VALUES) * demand.itemsize + 24 * (demand.steps + 1)
+    gains = demand.constants * demand.itemsize * (12 * GAIN_VALUES + 400 * demand.steps)  # after the march
+    return max(size + scratch, gains)
+
+
 def _bytes(demand: Demand, cases: int, steps: int, rows: int, slab: int | None) -> int:
     row, marched_row = demand.points * demand.itemsize, demand.modes * demand.itemsize
     terms, marches = demand.source_terms or 0, 2 if demand.observers else 1
@@ -64,10 +79,7 @@ def _bytes(demand: Demand, cases: int, steps: int, rows: int, slab: int | None) 
         * demand.itemsize
     )
     series = (8 + 2 * demand.observers) * demand.exponents * (demand.steps + 1) * 8  # with the copies that sort them
-    fit = 48 * min(max(demand.steps, 8 * demand.memory_rows), 100 * demand.memory_rows)
-    results = 200 * demand.exponents * demand.time_exponents
-    per_case = state + series + fit + results + 4 * marched_row + 32 * demand.observers * row
-    per_case += steps * (4 * (terms + 2) * demand.itemsize + 96)
+    per_case = state + series + 4 * marched_row + _prepared_bytes(demand, steps)
     # A device transforms a whole chunk at once, through padded copies.
     kept = (16 if demand.on_device else 4) * row if demand.snapshots or demand.fields else 0
     per_case += rows * (kept + 4 * demand.observers * row + (12 if demand.reduced else 2) * marched_row)
@@ -77,19 +89,32 @@ def _bytes(demand: Demand, cases: int, steps: int, rows: int, slab: int | None) 
         per_dataset += (steps + 1) * row * (16 if demand.on_device else 7)
     elif demand.on_device and terms > 1 and (demand.fields or demand.source_per_case):
         per_dataset += (steps + 1) * row * 6
-    scratch = 10 * max(row, CACHE_VALUES * demand.itemsize) + 24 * (demand.steps + 1)
-    gains = demand.constants * demand.itemsize * (12 * GAIN_VALUES + 400 * demand.steps)  # after the march
-    return max(cases * per_case + datasets * per_dataset + scratch, gains)
+    return _with_scratch(demand, cases * per_case + datasets * per_dataset)
+
+
+def _host_bytes(demand: Demand, cases: int, steps: int, rows: int, slab: int | None) -> int:
+    """The part of a device's batch that the host holds: what it evaluates, and what comes back."""
+    row, terms = demand.points * demand.itemsize, demand.source_terms or 0
+    per_case = _prepared_bytes(demand, steps) + 72 * demand.exponents * demand.snapshots
+    per_case += (3 * min(rows, demand.snapshots) + 4 * demand.observers * rows) * row
+    per_case += 2 * (MEMORY + demand.memory_rows + demand.observer_rows) * (slab or 0) * demand.itemsize
+    per_dataset = (10 + 3 * terms) * row * demand.source_per_case
+    if demand.source_terms is None:
+        per_dataset += 7 * (steps + 1) * row
+    return _with_scratch(demand, cases * per_case + (cases if demand.source_per_case else 1) * per_dataset)
 
 
 def _blocks(steps: int) -> int:
     return max(BLOCK, steps // BLOCK * BLOCK)
 
 
-def choose_chunking(demand: Demand, cases: int, budget: int) -> Chunking | None:
-    """The chunking of up to `cases` cases that fits the budget; None if not even the smallest does."""
+def choose_chunking(demand: Demand, cases: int, budget: int, host_budget: int | None = None) -> Chunking | None:
+    """The chunking of up to `cases` cases that fits the budget; None if not even the smallest does.
+
+    Where the budget is a device's, `host_budget` bounds what the host holds meanwhile.
+    """
     dense = demand.fields or demand.source_terms is None
-    longest = _blocks(demand.steps + BLOCK - 1)
+    longest = min(_blocks(demand.steps + BLOCK - 1), _LAUNCH_STEPS[demand.on_device])
 
     def fitted(cases: int, most: int, slab: int | None = None) -> Chunking | None:
         wide = (cases if demand.fields or demand.source_per_case else 1) * (4 if demand.observers else 1)
@@ -98,6 +123,8 @@ def choose_chunking(demand: Demand, cases: int, budget: int) -> Chunking | None:
         steps = min(steps, _blocks(max(64, _LAUNCH_WORK[demand.on_device] // (cases * demand.modes))))
         steps, rows = min(steps, most if dense else _SPARSE_STEPS * most), min(rows, most)
         rows = steps if demand.fields else min(rows, steps, demand.snapshots + CHECKED_STEPS * demand.reduced)
+        if host_budget is not None and _host_bytes(demand, cases, steps, rows, slab) > host_budget:
+            return None
         size = _bytes(demand, cases, steps, rows, slab)
         return Chunking(cases, steps, rows, slab, size) if size <= budget else None
 
@@ -116,16 +143,19 @@ def choose_chunking(demand: Demand, cases: int, budget: int) -> Chunking | None:
     return None
 
 
-def smallest_bytes(demand: Demand) -> int:
+def too_large(demand: Demand, shared: int, budget: int, host_budget: int | None) -> InputError:
+    """The budgets are for the batch alone."""
     dense = demand.fields or demand.source_terms is None
     steps = BLOCK if dense else min(demand.steps + BLOCK, _SPARSE_STEPS * BLOCK)
     rows = BLOCK if demand.fields or demand.reduced else min(BLOCK, demand.snapshots)
-    return _bytes(demand, 1, steps, rows, 2 * _MIN_SLAB if demand.modes > 4 * _MIN_SLAB else None)
-
-
-def too_large(demand: Demand, shared: int, budget: int) -> InputError:
-    needed = 1.02 * (shared + smallest_bytes(demand))
+    smallest = (demand, 1, steps, rows, 2 * _MIN_SLAB if demand.modes > 4 * _MIN_SLAB else None)
+    needed, kind, fix = _bytes(*smallest), "memory", "raise --memory"
+    if host_budget is not None and needed <= budget:
+        needed, budget, kind = _host_bytes(*smallest), host_budget, "the host's memory"
+    elif demand.on_device:
+        kind, fix = "the device's memory", "raise --memory if it is the limit, or use --backend cpu"
     return InputError(
-        f"size = {demand.points:,} unknowns with steps = {demand.steps:,} needs {size_text(needed)} of memory for one "
-        f"case, and {size_text(budget)} is allowed; use a smaller size or fewer steps, or raise --memory"
+        f"size = {demand.points:,} unknowns with steps = {demand.steps:,} needs {size_text(1.02 * (shared + needed))} "
+        f"of {kind} for one case, and {size_text(shared + budget)} is allowed; use a smaller size or fewer steps, or "
+        f"{fix}"
     )

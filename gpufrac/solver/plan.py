@@ -29,6 +29,7 @@ class Batch:
     cases: Cases
     index: Array  # (C, 3): positions along scheme, alpha and tau
     method: Method
+    host_budget: int | None = None  # on a device: the bytes that the host may hold for it
 
     def __getitem__(self, members: Any) -> "Batch":
         return replace(self, cases=self.cases[members], index=self.index[members])
@@ -82,9 +83,9 @@ class Workload:
     def chunking(self, batch: Batch, budget: int, on_device: bool) -> Chunking:
         """`budget` is for the batch alone."""
         demand = self.demand(batch.cases, batch.method, on_device)
-        found = choose_chunking(demand, len(batch.cases), budget)
+        found = choose_chunking(demand, len(batch.cases), budget, batch.host_budget)
         if found is None:
-            raise too_large(demand, self.shared_bytes(), budget + self.shared_bytes())
+            raise too_large(demand, self.shared_bytes(), budget, batch.host_budget)
         return found
 
 
@@ -104,12 +105,14 @@ def make_plan(
     lanes: int,
     on_device: bool,
     fixed_lanes: bool = False,
+    host_budget: int | None = None,
 ) -> Plan:
     """`pending` and `stable` are masks over (scheme, alpha, tau). `memory` serves `lanes` batches at once.
 
-    Unless the lanes are fixed, fewer are used where a case needs more than its share.
+    Unless the lanes are fixed, fewer are used where a case needs more than its share. On a device, `memory` is the
+    device's, and each batch may take `host_budget` on the host.
     """
-    groups = _groups(workload, pending, stable)
+    groups = [replace(group, host_budget=host_budget) for group in _groups(workload, pending, stable)]
     shared = workload.shared_bytes()
 
     def roomy(group: Batch, budget: int) -> bool:

@@ -11,6 +11,7 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 DEFAULT_MEMORY_SHARE = 0.5
+DEVICE_MEMORY_SHARE = 0.8
 
 
 def _cgroup_folders(controller: str, root: Path) -> Iterator[Path]:

@@ -1,38 +1,42 @@
 """Batches on dask.distributed. Workers send their results back, and only this process writes."""
 
 import logging
+import math
 import signal
-import threading
 import warnings
-import weakref
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from gpufrac.arrays import Array
-from gpufrac.backend.choice import open_backend, requested_name
+from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.checks import size_text
-from gpufrac.errors import BackendError, InputError, Notice, notice, optional_module
+from gpufrac.errors import BackendError, InputError, notice, optional_module
 from gpufrac.solver.axes import snapshot_count
 from gpufrac.solver.plan import Batch, Plan, make_plan
-from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, blas_threads
 from gpufrac.solver.stopwatch import Stopwatch
-from gpufrac.solver.workspace import Workspace
-from gpufrac.study.execution import Finished, Sink, run_batch
+from gpufrac.study.execution import Finished, Sink
 from gpufrac.study.job import Job
-from gpufrac.study.local import usable_memory
 from gpufrac.study.progress import Progress
+from gpufrac.study.tasks import Tasks
+from gpufrac.study.worker import Description, Terms
 
 _CONNECT_SECONDS = 10
-_WORKSPACES: dict[str, Workspace] = {}  # on a worker, for as long as it holds their jobs
-_WORKSPACE_LOCK = threading.Lock()
+_UNKNOWN_WORKERS = 16  # assumed of a cluster that may grow, and does not say how far
+_EXPECTED_WORKERS = 64  # at most: batches for more are split only once the workers are there
+_BACKLOG = 500  # batches in flight, at most, that show such a cluster how much work is left
 
 
 def is_local(scheduler: str | None) -> bool:
     return str(scheduler).strip().lower() == "local"
+
+
+def local_workers(backend: str, threads: int) -> int:
+    """By default one for each device: a further process on a device only adds a context to its memory."""
+    with warnings.catch_warnings(action="ignore"):  # the workers report the same
+        devices = device_count() if backend in ("auto", "cuda") else 0
+        return min(threads, devices) if devices and open_backend(backend).on_device else threads
 
 
 def local_cluster(workers: int) -> Any:
@@ -49,10 +53,10 @@ def local_cluster(workers: int) -> Any:
 
 
 @contextmanager
-def connected(scheduler: str, threads: int) -> Iterator[Any]:
+def connected(scheduler: str, workers: int) -> Iterator[Any]:
     distributed = optional_module("distributed", "dask")
     with ExitStack() as stack:
-        address = stack.enter_context(local_cluster(threads)) if is_local(scheduler) else scheduler
+        address = stack.enter_context(local_cluster(workers)) if is_local(scheduler) else scheduler
         try:
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -71,69 +75,45 @@ def _ignore_ctrl_c() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-@dataclass
-class _Parcel:
-    """What a worker sends back for one batch, in the order that it is to be written."""
-
-    items: list[Finished | tuple[Array, int, Array]] = field(default_factory=list)
-
-    def snapshots(self, index: Array, first: int, values: Array) -> None:
-        self.items.append((index, first, np.array(values)))  # a copy: the kernel reuses its buffers
-
-    def finished(self, cases: Finished) -> None:
-        self.items.append(cases)
+def _adaptive_maximum(cluster: Any) -> float:
+    """0 unless the cluster adapts. Dask has no public name for this."""
+    return float(getattr(getattr(cluster, "_adaptive", None), "maximum", 0))
 
 
-def _worker_memory(memory: int | None) -> int:
-    """For one task. `memory` is the user's bound for a whole worker."""
-    worker = optional_module("distributed", "dask").get_worker()
-    default = DEFAULT_MEMORY_SHARE * min(worker.memory_manager.memory_limit or np.inf, available_memory())
-    return int((memory or default) // worker.state.nthreads)
-
-
-def _describe_worker(backend: str, memory: int | None) -> tuple[str, str, bool, int]:
-    with warnings.catch_warnings(action="ignore", category=Notice):
-        opened = open_backend(backend)
-    return opened.name, opened.device, opened.on_device, usable_memory(opened, _worker_memory(memory))
-
-
-def _hold(job: Job) -> Job:
-    """As a task's result, and not scattered, the job can be rebuilt when every worker that held it has died."""
-    return job
-
-
-def _run_remotely(job: Job, batch: Batch, backend: str, budget: int) -> _Parcel:
-    with _WORKSPACE_LOCK:
-        if job.token not in _WORKSPACES:
-            weakref.finalize(job, _WORKSPACES.pop, job.token, None)
-            _WORKSPACES[job.token] = Workspace(job.setup, open_backend(backend))
-        space = _WORKSPACES[job.token]
-    parcel = _Parcel()
-    with blas_threads(1):
-        run_batch(job, space, batch, usable_memory(space.backend, budget), parcel, lambda done: None)
-    return parcel
+def _halve_until(waiting: deque[Batch], count: int) -> None:
+    while waiting and len(waiting) < count:
+        position = max(range(len(waiting)), key=lambda at: len(waiting[at].cases))
+        if not (half := len(waiting[position].cases) // 2):
+            return
+        waiting.insert(position + 1, waiting[position][half:])
+        waiting[position] = waiting[position][:half]
 
 
 class ClusterExecutor:
-    def __init__(self, client: Any, backend: str | None, memory: int | None, host_memory: int) -> None:
+    def __init__(self, client: Any, terms: Terms, memory: int) -> None:
+        """`memory` is this process's."""
         if not hasattr(client, "wait_for_workers"):
             raise InputError(f"client = {client!r} must be a dask.distributed.Client")
-        self._client, self._backend, self.memory = client, requested_name(backend), host_memory
-        if not client.nthreads():
-            notice("waiting for the first Dask worker")
-            client.wait_for_workers(1)
-        probes = [
-            client.submit(
-                _describe_worker, self._backend, memory, workers=[worker], allow_other_workers=True, pure=False
-            )
-            for worker in client.nthreads()
-        ]
-        names, devices, on_device, memories = zip(*client.gather(probes), strict=True)
-        self.backend, self.device = "+".join(sorted(set(names))), "Dask: " + ", ".join(sorted(set(devices)))
-        self._on_device, self._task_memory = all(on_device), int(min(memories))
+        self._client, self._terms, self._memory = client, terms, memory
+        with Tasks(client) as tasks:
+            present = list(tasks.threads())
+            # An adaptive cluster starts its first worker only for a task.
+            for place in [{"workers": [worker], "allow_other_workers": True} for worker in present] or [{}]:
+                tasks.submit("_describe", (terms,), **place)
+            self._workers: list[Description] = []
+            while tasks.running:
+                self._workers += [description for _, description in tasks.finished()]
+        for message in sorted({message for worker in self._workers for message in worker.notices}):
+            notice(f"on a Dask worker: {message}")
+        self.backend = "+".join(sorted({worker.backend for worker in self._workers}))
+        self.device = "Dask: " + ", ".join(sorted({worker.device for worker in self._workers}))
 
-    def _slots(self) -> int:
-        return max(1, sum(self._client.nthreads().values()))
+        cluster = client.cluster  # None if it is known only by its address
+        self._may_grow = cluster is None or not present or _adaptive_maximum(cluster) > 0
+        most = _adaptive_maximum(cluster) or (math.inf if self._may_grow else len(getattr(cluster, "plan", ())))
+        expected = max(len(self._workers), _UNKNOWN_WORKERS if most == math.inf else min(most, _EXPECTED_WORKERS))
+        self._present_slots = sum(worker.threads for worker in self._workers)
+        self._planned_slots = math.ceil(expected * self._present_slots / len(self._workers))
 
     def _parcel_bytes(self, job: Job, batch: Batch) -> int:
         """For one case."""
@@ -142,14 +122,23 @@ class ClusterExecutor:
             + 200 * job.axes.p.size * job.axes.q.size
         )
 
+    def _host_budget(self, job: Job) -> int:
+        """Half of a task's memory is for the march, and half for what it sends back."""
+        return (min(worker.host_memory for worker in self._workers) - job.workload.shared_bytes()) // 2
+
+    def _largest_parcel(self, job: Job) -> int:
+        return min(self._host_budget(job), self._memory) // 2
+
     def plan(self, job: Job, pending: Array) -> Plan:
-        # Half of a task's memory is for the march, and half for what it sends back.
-        shared, slots = job.workload.shared_bytes(), self._slots()
-        budget = (self._task_memory - shared) // 2
+        shared, budget, host_budget = job.workload.shared_bytes(), self._host_budget(job), None
+        slots = self._planned_slots
+        devices = [worker.device_memory for worker in self._workers if worker.device_memory is not None]
+        if on_device := len(devices) == len(self._workers):
+            budget, host_budget = min(devices) - shared, budget
         plan = make_plan(
-            job.workload, pending, job.stable, shared + budget * slots, slots, self._on_device, fixed_lanes=True
+            job.workload, pending, job.stable, shared + budget * slots, slots, on_device, True, host_budget
         )
-        allowed, batches = min(budget, self.memory) // 2, []
+        allowed, batches = self._largest_parcel(job), []
         for batch in plan.batches:
             size = self._parcel_bytes(job, batch)
             if size > allowed:
@@ -158,29 +147,36 @@ class ClusterExecutor:
                     f"return {size_text(allowed)}; keep fewer snapshots, raise --memory, or run without a scheduler"
                 )
             batches += [batch[first : first + allowed // size] for first in range(0, len(batch.cases), allowed // size)]
-        return Plan(batches, slots, plan.budget, plan.bytes)
+        lanes = min(plan.lanes, self._present_slots)
+        return Plan(batches, lanes, plan.budget, shared + (plan.bytes - shared) * lanes // plan.lanes)
 
-    def run(self, job: Job, plan: Plan, sink: Sink, progress: Progress, stopwatch: Stopwatch) -> None:
-        client, waiting = self._client, plan.batches[::-1]
+    def _packed(self, job: Job) -> bytes:
         if job.setup.has_only_initial_data:
             _ = job.data_norms  # once, here, and not on every worker
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            held = client.submit(_hold, job, pure=False)
-        running: dict[Any, Batch] = {}
-        completed = optional_module("distributed", "dask").as_completed(loop=client.loop)
         try:
+            return bytes(optional_module("cloudpickle", "dask").dumps(job))
+        except Exception as error:  # a callable may hold anything
+            raise InputError(
+                f"the problem cannot be sent to Dask workers ({error}); use formulas, or callables that can be pickled"
+            ) from None
+
+    def run(self, job: Job, plan: Plan, sink: Sink, progress: Progress, stopwatch: Stopwatch) -> None:
+        waiting, budgets = deque(plan.batches), (plan.budget, self._host_budget(job))
+        running: dict[str, Batch] = {}
+        # Two batches for each thread keep it busy, and bound the results that wait on the workers. An adaptive cluster
+        # grows only for tasks that it sees, so it gets more of them, in the room that two of the largest would take.
+        largest = max(len(batch.cases) * self._parcel_bytes(job, batch) for batch in waiting)
+        each = 2 * (self._largest_parcel(job) // largest if self._may_grow else 1)
+        with Tasks(self._client) as tasks:
+            held = tasks.hold(self._packed(job))
             while waiting or running:
-                # Two batches for each thread keep it busy, and bound the results that wait on the workers.
-                limit = 2 * self._slots()
-                while waiting and len(running) < limit:
-                    future = client.submit(_run_remotely, held, waiting[-1], self._backend, plan.budget, pure=False)
-                    running[future] = waiting.pop()
-                    completed.add(future)
-                future = next(completed)
-                for item in future.result().items:
-                    sink.finished(item) if isinstance(item, Finished) else sink.snapshots(*item)
-                progress.counter(running.pop(future))(None)
-                future.release()
-        finally:
-            client.cancel([*running, held])
+                slots = max(1, sum(tasks.threads().values()))
+                if slots > self._planned_slots:
+                    _halve_until(waiting, slots)
+                while waiting and len(running) < max(2 * slots, min(each * slots, _BACKLOG)):
+                    batch = waiting.popleft()
+                    running[tasks.submit("_run_remotely", (self._terms, batch, *budgets), held)] = batch
+                for key, items in tasks.finished():
+                    for item in items:
+                        sink.finished(item) if isinstance(item, Finished) else sink.snapshots(*item)
+                    progress.counter(running.pop(key))(None)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufrac import checks
 from gpufrac.arrays import Array
+from gpufrac.backend.choice import requested_name
 from gpufrac.errors import InputError, notice
 from gpufrac.problem.matrix import Matrix
 from gpufrac.problem.problem import Problem
@@ -99,13 +100,17 @@ def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
     with ExitStack() as stack:
         executor: Executor
         if settings.client is None and settings.scheduler is None:
-            executor = LocalExecutor(settings.backend, threads, memory)
+            executor = LocalExecutor(settings.backend, threads, memory, bound)
         else:
-            from gpufrac.study.cluster import ClusterExecutor, connected, is_local
+            from gpufrac.study.cluster import ClusterExecutor, connected, is_local, local_workers
+            from gpufrac.study.worker import Terms
 
-            client = settings.client or stack.enter_context(connected(str(settings.scheduler), threads))
-            per_worker = memory // threads if is_local(settings.scheduler) else bound
-            executor = ClusterExecutor(client, settings.backend, per_worker, memory)
+            terms = Terms(requested_name(settings.backend), bound, bound)
+            if is_local(settings.scheduler):
+                workers = local_workers(terms.backend, threads) if settings.threads is None else threads
+                terms = Terms(terms.backend, memory // workers, bound and bound // workers, workers)
+            client = settings.client or stack.enter_context(connected(str(settings.scheduler), terms.local_workers))
+            executor = ClusterExecutor(client, terms, memory)
 
         is_matrix, points = isinstance(problem.operator, Matrix), problem.operator.points
         with (

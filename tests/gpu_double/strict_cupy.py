@@ -5,6 +5,7 @@ here against the real CuPy.
 """
 
 import operator
+import threading
 import weakref
 from types import ModuleType, SimpleNamespace
 
@@ -52,9 +53,11 @@ SERVICES = {
     "asnumpy": (),
     "RawModule": ("code", "options", "name_expressions"),
     "get_default_memory_pool": (),
+    "get_default_pinned_memory_pool": (),
     "fft.config.get_plan_cache": (),
     "cuda.runtime.getDeviceCount": (),
     "cuda.runtime.getDevice": (),
+    "cuda.runtime.setDevice": (),
     "cuda.runtime.getDeviceProperties": (),
     "cuda.runtime.memGetInfo": (),
     "cuda.runtime.driverGetVersion": (),
@@ -136,7 +139,10 @@ class Device:
         self.status = None  # of the error that counting devices raises
         self.edit_source = lambda code: code
         self.free, self.capacity, self.used, self.peak = 2**32, np.inf, 0, 0  # reported, and true
-        self.launches = self.uploads = self.downloads = self.downloaded_bytes = self.releases = 0
+        self.launches = self.uploads = self.downloads = self.downloaded_bytes = self.shortages = 0
+        self.count, self.current, self.architecture, self.runtime = 1, 0, 80, 13000
+        self.pooled = self.pinned = self.longest_launch = 0  # bytes that the pools keep; steps
+        self.threads_with_plans = set()
         self._allocations = set()
 
         services = {
@@ -144,22 +150,29 @@ class Device:
             "asnumpy": self._download,
             "RawModule": self._raw_module,
             "get_default_memory_pool": lambda: SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=self._release),
-            "fft.config.get_plan_cache": lambda: SimpleNamespace(clear=lambda: None),
+            "get_default_pinned_memory_pool": lambda: SimpleNamespace(
+                free_all_blocks=lambda: setattr(self, "pinned", 0)
+            ),
+            "fft.config.get_plan_cache": lambda: SimpleNamespace(
+                clear=lambda: self.threads_with_plans.discard(threading.get_ident())
+            ),
             "cuda.runtime.getDeviceCount": self._count,
-            "cuda.runtime.getDevice": lambda: 0,
+            "cuda.runtime.getDevice": lambda: self.current,
+            "cuda.runtime.setDevice": lambda number: setattr(self, "current", number),
             "cuda.runtime.getDeviceProperties": lambda _: {
                 "name": b"emulator",
-                "major": 0,
-                "minor": 0,
+                "major": self.architecture // 10,
+                "minor": self.architecture % 10,
                 "totalGlobalMem": 1,
             },
             "cuda.runtime.memGetInfo": lambda: (self.free, self.free),
             "cuda.runtime.driverGetVersion": lambda: 0,
-            "cuda.runtime.runtimeGetVersion": lambda: 0,
+            "cuda.runtime.runtimeGetVersion": lambda: self.runtime,
         }
         assert set(services) == set(SERVICES)
         functions = {name: self.checked(name, operator.attrgetter(name)(np), keys) for name, keys in FUNCTIONS.items()}
         self.module = ModuleType("cupy")
+        self.module.__version__ = "14.2.0"
         for name, function in (services | functions).items():
             *parents, own = name.split(".")
             home = self.module
@@ -173,6 +186,7 @@ class Device:
             owner = owner.base
         if id(owner) not in self._allocations:
             if self.used + owner.nbytes > self.capacity:
+                self.shortages += 1
                 raise MemoryError("the stand-in device is out of memory")
             self._allocations.add(id(owner))
             self.used += owner.nbytes
@@ -184,6 +198,7 @@ class Device:
     def _free(self, key, size):
         self._allocations.discard(key)
         self.used -= size
+        self.pooled += size
 
     def checked(self, name, function, keywords):
         def call(*arguments, **options):
@@ -191,6 +206,8 @@ class Device:
                 raise TypeError(f"the stand-in's {name} does not take {unknown}")
             with np.errstate(all="ignore"):
                 result = function(*unwrap(arguments), **options)
+            if name.startswith("fft."):
+                self.threads_with_plans.add(threading.get_ident())
             if name == "empty" and result.dtype.kind in "fc":
                 result.fill(np.nan)
             return self.wrap(result)
@@ -200,6 +217,7 @@ class Device:
     def _upload(self, array):
         assert isinstance(array, np.ndarray)
         self.uploads += 1
+        self.pinned += array.nbytes
         return self.wrap(array.copy())
 
     def _download(self, array):
@@ -208,12 +226,12 @@ class Device:
         return array.held.copy()
 
     def _release(self):
-        self.releases += 1
+        self.pooled = 0
 
     def _count(self):
         if self.status is not None:
             raise CudaRuntimeError(self.status)
-        return 1
+        return self.count
 
     def _raw_module(self, *, code, options, name_expressions):
         functions = emulator.build(self.edit_source(code), tuple(name_expressions))
@@ -226,6 +244,7 @@ class Device:
                 ):
                     raise TypeError("a raw kernel needs NumPy scalars and contiguous device arrays")
                 self.launches += 1
+                self.longest_launch = max(self.longest_launch, arguments[2])
                 emulator.launch(functions[name], *grid, *block, arguments, self.reverse)
 
             return kernel
