@@ -107,7 +107,7 @@ def test_other_code_is_refused_at_the_start_and_in_mid_run(monkeypatch, tmp_path
     with threaded(1) as client:
         after_batch(monkeypatch, change_the_workers_code)
         for name in ("started.h5", "refused.h5"):
-            with pytest.raises(gf.BackendError, match=r"worker \S+ runs another version of gpufrac, 0\.1\.0\+other"):
+            with pytest.raises(gf.BackendError, match=r"worker \S+ runs another version of gpufrac \(0\.1\.0\+other"):
                 sweep(client=client, output=tmp_path / name)
     assert os.listdir(tmp_path) == ["started.h5"]
     assert 0 < gf.load(tmp_path / "started.h5")["status"].sum() <= 16

@@ -12,5 +12,5 @@ def enter(code: str, function: str, arguments: bytes, *held: Any) -> bytes | str
     except Exception as error:
         return f"the Dask worker {address} cannot import gpufrac ({type(error).__name__}: {error})"
     if found != code:
-        return f"the Dask worker {address} runs another version of gpufrac, {found or 'an older one'}"
+        return f"the Dask worker {address} runs another version of gpufrac ({found or 'an older one'})"
     return bytes(import_module("gpufrac.study.worker").call(function, arguments, *held))
