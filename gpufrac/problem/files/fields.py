@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 
@@ -9,52 +10,172 @@ from gpufrac.arrays import Array
 from gpufrac.checks import choice
 from gpufrac.errors import InputError
 from gpufrac.problem.files.loading import DataFile, vector_shaped
-from gpufrac.problem.files.text import Reading
+from gpufrac.problem.files.names import axis_columns, numbers_rows, time_columns
+from gpufrac.problem.files.reading import Reading, real_if_possible
+from gpufrac.problem.files.variables import Variables
 
-_TIME_NAME = re.compile(r"(t|(?i:times?))\b")  # T is more likely a temperature
+Shape = tuple[int, ...]
+Fields = tuple[Array | None, Array]  # times, or None for a single field; and the values
 
 
-def field_or_table(file: DataFile, shape: tuple[int, ...], in_time: bool) -> tuple[Array | None, Array]:
-    """Times, or None for a single field; and the values."""
-    variables = (file.variables() or {}) if in_time else {}
-    clocks = {name: read for name, read in variables.items() if _TIME_NAME.fullmatch(name.rsplit("/")[-1])}
-    if "times" in file.options and not variables:
-        raise InputError(f"`times` names a variable of a binary source file; remove it from {file.key}")
-    if len(variables) > 1 and ("times" in file.options or clocks):
-        times = file.read_variable(variables if "times" in file.options else clocks, "times").ravel()
-        others = {name: read for name, read in variables.items() if name not in (*clocks, file.options.get("times"))}
-        values = file.read_variable(variables if "variable" in file.options else others, "variable")
-        if _squeezed(values.shape) != _squeezed(shape) or "times" in file.options:
-            return times, _fields_in_time(file, times, values, shape)
-
-    def fit(reading: Reading) -> tuple[Array | None, Array] | None:
-        values = reading.values
-        clock = next((column for column, name in enumerate(reading.header) if _TIME_NAME.match(name)), None)
-        if timed := in_time and clock is not None:
-            values = np.column_stack([values[:, clock], np.delete(values, clock or 0, axis=1)])
-        if not timed and _squeezed(values.shape) == _squeezed(shape):
-            return None, values.reshape(shape)
-        if not timed and values.size == math.prod(shape) and vector_shaped(values) is not None:
-            return None, _unflattened(file, values.reshape(1, -1), shape)[0]
-        if in_time and values.ndim == 2 and len(values) > 1:
-            times = values[:, 0].real if not values[:, 0].imag.any() else values[:, 0]
-            if values.shape[1] == math.prod(shape) + 1:
-                return times, _unflattened(file, values[:, 1:], shape)
-            if values.shape[1] == 2 and timed:
-                return times, values[:, 1]
-        return None
-
+def field_or_table(file: DataFile, shape: Shape, in_time: bool) -> Fields:
+    points = math.prod(shape)
     expected = f"{' × '.join(map(str, shape))} values, one for each unknown"
     if in_time:
-        expected += f", or rows of a time and {math.prod(shape)} values"
-    return file.choose(file.readings(), fit, expected)
+        expected += f", or rows of a time and {points} values"
+    elif "times" in file.options:
+        raise InputError(f"`times` names the times of a source; remove it from {file.key}")
+    contents = file.contents()
+    if in_time and not isinstance(contents, str) and (found := _timed_variables(file, contents, shape, expected)):
+        return found
+
+    def admits(size: Shape) -> bool:
+        if "column" in file.options:
+            return size[0] == points or "times" in file.options
+        return math.prod(size) == points or (in_time and len(size) == 2 and size[1] in (2, points + 1))
+
+    fit = partial(_source if in_time else _field, file, shape)
+    return file.choose(file.readings(contents, admits, expected), fit, expected)
 
 
-def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+def _timed_variables(file: DataFile, variables: Variables, shape: Shape, expected: str) -> Fields | None:
+    """A source kept as one array of times and one of values."""
+    arrays = {name: variable for name, variable in variables.items() if variable.shape is not None}
+    names = [re.split("[/.]", name)[-1] for name in arrays]
+    clocks = {name: arrays[name] for place, name in enumerate(arrays) if place in time_columns(names, sure=True)}
+    named = isinstance(file.options.get("times"), str)
+    if len(arrays) < 2 or not (named or (clocks and "times" not in file.options)):
+        return None
+    clock = file.variable_name(arrays if named else clocks, "times")
+    others = {name: variable for name, variable in variables.items() if name not in (clock, *clocks)}
+    variable = variables[file.variable_name(variables if "variable" in file.options else others, "variable")]
+    if not named and _squeezed(variable.shape or ()) == _squeezed(shape):
+        return None
+    times = file.read(
+        arrays[clock], lambda size: len(_squeezed(size)) == 1, "one row or column of times", False
+    ).ravel()
+
+    def admits(size: Shape) -> bool:
+        return math.prod(size) in (len(times), len(times) * math.prod(shape)) or "column" in file.options
+
+    def fit(table: Reading) -> Fields:
+        values = file.chosen_column(table) if "column" in file.options else table.values
+        if values.ndim > 1 and len(values) == values.shape[-1] == len(times):
+            table.doubts.append("time was taken to go along the first axis, although the last is as long")
+        return times, _fields_in_time(file, times, values, shape)
+
+    return file.choose([Reading(file.read(variable, admits, expected, "column" in file.options))], fit, expected)
+
+
+def _field(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
+    values = file.chosen_column(table) if "column" in file.options else table.numbers()
+    if values.ndim == 2 and len(_squeezed(shape)) == 2 and table.header:
+        values = _grid(table, values)
+    if _squeezed(values.shape) == _squeezed(shape):
+        field = values.reshape(shape)
+    elif values.size == math.prod(shape) and vector_shaped(values) is not None:
+        field = _unflattened(file, values.reshape(1, -1), shape)[0]
+    else:
+        return None
+    if table.header and "column" not in file.options and len(table.values) > 1:
+        first = table.columns[0]
+        if _is_place(table.header[first]) and sum(map(bool, table.header)) > 1:
+            if table.column_coordinates(table.columns[1:]) is not None:
+                raise InputError(f"has labels in {table.name(first)}, and without them it has one column too few")
+            table.doubts.append(f"{table.name(first)} was read as values; `column` chooses another")
+    return None, field
+
+
+def _is_place(name: str) -> bool:
+    return numbers_rows(name) or any(axis_columns([name], axis) for axis in "xyz")
+
+
+def _grid(table: Reading, values: Array) -> Array:
+    """If its rows and columns are labelled with coordinates: in their order, and with x down the rows."""
+    edge = table.columns[0] - 1
+    across = table.column_coordinates(table.columns)
+    if across is None or edge < 0 or np.isnan(down := table.values[:, edge].real).any():
+        return values
+    table.used.append(edge)
+    if np.any(np.diff(down) < 0) or np.any(np.diff(across) < 0):
+        values = values[np.argsort(down, kind="stable")][:, np.argsort(across, kind="stable")]
+        table.doubts.append("rows and columns were put in the order of their labels")
+    y_down = table.header[edge].lower().startswith("y")
+    if table.guesses or y_down:
+        table.doubts.append(
+            f"{'y' if y_down else 'x'} was taken to go down the rows, from {down.min():g} to {down.max():g}; "
+            "the labels are not compared with the grid"
+        )
+    return values.T if y_down else values
+
+
+def _source(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
+    clock = _clock(file, table)
+    if clock is None:
+        return _untimed_source(file, shape, table)
+    times = table.take([clock])[:, 0]
+    if "column" in file.options:
+        if np.all(times == times[0]):  # a snapshot, with its time beside each value
+            return _field(file, shape, table)
+        return times, file.chosen_column(table)
+    values = table.take([column for column in table.columns if column != clock])
+    if len(times) > 1 and values.shape[1] == math.prod(shape):
+        return times, _unflattened(file, values, shape)
+    return (times, values[:, 0]) if len(times) > 1 and values.shape[1] == 1 else None
+
+
+def _clock(file: DataFile, table: Reading) -> int | None:
+    if "times" in file.options:
+        return file.column(table, "times")
+    clocks = time_columns(table.header)
+    clocks = [column for column in clocks if column not in table.labels] or clocks
+    if len(clocks) > 1:
+        table.doubts.append(f"times were taken from {table.name(clocks[0])}; `times` chooses another column")
+    return clocks[0] if clocks else None
+
+
+def _untimed_source(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
+    """No column is named as the times."""
+    # Those that start at 0 and rise could be, and so could dates.
+    suspects = [
+        column
+        for column in range(table.values.shape[1] if table.is_table and not hasattr(table.values, "tocsr") else 0)
+        if not (table.header and table.header[column] and _is_place(table.header[column]))
+        and (
+            column in table.dates
+            or (table.values[0, column] == 0 and np.all(np.diff(table.values[:, column].real) > 0))
+        )
+    ]
+    if table.guesses and table.shape[1] == 1 and suspects:
+        return None
+    if (field := _field(file, shape, table)) is not None:
+        if others := [column for column in suspects if table.used and column not in table.used]:
+            table.doubts.append(
+                f"the values were read as a field in space; if {table.name(others[0])} holds times, as numbers, "
+                f"add times = {others[0] + 1} beside `file`"
+            )
+        return field
+    if (
+        "column" in file.options
+        or len(table.shape) != 2
+        or table.shape[0] < 2
+        or table.shape[1] != math.prod(shape) + 1
+    ):
+        return None
+    values = table.numbers()
+    times = real_if_possible(values[:, 0])
+    if table.numbered and times[1] == 0:
+        return None
+    if table.header:
+        table.doubts.append(f"{table.name(table.columns[0])} was taken for the times; head it t to confirm that")
+    return times, _unflattened(file, values[:, 1:], shape)
+
+
+def _squeezed(shape: Shape) -> Shape:
     return tuple(size for size in shape if size != 1)
 
 
-def _fields_in_time(file: DataFile, times: Array, values: Array, shape: tuple[int, ...]) -> Array:
+def _fields_in_time(file: DataFile, times: Array, values: Array, shape: Shape) -> Array:
     """Time is the first axis, or else the last."""
     if values.size == len(times) and vector_shaped(values) is not None:
         return values.ravel()
@@ -63,19 +184,17 @@ def _fields_in_time(file: DataFile, times: Array, values: Array, shape: tuple[in
             return table.reshape(len(times), *shape)
         if table.shape == (len(times), math.prod(shape)):
             return _unflattened(file, table, shape)
-    raise InputError(
-        f"{file.name} has {len(times)} times and values of shape {values.shape}; they need {(len(times), *shape)}"
-    )
+    raise InputError(f"has {len(times)} times and values of shape {values.shape}; they need {(len(times), *shape)}")
 
 
-def _unflattened(file: DataFile, rows: Array, shape: tuple[int, ...]) -> Array:
+def _unflattened(file: DataFile, rows: Array, shape: Shape) -> Array:
     if len(_squeezed(shape)) > 1:
         from_numpy = file.path.suffix.lower() in (".npy", ".npz")
         if "order" not in file.options and not from_numpy:
             raise InputError(
-                f"{file.name} lists the {' × '.join(map(str, shape))} grid in one line, which is ambiguous. Beside "
+                f"lists the {' × '.join(map(str, shape))} grid in one line, which is ambiguous. Beside "
                 '`file`, add order = "C" if the last axis varies fastest, or order = "F" if x does, as in MATLAB'
             )
-        if choice(f"{file.key}.order", file.options.get("order", "c"), ("c", "f")) == "f":
+        if choice("cannot be used so: order", file.option("order", "c"), ("c", "f")) == "f":
             return rows.T.reshape((*shape, len(rows)), order="F").transpose(-1, *range(len(shape)))
     return rows.reshape(len(rows), *shape)

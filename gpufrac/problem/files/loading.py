@@ -1,26 +1,34 @@
 """The one place where a user's numbers come in, from a file or from Python."""
 
 import hashlib
+import math
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from itertools import takewhile
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import choice, count, known_keys, size_text
+from gpufrac.checks import choice, count, known_keys
 from gpufrac.errors import InputError, notice, shown, suggestion
-from gpufrac.problem.files.binary import Variables, binary_variables
-from gpufrac.problem.files.limits import MAX_TEXT_BYTES, check_size
-from gpufrac.problem.files.matrix_market import BANNER, read_matrix_market
-from gpufrac.problem.files.text import Reading, decode, parse_number, read_table
+from gpufrac.formulas.parsing import constant
+from gpufrac.problem.files.binary import binary_variables
+from gpufrac.problem.files.layout import ROW_NAMES
+from gpufrac.problem.files.limits import check_size
+from gpufrac.problem.files.matrix_market import BANNER, matrix_market_variable
+from gpufrac.problem.files.octave import octave_variables
+from gpufrac.problem.files.points import coordinates
+from gpufrac.problem.files.reading import Fitted, Reading
+from gpufrac.problem.files.table import read_table
+from gpufrac.problem.files.text import parse_number, read_text
+from gpufrac.problem.files.triplets import fitted_matrix
+from gpufrac.problem.files.variables import Variable, Variables, evident_variable
 
-Fitted = TypeVar("Fitted")
+Shape = tuple[int, ...]
+_FEW_VALUES = 100_000  # so few are read whatever their shape, for the better message
 
 
 def _numeric(array: Any, keep_sparse: bool) -> Any:
@@ -40,22 +48,34 @@ def _numeric(array: Any, keep_sparse: bool) -> Any:
 
 
 def as_numbers(key: str, value: Any, keep_sparse: bool = False) -> Any:
-    """A number, nested lists of numbers or of strings such as "-3+4j", an array, or a sparse matrix."""
+    """A number, nested lists of numbers or of strings such as "-3+4j" and "-pi^2", an array, or a sparse matrix."""
     try:
         if isinstance(value, bool) or np.ma.is_masked(value):
             raise ValueError
         array: Any = value if hasattr(value, "tocsr") else np.asarray(value)
         if array.dtype.kind in "UO":
-            array = np.array([parse_number(str(item)) for item in array.flat]).reshape(array.shape)
+            array = np.array([_number(key, item) for item in array.flat]).reshape(array.shape)
+    except InputError:
+        raise
+    except (ValueError, TypeError):
+        raise InputError(f"{key} = {shown(value)} must hold only numbers, in rows of equal length") from None
+    try:
         return _numeric(array, keep_sparse)
     except InputError as error:
         raise InputError(f"{key} = {shown(value)} {error}") from None
-    except (ValueError, TypeError):
-        raise InputError(f"{key} = {shown(value)} must hold only numbers, in rows of equal length") from None
+
+
+def _number(key: str, item: Any) -> complex:
+    try:
+        return parse_number(str(item))
+    except ValueError:
+        if not isinstance(item, str):
+            raise
+    return constant(key, str(item))
 
 
 def vector_shaped(array: Array) -> Array | None:
-    return array.ravel() if array.size and array.size == max(array.shape, default=1) else None
+    return array.reshape(-1) if array.size and array.size == max(array.shape, default=1) else None
 
 
 class DataFile:
@@ -63,8 +83,10 @@ class DataFile:
 
     @staticmethod
     def is_named_by(value: Any) -> bool:
-        looks_like_file = isinstance(value, str) and re.search(r"\.[A-Za-z]\w{1,3}$", value) is not None
-        return isinstance(value, Mapping | os.PathLike) or looks_like_file
+        """A string names a file if it has an ending, which the exponent of "-1.e3" is not."""
+        if isinstance(value, str):
+            return bool(re.search(r"\.[A-Za-z]\w{1,3}$", value) and not re.search(r"\d\.[eEdD]\d+[ij]?$", value))
+        return isinstance(value, Mapping | os.PathLike)
 
     def __init__(self, key: str, value: Any) -> None:
         given = value if isinstance(value, Mapping) else {"file": value}
@@ -74,6 +96,7 @@ class DataFile:
             raise InputError(f'{key} = {shown(value)} names no file; write {key} = {{ file = "data.csv" }}')
         self.key, self.path = key, Path(path).expanduser()
         self.name = f"{key} file {self.path}"
+        self._heeded: set[str] = set()
         if "decimal" in self.options:
             self.options["decimal"] = choice(f"{key}.decimal", self.options["decimal"], (".", ","))
         with self._named_errors():
@@ -90,79 +113,148 @@ class DataFile:
             yield
         except InputError as error:
             raise InputError(f"{self.name} {error}") from None
-        except Exception as error:  # the libraries behind five formats share no class of error
+        except Exception as error:  # the libraries behind the formats share no class of error
             raise InputError(f"{self.name} cannot be read ({error}); it may be damaged or cut short") from None
 
-    def variables(self) -> Variables | None:
-        """The arrays of a binary file; None for text."""
+    def option(self, name: str, default: Any = None) -> Any:
+        """An option that is never asked for has no effect, and the user hears of it."""
+        self._heeded.add(name)
+        return self.options.get(name, default)
+
+    def contents(self) -> Variables | str:
+        """The named arrays or sheets, or else the text of a table."""
         with self._named_errors():
-            return binary_variables(self.path)
+            if (variables := binary_variables(self.path)) is not None:
+                return variables
+            text = read_text(self.path)
+            if self.path.name.lower().endswith((".mtx", ".mtx.gz")) or BANNER.search(text[:4096]):
+                return {"": matrix_market_variable(text)}
+            variables = octave_variables(text)
+            return text if variables is None else variables
 
-    def read_variable(self, variables: Variables, option: str, keep_sparse: bool = False) -> Any:
-        """The variable that the option names, or else the only one."""
+    def variable_name(self, variables: Variables, option: str, as_matrix: bool = False) -> str:
+        """That which the option gives, or else the only one that can be meant."""
+        if list(variables) == [""]:
+            return ""
+        if not variables:
+            raise InputError(f"{self.name} holds no numeric array")
+        if (given := self.option(option)) is not None:
+            for name in variables:  # a struct's field may also be written as its path in an HDF5 file
+                if str(given).lstrip("/") in (name, name.replace(".", "/"), name.replace(".", "/value/") + "/value"):
+                    return name
+            raise InputError(f"{self.name} has no {option} = {shown(given)}. {suggestion(str(given), variables)}")
+        if (evident := evident_variable(variables, as_matrix)) is None:
+            names = ", ".join(list(variables)[:20])
+            raise InputError(
+                f'{self.name} holds {names}; choose one with {self.key} = {{ file = "...", {option} = "..." }}'
+            )
+        if len(variables) > 1:
+            notice(f'in {self.name}, {evident} was read, of {len(variables)} variables; {option} = "..." chooses one')
+        return evident
+
+    def read(self, variable: Variable, admits: Callable[[Shape], bool], expected: str, keep_sparse: bool) -> Any:
+        """An array, or the text of a sheet. `admits` is asked whether a large array could be of use at all."""
         with self._named_errors():
-            name = self.options.get(option, next(iter(variables)) if len(variables) == 1 else None)
-            if not variables:
-                raise InputError("holds no numeric array; save one at the top level of the file")
-            if name is None:
-                names = ", ".join(list(variables)[:20])
-                raise InputError(f'holds {names}; choose one with {self.key} = {{ file = "...", {option} = "..." }}')
-            if str(name).lstrip("/") not in variables:
-                raise InputError(f"has no {option} = {shown(name)}. {suggestion(str(name), variables)}")
-            return _numeric(variables[str(name).lstrip("/")](), keep_sparse)
+            if variable.shape and math.prod(variable.shape) > _FEW_VALUES and not admits(variable.shape):
+                check_size(variable.shape, sparse=keep_sparse)
+                raise InputError(f"holds {_shape_text(variable.shape)} values; it needs {expected}")
+            value = variable()
+            return value if isinstance(value, str) else _numeric(value, keep_sparse)
 
-    def readings(self, keep_sparse: bool = False) -> list[Reading]:
-        variables = self.variables()
-        if variables is not None:
-            found = [Reading(self.read_variable(variables, "variable", keep_sparse), [])]
-        else:
-            with self._named_errors():
-                if self.path.stat().st_size > MAX_TEXT_BYTES:
-                    raise InputError(f"is text of more than {size_text(MAX_TEXT_BYTES)}; save it as .npy or .npz")
-                text = decode(self.path.read_bytes())
-                if self.path.suffix.lower() == ".mtx" or BANNER.search(text[:4096]):
-                    found = [Reading(read_matrix_market(text), [])]
-                else:
-                    found = read_table(text, self.options.get("decimal"))
-                found = [replace(one, values=_numeric(one.values, keep_sparse)) for one in found]
-        return [self._column(found[0])] if "column" in self.options else found
+    def readings(
+        self, contents: Variables | str, admits: Callable[[Shape], bool], expected: str, keep_sparse: bool = False
+    ) -> list[Reading]:
+        separator = None
+        if not isinstance(contents, str):
+            variable = contents[self.variable_name(contents, "variable", as_matrix=keep_sparse)]
+            value = self.read(variable, admits, expected, keep_sparse or "column" in self.options)
+            if not isinstance(value, str):
+                return [Reading(value)]
+            contents, separator = value, "\t"
+        with self._named_errors():
+            return read_table(contents, self.option("decimal"), separator)
 
-    def _column(self, table: Reading) -> Reading:
-        column, key = self.options["column"], f"{self.name}: column"
-        if table.values.ndim != 2 or (isinstance(column, str) and not table.header):
+    def column(self, table: Reading, option: str) -> int:
+        """The place of the column that an option names or counts."""
+        column, key = self.option(option), f"cannot be used so: {option}"
+        if not table.is_table or (isinstance(column, str) and not table.header):
             raise InputError(f"{key} = {shown(column)} needs a table, and a name needs a header; give a number from 1")
+        if not isinstance(column, str):
+            place = count(key, column, table.values.shape[1]) - 1
+            if table.header[:1] in ([""], [ROW_NAMES]):
+                table.doubts.append(f"{option} = {column} is {table.name(place)}: the unnamed first column counts")
+            return place
         names = [name.lower() for name in table.header]
-        if isinstance(column, str):
-            column = names.index(choice(key, column, names)) + 1
-        return replace(table, values=table.values[:, count(key, column, table.values.shape[1]) - 1], header=[])
+        same = [place for place, name in enumerate(table.header) if name == column.strip()]
+        same = same or [place for place, name in enumerate(names) if name == choice(key, column, filter(None, names))]
+        if len(same) > 1:
+            raise InputError(f"has {len(same)} columns headed {shown(column)}; give a number, as in {option} = 2")
+        return same[0]
+
+    def chosen_column(self, table: Reading) -> Array:
+        return table.take([self.column(table, "column")])[:, 0]
 
     def choose(self, readings: list[Reading], fit: Callable[[Reading], Fitted | None], expected: str) -> Fitted:
-        """The one reading that `fit` accepts."""
-        fitting = [(reading, fitted) for reading in readings if (fitted := fit(reading)) is not None]
+        """The one reading that `fit` accepts, of those with the fewest guesses. `fit` may raise why it does not."""
+        fitting, errors = [], []
+        for reading in readings:
+            try:
+                fitting += [(reading, fitted)] if (fitted := fit(reading)) is not None else []
+            except InputError as error:
+                errors += [] if reading.guesses else [error]
         if not fitting:
-            shapes = " or ".join(" × ".join(map(str, reading.values.shape)) or "1" for reading in readings)
-            narrow = readings[0].values.ndim == 2 and 1 < readings[0].values.shape[1] <= 8 and "matrix" not in expected
-            hint = '. To use one column, add column = 2 or column = "name" beside `file`' if narrow else ""
-            raise InputError(f"{self.name} holds {shapes} values; it needs {expected}{hint}")
-        if len(fitting) > 1:
-            raise InputError(
-                f'{self.name} is ambiguous: its commas could separate values or mark decimals. Add decimal = "." or '
-                'decimal = "," beside `file`'
-            )
-        if fitting[0][0].objection:
-            raise InputError(f"{self.name} {fitting[0][0].objection}")
-        if fitting[0][0].doubt:
-            notice(f"in {self.name}, {fitting[0][0].doubt}")
-        return fitting[0][1]
+            raise InputError(f"{self.name} {errors[0] if errors else self._misfit(readings, expected)}")
+        fitting.sort(key=lambda pair: pair[0].guesses)
+        (reading, fitted), *rivals = fitting
+        if rivals and rivals[0][0].guesses == reading.guesses == 0:
+            fix = 'decimal = "." or decimal = "," beside `file`'
+            if "column" not in self.options or rivals[0][0].shape[1] > 1:
+                raise InputError(
+                    f"{self.name} is ambiguous: its commas could separate values or mark decimals. Add {fix}"
+                )
+            reading.doubts.append(f"commas were read as separators, not as decimal marks; to settle it, add {fix}")
+        if objections := [reading.objections[column] for column in reading.used if column in reading.objections]:
+            raise InputError(f"{self.name} {objections[0]}")
+        reading.doubt_the_first_row(fits_without=any(rival.shape[0] < reading.shape[0] for rival, _ in rivals))
+        reading.doubt_the_order()
+        self.tell(reading.doubts)
+        return fitted
+
+    def tell(self, doubts: list[str]) -> None:
+        """Once the file has been read."""
+        unheeded = [name for name in self.options if name not in self._heeded]
+        for doubt in (*doubts, *(f"{name} = {shown(self.options[name])} has no effect" for name in unheeded)):
+            notice(f"in {self.name}, {doubt}")
+
+    def _misfit(self, readings: list[Reading], expected: str) -> str:
+        shapes = [reading.shape for reading in readings if not reading.guesses]
+        if "column" in self.options:
+            return f"holds {shapes[0][0]} values in that column; it needs {expected}"
+        narrow = len(shapes[0]) == 2 and 1 < shapes[0][1] <= 8 and "matrix" not in expected
+        hint = '. To use one column, add column = 2 or column = "name" beside `file`' if narrow else ""
+        return f"holds {' or '.join(map(_shape_text, shapes))} values; it needs {expected}{hint}"
 
     def array(
         self, fit: Callable[[Any], Fitted | None], expected: str, keep_sparse: bool = False, names: Sequence[str] = ()
     ) -> Fitted:
-        """If a header holds the first of `names`, the columns with those names are taken, in that order."""
+        """`keep_sparse` asks for a matrix, which may be a list of entries or edges; `names` for coordinates."""
+
+        def admits(shape: Shape) -> bool:
+            if "column" in self.options:
+                shape = shape[:1]
+            narrow_table = len(shape) == 2 and shape[1] <= 8 and (keep_sparse or bool(names))
+            square = keep_sparse and len(shape) == 2 and shape[0] == shape[1]
+            return narrow_table or square or fit(np.broadcast_to(1.0, shape)) is not None
 
         def fit_reading(reading: Reading) -> Fitted | None:
-            header = [re.split(r"[\s(\[]", name.lower())[0] for name in reading.header]
-            columns = [header.index(name) for name in takewhile(header.__contains__, names)]
-            return fit(reading.values[:, columns] if columns else reading.values)
+            if "column" in self.options:
+                return fit(self.chosen_column(reading))
+            if keep_sparse:
+                return fitted_matrix(reading, self.key, fit)
+            return fit(coordinates(reading, "".join(names)) if names else reading.numbers())
 
-        return self.choose(self.readings(keep_sparse), fit_reading, expected)
+        return self.choose(self.readings(self.contents(), admits, expected, keep_sparse), fit_reading, expected)
+
+
+def _shape_text(shape: Shape) -> str:
+    return " × ".join(map(str, shape)) or "1"

@@ -1,6 +1,7 @@
 """Matrix Market files. SciPy's reader is not used: it reads 1.5D+02 as 1.5 and 2,5 as 2, without a word."""
 
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,14 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.problem.files.limits import check_size
 from gpufrac.problem.files.text import parse_row
+from gpufrac.problem.files.variables import Variable
 
 BANNER = re.compile(r"^[ \t]*%%? ?MatrixMarket\b(.*)$", re.I | re.M)
 _PARTS = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "hermitian", "skew-symmetric")
 
 
-def read_matrix_market(text: str) -> Any:
-    from scipy import sparse
-
+def matrix_market_variable(text: str) -> Variable:
     banner = BANNER.search(text)
     words = banner[1].lower().split() if banner else []
     if (
@@ -43,7 +43,13 @@ def read_matrix_market(text: str) -> Any:
     )
     if len(lines) != expected:
         raise InputError(f"holds {len(lines):,} entries where its header claims {expected:,}; it may be cut short")
+    return Variable(partial(_matrix, lines, rows, columns, listed, parts, symmetry), (rows, columns))
 
+
+def _matrix(lines: list[tuple[int, str]], rows: int, columns: int, listed: bool, parts: int, symmetry: str) -> Any:
+    from scipy import sparse
+
+    expected, below = len(lines), int(symmetry == "skew-symmetric")
     entries = _entries(lines, 2 * listed + parts)
     values = np.ones(expected) if not parts else entries[:, -1] if parts == 1 else entries[:, -2] + 1j * entries[:, -1]
     if listed:
@@ -73,7 +79,7 @@ def _entries(lines: list[tuple[int, str]], width: int) -> Array:
         pass
     rows = []
     for number, line in lines:
-        rows.append(parse_row(line.replace(",", ".").split(), number))
+        rows.append(parse_row(line.replace(",", ".").split(), f"on line {number}"))
         if len(rows[-1]) != width or np.iscomplexobj(rows[-1]) or not np.isfinite(rows[-1]).all():
             raise InputError(f"has {shown(line)} on line {number}; each entry needs {width} finite real numbers")
     return np.array(rows)

@@ -1,0 +1,73 @@
+"""What the names in a header say about their columns."""
+
+import re
+
+_TIME_UNIT = r"(?:[mµμun]?s|secs?|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|yrs?|years?)"
+_LENGTH_UNIT = r"(?:[kcmµμun]?m|in|ft|met(?:er|re)s?)"
+_COORDINATE = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|loc(?:ation)?s?|nodes?|points?)"
+_UNIT = re.compile(rf"[\[(].*[\])]|-|%|K|°C|[kM]?(?:W|Pa|N|J|g)|\w+/\w+\S*|{_TIME_UNIT}|{_LENGTH_UNIT}")
+
+
+def _words(name: str) -> str:
+    """Time (s), time_s, time.s. and TimeS all become "time s"."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def _best(names: list[str], *tests: list[bool]) -> list[int]:
+    """The columns that pass the first test that any passes."""
+    return next(([column for column in range(len(names)) if test[column]] for test in tests if any(test)), [])
+
+
+def time_columns(names: list[str], sure: bool = False) -> list[int]:
+    """T is more likely a temperature, as is t_wall."""
+    words = [_words(name) for name in names]
+    exact = [
+        name == "t" or bool(re.fullmatch(rf"(elapsed )?times? ?(in )?{_TIME_UNIT}?|t (in )?{_TIME_UNIT}", word))
+        for name, word in zip(names, (word.strip() for word in words), strict=True)
+    ]
+    if sure:
+        return _best(names, exact)
+    begins = [bool(re.match(r"(t|(?i:times?))\b", name)) for name in names]
+    ends = [bool(re.search(rf"\btime( {_TIME_UNIT})?$", word)) for word in words]
+    return _best(names, exact, begins, ends)
+
+
+def axis_columns(names: list[str], axis: str) -> list[int]:
+    """x, X [m], x_coord, coordX, ParaView's Points:0 and Abaqus's COORD.COOR1, but not x_velocity or u_x."""
+    place = "xyz".index(axis)
+    pattern = rf"({_COORDINATE} ?)*{axis}( ?{_COORDINATE})*( {_LENGTH_UNIT})?|points {place}|(coord )?coor{place + 1}"
+    return _best(
+        names,
+        [bool(re.fullmatch(pattern, _words(name))) for name in names],
+        [re.split(r"[\s(\[]", name.lower())[0] == axis for name in names],
+    )
+
+
+def numbers_rows(name: str) -> bool:
+    """Whether a column of that name holds the numbers of rows or nodes."""
+    counter = r"(ids?|no|nr|num|number|index|idx|label|tag)"
+    return bool(re.fullmatch(rf"((nodes?|vertex|point|dof|row|n) ?)?{counter}?|i|unnamed 0", _words(name)))
+
+
+def is_units_row(cells: list[str]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= max(1, sum(map(bool, cells)))
+
+
+def index_columns(names: list[str]) -> tuple[list[int], bool] | None:
+    """The columns of row and column indices, or of the two ends of an edge; and whether they are the latter."""
+    words = [re.sub(r" ?(index|idx|ind|id)$", "", _words(name)).replace(" ", "") for name in names]
+    weighted = "weight" in words
+    for first, second, are_ends in (
+        ("i", "j", weighted),
+        ("row", "col", weighted),
+        ("row", "column", weighted),
+        ("rows", "cols", weighted),
+        ("source", "target", True),
+        ("src", "dst", True),
+        ("from", "to", True),
+        ("fromnode", "tonode", True),
+        ("node1", "node2", True),
+    ):
+        if first in words and second in words:
+            return [words.index(first), words.index(second)], are_ends
+    return None
