@@ -1,6 +1,7 @@
 """The sweep file."""
 
 import inspect
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -35,6 +36,16 @@ _HINTS = (
     (r"\b(True|False|TRUE|FALSE|Inf|INF)\b", "Write true, false and inf in lower case"),
     (r"=[\s\[]*[^\s\[\"'{]*[A-Za-z*/^]", "Put names and formulas in quotes, and give numbers as plain decimals"),
 )
+_QUOTED_VALUE = re.compile(r'\b(\w+)(["\']?[ \t]*=[ \t]*)"([^"\n]*)"')
+
+
+def _with_plain_backslashes(match: re.Match[str]) -> str:
+    """No path holds a line end or a tab, so in "data\\new.csv" the backslash is meant as it stands."""
+    key, equals, value = match.groups()
+    is_path = key.lower() in (*_FILE_KEYS, "file") or DataFile.is_named_by(value)
+    if is_path and "\\" in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8}", "", value):
+        value = value.replace("\\", "\\\\")
+    return f'{key}{equals}"{value}"'
 
 
 def _parse(path: Path) -> tuple[str, dict[str, Any]]:
@@ -47,7 +58,7 @@ def _parse(path: Path) -> tuple[str, dict[str, Any]]:
     except InputError as error:
         raise InputError(f"sweep file {path} {error}") from None
     try:
-        return text, tomllib.loads(text)
+        return text, tomllib.loads(_QUOTED_VALUE.sub(_with_plain_backslashes, text))
     except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
@@ -85,7 +96,9 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         if isinstance(value, str) and (
             key in (*_FILE_KEYS, "file") or (key == "eigenvalues" and DataFile.is_named_by(value))
         ):
-            return folder / Path(value).expanduser()
+            path = folder / Path(value).expanduser()
+            # A sweep file written on Windows also serves on a cluster.
+            return path if os.path.exists(path) else folder / Path(value.replace("\\", "/")).expanduser()
         if isinstance(value, dict) and key != "file":
             return {name: anchor("file", item) if name.lower() == "file" else item for name, item in value.items()}
         return value
