@@ -39,8 +39,20 @@ def advection(size, speed):
     )
 
 
-def graded(size):
-    widths = np.diff(np.linspace(0, 1, size + 2) ** 3)
+def line(size, boundary="dirichlet"):
+    if boundary == "dirichlet":
+        return sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+    return sparse.csr_array(direct.second_difference(size, 1, boundary))
+
+
+def slowest(**keys):
+    """The eigenvalues of −A, nearest zero first."""
+    values = -gf.Matrix(**keys).spectrum
+    return values[np.argsort(np.abs(values))]
+
+
+def graded(size, grading=3):
+    widths = np.diff(np.linspace(0, 1, size + 2) ** grading)
     stiffness = sparse.diags_array(
         [-1 / widths[1:-1], 1 / widths[:-1] + 1 / widths[1:], -1 / widths[1:-1]], offsets=[-1, 0, 1]
     )
@@ -101,20 +113,20 @@ def test_ill_conditioned_eigenvectors_are_refused(matrix):
         gf.solve(gf.Problem(gf.Matrix(matrix), initial=1), "be", 0.5, 4)
 
 
-def test_lost_digits_of_a_symmetric_matrix_are_announced():
+def test_lost_digits_of_a_symmetric_problem_are_announced():
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 30)))[0]
-    matrix = (rotation * np.geomspace(1, 1e10, 30)) @ rotation.T
+    matrix = (rotation * np.geomspace(1, 1e9, 30)) @ rotation.T
     with pytest.warns(gf.Notice, match="diagonalised only to"):
-        gf.solve(gf.Problem(gf.Matrix(stiffness=matrix + matrix.T), initial=1), "be", 0.5, 4)
+        slowest(stiffness=matrix + matrix.T + np.eye(30), mass=matrix + matrix.T)
 
 
-def test_penalised_boundary_rows_are_refused_whole_and_work_with_the_slowest_modes():
+@pytest.mark.parametrize("modes", [None, 10])
+def test_penalised_boundary_rows_leave_the_slow_modes_right(modes):
     stiffness = advection(100, 0)
     stiffness[0, 0] = stiffness[-1, -1] = 1e30
-    with pytest.raises(gf.InputError, match="Remove penalised boundary rows"):
-        gf.solve(gf.Problem(gf.Matrix(stiffness=stiffness), initial=1), "be", 0.5, 4)
     expected = np.linalg.eigvalsh(stiffness[1:-1, 1:-1])[:10]
-    assert_close(np.sort(-gf.Matrix(stiffness=stiffness, modes=10).spectrum), expected, 1e-11)
+    with pytest.warns(gf.Notice, match="2 of 100 rows with a penalty"):
+        assert_close(slowest(stiffness=stiffness, modes=modes)[:10], expected, 1e-11)
 
 
 @pytest.mark.parametrize("name", ["advection", "complex eigenvalues"])
@@ -188,6 +200,10 @@ def test_the_wrong_sign_gets_a_notice():
         ({"stiffness": np.eye(2), "mass": [[1, 2], [2, 1]]}, "positive definite"),
         ({"stiffness": np.eye(2), "mass": [[0, 1], [1, 0]]}, "positive definite"),
         ({"stiffness": np.eye(2), "mass": [[1, 0], [0, 0]]}, "positive definite"),
+        ({"stiffness": np.eye(2), "mass": [1, 0]}, "positive definite"),
+        ({"stiffness": np.eye(2), "mass": [1, 2, 3]}, "or the 2 values of its diagonal"),
+        ({"stiffness": line(5), "drop_fixed": True}, "has 0 of 5 rows"),
+        ({"stiffness": line(5), "drop_fixed": [0, 4]}, "must be true or false"),
         ({"stiffness": np.eye(2), "points": np.ones((3, 4))}, "2 rows of 1 to 3"),
         ({"stiffness": advection(9, 1), "modes": 3}, "needs a symmetric"),
         ({"stiffness": sparse.eye_array(3000, k=1)}, "may have 2,500"),

@@ -1,20 +1,20 @@
-"""Eigenvalues and eigenvectors of K v = μ M v, checked against a direct solve."""
+"""All eigenvalues and eigenvectors of K v = μ M v, checked by residuals at every time scale."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
+from scipy import linalg
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
+from gpufrac.problem.pencil import EPSILON, Pencil
+from gpufrac.problem.rounding import Rounding
 
 MAX_CONDITION = 1e6
 ACCURACY = 1e-9
 _USELESS_ACCURACY = 1e-6
-_EPSILON = np.finfo(float).eps
-_POLISHED_MODES = 64
+_TRUSTED_SPAN = 1e4  # of the eigenvalues that one call of LAPACK gives to 12 digits
+_MARGIN = 4  # by which other data may fare worse than the probes
 
 
 @dataclass(frozen=True)
@@ -26,105 +26,67 @@ class Decomposition:
     condition: float = 1.0  # of `skew`
 
 
-def is_hermitian(matrix: Any) -> bool:
-    """To rounding, entry by entry against the diagonal, so that a few huge rows hide nothing."""
-    defect = sparse.coo_array(matrix - matrix.conj().T)
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    allowed = 32 * _EPSILON * scale[defect.row] * scale[defect.col]
-    return bool(np.all(np.abs(defect.data) <= allowed))
-
-
-def is_positive_definite(matrix: Any) -> bool:
-    """Of a Hermitian matrix: elimination down the diagonal meets only positive pivots."""
-    try:
-        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    pivots = factors.U.diagonal().real[factors.perm_c]
-    on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
-    return bool(on_diagonal and np.all(pivots > 100 * _EPSILON * np.abs(matrix.diagonal())))
-
-
-def decompose(name: str, stiffness: Any, mass: Any, hermitian: bool) -> Decomposition:
-    """All modes of sparse K and M; M may be None."""
-    reduced, root = stiffness.toarray(), None
-    if mass is not None:
-        root = np.linalg.cholesky(mass.toarray())
+def decompose(name: str, rounding: Rounding, hermitian: bool) -> Decomposition:
+    pencil = rounding.pencil
+    reduced, root = pencil.stiffness.toarray(), None
+    if pencil.mass is not None:
+        root = np.linalg.cholesky(pencil.mass.toarray())
         half = linalg.solve_triangular(root, reduced, lower=True)
         reduced = linalg.solve_triangular(root, half.conj().T, lower=True).conj().T
     values, vectors, condition = (*np.linalg.eigh(reduced), None) if hermitian else _general_modes(name, reduced)
 
     nodal = vectors if root is None else linalg.solve_triangular(root.conj().T, vectors)
     if hermitian:
-        candidates = [_polished(stiffness, mass, values, nodal)]
+        refine(pencil, values, nodal)
+        found, left = orthonormal(pencil, values, nodal), nodal.conj()
+        is_zero, versions = rounding.zeros(values, nodal), [values]
     else:
         inverse = vectors.conj().T if condition is None else np.linalg.inv(vectors)
+        left = inverse.T if root is None else linalg.solve_triangular(root.T, inverse.T)
         inverse = inverse if root is None else inverse @ root.conj().T
-        candidates = _cleaned(
-            stiffness,
-            mass,
-            Decomposition(values, nodal, inverse, None if condition is None else vectors, condition or 1.0),
-        )
+        found = Decomposition(values, nodal, inverse, None if condition is None else vectors, condition or 1.0)
+        is_zero, versions = _corrected(rounding, found, left)
 
-    errors = [_resolvent_error(stiffness, mass, candidate) for candidate in candidates]
-    error, result = min(errors), candidates[int(np.argmin(errors))]
-    _judge(name, error, result.values, condition)
-    return result
+    errors = [_resolvent_error(pencil, replace(found, values=version), left, is_zero) for version in versions]
+    values = np.where(is_zero, 0, versions[int(np.argmin(errors))])
+    judge(name, _MARGIN * min(errors), values, condition)
+    return replace(found, values=values)
 
 
-def _judge(name: str, error: float, values: Array, condition: float | None = None) -> None:
+def orthonormal(pencil: Pencil, values: Array, vectors: Array) -> Decomposition:
+    return Decomposition(values, vectors, np.ascontiguousarray(pencil.weighted(vectors).conj().T))
+
+
+def judge(name: str, error: float, values: Array, condition: float | None = None) -> None:
     if error <= ACCURACY:
         return
     sizes = np.abs(values[values != 0])
-    spread = f"its eigenvalues span a factor of {sizes.max(initial=0) / sizes.min(initial=np.inf):.1e}"
-    found = f"{name} is diagonalised only to {error:.0e}, against a direct solve: {spread}"
+    found = f"{name} is diagonalised only to {error:.0e}: the eigenvalues found span a factor of "
+    found += f"{sizes.max(initial=0) / sizes.min(initial=np.inf):.1e}"
     if condition is not None:
-        raise _ill_conditioned(f"{found}, and its eigenvectors have condition number {condition:.1e}")
-    fix = "Remove penalised boundary rows if there are any, or set `modes` to keep only the slowest modes"
+        found += f", and the eigenvectors have condition number {condition:.1e}"
     if not error <= _USELESS_ACCURACY:
-        raise InputError(f"{found}, which is its condition number. {fix}")
-    notice(f"{found}. Expect no more digits than that. {fix}")
+        raise InputError(f"{found}. It is too ill-conditioned to split into modes; use a coarser or more even mesh")
+    notice(f"{found}. Expect no more digits than that")
 
 
-def slowest_modes(name: str, stiffness: Any, mass: Any, count: int) -> Decomposition:
-    """The `count` modes nearest zero of a Hermitian problem."""
-    size = stiffness.shape[0]
-    if 2 * count + 1 >= size:
-        every = decompose(name, stiffness, mass, hermitian=True)
-        kept = np.argsort(np.abs(every.values), kind="stable")[:count]
-        return Decomposition(every.values[kept], every.vectors[:, kept], every.inverse[kept])
-    typical = np.median(np.abs(stiffness.diagonal() / (1 if mass is None else mass.diagonal())))
-    shift = -1e-7 * (typical or 1)  # just off zero, which may be an eigenvalue
-    shifted = sparse.csc_array(stiffness - shift * (sparse.eye_array(size) if mass is None else mass))
-    try:
-        solve = splu(shifted).solve
-        inverse = LinearOperator(shifted.shape, solve, dtype=shifted.dtype)
-        start = np.random.default_rng(0).standard_normal(size)
-        _, vectors = eigsh(stiffness.astype(shifted.dtype), count, mass, sigma=shift, v0=start, OPinv=inverse)
-    except (ArpackError, RuntimeError) as error:
-        raise InputError(f"the slowest modes of {name} were not found ({error}); try another `modes`") from None
-    # One more solve removes traces of very stiff modes, which would swamp the products with K.
-    vectors = solve(_weighted(mass, vectors))
-    vectors /= np.linalg.norm(vectors, axis=0)
-    adjoint = vectors.conj().T
-    values, mixing = linalg.eigh(adjoint @ (stiffness @ vectors), adjoint @ _weighted(mass, vectors))
-    found = _polished(stiffness, mass, values, vectors @ mixing)
+def refine(pencil: Pencil, values: Array, vectors: Array) -> None:
+    """Correct the slow modes of a Hermitian pair in place: LAPACK's errors are relative to the largest eigenvalue.
 
-    correction = solve(stiffness @ found.vectors - _weighted(mass, found.vectors) * found.values)
-    correction -= found.vectors @ (found.inverse @ correction)
-    _judge(name, float(np.max(np.abs(correction).max(axis=0) / np.abs(found.vectors).max(axis=0))), found.values)
-    return found
-
-
-def _weighted(mass: Any, vectors: Array) -> Array:
-    return np.asarray(vectors if mass is None else mass @ vectors)
-
-
-def _ill_conditioned(finding: str) -> InputError:
-    return InputError(
-        f"{finding}, so splitting it into modes would not give nine digits. "
-        "The matrix is defective or far from symmetric: weaken the advection, or symmetrise it by a change of variables"
-    )
+    The slow modes are turned away from the others to first order, and diagonalised among themselves; then the slow
+    ones among those, and so on.
+    """
+    slow = np.arange(len(values))
+    while (slow := slow[_TRUSTED_SPAN * np.abs(values[slow]) < np.abs(values[slow]).max()]).size:
+        before = vectors[:, slow]
+        coupling, gaps = vectors.conj().T @ pencil.residual(values[slow], before), values[slow] - values[:, None]
+        separate = np.abs(gaps) > 1e7 * np.abs(coupling)
+        separate[slow] = False
+        turn = np.where(separate, coupling / np.where(separate, gaps, 1), 0)
+        turned = before + vectors @ turn
+        vectors -= before @ turn.conj().T  # a rotation, so that the vectors stay orthonormal
+        values[slow], mixing = np.linalg.eigh(turned.conj().T @ pencil.stiff(turned))
+        vectors[:, slow] = turned @ mixing
 
 
 def _general_modes(name: str, matrix: Array) -> tuple[Array, Array, float | None]:
@@ -132,71 +94,58 @@ def _general_modes(name: str, matrix: Array) -> tuple[Array, Array, float | None
     adjoint, size = matrix.conj().T, np.linalg.norm(matrix, 1)
     if np.abs(matrix @ adjoint - adjoint @ matrix).max() <= 1e-12 * size**2:
         triangle, vectors = linalg.schur(matrix, output="complex")
-        if np.abs(np.triu(triangle, 1)).max() <= 100 * _EPSILON * size:
+        if np.abs(np.triu(triangle, 1)).max() <= 100 * EPSILON * size:
             return triangle.diagonal().copy(), vectors, None
     values, vectors = np.linalg.eig(matrix)
     condition = float(np.linalg.cond(vectors))
     if not condition <= MAX_CONDITION:
-        raise _ill_conditioned(f"the eigenvectors of {name} have condition number {condition:.1e}")
+        raise InputError(
+            f"the eigenvectors of {name} have condition number {condition:.1e}, so splitting it into modes would not "
+            "give nine digits: it is defective or far from symmetric. Advection–diffusion works up to a Péclet "
+            "number of about 25. Beyond that, use a solver that steps with the matrix itself; a change of variables "
+            "loses the same digits"
+        )
     return values, vectors, condition
 
 
-def _polished(stiffness: Any, mass: Any, values: Array, vectors: Array) -> Decomposition:
-    """Correct the slow modes to first order: LAPACK's errors are relative to the largest eigenvalue."""
-    slow = np.argsort(np.abs(values))[:_POLISHED_MODES]
-    for _ in range(2):
-        residual = stiffness @ vectors[:, slow] - _weighted(mass, vectors[:, slow]) * values[slow]
-        coupling, gaps = vectors.conj().T @ residual, values[slow] - values[:, None]
-        separate = np.abs(gaps) > 1e6 * np.abs(coupling)
-        turn = np.where(separate, coupling / np.where(separate, gaps, 1), 0)
-        values[slow] += coupling[slow, np.arange(len(slow))].real
-        turn[slow] = (turn[slow] - turn[slow].conj().T) / 2  # a rotation, so that the vectors stay orthonormal
-        correction, before = vectors @ turn, vectors[:, slow]
-        turn[slow] = 0
-        vectors -= before @ turn.conj().T
-        vectors[:, slow] += correction
-    sizes = np.abs(vectors[:, slow])
-    rounding = 8 * _EPSILON * np.sum(sizes * (abs(stiffness) @ sizes), axis=0)
-    values[slow] = np.where(np.abs(values[slow]) <= rounding, 0, values[slow])
-    values[np.abs(values) <= 4 * _EPSILON * np.abs(values).max() * (values[slow] == 0).all()] = 0
-    return Decomposition(values, vectors, np.ascontiguousarray(_weighted(mass, vectors).conj().T))
-
-
-def _cleaned(stiffness: Any, mass: Any, found: Decomposition) -> list[Decomposition]:
-    """With any real or imaginary part of μ that is rounding set to zero: as found, and corrected by its residual.
+def _corrected(rounding: Rounding, found: Decomposition, left: Array) -> tuple[Array, list[Array]]:
+    """Which μ are zero; and μ as found and corrected by its residual, without a real or imaginary part of rounding.
 
     The correction helps slow modes, but skew eigenvectors amplify it, so neither version is always the better.
     """
-    left = found.inverse
-    if mass is not None:
-        left = splu(sparse.csc_array(mass.T, dtype=left.dtype)).solve(np.ascontiguousarray(left.T)).T
-    residual = stiffness @ found.vectors - _weighted(mass, found.vectors) * found.values
-    values = found.values + np.sum(left.T * residual, axis=0)
-    rounding = 8 * _EPSILON * np.sum(np.abs(left.T) * (abs(stiffness) @ np.abs(found.vectors)), axis=0)
-
-    def cleaned(version: Array) -> Decomposition:
-        parts = np.where(np.abs(values.real) <= rounding, 0, version.real)
-        if np.iscomplexobj(values):
-            parts = parts + 1j * np.where(np.abs(values.imag) <= rounding, 0, version.imag)
-        return replace(found, values=parts)
-
-    return [cleaned(found.values), cleaned(values)]
+    pencil = rounding.pencil
+    values = found.values + np.sum(left * pencil.residual(found.values, found.vectors), axis=0)
+    noise = 8 * EPSILON * np.sum(np.abs(left) * (abs(pencil.stiffness) @ np.abs(found.vectors)), axis=0)
+    is_zero = rounding.zeros(values, found.vectors, left)
+    versions = [np.where(is_zero, values, found.values), values]
+    if np.iscomplexobj(values):
+        is_real = np.abs(values.imag) <= noise
+        is_imaginary = ~is_real & (np.abs(values.real) <= noise)
+        versions = [np.where(is_imaginary, 0, one.real) + 1j * np.where(is_real, 0, one.imag) for one in versions]
+    return is_zero, versions
 
 
-def _resolvent_error(stiffness: Any, mass: Any, found: Decomposition) -> float:
-    """Relative difference between (σM + K)⁻¹Mb through the modes and by a refined LU solve, for a slow σ."""
-    sizes = np.abs(found.values[found.values != 0])
+def _times(matrix: Array, columns: Array) -> Array:
+    """Without a complex copy of a real matrix."""
+    if np.iscomplexobj(matrix):
+        return np.asarray(matrix @ columns)
+    return np.asarray(matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
+
+
+def _resolvent_error(pencil: Pencil, found: Decomposition, left: Array, is_zero: Array) -> float:
+    """The worst relative error of (σM + K)⁻¹Mb through the modes, for a σ in each decade of the spectrum.
+
+    The error is what one step of iterative refinement, with an exact residual, would add.
+    """
+    sizes = np.abs(found.values[~is_zero & (found.values != 0)])
     if not sizes.size:
         return 0.0
-    shifts = sizes.min() * np.exp(1j * np.linspace(0.3, 6, 16))
-    shift = shifts[np.argmax(np.abs(shifts[:, None] + found.values).min(axis=1))]
-    mass = sparse.eye_array(len(found.values), format="csr") if mass is None else mass
-    load = 1 + np.random.default_rng(0).standard_normal((len(found.values), 2))
-    factors = splu(sparse.csc_array(shift * mass + stiffness))
-    direct = np.zeros(load.shape, np.clongdouble)
-    for _ in range(3):
-        residual = mass @ (load - shift * direct) - stiffness @ direct
-        direct += factors.solve(residual.astype(complex))
-    modal = (found.inverse @ load) / (shift + found.values[:, None])
-    through_modes = found.vectors @ modal.real + 1j * (found.vectors @ modal.imag)
-    return float(np.abs(through_modes - direct).max() / np.abs(direct).max())
+    decades = np.unique(np.rint(np.log10(sizes / sizes.min())))
+    circles = sizes.min() * 10 ** decades[:, None] * np.exp(1j * np.linspace(0.3, 6, 16))
+    shifts = np.repeat([ring[np.argmax(np.abs(ring[:, None] + found.values).min(axis=1))] for ring in circles], 2)
+    load = 1 + np.random.default_rng(0).standard_normal((pencil.size, len(shifts)))
+    poles = shifts + found.values[:, None]
+    solution = _times(found.vectors, (found.inverse @ load) / poles)
+    residual = pencil.weighted(load) - pencil.residual(-shifts, solution)
+    error = _times(found.vectors, _times(left.T, residual) / poles)
+    return float(np.max(np.abs(error).max(axis=0) / np.abs(solution).max(axis=0)))

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpufrac.arrays import Array, BackendArray
+from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import count
+from gpufrac.checks import count, flag
 from gpufrac.errors import InputError, notice
 from gpufrac.problem.basis import Basis
+from gpufrac.problem.dense_basis import DenseBasis
 from gpufrac.problem.files.loading import DataFile, as_numbers
 from gpufrac.problem.operator import Modifiers, Operator, describe_array
 
@@ -25,6 +26,7 @@ class Matrix(Operator):
     """A = `matrix`, or A = −M⁻¹K from `stiffness` K and an optional `mass` M. Each is dense, sparse or a path.
 
     `points` holds a row of coordinates for each unknown. `modes` keeps only that many of the slowest modes.
+    `drop_fixed` holds u at 0 on the nodes whose rows are those of the identity, zero or penalised.
     """
 
     def __init__(
@@ -35,11 +37,12 @@ class Matrix(Operator):
         mass: Any = None,
         points: Any = None,
         modes: int | None = None,
+        drop_fixed: bool = False,
         diffusivity: float = 1.0,
         power: float = 1.0,
         angle: float = 0.0,
     ) -> None:
-        from gpufrac.problem.decomposition import is_hermitian, is_positive_definite
+        from gpufrac.problem.digits import digits_of, symmetrised
 
         if (matrix is None) == (stiffness is None):
             raise InputError("give either `matrix`, which is A itself, or `stiffness` K, for A = −M⁻¹K; not both")
@@ -50,20 +53,19 @@ class Matrix(Operator):
         self._key = "stiffness" if matrix is None else "matrix"
         self._stiffness = self._square("stiffness", stiffness) if matrix is None else -self._square("matrix", matrix)
         self.shape = (self._stiffness.shape[0],)
-        self._kept = None if modes is None else count("modes", modes, self.points)
-        self._hermitian = is_hermitian(self._stiffness)
-        self._check_size()
+        self._mass = None if mass is None else self._read_mass(mass)
+        self._settle_triangles()
+        self._free = self._settle_fixed_nodes(flag("drop_fixed", drop_fixed))
+        self._unknowns: int = self._stiffness.shape[0]
+        self._kept = None if modes is None else count("modes", modes, self._unknowns)
 
-        self._mass = None if mass is None else self._square("mass", mass)
+        self._digits = digits_of(self._stiffness)
+        symmetric = symmetrised(self._name(self._key), self._stiffness, self._digits)
+        self._hermitian = symmetric is not None
+        self._stiffness, self._digits = symmetric or (self._stiffness, self._digits)
+        self._check_size()
         if self._mass is not None:
-            name = self._name("mass")
-            if self._mass.shape[0] != self.points:
-                raise InputError(f"{name} has {self._mass.shape[0]} rows; it needs {self.points}, as the stiffness has")
-            if not (is_hermitian(self._mass) and is_positive_definite(self._mass)):
-                raise InputError(
-                    f"{name} is not symmetric positive definite. "
-                    "Remove the rows and columns of fixed boundary nodes instead of setting them to zero"
-                )
+            self._check_mass()
         self._nodes = np.empty((self.points, 0)) if points is None else self._read_nodes(points)
         self.variables = ("x", "y", "z")[: self._nodes.shape[1]]
         has_complex = any(np.iscomplexobj(part) for part in (self._stiffness, self._mass) if part is not None)
@@ -84,18 +86,78 @@ class Matrix(Operator):
             raise InputError(f"{key} has shape {array.shape}; it needs {expected}")
         return fitted
 
-    def _square(self, key: str, value: Any) -> Any:
+    def _square(self, key: str, value: Any, diagonal: int = 0) -> Any:
+        """A row or column of length `diagonal` stands for a diagonal matrix."""
         from scipy import sparse
 
         def square(array: Any) -> Any:
+            if diagonal and array.shape in ((diagonal,), (diagonal, 1), (1, diagonal)):
+                return sparse.diags_array((array.toarray() if sparse.issparse(array) else array).ravel())
             return array if array.ndim == 2 and array.shape[0] == array.shape[1] > 0 else None
 
-        result = sparse.csr_array(self._load(key, value, square, "a square matrix", keep_sparse=True))
+        expected = "a square matrix" + f", or the {diagonal} values of its diagonal" * bool(diagonal)
+        result = sparse.csr_array(self._load(key, value, square, expected, keep_sparse=True))
         result.sum_duplicates()
         result.eliminate_zeros()
         indices = (result.indices.astype(np.int64), result.indptr.astype(np.int64))
         self._described.setdefault(key, describe_array(result.data, *indices))
         return result
+
+    def _read_mass(self, value: Any) -> Any:
+        mass = self._square("mass", value, self.points)
+        if mass.shape[0] != self.points:
+            name = self._name("mass")
+            raise InputError(f"{name} has {mass.shape[0]} rows; it needs {self.points}, as the stiffness has")
+        return mass
+
+    def _settle_triangles(self) -> None:
+        """A triangular K may be meant, unless M is one too."""
+        from gpufrac.problem.assembly import is_half_a_laplacian, is_triangle, mirrored
+
+        name, triangular = self._name(self._key), is_triangle(self._stiffness)
+        if self._mass is not None and is_triangle(self._mass):
+            self._mass = mirrored(self._mass)
+            self._stiffness = mirrored(self._stiffness) if triangular else self._stiffness
+            names = f"{name} and of " * triangular + self._name("mass")
+            notice(f"only one triangle of {names} is stored; the other is taken as its mirror image")
+        elif triangular and (self._key == "stiffness" or is_half_a_laplacian(self._stiffness)):
+            notice(
+                f"{name} is triangular, and is solved as it stands. If it is one triangle of a symmetric matrix, "
+                "give K + Kᵀ − diag(K), or write `symmetric` for `general` in the first line of a Matrix Market file"
+            )
+
+    def _settle_fixed_nodes(self, drop: bool) -> Array | None:
+        """The mask of the nodes that are left, if any are dropped."""
+        from gpufrac.problem.assembly import fixed_nodes, looks_constrained
+
+        name, fixed = self._name(self._key), fixed_nodes(self._stiffness)
+        rows = f"{name} has {fixed.sum():,} of {self.points:,} rows with a penalty or nothing off the diagonal"
+        if not drop:
+            if looks_constrained(self._stiffness, self._mass, fixed):
+                notice(
+                    f"{rows}, as at Dirichlet nodes. They are solved as unknowns, so u need not be 0 there; "
+                    "set drop_fixed = true to hold it at 0"
+                )
+            return None
+        if fixed.all() or not fixed.any():
+            raise InputError(f"drop_fixed = true needs both fixed and free nodes, but {rows}; remove `drop_fixed`")
+        self._stiffness = self._stiffness[~fixed][:, ~fixed]
+        self._mass = None if self._mass is None else self._mass[~fixed][:, ~fixed]
+        self._described["drop_fixed"] = f"{fixed.sum()} nodes"
+        return ~fixed
+
+    def _check_mass(self) -> None:
+        from gpufrac.problem.digits import digits_of, symmetrised
+        from gpufrac.problem.pencil import is_positive_definite
+
+        name = self._name("mass")
+        symmetric = symmetrised(name, self._mass, digits_of(self._mass))
+        if symmetric is None or not is_positive_definite(symmetric[0]):
+            raise InputError(
+                f"{name} is not symmetric positive definite. Give it as assembled, without boundary conditions; "
+                "or, if the stiffness has rows for Dirichlet nodes too, set drop_fixed = true"
+            )
+        self._mass = symmetric[0]
 
     def _read_nodes(self, points: Any) -> Array:
         def rows_of_nodes(array: Array) -> Array | None:
@@ -109,32 +171,40 @@ class Matrix(Operator):
         return nodes
 
     def _check_size(self) -> None:
-        name = self._name(self._key)
+        name, size = self._name(self._key), self._unknowns
+        most = min(MAX_SYMMETRIC, MAX_KEPT_VALUES // size)
+        if not self._hermitian and size > MAX_GENERAL:
+            raise InputError(
+                f"{name} has {size:,} unknowns, and a non-symmetric matrix may have {MAX_GENERAL:,}, with or without "
+                "`modes`; use a coarser mesh"
+            )
+        if self._kept is None and size > MAX_SYMMETRIC:
+            raise InputError(
+                f"{name} has {size:,} unknowns, and a symmetric matrix may have {MAX_SYMMETRIC:,}; "
+                f"set modes = {min(200, most)}, say, to keep the slowest modes"
+            )
         if self._kept is not None and not self._hermitian:
             raise InputError(f"modes = {self._kept} needs a symmetric problem, and {name} is not; remove `modes`")
-        if self._kept is not None and (self._kept * self.points > MAX_KEPT_VALUES or self._kept > MAX_SYMMETRIC):
-            most = min(MAX_SYMMETRIC, MAX_KEPT_VALUES // self.points)
-            raise InputError(f"modes = {self._kept} is too many for {self.points:,} unknowns; keep at most {most:,}")
-        limit = MAX_SYMMETRIC if self._hermitian else MAX_GENERAL
-        if self._kept is None and self.points > limit:
-            kind = "symmetric" if self._hermitian else "non-symmetric"
-            fix = "set modes = 200, say, to keep the slowest modes" if self._hermitian else "use a coarser mesh"
-            raise InputError(f"{name} has {self.points:,} unknowns, and a {kind} matrix may have {limit:,}; {fix}")
+        if self._kept is not None and self._kept > most:
+            raise InputError(f"modes = {self._kept} is too many for {size:,} unknowns; keep at most {most:,}")
 
     @cached_property
     def _decomposition(self) -> "Decomposition":
-        from gpufrac.problem.decomposition import decompose, slowest_modes
+        from gpufrac.problem.decomposition import decompose
+        from gpufrac.problem.rounding import Rounding
+        from gpufrac.problem.slowest import slowest_modes
 
         name = self._name(self._key)
+        rounding = Rounding(name, self._stiffness, self._mass, self._hermitian, self._digits)
         if self._kept is None:
-            found = decompose(name, self._stiffness, self._mass, self._hermitian)
+            found = decompose(name, rounding, self._hermitian)
         else:
-            found = slowest_modes(name, self._stiffness, self._mass, self._kept)
+            found = slowest_modes(name, rounding, self._kept)
         if found.values.real.max() <= 0 and found.values.real.min() < 0:
-            other = "stiffness" if self._key == "matrix" else "matrix"
+            other = "`stiffness`" if self._key == "matrix" else "`matrix`" if self._mass is None else "−K"
             notice(
                 f"every mode of {name} grows: check its sign. `matrix` is A itself, while `stiffness` K gives "
-                f"A = −M⁻¹K; you may have meant `{other}`"
+                f"A = −M⁻¹K; you may have meant {other}"
             )
         return found
 
@@ -160,7 +230,11 @@ class Matrix(Operator):
 
     @property
     def modes(self) -> int:
-        return self._kept or self.points
+        return self._kept or self._unknowns
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.modes < self._unknowns
 
     @property
     def complex_modes(self) -> bool:
@@ -181,10 +255,11 @@ class Matrix(Operator):
         return dict(zip(self.variables, self._nodes.T, strict=True))
 
     def basis(self, backend: Backend) -> Basis:
-        return _DenseBasis(backend, self._decomposition, self._lumped_mass)
+        return DenseBasis(backend, self._decomposition, self._lumped_mass, self._free)
 
     def share_left_out(self, fields: Array) -> float:
         """‖f − Pf‖ / ‖f‖ in L², over all rows of `fields`, where P projects on the kept modes."""
+        fields = fields if self._free is None else fields[:, self._free]
         if not fields.any():
             return 0.0
         columns = fields.T / np.abs(fields).max()
@@ -194,27 +269,3 @@ class Matrix(Operator):
 
     def description(self) -> dict[str, str]:
         return {"kind": "matrix", **self._described, "modes": str(self.modes)} | self._modifiers.description()
-
-
-class _DenseBasis(Basis):
-    def __init__(self, backend: Backend, found: "Decomposition", lumped_mass: Array | None) -> None:
-        super().__init__(backend)
-        self._vectors, self._inverse = backend.upload(found.vectors), backend.upload(found.inverse)
-        self._skew = None if found.skew is None else backend.upload(found.skew)
-        if lumped_mass is not None:
-            self.node_weight = backend.upload(lumped_mass)
-
-    def _apply(self, matrix: BackendArray, fields: BackendArray) -> BackendArray:
-        if fields.dtype.kind == "c" and matrix.dtype.kind != "c":
-            return self._apply(matrix, fields.real) + 1j * self._apply(matrix, fields.imag)
-        rows = self.backend.xp.ascontiguousarray(fields).reshape((-1, matrix.shape[1]))
-        return (rows @ matrix.T).reshape((*fields.shape[:-1], matrix.shape[0]))
-
-    def to_modes(self, values: BackendArray) -> BackendArray:
-        return self._apply(self._inverse, values)
-
-    def to_space(self, modal: BackendArray) -> BackendArray:
-        return self._apply(self._vectors, modal)
-
-    def euclidean(self, modal: BackendArray) -> BackendArray:
-        return modal if self._skew is None else self._apply(self._skew, modal)
