@@ -152,7 +152,7 @@ def test_workbooks():
     day = datetime.date(2024, 1, 31)
     rows = [["Run 3"], [], [None, "day", "note", "u"], *([None, day, "see #2; a\nb", value] for value in U)]
     with saying(""):
-        assert field(workbook(run=rows)) == field(workbook(run=rows) | {"column": "u"}) == U
+        assert field(workbook(about=[["Read me"]], run=rows)) == field(workbook(run=rows) | {"column": "u"}) == U
         assert field(workbook(("<v></v>", "<v>300</v>"), run=[[1.5], [-0.25], ["=200*A1"]])) == U
         given = workbook(K=K, f=[["time", "rate"], [0, 1], [2, 3]])
         assert matrix(given | {"variable": "K"}) == K

@@ -98,9 +98,12 @@ def test_a_graph_diffuses():
         ("3 3 6⏎" + ENTRIES, "stiffness", "cut short"),
         ("3 3 4⏎0 0 1⏎1 1 1⏎2 2 1⏎3 3 1", "stiffness", "beyond the size 3"),
         ("i j v⏎1 1.5 2⏎2 2 1", "stiffness", "whole numbers"),
-        ("i j k m⏎1 1 2 1⏎2 2 1 1", "stiffness", "two columns beside"),
+        ("i j k m⏎1 1 2 1⏎2 2 1 1", "stiffness", "several columns beside"),
         ("i j v⏎1 1 2⏎2 2 NA", "stiffness", "line 3"),
         ("i j v⏎1 1 2⏎99999999999 2 1", "stiffness", "claims a size"),
+        ("NaN,1,0⏎0.5,-3,1⏎0,0.25,-4", "matrix", "nan on line 1"),
+        (",1,0⏎0.5,-3,1⏎0,0.25,-4⏎1,1,1", "matrix", "empty cell on line 1"),
+        ("i,j,v⏎1,1,⏎1,2,⏎2,2,", "stiffness", "empty cell on line 2"),
         ("1 2 3⏎4 5 6⏎7 8 9⏎10 11 12", "matrix", "holds 4 × 3 values"),
     ],
 )

@@ -78,6 +78,8 @@ def source(given, shape=(3,)):
         ("note,u⏎run #3,1.5⏎,-0.25⏎n/a,300", {}, ""),
         ("u,note⏎1.5,⏎-0.25,⏎300,", {}, "(note) is empty"),
         ("w,u,z⏎,1.5,NA⏎2,-0.25,#N/A⏎NaN,300,", {"column": "u"}, ""),
+        ("w,name,u⏎,left,1.5⏎2,middle,-0.25⏎3,right,300", {"column": 3}, ""),
+        ("Zeit,0.5,note⏎0,1.5,ok⏎1,-0.25,ok⏎2,300,bad", {"column": 2}, ""),
         ("name,w,u⏎a,NA,1.5⏎b,2,-0.25⏎c,3,300", {"column": "u"}, ""),
         ("u,w⏎1.5,1⏎-0.25⏎300,3", {"column": "u"}, "line 3 is short"),
         ('people,u⏎"1,234",1.5⏎"2,500",-0.25⏎"3,100",300', {"column": "u"}, ""),
@@ -85,6 +87,7 @@ def source(given, shape=(3,)):
         ("x,u⏎m,K⏎0.25,1.5⏎0.5,-0.25⏎0.75,300", {"column": "u"}, ""),
         ("x u⏎--- ---⏎0.25 1.5⏎0.5 -0.25⏎0.75 300", {"column": "u"}, ""),
         ("% Nodes: 3⏎% x     u (K) @ t=0⏎0.25 1.5⏎0.5 -0.25⏎0.75 300", {"column": "u (K) @ t=0"}, ""),
+        ("# name: u⏎# type: matrix⏎1.5⏎-0.25⏎300", {}, ""),
         ("u,U⏎1.5,1⏎-0.25,2⏎300,3", {"column": "u"}, ""),
         ("1.5⏎-0.25⏎300", {"variable": "u"}, "variable = 'u' has no effect"),
         ("1.5⏎-0.25⏎300", {"order": "F"}, "order = 'F' has no effect"),
@@ -131,7 +134,8 @@ def test_what_could_hide_a_wrong_field_is_refused(text, options, words):
         ("0.0⏎-1.0⏎-4.0", [0, -1, -4], ""),
         (",0⏎0,-1⏎1,-4", [-1, -4], ""),
         ("k,lambda⏎a,-1⏎12,-4⏎13,-9", [-4, -9], "'a,-1' was taken for the header"),
-        ("k,lambda⏎1,-1⏎2,-4⏎mean,-2.5", [-1, -4, -2.5], "labelled 'mean'"),
+        ("k,lambda⏎1,-1⏎2,-4⏎Mean,-2.5", [-1, -4], "labelled 'Mean', was skipped"),
+        ("k,lambda⏎1,-1⏎2,-4⏎all,-5", [-1, -4, -5], "labelled 'all', was read"),
     ],
 )
 def test_eigenvalues_have_no_count_to_show_a_stray_row(text, expected, words):
@@ -166,7 +170,9 @@ def test_a_grid_with_labels(text, words):
         assert field(written(text), (2, 3)) == GRID
 
 
-@pytest.mark.parametrize("text", ["1 2 3⏎4 5 6⏎7 8 9", "x,0.3,0.6⏎0.33,1,2⏎0.67,4,5", ",0.3,0.6⏎0.33,1,2⏎0.67,4,5"])
+@pytest.mark.parametrize(
+    "text", ["a,b⏎x1,y⏎x2,z", "1 2 3⏎4 5 6⏎7 8 9", "x,0.3,0.6⏎0.33,1,2⏎0.67,4,5", ",0.3,0.6⏎0.33,1,2⏎0.67,4,5"]
+)
 def test_labels_do_not_make_up_a_size(text):
     with pytest.raises(gf.InputError):
         field(written(text), (2, 3))
@@ -178,6 +184,7 @@ def test_labels_do_not_make_up_a_size(text):
         ("time,rate,temp⏎0,1,20⏎0.5,2,21⏎1,4,22", {"column": "rate"}, ""),
         ("temp,time,rate⏎20,0,1⏎,0.5,2⏎22,1,4", {"column": 3}, ""),
         (",t_wall,time_s,rate⏎0,20,0,1⏎1,21,0.5,2⏎2,22,1,4", {"column": "rate"}, ""),
+        ("T_s,t_min,time,rate⏎9,8,0,1⏎9,8,0.5,2⏎9,8,1,4", {"column": "rate"}, ""),
         ("hours,rate⏎0,1⏎0.5,2⏎1,4", {"times": "hours"}, ""),
         ("0 1 20⏎0.5 2 21⏎1 4 22", {"times": 1, "column": 2}, ""),
         ("% Model: a.mph⏎% Time (s)    Heat rate (W), Point: 1⏎0    1⏎0.5    2⏎1    4", {}, ""),
@@ -256,8 +263,9 @@ def points(text):
         *(names + NODES for names in ("id,a,b", ",V1,V2", "#,x,y", "k,Points:0,Points:1", "k,coordX,coordY", "X,x,y")),
         *(names + NODES for names in ("nodenumber, x-coordinate, y-coordinate", "*Node", "k,x_mm,y_mm")),
         "node x [m] y [m]" + NODES.replace(",", " "),
-        "% node   x (m)   y (m)" + NODES.replace(",", "   "),
         "x y" + NODES.replace(",", " "),
+        "% node   x (m)   y (m)" + NODES.replace(",", "   "),
+        "node,x,y⏎-,m,m" + NODES,
         "y_coord,x_velocity,x_coord,side⏎0.7,5,0.1,left⏎0.8,,0.2,⏎0.9,5,0.3,top⏎1,5,0.4,top",
     ],
 )

@@ -71,7 +71,7 @@ def _zipped_variables(path: Path) -> Variables:
     with zipfile.ZipFile(path) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist()}
     if "xl/workbook.xml" in sizes:
-        return sheets(path, sum(size for name, size in sizes.items() if name.endswith((".xml", ".rels"))))
+        return sheets(path, sum(sizes.values()))
     arrays = {
         name.removesuffix(".npy"): _npy(partial(_member, path, name), size)
         for name, size in sizes.items()

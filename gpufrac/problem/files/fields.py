@@ -9,12 +9,11 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.checks import choice
 from gpufrac.errors import InputError
-from gpufrac.problem.files.loading import DataFile, vector_shaped
+from gpufrac.problem.files.loading import DataFile, Shape, vector_shaped
 from gpufrac.problem.files.names import axis_columns, numbers_rows, time_columns
 from gpufrac.problem.files.reading import Reading, real_if_possible
 from gpufrac.problem.files.variables import Variables
 
-Shape = tuple[int, ...]
 Fields = tuple[Array | None, Array]  # times, or None for a single field; and the values
 
 
@@ -41,8 +40,9 @@ def field_or_table(file: DataFile, shape: Shape, in_time: bool) -> Fields:
 def _timed_variables(file: DataFile, variables: Variables, shape: Shape, expected: str) -> Fields | None:
     """A source kept as one array of times and one of values."""
     arrays = {name: variable for name, variable in variables.items() if variable.shape is not None}
-    names = [re.split("[/.]", name)[-1] for name in arrays]
-    clocks = {name: arrays[name] for place, name in enumerate(arrays) if place in time_columns(names, sure=True)}
+    names = list(arrays)
+    places = time_columns([re.split("[/.]", name)[-1] for name in names], sure=True)
+    clocks = {names[place]: arrays[names[place]] for place in places}
     named = isinstance(file.options.get("times"), str)
     if len(arrays) < 2 or not (named or (clocks and "times" not in file.options)):
         return None
@@ -51,9 +51,7 @@ def _timed_variables(file: DataFile, variables: Variables, shape: Shape, expecte
     variable = variables[file.variable_name(variables if "variable" in file.options else others, "variable")]
     if not named and _squeezed(variable.shape or ()) == _squeezed(shape):
         return None
-    times = file.read(
-        arrays[clock], lambda size: len(_squeezed(size)) == 1, "one row or column of times", False
-    ).ravel()
+    times = file.read(arrays[clock], lambda size: len(_squeezed(size)) == 1, "a row of times", False).ravel()
 
     def admits(size: Shape) -> bool:
         return math.prod(size) in (len(times), len(times) * math.prod(shape)) or "column" in file.options
@@ -69,7 +67,7 @@ def _timed_variables(file: DataFile, variables: Variables, shape: Shape, expecte
 
 def _field(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
     values = file.chosen_column(table) if "column" in file.options else table.numbers()
-    if values.ndim == 2 and len(_squeezed(shape)) == 2 and table.header:
+    if values.ndim == 2 and len(_squeezed(shape)) == 2 and table.header and table.columns:
         values = _grid(table, values)
     if _squeezed(values.shape) == _squeezed(shape):
         field = values.reshape(shape)
@@ -115,7 +113,7 @@ def _source(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
         return _untimed_source(file, shape, table)
     times = table.take([clock])[:, 0]
     if "column" in file.options:
-        if np.all(times == times[0]):  # a snapshot, with its time beside each value
+        if np.all(times == times[:1]):  # a snapshot, with its time beside each value
             return _field(file, shape, table)
         return times, file.chosen_column(table)
     values = table.take([column for column in table.columns if column != clock])
@@ -129,23 +127,14 @@ def _clock(file: DataFile, table: Reading) -> int | None:
         return file.column(table, "times")
     clocks = time_columns(table.header)
     clocks = [column for column in clocks if column not in table.labels] or clocks
-    if len(clocks) > 1:
+    if len(clocks) > 1 or (clocks and clocks[:1] != table.columns[:1] and not time_columns(table.header, sure=True)):
         table.doubts.append(f"times were taken from {table.name(clocks[0])}; `times` chooses another column")
     return clocks[0] if clocks else None
 
 
 def _untimed_source(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
     """No column is named as the times."""
-    # Those that start at 0 and rise could be, and so could dates.
-    suspects = [
-        column
-        for column in range(table.values.shape[1] if table.is_table and not hasattr(table.values, "tocsr") else 0)
-        if not (table.header and table.header[column] and _is_place(table.header[column]))
-        and (
-            column in table.dates
-            or (table.values[0, column] == 0 and np.all(np.diff(table.values[:, column].real) > 0))
-        )
-    ]
+    suspects = _possible_times(table)
     if table.guesses and table.shape[1] == 1 and suspects:
         return None
     if (field := _field(file, shape, table)) is not None:
@@ -155,12 +144,7 @@ def _untimed_source(file: DataFile, shape: Shape, table: Reading) -> Fields | No
                 f"add times = {others[0] + 1} beside `file`"
             )
         return field
-    if (
-        "column" in file.options
-        or len(table.shape) != 2
-        or table.shape[0] < 2
-        or table.shape[1] != math.prod(shape) + 1
-    ):
+    if "column" in file.options or table.shape[1:] != (math.prod(shape) + 1,) or table.shape[0] < 2:
         return None
     values = table.numbers()
     times = real_if_possible(values[:, 0])
@@ -169,6 +153,19 @@ def _untimed_source(file: DataFile, shape: Shape, table: Reading) -> Fields | No
     if table.header:
         table.doubts.append(f"{table.name(table.columns[0])} was taken for the times; head it t to confirm that")
     return times, _unflattened(file, values[:, 1:], shape)
+
+
+def _possible_times(table: Reading) -> list[int]:
+    """Columns of dates, and those that rise from 0 without being named as places."""
+    if not table.is_table or hasattr(table.values, "tocsr") or not table.values.size:
+        return []
+    rising = [
+        int(column)
+        for column in np.flatnonzero(table.values[0] == 0)
+        if np.all(np.diff(table.values[:, column].real) > 0)
+        and not (table.header and table.header[column] and _is_place(table.header[column]))
+    ]
+    return sorted([*rising, *table.dates])
 
 
 def _squeezed(shape: Shape) -> Shape:
@@ -195,6 +192,6 @@ def _unflattened(file: DataFile, rows: Array, shape: Shape) -> Array:
                 f"lists the {' × '.join(map(str, shape))} grid in one line, which is ambiguous. Beside "
                 '`file`, add order = "C" if the last axis varies fastest, or order = "F" if x does, as in MATLAB'
             )
-        if choice("cannot be used so: order", file.option("order", "c"), ("c", "f")) == "f":
+        if choice("does not suit its options: order", file.option("order", "c"), ("c", "f")) == "f":
             return rows.T.reshape((*shape, len(rows)), order="F").transpose(-1, *range(len(shape)))
     return rows.reshape(len(rows), *shape)

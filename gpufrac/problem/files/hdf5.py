@@ -17,7 +17,7 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
     finished: list[str] = []  # groups whose members are no variables of their own
 
     def visit(place: str, item: Any) -> None:
-        if place.startswith(("#", *finished)):
+        if place.startswith(("#", *finished[-1:])):
             return
         from_octave = "OCTAVE_NEW_FORMAT" in item.attrs
         kind = _text(item["type"][()] if from_octave else item.attrs.get("MATLAB_class", ""))
@@ -28,7 +28,7 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
             name = place.replace("/value/", ".").replace("/", ".")
         if from_octave or "MATLAB_sparse" in item.attrs:
             finished.append(place + "/")
-        if kind in ("char", "string", "sq_string") or (place.endswith("/type") and item.dtype.kind == "S"):
+        if kind in ("char", "string", "sq_string"):
             return
         empty = item.attrs.get("MATLAB_empty") or item.attrs.get("OCTAVE_EMPTY_MATRIX")
         item = item["value"] if from_octave else item
@@ -36,6 +36,8 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
         reverse = from_matlab or bool(kind)
         if kind in ("cell", "function_handle") or "range" in kind or "MATLAB_object_decode" in item.attrs:
             variables.update(unreadable(name, f"a {kind}"))
+        elif from_matlab and isinstance(item, h5py.Dataset) and item.dtype.kind == "O":
+            variables.update(unreadable(name, "a field of an array of structs"))
         elif empty:
             variables[name] = Variable(partial(np.empty, 0), (0,), name != place)
         elif "MATLAB_sparse" in item.attrs or "sparse" in kind:

@@ -15,7 +15,9 @@ _MISSING = re.compile(
     rf"""[\s,;|"']*[+-]?(nan|inf(inity)?|n/?a|null|none|{_ERROR_VALUE}|[-?])(?=$|[\s]*[,;|"'\t]| +-?\d)""", re.I
 )
 _WORD = re.compile(r"(?!nan|inf)[^\W\d_]{3}", re.I)
+_BLANK = ' \t,;|"'
 _LETTER = r"[^\W\d_eEdDij]"  # that no number holds
+_DASH_AND_UNITS = re.compile(r"\s*-([,;\t]\s*[cm]?m)+\s*")  # below node,x,y
 _NUMBER = re.compile(r"\(?[+-]?[.,]?\d[\d.,eEdD+-]*[ij]?\)?")
 _DATE_OR_TIME = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}|\d{4}-\d\d$|\d+:\d\d|\d\d?[ -][^\W\d_]{3,9}[ -]\d\d)")
 _BEFORE_COMMENT = re.compile(rf'(?:"[^"]*"|{_ERROR_VALUE}|[^\W\d_] ?#\d|[^#])*', re.I)
@@ -39,15 +41,16 @@ def split_off_headings(text: str) -> tuple[list[str], list[Line]]:
     headings: list[Line] = []
     lines: list[Line] = []
     for number, line in _numbered_lines(text):
-        if not line.strip(' \t,;|"'):
+        if not line.strip(_BLANK):
             continue
-        missing = _MISSING.match(line)
-        if line.lstrip()[0] in "#%" and not missing and not re.match(r"#[,;]\w", line):
+        missing = _MISSING.match(line) and not (headings and not lines and _DASH_AND_UNITS.fullmatch(line))
+        if line.lstrip()[0] in "#%" and not missing and not re.match(r"#[,;][A-Za-z]", line):
             headings += [] if lines else [(number, "#" + line.lstrip("#% "))]
         elif lines or missing or not _is_heading(line):
             lines.append((number, _without_comment(line)))
         elif re.search(r"\w", line):
             headings.append((number, line))
+    lines = [line for line in lines if line[1].strip(_BLANK)]
     _recover_labelled_rows(headings, lines)
     if not lines:
         raise InputError("holds no numbers; check that it is the right file")
@@ -89,7 +92,7 @@ def _recover_labelled_rows(headings: list[Line], lines: list[Line]) -> None:
     labelled = any(is_label(cell) for cells in rows for cell in cells[first + 1 :])
 
     recovered: list[Line] = []
-    corner = ""
+    corner, like_the_rest = "", labelled
     for number, line in reversed(candidates if numeric else []):
         cells = split_cells(_without_comment(line), separator)
         expected = [cell for column, cell in enumerate(cells) if column in numeric and column > first]
@@ -97,10 +100,10 @@ def _recover_labelled_rows(headings: list[Line], lines: list[Line]) -> None:
         if len(cells) < first + 2 or not like_a_row:
             break
         recovered.append((number, _without_comment(line)))
-        corner = cells[first]
+        corner, like_the_rest = cells[first], like_the_rest and not any(map(is_word, [cells[first], *expected]))
     # A header may hold numbers too, as t,0.25,0.5 does; but then numbers stand below its first cell.
     named_rows = any(len(cells) > first + 1 and not looks_numeric(cells[first]) for cells in rows)
-    if recovered and ((named_rows and not time_columns([corner])) or (labelled and looks_numeric(corner))):
+    if recovered and (named_rows or like_the_rest) and not time_columns([corner]):
         lines[:0] = recovered[::-1]
         headings[:] = [line for line in headings if line[0] < lines[0][0]]
 
@@ -117,7 +120,8 @@ def separators(lines: list[Line], decimal: str | None) -> list[str | None]:
         return [None]
     if mark != ",":
         return [mark]
-    return [None] if decimal == "," else [","] if decimal == "." or any("." in line for line in bare) else [",", None]
+    never_decimal = any("." in line for line in bare) or re.search(r",\d+,", bare[0])
+    return [None] if decimal == "," else [","] if decimal == "." or never_decimal else [",", None]
 
 
 def _blank_if_text(quoted: re.Match[str]) -> str:

@@ -176,7 +176,7 @@ class DataFile:
 
     def column(self, table: Reading, option: str) -> int:
         """The place of the column that an option names or counts."""
-        column, key = self.option(option), f"cannot be used so: {option}"
+        column, key = self.option(option), f"does not suit its options: {option}"
         if not table.is_table or (isinstance(column, str) and not table.header):
             raise InputError(f"{key} = {shown(column)} needs a table, and a name needs a header; give a number from 1")
         if not isinstance(column, str):

@@ -13,31 +13,29 @@ def _words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
-def _best(names: list[str], *tests: list[bool]) -> list[int]:
+def _first_found(*tests: list[bool]) -> list[int]:
     """The columns that pass the first test that any passes."""
-    return next(([column for column in range(len(names)) if test[column]] for test in tests if any(test)), [])
+    return next(([column for column, passes in enumerate(test) if passes] for test in tests if any(test)), [])
 
 
 def time_columns(names: list[str], sure: bool = False) -> list[int]:
-    """T is more likely a temperature, as is t_wall."""
+    """T is more likely a temperature, as are T_s and t_wall."""
     words = [_words(name) for name in names]
-    exact = [
-        name == "t" or bool(re.fullmatch(rf"(elapsed )?times? ?(in )?{_TIME_UNIT}?|t (in )?{_TIME_UNIT}", word))
-        for name, word in zip(names, (word.strip() for word in words), strict=True)
+    spelt = [bool(re.fullmatch(rf"(elapsed )?times? ?(in )?{_TIME_UNIT}?", word)) for word in words]
+    tests = [
+        [is_time or name == "t" for name, is_time in zip(names, spelt, strict=True)],
+        [bool(re.fullmatch(rf"(t[\W_]+|T ?[(\[]){_TIME_UNIT}[\W_]?", name)) for name in names],
+        [bool(re.match(r"(t|(?i:times?))\b", name)) for name in names],
+        [bool(re.search(rf"\btime( {_TIME_UNIT})?$", word)) for word in words],
     ]
-    if sure:
-        return _best(names, exact)
-    begins = [bool(re.match(r"(t|(?i:times?))\b", name)) for name in names]
-    ends = [bool(re.search(rf"\btime( {_TIME_UNIT})?$", word)) for word in words]
-    return _best(names, exact, begins, ends)
+    return _first_found(*tests[: 2 if sure else None])
 
 
 def axis_columns(names: list[str], axis: str) -> list[int]:
     """x, X [m], x_coord, coordX, ParaView's Points:0 and Abaqus's COORD.COOR1, but not x_velocity or u_x."""
     place = "xyz".index(axis)
     pattern = rf"({_COORDINATE} ?)*{axis}( ?{_COORDINATE})*( {_LENGTH_UNIT})?|points {place}|(coord )?coor{place + 1}"
-    return _best(
-        names,
+    return _first_found(
         [bool(re.fullmatch(pattern, _words(name))) for name in names],
         [re.split(r"[\s(\[]", name.lower())[0] == axis for name in names],
     )

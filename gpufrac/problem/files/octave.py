@@ -60,7 +60,9 @@ def octave_variables(text: str) -> Variables | None:
         )
         for name, kind, rest in zip(parts[::3], parts[1::3], parts[2::3], strict=True)
     ]
-    if not re.search(r"matrix|scalar|range|bool|string|struct|cell|handle|index|class", blocks[0].kind):
+    # Anyone's comments may give a name and a type.
+    sized = blocks[0].keys.keys() & {"rows", "ndims", "size", "length", "elements"}
+    if not (sized or re.fullmatch(r"(\w+ )*(scalar|bool|function handle)|(double_)?range|lazy_index", blocks[0].kind)):
         return None
     return _listed(iter(blocks), len(blocks), "")
 

@@ -16,6 +16,7 @@ from gpufrac.problem.files.text import not_a_number, parse_number
 _NUMBER_AND_A_WORD = re.compile(r"\s*(\S+\s+)?[+-]?[\d.,]+(\s+\S+)?\s*")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
+_SUMMARY = re.compile(r'[\s,;"]*((grand )?totals?|sum|mean|average)\b', re.I)
 _COMMA_DOUBT = 'commas were read as decimal marks; add decimal = "," beside `file` to confirm it'
 
 
@@ -67,6 +68,10 @@ def _readings(headings: list[str], lines: list[Line], separator: str | None, dec
         if not headings or headings[-1].strip() != "$Nodes":
             doubts.append(f"line {numbers[0]} was taken for the size of the table below it")
         del rows[0], numbers[0]
+
+    if len(rows) > 2 and (summary := _SUMMARY.match(lines[-1][1])) and not _SUMMARY.match(lines[-2][1]):
+        doubts.append(f"line {numbers[-1]}, labelled {shown(summary[1])}, was skipped")
+        del rows[-1], numbers[-1]
 
     def reading(first: int, header: list[str]) -> Reading:
         table = _parsed(numbers[first:], rows[first:], header, separator, decimal)
@@ -151,6 +156,7 @@ def _parsed(
             elif re.fullmatch(r"[+-]?(nan|inf(inity)?)", cell, re.I) or np.isinf(table.values[row, place]):
                 message = f"has {table.values[row, place].real} on line {numbers[row]}; every value must be finite"
             table.faults[place] = numbers[row], message
+            table.values[bad, place] = np.nan
             if len(bad) == len(column) and _skip_as_labels(table, place, column):
                 table.labels |= {place}
             elif place == 0 and list(bad) == [len(column) - 1] and is_word(cell):

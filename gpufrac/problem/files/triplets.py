@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
+from gpufrac.problem.files.layout import looks_numeric
 from gpufrac.problem.files.limits import check_size
 from gpufrac.problem.files.names import index_columns, numbers_rows
 from gpufrac.problem.files.reading import Fitted, Reading, counts_up, real_if_possible
@@ -16,7 +17,7 @@ def fitted_matrix(table: Reading, key: str, fit: Callable[[Any], Fitted | None])
     """What `fit` makes of the table as it stands, or else of the matrix that it lists."""
     dense = None if index_columns(table.header) else fit(table.numbers())
     if table.guesses:
-        return dense
+        return dense if dense is None or _labels_agree(table) else None
     try:
         listed = _listed_matrix(table, key)
     except InputError:
@@ -32,49 +33,64 @@ def fitted_matrix(table: Reading, key: str, fit: Callable[[Any], Fitted | None])
     return dense
 
 
-def _listed_matrix(table: Reading, key: str) -> Reading | None:
-    """The matrix that the table lists, if it is such a list. `key` says whether edges make sense."""
+def _labels_agree(table: Reading) -> bool:
+    """Rows and columns of a matrix have the same labels. Otherwise they are values, and the corner is damaged."""
+    first = table.columns[0]
+    if not (table.header and any(looks_numeric(table.header[column]) for column in table.columns)):
+        return True
+    across = table.column_coordinates(table.columns)
+    down = table.values[:, first - 1] if first else np.arange(table.shape[1])
+    return across is not None and np.array_equal(down, across)
+
+
+def _listed_entries(table: Reading) -> Array | None:
+    """Two columns of indices and up to two of values, if the table is such a list."""
     if not table.is_table or hasattr(table.values, "tocsr"):
         return None
-    named = index_columns(table.header)
-    columns = table.columns
+    named, columns = index_columns(table.header), table.columns
+    names = [name.lower() for name in table.header]
     if named:
-        rest = [column for column in columns if column not in named[0] and not numbers_rows(table.header[column])]
-        weights = [column for column in rest if table.header[column].lower() == "weight"]
-        columns = [*named[0], *(weights or rest)]
+        weights = [column for column, name in enumerate(names) if name == "weight"]
+        rest = [column for column in columns if column not in named[0] and not numbers_rows(names[column])]
+        blank = [column for column in table.labels if names[column] in ("v", "x", "val", "value", "data")]
+        columns = [*named[0], *(weights or rest or blank)]
     elif len(columns) > 3 and _numbers_the_entries(table):
         columns = columns[1:]
-    if not 2 <= len(columns) <= 4 or not (named or (_are_indices(table.values[:, columns[:2]]) and table.shape[0] > 1)):
-        return None
+    too_wide = len(columns) > 4 or (len(columns) == 4 and bool(names) and not names[columns[3]].startswith("im"))
+    if not named:
+        plausible = len(columns) > 1 and table.shape[0] > 1 and _are_indices(table.values[:, columns[:2]])
+        return table.take(columns) if plausible and not too_wide else None
+    if too_wide:
+        raise InputError("has several columns beside its indices; keep one, or two headed real and imag")
     entries = table.take(columns)
     if not _are_indices(entries[:, :2]):
         raise InputError(f"needs whole numbers from 0 or 1 in {table.name(columns[0])} and {table.name(columns[1])}")
-    if len(columns) == 4 and table.header and not table.header[columns[3]].lower().startswith("im"):
-        if not named:
-            return None
-        raise InputError("has two columns beside its indices; keep one, or head them real and imag")
+    return entries
 
-    doubts = list(table.doubts)
-    size = None
-    if not table.header:
-        entries, size = _without_first_line(entries, table.numbered, doubts)
+
+def _listed_matrix(table: Reading, key: str) -> Reading | None:
+    """`key` says whether edges make sense."""
+    if (entries := _listed_entries(table)) is None:
+        return None
+    named, doubts, width = index_columns(table.header), list(table.doubts), entries.shape[1]
+    entries, declared = (entries, None) if table.header else _without_first_line(entries, table.numbered, doubts)
     indices = entries[:, :2].real
     base = int(indices.min() > 0)
-    check_size([size or int(indices.max()) + 1 - base] * 2, sparse=True)
+    size = int(indices.max()) + 1 - base
+    if size > (declared or size):
+        raise InputError(f"has an index beyond the size {declared} that its first line declares; correct that line")
+    size = declared or size
+    check_size((size, size), sparse=True)
     row, column = indices.T.astype(np.int64) - base
-    unused = (size or int(indices.max()) + 1 - base) - len(np.unique([row, column]))
-    if unused < 0 or (size and max(row.max(), column.max()) >= size):
-        raise InputError(f"has an index beyond the size {size} that its first line declares; correct that line")
+    unused = size - len(np.unique(indices))
     # With nothing to announce it, a list must look like a matrix, or any table of whole numbers would pass.
-    if unused and not (named or size) and (len(columns) > 2 or unused > len(row)):
+    if unused and not (named or declared) and (width > 2 or unused > len(row)):
         return None
-    size = len(np.unique([row, column])) + unused
-    values = entries[:, 2] + 1j * entries[:, 3] if len(columns) == 4 else entries[:, -1]
-    values = real_if_possible(values) if len(columns) > 2 else np.ones(len(row))
+    values = real_if_possible(entries[:, 2:] @ np.array([1, 1j])[: width - 2]) if width > 2 else np.ones(len(row))
 
     diagonal = len(np.unique(row[row == column]))
     like_weights = key == "stiffness" and diagonal < size and not np.iscomplexobj(values) and bool(np.all(values > 0))
-    if len(columns) == 2 or (named[1] if named else like_weights and not diagonal):
+    if width == 2 or (named[1] if named else like_weights and not diagonal):
         if key == "mass" and not named:
             return None
         matrix, said = _laplacian(key, row, column, values, size)

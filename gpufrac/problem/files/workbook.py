@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from gpufrac.errors import InputError, notice
+from gpufrac.problem.files.layout import looks_numeric
 from gpufrac.problem.files.limits import MAX_CELLS, check_unpacked
 from gpufrac.problem.files.text import UNCALCULATED, decode
 from gpufrac.problem.files.variables import Variable, Variables
 
 
 def sheets(path: Path, unpacked_bytes: int) -> Variables:
-    """Those that are not empty. Each is read as lines of cells between tabs."""
+    """Those that hold numbers. Each is read as lines of cells between tabs."""
     check_unpacked(unpacked_bytes, path.stat().st_size)
     with _opened(path, formulas=True) as book:
-        names = [sheet.title for sheet in book.worksheets if any(_holds_anything(row) for row in _rows(sheet))]
+        names = [sheet.title for sheet in book.worksheets if any(_holds_numbers(row) for row in _rows(sheet))]
     return {name: Variable(partial(_sheet_text, path, name), None) for name in names}
 
 
@@ -45,8 +46,9 @@ def _rows(sheet: Any) -> Iterator[Any]:
         yield row
 
 
-def _holds_anything(row: Any) -> bool:
-    return any(cell.value is not None for cell in row)
+def _holds_numbers(row: Any) -> bool:
+    """Also formulas, and numbers stored as text."""
+    return any(cell.data_type == "f" or (cell.value is not None and looks_numeric(str(cell.value))) for cell in row)
 
 
 def _sheet_text(path: Path, name: str) -> str:
