@@ -166,6 +166,7 @@ def test_a_graph_keeps_its_zero_eigenvalues(directed):
     assert_close(found.u, np.ones((11, 60)), 1e-12)
 
 
+@pytest.mark.slow
 def test_the_slowest_modes_of_a_large_problem():
     size, kept = 20_000, 30
     h, x = 1 / (size + 1), np.arange(1, size + 1) / (size + 1)

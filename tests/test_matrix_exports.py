@@ -121,13 +121,16 @@ def test_asymmetry_within_rounding_is_accepted(modes):
     noise = 1 + 1e-13 * np.random.default_rng(0).standard_normal(mass.shape)
     found = slowest(stiffness=(stiffness + mass) * noise, mass=mass * noise, modes=modes)
     np.testing.assert_allclose(found, linalg.eigvalsh(stiffness + mass, mass)[:modes], rtol=1e-10)
-    assert told_and_slowest(stiffness=stiffness * noise, mass=mass, modes=modes)[1][0] == 0
+    for noisy in (stiffness * noise, stiffness - 1e-13 * np.random.default_rng(0).random(mass.shape)):
+        assert told_and_slowest(stiffness=noisy, mass=mass, modes=modes)[1][0] == 0
 
 
 def test_asymmetry_in_the_last_printed_digit_is_announced_and_more_is_refused():
     mass = np.array([[0.666667, 0.166667], [0.166666, 0.666667]])
-    with pytest.warns(gf.Notice, match="symmetric only to the 6 digits"):
+    with pytest.warns(gf.Notice, match="symmetric only to [12]e-06"):
         assert slowest(stiffness=np.eye(2), mass=mass) == pytest.approx([1.2, 2], rel=1e-5)
+    with pytest.warns(gf.Notice, match="symmetric only to 1e-10"):
+        assert slowest(stiffness=np.eye(2), mass=[[1, 0.5], [0.5 + 1e-10, 1]]) == pytest.approx([2 / 3, 2])
     with pytest.raises(gf.InputError, match="not symmetric positive definite"):
         gf.Matrix(stiffness=np.eye(2), mass=mass - [[0, 0], [2e-6, 0]])
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import assert_close
 from scipy import linalg, sparse
+from scipy.sparse.linalg import eigsh
 from test_matrix import advection, graded, line, slowest
 
 import gpufrac as gf
@@ -54,6 +55,13 @@ def test_an_eigenvalue_that_the_rounded_entries_have_moved_gets_a_notice():
         assert slowest(stiffness=biharmonic(8191)[0], modes=3)[0] == pytest.approx(97.409 - 2, abs=1e-3)
 
 
+def test_a_reaction_term_near_double_rounding_is_kept_if_exact_and_else_announced():
+    second, unit = line(1024, "neumann") * 2.0**24, sparse.eye_array(1024)
+    assert slowest(stiffness=second @ second + unit, modes=2)[0] == pytest.approx(1, rel=1e-10)
+    with pytest.warns(gf.Notice, match="16 digits, and were taken as 0"):
+        assert slowest(stiffness=(second @ second + unit) / 2, modes=2)[0] == 0
+
+
 def degenerate(name):
     turn, mass = sparse.diags_array(np.exp(1j * np.arange(512) ** 2)), sparse.eye_array(8) - line(8) / 6
     star = np.diag(np.r_[299.0, np.ones(299)])
@@ -93,6 +101,25 @@ def test_no_mode_is_skipped_and_a_cut_through_a_repeated_one_is_announced(name, 
         np.testing.assert_allclose(found, sizes[:count], rtol=1e-9)
         is_cut = sizes[count] - sizes[count - 1] < 1e-12 * sizes[-1]
         assert ["cuts through" in str(one.message) for one in told] == [True] * int(is_cut)
+
+
+def test_the_slowest_modes_of_a_tight_cluster():
+    found = slowest(stiffness=line(999) + 0.5 * sparse.eye_array(999), modes=3)
+    np.testing.assert_allclose(found, 0.5 + (2 * np.sin(np.arange(1, 4) * np.pi / 2000)) ** 2, rtol=1e-13)
+
+
+def test_null_vectors_that_lanczos_misses_are_found(monkeypatch):
+    runs = []
+
+    def first_run_sees_one_null_vector(*arguments, **options):
+        runs.append(None)
+        return (None, np.eye(400)[:, 11:18]) if len(runs) == 1 else eigsh(*arguments, **options)
+
+    monkeypatch.setattr("gpufrac.problem.slowest.eigsh", first_run_sees_one_null_vector)
+    rates = np.r_[np.zeros(12), np.arange(1.0, 389)]
+    with pytest.warns(gf.Notice, match="cuts through"):
+        vectors = gf.Matrix(stiffness=np.diag(rates), modes=3)._decomposition.vectors
+    assert np.abs(rates[:, None] * vectors).max() < 1e-12
 
 
 @pytest.mark.parametrize("edge", [4, 8], ids=["dense", "sparse"])

@@ -12,6 +12,7 @@ from gpufrac.problem.pencil import EPSILON
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _HARMLESS_ASYMMETRY = 2e-12
+_TOLERATED_ASYMMETRY = 1e-9  # where the matrix would otherwise be refused
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def digits_of(matrix: Any) -> Digits:
     return printed
 
 
-def symmetrised(name: str, matrix: Any, digits: Digits) -> tuple[Any, Digits] | None:
+def symmetrised(name: str, matrix: Any, digits: Digits, needed: bool) -> tuple[Any, Digits] | None:
     """The Hermitian part, if the rest is rounding; and the digits, of which that rest may show some to be noise."""
     defect = sparse.coo_array(matrix - matrix.conj().T)
     if not defect.nnz:
@@ -94,10 +95,11 @@ def symmetrised(name: str, matrix: Any, digits: Digits) -> tuple[Any, Digits] | 
     # Entry by entry against the diagonal, so that a few huge rows hide nothing.
     roots, entries = np.sqrt(np.abs(matrix.diagonal())), mean[defect.row, defect.col]
     scale, sizes = np.maximum(roots[defect.row] * roots[defect.col], np.abs(entries)), np.abs(defect.data)
-    large = sizes > _HARMLESS_ASYMMETRY * scale
-    if large.any():
-        if np.any((sizes > 2.01 * digits.half_units(entries) + digits.relative * scale) & large):
-            return None
-        notice(f"{name} is symmetric only to the {digits} of its entries, and is taken as symmetric")
-    noise = np.max(sizes[~large] / scale[~large], initial=0)
+    unexplained = np.where(sizes > 2.01 * digits.half_units(entries) + digits.relative * scale, sizes, 0)
+    if np.any(unexplained > (_TOLERATED_ASYMMETRY if needed else _HARMLESS_ASYMMETRY) * scale):
+        return None
+    if np.any(sizes > _HARMLESS_ASYMMETRY * scale):
+        notice(f"{name} is symmetric only to {np.max(sizes / scale):.0e} of its diagonal, and is taken as symmetric")
+    by_row = np.bincount(defect.row, unexplained)[defect.row] / abs(matrix).sum(axis=1)[defect.row].clip(scale)
+    noise = max(np.max(unexplained / scale), by_row.max())
     return mean, replace(digits, relative=max(digits.relative, 2 * noise if noise > 8 * EPSILON else 0))

@@ -60,7 +60,7 @@ class Matrix(Operator):
         self._kept = None if modes is None else count("modes", modes, self._unknowns)
 
         self._digits = digits_of(self._stiffness)
-        symmetric = symmetrised(self._name(self._key), self._stiffness, self._digits)
+        symmetric = symmetrised(self._name(self._key), self._stiffness, self._digits, needed=modes is not None)
         self._hermitian = symmetric is not None
         self._stiffness, self._digits = symmetric or (self._stiffness, self._digits)
         self._check_size()
@@ -151,7 +151,7 @@ class Matrix(Operator):
         from gpufrac.problem.pencil import is_positive_definite
 
         name = self._name("mass")
-        symmetric = symmetrised(name, self._mass, digits_of(self._mass))
+        symmetric = symmetrised(name, self._mass, digits_of(self._mass), needed=True)
         if symmetric is None or not is_positive_definite(symmetric[0]):
             raise InputError(
                 f"{name} is not symmetric positive definite. Give it as assembled, without boundary conditions; "

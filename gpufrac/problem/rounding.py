@@ -17,6 +17,7 @@ from gpufrac.problem.pencil import EPSILON, Pencil, row_sums
 
 _ASSEMBLY = 64 * EPSILON  # how far one row's sum may be off in double precision
 _GAP = 100  # from a zero eigenvalue to the next
+_NEGLIGIBLE = 1e-5  # of the next eigenvalue: double rounding up to this is removed without a notice
 _WATCHED_MODES = 16
 
 
@@ -31,10 +32,13 @@ class Rounding:
         self._precision = self._row_errors.sum() / (sizes.sum() or 1)
         # A row of two entries that differ by one unit is no rounding, hence 0.999.
         balanced = np.abs(sums) <= 0.999 * self._row_errors + _ASSEMBLY * sizes
+        if digits == Digits() and np.all(np.abs(stiffness.data) < 2**53) and not np.any(stiffness.data.real % 1):
+            balanced = sums == 0  # short whole numbers were never rounded
         part = connected_components(self._errors, directed=False)[1]
         closed = np.bincount(part, ~balanced) == 0
         floating = closed & ~self._reacts(stiffness, part, sums.real, sizes)
-        self._floating_parts = int(floating.sum())
+        self._floating_parts, self._floats = int(floating.sum()), floating[part, None]
+        self._first_of_part = np.unique(part, return_index=True)[1][part]
         self._noise = np.where(balanced & ~closed[part], sums, 0)
         self._sums_are_exact = balanced.any() and not sums[balanced].any()
         self._unbalanced_errors = np.where(balanced, 0, np.minimum(self._row_errors, 0.9 * np.abs(sums)))
@@ -49,6 +53,7 @@ class Rounding:
         if np.any(coarse & (closed & ~floating)[part]):
             notice(f"{found}, but lean to one side, so the sums were kept as a reaction term")
         excess = self._on_diagonal(sums) * floating[part]
+        self._removed_in_silence = np.zeros(len(sums)) if np.any(coarse & floating[part]) else excess
         if excess.any():
             stiffness = sparse.csr_array(stiffness - sparse.diags_array(excess))
             excess = self._on_diagonal(row_sums(stiffness)) * floating[part]
@@ -92,11 +97,16 @@ class Rounding:
             following = np.r_[suspects[1:], sizes[sizes > suspects[-1]].min(initial=np.inf)]
             is_zero[slow] = within & (sizes[slow] <= suspects[following > _GAP * suspects].max(initial=0))
             is_zero[slow] |= within & (values[slow].real < 0) & (np.abs(values[slow].imag) < sizes[slow] / 2)
-        is_zero[order[: self._floating_parts]] = True
+        # Each floating part has a null vector, but a search for some of the modes need not have found it yet.
+        first = right[:, : self._floating_parts]
+        variation = np.abs(first - self._floats * first[self._first_of_part]).max(axis=0) / np.abs(first).max(axis=0)
+        is_zero[slow[: self._floating_parts]] |= (variation < 1e-3) | (len(values) == len(right))
         if tell:
             doubt = np.where(is_zero[slow], 0, np.abs(moved) + within * unknown * (not self._sums_are_exact))
-            beyond_double = within & (sizes[slow] * self._precision > _ASSEMBLY * reach)
-            self._tell(sizes[slow], is_zero[slow] & beyond_double, doubt)
+            lost = is_zero[slow] * np.abs(within * values[slow] + self._removed_in_silence @ (left * right))
+            beyond_double = within & (lost * self._precision > _ASSEMBLY * reach)
+            noticeable = lost > _NEGLIGIBLE * sizes[~is_zero].min(initial=np.inf)
+            self._tell(sizes[slow], lost[beyond_double | noticeable], doubt)
         return is_zero
 
     def _across(self, left: Array, right: Array) -> Array:
@@ -106,13 +116,13 @@ class Rounding:
         jumps = np.abs(self._errors @ squares - 2 * (right.conj() * (self._errors @ right)).real + rows * squares)
         return np.asarray(np.sum(jumps / 2 if self._hermitian else np.abs(left) * np.sqrt(rows * jumps), axis=0))
 
-    def _tell(self, sizes: Array, coarse_zeros: Array, doubt: Array) -> None:
+    def _tell(self, sizes: Array, lost: Array, doubt: Array) -> None:
         rounding = f"the rounding of its entries to {self._digits}"
         doubtful = np.flatnonzero(doubt > max(1e-9, 1000 * self._precision) * sizes)
-        if coarse_zeros.any():
+        if lost.size:
             notice(
-                f"{self._name} has eigenvalues of up to {sizes[coarse_zeros].max():.1e} in size that are within "
-                f"{rounding}, and were taken as 0; write the matrix with 17 digits to keep them"
+                f"{self._name} has eigenvalues of up to {lost.max():.1e} in size that are within "
+                f"{rounding}, and were taken as 0"
             )
         elif doubtful.size:
             notice(

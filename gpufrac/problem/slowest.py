@@ -11,6 +11,7 @@ from gpufrac.problem.rounding import Rounding
 
 _REPEATED = 1e-6  # eigenvalues closer than this, relatively, count as one
 _SEARCHES = 40
+_FEW_RESTARTS, _MANY_RESTARTS = 30, 10_000  # of Lanczos: while the shift is on trial, and for a tight cluster
 _PATIENCE = 8  # steps of refinement in which the error must fall to a third
 
 
@@ -28,7 +29,7 @@ def slowest_modes(name: str, rounding: Rounding, count: int) -> Decomposition:
         judge(name, search.error, values)
     sizes = np.abs(values)
     same = np.flatnonzero(np.abs(sizes - sizes[count - 1]) <= _REPEATED * sizes[count - 1])
-    if same[-1] >= count:
+    if same[-1] >= count or not is_complete:
         choices = [f"modes = {end}" for end in (same[0], (same[-1] + 1) * is_complete) if end]
         notice(
             f"modes = {count} cuts through a repeated eigenvalue of {name}, of size {sizes[count - 1]:.6g}, so the "
@@ -58,9 +59,10 @@ class _Search:
 
     def run(self) -> bool:
         """Whether all modes of the last kept eigenvalue are among those found. All slower ones are."""
-        best, wanted = 0, self._total
+        best, wanted, restarts = 0, self._total, _FEW_RESTARTS
         for _ in range(_SEARCHES):
-            self._project(np.hstack([self.vectors, self._lanczos(wanted)]))
+            columns, gave_up = self._lanczos(wanted, restarts)
+            self._project(np.hstack([self.vectors, columns]))
             if wanted := self._total - len(self.values):
                 continue
             sizes, resolution = self._sizes()
@@ -72,9 +74,9 @@ class _Search:
                 wanted = self._total
                 continue
             converged = self._converge(bool(sizes[-1])) < ACCURACY / 10
-            if self.error > ACCURACY and converged.sum() > best:
+            if self.error > ACCURACY and (converged.sum() > best or (gave_up and restarts == _FEW_RESTARTS)):
                 # Modes near zero spoil a run of Lanczos for the others, so those are sought again without them.
-                best, wanted = converged.sum(), int(np.sum(~converged))
+                best, wanted, restarts = converged.sum(), int(np.sum(~converged)), _MANY_RESTARTS
                 self.values, self.vectors = self.values[converged], self.vectors[:, converged]
                 continue
             missing, is_complete = self._missing()
@@ -94,8 +96,8 @@ class _Search:
             return columns
         return np.asarray(columns - self.vectors @ (self._pencil.weighted(columns).conj().T @ self.vectors).conj().T)
 
-    def _lanczos(self, wanted: int) -> Array:
-        """Further modes. One run sees a single mode of a repeated eigenvalue, and the others only by rounding."""
+    def _lanczos(self, wanted: int, restarts: int) -> tuple[Array, bool]:
+        """Further modes, and whether it gave up. Only rounding shows it a second mode of a repeated eigenvalue."""
         pencil, dtype = self._pencil, self.vectors.dtype
 
         def solve(load: Array) -> Array:
@@ -106,14 +108,14 @@ class _Search:
         start = self._outside(self._random.standard_normal(pencil.size).astype(dtype))
         try:
             stiffness = pencil.stiffness.astype(dtype)
-            found = eigsh(stiffness, wanted, pencil.mass, -self._shift, v0=start, maxiter=100, OPinv=inverse)[1]
+            found = eigsh(stiffness, wanted, pencil.mass, -self._shift, v0=start, maxiter=restarts, OPinv=inverse)[1]
         except ArpackNoConvergence as error:
             found = error.eigenvectors
         except ArpackError:
             found = self.vectors[:, :0]
         columns = np.hstack([found, self._random.standard_normal((pencil.size, max(0, wanted - found.shape[1])))])
         # One more solve removes traces of very stiff modes, which would swamp the products with K.
-        return solve(pencil.weighted(self._outside(columns)))
+        return solve(pencil.weighted(self._outside(columns))), found.shape[1] < wanted
 
     def _project(self, columns: Array) -> None:
         """Rayleigh–Ritz in the span of the columns."""
