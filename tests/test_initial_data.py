@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 from helpers import ROUGH
@@ -30,7 +31,7 @@ def test_each_range_of_p_uses_its_own_norm():
     for p, kind in ((1, "norm"), (2, "weak"), (5, "norm"), (np.inf, "norm")):
         of_velocity = one_mode_norm(graph, 1 - 1 / 1.5 - 1 / (1.5 * p), p) if p > 2 else 1
         expected = 3 * one_mode_norm(graph, 1 - 1 / (1.5 * p), p) + 2 * of_velocity
-        assert data_norm(wave, p, kind) == pytest.approx(expected, rel=1e-7)
+        assert data_norm(wave, p, kind) == pytest.approx(expected, rel=1e-11)
 
 
 def test_the_k_functional_of_a_non_normal_matrix_by_minimisation():
@@ -67,3 +68,20 @@ def test_the_ratio_is_bounded_for_rough_data(alpha):
 def test_the_ratio_is_undefined_with_a_source_and_absent_without_data():
     assert np.isnan(gf.sweep(gf.Problem(gf.Diagonal([-1]), initial=1, source=1), "be", 0.5, 4)["ratio_initial"]).all()
     assert "ratio_initial" not in gf.sweep(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4)
+
+
+@pytest.mark.parametrize("p", [8, 8.5, 1000, 1001, 1e4, 1e6, 1e8, 1e11, 1e13, np.inf])
+@pytest.mark.parametrize("alpha", [1.02, 1.5, 1.97])
+def test_the_norm_of_the_data_has_its_digits_at_any_p(alpha, p):
+    graph = np.hypot(1, 40)
+
+    def exact(theta):
+        if p == np.inf:
+            return one_mode_norm(graph, theta, p)
+        with mpmath.workdps(40):
+            return float(graph**theta * (mpmath.beta(p * (1 - theta) / 2, p * theta / 2) / 2) ** (1 / mpmath.mpf(p)))
+
+    result = gf.sweep(gf.Problem(gf.Diagonal([-40]), initial=3, velocity=2), "be", alpha, 8, p=p)
+    theta = 1 - 1 / (mpmath.mpf(alpha) * p) if p < np.inf else 1
+    of_velocity = exact(theta - 1 / alpha) if (alpha - 1) * p > 1 else 1
+    assert data_norm(result, p) == pytest.approx(3 * exact(theta) + 2 * of_velocity, rel=1e-10)

@@ -6,6 +6,8 @@ With ‖b‖²_D = ‖b‖² + ‖Ab‖², the K-functional is K(s, v)² = inf o
 """
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +20,8 @@ from gpufrac.solver.setup import Setup
 _CRITICAL = 1e-9  # p is critical if it is this near, relatively
 _MARGIN = 17.0  # in log s; beyond it, K is a power of s to rounding
 _VALUES_AT_ONCE = 2**18
+_NARROW = 1000  # up to this p, the fixed grid resolves the integrand
+_LIKE_INF = 1e12  # beyond this p, the integral is its peak to twelve digits
 
 
 def critical(alpha: Array, p: Array) -> Array:
@@ -46,16 +50,39 @@ class KFunctional:
         if len(theta) * len(self._log_s) > _VALUES_AT_ONCE and len(theta) > 1:
             return np.concatenate([self.interpolation_norm(half, p) for half in np.array_split(theta, 2)])
         logs = self._log_k - theta[:, None] * self._log_s
+        if p > _NARROW:
+            return np.array([self._near_peaks(*pair, p) for pair in zip(theta.tolist(), logs, strict=True)])
+        return self._integral(theta, logs, p, self._spacing)
+
+    def _integral(self, theta: Array, logs: Array, p: float, spacing: float) -> Array:
         peak = logs.max(axis=1)
-        if p > 1e6:
-            middle = np.clip(logs.argmax(axis=1), 1, logs.shape[1] - 2)
-            left, centre, right = (logs[np.arange(len(theta)), middle + side] for side in (-1, 0, 1))
-            bend = np.maximum(2 * centre - left - right, np.maximum(np.abs(right - left), 1e-300))
-            return np.asarray(self.norm * np.exp(np.maximum(peak, centre + (right - left) ** 2 / (8 * bend))))
-        terms, step = np.exp(p * (logs - peak[:, None])), p * self._spacing
+        terms, step = np.exp(p * (logs - peak[:, None])), p * spacing
         with np.errstate(over="ignore"):
             tails = terms[:, 0] / np.expm1(step * (1 - theta)) + terms[:, -1] / np.expm1(step * theta)
-        return np.asarray(self.norm * np.exp(peak) * (self._spacing * (terms.sum(axis=1) + tails)) ** (1 / p))
+        return np.asarray(self.norm * np.exp(peak) * (spacing * (terms.sum(axis=1) + tails)) ** (1 / p))
+
+    @cached_property
+    def _between_nodes(self) -> Callable[..., Array]:
+        from scipy.interpolate import make_interp_spline
+
+        spline: Callable[..., Array] = make_interp_spline(self._log_s, self._log_k, k=7)
+        return spline
+
+    def _near_peaks(self, theta: float, logs: Array, p: float) -> float:
+        """For a large p the integrand is narrow, so the grid is refined where it is not negligible."""
+        nodes, spacing, power = self._log_s, self._spacing, min(p, _LIKE_INF)
+        while True:
+            bends = np.abs(self._between_nodes(nodes, 2)) * spacing**2
+            slopes = np.abs(self._between_nodes(nodes, 1) - theta) * spacing
+            near = logs + slopes + bends > logs.max() - 50 / power
+            if power * bends[near].max() < 0.25:
+                break
+            spacing /= 5
+            nodes = np.clip((nodes[near, None] + spacing * np.arange(-2, 3)).ravel(), self._log_s[0], self._log_s[-1])
+            logs = self._between_nodes(nodes) - theta * nodes
+        if p > _LIKE_INF:
+            return float(self.norm * np.exp(logs.max()))
+        return float(self._integral(np.array([theta]), logs[None], p, spacing)[0])
 
 
 def data_norms(setup: Setup, alpha: Array, exponents: Array) -> Array:
