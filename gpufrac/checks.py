@@ -1,5 +1,6 @@
 """Checks of single values, with messages that name the key, the value and the fix."""
 
+import cmath
 import math
 import numbers
 import re
@@ -37,11 +38,24 @@ def known_keys(where: str, table: Mapping[str, Any], keys: Iterable[str]) -> dic
     return result
 
 
-def real(key: str, value: Any, allow_inf: bool = False) -> float:
+def _from_text(key: str, text: str) -> complex:
     try:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
+        return float(text.replace("−", "-").replace("∞", "inf"))
+    except ValueError:
+        from gpufrac.formulas.parsing import constant
+
+    if not cmath.isfinite(value := constant(key, text)):
+        raise InputError(f"{key} = {shown(text)} must be a finite number")
+    return value
+
+
+def real(key: str, value: Any, allow_inf: bool = False) -> float:
+    """A number, or a constant formula such as "2*pi"."""
+    given = _from_text(key, value) if isinstance(value, str) else value
+    try:
+        if isinstance(given, bool) or not isinstance(given, numbers.Real):
             raise ValueError
-        number = float(value.replace("−", "-").replace("∞", "inf") if isinstance(value, str) else value)
+        number = float(given)
     except (ValueError, OverflowError):
         raise InputError(f"{key} = {shown(value)} is not a real number; write one such as 0.5") from None
     if math.isnan(number) or (math.isinf(number) and not allow_inf):
@@ -58,6 +72,8 @@ def positive(key: str, value: Any) -> float:
 
 def count(key: str, value: Any, most: int, least: int = 1) -> int:
     number = real(key, value)
+    if isinstance(value, str) and math.isclose(number, round(number), rel_tol=1e-15):
+        number = round(number)  # as for "0.3/0.1"
     if number != int(number) or not least <= number <= most:
         raise InputError(f"{key} = {shown(value)} must be a whole number from {least} to {most:,}")
     return int(number)

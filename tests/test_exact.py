@@ -9,6 +9,7 @@ from scipy.special import erfcx, rgamma
 import gpufrac as gf
 from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
 from gpufrac.formulas.mittag_leffler import mittag_leffler
+from gpufrac.formulas.parsing import parse
 
 reciprocal_gamma = cache(mpmath.rgamma)
 
@@ -20,7 +21,7 @@ def precise(z, alpha, beta):
     radius, total, k = abs(z) ** (1 / alpha), 0, 0
     if radius < 80:
         power = term = 1
-        while alpha * k <= radius or abs(term) > 1e-30:
+        while alpha * k <= radius + 2 or abs(term) > 1e-30:
             term = power * reciprocal_gamma(alpha * k + beta)
             total, power, k = total + term, power * z, k + 1
         return complex(total)
@@ -84,3 +85,21 @@ def test_interpolation_in_time_keeps_the_digits(alpha):
 def test_exact_refuses_other_sources():
     with pytest.raises(gf.InputError, match="polynomial in t"):
         gf.exact(gf.Problem(gf.Laplacian(3), source="cos(t)", initial=ROUGH), 0.5, 1)
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(2, 1), (2, -1), (1, 0), (0.6, -0.4), (0.35, 10), (1.4, 0.05)])
+def test_the_mittag_leffler_function_of_formulas(alpha, beta):
+    for x in (-np.array([0, 0.3, 0.95, 1.5, 6, 100, 1e5]), np.array([0.5, 2, 2j, -3 + 1j])):
+        found = parse("f", f"mittag_leffler(x, {alpha}, {beta})", "x").evaluate({"x": x})
+        expected = np.array([precise(z, alpha, beta) if z else rgamma(beta) for z in x])
+        assert np.iscomplexobj(found) == np.iscomplexobj(x)
+        assert np.all(np.abs(found - expected) <= 2e-12 * (np.abs(expected) + rgamma(max(beta, 1)) / (1 + np.abs(x))))
+
+
+def test_a_mittag_leffler_formula_as_reference_and_source():
+    problem = gf.Problem(gf.Laplacian(7), initial="sin(pi*x)", source="mittag_leffler(-t^alpha, alpha) * 0")
+    written, automatic = (
+        gf.sweep(problem, "l1", [0.3, 0.8, 1.5], 400, reference=reference)["error_u"]
+        for reference in ("mittag_leffler(-pi^2 * t^alpha, alpha) * sin(pi*x)", "auto")
+    )
+    np.testing.assert_allclose(written, automatic, rtol=1e-9)

@@ -5,6 +5,7 @@ so the power series serves near zero and the asymptotic series far out. On a ray
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -12,6 +13,8 @@ from numpy.polynomial.polynomial import polyval
 from scipy.special import gammaln, rgamma
 
 from gpufrac.arrays import Array
+
+ALPHAS, BETAS = (0.05, 2), (-1, 10)  # the ranges in which it has been checked
 
 _MAX_TERMS = 400
 _SMALL_ALPHA = 0.4  # below it the power series converges too slowly beyond |z| = 1
@@ -42,6 +45,21 @@ def mittag_leffler(z: Array, alpha: float, beta: float, direction: complex | Non
             else:
                 middle = _from_library(z[band], alpha, beta)
             values[band] = middle if np.iscomplexobj(z) else middle.real
+    return values
+
+
+def of_any_orders(z: Any, alpha: Any, beta: Any = 1.0) -> Array:
+    """For arguments that broadcast together; NaN where an order is out of range."""
+    if np.iscomplexobj(alpha) or np.iscomplexobj(beta):
+        raise TypeError("the orders must be real")
+    orders = np.asarray(alpha + 1j * beta)
+    values = np.full(np.broadcast(z, orders).shape, np.nan, np.result_type(z, float))
+    for pair in np.unique(orders).tolist():
+        if ALPHAS[0] <= pair.real <= ALPHAS[1] and BETAS[0] <= pair.imag <= BETAS[1]:
+            chosen = np.broadcast_to(orders == pair, values.shape)
+            arguments = np.broadcast_to(z, values.shape)[chosen].astype(values.dtype)
+            direction = -1 + 0j if np.isrealobj(arguments) and (arguments <= 0).all() else None
+            values[chosen] = mittag_leffler(arguments, pair.real, pair.imag, direction)
     return values
 
 

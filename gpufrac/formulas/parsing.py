@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from gpufrac.errors import InputError, shown, suggestion
+from gpufrac.formulas import hints
 from gpufrac.formulas.tree import FUNCTIONS, Node, apply, number
 
 MAX_LENGTH = 10_000
@@ -41,6 +42,14 @@ _PASTED = str.maketrans(
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
 
+_PRODUCTS = "write every product with *, as in 2*pi*x*(1-x)"
+_ALLOWED = "Here, use only numbers, names, + - * / ^, comparisons and functions"
+
+
+class _ForeignSyntaxError(Exception):
+    """Python's grammar allows it, but a formula's does not."""
+
+
 def parse(key: str, text: str, variables: Collection[str]) -> Node:
     try:
         if len(text) > MAX_LENGTH:
@@ -54,8 +63,10 @@ def parse(key: str, text: str, variables: Collection[str]) -> Node:
         return _convert(tree.body, variables, 0)
     except InputError as error:
         reason = str(error)
+    except _ForeignSyntaxError as error:
+        reason = f"holds {error}. {hints.for_syntax(text) or _ALLOWED}"
     except (SyntaxError, ValueError):
-        reason = "is not a formula. Check the brackets, and write every product with *, as in 2*pi*x"
+        reason = f"is not a formula. {hints.for_syntax(text) or f'Check the brackets, and {_PRODUCTS}'}"
     except (RecursionError, MemoryError, OverflowError):
         reason = "is nested too deeply or holds a number beyond 1e308; simplify it"
     raise InputError(f"{key} = {shown(text)} {reason}")
@@ -83,7 +94,9 @@ def _convert(tree: ast.expr, variables: Collection[str], depth: int) -> Node:
                 return number(np.pi)
             if name in variables:
                 return Node("name", value=name)
-            raise InputError(f"uses the name {written!r}; here a formula may use only {', '.join([*variables, 'pi'])}")
+            hint = f"write {name}(x), and a power as {name}(x)^2" if name in FUNCTIONS else hints.for_name(name)
+            allowed = f"here a formula may use only {', '.join([*variables, 'pi'])}"
+            raise InputError(f"uses the name {written!r}; {allowed}{f'. Instead, {hint}' if hint else ''}")
         case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
             if not all(_is_condition(side) for side in (tree.left, tree.right)):
                 raise InputError("needs brackets round each comparison beside & or |, as in (x > 0) & (x < 1)")
@@ -98,15 +111,25 @@ def _convert(tree: ast.expr, variables: Collection[str], depth: int) -> Node:
             sides = convert(tree.left, *tree.comparators)
             return joined("*", [apply(_OPERATORS[type(test)], *sides[i : i + 2]) for i, test in enumerate(tree.ops)])
         case ast.Call(func=ast.Name(id=written), keywords=[]):
-            if written.lower() not in FUNCTIONS:
-                raise InputError(f"calls {written!r}, which is not a known function. {suggestion(written, FUNCTIONS)}")
-            expected = FUNCTIONS[written.lower()][1]
-            if len(tree.args) != expected:
-                raise InputError(f"gives {written} {len(tree.args)} arguments; it takes {expected}")
-            return apply(written.lower(), *convert(*tree.args))
+            return apply(_function_named(written, len(tree.args), variables), *convert(*tree.args))
+        case ast.Call(func=ast.Constant() | ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.Call()):
+            raise InputError(f"holds {shown(ast.unparse(tree))}; {_PRODUCTS}")
         case ast.Tuple():
             raise InputError("holds a stray comma; write decimals with a point, as in 0.5")
-    raise InputError(f"holds {shown(ast.unparse(tree))}; use only numbers, names, + - * / ^, comparisons and functions")
+    raise _ForeignSyntaxError(shown(ast.unparse(tree)))
+
+
+def _function_named(written: str, arguments: int, variables: Collection[str]) -> str:
+    name = written.lower()
+    if name in (*variables, "pi"):
+        raise InputError(f"calls {written}, which is not a function; {_PRODUCTS}")
+    if name not in FUNCTIONS:
+        hint = f"; {hints.for_function(name)}" if hints.for_function(name) else f". {suggestion(written, FUNCTIONS)}"
+        raise InputError(f"calls {written!r}, which is not a known function{hint}")
+    expected = (2, 3) if name == "mittag_leffler" else (FUNCTIONS[name][1],)
+    if arguments not in expected:
+        raise InputError(f"gives {written} {arguments} arguments; it takes {' or '.join(map(str, expected))}")
+    return name
 
 
 def _is_condition(tree: ast.expr) -> bool:

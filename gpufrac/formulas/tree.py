@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from gpufrac.formulas.mittag_leffler import of_any_orders
+
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     """Comparisons give 0.0 or 1.0, so that they add and subtract as numbers do."""
@@ -42,8 +44,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "hypot": (np.hypot, 2),
     "mod": (np.mod, 2),
     "where": (_where, 3),
+    "mittag_leffler": (of_any_orders, 3),
 }
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -79,6 +82,11 @@ class Node:
         return frozenset().union(*[argument.names for argument in self.arguments])
 
     @cached_property
+    def is_complex(self) -> bool:
+        """Whether it holds a complex number; real arguments never give one."""
+        return isinstance(self.value, complex) or any(argument.is_complex for argument in self.arguments)
+
+    @cached_property
     def size(self) -> int:
         return 1 + sum(argument.size for argument in self.arguments)
 
@@ -91,7 +99,7 @@ class Node:
             return self.value
         if self.operation == "name":
             return variables[self.value]
-        return _OPERATIONS[self.operation](*[argument._evaluate(variables) for argument in self.arguments])
+        return OPERATIONS[self.operation](*[argument._evaluate(variables) for argument in self.arguments])
 
 
 def number(value: complex) -> Node:

@@ -115,7 +115,7 @@ def _steps_from_tau(final_time: float, given: Any) -> list[int]:
 
 
 def check_history(value: Any) -> History:
-    if isinstance(value, str) and not value.strip().isdigit():
+    if isinstance(value, str) and not any(map(str.isdigit, value)):
         return checks.choice("history", value, ("all", "final", "none"))
     try:
         return checks.count("history", value, MAX_STEPS + 1, least=2)
