@@ -58,6 +58,28 @@ def test_formula_values(text, value):
         ("-" * 9000 + "x", "nested"),
         ("x+" * 6000 + "x", "longer than"),
         ("", "not a formula"),
+        ("x.^2", "Leave out the dot"),
+        ("sin(x).*t", "Leave out the dot"),
+        ("exp(1i*x)", "with j"),
+        ("exp(i*x)", "as 1j"),
+        ("x > 0 && x < 1", "`and`"),
+        ("x ~= 1", "!="),
+        ("np.sin(x)", "Leave out the module"),
+        ("math.pi * x", "Leave out the module"),
+        ("e^x", "exp(x)"),
+        ("heaviside(x)", "(x > 0)"),
+        ("x(1-x)", "every product with *"),
+        ("(1-x)(1+x)", "every product with *"),
+        ("2(1-x)", "every product with *"),
+        ("t % 2", "mod(a, b)"),
+        ("1 if x > 0 else 2", "where("),
+        ("|x - 1|", "abs(x)"),
+        ("Sin[x]", "round brackets"),
+        ("sin^2(x)", "sin(x)^2"),
+        ("sech(x)", "1/cosh"),
+        ("u - u^3", "the unknown u"),
+        ("mittag_leffler(x)", "2 or 3"),
+        ("mittag_leffler(x, 3)", "0.05 <= alpha <= 2"),
     ],
     ids=lambda value: value[:20],
 )
@@ -82,6 +104,9 @@ def test_bad_formulas(text, words):
         ("x^alpha", 1),
         ("cos(t*x)", None),
         ("x < t", None),
+        ("exp(-((t - 0.37)/1e-4)^2) * ((1e4 + t + x) - (1e4 + 0.37))^4 * ((t + 1e3*x) - 0.37)^0", None),
+        ("exp(x - 1000*exp(-((t - 0.37)/1e-3)^2) + 700) * exp(-700)", 1),
+        ("exp(800*exp(-((t - 0.37)/1e-3)^2) - 200*(1 + x))", None),
         ("exp(2000*(t - x - 1))", None),
         ("(1e9 + t)*(1 + x) - 1e9*(1 + x)*cos(0*t)", None),
     ],
@@ -187,3 +212,47 @@ def test_a_table_is_interpolated():
 def test_bad_data(data, words):
     with pytest.raises(gf.InputError, match=words):
         gf.solve(gf.Problem(gf.Laplacian(3), **data), "be", 0.5, 4)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "exp(-(t-500)^2)*exp(-(x-500)^2)*(x-t)^4",
+        "(abs(t - 500) < 3)*(abs(x - 500) < 3)*(x-t)^4",
+        "1e-3 + exp(-(t-500)^2)*exp(-(x-500)^2)*(x-t)^4",
+    ],
+)
+def test_terms_that_cancel_during_a_pulse_are_not_separated(source):
+    tree, operator = parse("f", source, "tx"), gf.Laplacian(999, length=1000)
+    found, expected = (
+        gf.solve(gf.Problem(operator, T=1000, source=given), "be", 0.5, 1000, history=9).u
+        for given in (source, lambda t, x: tree.evaluate({"t": t, "x": x}))
+    )
+    assert_close(found, expected, 1e-12)
+
+
+def test_a_constant_formula_serves_for_a_number(cli):
+    def sweep(length, angle, size, final_time, alpha, tau, p, history, threads):
+        problem = gf.Problem(gf.Laplacian(size, length=length, angle=angle), T=final_time, source="x")
+        alphas = {"start": alpha, "stop": 1, "num": size}
+        return gf.sweep(problem, "be", alphas, tau=tau, p=p, history=history, threads=threads)
+
+    found = sweep("2*pi", "-pi/8", "0.3/0.1", "sqrt(4)", "2/3", "1/64", ["3/2", "inf"], "2^3 + 1", "2 - 1")
+    expected = sweep(2 * np.pi, -np.pi / 8, 3, 2, 2 / 3, 1 / 64, [1.5, np.inf], 9, 1)
+    assert_same_results(found, expected, 0)
+    assert found.sel(alpha="5/6")["ratio"].shape == (1, 1, 2, 1)
+
+
+@pytest.mark.parametrize(
+    ("length", "words"),
+    [
+        ("2*x", "uses the name 'x'"),
+        ("1/0", "finite"),
+        ("2j", "not a real number"),
+        ("2pi", "product"),
+        ("1 - 2", "than 0"),
+    ],
+)
+def test_bad_constant_formulas(length, words):
+    with pytest.raises(gf.InputError, match=f"length = .*{words}"):
+        gf.Laplacian(3, length=length)

@@ -117,3 +117,14 @@ def test_generating_functions_are_the_papers(alpha):
         }
         for scheme, value in expected.items():
             assert gf.generating_function(scheme, alpha, xi) == pytest.approx(value, rel=1e-12)
+
+
+@pytest.mark.parametrize(("k", "steps"), [(3, 1), (3, 2), (3, 3), (4, 2), (4, 3), (4, 4), (4, 9)])
+def test_a_corrected_scheme_samples_the_source_only_at_its_steps(k, steps):
+    source = np.cos(5 * np.arange(steps + 1) / steps)
+    used = source[:k]
+    taylor = np.r_[np.polynomial.polynomial.polyfit(np.arange(len(used)), used, len(used) - 1), 0, 0]
+    derivatives = taylor[: k - 1] * [1, 1, 2][: k - 1]
+    extra = dict(enumerate(derivatives @ np.array(direct.BDF_CORRECTIONS[k]), 1))
+    expected = direct.diagonal(f"bdf{k}", 0.6, 1, [-2.0], source[:, None], np.zeros(1), np.zeros(1), extra)[0]
+    assert_close(gf.solve(gf.Problem(gf.Diagonal([-2]), source="cos(5*t)"), f"bdf{k}c", 0.6, steps).u, expected, 1e-13)

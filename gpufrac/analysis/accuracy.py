@@ -59,6 +59,9 @@ class ErrorObserver:
     def finish(self, series: BackendArray) -> dict[str, Array]:
         backend, xp, cases = self._space.backend, self._space.xp, self._cases
         first, _, short = step_ranges(cases)
+        with self._space.stopwatch("reference"):
+            if (unseen := self._reference.sampling_errors(self._q)) is not None:
+                self._series[3:, ..., 1:] += backend.upload(unseen[:, self._reference.position])
         error, of_operator, of_derivative, own, own_of_operator = (self._series[kind] for kind in range(5))
         size = series[0].max(axis=-1)[..., None]
 

@@ -1,24 +1,26 @@
 """What a batch is compared with: a formula, the Mittag-Leffler solution, or that plus a finer run."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cpu_fallback.task import BLOCK
 from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
+from gpufrac.analysis.fine_run import FineRun
+from gpufrac.analysis.sampling_error import missed_by_samples, sampling_error
 from gpufrac.analysis.stability import Geometry, max_tau
-from gpufrac.arrays import BackendArray
+from gpufrac.arrays import Array, BackendArray
 from gpufrac.errors import InputError, notice, shown
-from gpufrac.problem.data import Data, make_data
+from gpufrac.problem.data import Data, make_data, spread
 from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.bdf import CORRECTED_BDF
 from gpufrac.schemes.compression import memory_rows
 from gpufrac.solver.axes import Axes
 from gpufrac.solver.cases import Cases
-from gpufrac.solver.evolution import Evolution
 from gpufrac.solver.footprint import Chunking
 from gpufrac.solver.setup import Setup
 from gpufrac.solver.workspace import Workspace
@@ -36,6 +38,11 @@ class Reference:
     @property
     def description(self) -> str:
         return "auto" if self.formula is None else self.formula.description
+
+    def ratios(self, steps: int) -> tuple[int, ...]:
+        """The steps of a finer run for each of these: with a scheme of order 4 or more, and with a lower one."""
+        least = 2 * math.ceil(_MIN_FINE_STEPS / steps / 2)
+        return (max(least, 4), max(least, 8)) if self.order else ()
 
     def state_rows(self, steps: int) -> int:
         """Of the two finer runs, for planning."""
@@ -67,9 +74,12 @@ def choose_reference(setup: Setup, given: Any, axes: Axes) -> Reference:
         for time in (*probe_times(setup.final_time, 2), setup.final_time):
             if np.iscomplexobj(formula.values(np.array([time]), alpha)) and setup.is_real:
                 raise InputError(f"reference = {shown(given)} is complex, and the problem is real; take real(...)")
-    start, initial = formula.unchecked(np.zeros(1), alphas[0])[0], setup.initial.field(alphas[0])
-    if np.abs(start - initial).max() > 1e-9 * np.abs(formula.values(np.array([setup.final_time]), alphas[0])).max():
-        notice(f"reference = {shown(given)} differs from `initial` at t = 0, so it does not solve this problem")
+    for alpha in spread(np.sort(alphas), 5 if formula.uses_alpha or setup.initial.uses_alpha else 1):
+        start, end = formula.unchecked(np.array([0, setup.final_time]), alpha)
+        initial = setup.initial.field(alpha)
+        if np.abs(start - initial).max() > 1e-9 * max(np.abs(end).max(), np.abs(initial).max()):
+            notice(f"reference = {shown(given)} differs from `initial` at t = 0, so it does not solve this problem")
+            break
     return Reference("formula", formula)
 
 
@@ -82,7 +92,8 @@ class ReferenceSteps:
         self._formula, self._space, self._cases = reference.formula, space, cases
         self._alphas, self.position = cases.distinct_alphas()
         self._exact: list[ExactSteps] = []
-        self._fine: list[tuple[BackendArray, _FineRun, _FineRun]] = []
+        self._fine: list[tuple[BackendArray, FineRun]] = []
+        self._ratios = np.zeros(len(self._alphas), int)
         if reference.formula is not None:
             return
         setup, fields = space.setup, space.backend.download(space.modes(cases).fields)
@@ -101,21 +112,34 @@ class ReferenceSteps:
             solution = ExactSolution(setup.operator.spectrum, own, powers, alpha)
             self._exact.append(ExactSteps(solution, cases.steps, cases.final_time, cache))
         if reference.kind == "fine run":
-            self._start_fine_runs(reference.order, chunking, where)
+            self._start_fine_runs(reference, chunking, where)
 
-    def _start_fine_runs(self, order: int, chunking: Chunking, where: Geometry) -> None:
-        """For each α the highest order that is safely stable, and the same at twice the step to estimate its error."""
+    def _start_fine_runs(self, reference: Reference, chunking: Chunking, where: Geometry) -> None:
+        """For each α, the highest order that is safely stable."""
         cases = self._cases
-        least = 2 * math.ceil(_MIN_FINE_STEPS / cases.steps / 2)
+        for_high_order, for_low_order = reference.ratios(cases.steps)
         names = np.full(len(self._alphas), CORRECTED_BDF[0].name)
-        for scheme in CORRECTED_BDF[1 : order - 1]:
-            names[max_tau(scheme, self._alphas, where) > 4 * cases.tau / max(least, 4)] = scheme.name
+        for scheme in CORRECTED_BDF[1 : reference.order - 1]:
+            names[max_tau(scheme, self._alphas, where) > 4 * cases.tau / for_high_order] = scheme.name
         for name in np.unique(names).tolist():
             members = np.flatnonzero(names == name)
             group = replace(cases, scheme=names[members], alpha=self._alphas[members], window=0)
-            ratio = max(least, 4 if SCHEMES[name].order(1.0) >= 4 else 8)
-            fine, coarse = (_FineRun(self._space, group, factor, chunking) for factor in (ratio, ratio // 2))
-            self._fine.append((self._space.backend.upload(members), fine, coarse))
+            ratio = for_high_order if SCHEMES[name].order(1.0) >= 4 else for_low_order
+            self._ratios[members] = ratio
+            self._fine.append((self._space.backend.upload(members), FineRun(self._space, group, ratio, chunking)))
+
+    def sampling_errors(self, exponents: Sequence[float]) -> Array | None:
+        """(2, α, q, steps): the part of a finer run's error in u and in Au that `rows` cannot estimate."""
+        if not self._fine:
+            return None
+        space, steps, errors = self._space, self._cases.steps, []
+        for alpha, ratio in zip(self._alphas.tolist(), self._ratios.tolist(), strict=True):
+            measure = partial(missed_by_samples, space.setup, alpha, steps, ratio, exponents)
+            missed = (
+                measure() if space.setup.source.data.uses_alpha else space.shared(("missed", steps, ratio), measure)
+            )
+            errors.append(sampling_error(space.setup, alpha, ratio, missed))
+        return np.stack(errors, axis=1)
 
     def rows(self, first: int, last: int) -> tuple[BackendArray, BackendArray]:
         """Modes of steps first + 1 to last, (α, steps, M), and an estimate of their error, or None."""
@@ -127,23 +151,7 @@ class ReferenceSteps:
             return space.xp.broadcast_to(modal, (len(self._alphas), *modal.shape[1:])), None
         modal = space.backend.upload(np.stack([exact.rows(first, last) for exact in self._exact]))
         uncertainty = space.xp.zeros_like(modal) if self._fine else None
-        for members, fine, coarse in self._fine:
-            values = fine.rows(last - first)
+        for members, run in self._fine:
+            values, uncertainty[members] = run.rows(last - first)  # type: ignore[index]
             modal[members] += values
-            uncertainty[members] = values - coarse.rows(last - first)  # type: ignore[index]
         return modal, uncertainty
-
-
-class _FineRun:
-    """The response to f(t) − f(0), with `ratio` steps for each step of the batch."""
-
-    def __init__(self, space: Workspace, cases: Cases, ratio: int, chunking: Chunking) -> None:
-        cases = replace(cases, steps=cases.steps * ratio)
-        self._evolution = Evolution(space, cases, space.modes(cases), False, chunking.slab, from_zero=True)
-        self._xp, self._ratio = space.xp, ratio
-        self._launch = max(chunking.steps, BLOCK * (1 if space.setup.operator.points > 4096 else 16))
-
-    def rows(self, count: int) -> BackendArray:
-        kept = np.arange(1, count * self._ratio + 1) % self._ratio == 0
-        launches = (kept[first : first + self._launch] for first in range(0, len(kept), self._launch))
-        return self._xp.concatenate([self._evolution.advance(part)[0].u.copy() for part in launches], axis=1)

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,21 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown
+from gpufrac.formulas.features import Features, find_features
+from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS
 from gpufrac.formulas.parsing import parse
 from gpufrac.formulas.tree import Node, number
+from gpufrac.problem.callables import UserFunction
 from gpufrac.problem.files.fields import field_or_table
 from gpufrac.problem.files.loading import DataFile, as_numbers
 from gpufrac.problem.operator import Operator, describe_array
+
+_TELLING_NODES = 64
+
+
+def spread(values: Array, count: int) -> Array:
+    """Up to `count` of the values, evenly from the first to the last."""
+    return np.asarray(values[np.unique(np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int))])
 
 
 class Data(ABC):
@@ -40,6 +52,22 @@ class Data(ABC):
             raise self.not_finite(values[row, point], times[row], alpha, point)
         return values
 
+    def at_nodes(self, times: Array, alpha: float, nodes: Array) -> Array:
+        """(times, nodes), unchecked."""
+        return np.array([self.unchecked(time[None], alpha)[0, nodes] for time in times]).reshape(len(times), len(nodes))
+
+    @cached_property
+    def telling_nodes(self) -> Array:
+        """A few nodes at which to follow the data in time. The stride keeps them off any one line of a grid."""
+        points = self.operator.points
+        if points <= _TELLING_NODES:
+            return np.arange(points)
+        return np.unique((np.arange(_TELLING_NODES) * (np.sqrt(2) - 1) % 1 * points).astype(int))
+
+    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
+        """In time, at the given nodes or at all."""
+        return Features()
+
     def check_covers(self, final_time: float) -> None:  # noqa: B027
         """Refuse data that are not defined from 0 to T."""
 
@@ -56,6 +84,8 @@ class Data(ABC):
         fix = "guard it with where(...)"
         if self.key == "source" and time == 0 and self.uses_time:
             fix += ", or keep to schemes that do not use f at t = 0: be, bdf2, pcdg, and l1 for alpha ≤ 1"
+        if "mittag_leffler" in self.description.lower():
+            fix += "; mittag_leffler needs {} <= alpha <= {} and {} <= beta <= {}".format(*ALPHAS, *BETAS)
         at = f" at {where}" if where else ""
         return InputError(f"{self.key} = {shown(self.description)} is not finite{at} (it is {value}); {fix}")
 
@@ -68,11 +98,24 @@ class FormulaData(Data):
 
     def evaluate(self, times: Array, alpha: float) -> Array:
         time = times.reshape(-1, *[1] * len(self.operator.shape))
-        return self.evaluate_tree(self.tree, {"t": time, "alpha": alpha, **self.operator.coordinates()})
+        return self._with({"t": time, "alpha": alpha, **self.operator.coordinates()})
 
-    def evaluate_tree(self, tree: Node, variables: Mapping[str, Any]) -> Array:
+    def _coordinates(self, nodes: Array | None) -> dict[str, Array]:
+        every, shape = self.operator.coordinates(), self.operator.shape
+        return (
+            every if nodes is None else {name: np.broadcast_to(axis, shape).flat[nodes] for name, axis in every.items()}
+        )
+
+    def at_nodes(self, times: Array, alpha: float, nodes: Array) -> Array:
+        values = self._with({"t": times[:, None], "alpha": alpha, **self._coordinates(nodes)})
+        return np.broadcast_to(values, (len(times), len(nodes)))
+
+    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
+        return find_features(self.tree, final_time, {"alpha": alpha, **self._coordinates(nodes)})
+
+    def _with(self, variables: Mapping[str, Any]) -> Array:
         try:
-            return np.asarray(tree.evaluate(variables))
+            return np.asarray(self.tree.evaluate(variables))
         except TypeError:
             raise InputError(
                 f"{self.key} = {shown(self.description)} compares a complex number, or gives one to a function "
@@ -112,44 +155,54 @@ class TableData(Data):
                 f"problem runs from 0 to T = {final_time:.15g}. A table is never extrapolated: add rows, or lower T"
             )
 
-    def evaluate(self, times: Array, alpha: float) -> Array:
+    def _interpolated(self, times: Array, fields: Array) -> Array:
         row = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         share = np.clip((times - self.times[row]) / (self.times[row + 1] - self.times[row]), 0, 1)
-        share = share.reshape(-1, *[1] * len(self.operator.shape))
-        return np.asarray((1 - share) * self._fields[row] + share * self._fields[row + 1])
+        share = share.reshape(-1, *[1] * (fields.ndim - 1))
+        return np.asarray((1 - share) * fields[row] + share * fields[row + 1])
+
+    def evaluate(self, times: Array, alpha: float) -> Array:
+        return self._interpolated(times, self._fields)
+
+    def at_nodes(self, times: Array, alpha: float, nodes: Array) -> Array:
+        columns = self._fields.reshape(len(self.times), -1)
+        return self._interpolated(times, columns[:, nodes % columns.shape[1]])
+
+    @cached_property
+    def telling_nodes(self) -> Array:
+        """Where the table changes most."""
+        change = sum(np.abs(after - before) for before, after in pairwise(self._fields))
+        return np.argsort(np.ravel(change))[-_TELLING_NODES:]
+
+    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
+        return Features(self.times)
 
 
 class CallableData(Data):
-    """Called once for each time, with a float t and coordinate arrays of the grid's shape."""
+    """Nothing is known of it between its calls, except the `breaks` that the user may list."""
+
+    breaks: Array | None = None
 
     def __init__(self, key: str, operator: Operator, function: Callable[..., Any], uses_time: bool) -> None:
         super().__init__(key, operator, f"callable {getattr(function, '__name__', type(function).__name__)}")
-        self._function, self.uses_time = function, uses_time
+        self._function = UserFunction(key, function, ("t",) * uses_time + operator.variables)
+        self.uses_time = uses_time
 
     def evaluate(self, times: Array, alpha: float) -> Array:
-        nodes = [np.broadcast_to(axis, self.operator.shape) for axis in self.operator.coordinates().values()]
+        shape = self.operator.shape
+        nodes = {name: np.broadcast_to(axis, shape) for name, axis in self.operator.coordinates().items()}
         with np.errstate(all="ignore"):
-            rows = [self._call([time] * self.uses_time + nodes) for time in times]
+            rows = [self._function({"t": time, **nodes}, shape) for time in times]
         return np.stack(rows) if rows else np.zeros(())
 
-    def _call(self, arguments: list[Any]) -> Array:
-        try:
-            value = np.array(self._function(*arguments))
-        except TypeError as error:
-            names = ", ".join(("t",) * self.uses_time + self.operator.variables)
-            raise InputError(f"{self.key} failed when called as {self.key}({names}), on arrays: {error}") from error
-        if value.dtype.kind not in "biufc" or value.shape not in ((), self.operator.shape):
-            raise InputError(
-                f"{self.key} returned {shown(value)} of shape {value.shape}; "
-                f"return a number or an array of shape {self.operator.shape}"
-            )
-        return np.broadcast_to(value.astype(complex if value.dtype.kind == "c" else float), self.operator.shape)
+    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
+        return Features() if self.breaks is None else Features(self.breaks)
 
 
 def make_data(key: str, value: Any, operator: Operator, in_time: bool) -> Data:
     """`in_time` says whether the data may depend on t."""
     if isinstance(value, str):
-        if value.lower().endswith((".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".mtx")):
+        if value.lower().endswith((".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".mtx", ".xlsx", ".gz")):
             raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
         variables = (*operator.variables, *("t",) * in_time, "alpha")
         return FormulaData(key, operator, value, parse(key, value, variables))

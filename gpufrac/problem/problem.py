@@ -7,8 +7,8 @@ import numpy as np
 from gpufrac.checks import positive
 from gpufrac.errors import InputError, shown
 from gpufrac.problem.data import CallableData, Data, make_data
-from gpufrac.problem.files.loading import DataFile
-from gpufrac.problem.operator import Operator
+from gpufrac.problem.files.loading import DataFile, as_numbers
+from gpufrac.problem.operator import Operator, describe_array
 from gpufrac.problem.source import probe_times
 
 
@@ -16,11 +16,19 @@ class Problem:
     """An operator, a final time `T`, and the data f (`source`), v (`initial`) and w (`velocity`).
 
     Each datum is a formula, a number, an array, {"file": path}, or a callable: f(t, x[, y, z]), v(x[, y, z]).
-    A source may also be a table, {"times": ..., "values": ...}.
+    A source may also be a table, {"times": ..., "values": ...}. For a callable source, `breaks` lists the times at
+    which it jumps, has a kink or is singular.
     """
 
     def __init__(
-        self, operator: Operator, T: float = 1.0, *, source: Any = 0, initial: Any = 0, velocity: Any = 0
+        self,
+        operator: Operator,
+        T: float = 1.0,
+        *,
+        source: Any = 0,
+        initial: Any = 0,
+        velocity: Any = 0,
+        breaks: Any = None,
     ) -> None:
         if not isinstance(operator, Operator):
             raise InputError(f"operator = {shown(operator)} must be a gf.Laplacian, gf.Diagonal or gf.Matrix")
@@ -32,6 +40,13 @@ class Problem:
         self._initial = make_data("initial", initial, operator, in_time=False)
         self._velocity = make_data("velocity", velocity, operator, in_time=False)
         self._source.check_covers(self.T)
+        if breaks is not None:
+            times = as_numbers("breaks", breaks)
+            if not isinstance(self._source, CallableData):
+                raise InputError(f"breaks = {shown(breaks)} is only for a callable source; remove it")
+            if np.iscomplexobj(times) or times.ndim > 1 or np.any(times < 0):
+                raise InputError(f"breaks = {shown(breaks)} must be a list of times from 0 on, such as [0.25, 0.5]")
+            self._source.breaks = np.unique(times)
 
     def __repr__(self) -> str:
         data = ", ".join(f"{datum.key}={datum.description!r}" for datum in data_of(self))
@@ -46,6 +61,8 @@ def data_of(problem: Problem) -> tuple[Data, Data, Data]:
 def describe(problem: Problem) -> dict[str, str]:
     """Text for each key, which changes whenever the problem does."""
     data = {datum.key: _fingerprint(datum, problem.T) for datum in data_of(problem)}
+    if isinstance(source := problem._source, CallableData) and source.breaks is not None and len(source.breaks):
+        data["breaks"] = describe_array(source.breaks)
     return {"T": repr(problem.T), **data, **problem.operator.description()}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.results.cautions import stored_cautions
 from gpufrac.results.layout import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UNSTABLE
 from gpufrac.results.result import View
 from gpufrac.results.selection import axis_text
@@ -34,33 +35,59 @@ def outcome_counts(view: View) -> str:
     return f"{counts.sum():,} case{'s' * int(counts.sum() != 1)}: {parts}"
 
 
+def _explain_growth(axes: Mapping[str, Array], growing: Array, attrs: Mapping[str, Any]) -> list[str]:
+    """`growing` marks the (scheme, alpha, tau) at which an eigenvalue lies in the sector."""
+    angle, radius, alphas = attrs["sector_angle"], attrs["numerical_radius"], axes["alpha"]
+    bound = (
+        f"only below alpha = {2 * angle / np.pi:.6g}" if angle else "at no alpha; if you meant decay, check A's sign"
+    )
+    lines = [
+        f"unstable at alpha = {axis_text(alphas[growing.any(axis=(0, 2))], 4)}: an eigenvalue at angle "
+        f"{angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2, so the true solution grows, or at best never "
+        "decays. That is no failure of the scheme, which converges as tau falls: compare two step sizes. The theorems "
+        f"hold {bound}"
+    ]
+    # Where the steps are short for every mode, a scheme with a step limit adds no growth either.
+    coarse = growing & (axes["tau"] ** alphas[:, None] * radius > 0.5)
+    for name, cases in zip(axes["scheme"].tolist(), coarse, strict=True):
+        limited = cases.any(axis=1) & np.isfinite(SCHEMES[name].limit(alphas, np.pi if angle == 0 else angle))
+        if limited.any():
+            lines.append(
+                f"{name} may add growth of its own at alpha = {axis_text(alphas[limited], 4)}, since its steps are "
+                f"long for the numerical radius {radius:.4g}; compare it with bdf2c"
+            )
+    return lines
+
+
+def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, Any]) -> str:
+    radius, angle = attrs["numerical_radius"], attrs["numerical_range_angle"]
+    if alpha * np.pi / 2 >= angle - 1e-13:
+        return "the numerical range of A enters the sector, so its theorem allows no step size"
+    if limit < 1e-15 * attrs["T"]:
+        why = f"numerical radius {radius:.4g} asks for more than 1e15 steps; choose be or bdf2c, which have no limit"
+    else:
+        steps = math.floor(attrs["T"] / limit * (1 + 1e-12)) + 1
+        why = f"numerical radius {radius:.4g} asks for tau < {limit:.4g}; steps = {steps} would do"
+    if np.isfinite(recovery := SCHEMES[name].recovery(np.array([alpha]), angle)[0]):
+        why += (
+            f". Fewer may serve: only modes with tau^alpha·|lambda| from {limit**alpha * radius:.3g} to {recovery:.3g} "
+            "grow, and if A has none, the numbers are sound"
+        )
+    return why
+
+
 def explain_instability(
     axes: Mapping[str, Array], max_tau: Array, unstable: Array, attrs: Mapping[str, Any]
 ) -> list[str]:
     """Why cases are outside the conditions of their theorems, and what would bring them inside."""
-    lines = []
-    affected, angle = np.asarray(unstable.any(axis=2)), attrs["sector_angle"]
-    in_sector = affected & (axes["alpha"] * np.pi / 2 >= angle - 1e-13)
-    if in_sector.any():
-        fix = f"alpha must be below {2 * angle / np.pi:.6g}" if angle > 0 else "A has a growing mode; check its sign"
-        lines.append(
-            f"unstable at alpha = {axis_text(axes['alpha'][in_sector.any(axis=0)], 4)}: an eigenvalue at angle "
-            f"{angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2, so no step size helps ({fix})"
-        )
-    for row, scheme in enumerate(axes["scheme"]):
-        columns = np.flatnonzero(affected[row] & ~in_sector[row])
+    in_sector = axes["alpha"] * np.pi / 2 >= attrs["sector_angle"] - 1e-13
+    growing = unstable & in_sector[:, None]
+    lines = _explain_growth(axes, growing, attrs) if growing.any() else []
+    for row, scheme in enumerate(axes["scheme"].tolist()):
+        columns = np.flatnonzero(unstable[row].any(axis=1) & ~in_sector)
         shown = columns[np.unique(np.linspace(0, len(columns) - 1, min(len(columns), _MAX_EXAMPLES)).astype(int))]
-        for column in shown:
-            alpha, limit = axes["alpha"][column], max_tau[row, column]
-            radius = f"numerical radius {attrs['numerical_radius']:.4g}"
-            if alpha * np.pi / 2 >= attrs["numerical_range_angle"] - 1e-13:
-                why = "the numerical range of A enters the sector, so its theorem allows no step size"
-            elif limit < 1e-15 * attrs["T"]:
-                why = f"{radius} needs more than 1e15 steps; choose an implicit scheme"
-            else:
-                steps = math.floor(attrs["T"] / limit * (1 + 1e-12)) + 1
-                why = f"{radius} needs tau < {limit:.4g}; steps = {steps} would do"
-            lines.append(f"{scheme} is unstable at alpha = {alpha:.6g}: {why}")
+        for alpha, limit in zip(axes["alpha"][shown], max_tau[row, shown], strict=True):
+            lines.append(f"{scheme} is unstable at alpha = {alpha:.6g}: {_explain_limit(scheme, alpha, limit, attrs)}")
         if len(shown) < len(columns):
             lines.append(f"{scheme} is unstable at {len(columns) - len(shown):,} more values of alpha; see max_tau")
     return lines
@@ -85,16 +112,23 @@ def remarks(view: View) -> list[str]:
         )
     if view.entries["sector_bound"].attrs.get("kind") == "upper bound":
         lines.append("sector_bound is an upper bound here: the matrix is non-normal, and too large for the supremum")
-    if left_out := view.attrs.get("left_out"):
-        lines.append(describe_left_out(json.loads(left_out)))
+    lines += stored_cautions(view.attrs, view.axes["scheme"].tolist())
     if view.attrs.get("reference") == "fine run" and np.isfinite(errors := view.read("reference_error")).any():
         lines.append(
             f"the reference is a finer run, whose own error at T is estimated at up to {np.nanmax(errors):.1e}"
         )
-    return lines
+    return lines + doubtful_errors(view)
 
 
-def describe_left_out(shares: Mapping[str, float]) -> str:
-    return "the kept modes leave out, in L2: " + ", ".join(
-        f"{100 * share:.3g}% of {key}" for key, share in shares.items()
-    )
+def doubtful_errors(view: View) -> list[str]:
+    if view.attrs.get("reference") != "fine run":
+        return []
+    own, error, floor = (view.read(name) for name in ("reference_error", "error_final", "floor_final"))
+    # The rest of the floor is rounding; errors near that are not the reference's fault.
+    count = int(np.sum(np.any((own > 0.25 * error) & (own > 100 * (floor - 2 * own)), axis=-1)))
+    if not count:
+        return []
+    return [
+        f"the reference may be too coarse for {count:,} case{'s' * (count != 1)}: error_final is known only to within "
+        "reference_error, which is over a quarter of it"
+    ]

@@ -10,7 +10,8 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.checks import is_single, known_keys
-from gpufrac.errors import InputError, optional_module, suggestion
+from gpufrac.errors import InputError, notice, optional_module, suggestion
+from gpufrac.results.cautions import spoilt_starts
 from gpufrac.results.layout import AXES, SNAPSHOT_NORMS, STATUS, Entry, history_group
 from gpufrac.results.reading import FileReader, Reader
 from gpufrac.results.selection import axis_text, positions
@@ -102,6 +103,20 @@ class View:
         return self.reader.entries(self.group)["u"].dims[3:]
 
 
+def solution_of(view: View, **chosen: Array) -> Solution:
+    """Of a view of one case, at the chosen positions in time and space."""
+    names = [name for name in view.reader.entries(view.group) if name in ("x", "y", "z", "index")]
+    return Solution(
+        scheme=str(view.axes["scheme"][0]),
+        alpha=float(view.axes["alpha"][0]),
+        steps=int(view.axes["steps"][0]),
+        status=STATUS[view.read("status").item()],
+        t=view.read(f"{view.group}/time", **chosen),
+        u=view.read(f"{view.group}/u", **chosen)[0, 0],
+        coords={name: view.read(f"{view.group}/{name}", **chosen) for name in names},
+    )
+
+
 class Result:
     """Arrays by name, as in `result["ratio"]`. Made by `sweep` and `load`."""
 
@@ -151,16 +166,11 @@ class Result:
                 raise InputError(f"a history is of one case; choose {name} from {axis_text(view.axes[name])}")
         inner = known_keys("the selection", inner, view.space()) | ({} if t is None else {"time": t})
         chosen = {name: positions(name, view.read(f"{view.group}/{name}"), value) for name, value in inner.items()}
-        names = [name for name in view.reader.entries(view.group) if name in ("x", "y", "z", "index")]
-        return Solution(
-            scheme=str(view.axes["scheme"][0]),
-            alpha=float(view.axes["alpha"][0]),
-            steps=int(view.axes["steps"][0]),
-            status=STATUS[view.read("status").item()],
-            t=view.read(f"{view.group}/time", **chosen),
-            u=view.read(f"{view.group}/u", **chosen)[0, 0],
-            coords={name: view.read(f"{view.group}/{name}", **chosen) for name in names},
-        )
+        solution = solution_of(view, **chosen)
+        steps = np.round(solution.t / view.axes["tau"][0])
+        for line in spoilt_starts(view.attrs, [solution.scheme], steps[steps > 0].min(initial=np.inf)):
+            notice(line)
+        return solution
 
     def to_xarray(self, group: str | None = None) -> Any:
         """The root, or a group such as "history/steps_256", as an `xarray.Dataset`. A stored history stays on disk."""

@@ -9,7 +9,7 @@ from scipy.special import zeta
 
 from gpufrac.arrays import Array
 from gpufrac.schemes.euler import binomial_weights
-from gpufrac.schemes.scheme import Kernel, Scheme, bisect
+from gpufrac.schemes.scheme import Kernel, Scheme, bisect, no_limit
 
 
 @cache
@@ -45,8 +45,8 @@ def _series(k: int, alpha: float, xi: Array) -> Array:
     return np.asarray((1 - xi) ** alpha * polyval(xi, _factor(k)) ** alpha)
 
 
-def _limit(k: int, alpha: Array, angle: float) -> Array:
-    """|δ|^α where the curve δ(e^{is})^α first reaches the ray of the given angle, if it does."""
+def _crossing(k: int, leaving: bool, alpha: Array, angle: float) -> Array:
+    """|δ|^α where the curve δ(e^{is})^α reaches the ray of the given angle, or leaves it again; else inf."""
 
     def phase(s: Array) -> Array:
         return np.asarray((np.pi - s) / 2 - np.angle(polyval(np.exp(1j * s), _factor(k))))
@@ -54,7 +54,7 @@ def _limit(k: int, alpha: Array, angle: float) -> Array:
     grid = np.linspace(0, np.pi, 1025)
     peak = grid[np.argmax(phase(grid))]
     peak = bisect(lambda s: phase(s - 1e-5) - phase(s + 1e-5), np.array(peak - grid[1]), np.array(peak + grid[1]))
-    s = bisect(lambda s: alpha * phase(s) - angle, np.zeros_like(alpha), np.full_like(alpha, peak))
+    s = bisect(lambda s: alpha * phase(s) - angle, np.full_like(alpha, np.pi * leaving), np.full_like(alpha, peak))
     return np.where(alpha * phase(peak) >= angle, np.abs(_series(k, 1.0, np.exp(1j * s))) ** alpha, np.inf)
 
 
@@ -83,7 +83,8 @@ def _corrected(k: int) -> Scheme:
         _kernel(k),
         order=lambda alpha: k,
         corrections=lambda alpha: np.broadcast_to(_starting_weights(k), (len(alpha), k - 1, k - 1)),
-        limit=partial(_limit, k) if k > 2 else BDF2.limit,
+        limit=partial(_crossing, k, False) if k > 2 else no_limit,
+        recovery=partial(_crossing, k, True) if k > 2 else no_limit,
     )
 
 

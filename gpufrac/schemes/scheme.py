@@ -45,6 +45,8 @@ class Scheme:
     theta: Callable[[Array], Array] = implicit
     # (α, φ) -> the bound on τ^α·r(A), for an operator outside the sector of angle φ > απ/2
     limit: Callable[[Array, float], Array] = no_limit
+    # (α, φ) -> the τ^α·|λ| beyond which a mode on the ray of angle φ is stable again
+    recovery: Callable[[Array, float], Array] = no_limit
     # α -> c[α, l, n−1]: step n gains Σ_l c · τ^l ∂_t^l (Av + t·Aw + f) at t = 0
     corrections: Callable[[Array], Array] | None = None
     first_step: int = 1  # e is zero before this step

@@ -1,13 +1,14 @@
 """The source at the steps of a batch, on the host."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array
-from gpufrac.problem.means import step_means
-from gpufrac.problem.source import Source, probe_times
+from gpufrac.problem.means import Averager
+from gpufrac.problem.source import Source
 from gpufrac.schemes import SCHEMES
 from gpufrac.solver.cases import Cases
 
@@ -29,7 +30,6 @@ class Sampler:
         self.alphas, self.position = cases.distinct_alphas(source.samples_use_alpha)
         self._averages = SCHEMES[cases.scheme[0]].averages_source and source.data.uses_time
         self._offset = source.samples(np.zeros(1), self.alphas) if from_zero else None
-        self._typical: Array | None = None
 
     def _at(self, times: Array, users: Array | None = None) -> Array:
         """Zero for each α that no case in `users` has: the source need not be finite where no scheme uses it."""
@@ -49,7 +49,8 @@ class Sampler:
         """f[first], ..., f[last]."""
         cases = self._cases
         if self._averages:
-            means = self._means(cases.times(np.arange(max(first - 1, 0), last + 1)))
+            edges = cases.times(np.arange(max(first - 1, 0), last + 1))
+            means = np.stack([averager.means(edges) for averager in self._averagers])
             return means if first else np.concatenate([np.zeros_like(means[:, :1]), means], axis=1)
         times = cases.times(np.arange(first, last + 1))
         start, stop = int(first == 0), len(times) - (last == cases.steps)
@@ -62,16 +63,9 @@ class Sampler:
         ]
         return np.concatenate(pieces, axis=1)
 
-    def _means(self, edges: Array) -> Array:
-        if self._typical is None:
-            sizes = np.abs(self._at(probe_times(self._cases.final_time, 16))).mean(axis=1)
-            self._typical = sizes if self._source.separable else np.broadcast_to(sizes.max(1)[:, None], sizes.shape)
-        name = f"source = {self._source.data.description!r}"
-
-        def means(alpha: Array, typical: Array) -> Array:
-            return step_means(name, lambda times: self._source.samples(times, alpha)[0], edges, typical)
-
-        return np.stack([means(alpha[None], size) for alpha, size in zip(self.alphas, self._typical, strict=True)])
+    @cached_property
+    def _averagers(self) -> list[Averager]:
+        return [Averager(self._source, alpha) for alpha in self.alphas.tolist()]
 
     def start(self) -> tuple[Array, Array, Array]:
         """The starting corrections of a batch.
@@ -80,7 +74,6 @@ class Sampler:
         Aw there, (C, BLOCK, 2).
         """
         cases = self._cases
-        spacing = min(1.0, cases.steps / (STENCIL - 1))  # in steps; the stencil must end by T
         of_samples, of_data = np.zeros((len(cases), BLOCK, STENCIL)), np.zeros((len(cases), BLOCK, 2))
         used = 0
         for scheme, members in cases.runs():
@@ -89,12 +82,10 @@ class Sampler:
             if scheme.corrections is not None:
                 weights = scheme.corrections(cases.alpha[members]).transpose(0, 2, 1)  # (α, step, derivative)
                 _, steps, derivatives = weights.shape
-                size = stencil_size(derivatives)
-                taylor = [[(j * spacing) ** k / math.factorial(k) for k in range(size)] for j in range(size)]
-                of_samples[members, :steps, :size] = np.einsum(
-                    "anl,lj->anj", weights, np.linalg.inv(taylor)[:derivatives]
-                )
+                size = min(stencil_size(derivatives), cases.steps + 1)  # the stencil must end by T
+                taylor = [[j**k / math.factorial(k) for k in range(size)] for j in range(size)]
+                of_samples[members, :steps, :size] = weights[..., :size] @ np.linalg.inv(taylor)[:derivatives]
                 of_data[members, :steps, : min(derivatives, 2)] = weights[..., :2]
                 used = max(used, size)
         of_data[..., 1] *= cases.tau * cases.second[:, None]
-        return self._at(cases.times(spacing * np.arange(used)), cases.corrected), of_samples[..., :used], of_data
+        return self._at(cases.times(np.arange(used)), cases.corrected), of_samples[..., :used], of_data

@@ -8,7 +8,7 @@ from gpufrac import checks
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.interrupts import repeating_lost_interrupts
 from gpufrac.problem.problem import Problem
-from gpufrac.results.result import Result, Solution
+from gpufrac.results.result import Result, Solution, solution_of, view_of
 from gpufrac.schemes import SCHEMES
 from gpufrac.solver.axes import check_history, make_axes
 from gpufrac.study.runner import Settings, Study, run
@@ -96,8 +96,10 @@ def solve(
 ) -> Solution:
     """Solve one case, and return its times `t` and solution `u`."""
     study = single_case(problem, scheme, alpha, steps, tau, history)
+    if study.history == "none":
+        raise InputError('history = "none" keeps no solution; give "final" or a number, or use gf.sweep for the norms')
     with repeating_lost_interrupts():
-        solution = run(study, Settings(backend=backend, threads=threads, memory=memory)).history()
+        solution = solution_of(view_of(run(study, Settings(backend=backend, threads=threads, memory=memory))))
     if solution.status == "overflow":
         notice("the solution left the floating-point range")
     return solution

@@ -15,9 +15,10 @@ import numpy as np
 
 import gpufrac
 from gpufrac.analysis.stability import sector_bound
+from gpufrac.analysis.starting_error import spoilt_snapshots
 from gpufrac.arrays import Array
 from gpufrac.checks import size_text
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, notice
 from gpufrac.problem.problem import Problem, checksums, describe
 from gpufrac.results import layout
 from gpufrac.results.layout import Entry
@@ -25,7 +26,9 @@ from gpufrac.results.result import View
 from gpufrac.results.selection import axis_text
 from gpufrac.solver.axes import History, snapshot_count, snapshot_steps
 from gpufrac.solver.resources import available_memory
+from gpufrac.study.cautions import source_cautions
 from gpufrac.study.job import Job, shares_left_out
+from gpufrac.study.signatures import differ, signatures
 
 _PACKAGES = ("numpy", "scipy", "h5py", "numba")
 _STRUCTURE_BYTES = 1000  # of HDF5's own, for each array
@@ -73,7 +76,9 @@ def definition(problem: Problem, job: Job) -> dict[str, dict[str, str]]:
     return {"problem": describe(problem), "options": options}
 
 
-def attributes(problem: Problem, job: Job, backend: str, device: str, sweep_text: str) -> dict[str, Any]:
+def attributes(
+    problem: Problem, job: Job, backend: str, device: str, sweep_text: str, can_resume: bool
+) -> dict[str, Any]:
     attrs = {
         "format": layout.FORMAT,
         "format_version": layout.FORMAT_VERSION,
@@ -93,6 +98,12 @@ def attributes(problem: Problem, job: Job, backend: str, device: str, sweep_text
     }
     if shares := shares_left_out(job):
         attrs["left_out"] = json.dumps(shares)
+    if cautions := list(source_cautions(job)):
+        attrs["cautions"] = json.dumps(cautions)
+    if spoilt := spoilt_snapshots(job.setup, job.axes, job.workload.history, job.stable):
+        attrs["starting_error"] = json.dumps(spoilt)
+    if can_resume and (callables := signatures(job)):
+        attrs["callables"] = json.dumps(callables)
     cupy = ("cupy", "cupy-cuda12x", "cupy-cuda13x") if "cuda" in backend else ()
     return attrs | {f"{package}_version": version for package, version in versions(*cupy).items()}
 
@@ -157,8 +168,14 @@ def check_resumable(existing: View, attrs: dict[str, Any], job: Job) -> None:
                 position = int(np.argmax(values != now_values))
                 before, now = (f"{axis[position].item()!r} at position {position}" for axis in (values, now_values))
             changes.append(f"{name} was [{before}] and is now [{now}]")
+    old_callables, callables = (json.loads(known.get("callables", "{}")) for known in (existing.attrs, attrs))
+    if not changes:
+        changed = (key for key in old_callables if differ(old_callables[key], callables[key]))
+        changes = [f"{key} is a callable whose values have changed" for key in changed]
     if changes:
         raise InputError(
             f"{existing.reader.path} cannot be resumed: {'; '.join(changes)}. "
             "Undo the change, or start afresh with --overwrite or another output"
         )
+    if unknown := " and ".join(key for key in callables if key not in old_callables):
+        notice(f"an earlier gpufrac wrote {existing.name}, and kept too little to prove that {unknown} is unchanged")

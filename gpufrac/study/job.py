@@ -16,10 +16,9 @@ from gpufrac.analysis.reference import Reference, choose_reference
 from gpufrac.analysis.stability import Geometry
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
-from gpufrac.problem.data import CallableData
+from gpufrac.problem.data import CallableData, spread
 from gpufrac.problem.matrix import Matrix
 from gpufrac.problem.problem import Problem
-from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES
 from gpufrac.solver.axes import Axes, History
 from gpufrac.solver.cases import Cases
@@ -117,9 +116,7 @@ def _check_source(setup: Setup, axes: Axes) -> None:
         return
     most = _CHECKED_CALLS if isinstance(source.data, CallableData) else _CHECKED_VALUES // max(1, source.width)
     # The ends of the range of α stand for the rest; anything missed here is still caught during the march.
-    alphas = np.sort(axes.alpha)[
-        np.unique(np.linspace(0, len(axes.alpha) - 1, 5 if source.separable else 2).astype(int))
-    ]
+    alphas = spread(np.sort(axes.alpha), 5 if source.separable else 2)
     most //= len(axes.steps) * (len(alphas) if source.samples_use_alpha else 1)
     for steps in axes.steps.tolist():
         for name in axes.scheme:
@@ -147,9 +144,10 @@ def shares_left_out(job: Job) -> dict[str, float]:
         return {}
     shares = {}
     for data in (setup.initial, setup.velocity, setup.source.data):
-        times = probe_times(setup.final_time, 16 if data.uses_time else 1)
-        alphas = job.axes.alpha[:: max(1, len(job.axes.alpha) // 4)] if data.uses_alpha else job.axes.alpha[:1]
-        fields = [data.unchecked(times, alpha) for alpha in alphas]
+        fields = [
+            data.unchecked(setup.source.outline(alpha).weighty_times(16) if data.uses_time else np.zeros(1), alpha)
+            for alpha in spread(np.sort(job.axes.alpha), 5 if data.uses_alpha else 1)
+        ]
         if any(values.any() for values in fields):
             shares[data.key] = max(operator.share_left_out(np.nan_to_num(values)) for values in fields)
     return shares

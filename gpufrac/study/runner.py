@@ -1,6 +1,5 @@
 """A sweep from its checked request to its result."""
 
-import json
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -15,8 +14,9 @@ from gpufrac.backend.choice import requested_name
 from gpufrac.errors import InputError, notice
 from gpufrac.problem.matrix import Matrix
 from gpufrac.problem.problem import Problem
+from gpufrac.results.cautions import stored_cautions
 from gpufrac.results.layout import PENDING
-from gpufrac.results.outcomes import describe_left_out, explain_instability
+from gpufrac.results.outcomes import doubtful_errors, explain_instability
 from gpufrac.results.output import check_writable, sole_writer
 from gpufrac.results.reading import FileReader, MemoryReader
 from gpufrac.results.result import Result, View
@@ -119,7 +119,7 @@ def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
             np.errstate(all="ignore"),
         ):
             job = make_job(problem, study.axes, study.history, study.constants, study.reference, study.representatives)
-            attrs = contents.attributes(problem, job, executor.backend, executor.device, study.text)
+            attrs = contents.attributes(problem, job, executor.backend, executor.device, study.text, output is not None)
 
         pending, resuming = job.applicable, settings.resume and output is not None and output.exists()
         if resuming and output is not None:
@@ -133,7 +133,7 @@ def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
 def warnings_before(ready: Prepared) -> list[str]:
     job = ready.job
     lines = explain_instability(contents.coordinates(job), job.max_tau, job.applicable & ~job.stable, ready.attrs)
-    return lines + [describe_left_out(json.loads(shares)) for shares in [ready.attrs.get("left_out")] if shares]
+    return lines + stored_cautions(ready.attrs, list(job.axes.scheme))
 
 
 def run(study: Study, settings: Settings) -> Result:
@@ -177,4 +177,7 @@ def run(study: Study, settings: Settings) -> Result:
         if isinstance(store, MemoryStore)
         else FileReader(Path(str(output)))
     )
-    return Result(View(reader), timings=dict(stopwatch.seconds))
+    view = View(reader)
+    for line in doubtful_errors(view):
+        notice(line)
+    return Result(view, timings=dict(stopwatch.seconds))

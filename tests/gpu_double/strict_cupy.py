@@ -23,6 +23,7 @@ FUNCTIONS = {
     "empty": (),
     "exp": (),
     "full_like": (),
+    "maximum": (),
     "ones": ("dtype",),
     "sort": ("axis",),
     "sqrt": (),

@@ -1,0 +1,138 @@
+"""Whether the start of a corrected scheme spoils the snapshots that a sweep keeps.
+
+A mode starts as the sum of its responses to a constant, Av + f(0), and to a ramp, t·Aw. The scheme's responses come
+from its generating function and the true ones from Mittag-Leffler functions, for one eigenvalue in each small bin.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from cpu_fallback.numpy_backend import NumpyBackend
+from gpufrac.arrays import Array
+from gpufrac.formulas.mittag_leffler import mittag_leffler
+from gpufrac.problem.data import spread
+from gpufrac.problem.source import probe_times
+from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.scheme import Scheme
+from gpufrac.solver.axes import Axes, History, snapshot_steps
+from gpufrac.solver.setup import Setup
+
+SPOILT = 0.01  # an error of this share of the solution at the same time
+_NEGLIGIBLE = 1e-3  # of the solution's largest size; below that, an error is set against this instead
+_STRETCHES = 4 ** np.arange(2, 8)  # of steps; nothing beyond the last is examined
+_TESTED_ALPHAS, _TESTED_STEPS, _TESTED_TIMES = 5, 4, 12
+
+
+@dataclass(frozen=True)
+class _Start:
+    """The data in a few bins of eigenvalues."""
+
+    eigenvalues: Array  # (bins,)
+    # (bins, 4, 4): R with ‖R c‖ = ‖c₀ v + c₁ w + c₂ (Av + f(0)) + c₃ Aw‖ over the modes of the bin
+    factors: Array
+    forced_size: float  # roughly, of the response to the whole source
+
+    def norms(self, *coefficients: Array | float) -> Array:
+        """(times,), from coefficients that broadcast to (times, bins)."""
+        combined = np.einsum("bij,jtb->tbi", self.factors, np.array(np.broadcast_arrays(*coefficients)))
+        return np.asarray(np.linalg.norm(combined, axis=(1, 2)))
+
+
+def _binned(setup: Setup, alpha: float) -> _Start | None:
+    spectrum, source, basis = setup.operator.spectrum, setup.source, setup.operator.basis(NumpyBackend())
+    fields = basis.to_modes(setup.fields(alpha))
+    samples = source.samples(np.r_[0, probe_times(setup.final_time, 4)], np.array([alpha]))[0]
+    forcing = samples @ fields[2:] if source.separable else basis.to_modes(samples)
+    v, w = fields[0], fields[1] * (alpha > 1)
+    forced = np.abs(forcing).max(axis=0) / (np.abs(spectrum) + setup.final_time**-alpha)
+    scale = max(np.abs(v).max(), np.abs(w).max() * setup.final_time, forced.max())
+    data = np.stack([v, w, spectrum * v + forcing[0], spectrum * w], axis=1) / scale
+    if not (scale and data[:, 2:].any()):
+        return None
+
+    offset = 1e-6 * setup.final_time**-alpha  # smaller eigenvalues all act like zero
+    shifted = offset - spectrum
+    logarithms = np.log(shifted.astype(complex))
+    labels = np.round(logarithms.real / (0.2 if alpha > 1 else 0.5)) + np.round(logarithms.imag / 0.05) / 256
+    order = np.argsort(labels)
+    eigenvalues, factors = [], []
+    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        rows = data[members]
+        chosen = members[np.argmax(np.abs(rows[:, 2:]).sum(axis=1) / np.abs(shifted[members]))]
+        rows[:, 2:] *= (shifted[chosen] / shifted[members])[:, None]  # so that each mode keeps its own steady state
+        eigenvalues.append(spectrum[chosen])
+        factors.append(np.linalg.qr(np.vstack([rows, np.zeros((4, 4))]), mode="r"))
+    return _Start(np.array(eigenvalues), np.array(factors), float(np.linalg.norm(forced / scale)))
+
+
+def _true_responses(alpha: float, z: Array, steps: Array) -> Array:
+    """(2, steps, bins): to the sources 1 and t, with τ = 1 and eigenvalues z."""
+    t = steps[:, None].astype(float)
+    return np.array([t ** (alpha + k) * mittag_leffler(z * t**alpha, alpha, alpha + k + 1) for k in (0, 1)])
+
+
+def _scheme_responses(scheme: Scheme, alpha: float, z: Array, steps: Array, ramp: bool) -> Array:
+    """The same from the scheme, by Cauchy's formula on a circle; to about eight digits."""
+    assert scheme.corrections is not None
+    count = 2 << int(steps[-1]).bit_length()
+    radius = 1e-10 ** (1 / count)
+    xi = radius * np.exp(2j * np.pi * np.arange(count) / count)
+    theta, corrections = scheme.theta(np.array([alpha]))[0], scheme.corrections(np.array([alpha]))[0]
+    mixing = 1 - theta + theta * xi
+    inverse = 1 / (scheme.kernel.series(alpha, xi)[:, None] - mixing[:, None] * z)
+    responses = np.zeros((2, len(steps), len(z)), complex)
+    for k, plain in enumerate((xi / (1 - xi), mixing * xi / (1 - xi) ** 2)[: 1 + ramp]):
+        source = plain + (xi * polyval(xi, corrections[k]) if k < len(corrections) else 0)
+        responses[k] = np.fft.fft(source[:, None] * inverse, axis=0)[steps] / (count * radius ** steps[:, None])
+    return responses
+
+
+def _spoilt(scheme: Scheme, alpha: float, start: _Start, tau: float, kept: Array) -> tuple[int, float]:
+    """The last of the `kept` steps that may be spoilt, or 0; and the largest relative error."""
+    z, units = start.eigenvalues * tau**alpha, np.array([tau**alpha, tau ** (alpha + 1)])[:, None, None]
+    positions = np.unique(np.geomspace(1, len(kept), _TESTED_TIMES).round().astype(int)) - 1
+    tested, ramp = kept[positions], bool(start.factors[..., 3].any())
+    steps = np.union1d(tested, _STRETCHES[kept[-1] > _STRETCHES])
+    true = _true_responses(alpha, z, steps)
+    sizes = start.norms(1.0, steps[:, None] * tau, *(true * units))
+    initial_size = np.linalg.norm(start.factors[..., 0])
+    sizes = np.maximum(sizes, _NEGLIGIBLE * max(sizes.max(), start.forced_size, initial_size))
+    errors = np.zeros(len(steps))
+    # Short stretches come first, since an error that has died down does not return.
+    for reach in _STRETCHES.tolist():
+        new = (steps <= reach) & (steps > reach // 4 * (reach > _STRETCHES[0]))
+        if new.any():
+            difference = _scheme_responses(scheme, alpha, z, steps[new], ramp) - true[:, new]
+            errors[new] = start.norms(0, 0, *(difference * units))
+        if reach >= steps[-1] or errors[new][-1] < 0.3 * SPOILT * sizes[steps > reach].min():
+            break
+    relative = (errors / sizes)[np.isin(steps, tested)]
+    if not np.any(relative > SPOILT):
+        return 0, 0.0
+    following = np.r_[positions[1:] - 1, positions[-1]]  # the kept step before the next that was tested
+    return int(kept[following[np.flatnonzero(relative > SPOILT)[-1]]]), float(np.nanmax(relative))
+
+
+def spoilt_snapshots(setup: Setup, axes: Axes, history: History, stable: Array) -> dict[str, dict[str, float]]:
+    """For each corrected scheme that spoils any, in a spread of its cases: up to which step, and by how much."""
+    found: dict[str, dict[str, float]] = {}
+    starts: dict[tuple[float, bool], _Start | None] = {}
+    varies = setup.fields_use_alpha or setup.source.samples_use_alpha
+    for row, name in enumerate(axes.scheme):
+        usable = np.flatnonzero(stable[row].any(axis=0))
+        if SCHEMES[name].corrections is None or history == "none":
+            continue
+        for column in spread(usable[np.argsort(axes.steps[usable])], _TESTED_STEPS).tolist():
+            kept = snapshot_steps(history, int(axes.steps[column]))
+            for alpha in spread(np.sort(axes.alpha[stable[row, :, column]]), _TESTED_ALPHAS).tolist():
+                if (key := (alpha * varies, alpha > 1)) not in starts:
+                    starts[key] = _binned(setup, alpha)
+                if (start := starts[key]) is None:
+                    continue
+                last, error = _spoilt(SCHEMES[name], alpha, start, axes.tau[column], kept[kept > 0])
+                if last:
+                    worst = found.get(name, {"step": 0, "error": 0.0})
+                    found[name] = {"step": max(last, worst["step"]), "error": max(error, worst["error"])}
+    return found

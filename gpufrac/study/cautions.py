@@ -1,0 +1,73 @@
+"""What the user should hear about a source before trusting the numbers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.formulas.features import MAX_PIECES
+from gpufrac.problem.data import CallableData, spread
+from gpufrac.problem.means import Averager
+from gpufrac.problem.source import Source
+from gpufrac.schemes import SCHEMES
+from gpufrac.study.job import Job
+
+_TESTED_ALPHAS = 5
+_MISSED_SHARE = 0.3  # of ∫|f|
+
+
+def _share_missed(source: Source, alpha: float, steps: Array) -> Array:
+    """For each number of steps: ∫|f − the broken line through its samples| over ∫|f|, in the worst column."""
+    outline, shares = source.outline(alpha), []
+    whole = outline.lengths @ np.abs(outline.values) + np.finfo(float).tiny
+    for count in steps.tolist():
+        step, share = np.divmod(outline.times * (count / source.final_time), 1)
+        before, after = (source.sketch(source.final_time * ((step + side) / count), alpha) for side in (0, 1))
+        # An end at which f is not finite is left to the schemes that do without it.
+        misfit = np.nan_to_num(np.abs(before + share[:, None] * (after - before) - outline.values), posinf=0)
+        missed = outline.lengths @ misfit
+        shares.append((missed / whole).max() if source.separable else missed.sum() / whole.sum())
+    return np.array(shares)
+
+
+def _missed_by_steps(job: Job, alphas: list[float]) -> Iterator[str]:
+    source, axes = job.setup.source, job.axes
+    features = [source.features(alpha, of_sketch=True) for alpha in alphas]
+    if not any(len(found.between(0, source.final_time)) for found in features):
+        return
+    steps = spread(np.sort(axes.steps), 16)
+    coarse = np.max([_share_missed(source, alpha, steps) for alpha in alphas], axis=0) > _MISSED_SHARE
+    if coarse.any():
+        yield (
+            f"the source changes too quickly for steps = {steps[coarse].max()}{' and fewer' * int(coarse.sum() > 1)}, "
+            "whose samples miss much of it. Take more steps, or pcdg, which integrates it"
+        )
+
+
+def source_cautions(job: Job) -> Iterator[str]:
+    source, schemes = job.setup.source, [SCHEMES[name] for name in job.axes.scheme]
+    if not source.data.uses_time:
+        return
+    averaged = np.sort(job.axes.alpha[job.axes.alpha <= 1] if any(s.averages_source for s in schemes) else np.empty(0))
+    has_fine_run = job.reference is not None and job.reference.kind == "fine run"
+    integrators = " and ".join(["pcdg"] * bool(len(averaged)) + ["the reference"] * has_fine_run)
+    count = _TESTED_ALPHAS if source.samples_use_alpha else 1
+    alphas = spread(np.sort(job.axes.alpha), count).tolist()
+
+    if integrators and isinstance(source.data, CallableData) and source.data.breaks is None:
+        yield (
+            f"a callable source is known only where it is called, so {integrators} may miss a short pulse or a "
+            "singularity. Write it as a formula, or list their times in `breaks`; breaks=[] says there are none"
+        )
+    if not all(scheme.averages_source for scheme in schemes):
+        yield from _missed_by_steps(job, alphas)
+    if integrators and not all(source.features(alpha).complete for alpha in alphas):
+        yield f"the source seems to switch more than {MAX_PIECES:,} times, so {integrators} may miss a short pulse"
+
+    whole_interval = np.array([0, source.final_time])
+    tails = [tail for alpha in spread(averaged, count) for tail in Averager(source, alpha).tails(whole_interval)]
+    if tails and (worst := max(tails, key=lambda tail: tail.uncertainty)).uncertainty > 1e-12:
+        yield (
+            f"the source is singular at t = {worst.start:.6g}, where floating-point times are too sparse to integrate "
+            f"it to rounding; the means of pcdg may be off by {worst.uncertainty:.0e} of its integral"
+        )
