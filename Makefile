@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+MARKS ?= not gpu
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.with-plot
 	@mkdir -p build
@@ -11,8 +13,11 @@ demo: $(VENV)/.with-plot
 	$(BIN)/gpufrac report build/demo.h5 -o build/demo.html --overwrite
 	@echo "Open build/demo.html for the figures."
 
-test: $(VENV)/.with-test $(VENV)/.with-cuda-check
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+test: $(VENV)/.with-test
+	$(PYTEST) -m "not slow and not gpu"
+
+test-all: $(VENV)/.with-test $(VENV)/.with-cuda-check
+	$(PYTEST) -m "$(MARKS)"
 
 lint: $(VENV)/.with-lint $(VENV)/.with-test
 	$(BIN)/ruff check

@@ -30,9 +30,10 @@ def default_backend(monkeypatch):
 
 
 @pytest.fixture
-def device(monkeypatch):
+def device(monkeypatch, tmp_path_factory):
     """Puts the strict stand-in, with the emulated kernel, in CuPy's place."""
     double = strict_cupy.Device()
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cupy"))
     monkeypatch.setitem(sys.modules, "cupy", double.module)
     checked_cuda.cache_clear()
     yield double

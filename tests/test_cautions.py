@@ -7,7 +7,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from helpers import ROUGH, assert_close
+from helpers import ROOT, ROUGH, assert_close
 from scipy.special import erfcx
 
 import gpufrac as gf
@@ -190,3 +190,10 @@ def test_a_file_without_the_sums_of_its_callable_resumes_with_a_notice(tmp_path)
     assert notices(gf.sweep, *arguments, output=tmp_path / "new.h5", resume=True) == []
     (line,) = notices(gf.sweep, *arguments, output=tmp_path / "old.h5", resume=True)
     assert "too little to prove that source is unchanged" in line
+
+
+def test_resuming_the_file_of_another_version_says_so(cli):
+    shutil.copy(ROOT / "tests/formats/version-1.h5", "old.h5")
+    resumed = cli("run", ROOT / "tests/formats/version-1.toml", "-o", "old.h5", "--resume")
+    assert resumed.code == 0
+    assert "gpufrac 0.1.0 began old.h5" in resumed.err

@@ -175,6 +175,7 @@ def test_without_numba(tmp_path):
     assert gf.load(tmp_path / "s.h5").attrs["backend"] == "numpy"
 
 
+@pytest.mark.slow
 def test_only_the_first_run_compiles(tmp_path):
     (tmp_path / "s.toml").write_text(SMALL_SWEEP)
     environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}

@@ -104,6 +104,7 @@ def regularity(scheme, alpha, diffusivity):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "alpha", "diffusivity"),
     [

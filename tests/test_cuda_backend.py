@@ -41,6 +41,7 @@ def test_only_statistics_come_back(device):
     assert device.downloaded_bytes < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("source", "q"), [(SEPARABLE, 2), (SEPARABLE, 3), (GENERAL, [2, 3])])
 def test_batches_fit_the_free_memory(device, source, q):
     device.free = device.capacity = 8_000_000
@@ -102,6 +103,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_self_check_catches_a_planted_fault(device, fault):
     assert FAULTS[fault][0] in cuda.kernel_source()

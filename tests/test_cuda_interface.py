@@ -11,6 +11,8 @@ from gpu_double import strict_cupy
 
 from gpufrac.backend import cuda
 
+pytestmark = pytest.mark.slow  # installing CuPy is
+
 
 @pytest.fixture(scope="module")
 def cupy():

@@ -62,6 +62,7 @@ def test_each_worker_picks_its_own_backend(client):
     assert {1, 2} <= set(found["solved_by"].ravel())
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing_and_results_in_flight_are_bounded(client, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.CRITICAL)
     victims, finished, in_flight = list(client.run(os.getpid).values()), Writer.finished, []
@@ -86,6 +87,7 @@ def test_a_history_too_large_to_send_is_refused(client):
         gf.sweep(gf.Problem(gf.Laplacian(1000), source=1), "be", 0.5, 5000, history="all", client=client, memory="50MB")
 
 
+@pytest.mark.slow
 def test_the_command_line(cli, client):
     Path("s.toml").write_text(SMALL_SWEEP)
     started = in_subprocess("run", "s.toml", "-o", "local.h5", "--scheduler", "local", "--threads", "2", "--quiet")

@@ -34,6 +34,7 @@ def precise(z, alpha, beta):
     return complex(total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.05, 0.3, 0.5, 0.9, 1.0, 1.001, 1.5, 1.99])
 @pytest.mark.parametrize("beyond_alpha", [None, 1, 3, 9])
 def test_mittag_leffler_against_mpmath(alpha, beyond_alpha):

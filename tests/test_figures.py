@@ -102,6 +102,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_the_report_of_an_awkward_result(cli, name):
     *arguments, options = AWKWARD[name]
@@ -114,6 +115,7 @@ def test_the_report_of_an_awkward_result(cli, name):
     assert not re.search(r'(src|href)="(?!data:|#)', page)
 
 
+@pytest.mark.slow
 def test_the_report_of_ten_thousand_cases_is_small(cli):
     problem = gf.Problem(LINE, source="t*x", initial=ROUGH)
     gf.sweep(

@@ -137,6 +137,11 @@ def test_hdf5_takes_no_lock_of_its_own(tmp_path, environment):
     for command in (["run", "s.toml"], ["run", "s.toml", "--resume"], ["export", "s.h5", "-o", "s.csv"]):
         done = in_subprocess(*command, env={"LD_PRELOAD": str(tmp_path / "nolock.so")} | environment)
         assert done.returncode == 0, done.stderr
+    script = (
+        "import gpufrac as gf; gf.Diagonal({'file': 's.h5', 'variable': 'alpha'}); "
+        "gf.load('s.h5').to_xarray('history/steps_16').u.values"
+    )
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"LD_PRELOAD": "./nolock.so"}, check=True)
 
 
 @pytest.mark.parametrize("rest", [0, 1e9], ids=["each batch", "shared syncs"])

@@ -82,6 +82,7 @@ def test_the_kernel_agrees_with_numpy_on_arbitrary_coefficients(kernel_backend):
     assert first_disagreement(open_backend(kernel_backend)) is None
 
 
+@pytest.mark.slow
 def test_the_kernel_for_a_cpu_without_wide_registers():
     script = """
 from cpu_fallback.lanes import LANES

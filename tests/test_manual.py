@@ -37,6 +37,7 @@ def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, cli):
     """In order, in one folder. The Python blocks of a page are one script."""
@@ -119,6 +120,7 @@ CLAIMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
 def test_examples_show_what_they_claim(cli, name):
     assert cli("init", name).code == cli("run", f"{name}.toml").code == 0

@@ -35,6 +35,7 @@ def peak_of(function):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SWEEPS)
 def test_results_do_not_depend_on_memory_or_threads(tmp_path, name):
     expected = sweep(name, threads=1)
@@ -51,6 +52,7 @@ def test_threads_share_a_single_case(name):
     assert_same_results(sweep(name, threads=4, **options), sweep(name, threads=1, **options))
 
 
+@pytest.mark.slow
 def test_the_modes_of_a_large_grid_are_marched_in_slabs(tmp_path, monkeypatch):
     options = {
         "size": [300, 300],
@@ -80,6 +82,7 @@ def test_the_series_for_weak_norms_count_against_the_budget():
     assert peak < 40e6
 
 
+@pytest.mark.slow
 def test_a_result_larger_than_memory_is_written_shown_sliced_and_exported(cli):
     problem = gf.Problem(gf.Laplacian(1023), source="cos(t*x)")
     gf.solve(problem, "be", 0.5, 4)

@@ -36,6 +36,7 @@ def fail_at_write(monkeypatch, count):
     return writes
 
 
+@pytest.mark.slow
 def test_a_failure_at_any_write_leaves_a_file_that_resumes(tmp_path, monkeypatch):
     problem = gf.Problem(gf.Laplacian(5), source="t*x", initial=1)
 
@@ -126,6 +127,7 @@ def test_resuming_refuses_changed_data(tmp_path):
         sweep(lambda t, x: t * x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stop", "threads"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
 def test_a_signal_leaves_a_good_file_and_a_second_writer_is_refused(cli, stop, threads):
     Path("s.toml").write_text(LONG_SWEEP)
@@ -170,6 +172,7 @@ except KeyboardInterrupt:
 LONG_CALL = "gf.sweep(gf.Problem(gf.Laplacian(127), initial=1), 'be', 0.5, [2**22, 2**23], output='s.h5')"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "on_ctrl_c", "call"),
     [
@@ -188,6 +191,7 @@ def test_a_signal_that_arrives_in_a_finaliser_still_stops_the_run(tmp_path, stop
     assert not gf.load(tmp_path / "s.h5")["status"].all()
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments(tmp_path):
     assert runpy.run_path(str(ROOT / "benchmarks" / "kills.py"))["main"](4, tmp_path) > 0
 

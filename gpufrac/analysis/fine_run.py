@@ -62,5 +62,5 @@ class FineRun:
             sizes = self._envelope(xp.abs(difference))[:, kept] * self._margin
             values.append(fine[:, kept].copy())
             # With the signs of the difference, the estimate has its shape in space.
-            errors.append(xp.where(difference[:, kept].real < 0, -sizes, sizes))
+            errors.append(sizes * xp.where(difference[:, kept].real < 0, -1.0, 1.0))
         return xp.concatenate(values, axis=1), xp.concatenate(errors, axis=1)

@@ -31,7 +31,7 @@ def write_mat(view: View, path: Path) -> None:
 
 def _write_version_7_3(arrays: list[ExportedArray], path: Path) -> None:
     """HDF5 behind MATLAB's header, with the axes of every array reversed."""
-    with h5py.File(path, "w", userblock_size=512) as file:
+    with h5py.File(path, "w", userblock_size=512, locking=False) as file:
         for array in arrays:
             dtype = np.dtype(array.dtype)
             if dtype.kind == "U":

@@ -13,6 +13,7 @@ from gpufrac.results.layout import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UN
 from gpufrac.results.result import View
 from gpufrac.results.selection import axis_text
 from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.scheme import no_limit
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
 _MAX_EXAMPLES = 4
@@ -50,7 +51,9 @@ def _explain_growth(axes: Mapping[str, Array], growing: Array, attrs: Mapping[st
     # Where the steps are short for every mode, a scheme with a step limit adds no growth either.
     coarse = growing & (axes["tau"] ** alphas[:, None] * radius > 0.5)
     for name, cases in zip(axes["scheme"].tolist(), coarse, strict=True):
-        limited = cases.any(axis=1) & np.isfinite(SCHEMES[name].limit(alphas, np.pi if angle == 0 else angle))
+        # A limit that holds on the negative axis counts; off it, any limit may.
+        has_limit = SCHEMES[name].limit is not no_limit and angle > 0
+        limited = cases.any(axis=1) & (np.isfinite(SCHEMES[name].limit(alphas, np.pi)) | has_limit)
         if limited.any():
             lines.append(
                 f"{name} may add growth of its own at alpha = {axis_text(alphas[limited], 4)}, since its steps are "
@@ -64,10 +67,10 @@ def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, An
     if alpha * np.pi / 2 >= angle - 1e-13:
         return "the numerical range of A enters the sector, so its theorem allows no step size"
     if limit < 1e-15 * attrs["T"]:
-        why = f"numerical radius {radius:.4g} asks for more than 1e15 steps; choose be or bdf2c, which have no limit"
+        demand = "more than 1e15 steps; choose be or bdf2c, which have no limit"
     else:
-        steps = math.floor(attrs["T"] / limit * (1 + 1e-12)) + 1
-        why = f"numerical radius {radius:.4g} asks for tau < {limit:.4g}; steps = {steps} would do"
+        demand = f"tau < {limit:.4g}; steps = {math.floor(attrs['T'] / limit * (1 + 1e-12)) + 1} would do"
+    why = f"at numerical radius {radius:.4g}, its theorem needs {demand}"
     if np.isfinite(recovery := SCHEMES[name].recovery(np.array([alpha]), angle)[0]):
         why += (
             f". Fewer may serve: only modes with tau^alpha·|lambda| from {limit**alpha * radius:.3g} to {recovery:.3g} "

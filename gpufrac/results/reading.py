@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
+from gpufrac.hdf5 import open_for_reading
 from gpufrac.results.layout import AXES, FORMAT, FORMAT_VERSION, STATISTICS, Entry
 
 _WASTED_VALUES = 2**18  # that a read may fetch beyond those asked for
@@ -39,18 +40,6 @@ class MemoryReader:
 
     def read(self, name: str, index: list[Array] | None = None) -> Array:
         return self._arrays[name].copy() if index is None else _gather(self._arrays[name], index, copy=True)
-
-
-@contextmanager
-def open_for_reading(path: Path) -> Iterator[Any]:
-    """Without a lock, which many cluster file systems lack."""
-    with ExitStack() as stack:
-        try:
-            file = h5py.File(path, "r", locking=False)
-        except OSError:
-            # HDF5 insists on a lock if its environment says so, or xarray has the file open; but not for a stream.
-            file = h5py.File(stack.enter_context(path.open("rb")), "r")
-        yield stack.enter_context(file)
 
 
 class FileReader:

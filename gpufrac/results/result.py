@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -180,7 +181,11 @@ class Result:
             raise InputError(f"this result has no group {group!r}; histories are named like {view.group!r}")
         if group and view.reader.path is not None:
             optional_module("h5netcdf", "xarray")
-            dataset = xarray.open_dataset(view.reader.path, group=group, engine="h5netcdf")
+            opened = partial(xarray.open_dataset, view.reader.path, group=group, engine="h5netcdf")
+            try:
+                dataset = opened()
+            except OSError:  # the file system has no locks; HDF5 refuses to mix the two ways within a process
+                dataset = opened(driver_kwds={"locking": False})
             dataset = dataset.isel({dim: view.index[dim] for dim in ("scheme", "alpha", "q")})
         else:
             arrays = {}

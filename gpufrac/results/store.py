@@ -16,9 +16,9 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
+from gpufrac.hdf5 import open_for_reading
 from gpufrac.results.layout import Entry
 from gpufrac.results.output import replacing, sync
-from gpufrac.results.reading import open_for_reading
 from gpufrac.results.skeleton import write_skeleton
 
 _BYTES_AT_ONCE = 2**22

@@ -179,3 +179,8 @@ def check_resumable(existing: View, attrs: dict[str, Any], job: Job) -> None:
         )
     if unknown := " and ".join(key for key in callables if key not in old_callables):
         notice(f"an earlier gpufrac wrote {existing.name}, and kept too little to prove that {unknown} is unchanged")
+    elif (version := existing.attrs.get("gpufrac_version")) != gpufrac.__version__:
+        notice(
+            f"gpufrac {version} began {existing.name}, and its finished cases are kept as they are; start afresh with "
+            f"--overwrite if they need the corrections of {gpufrac.__version__}"
+        )

@@ -1,28 +1,42 @@
 """Calls on Dask workers that run the same code as this process.
 
 Dask unpickles a task before any of it runs, also on the scheduler, and a failure there can leave the client waiting for
-ever. So tasks and results hold only built-in types, and nothing of ours is unpacked before the gate has passed.
+ever. So a task holds only the gate and built-in types, and nothing of ours is unpacked before the gate has passed.
 """
 
-import inspect
 import io
 import pickle
 import queue
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any, Self
 
 from gpufrac.errors import BackendError, notice, optional_module
-from gpufrac.study import gate
 from gpufrac.study.local import LOADED_CODE
 
-_GATE = inspect.getsource(gate)
-_THROUGH_THE_GATE = "exec(gate, scope := {}) or scope['enter'](*arguments)"
 _POLL_SECONDS = 1.0
 _RESUME = "With --resume, finished cases are kept"
+
+
+def _gate(code: str) -> Callable[..., bytes | str]:
+    """The start of every task. As a local function it travels by value, so it runs with any gpufrac or none."""
+
+    def enter(function: str, arguments: bytes, *held: Any) -> bytes | str:
+        """What the function returns, pickled; or words for why this worker must not call it."""
+        address = import_module("distributed").get_worker().address
+        try:
+            found = getattr(import_module("gpufrac.study.local"), "LOADED_CODE", None)
+        except Exception as error:
+            return f"the Dask worker {address} cannot import gpufrac ({type(error).__name__}: {error})"
+        if found != code:
+            return f"the Dask worker {address} runs another version of gpufrac ({found or 'an older one'})"
+        return bytes(import_module("gpufrac.study.worker").call(function, arguments, *held))
+
+    return enter
 
 
 @contextmanager
@@ -73,8 +87,8 @@ class Tasks:
     def submit(self, function: str, arguments: tuple[Any, ...], *held: Any, **options: Any) -> str:
         """Call a function of worker.py, and return the task's key."""
         key = f"{function}-{uuid.uuid4().hex}"
-        names = {"gate": _GATE, "arguments": [LOADED_CODE, function, pickle.dumps(arguments), *held]}
-        self.running[key] = self._client.submit(eval, _THROUGH_THE_GATE, names, key=key, **options)
+        packed = pickle.dumps(arguments)
+        self.running[key] = self._client.submit(_gate(LOADED_CODE), function, packed, *held, key=key, **options)
         self.running[key].add_done_callback(lambda _: self._done.put(key))
         return key
 

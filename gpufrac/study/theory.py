@@ -11,6 +11,7 @@ from gpufrac.analysis.constants import MAX_STEPS, OUTPUTS, Gain
 from gpufrac.analysis.exact import ExactSolution
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend
+from gpufrac.backend.interface import released_afterwards
 from gpufrac.errors import InputError, shown
 from gpufrac.problem.files.loading import as_numbers
 from gpufrac.problem.operator import Operator
@@ -110,12 +111,17 @@ def worst_source(
     )
     output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
     case = Cases.single(axes.scheme[0], axes.alpha[0], int(axes.steps[0]), problem.T)
-    with np.errstate(all="ignore"):
-        found = Gain(open_backend(backend), operator, case, output)
-        witness, _ = found.bounds(check_exponent("p", p))
+    opened = open_backend(backend)
+
+    def search() -> tuple[Any, int]:
+        found = Gain(opened, operator, case, output)
+        return found.bounds(check_exponent("p", p))[0], found.first_input
+
+    with np.errstate(all="ignore"), released_afterwards(opened):
+        witness, first = search()
     if np.isnan(witness.gain):
         raise InputError(f"scheme = {scheme!r} overflows at alpha = {alpha} and steps = {steps}; see gf.max_tau")
     modal = np.zeros((case.steps + 1, operator.modes), witness.source.dtype)
-    modal[found.first_input : found.first_input + witness.source.shape[1], witness.modes] = witness.source.T
+    modal[first : first + witness.source.shape[1], witness.modes] = witness.source.T
     values = operator.basis(NumpyBackend()).to_space(modal)
     return np.asarray(values / (np.abs(values).max() or 1)).reshape(-1, *operator.shape)

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from gpufrac.errors import InputError
+from gpufrac.hdf5 import open_for_reading
 from gpufrac.problem.files.limits import check_size
 from gpufrac.problem.files.variables import Variable, Variables, checked, unreadable
 
@@ -49,7 +50,7 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
             sizes = (item.shape or ())[:: -1 if reverse else 1]
             variables[name] = Variable(partial(_dense, path, item.name, reverse), sizes, name != place)
 
-    with h5py.File(path, "r") as file:
+    with open_for_reading(path) as file:
         file.visititems(visit)
     return variables
 
@@ -67,7 +68,7 @@ def _dataset(dataset: Any) -> Any:
 
 
 def _dense(path: Path, place: str, reverse: bool) -> Any:
-    with h5py.File(path, "r") as file:
+    with open_for_reading(path) as file:
         return _dataset(file[place]).T if reverse else _dataset(file[place])
 
 
@@ -75,7 +76,7 @@ def _sparse(path: Path, place: str, shape: tuple[int, int], *index_names: str) -
     from scipy import sparse
 
     check_size(shape, sparse=True)
-    with h5py.File(path, "r") as file:
+    with open_for_reading(path) as file:
         group = file[place]
         if "data" not in group:
             return sparse.csc_array(shape)

@@ -41,6 +41,8 @@ def split_off_headings(text: str) -> tuple[list[str], list[Line]]:
     headings: list[Line] = []
     lines: list[Line] = []
     for number, line in _numbered_lines(text):
+        if line.strip() == '""' and (lines or headings):  # how pandas writes a gap in a single column
+            line = "NaN"
         if not line.strip(_BLANK):
             continue
         missing = _MISSING.match(line) and not (headings and not lines and _DASH_AND_UNITS.fullmatch(line))
