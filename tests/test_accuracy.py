@@ -125,6 +125,7 @@ def test_a_reference_that_misses_the_initial_value_gets_a_notice():
         gf.sweep(gf.Problem(gf.Diagonal([-1])), "be", 1, 4, reference="exp(-t)")
 
 
+@pytest.mark.slow
 def test_errors_and_gains_do_not_depend_on_memory_or_threads():
     arguments, options = (
         (rough_problem(), ["be", "bdf3c"], [0.3, 1.7], [50, 300]),

@@ -166,6 +166,7 @@ def test_help_imports_nothing_heavy():
     assert "doctor" in in_subprocess("--help").stdout
 
 
+@pytest.mark.slow
 def test_without_numba(tmp_path):
     (tmp_path / "numba.py").write_text("raise ImportError('not for this Python')")
     (tmp_path / "s.toml").write_text(SMALL_SWEEP)

@@ -18,6 +18,7 @@ def dense_maps(scheme, alpha, eigenvalue, steps):
     return {"Au": (eigenvalue * u)[first:end, inputs].astype(complex), "dtu": dtu[first:, inputs].astype(complex)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "bdf2", "l1", "explicit", "cn"])
 @pytest.mark.parametrize("eigenvalues", [[-30], [0, -0.5, -9, -400], [-3 + 2j, -80 - 5j]], ids=str)
 @pytest.mark.parametrize("steps", [2, 3, 40])
@@ -67,6 +68,7 @@ def test_the_schur_test_is_sharp(seed, size, with_column, is_complex):
 SKEW = np.diag([-2.0, -30, -200]) + np.diag([20.0, 90], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "bdf2", "l1", "explicit", "cn", "cnc", "bdf3c"])
 @pytest.mark.parametrize(
     "operator", [gf.Laplacian(6), gf.Laplacian(4, angle=0.3), gf.Matrix(SKEW)], ids=["real", "complex", "skew"]

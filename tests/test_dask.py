@@ -25,6 +25,7 @@ def sweep(source="cos(t*x)", **options):
     return gf.sweep(problem, ["be", "cn", "pcdg"], [0.4, 1.5], list(range(100, 400, 20)), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "options"), [(lambda t, x: np.cos(t * x), {"q": [2, 3]}), (0, {}), ("t*x", {"memory": "40MB"})]
 )
@@ -42,6 +43,7 @@ def test_workers_need_no_files(client, tmp_path):
     assert_same_results(gf.sweep(*arguments, client=client, **options), gf.sweep(*arguments, **options))
 
 
+@pytest.mark.slow
 def test_each_worker_picks_its_own_backend(client):
     def hide_numba(hidden):
         import sys

@@ -37,6 +37,7 @@ def test_csv_has_a_row_for_each_case_with_all_digits(cli, result):
     assert len(Path("r.csv").read_text().splitlines()) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["npz", "mat", "7.3.mat"])
 @pytest.mark.parametrize("piece", [5, 40, 2**20])
 def test_arrays_with_histories(cli, result, monkeypatch, form, piece):

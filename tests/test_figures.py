@@ -61,6 +61,7 @@ def test_ratios(result):
     np.testing.assert_array_equal(cells, result["ratio"][0, [1, 2, 0], 2, ::-1, 0].T)
 
 
+@pytest.mark.slow
 def test_constants_beside_the_sector_bound(result):
     lines = plotted(result, "constants", p=4)[1]
     np.testing.assert_array_equal(
@@ -126,6 +127,7 @@ def test_the_report_of_ten_thousand_cases_is_small(cli):
     assert Path("r.html").read_text().count("<tr") < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ending", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml"), ("png", b"\x89PNG")])
 def test_one_figure_for_a_paper(cli, ending, start):
     gf.sweep(gf.Problem(LINE, source=1), "be", [0.5, 0.7], [4, 8], output="r.h5")

@@ -106,6 +106,7 @@ def test_random_cases(scheme, alpha, steps, exponents, backend):
     compare(backend, [scheme], [alpha], steps, -(10.0 ** np.array(exponents)), tolerance=1e-10)
 
 
+@pytest.mark.slow
 def test_a_million_steps_do_not_drift():
     # Closed forms of backward Euler: (1 + τ)^−n at α = 1, and τ^α Γ(n + α) / (Γ(α + 1) Γ(n)) for λ = 0 and f = 1.
     steps = 2**20

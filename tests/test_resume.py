@@ -54,6 +54,7 @@ def test_a_failure_at_any_write_leaves_a_file_that_resumes(tmp_path, monkeypatch
         assert_same_results(sweep(f"{count}.h5"), expected, 0)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_explained_and_only_pending_cases_are_solved(cli, monkeypatch):
     Path("s.toml").write_text(SMALL_SWEEP)
     with monkeypatch.context() as patch:

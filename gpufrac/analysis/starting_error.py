@@ -30,14 +30,13 @@ class _Start:
     """The data in a few bins of eigenvalues."""
 
     eigenvalues: Array  # (bins,)
-    # (bins, 4, 4): R with ‖R c‖ = ‖c₀ v + c₁ w + c₂ (Av + f(0)) + c₃ Aw‖ over the modes of the bin
-    factors: Array
+    gram: Array  # (4, 4, bins): inner products of v, w, Av + f(0) and Aw over the modes of each bin
     forced_size: float  # roughly, of the response to the whole source
 
     def norms(self, *coefficients: Array | float) -> Array:
-        """(times,), from coefficients that broadcast to (times, bins)."""
-        combined = np.einsum("bij,jtb->tbi", self.factors, np.array(np.broadcast_arrays(*coefficients)))
-        return np.asarray(np.linalg.norm(combined, axis=(1, 2)))
+        """(times,): of the combination of those four, with coefficients that broadcast to (times, bins)."""
+        factors = np.array(np.broadcast_arrays(*coefficients))
+        return np.asarray(np.sqrt(np.abs(np.einsum("itb,ijb,jtb->t", factors.conj(), self.gram, factors))))
 
 
 def _binned(setup: Setup, alpha: float) -> _Start | None:
@@ -48,29 +47,29 @@ def _binned(setup: Setup, alpha: float) -> _Start | None:
     v, w = fields[0], fields[1] * (alpha > 1)
     forced = np.abs(forcing).max(axis=0) / (np.abs(spectrum) + setup.final_time**-alpha)
     scale = max(np.abs(v).max(), np.abs(w).max() * setup.final_time, forced.max())
-    data = np.stack([v, w, spectrum * v + forcing[0], spectrum * w], axis=1) / scale
-    if not (scale and data[:, 2:].any()):
+    data = np.stack([v, w, spectrum * v + forcing[0], spectrum * w]) / scale
+    if not (scale and data[2:].any()):
         return None
 
     offset = 1e-6 * setup.final_time**-alpha  # smaller eigenvalues all act like zero
     shifted = offset - spectrum
     logarithms = np.log(shifted.astype(complex))
     labels = np.round(logarithms.real / (0.2 if alpha > 1 else 0.5)) + np.round(logarithms.imag / 0.05) / 256
-    order = np.argsort(labels)
-    eigenvalues, factors = [], []
-    for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        rows = data[members]
-        chosen = members[np.argmax(np.abs(rows[:, 2:]).sum(axis=1) / np.abs(shifted[members]))]
-        rows[:, 2:] *= (shifted[chosen] / shifted[members])[:, None]  # so that each mode keeps its own steady state
-        eigenvalues.append(spectrum[chosen])
-        factors.append(np.linalg.qr(np.vstack([rows, np.zeros((4, 4))]), mode="r"))
-    return _Start(np.array(eigenvalues), np.array(factors), float(np.linalg.norm(forced / scale)))
+    order = np.lexsort((-np.abs(data[2:]).sum(axis=0) / np.abs(shifted), labels))  # the weightiest leads each bin
+    starts = np.flatnonzero(np.diff(labels[order], prepend=-np.inf))
+    data, leaders = data[:, order], order[starts]
+    # So that each mode keeps its own steady state under the leader's eigenvalue.
+    data[2:] *= np.repeat(shifted[leaders], np.diff(starts, append=len(order))) / shifted[order]
+    gram = np.array([np.add.reduceat(row.conj() * data, starts, axis=1) for row in data])
+    return _Start(spectrum[leaders], gram, float(np.linalg.norm(forced / scale)))
 
 
-def _true_responses(alpha: float, z: Array, steps: Array) -> Array:
-    """(2, steps, bins): to the sources 1 and t, with τ = 1 and eigenvalues z."""
-    t = steps[:, None].astype(float)
-    return np.array([t ** (alpha + k) * mittag_leffler(z * t**alpha, alpha, alpha + k + 1) for k in (0, 1)])
+def _true_responses(alpha: float, z: Array, steps: Array, ramp: bool) -> Array:
+    """(2, steps, bins): to the sources 1 and, if there is a `ramp`, t; with τ = 1 and eigenvalues z."""
+    t, responses = steps[:, None].astype(float), np.zeros((2, len(steps), len(z)), z.dtype)
+    for k in range(1 + ramp):
+        responses[k] = t ** (alpha + k) * mittag_leffler(z * t**alpha, alpha, alpha + k + 1)
+    return responses
 
 
 def _scheme_responses(scheme: Scheme, alpha: float, z: Array, steps: Array, ramp: bool) -> Array:
@@ -93,11 +92,11 @@ def _spoilt(scheme: Scheme, alpha: float, start: _Start, tau: float, kept: Array
     """The last of the `kept` steps that may be spoilt, or 0; and the largest relative error."""
     z, units = start.eigenvalues * tau**alpha, np.array([tau**alpha, tau ** (alpha + 1)])[:, None, None]
     positions = np.unique(np.geomspace(1, len(kept), _TESTED_TIMES).round().astype(int)) - 1
-    tested, ramp = kept[positions], bool(start.factors[..., 3].any())
+    tested, ramp = kept[positions], bool(start.gram[3, 3].any())
     steps = np.union1d(tested, _STRETCHES[kept[-1] > _STRETCHES])
-    true = _true_responses(alpha, z, steps)
+    true = _true_responses(alpha, z, steps, ramp)
     sizes = start.norms(1.0, steps[:, None] * tau, *(true * units))
-    initial_size = np.linalg.norm(start.factors[..., 0])
+    initial_size = np.sqrt(start.gram[0, 0].real.sum())
     sizes = np.maximum(sizes, _NEGLIGIBLE * max(sizes.max(), start.forced_size, initial_size))
     errors = np.zeros(len(steps))
     # Short stretches come first, since an error that has died down does not return.

@@ -269,10 +269,20 @@ def _apart_from(marks: Array, breaks: Array) -> Array:
     return np.asarray(marks[np.searchsorted(breaks, marks - reach) == np.searchsorted(breaks, marks + reach)])
 
 
+def _is_power_of_time(node: Node, variables: Mapping[str, Any]) -> bool:
+    """The commonest suspect needs no search."""
+    if node.operation not in ("^", "sqrt") or node.arguments[0] != Node("name", value="t") or node.is_complex:
+        return False
+    return all(
+        "t" not in power.names and np.all(abs(power.evaluate(variables)) <= _MILD_POWER) for power in node.arguments[1:]
+    )
+
+
 def find_features(formula: Node, final_time: float, variables: Mapping[str, Any]) -> Features:
     """From 0 to the final time, at every combination of the other `variables`, which broadcast together."""
     features = Features()
     with np.errstate(all="ignore"):
         for suspect in dict.fromkeys(_suspects(formula)):
-            features |= _search(suspect, final_time, variables)
+            is_known = _is_power_of_time(suspect, variables)
+            features |= Features(np.zeros(1)) if is_known else _search(suspect, final_time, variables)
     return features

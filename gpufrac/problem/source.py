@@ -40,11 +40,6 @@ class Outline:
     lengths: Array  # of the piece that each time stands for
     values: Array  # (times, columns): its `sketch`, with 0 for what is not finite
 
-    def weighty_times(self, count: int) -> Array:
-        """Times that lie as thickly as the source is large."""
-        mass = np.cumsum(self.lengths * np.abs(self.values).sum(axis=1))
-        return np.unique(self.times[np.searchsorted(mass, mass[-1] * (np.arange(count) + 0.5) / count)])
-
 
 class Source(ABC):
     separable: bool
@@ -81,10 +76,21 @@ class Source(ABC):
             self._features[key] = self._find_features(alpha, of_sketch)
         return self._features[key]
 
+    def has_features(self, alpha: float) -> bool:
+        return bool(len(self.features(alpha, of_sketch=True).between(0, self.final_time)))
+
     def outline(self, alpha: float) -> Outline:
         pieces = 16 if isinstance(self.data, CallableData) else _SURVEY_PIECES
         times, lengths = survey(np.linspace(0, self.final_time, pieces + 1), self.features(alpha, of_sketch=True))
         return Outline(times, lengths, np.nan_to_num(self.sketch(times, alpha), posinf=0, neginf=0))
+
+    def telling_times(self, alpha: float, count: int) -> Array:
+        """A few times that stand for all. Where the source has features, they lie as thickly as it is large."""
+        if not self.has_features(alpha):
+            return probe_times(self.final_time, count)
+        outline = self.outline(alpha)
+        mass = np.cumsum(outline.lengths * np.abs(outline.values).sum(axis=1))
+        return np.asarray(outline.times[np.searchsorted(mass, mass[-1] * (np.arange(count) + 0.5) / count)])
 
     def typical(self, alpha: float) -> Array:
         """(width,): the mean size of each column of the samples."""

@@ -32,8 +32,7 @@ def _share_missed(source: Source, alpha: float, steps: Array) -> Array:
 
 def _missed_by_steps(job: Job, alphas: list[float]) -> Iterator[str]:
     source, axes = job.setup.source, job.axes
-    features = [source.features(alpha, of_sketch=True) for alpha in alphas]
-    if not any(len(found.between(0, source.final_time)) for found in features):
+    if not any(map(source.has_features, alphas)):
         return
     steps = spread(np.sort(axes.steps), 16)
     coarse = np.max([_share_missed(source, alpha, steps) for alpha in alphas], axis=0) > _MISSED_SHARE

@@ -145,7 +145,7 @@ def shares_left_out(job: Job) -> dict[str, float]:
     shares = {}
     for data in (setup.initial, setup.velocity, setup.source.data):
         fields = [
-            data.unchecked(setup.source.outline(alpha).weighty_times(16) if data.uses_time else np.zeros(1), alpha)
+            data.unchecked(setup.source.telling_times(alpha, 16) if data.uses_time else np.zeros(1), alpha)
             for alpha in spread(np.sort(job.axes.alpha), 5 if data.uses_alpha else 1)
         ]
         if any(values.any() for values in fields):
