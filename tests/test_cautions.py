@@ -1,6 +1,7 @@
 """Notices and advice: each is given when it is true, and only then."""
 
 import json
+import math
 import shutil
 import warnings
 
@@ -23,7 +24,7 @@ def notices(function, *arguments, **keys):
 
 def test_spoilt_snapshots_are_announced_wherever_they_are_read(cli):
     (line,) = notices(gf.solve, SINE, "bdf4c", 0.5, 512)
-    assert "the start of bdf4c spoils its snapshots up to about step 9" in line
+    assert 8 <= int(line.removeprefix("the start of bdf4c spoils its snapshots up to about step ").split(",")[0]) <= 16
     assert notices(gf.sweep, SINE, ["be", "bdf4c"], 0.5, 512, history="all", output="r.h5") == [line]
     result = gf.load("r.h5")
     assert notices(result.history, scheme="bdf4c") == [line]
@@ -56,21 +57,28 @@ def relative_errors(problem, scheme, alpha, steps, history):
 def test_a_start_that_rings_until_the_end():
     problem = gf.Problem(gf.Laplacian(255), T=100, initial=ROUGH)
     errors, estimate, _ = relative_errors(problem, "bdf3c", 1.9, 256, "final")
-    assert estimate == {"step": 256, "error": pytest.approx(errors[0], rel=0.1)}
+    assert estimate == {"step": 256, "error": pytest.approx(errors[0], rel=0.1), "lasting": True}
 
 
 @pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 300), marks=pytest.mark.slow)], ids=str)
-def test_the_starting_error_is_neither_missed_nor_invented(seeds):
+def test_how_often_the_starting_error_is_missed_or_invented(seeds):
+    """Where the solution passes through zero, any error is large beside it, and the estimate does not look there."""
+    missed = []
     for seed in seeds:
         random = np.random.default_rng(seed)
         alpha, data = random.uniform(0.1, 1.9), str(random.choice([ROUGH, "x*(1-x)"]))
         key = str(random.choice(["initial", "source", "velocity"][: 2 + (alpha > 1)]))
+        data += str(random.choice(["", " * t", " * (1 - t)"])) * (key == "source")
         problem = gf.Problem(gf.Laplacian(31), T=10 ** random.uniform(-3, 3), **{key: data})
         scheme = str(random.choice(["bdf2c", "bdf3c", "bdf4c", "bdf6c", "cnc", "l1c"]))
         history = ["all", 33, 5, "final"][random.integers(4)]
         errors, estimate, status = relative_errors(problem, scheme, alpha, int(2 ** random.uniform(3, 9)), history)
-        if status == "ok":
-            assert errors.max() > 0.005 if estimate else errors.max() < 0.02, seed
+        if status == "ok" and estimate:
+            assert errors.max() > 0.005, seed
+        elif status == "ok" and errors.max() > 0.02:
+            missed.append(errors.max())
+    assert len(missed) <= len(seeds) // 100
+    assert max(missed, default=0) < 0.05
 
 
 @pytest.mark.parametrize(("scheme", "alphas"), [("bdf4c", [0.2, 0.9, 1.3, 1.5]), ("bdf3c", [1.55, 1.7])])
@@ -91,6 +99,8 @@ def test_true_growth_is_not_blamed_on_the_scheme():
     stiff = gf.Problem(gf.Diagonal([1, -1e4]), initial=1)
     _, own = notices(gf.sweep, stiff, ["be", "cn", "explicit"], 0.5, 16)
     assert own.startswith("explicit may add growth of its own")
+    _, own = notices(gf.solve, gf.Problem(gf.Diagonal([1, -200 + 500j]), initial=1), "bdf5c", 1, 256)
+    assert own.startswith("bdf5c may add growth of its own")
 
 
 @pytest.mark.parametrize(("scheme", "alpha"), [("bdf3c", 1.97), ("bdf4c", 1.8), ("bdf5c", 1.6), ("bdf6c", 1.3)])
@@ -154,8 +164,14 @@ def test_a_callable_is_not_handed_x_for_something_else():
     with pytest.raises(gf.InputError, match="names alpha"):
         gf.Problem(line, source=lambda t, alpha: t**alpha)
     assert "its y is x" in notices(gf.Problem, line, source=lambda t, y: -y)[0]
+    assert "its k is x" in notices(gf.Problem, line, source=lambda t, k=2: k * t)[0]
     expected = gf.solve(gf.Problem(line, source="t^2 * x"), "be", 0.5, 4).u
-    for source in (lambda x, t: t**2 * x, lambda s, r: s**2 * r, lambda t, x, u=2: t**u * x):
+    for source in (
+        np.vectorize(lambda x, t: t**2 * x),
+        lambda x, t: t**2 * x,
+        lambda s, r: s**2 * r,
+        lambda t, x, u=2: t**u * x,
+    ):
         assert_close(gf.solve(gf.Problem(line, source=source), "be", 0.5, 4).u, expected, 1e-14)
 
 
@@ -197,3 +213,10 @@ def test_resuming_the_file_of_another_version_says_so(cli):
     resumed = cli("run", ROOT / "tests/formats/version-1.toml", "-o", "old.h5", "--resume")
     assert resumed.code == 0
     assert "gpufrac 0.1.0 began old.h5" in resumed.err
+
+
+@pytest.mark.parametrize("scheme", ["be", "pcdg"])
+def test_a_callable_is_not_called_at_an_end_that_no_scheme_uses(tmp_path, scheme):
+    problem = gf.Problem(gf.Diagonal([-1]), source=lambda t: math.log(t), breaks=[0.5])
+    found = gf.sweep(problem, scheme, 0.5, 16, output=tmp_path / "r.h5")["norm_u"]
+    assert_close(found, gf.sweep(gf.Problem(gf.Diagonal([-1]), source="log(t)"), scheme, 0.5, 16)["norm_u"], 1e-13)

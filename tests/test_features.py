@@ -124,6 +124,7 @@ def test_a_pulse_whose_time_depends_on_alpha():
         ("where(t>0.5,(t-0.5)^(-0.8),0)", 0.5**0.2 / 0.2),
         ("1 + abs(t - 0.3)^(-0.9)", 1 + (0.3**0.1 + 0.7**0.1) / 0.1),
         ("(1 - t)^(-0.5)", 2),
+        ("t^(-0.99) + 1", 101),
         ("log(abs(t - 0.5))", np.log(0.5) - 1),
     ],
 )
@@ -153,3 +154,14 @@ def test_a_callable_is_integrated_between_its_listed_breaks():
     assert singular == pytest.approx(2 * (0.3**0.5 + 0.7**0.5), rel=1e-10)
     with pytest.raises(gf.InputError, match="only for a callable"):
         integral("t", breaks=[0.5])
+
+
+def test_a_singularity_just_beyond_the_end_gets_a_notice():
+    with pytest.warns(gf.Notice, match="singular at t = 1"):
+        assert integral("1/sqrt(sin(pi*t))").item() == pytest.approx(1.6692536833481464, rel=1e-7)
+
+
+@pytest.mark.parametrize(("source", "expected"), [("log(t*x)", np.log(0.5) - 1), ("abs(t - x)^(-0.5)", 8**0.5)])
+def test_a_singular_source_at_a_single_node(source, expected):
+    found = integral(f"(abs(x - 0.5) < 0.002) * {source}", operator=gf.Laplacian(255, diffusivity=1e-30))
+    assert found[127] == pytest.approx(expected, rel=1e-10)

@@ -77,3 +77,8 @@ def random_trial(seed):
 def test_the_estimate_does_not_lie(seeds):
     wrong, allowed = np.transpose([random_trial(seed) for seed in seeds])
     assert [seed for seed, lies in zip(seeds, wrong > allowed, strict=True) if lies] == []
+
+
+def test_a_jump_at_the_final_time():
+    reported, true, estimate = errors(gf.Diagonal([-1e5]), "t < 1", 1e-5, "be", 1, 128, 1)
+    assert abs(reported - true) <= estimate

@@ -93,3 +93,14 @@ def test_rough_data_decay_at_the_rate_of_the_theorem():
     t, size = result["history/steps_2048/time"], result["history/steps_2048/u_norm"][0, 0, 0, 0]
     constants = (result["history/steps_2048/Au_norm"][0, :, 0] * t ** alphas[:, None] / size).max(axis=1)
     assert np.all((constants > 0.2) & (constants < 2))
+
+
+@pytest.mark.parametrize("k", [3, 4, 5, 6])
+def test_no_eigenvalue_outside_the_sector_grows_below_the_limit(k):
+    """A mode grows if δ(ξ) = ζ has a root inside the unit disc, for some ζ with ζ^α = τ^α·λ."""
+    delta = sum(np.polynomial.Polynomial([1, -1]) ** j / j for j in range(1, k + 1))
+    for alpha, turn in ((1.0, 0.51), (1.0, 0.7), (1.3, 0.7), (1.7, 0.87), (1.7, 1), (1.95, 0.99)):
+        limit = min(1e3, gf.max_tau(on_ray(1, turn), f"bdf{k}c", alpha))
+        phases = np.pi * np.linspace(turn, 2 - turn, 40) / alpha
+        roots = [(delta - 0.999 * limit * np.exp(1j * phase)).roots() for phase in phases[phases < np.pi]]
+        assert np.abs(roots).min() >= 1, (alpha, turn)

@@ -88,5 +88,6 @@ def sampling_error(setup: Setup, alpha: float, ratio: int, missed: Array) -> Arr
         at_steps = np.exp(np.interp(np.log(tau * np.arange(1, steps + 1)), np.log(lags), np.log(response[1:] + 1e-300)))
         over_steps = np.maximum(at_steps, np.r_[response[1:][lags <= tau].max(), at_steps[:-1]])
         carried = np.abs(np.fft.irfft(spectra * np.fft.rfft(over_steps, size), size)[:, :steps])
-        errors.append(carried + response[0] * lags[0] * missed[1])
+        # A jump just before a sample shows a third of its height at the one time that is looked at.
+        errors.append(carried + 3 * response[0] * lags[0] * missed[1])
     return np.asarray(setup.operator.condition * np.array(errors))

@@ -1,9 +1,11 @@
 """Whether the start of a corrected scheme spoils the snapshots that a sweep keeps.
 
-A mode starts as the sum of its responses to a constant, Av + f(0), and to a ramp, t·Aw. The scheme's responses come
-from its generating function and the true ones from Mittag-Leffler functions, for one eigenvalue in each small bin.
+A mode starts as the sum of its responses to a constant, Av + f(0), and to a ramp, t·(Aw + f′(0)). The scheme's
+responses come from its generating function and the true ones from Mittag-Leffler functions, for one eigenvalue in
+each small bin.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,7 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
 from gpufrac.formulas.mittag_leffler import mittag_leffler
 from gpufrac.problem.data import spread
+from gpufrac.problem.norms import lq_norms
 from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
@@ -20,6 +23,7 @@ from gpufrac.solver.axes import Axes, History, snapshot_steps
 from gpufrac.solver.setup import Setup
 
 SPOILT = 0.01  # an error of this share of the solution at the same time
+_NEARLY = 0.003  # an error that swings may be this small at one step and spoil the next
 _NEGLIGIBLE = 1e-3  # of the solution's largest size; below that, an error is set against this instead
 _STRETCHES = 4 ** np.arange(2, 8)  # of steps; nothing beyond the last is examined
 _TESTED_ALPHAS, _TESTED_STEPS, _TESTED_TIMES = 5, 4, 12
@@ -30,24 +34,31 @@ class _Start:
     """The data in a few bins of eigenvalues."""
 
     eigenvalues: Array  # (bins,)
-    gram: Array  # (4, 4, bins): inner products of v, w, Av + f(0) and Aw over the modes of each bin
-    forced_size: float  # roughly, of the response to the whole source
+    gram: Array  # (5, 5, bins): inner products of v, w, Av + f(0), Aw and f′(0) over the modes of each bin
+    forced_size: Callable[[float], float]  # at a time: roughly, of the response to the whole source
+    peak: float  # roughly, of the solution
 
     def norms(self, *coefficients: Array | float) -> Array:
-        """(times,): of the combination of those four, with coefficients that broadcast to (times, bins)."""
+        """(times,): of the combination of those five, with coefficients that broadcast to (times, bins)."""
         factors = np.array(np.broadcast_arrays(*coefficients))
         return np.asarray(np.sqrt(np.abs(np.einsum("itb,ijb,jtb->t", factors.conj(), self.gram, factors))))
 
 
-def _binned(setup: Setup, alpha: float) -> _Start | None:
+def _binned(setup: Setup, alpha: float, tau: float) -> _Start | None:
     spectrum, source, basis = setup.operator.spectrum, setup.source, setup.operator.basis(NumpyBackend())
     fields = basis.to_modes(setup.fields(alpha))
-    samples = source.samples(np.r_[0, probe_times(setup.final_time, 4)], np.array([alpha]))[0]
-    forcing = samples @ fields[2:] if source.separable else basis.to_modes(samples)
-    v, w = fields[0], fields[1] * (alpha > 1)
-    forced = np.abs(forcing).max(axis=0) / (np.abs(spectrum) + setup.final_time**-alpha)
-    scale = max(np.abs(v).max(), np.abs(w).max() * setup.final_time, forced.max())
-    data = np.stack([v, w, spectrum * v + forcing[0], spectrum * w]) / scale
+
+    def forcing(time: float) -> Array:
+        sample = source.samples(np.array([time]), np.array([alpha]))[0]
+        return np.asarray((sample @ fields[2:] if source.separable else basis.to_modes(sample))[0])
+
+    def forced_size(time: float) -> float:
+        return float(lq_norms(np, forcing(time) / (np.abs(spectrum) + time**-alpha), [2])[0])
+
+    v, w, at_zero = fields[0], fields[1] * (alpha > 1), forcing(0)
+    peak = max(lq_norms(np, v, [2])[0], *map(forced_size, probe_times(setup.final_time, 4).tolist()))
+    scale = max(peak, np.abs(w).max() * setup.final_time, forced_size(tau))
+    data = np.stack([v, w, spectrum * v + at_zero, spectrum * w, (forcing(tau) - at_zero) / tau]) / scale
     if not (scale and data[2:].any()):
         return None
 
@@ -61,7 +72,7 @@ def _binned(setup: Setup, alpha: float) -> _Start | None:
     # So that each mode keeps its own steady state under the leader's eigenvalue.
     data[2:] *= np.repeat(shifted[leaders], np.diff(starts, append=len(order))) / shifted[order]
     gram = np.array([np.add.reduceat(row.conj() * data, starts, axis=1) for row in data])
-    return _Start(spectrum[leaders], gram, float(np.linalg.norm(forced / scale)))
+    return _Start(spectrum[leaders], gram, lambda time: forced_size(time) / scale, peak / scale)
 
 
 def _true_responses(alpha: float, z: Array, steps: Array, ramp: bool) -> Array:
@@ -91,34 +102,36 @@ def _scheme_responses(scheme: Scheme, alpha: float, z: Array, steps: Array, ramp
 def _spoilt(scheme: Scheme, alpha: float, start: _Start, tau: float, kept: Array) -> tuple[int, float]:
     """The last of the `kept` steps that may be spoilt, or 0; and the largest relative error."""
     z, units = start.eigenvalues * tau**alpha, np.array([tau**alpha, tau ** (alpha + 1)])[:, None, None]
-    positions = np.unique(np.geomspace(1, len(kept), _TESTED_TIMES).round().astype(int)) - 1
-    tested, ramp = kept[positions], bool(start.gram[3, 3].any())
+    spaced = np.geomspace(1, len(kept), _TESTED_TIMES).round().astype(int) - 1
+    positions = np.union1d(spaced, np.arange(min(len(kept), 8)))
+    tested, ramp = kept[positions], bool(start.gram[3:, 3:].any())
     steps = np.union1d(tested, _STRETCHES[kept[-1] > _STRETCHES])
     true = _true_responses(alpha, z, steps, ramp)
-    sizes = start.norms(1.0, steps[:, None] * tau, *(true * units))
-    initial_size = np.sqrt(start.gram[0, 0].real.sum())
-    sizes = np.maximum(sizes, _NEGLIGIBLE * max(sizes.max(), start.forced_size, initial_size))
+    # The slope of f is no guide to the solution's size later on.
+    sizes = start.norms(1.0, steps[:, None] * tau, *(true * units), 0)
+    sizes = np.maximum(sizes, _NEGLIGIBLE * max(sizes.max(), start.peak))
     errors = np.zeros(len(steps))
     # Short stretches come first, since an error that has died down does not return.
     for reach in _STRETCHES.tolist():
         new = (steps <= reach) & (steps > reach // 4 * (reach > _STRETCHES[0]))
         if new.any():
-            difference = _scheme_responses(scheme, alpha, z, steps[new], ramp) - true[:, new]
-            errors[new] = start.norms(0, 0, *(difference * units))
-        if reach >= steps[-1] or errors[new][-1] < 0.3 * SPOILT * sizes[steps > reach].min():
+            difference = (_scheme_responses(scheme, alpha, z, steps[new], ramp) - true[:, new]) * units
+            errors[new] = start.norms(0, 0, *difference, difference[1])
+        if reach >= steps[-1] or errors[new][-1] < _NEARLY * sizes[steps > reach].min():
             break
+    for row in np.flatnonzero(errors > _NEARLY * sizes).tolist():
+        sizes[row] = max(sizes[row], start.forced_size(min(steps[row], kept[-1] * (1 - 1e-15)) * tau) / 2)
     relative = (errors / sizes)[np.isin(steps, tested)]
     if not np.any(relative > SPOILT):
         return 0, 0.0
     following = np.r_[positions[1:] - 1, positions[-1]]  # the kept step before the next that was tested
-    return int(kept[following[np.flatnonzero(relative > SPOILT)[-1]]]), float(np.nanmax(relative))
+    return int(kept[following[np.flatnonzero(relative > _NEARLY)[-1]]]), float(np.nanmax(relative))
 
 
 def spoilt_snapshots(setup: Setup, axes: Axes, history: History, stable: Array) -> dict[str, dict[str, float]]:
     """For each corrected scheme that spoils any, in a spread of its cases: up to which step, and by how much."""
     found: dict[str, dict[str, float]] = {}
-    starts: dict[tuple[float, bool], _Start | None] = {}
-    varies = setup.fields_use_alpha or setup.source.samples_use_alpha
+    starts: dict[tuple[float, float], _Start | None] = {}
     for row, name in enumerate(axes.scheme):
         usable = np.flatnonzero(stable[row].any(axis=0))
         if SCHEMES[name].corrections is None or history == "none":
@@ -126,12 +139,12 @@ def spoilt_snapshots(setup: Setup, axes: Axes, history: History, stable: Array) 
         for column in spread(usable[np.argsort(axes.steps[usable])], _TESTED_STEPS).tolist():
             kept = snapshot_steps(history, int(axes.steps[column]))
             for alpha in spread(np.sort(axes.alpha[stable[row, :, column]]), _TESTED_ALPHAS).tolist():
-                if (key := (alpha * varies, alpha > 1)) not in starts:
-                    starts[key] = _binned(setup, alpha)
+                if (key := (alpha, axes.tau[column] * setup.source.data.uses_time)) not in starts:
+                    starts[key] = _binned(setup, alpha, axes.tau[column])
                 if (start := starts[key]) is None:
                     continue
                 last, error = _spoilt(SCHEMES[name], alpha, start, axes.tau[column], kept[kept > 0])
                 if last:
-                    worst = found.get(name, {"step": 0, "error": 0.0})
-                    found[name] = {"step": max(last, worst["step"]), "error": max(error, worst["error"])}
+                    own = {"step": last, "error": error, "lasting": bool(last == kept[-1])}
+                    found[name] = {key: max(value, found.get(name, own)[key]) for key, value in own.items()}
     return found

@@ -16,6 +16,7 @@ from gpufrac.arrays import Array
 from gpufrac.formulas.tree import OPERATIONS, Node, apply, number
 
 MAX_PIECES = 250_000  # that are still in doubt at one time
+_BRIEF_PIECES = 1000
 EARLIEST = 1e-20  # of the final time; whatever happens sooner is taken for a break at 0
 
 _NODES, _PARTS, _PIECES_AT_ONCE = 13, 8, 4096
@@ -210,7 +211,7 @@ class _Examination:
         bound = radius * (1 + 1e-12) + 100 * np.abs(coefficients[:, -2:]).sum(axis=1)
         if (last := self._floats <= 1).any():  # no time lies between the two ends
             centre[last] = (quantity[last, 0] + quantity[last, -1]) / 2
-            bound[last] = np.abs(quantity[last, 0] - quantity[last, -1]) * 0.500001
+            bound[last] = np.abs(quantity[last, 0] - quantity[last, -1]) * (0.500001 if test in _SWITCHES else 1)
         doubt = live & np.where(np.isfinite(bound), (radius > 0) & test(centre, bound), _ends_somewhere(quantity))
         is_noise = radius <= _ROUNDING * np.broadcast_to(size, quantity.shape).min(axis=1)
         settled = doubt & (last | (is_noise & (self._floats > 1024)))
@@ -223,12 +224,12 @@ def _ends_somewhere(quantity: Array) -> Array:
     return np.asarray((np.abs(quantity) < 1e290).any(axis=1))
 
 
-def _search(node: Node, final_time: float, variables: Mapping[str, Any]) -> Features:
+def _search(node: Node, final_time: float, variables: Mapping[str, Any], most: int) -> Features:
     names = sorted(node.names - {"t"})
     places = dict(zip(names, map(np.ravel, np.broadcast_arrays(*(variables[name] for name in names))), strict=True))
     place = np.arange(len(places[names[0]]) if names else 1)
     left, right = np.zeros(len(place)), np.full(len(place), final_time)
-    most, marks, found = MAX_PIECES + 4 * len(place), [], []
+    most, marks, found = most + 4 * len(place), [], []
     while len(place):
         masks = []
         for first in range(0, len(place), _PIECES_AT_ONCE):
@@ -278,11 +279,11 @@ def _is_power_of_time(node: Node, variables: Mapping[str, Any]) -> bool:
     )
 
 
-def find_features(formula: Node, final_time: float, variables: Mapping[str, Any]) -> Features:
+def find_features(formula: Node, final_time: float, variables: Mapping[str, Any], briefly: bool = False) -> Features:
     """From 0 to the final time, at every combination of the other `variables`, which broadcast together."""
-    features = Features()
+    features, most = Features(), _BRIEF_PIECES if briefly else MAX_PIECES
     with np.errstate(all="ignore"):
         for suspect in dict.fromkeys(_suspects(formula)):
             is_known = _is_power_of_time(suspect, variables)
-            features |= Features(np.zeros(1)) if is_known else _search(suspect, final_time, variables)
+            features |= Features(np.zeros(1)) if is_known else _search(suspect, final_time, variables, most)
     return features

@@ -12,18 +12,18 @@ from gpufrac.errors import InputError, notice, shown
 _COORDINATES = ("t", "x", "y", "z")
 
 
-def _parameter_names(function: Callable[..., Any], count: int) -> list[str]:
-    """Those that `count` positional arguments reach, and any others that have no default."""
+def _parameters(function: Callable[..., Any], count: int) -> dict[str, bool]:
+    """Whether each has a default, of those that `count` positional arguments reach and any others that have none."""
     try:
-        parameters = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()  # of np.vectorize
     except (TypeError, ValueError):
-        return []
-    return [
-        parameter.name
+        return {}
+    return {
+        parameter.name: parameter.default is not parameter.empty
         for position, parameter in enumerate(parameters)
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
         and (parameter.default is parameter.empty or (position < count and parameter.kind != parameter.KEYWORD_ONLY))
-    ]
+    }
 
 
 class UserFunction:
@@ -31,7 +31,7 @@ class UserFunction:
 
     def __init__(self, key: str, function: Callable[..., Any], variables: tuple[str, ...]) -> None:
         self._key, self._function, self._variables = key, function, variables
-        names = _parameter_names(function, len(variables))
+        names = _parameters(function, len(variables))
         written = f"{key}({', '.join(names)})"
         if key == "source" and "u" in names:
             raise InputError(
@@ -44,7 +44,7 @@ class UserFunction:
             self._variables = tuple(names)
         elif len(names) == len(variables):
             for name, given in zip(names, variables, strict=True):
-                if name != given and name in _COORDINATES:
+                if name != given and (name in _COORDINATES or names[name]):
                     notice(f"{written} is called as {self._call}, so its {name} is {given}; rename it to confirm that")
 
     @property
@@ -54,7 +54,7 @@ class UserFunction:
     def __call__(self, variables: dict[str, Any], shape: tuple[int, ...]) -> Array:
         try:
             value = np.array(self._function(*(variables[name] for name in self._variables)))
-        except TypeError as error:
+        except (TypeError, ValueError) as error:
             raise InputError(f"{self._key} failed when called as {self._call}, on arrays: {error}") from error
         if value.dtype.kind not in "biufc" or value.shape not in ((), shape):
             raise InputError(

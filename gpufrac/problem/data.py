@@ -65,7 +65,7 @@ class Data(ABC):
         return np.unique((np.arange(_TELLING_NODES) * (np.sqrt(2) - 1) % 1 * points).astype(int))
 
     def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
-        """In time, at the given nodes or at all."""
+        """In time, at all nodes; or from a brief search at the given ones."""
         return Features()
 
     def check_covers(self, final_time: float) -> None:  # noqa: B027
@@ -111,7 +111,9 @@ class FormulaData(Data):
         return np.broadcast_to(values, (len(times), len(nodes)))
 
     def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
-        return find_features(self.tree, final_time, {"alpha": alpha, **self._coordinates(nodes)})
+        return find_features(
+            self.tree, final_time, {"alpha": alpha, **self._coordinates(nodes)}, briefly=nodes is not None
+        )
 
     def _with(self, variables: Mapping[str, Any]) -> Array:
         try:

@@ -13,6 +13,8 @@ _TOLERANCE = 1e-14
 _NODES = 17
 _VALUES_PER_CALL = 2**18
 _MAX_SPLITS_PER_PIECE = 20_000
+_NEAR_ZERO = 1e-17  # of the first piece: where it is sampled in place of t = 0
+_EARLIEST = 1e-260  # before this time, a power law stands in for the source
 # In units in the last place of t:
 _SAME = 64  # times this close are the same time
 _REACH = 2**20  # this close to a singularity, a power law stands in for the source
@@ -102,7 +104,7 @@ class Averager:
         integrals = abs(offsets[0]) * values[0] / powers
         doubt = np.abs(integrals[0] - integrals[1]) + 4 * np.spacing(time) * np.abs(values[0])
         start, stop = sorted((time, time + offsets[0]))
-        return Tail(start, stop, integrals[0], float((doubt / self._whole).max()))
+        return Tail(start, stop, integrals[0], float((doubt / (self._whole + np.abs(integrals[0]))).max()))
 
     def means(self, edges: Array) -> Array:
         """Between consecutive `edges`, as (steps, width)."""
@@ -124,6 +126,7 @@ class Averager:
         totals = np.zeros((len(edges) - 1, len(typical)))
         group = max(1, _VALUES_PER_CALL // (_NODES * len(typical)))
         pending, budget = [(left, right)], len(left) * _MAX_SPLITS_PER_PIECE + 200 * len(typical)
+        mass, lost = self._whole.max(), (0.0, 0.0)  # the worst noise, and its time
         while pending:
             left, right = pending.pop()
             if len(left) > group:
@@ -131,7 +134,7 @@ class Averager:
                 left, right = left[:group], right[:group]
             width = (right - left)[:, None]
             # The ends are sampled from just inside, where a jump or a singularity at an edge does not count.
-            first = np.where(left > 0, np.nextafter(left, np.inf), 1e-17 * right)
+            first = np.where(left > 0, np.nextafter(left, np.inf), _NEAR_ZERO * right)
             values = self._sample(
                 np.clip(left[:, None] + width * _POSITIONS, first[:, None], np.nextafter(right, 0)[:, None])
             )
@@ -140,16 +143,31 @@ class Averager:
             # Rounding of t itself limits what a narrow interval can resolve.
             noise = np.abs(values - values[:, :1]).max(axis=1) * 4 * np.spacing(right)[:, None]
             rough = np.any(error > _TOLERANCE * np.maximum(typical * step, np.abs(integral)) + noise, axis=1)
-            if (lost := ~rough & np.any((noise > 0.02 * self._whole) & (typical > 0), axis=1)).any():
-                raise self._diverges(left[lost][0])
+            for row in np.flatnonzero((left == 0) & (right < _EARLIEST)):
+                integral[row], rough[row] = self._from_zero(right[row], values[row]), False
+            mass += np.abs(integral[~rough]).sum(axis=0).max()
+            kept_noise = np.where(rough, 0, noise.max(axis=1))
+            lost = max(lost, (kept_noise.max(), left[kept_noise.argmax()]))
 
             totals = totals.astype(np.result_type(totals, integral), copy=False)
             np.add.at(totals, np.searchsorted(edges, left[~rough], "right") - 1, integral[~rough])
             if rough.any():
                 budget -= int(rough.sum())
                 left, right = left[rough], right[rough]
-                if budget < 0 or width.min() < 1e-280:
+                if budget < 0 or width.min() < _EARLIEST / 100:
                     raise self._diverges(left[0])
                 middle = np.where(left > 0, (left + right) / 2, right / 8)
                 pending.append((np.r_[left, middle], np.r_[middle, right]))
+        if lost[0] > 0.005 * mass:  # as at a pole of a callable
+            raise self._diverges(lost[1])
         return totals
+
+    def _from_zero(self, stop: float, values: Array) -> Array:
+        """The integral of the power of t through the samples of the first piece."""
+        with np.errstate(all="ignore"):
+            logarithms = np.log(np.abs(values[[0, _NODES // 2]] / values[-1]))
+            powers = 1 + np.nan_to_num(logarithms / np.log([[_NEAR_ZERO], [0.5]]), posinf=0, neginf=0)
+            integrals = stop * values[-1] / powers
+        if powers.min() < 1e-3 or np.any(np.abs(integrals[0] - integrals[1]) > 1e-12 * self._whole):
+            raise self._diverges(0)
+        return np.asarray(integrals[0])

@@ -71,7 +71,8 @@ class Source(ABC):
         return None
 
     def features(self, alpha: float, of_sketch: bool = False) -> Features:
-        key = (alpha * self.samples_use_alpha, of_sketch and not self.separable)
+        """Those `of_sketch` come from a brief search, which may be incomplete where the full one is not."""
+        key = (alpha * self.samples_use_alpha, of_sketch)
         if key not in self._features:
             self._features[key] = self._find_features(alpha, of_sketch)
         return self._features[key]
@@ -96,7 +97,13 @@ class Source(ABC):
         """(width,): the mean size of each column of the samples."""
         outline = self.outline(alpha)
         sizes = outline.lengths @ np.abs(outline.values) / self.final_time
-        return np.asarray(sizes) if self.separable else np.full(self.width, sizes.max())
+        if self.separable:
+            return np.asarray(sizes)
+        # The sketch may miss a source that is narrow in space, so a few whole fields count as well.
+        times, lengths = survey(np.linspace(0, self.final_time, 17), self.features(alpha))
+        chosen = spread(np.arange(len(times)), 64)
+        peaks = [np.abs(self.data.values(time[None], alpha)).max() for time in times[chosen]]
+        return np.full(self.width, max(sizes.max(), lengths[chosen] @ peaks / self.final_time))
 
 
 class GeneralSource(Source):
@@ -148,7 +155,8 @@ class SeparableSource(Source):
         return np.asarray(self._unchecked(times, np.array([alpha]))[0])
 
     def _find_features(self, alpha: float, of_sketch: bool) -> Features:
-        return reduce(or_, (find_features(g, self.final_time, {"alpha": alpha}) for g in self._factors), Features())
+        found = (find_features(g, self.final_time, {"alpha": alpha}, of_sketch) for g in self._factors)
+        return reduce(or_, found, Features())
 
     def shapes(self, alpha: float) -> Array:
         fields = [shape.unchecked(np.zeros(1), alpha) for shape in self._shapes]
@@ -183,7 +191,7 @@ def _agrees(source: SeparableSource, alpha: float) -> bool:
     if not np.isfinite(shapes).all():
         return False
     nodes = np.union1d(np.abs(shapes).argmax(axis=1), spread(data.telling_nodes, 16))
-    times, lengths = survey(np.linspace(0, final_time, _SURVEY_PIECES + 1), source.features(alpha))
+    times, lengths = survey(np.linspace(0, final_time, _SURVEY_PIECES + 1), source.features(alpha, of_sketch=True))
     times, lengths = np.r_[0, times, final_time], np.r_[0, lengths, 0]
     direct = data.at_nodes(times, alpha, nodes)
     defined = np.isfinite(direct).all(axis=1)

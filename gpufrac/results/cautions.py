@@ -8,13 +8,17 @@ from typing import Any
 def spoilt_starts(attrs: Mapping[str, Any], schemes: list[str], first_step: float = 1) -> list[str]:
     """For the snapshots from `first_step` on."""
     found = json.loads(attrs.get("starting_error", "{}"))
-    return [
-        f"the start of {name} spoils its snapshots up to about step {found[name]['step']:,}, by an estimated "
-        f"{100 * found[name]['error']:,.0f}% of the solution at worst. Use later times, or more steps before the first "
-        "time that you need"
-        for name in schemes
-        if name in found and first_step <= found[name]["step"]
-    ]
+    lines = []
+    for name in (name for name in schemes if name in found and first_step <= found[name]["step"]):
+        extent = f"up to about step {found[name]['step']:,}, by an estimated {100 * found[name]['error']:,.0f}%"
+        lines.append(
+            f"the snapshots of {name} are spoilt {extent} of the solution at worst, in some cases to the end: its "
+            "start has not died down, or its steps are too long for the waves. Take more steps"
+            if found[name]["lasting"]
+            else f"the start of {name} spoils its snapshots {extent} of the solution at worst. Use later times, or "
+            "more steps before the first time that you need"
+        )
+    return lines
 
 
 def stored_cautions(attrs: Mapping[str, Any], schemes: list[str]) -> list[str]:

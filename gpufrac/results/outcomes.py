@@ -13,7 +13,6 @@ from gpufrac.results.layout import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UN
 from gpufrac.results.result import View
 from gpufrac.results.selection import axis_text
 from gpufrac.schemes import SCHEMES
-from gpufrac.schemes.scheme import no_limit
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
 _MAX_EXAMPLES = 4
@@ -51,9 +50,8 @@ def _explain_growth(axes: Mapping[str, Array], growing: Array, attrs: Mapping[st
     # Where the steps are short for every mode, a scheme with a step limit adds no growth either.
     coarse = growing & (axes["tau"] ** alphas[:, None] * radius > 0.5)
     for name, cases in zip(axes["scheme"].tolist(), coarse, strict=True):
-        # A limit that holds on the negative axis counts; off it, any limit may.
-        has_limit = SCHEMES[name].limit is not no_limit and angle > 0
-        limited = cases.any(axis=1) & (np.isfinite(SCHEMES[name].limit(alphas, np.pi)) | has_limit)
+        # Where the other eigenvalues lie is not known, so they may be just outside the sector.
+        limited = cases.any(axis=1) & np.isfinite(SCHEMES[name].limit(alphas, alphas * np.pi / 2 + 1e-9))
         if limited.any():
             lines.append(
                 f"{name} may add growth of its own at alpha = {axis_text(alphas[limited], 4)}, since its steps are "
@@ -74,7 +72,7 @@ def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, An
     if np.isfinite(recovery := SCHEMES[name].recovery(np.array([alpha]), angle)[0]):
         why += (
             f". Fewer may serve: only modes with tau^alpha·|lambda| from {limit**alpha * radius:.3g} to {recovery:.3g} "
-            "grow, and if A has none, the numbers are sound"
+            "grow, though those near that band ring for long; compare with bdf2c"
         )
     return why
 

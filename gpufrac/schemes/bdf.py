@@ -1,7 +1,9 @@
 """Convolution quadrature from the backward difference formulas: δ(ξ)^α with δ = Σ_{j≤k} (1−ξ)^j / j = (1−ξ) P(ξ)."""
 
+from collections.abc import Callable
 from functools import cache, partial
 from math import comb, factorial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyroots, polyval
@@ -45,17 +47,44 @@ def _series(k: int, alpha: float, xi: Array) -> Array:
     return np.asarray((1 - xi) ** alpha * polyval(xi, _factor(k)) ** alpha)
 
 
-def _crossing(k: int, leaving: bool, alpha: Array, angle: float) -> Array:
-    """|δ|^α where the curve δ(e^{is})^α reaches the ray of the given angle, or leaves it again; else inf."""
+def _phase(k: int, s: Array) -> Array:
+    """−arg δ(e^{is})"""
+    return np.asarray((np.pi - s) / 2 - np.angle(polyval(np.exp(1j * s), _factor(k))))
 
-    def phase(s: Array) -> Array:
-        return np.asarray((np.pi - s) / 2 - np.angle(polyval(np.exp(1j * s), _factor(k))))
 
+def _radius(k: int, s: Array) -> Array:
+    return np.asarray(np.abs(_series(k, 1.0, np.exp(1j * s))))
+
+
+@cache
+def _turning_points(k: int) -> tuple[Array, Array]:
+    """The s at which the phase peaks; and the s before that at which the radius dips, or 0 if it only rises."""
     grid = np.linspace(0, np.pi, 1025)
-    peak = grid[np.argmax(phase(grid))]
-    peak = bisect(lambda s: phase(s - 1e-5) - phase(s + 1e-5), np.array(peak - grid[1]), np.array(peak + grid[1]))
-    s = bisect(lambda s: alpha * phase(s) - angle, np.full_like(alpha, np.pi * leaving), np.full_like(alpha, peak))
-    return np.where(alpha * phase(peak) >= angle, np.abs(_series(k, 1.0, np.exp(1j * s))) ** alpha, np.inf)
+
+    def refined(rising: Callable[[Array], Array], near: Array) -> Array:
+        return bisect(lambda s: rising(s + 1e-5) - rising(s - 1e-5), near - grid[1], near + grid[1])
+
+    peak = refined(lambda s: -_phase(k, s), grid[np.argmax(_phase(k, grid))])
+    falling = np.flatnonzero((np.diff(_radius(k, grid)) < 0) & (grid[1:] < peak))
+    return peak, refined(partial(_radius, k), grid[falling[-1] + 1]) if len(falling) else np.zeros(())
+
+
+def _crossing(k: int, alpha: Array, angle: Any, start: float) -> Array:
+    """The s between `start` and the peak at which the curve δ(e^{is})^α has the given angle."""
+    ends = (np.full_like(alpha, end) for end in (start, _turning_points(k)[0]))
+    return bisect(lambda s: alpha * _phase(k, s) - angle, *ends)
+
+
+def _limit(k: int, alpha: Array, angle: Any) -> Array:
+    """The least |δ|^α at which the curve δ(e^{is})^α lies outside the sector of the given angle, if it ever does."""
+    peak, dip = _turning_points(k)
+    first, last = (_crossing(k, alpha, side, 0) for side in (angle, 2 * np.pi - angle))
+    least = np.minimum(_radius(k, first), _radius(k, np.clip(dip, first, last)))
+    return np.where(alpha * _phase(k, peak) >= angle, least**alpha, np.inf)
+
+
+def _recovery(k: int, alpha: Array, angle: float) -> Array:
+    return np.asarray(_radius(k, _crossing(k, alpha, angle, np.pi)) ** alpha)
 
 
 @cache
@@ -83,8 +112,8 @@ def _corrected(k: int) -> Scheme:
         _kernel(k),
         order=lambda alpha: k,
         corrections=lambda alpha: np.broadcast_to(_starting_weights(k), (len(alpha), k - 1, k - 1)),
-        limit=partial(_crossing, k, False) if k > 2 else no_limit,
-        recovery=partial(_crossing, k, True) if k > 2 else no_limit,
+        limit=partial(_limit, k) if k > 2 else no_limit,
+        recovery=partial(_recovery, k) if k > 2 else no_limit,
     )
 
 

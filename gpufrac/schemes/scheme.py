@@ -7,6 +7,7 @@ With m = ceil(α), e = u − v − t·w and d = ∇^m e, every scheme is
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Scheme:
     order: Callable[[float], float]  # on smooth solutions; a corrected scheme keeps it on rough data
     theta: Callable[[Array], Array] = implicit
     # (α, φ) -> the bound on τ^α·r(A), for an operator outside the sector of angle φ > απ/2
-    limit: Callable[[Array, float], Array] = no_limit
+    limit: Callable[[Array, Any], Array] = no_limit
     # (α, φ) -> the τ^α·|λ| beyond which a mode on the ray of angle φ is stable again
     recovery: Callable[[Array, float], Array] = no_limit
     # α -> c[α, l, n−1]: step n gains Σ_l c · τ^l ∂_t^l (Av + t·Aw + f) at t = 0

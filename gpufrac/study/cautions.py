@@ -22,8 +22,8 @@ def _share_missed(source: Source, alpha: float, steps: Array) -> Array:
     whole = outline.lengths @ np.abs(outline.values) + np.finfo(float).tiny
     for count in steps.tolist():
         step, share = np.divmod(outline.times * (count / source.final_time), 1)
-        before, after = (source.sketch(source.final_time * ((step + side) / count), alpha) for side in (0, 1))
-        # An end at which f is not finite is left to the schemes that do without it.
+        ends = (np.maximum(step, 1), step + 1)  # f need not be defined at t = 0
+        before, after = (source.sketch(source.final_time * (end / count), alpha) for end in ends)
         misfit = np.nan_to_num(np.abs(before + share[:, None] * (after - before) - outline.values), posinf=0)
         missed = outline.lengths @ misfit
         shares.append((missed / whole).max() if source.separable else missed.sum() / whole.sum())

@@ -28,9 +28,14 @@ def _values_used(job: Job, data: Data) -> Iterator[tuple[Array, Array]]:
             for first in range(0, steps, height):
                 shares = np.arange(first, min(steps, first + height) + 1) / steps
                 yield shares[1:], averager.means(setup.final_time * shares)
-    if is_source and job.reference is not None:
+    ends = (True, True)
+    if is_source and job.reference is not None and job.reference.order:
         counts |= {steps * ratio for steps in counts for ratio in job.reference.ratios(steps)}
-    every = np.unique(np.concatenate([np.arange(steps + 1) / steps for steps in counts]))
+    elif is_source:  # it need not be defined at an end that no scheme uses
+        schemes = [SCHEMES[name] for name in job.axes.scheme if not SCHEMES[name].averages_source]
+        thetas = np.array([scheme.theta(job.axes.alpha) for scheme in schemes])
+        ends = (bool(np.any(thetas > 0)) or any(scheme.corrections for scheme in schemes), bool(np.any(thetas < 1)))
+    every = np.unique(np.concatenate([np.arange(1 - ends[0], steps + ends[1]) / steps for steps in counts]))
     for first in range(0, len(every), height):
         shares = every[first : first + height]
         yield shares, data.unchecked(setup.final_time * shares, 1.0)
