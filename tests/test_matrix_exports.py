@@ -1,6 +1,7 @@
 """Matrices as other programs export them: rounded, with Dirichlet rows, as one triangle, with a lumped mass."""
 
 import json
+import re
 import warnings
 
 import direct
@@ -113,6 +114,27 @@ def test_a_slow_eigenvalue_is_not_taken_for_rounding(kind, words):
     told, found = told_and_slowest(stiffness=(stiffness := slow_but_not_zero(kind)), modes=1)
     assert found[0] == pytest.approx(linalg.eigvalsh(stiffness)[0], rel=1e-6, abs=0)
     assert words in told if words else not told
+
+
+def interval(nodes, conductivity=1):
+    widths, steps = np.diff(nodes), np.diff(np.eye(len(nodes)), axis=0)
+    mass = abs(steps).T * widths @ abs(steps) / 6
+    return steps.T * (conductivity / widths) @ steps, mass + np.diag(mass.diagonal())
+
+
+@pytest.mark.parametrize("modes", [None, 3])
+@pytest.mark.parametrize("nodes", [101, 201, 301, "contrast"])
+def test_a_rounded_reaction_term_is_announced_and_an_exact_one_is_not(nodes, modes):
+    if nodes == "contrast":
+        space, form = skfem.Basis(skfem.MeshTri.init_circle(2), skfem.ElementTriP1()), "%.8e"
+        flux = skfem.BilinearForm(lambda u, v, w: np.where(w.x[0] > 0.1, 1e5, 1) / 3 * (u.grad * v.grad).sum(axis=0))
+        stiffness, mass = flux.assemble(space).toarray(), mass_form.assemble(space).toarray()
+    else:
+        (stiffness, mass), form = interval(np.linspace(0, 3, nodes)), "%.6g"
+    assert slowest(stiffness=stiffness + 0.1 * mass, mass=mass, modes=modes)[0] == pytest.approx(0.1, rel=1e-8)
+    told, found = told_and_slowest(stiffness=printed(stiffness + 0.1 * mass, form), mass=mass, modes=modes)
+    bound = float(re.search(r"may have moved by (\S+)\.", told)[1])
+    assert bound / 100 < abs(found[0] - 0.1) < bound
 
 
 @pytest.mark.parametrize("modes", [None, 5])

@@ -42,6 +42,9 @@ class Rounding:
         self._noise = np.where(balanced & ~closed[part], sums, 0)
         self._sums_are_exact = balanced.any() and not sums[balanced].any()
         self._unbalanced_errors = np.where(balanced, 0, np.minimum(self._row_errors, 0.9 * np.abs(sums)))
+        # Unlike the noise of a balanced row, the error of a reaction or Robin term does not show in its sum.
+        is_rounded = self._precision > _ASSEMBLY and not (digits.decimals == 0 and self._sums_are_exact)
+        self._hidden_errors = self._row_errors * ~balanced * is_rounded
 
         coarse = np.abs(sums) > _ASSEMBLY * sizes
         found = f"the rows of {name} sum to zero within the {digits} of its entries"
@@ -102,7 +105,8 @@ class Rounding:
         variation = np.abs(first - self._floats * first[self._first_of_part]).max(axis=0) / np.abs(first).max(axis=0)
         is_zero[slow[: self._floating_parts]] |= (variation < 1e-3) | (len(values) == len(right))
         if tell:
-            doubt = np.where(is_zero[slow], 0, np.abs(moved) + within * unknown * (not self._sums_are_exact))
+            hidden = self._hidden_errors @ np.abs(left * right)
+            doubt = ~is_zero[slow] * (np.abs(moved) + np.maximum(hidden, within * unknown * (not self._sums_are_exact)))
             lost = is_zero[slow] * np.abs(within * values[slow] + self._removed_in_silence @ (left * right))
             beyond_double = within & (lost * self._precision > _ASSEMBLY * reach)
             noticeable = lost > _NEGLIGIBLE * sizes[~is_zero].min(initial=np.inf)
@@ -124,7 +128,7 @@ class Rounding:
                 f"{self._name} has eigenvalues of up to {lost.max():.1e} in size that are within "
                 f"{rounding}, and were taken as 0"
             )
-        elif doubtful.size:
+        if doubtful.size:
             notice(
                 f"{self._name} has an eigenvalue of size {sizes[doubtful[0]]:.6g}, which {rounding} may have moved by "
                 f"{doubt[doubtful[0]]:.0e}. The matrix is solved as it stands; expect no more digits than that"
