@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from contextlib import nullcontext
 
 import direct
 import numpy as np
@@ -184,7 +185,10 @@ def test_dirichlet_rows_are_announced_and_can_be_dropped(style, given):
     }[given]
     with pytest.raises(gf.Notice, match=r"32 of 81 rows.*drop_fixed = true"):
         gf.Matrix(**keys)
-    problem = gf.Problem(gf.Matrix(**keys, points=space.doflocs, drop_fixed=True), initial=1 + x, source="1 + t*y")
+    told = pytest.warns(gf.Notice, match="32 rows dropped for a penalty, and 0 rows")
+    with told if "penalty" in style else nullcontext():
+        operator = gf.Matrix(**keys, points=space.doflocs, drop_fixed=True)
+    problem = gf.Problem(operator, initial=1 + x, source="1 + t*y")
     inner = np.ix_(free, free)
     source, weights = 1 + np.linspace(0, 1, 9)[:, None] * y[free], mass[inner] if "mass" in keys else np.eye(49)
     expected = np.zeros((9, 81))
@@ -215,7 +219,55 @@ def test_dropped_nodes_count_in_no_norm(backend, modes):
 def test_a_free_node_among_fixed_ones_is_kept():
     stiffness = constrained(3 * line(9).toarray(), [0, 2, 8], "identity")
     expected = linalg.eigvalsh(np.delete(np.delete(stiffness, [0, 2, 8], 0), [0, 2, 8], 1))
-    assert_close(slowest(stiffness=stiffness, drop_fixed=True), expected, 1e-13)
+    with pytest.warns(gf.Notice, match="0 rows dropped as fixed, 1 row kept as free"):
+        assert_close(slowest(stiffness=stiffness, drop_fixed=True), expected, 1e-13)
+
+
+def assert_drops(fixed, whole, stiffness, mass, given_mass=None):
+    """`whole` is `stiffness` with boundary conditions."""
+    free = np.setdiff1d(np.arange(len(mass)), fixed)
+    inner, expected = np.ix_(free, free), np.zeros(len(mass))
+    source, initial = np.zeros((17, len(free))), np.ones(len(free))
+    expected[free] = direct.with_matrices("be", 0.5, 1, stiffness[inner], mass[inner], source, initial, 0)[0][-1].real
+    operator = gf.Matrix(stiffness=whole, mass=mass if given_mass is None else given_mass, drop_fixed=True)
+    assert_close(gf.solve(gf.Problem(operator, initial=1), "be", 0.5, 16).u[-1], expected, 1e-9)
+
+
+def test_dirichlet_rows_assembled_cell_by_cell_are_dropped():
+    stiffness = linalg.block_diag(1, line(2).toarray(), 1, 2)
+    with pytest.warns(gf.Notice, match="1 row dropped as fixed, 0 rows kept"):
+        assert_drops([0, 3, 4], stiffness, stiffness, np.eye(5))
+    space = skfem.Basis(skfem.MeshQuad().refined(2), skfem.ElementQuad2())
+    (stiffness, mass), fixed = (form.assemble(space).toarray() for form in (laplace, mass_form)), space.get_dofs().all()
+    whole = constrained(stiffness, fixed, "identity")
+    whole[fixed, fixed] = np.bincount(space.element_dofs.ravel())[fixed]
+    with pytest.warns(gf.Notice, match="12 rows dropped as fixed, 0 rows kept"):
+        assert_drops(fixed, whole, stiffness, mass)
+
+
+@pytest.mark.parametrize("kind", ["stiff", "thin", "robin"])
+def test_a_large_row_beside_identity_rows_is_no_penalty(kind):
+    nodes = np.r_[0, 1e-6 if kind == "thin" else 0.1, np.linspace(0.2, 1, 9)]
+    stiffness, mass = interval(nodes, np.r_[1e5 if kind == "stiff" else 1, np.ones(9)])
+    stiffness[-1, -1] += 1e6 * (kind == "robin")
+    fixed = [0] if kind == "robin" else [0, 10]
+    with pytest.warns(gf.Notice, match="1 row kept as free, though as large as a penalty"):
+        assert_drops(fixed, constrained(stiffness, fixed, "identity"), stiffness, mass)
+
+
+def test_a_huge_penalty_beside_identity_rows_is_dropped():
+    stiffness, mass = interval(np.linspace(0, 1, 11))
+    whole = constrained(constrained(stiffness, [0], "identity"), [10], "penalty 1e30")
+    with pytest.warns(gf.Notice, match="1 row dropped for a penalty, and 1 row for holding nothing"):
+        assert_drops([0, 10], whole, stiffness, mass)
+
+
+def test_penalties_at_both_ends_of_a_graded_mesh_are_dropped():
+    stiffness, mass = interval(np.linspace(0, 1, 41) ** 4)
+    whole = stiffness.copy()
+    whole[[0, 40], [0, 40]] *= 1e8
+    with pytest.warns(gf.Notice, match="2 rows dropped for a penalty"):
+        assert_drops([0, 40], whole, stiffness, mass)
 
 
 def test_sweep_files_take_drop_fixed_and_a_lumped_mass(cli):

@@ -8,6 +8,7 @@ from scipy import sparse
 from gpufrac.arrays import Array
 
 _PENALTY = 1e4  # times the largest ordinary diagonal entry
+_SURE_PENALTY = 1e12  # beyond which it makes no difference if the node is free
 
 
 def _couplings(matrix: Any) -> Any:
@@ -33,20 +34,58 @@ def is_half_a_laplacian(triangle: Any) -> bool:
     return bool(np.mean(_balanced(mirrored(triangle)) & (triangle.diagonal() != 0)) > 1 / 3)
 
 
-def fixed_nodes(stiffness: Any) -> Array:
-    """A mask of the rows that hold nothing off the diagonal, or a penalty."""
+def _lone(matrix: Any) -> Array:
+    """The rows that hold nothing off the diagonal."""
+    return np.asarray(np.diff(matrix.indptr) == (matrix.diagonal() != 0))
+
+
+def _penalised(stiffness: Any, lone: Array, gap: float) -> Array:
     diagonal = np.abs(stiffness.diagonal())
-    lone = np.diff(stiffness.indptr) == (diagonal != 0)
     levels = np.unique(diagonal[~lone & (diagonal > 0)])
-    # Among identity rows, another lone row is a free node whose neighbours are all fixed.
-    if np.sum(lone & (diagonal == 1)) > lone.sum() / 2:
-        lone &= (diagonal <= 1) | (diagonal > _PENALTY * levels.min(initial=1))
-    for level in levels[1:][levels[1:] > _PENALTY * levels[:-1]]:
+    for level in levels[1:][levels[1:] > gap * levels[:-1]]:
         large = diagonal >= level
         # The rows of a good conductor are large too, but they balance.
         if np.all(np.abs(stiffness.sum(axis=1))[large] > diagonal[large] / 10):
-            return np.asarray(lone | large)
-    return np.asarray(lone)
+            # On a graded mesh, a penalty at the coarse end need not stand out from the rows at the fine end.
+            return np.asarray(large | (~lone & (diagonal > gap * (abs(stiffness).sum(axis=1) - diagonal))))
+    return np.zeros_like(lone)
+
+
+def fixed_nodes(stiffness: Any) -> tuple[Array, list[str]]:
+    """A mask of the rows that hold nothing off the diagonal, or a penalty; and what was decided in doubt."""
+    diagonal, lone = np.abs(stiffness.diagonal()), _lone(stiffness)
+    large = penalised = _penalised(stiffness, lone, _PENALTY)
+    # A stiff element leaves a row just like a penalty once the column of its fixed neighbour is cleared.
+    if lone.any():
+        penalised = _penalised(stiffness, lone, _SURE_PENALTY)
+    fixed, decided = lone | penalised, []
+    # Among identity rows, another lone row may be a free node whose neighbours are all fixed.
+    if np.sum(lone & (diagonal == 1)) > lone.sum() / 2:
+        ordinary = diagonal[~lone & (diagonal > 0)].min(initial=1)
+        others = lone & ~penalised & ~np.isin(diagonal, (0, 1)) & (diagonal <= _PENALTY * ordinary)
+        # Assembly cell by cell adds a 1 for each cell at the node.
+        counts = (diagonal % 1 == 0) & np.isin(diagonal[others], (2, 3)).any()
+        fixed &= ~others | counts | (diagonal < 1)
+        if others.any():
+            decided.append(
+                f"has rows with nothing off the diagonal that are not those of the identity: {_rows(others & fixed)} "
+                f"dropped as fixed, {_rows(others & ~fixed)} kept as free among fixed neighbours"
+            )
+    if penalised.any():
+        decided.append(
+            f"had {_rows(penalised)} dropped for a penalty, and {_rows(fixed & ~penalised)} for holding nothing off "
+            "the diagonal. A strong Robin or reaction term looks like a penalty too"
+        )
+    if np.any(large & ~fixed):
+        decided.append(
+            f"had {_rows(large & ~fixed)} kept as free, though as large as a penalty, since other rows mark the "
+            "fixed nodes by holding nothing off the diagonal"
+        )
+    return fixed, decided
+
+
+def _rows(mask: Array) -> str:
+    return "1 row" if mask.sum() == 1 else f"{mask.sum():,} rows"
 
 
 def looks_constrained(stiffness: Any, mass: Any, fixed: Array) -> bool:

@@ -130,7 +130,7 @@ class Matrix(Operator):
         """The mask of the nodes that are left, if any are dropped."""
         from gpufrac.problem.assembly import fixed_nodes, looks_constrained
 
-        name, fixed = self._name(self._key), fixed_nodes(self._stiffness)
+        name, (fixed, decided) = self._name(self._key), fixed_nodes(self._stiffness)
         rows = f"{name} has {fixed.sum():,} of {self.points:,} rows with a penalty or nothing off the diagonal"
         if not drop:
             if looks_constrained(self._stiffness, self._mass, fixed):
@@ -141,6 +141,8 @@ class Matrix(Operator):
             return None
         if fixed.all() or not fixed.any():
             raise InputError(f"drop_fixed = true needs both fixed and free nodes, but {rows}; remove `drop_fixed`")
+        for decision in decided:
+            notice(f"{name} {decision}. If that is wrong, leave the fixed nodes out of the matrices")
         self._stiffness = self._stiffness[~fixed][:, ~fixed]
         self._mass = None if self._mass is None else self._mass[~fixed][:, ~fixed]
         self._described["drop_fixed"] = f"{fixed.sum()} nodes"
