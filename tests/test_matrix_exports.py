@@ -312,6 +312,22 @@ def test_one_triangle_is_announced(half):
             assert_close(slowest(stiffness=given, mass=half(mass)), linalg.eigvalsh(stiffness, mass), 1e-13)
 
 
+@pytest.mark.parametrize("half", [np.triu, np.tril])
+@pytest.mark.parametrize("mesh", [skfem.MeshTri.init_circle(2), skfem.MeshTri.init_tensor(EDGE, EDGE)])
+def test_mirroring_leaves_dirichlet_rows_fixed(mesh, half):
+    space = skfem.Basis(mesh, skfem.ElementTriP1())
+    stiffness, mass, fixed = laplace.assemble(space), mass_form.assemble(space).toarray(), space.get_dofs().all()
+    whole = skfem.enforce(stiffness, D=fixed).toarray()
+    with pytest.warns(gf.Notice, match="mirror image"):
+        assert_drops(fixed, half(whole), stiffness.toarray(), mass, half(mass))
+
+
+def test_mirroring_leaves_a_free_end_free():
+    stiffness, mass = interval(np.arange(6.0))
+    with pytest.warns(gf.Notice, match="0 rows left so, as fixed, and 1 row filled in"):
+        assert_drops([0], np.triu(constrained(stiffness, [0], "identity")), stiffness, mass, np.triu(mass))
+
+
 @pytest.mark.parametrize("shape", [(-1,), (-1, 1), (1, -1)])
 def test_a_lumped_mass_is_a_vector(tmp_path, shape):
     stiffness, weights = advection(6, 0), np.linspace(1, 2, 6).reshape(shape)

@@ -29,6 +29,22 @@ def mirrored(triangle: Any) -> Any:
     return sparse.csr_array(triangle + (triangle - sparse.diags_array(triangle.diagonal())).conj().T)
 
 
+def mirrored_but_for_fixed_rows(triangle: Any) -> tuple[Any, str]:
+    """Mirroring would fill a Dirichlet row from its column, if that was not cleared. Also what was decided."""
+    whole = mirrored(triangle)
+    filled = _lone(triangle) & ~_lone(whole)
+    fixed = filled & np.isin(triangle.diagonal(), (0, 1))
+    # The free corners of a rectangle have a 1 there too, but their rows balance.
+    if fixed.sum() <= 4 and _balanced(whole)[fixed].all():
+        fixed[:] = False
+    decided = (
+        f". Some rows hold nothing off the diagonal of that triangle: {_rows(fixed)} left so, as fixed, and "
+        f"{_rows(filled & ~fixed)} filled in. If that is wrong, give both triangles"
+    )
+    image = sparse.diags_array(1.0 * ~fixed) @ (whole - triangle)
+    return sparse.csr_array(triangle + image), decided if filled.any() else ""
+
+
 def is_half_a_laplacian(triangle: Any) -> bool:
     """As against an upwind difference or a decay chain, whose rows do not balance once they are mirrored."""
     return bool(np.mean(_balanced(mirrored(triangle)) & (triangle.diagonal() != 0)) > 1 / 3)

@@ -54,8 +54,9 @@ class Matrix(Operator):
         self._stiffness = self._square("stiffness", stiffness) if matrix is None else -self._square("matrix", matrix)
         self.shape = (self._stiffness.shape[0],)
         self._mass = None if mass is None else self._read_mass(mass)
-        self._settle_triangles()
-        self._free = self._settle_fixed_nodes(flag("drop_fixed", drop_fixed))
+        drop = flag("drop_fixed", drop_fixed)
+        self._settle_triangles(drop)
+        self._free = self._settle_fixed_nodes(drop)
         self._unknowns: int = self._stiffness.shape[0]
         self._kept = None if modes is None else count("modes", modes, self._unknowns)
 
@@ -110,16 +111,19 @@ class Matrix(Operator):
             raise InputError(f"{name} has {mass.shape[0]} rows; it needs {self.points}, as the stiffness has")
         return mass
 
-    def _settle_triangles(self) -> None:
+    def _settle_triangles(self, drop: bool) -> None:
         """A triangular K may be meant, unless M is one too."""
-        from gpufrac.problem.assembly import is_half_a_laplacian, is_triangle, mirrored
+        from gpufrac.problem.assembly import is_half_a_laplacian, is_triangle, mirrored, mirrored_but_for_fixed_rows
 
         name, triangular = self._name(self._key), is_triangle(self._stiffness)
         if self._mass is not None and is_triangle(self._mass):
-            self._mass = mirrored(self._mass)
-            self._stiffness = mirrored(self._stiffness) if triangular else self._stiffness
+            self._mass, decided = mirrored(self._mass), ""
+            if triangular and drop:
+                self._stiffness, decided = mirrored_but_for_fixed_rows(self._stiffness)
+            elif triangular:
+                self._stiffness = mirrored(self._stiffness)
             names = f"{name} and of " * triangular + self._name("mass")
-            notice(f"only one triangle of {names} is stored; the other is taken as its mirror image")
+            notice(f"only one triangle of {names} is stored; the other is taken as its mirror image{decided}")
         elif triangular and (self._key == "stiffness" or is_half_a_laplacian(self._stiffness)):
             notice(
                 f"{name} is triangular, and is solved as it stands. If it is one triangle of a symmetric matrix, "
