@@ -42,9 +42,9 @@ class Rounding:
         self._noise = np.where(balanced & ~closed[part], sums, 0)
         self._sums_are_exact = balanced.any() and not sums[balanced].any()
         self._unbalanced_errors = np.where(balanced, 0, np.minimum(self._row_errors, 0.9 * np.abs(sums)))
+        is_stencil = digits.decimals <= 0 and self._sums_are_exact and balanced.mean() > 1 / 2  # whole, so not rounded
         # Unlike the noise of a balanced row, the error of a reaction or Robin term does not show in its sum.
-        is_rounded = self._precision > _ASSEMBLY and not (digits.decimals == 0 and self._sums_are_exact)
-        self._hidden_errors = self._row_errors * ~balanced * is_rounded
+        self._hidden_errors = self._row_errors * ~balanced * (self._precision > _ASSEMBLY and not is_stencil)
 
         coarse = np.abs(sums) > _ASSEMBLY * sizes
         found = f"the rows of {name} sum to zero within the {digits} of its entries"
