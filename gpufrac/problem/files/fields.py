@@ -10,7 +10,7 @@ from gpufrac.arrays import Array
 from gpufrac.checks import choice
 from gpufrac.errors import InputError
 from gpufrac.problem.files.loading import DataFile, Shape, vector_shaped
-from gpufrac.problem.files.names import axis_columns, numbers_rows, time_columns
+from gpufrac.problem.files.names import axis_columns, names_both_axes, numbers_rows, time_columns
 from gpufrac.problem.files.reading import Reading, real_if_possible
 from gpufrac.problem.files.variables import Variables
 
@@ -39,7 +39,7 @@ def field_or_table(file: DataFile, shape: Shape, in_time: bool) -> Fields:
 
 def _timed_variables(file: DataFile, variables: Variables, shape: Shape, expected: str) -> Fields | None:
     """A source kept as one array of times and one of values."""
-    arrays = {name: variable for name, variable in variables.items() if variable.shape is not None}
+    arrays = {name: variable for name, variable in variables.items() if variable.shape is not None or variable.inner}
     names = list(arrays)
     places = time_columns([re.split("[/.]", name)[-1] for name in names], sure=True)
     clocks = {names[place]: arrays[names[place]] for place in places}
@@ -92,19 +92,37 @@ def _grid(table: Reading, values: Array) -> Array:
     """If its rows and columns are labelled with coordinates: in their order, and with x down the rows."""
     edge = table.columns[0] - 1
     across = table.column_coordinates(table.columns)
-    if across is None or edge < 0 or np.isnan(down := table.values[:, edge].real).any():
+    down = table.row_coordinates(edge) if edge >= 0 else None
+    axis = _axis_down(table, edge, across is not None)
+    if not axis and (across is None or down is None):
         return values
     table.used.append(edge)
-    if np.any(np.diff(down) < 0) or np.any(np.diff(across) < 0):
-        values = values[np.argsort(down, kind="stable")][:, np.argsort(across, kind="stable")]
-        table.doubts.append("rows and columns were put in the order of their labels")
-    y_down = table.header[edge].lower().startswith("y")
-    if table.guesses or y_down:
+    for dimension, labels in enumerate((down, across)):
+        if labels is not None and np.any(np.diff(labels) < 0):
+            values = values.take(np.argsort(labels, kind="stable"), dimension)
+            table.doubts.append(f"{('rows', 'columns')[dimension]} were put in the order of their labels")
+    if table.guesses or axis == "y":
+        span = "" if down is None else f", from {down.min():g} to {down.max():g}"
         table.doubts.append(
-            f"{'y' if y_down else 'x'} was taken to go down the rows, from {down.min():g} to {down.max():g}; "
-            "the labels are not compared with the grid"
+            f"{axis or 'x'} was taken to go down the rows{span}; the labels are not compared with the grid"
         )
-    return values.T if y_down else values
+    return values.T if axis == "y" else values
+
+
+def _axis_down(table: Reading, edge: int, has_coordinates: bool) -> str:
+    """The axis that the corner or the labels put down the rows, if any. R's X0.25 names none."""
+    corner = table.header[edge].lower() if edge >= 0 else ""
+    rows, columns = table.texts.get(edge, [""]), [table.header[column] for column in table.columns]
+    axes = [
+        axis
+        for axis, other in (("x", "y"), ("y", "x"))
+        if (corner.startswith(axis) and (has_coordinates or names_both_axes(corner)))
+        or all(re.match(rf"(?i:{axis}) ?=|{axis}\d", label) for label in rows)
+        or all(re.match(rf"{other} ?=", label.lower()) for label in columns)
+    ]
+    if len(axes) > 1:
+        raise InputError("has labels that put both x and y down its rows; correct them")
+    return "".join(axes)
 
 
 def _source(file: DataFile, shape: Shape, table: Reading) -> Fields | None:

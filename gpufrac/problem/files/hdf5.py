@@ -10,6 +10,7 @@ import numpy as np
 from gpufrac.errors import InputError
 from gpufrac.hdf5 import open_for_reading
 from gpufrac.problem.files.limits import check_size
+from gpufrac.problem.files.octave import range_shape, range_values
 from gpufrac.problem.files.variables import Variable, Variables, checked, unreadable
 
 
@@ -35,7 +36,9 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
         item = item["value"] if from_octave else item
         # Both store columns first, so HDF5 sees the axes reversed.
         reverse = from_matlab or bool(kind)
-        if kind in ("cell", "function_handle") or "range" in kind or "MATLAB_object_decode" in item.attrs:
+        if kind in ("range", "double_range") and item.shape == () and np.isfinite(ends := _dataset(item).item()).all():
+            variables[name] = Variable(partial(range_values, *ends), range_shape(*ends), name != place)
+        elif kind in ("cell", "function_handle") or "range" in kind or "MATLAB_object_decode" in item.attrs:
             variables.update(unreadable(name, f"a {kind}"))
         elif from_matlab and isinstance(item, h5py.Dataset) and item.dtype.kind == "O":
             variables.update(unreadable(name, "a field of an array of structs"))

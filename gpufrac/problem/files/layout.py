@@ -4,7 +4,7 @@ import csv
 import re
 
 from gpufrac.errors import InputError
-from gpufrac.problem.files.names import is_units_row, time_columns
+from gpufrac.problem.files.names import is_units_row, names_both_axes, names_time_or_axis, numbers_rows, time_columns
 
 ROW_NAMES = "row label"  # heads a column that has no heading in the file
 Line = tuple[int, str]  # with its number in the file
@@ -36,8 +36,9 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None and _DATE_OR_TIME.match(cell) is None
 
 
-def split_off_headings(text: str) -> tuple[list[str], list[Line]]:
-    """The lines above the table, of which comments start with #; and the table's own."""
+def split_off_headings(text: str) -> tuple[list[str], list[Line], list[Line]]:
+    """The lines above the table, of which comments start with #; the table's own; and all comments."""
+    comments: list[Line] = []
     headings: list[Line] = []
     lines: list[Line] = []
     for number, line in _numbered_lines(text):
@@ -47,6 +48,7 @@ def split_off_headings(text: str) -> tuple[list[str], list[Line]]:
             continue
         missing = _MISSING.match(line) and not (headings and not lines and _DASH_AND_UNITS.fullmatch(line))
         if line.lstrip()[0] in "#%" and not missing and not re.match(r"#[,;][A-Za-z]", line):
+            comments.append((number, line.lstrip("#% ")))
             headings += [] if lines else [(number, "#" + line.lstrip("#% "))]
         elif lines or missing or not _is_heading(line):
             lines.append((number, _without_comment(line)))
@@ -56,7 +58,7 @@ def split_off_headings(text: str) -> tuple[list[str], list[Line]]:
     _recover_labelled_rows(headings, lines)
     if not lines:
         raise InputError("holds no numbers; check that it is the right file")
-    return [line for _, line in headings if re.search(r"\w", line)], lines
+    return [line for _, line in headings if re.search(r"\w", line)], lines, comments
 
 
 def _numbered_lines(text: str) -> list[Line]:
@@ -99,7 +101,7 @@ def _recover_labelled_rows(headings: list[Line], lines: list[Line]) -> None:
         cells = split_cells(_without_comment(line), separator)
         expected = [cell for column, cell in enumerate(cells) if column in numeric and column > first]
         like_a_row = any(map(looks_numeric, cells)) or (expected and not any(map(is_word, expected)))
-        if len(cells) < first + 2 or not like_a_row:
+        if len(cells) < first + 2 or not like_a_row or names_both_axes(cells[first]):
             break
         recovered.append((number, _without_comment(line)))
         corner, like_the_rest = cells[first], like_the_rest and not any(map(is_word, [cells[first], *expected]))
@@ -146,16 +148,26 @@ def filled_width(cells: list[str]) -> int:
 
 
 def header_of(headings: list[str], separator: str | None, rows: list[list[str]]) -> list[str]:
-    """A name for each column, or none."""
+    """A name for each column, or for all but the notes at the ends of rows, or none."""
     if not headings:
         return []
     if headings[-1].strip().lower() in ("$nodes", "*node") or headings[-1].lower().startswith("*node,"):
         return ["node", "x", "y", "z"][: len(rows[0])] if len(rows[0]) <= 4 else []  # Gmsh and Abaqus
     header = _names(headings[-1], separator, rows)
-    above = _names(headings[-2], separator, rows) if len(headings) > 1 else []
-    if above and len(above) == len(header) > 1 and is_units_row(header):
-        return above
+    if len(headings) > 1 and len(above := _names(headings[-2], separator, rows)) == len(header) > 1:
+        telling = names_time_or_axis(above)
+        only_a_comment = headings[-2].startswith("#") and not headings[-1].startswith("#")
+        if (telling or not only_a_comment) and is_units_row(header, strictly=not telling):
+            return above
+    if headings[-1].startswith("#") and (plain := uncommented(headings)):  # a comment may follow the header
+        names = header_of(plain, separator, rows)
+        if not header or (names_time_or_axis(names) and not names_time_or_axis(header)):
+            return names
     return header
+
+
+def uncommented(headings: list[str]) -> list[str]:
+    return [heading for heading in headings if not heading.startswith("#")]
 
 
 def _names(heading: str, separator: str | None, rows: list[list[str]]) -> list[str]:
@@ -172,10 +184,22 @@ def _names(heading: str, separator: str | None, rows: list[list[str]]) -> list[s
             return names[:filled]
         if filled < width <= len(names) and sum(map(bool, names)) > 1:  # the last columns have no name
             return names[:width]
-    if len(splits[0]) == width - 1 and not heading.startswith("#"):
+    names = splits[0]
+    only_notes = len(names) < width and not any(looks_numeric(cell) for cells in rows for cell in cells[len(names) :])
+    if all(filled_width(cells) == len(names) + 1 for cells in rows) and not heading.startswith("#"):
         # R gives its row names no heading, nor does pandas between spaces. But the line may also be a title.
         first = [cells[0] for cells in rows]
         counted = [str(row + (not heading.startswith(" "))) for row in range(len(rows))]
         if all(map(is_label, first)) or (len(rows) > 1 and first == counted):
-            return [ROW_NAMES, *splits[0]]
-    return []
+            if not only_notes:
+                return [ROW_NAMES, *names]
+            # The column without a name may be the first or the last.
+            if heading.startswith('"'):
+                return []
+            if not numbers_rows(names[0]):
+                if heading.startswith(" ") and first == counted:
+                    return [ROW_NAMES, *names]
+                if names_time_or_axis(names):  # so it is no title
+                    raise InputError("has a header that lacks its first name or its last; name every column")
+                return []
+    return names if only_notes else []

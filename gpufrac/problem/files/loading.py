@@ -121,13 +121,15 @@ class DataFile:
         self._heeded.add(name)
         return self.options.get(name, default)
 
-    def contents(self) -> Variables | str:
+    def contents(self, as_matrix: bool = False) -> Variables | str:
         """The named arrays or sheets, or else the text of a table."""
         with self._named_errors():
             if (variables := binary_variables(self.path)) is not None:
                 return variables
             text = read_text(self.path)
-            if self.path.name.lower().endswith((".mtx", ".mtx.gz")) or BANNER.search(text[:4096]):
+            named_so = self.path.name.lower().endswith((".mtx", ".mtx.gz"))
+            # Plain lists of entries go by that ending too.
+            if BANNER.search(text if named_so else text[:4096]) or (named_so and not as_matrix):
                 return {"": matrix_market_variable(text)}
             variables = octave_variables(text)
             return text if variables is None else variables
@@ -178,7 +180,10 @@ class DataFile:
         """The place of the column that an option names or counts."""
         column, key = self.option(option), f"does not suit its options: {option}"
         if not table.is_table or (isinstance(column, str) and not table.header):
-            raise InputError(f"{key} = {shown(column)} needs a table, and a name needs a header; give a number from 1")
+            raise InputError(
+                f"{key} = {shown(column)} needs a table, and a name needs a header that names every column; "
+                "give a number from 1"
+            )
         if not isinstance(column, str):
             place = count(key, column, table.values.shape[1]) - 1
             if table.header[:1] in ([""], [ROW_NAMES]):
@@ -253,7 +258,9 @@ class DataFile:
                 return fitted_matrix(reading, self.key, fit)
             return fit(coordinates(reading, "".join(names)) if names else reading.numbers())
 
-        return self.choose(self.readings(self.contents(), admits, expected, keep_sparse), fit_reading, expected)
+        return self.choose(
+            self.readings(self.contents(keep_sparse), admits, expected, keep_sparse), fit_reading, expected
+        )
 
 
 def _shape_text(shape: Shape) -> str:

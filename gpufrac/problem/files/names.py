@@ -5,7 +5,9 @@ import re
 _TIME_UNIT = r"(?:[mµμun]?s|secs?|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|yrs?|years?)"
 _LENGTH_UNIT = r"(?:[kcmµμun]?m|in|ft|met(?:er|re)s?)"
 _COORDINATE = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|loc(?:ation)?s?|nodes?|points?)"
-_UNIT = re.compile(rf"[\[(].*[\])]|-|%|K|°C|[kM]?(?:W|Pa|N|J|g)|\w+/\w+\S*|{_TIME_UNIT}|{_LENGTH_UNIT}")
+_UNIT = re.compile(
+    rf"[\[(].*[\])]|-|%|[KVA]|(?:°|deg ?)?[CF]|[kM]?(?:W|Pa|N|J|g)|\w+/\w+\S*|{_TIME_UNIT}|{_LENGTH_UNIT}"
+)
 
 
 def _words(name: str) -> str:
@@ -47,8 +49,31 @@ def numbers_rows(name: str) -> bool:
     return bool(re.fullmatch(rf"((nodes?|vertex|point|dof|row|n) ?)?{counter}?|i|unnamed 0", _words(name)))
 
 
-def is_units_row(cells: list[str]) -> bool:
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= max(1, sum(map(bool, cells)))
+def names_time_or_axis(names: list[str]) -> bool:
+    return bool(time_columns(names, sure=True)) or any(axis_columns(names, axis) for axis in "xyz")
+
+
+def names_both_axes(corner: str) -> bool:
+    return re.fullmatch(r"[xy]\b.*[\\/] ?[xy]\b.*", corner, re.I) is not None
+
+
+def is_units_row(cells: list[str], strictly: bool) -> bool:
+    """Not every unit is known, so half may do. But g, m and K are names too, as they are beside t or u."""
+    others = [cell for cell in cells if cell and not _UNIT.fullmatch(cell)]
+    if not any(cells) or names_time_or_axis(cells) or any(re.fullmatch("[a-z]", cell) for cell in others):
+        return False
+    return not others if strictly else 2 * len(others) <= sum(map(bool, cells))
+
+
+def label_coordinates(labels: list[str]) -> list[float] | None:
+    """Two or more labels as numbers, also as in x=0.25, R's X0.25 and 1 mm. They must share their unit."""
+    parts = [re.fullmatch(rf"[XxYy= ]*(.*?) ?({_LENGTH_UNIT})?", label, re.S) for label in labels]
+    if len(labels) < 2 or len({part[2] for part in parts if part}) > 1:
+        return None
+    try:
+        return [float(part[1].replace(",", ".")) for part in parts if part]
+    except ValueError:
+        return None
 
 
 def index_columns(names: list[str]) -> tuple[list[int], bool] | None:

@@ -31,10 +31,7 @@ class _Block:
         if "ndims" in self.keys:
             return tuple(map(int, self.body.split(maxsplit=32)[: int(self.keys["ndims"])]))
         if "range" in self.kind:
-            base, limit, step = map(float, self.body.split()[:3])
-            # With a step of 0, the limit is the count. Otherwise rounding may leave it just short of the last value.
-            count = math.floor((limit - base) / step * (1 + 1e-14) + 1) if step else int(limit)
-            return (1, max(0, count))
+            return range_shape(*map(float, self.body.split()[:3]))
         return tuple(int(self.keys.get(key, self.keys.get("size", 1))) for key in ("rows", "columns"))
 
     @property
@@ -44,6 +41,17 @@ class _Block:
             return math.prod(self.shape)
         holds_fields = self.kind in ("scalar struct", "struct", "class", "function handle")
         return int(self.keys.get("length", 0)) if holds_fields else int(self.kind == "lazy_index")
+
+
+def range_shape(base: float, limit: float, step: float) -> tuple[int, int]:
+    # With a step of 0, the limit is the count. Otherwise rounding may leave it just short of the last value.
+    return 1, max(0, math.floor((limit - base) / step * (1 + 1e-14) + 1) if step else int(limit))
+
+
+def range_values(base: float, limit: float, step: float) -> Array:
+    check_size(shape := range_shape(base, limit, step))
+    values = base + step * np.arange(shape[1])[None]
+    return values.clip(min(base, limit), max(base, limit)) if step else values
 
 
 def octave_variables(text: str) -> Variables | None:
@@ -102,9 +110,7 @@ def _array(block: _Block) -> Any:
     shape, kind = block.shape, block.kind
     check_size(shape, sparse=bool(re.search("sparse|diagonal|permutation", kind)))
     if "range" in kind:
-        base, limit, step = _numbers(block, 3)
-        values = base + step * np.arange(shape[1])[None]
-        return values.clip(min(base, limit), max(base, limit)) if step else values
+        return range_values(*_numbers(block, 3))
     if "diagonal" in kind:
         return sparse.diags_array(_numbers(block, min(shape)), shape=shape)
     if "permutation" in kind:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
-from gpufrac.problem.files.names import numbers_rows
+from gpufrac.problem.files.names import label_coordinates, names_both_axes, numbers_rows
 
 Fitted = TypeVar("Fitted")  # what a caller makes of a reading
 
@@ -20,6 +20,7 @@ class Reading:
     header: list[str] = field(default_factory=list)  # a name for each column, or empty
     labels: frozenset[int] = frozenset()  # columns of text, dates or row numbers, and empty ones
     dates: frozenset[int] = frozenset()  # those among them that hold dates or times of day
+    texts: dict[int, list[str]] = field(default_factory=dict)  # the cells of each column that holds no number
     faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # a column's first bad line, and what is wrong
     objections: dict[int, str] = field(default_factory=dict)  # why a column may not be used without the user's word
     doubts: list[str] = field(default_factory=list)  # why the user should hear of this reading
@@ -59,22 +60,25 @@ class Reading:
 
     def without_row_labels(self) -> list["Reading"]:
         """This table with its first column as labels, if its header or its values suggest that."""
-        if len(self.columns) < 2 or (first := self.columns[0]) in self.faults:
+        if len(self.columns) < 2 or self.row_coordinates(first := self.columns[0]) is None:
             return []
         if self.header:
-            likely = numbers_rows(self.header[first]) or self.column_coordinates(self.columns[1:]) is not None
+            name, across = self.header[first], self.column_coordinates(self.columns[1:])
+            likely = numbers_rows(name) or names_both_axes(name) or across is not None
         else:
             likely = counts_up(self.values[:, first], starts=(0,))
         doubt = f"{self.name(first)} was taken for the labels of the rows, not for values"
         return [self.guessing(doubt, labels=self.labels | {first})] if likely else []
 
     def column_coordinates(self, columns: list[int]) -> Array | None:
-        """The names of two or more columns as numbers, also as in x=0.25 and R's X0.25."""
-        try:
-            names = [self.header[column].lstrip("XxYy= ").replace(",", ".") for column in columns]
-            return np.array(names, dtype=float) if len(names) > 1 else None
-        except (ValueError, IndexError):
-            return None
+        found = label_coordinates([self.header[column] for column in columns]) if self.header else None
+        return None if found is None else np.array(found)
+
+    def row_coordinates(self, column: int) -> Array | None:
+        if column not in self.faults:
+            return np.asarray(self.values[:, column].real)
+        found = label_coordinates(self.texts.get(column, []))
+        return None if found is None else np.array(found)
 
     def doubt_the_first_row(self, fits_without: bool) -> None:
         """pandas writes a 0 among fractions as 0.0, so a bare one is more likely its header."""
@@ -86,9 +90,9 @@ class Reading:
 
     def doubt_the_order(self) -> None:
         for column, name in enumerate(self.header):
-            if numbers_rows(name) and column not in self.used:
+            if numbers_rows(name) and self.used and column not in self.used:
                 numbers = self.values[:, column].real
-                if np.any(np.diff(numbers) < 0) and counts_up(np.sort(numbers)):
+                if np.any(np.diff(numbers) < 0):
                     self.doubts.append(f"rows were taken in the file's order, not in that of {self.name(column)}")
 
 

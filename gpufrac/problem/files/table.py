@@ -10,6 +10,7 @@ from gpufrac.errors import InputError, shown
 from gpufrac.problem.files import layout
 from gpufrac.problem.files.layout import Line, filled_width, is_label, is_word, looks_numeric
 from gpufrac.problem.files.limits import check_size
+from gpufrac.problem.files.names import numbers_rows
 from gpufrac.problem.files.reading import Reading
 from gpufrac.problem.files.text import not_a_number, parse_number
 
@@ -17,20 +18,25 @@ _NUMBER_AND_A_WORD = re.compile(r"\s*(\S+\s+)?[+-]?[\d.,]+(\s+\S+)?\s*")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 _SUMMARY = re.compile(r'[\s,;"]*((grand )?totals?|sum|mean|average)\b', re.I)
+_HOLDS_TEXT = re.compile(r"[^\d\s.eE+-]|[-.]\d\d[-.]")
+_NETWORKX_EDGE = re.compile(r"^(\d+ \d+) \{'weight': (?:np\.\w+\()?([^\s(),}]+)\)?\}$", re.M)
 _COMMA_DOUBT = 'commas were read as decimal marks; add decimal = "," beside `file` to confirm it'
 
 
 def read_table(text: str, decimal: str | None, separator: str | None = None) -> list[Reading]:
     """The readings that the text allows. Those that take a row or a column for labels count as guesses."""
-    headings, lines = layout.split_off_headings(text)
+    text, weighted_edges = _NETWORKX_EDGE.subn(r"\1 \2", text)
+    headings, lines, comments = layout.split_off_headings(text)
+    headings += ["source target weight"] if weighted_edges else []
     separators = [separator] if separator else layout.separators(lines, decimal)
     # A comma in the header shows that commas separate the values.
-    if len(separators) > 1 and headings and re.fullmatch(r"\S+(, ?\S+)+", headings[-1].strip()):
+    headers = headings[-1:] + layout.uncommented(headings)[-1:]
+    if len(separators) > 1 and any(re.fullmatch(r"\S+(, ?\S+)+", header.strip()) for header in headers):
         separators = [","]
     choices, errors = [], []
     for mark in separators:
         try:
-            choices.append(_readings(headings, lines, mark, decimal))
+            choices.append(_readings(headings, lines, comments, mark, decimal))
         except InputError as error:
             errors.append(error)
     if not choices:
@@ -52,12 +58,14 @@ def _bad_cells(reading: Reading) -> float:
     return max(len(faulty), np.isnan(reading.values[:, faulty]).sum()) if reading.columns else np.inf
 
 
-def _readings(headings: list[str], lines: list[Line], separator: str | None, decimal: str | None) -> list[Reading]:
+def _readings(
+    headings: list[str], lines: list[Line], comments: list[Line], separator: str | None, decimal: str | None
+) -> list[Reading]:
     """The table, and then the same with its first row as a header, if that row could be one."""
     numbers = [number for number, _ in lines]
     rows = [layout.split_cells(line, separator) for _, line in lines]
     quoted_rows = all(re.match(r'"[^"]*"[ ,;\t]+[^" ]', line) for _, line in lines[1:])  # as R writes row names
-    doubts = []
+    doubts = _check_comments(comments, rows, separator) + ([] if separator else _check_gaps(lines, rows))
     if headings and not headings[-1].startswith("#") and _NUMBER_AND_A_WORD.fullmatch(headings[-1]):
         doubts.append(f"the line {shown(headings[-1])} was skipped as a title; start it with # to confirm that")
     indented = [line.startswith(" ") for _, line in lines]
@@ -81,7 +89,12 @@ def _readings(headings: list[str], lines: list[Line], separator: str | None, dec
     header = layout.header_of(headings, separator, rows)
     if quoted_rows and header[:1] in ([], [layout.ROW_NAMES]) and headings and headings[-1].startswith('"'):
         names = ["", *layout.split_cells(headings[-1], separator)]
-        header = names if len(names) == len(rows[0]) else []
+        header = names if all(len(names) == len(cells) for cells in rows) else []
+    elif header[:1] == [layout.ROW_NAMES] and (numbers_rows(header[1]) or is_label(rows[0][len(header) - 1])):
+        doubts.append("the header is one name short, and was taken to lack the first; add the missing name")
+    if header and (unnamed := max(map(filled_width, rows)) - len(header)) > 0:
+        doubts.append("the header is short of names, and was taken to lack the last; add the missing names")
+        header = header + [""] * unnamed
     if any(map(looks_numeric, header[1:])) and layout.header_of(headings[:-1], separator, rows):
         doubts.append(f"the line {shown(headings[-1])} was taken for the header; start it with # to confirm that")
     margin = min(next((column for column, cell in enumerate(cells) if cell), 0) for cells in rows)
@@ -103,6 +116,43 @@ def _readings(headings: list[str], lines: list[Line], separator: str | None, dec
     if plain.values[0, margin] == 0 and all(map(_is_monotonic, edges)):  # MATLAB's [0 y; x U]
         return [plain, *reading(1, [*top[:margin], "", *labels]).guessing(doubt).without_row_labels()]
     return [plain]
+
+
+def _numeric_places(cells: list[str]) -> set[int]:
+    return {place for place, cell in enumerate(cells) if looks_numeric(cell)}
+
+
+def _check_comments(comments: list[Line], rows: list[list[str]], separator: str | None) -> list[str]:
+    """A row's label may start with # or %, and may then have any number of words."""
+    places = _numeric_places(rows[-1])
+    for number, comment in comments if places else []:
+        cells = layout.split_cells(comment or "#", separator)
+        found = _numeric_places(cells)
+        if (places <= found and len(cells) <= len(rows[-1])) if 0 in places else len(found) >= len(places):
+            return [f"line {number} looks like a row, but was skipped as a comment; if it is one, remove its # or %"]
+    return []
+
+
+def _check_gaps(lines: list[Line], rows: list[list[str]]) -> list[str]:
+    """Between spaces, a gap draws the later cells to the left. It shows where a note lands among numbers."""
+    notes = [
+        (number, line, cell, place)
+        for (number, line), cells in zip(lines, rows, strict=True)
+        if _HOLDS_TEXT.search(line)
+        for place, cell in enumerate(cells)
+        if place and is_label(cell) and looks_numeric(cells[place - 1])
+    ]
+    counts = {
+        place: sum(len(cells) > place and looks_numeric(cells[place]) for cells in rows)
+        for place in {place for *_, place in notes}
+    }
+    doubts = []
+    for number, line, cell, place in (note for note in notes if counts[note[-1]]):
+        found = f"{shown(cell)} among the numbers of column {place + 1} on line {number}"
+        if 2 * counts[place] >= len(rows) and re.search(r"^ |  ", line.partition(cell)[0]):
+            raise InputError(f"has {found}, so a cell may be missing before it; write NaN for every missing value")
+        doubts.append(f"{found} was taken to be in its place; if a cell is missing before it, write NaN there")
+    return doubts[:1]
 
 
 def _counted(count: int) -> list[str]:
@@ -136,6 +186,8 @@ def _parsed(
     width = max(len(header), *map(filled_width, rows))
     check_size((len(rows), width))
     doubts = _check_lengths(numbers, rows, bool(header and separator))
+    if separator == ",":
+        doubts += _check_split_numbers(numbers, rows, filled_width(header))
     cells = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
     try:
         table = Reading(np.array(cells, dtype=float), header, doubts=doubts)
@@ -157,6 +209,8 @@ def _parsed(
                 message = f"has {table.values[row, place].real} on line {numbers[row]}; every value must be finite"
             table.faults[place] = numbers[row], message
             table.values[bad, place] = np.nan
+            if len(bad) == len(column):
+                table.texts[place] = list(column)
             if len(bad) == len(column) and _skip_as_labels(table, place, column):
                 table.labels |= {place}
             elif place == 0 and list(bad) == [len(column) - 1] and is_word(cell):
@@ -177,12 +231,28 @@ def _check_lengths(numbers: list[int], rows: list[list[str]], has_header: bool) 
     """In rows of unequal length, numbers could slip into the wrong column; only notes may stick out."""
     shortest = min(range(len(rows)), key=lambda row: len(rows[row]))
     length = len(rows[shortest])
-    longer = next((row for row, cells in enumerate(rows) if any(map(looks_numeric, cells[length:]))), None)
+    surplus = ((row, cell) for row, cells in enumerate(rows) for cell in cells[length:])
+    longer = next((row for row, cell in surplus if looks_numeric(cell) or cell.lower() in ("nan", "na")), None)
     if longer is None:
         return []
     if not has_header:
         raise InputError(_ragged(numbers, rows, shortest, longer))
     return [f"line {numbers[shortest]} is short, and was taken to lack its last cells"]
+
+
+def _check_split_numbers(numbers: list[int], rows: list[list[str]], names: int) -> list[str]:
+    """The comma of 1,200 lengthens its row, and may push a number into a column that has none."""
+    length = max(names, min(map(len, rows)))
+    longer = [row for row, cells in enumerate(rows) if len(cells) > length]
+    places = {place for cells in rows if len(cells) <= length for place in _numeric_places(cells)} if longer else set()
+    for row in longer:
+        if places and max(_numeric_places(rows[row]), default=0) > max(places):
+            raise InputError(f"has a cell too many on line {numbers[row]}; remove it, and use no thousands separators")
+    return [
+        f"line {numbers[row]} is longer than others, and each of its commas was read as a separator"
+        for row in longer
+        if re.search(r"(^|,)-?\d{1,3},\d{3}\b", ",".join(rows[row]))
+    ][:1]
 
 
 def _column_values(cells: tuple[str, ...]) -> Array:

@@ -73,7 +73,7 @@ def _listed_matrix(table: Reading, key: str) -> Reading | None:
     if (entries := _listed_entries(table)) is None:
         return None
     named, doubts, width = index_columns(table.header), list(table.doubts), entries.shape[1]
-    entries, declared = (entries, None) if table.header else _without_first_line(entries, table.numbered, doubts)
+    entries, declared = _without_first_line(entries, table, doubts)
     indices = entries[:, :2].real
     base = int(indices.min() > 0)
     size = int(indices.max()) + 1 - base
@@ -94,6 +94,9 @@ def _listed_matrix(table: Reading, key: str) -> Reading | None:
         if key == "mass" and not named:
             return None
         matrix, said = _laplacian(key, row, column, values, size)
+        if width > 2 and "weight" not in map(str.lower, table.header):
+            weights = table.name(table.used[2 - width])
+            doubts.append(f"{weights} was taken for the weights; head it weight to confirm that, or remove it")
     elif like_weights and not named:
         raise InputError('could list entries or weighted edges; start it with "i j v" or "source target weight"')
     else:
@@ -114,23 +117,26 @@ def _are_indices(values: Array) -> bool:
     return bool(np.all(np.isfinite(values)) and np.all((values == np.round(values.real)) & (values.real >= 0)))
 
 
-def _without_first_line(entries: Array, numbered: bool, doubts: list[str]) -> tuple[Array, int | None]:
+def _without_first_line(entries: Array, table: Reading, doubts: list[str]) -> tuple[Array, int | None]:
     """The first line may be `n n nnz`, or a data frame's header 0 1 2."""
-    first, rest = entries[0], entries[1:]
+    first, rest, numbered = entries[0], entries[1:], table.numbered
+    if not len(rest):
+        return entries, None
+    headed = index_columns(table.header) is not None and "nnz" not in map(str.lower, table.header)
     indices = rest[:, :2].real
     if numbered and len(first) > 2 and (indices.min() > 0 or (indices == (0, 1)).all(axis=1).any()):
         doubts.append("the first line was taken for the labels of the columns")
         return rest, None
     if numbered:
         doubts.append("the first line was read as data, though it could be a data frame's header")
-    if len(first) == 2 and first[1] == len(rest) and first[0].real >= indices.max():
+    if not headed and len(first) == 2 and first[1] == len(rest) and first[0].real >= indices.max():
         raise InputError('starts with what could be an edge or the counts of nodes and edges; head it "source target"')
     if len(first) != 3 or first[0] != first[1] or first[0].real < indices.max() or not _are_indices(first[2:]):
         return entries, None
     if first[2] == len(rest):
-        doubts.append("the first line was taken for the size and the number of entries")
+        doubts.append("the first line was taken for the size and the number of entries; if it is an entry, move it")
         return rest, int(first[0].real)
-    if indices[0].max() < first[0].real - 1 and first[2].real >= first[0].real:
+    if not headed and indices[0].max() < first[0].real - 1 and first[2].real >= first[0].real:
         raise InputError(
             f"holds {len(rest):,} entries where its first line seems to claim {int(first[2].real):,}; it may be cut "
             'short. If that line is an entry, put the header "i j v" above it'
