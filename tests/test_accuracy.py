@@ -25,6 +25,7 @@ def test_orders_on_rough_data(alpha):
     assert orders(rough_problem(), "l1c", alpha, [2048, 4096]).item() >= 2 - alpha - 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "order", "alpha", "final_time"),
     [("bdf6c", 6, 0.3, 61), ("bdf6c", 6, 0.8, 61), ("bdf6c", 6, 1.05, 61), ("bdf5c", 5, 1.05, 60)],

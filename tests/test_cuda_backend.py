@@ -125,6 +125,7 @@ def test_the_stand_in_is_strict(device):
             misuse(array)
 
 
+@pytest.mark.slow
 def test_doctor_compares_every_backend(device, cli):
     report = cli("doctor")
     assert report.code == 0
@@ -133,6 +134,7 @@ def test_doctor_compares_every_backend(device, cli):
     assert "device 0: emulator, sm_80" in report.out
 
 
+@pytest.mark.slow
 def test_doctor_reports_a_wrong_device(device, cli):
     device.edit_source = lambda code: code.replace(*FAULTS["a lag off by one"])
     report = cli("doctor")

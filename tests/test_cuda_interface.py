@@ -11,7 +11,7 @@ from gpu_double import strict_cupy
 
 from gpufrac.backend import cuda
 
-pytestmark = pytest.mark.slow  # installing CuPy is
+pytestmark = pytest.mark.slow  # CuPy is slow to install
 
 
 @pytest.fixture(scope="module")

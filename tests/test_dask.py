@@ -35,6 +35,7 @@ def test_a_cluster_gives_the_local_result(client, source, options):
     assert_same_results(found, sweep(source, **options))
 
 
+@pytest.mark.slow
 def test_workers_need_no_files(client, tmp_path):
     np.savetxt(tmp_path / "a.csv", [[-2, 1], [0.5, -3]])
     problem = gf.Problem(gf.Matrix(tmp_path / "a.csv"), source="t", initial=[1, 2])

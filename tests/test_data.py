@@ -155,6 +155,7 @@ def test_every_form_of_data_gives_the_same_result(backend, q, steps):
     assert_same_results(found, expected, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["t^alpha * x", "cos(t) * x^alpha + t", "cos(alpha*t*x)", "cos(t*x)"])
 @pytest.mark.parametrize("initial", ["x", "x^alpha"])
 def test_data_that_depend_on_alpha(backend, source, initial):

@@ -161,6 +161,7 @@ def test_a_singularity_just_beyond_the_end_gets_a_notice():
         assert integral("1/sqrt(sin(pi*t))").item() == pytest.approx(1.6692536833481464, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("source", "expected"), [("log(t*x)", np.log(0.5) - 1), ("abs(t - x)^(-0.5)", 8**0.5)])
 def test_a_singular_source_at_a_single_node(source, expected):
     found = integral(f"(abs(x - 0.5) < 0.002) * {source}", operator=gf.Laplacian(255, diffusivity=1e-30))

@@ -100,6 +100,7 @@ def test_on_this_node_a_suspended_run_counts_and_a_killed_one_is_not_waited_for(
     assert not [warning for warning in recwarn if warning.category is gf.Notice]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("content", [b"", b"123\nnode7\n", b"\xff\x00", b'{"pid": 1}'])
 def test_an_abandoned_lock_of_any_content_is_taken(no_locks, impatient, content):
     Path(".r.h5.lock").write_bytes(content)

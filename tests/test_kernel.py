@@ -39,6 +39,7 @@ def compare(backend, schemes, alphas, steps, eigenvalues, q=2, general=False, to
                     assert case[name][column] == pytest.approx(value, rel=tolerance, abs=0), (scheme, alpha, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [1, 2, 7, 8, 9, 16, 17, 24, 25, 40, 41, 65, 257])
 def test_sizes_around_the_edge_of_a_block(kernel_backend, steps):
     compare(kernel_backend, PAPER_SCHEMES, EDGE_ALPHAS, steps, np.array([0, -0.3, -0.7]))

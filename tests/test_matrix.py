@@ -129,6 +129,7 @@ def test_penalised_boundary_rows_leave_the_slow_modes_right(modes):
         assert_close(slowest(stiffness=stiffness, modes=modes)[:10], expected, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["advection", "complex eigenvalues"])
 def test_limits_use_the_numerical_range(name):
     matrix = -MATRICES[name]()[0]

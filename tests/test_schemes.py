@@ -77,6 +77,7 @@ def test_the_source_is_sampled_only_where_the_scheme_needs_it():
         gf.sweep(early, ["be", "cn"], 0.5, 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "l1", *(f"bdf{k}c" for k in range(2, 7))])
 @given(alpha=st.floats(1e-3, 1.999), steps=st.integers(300, 10**8))
 def test_the_compressed_kernel_is_right_between_its_samples(scheme, alpha, steps):
