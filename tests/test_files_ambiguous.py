@@ -168,3 +168,25 @@ def test_times_that_cannot_be_read_are_named():
     savemat("a.mat", {"t": np.array([0, 0.5, 1], object), "f": [1, 2, 4]})
     with pytest.raises(gf.InputError, match="holds t as a cell"):
         source("a.mat", (2,))
+
+
+def test_columns_headed_i_j_k_are_a_dense_matrix_if_square():
+    with saying(""):
+        assert matrix(written("i j k⏎2 -1 0⏎-0.5 3 0⏎0 0 4")) == K
+        assert matrix(written("i j k⏎" + ENTRIES)) == K
+    with saying("read as a dense matrix"):
+        assert matrix(written("i j k⏎2 1 0⏎1 2 1⏎0 1 2"), "mass") == [[2, 1, 0], [1, 2, 1], [0, 1, 2]]
+
+
+def test_numbered_columns_beside_a_named_one():
+    with saying("labels of the columns"):
+        assert field(written("0 1 side⏎7 1.5 a⏎8 -0.25 b⏎9 300 c", column=2)) == U
+    with saying("labels of the columns"):
+        assert matrix(written("1,2,3,side⏎2,-1,0,a⏎-0.5,3,0,b⏎0,0,4,c")) == K
+
+
+def test_row_numbers_do_not_pass_for_an_unknown_of_a_source():
+    with saying("labels of the rows"):
+        assert source(written("t f⏎1 0 0⏎2 0.5 2⏎3 1 4"), (2,)) == ([0, 0.5, 1], [0, 2, 4])
+    with saying("column 1 (id) was read as values"):
+        assert source(written("id,t,f⏎1,0,0⏎2,1,4"), (2,)) == ([0, 1], [[1, 0], [2, 4]])

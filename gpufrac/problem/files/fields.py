@@ -9,6 +9,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.checks import choice
 from gpufrac.errors import InputError
+from gpufrac.problem.files.layout import ROW_NAMES
 from gpufrac.problem.files.loading import DataFile, Shape, vector_shaped
 from gpufrac.problem.files.names import axis_columns, names_both_axes, numbers_rows, time_columns
 from gpufrac.problem.files.reading import Reading, real_if_possible
@@ -134,7 +135,12 @@ def _source(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
         if np.all(times == times[:1]):  # a snapshot, with its time beside each value
             return _field(file, shape, table)
         return times, file.chosen_column(table)
-    values = table.take([column for column in table.columns if column != clock])
+    others = [column for column in table.columns if column != clock]
+    if others and table.header and table.header[others[0]] and numbers_rows(table.header[others[0]]):
+        if table.header[others[0]] == ROW_NAMES:
+            return None
+        table.doubts.append(f"{table.name(others[0])} was read as values; if it numbers the rows, remove it")
+    values = table.take(others)
     if len(times) > 1 and values.shape[1] == math.prod(shape):
         return times, _unflattened(file, values, shape)
     return (times, values[:, 0]) if len(times) > 1 and values.shape[1] == 1 else None

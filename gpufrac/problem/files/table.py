@@ -109,6 +109,9 @@ def _readings(
     plain.numbered = [corner, *labels] == _counted(len(labels) + 1)
     if plain.numbered:
         return [plain, reading(1, top).guessing(doubt)]
+    counters = [cell for cell in top[margin:] if not is_word(cell)]
+    if 0 < len(counters) <= len(labels) and counters in (_counted(len(counters)), _counted(len(counters) + 1)[1:]):
+        return [plain, reading(1, top).guessing(doubt)]  # numbered columns beside named ones
     if corner.lower() in ("", "nan") and labels:
         plain.doubts.append(f"line {numbers[0]} was read as values, not as labels; if it is a header, fill its gap")
         return [plain, reading(1, [*top[:margin], "", *labels]).guessing(doubt)]

@@ -15,7 +15,8 @@ from gpufrac.problem.files.reading import Fitted, Reading, counts_up, real_if_po
 
 def fitted_matrix(table: Reading, key: str, fit: Callable[[Any], Fitted | None]) -> Fitted | None:
     """What `fit` makes of the table as it stands, or else of the matrix that it lists."""
-    dense = None if index_columns(table.header) else fit(table.numbers())
+    lettered = [table.header[column] for column in table.columns[:3] if table.header] == ["i", "j", "k"]
+    dense = None if index_columns(table.header) and not lettered else fit(table.numbers())
     if table.guesses:
         return dense if dense is None or _labels_agree(table) else None
     try:
@@ -39,8 +40,7 @@ def _labels_agree(table: Reading) -> bool:
     if not (table.header and any(looks_numeric(table.header[column]) for column in table.columns)):
         return True
     across = table.column_coordinates(table.columns)
-    down = table.values[:, first - 1] if first else np.arange(table.shape[1])
-    return across is not None and np.array_equal(down, across)
+    return across is not None and (np.array_equal(table.values[:, first - 1], across) if first else counts_up(across))
 
 
 def _listed_entries(table: Reading) -> Array | None:
