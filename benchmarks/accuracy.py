@@ -3,6 +3,7 @@
 import importlib.util
 import time
 import timeit
+import warnings
 
 import numpy as np
 import peers
@@ -63,6 +64,7 @@ def pycaputo_row():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", gf.Notice)  # the search starts with too few steps
     with threadpool_limits(1):
         schemes = ("be", "l1", "l1c", "cnc", *(f"bdf{k}c" for k in range(2, 7)))
         table(["scheme", "steps for 1e-5", "for 1e-8", "for 1e-11"], map(our_row, schemes))
