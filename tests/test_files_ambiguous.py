@@ -170,12 +170,13 @@ def test_times_that_cannot_be_read_are_named():
         source("a.mat", (2,))
 
 
-def test_columns_headed_i_j_k_are_a_dense_matrix_if_square():
+@pytest.mark.parametrize("header", ["i j k⏎", "I J K⏎"])
+def test_columns_headed_i_j_k_are_a_dense_matrix_if_square(header):
     with saying(""):
-        assert matrix(written("i j k⏎2 -1 0⏎-0.5 3 0⏎0 0 4")) == K
-        assert matrix(written("i j k⏎" + ENTRIES)) == K
+        assert matrix(written(header + "2 -1 0⏎-0.5 3 0⏎0 0 4")) == K
+        assert matrix(written(header + ENTRIES)) == K
     with saying("read as a dense matrix"):
-        assert matrix(written("i j k⏎2 1 0⏎1 2 1⏎0 1 2"), "mass") == [[2, 1, 0], [1, 2, 1], [0, 1, 2]]
+        assert matrix(written(header + "2 1 0⏎1 2 1⏎0 1 2"), "mass") == [[2, 1, 0], [1, 2, 1], [0, 1, 2]]
 
 
 def test_numbered_columns_beside_a_named_one():

@@ -15,7 +15,7 @@ from gpufrac.problem.files.reading import Fitted, Reading, counts_up, real_if_po
 
 def fitted_matrix(table: Reading, key: str, fit: Callable[[Any], Fitted | None]) -> Fitted | None:
     """What `fit` makes of the table as it stands, or else of the matrix that it lists."""
-    lettered = [table.header[column] for column in table.columns[:3] if table.header] == ["i", "j", "k"]
+    lettered = [table.header[column].lower() for column in table.columns[:3] if table.header] == ["i", "j", "k"]
     dense = None if index_columns(table.header) and not lettered else fit(table.numbers())
     if table.guesses:
         return dense if dense is None or _labels_agree(table) else None
