@@ -107,11 +107,8 @@ def _readings(
         return [plain]
     doubt = f"line {numbers[0]} was taken for the labels of the columns, not for values"
     plain.numbered = [corner, *labels] == _counted(len(labels) + 1)
-    if plain.numbered:
+    if plain.numbered or _counts_beside_names(top[margin:]):
         return [plain, reading(1, top).guessing(doubt)]
-    counters = [cell for cell in top[margin:] if not is_word(cell)]
-    if 0 < len(counters) <= len(labels) and counters in (_counted(len(counters)), _counted(len(counters) + 1)[1:]):
-        return [plain, reading(1, top).guessing(doubt)]  # numbered columns beside named ones
     if corner.lower() in ("", "nan") and labels:
         plain.doubts.append(f"line {numbers[0]} was read as values, not as labels; if it is a header, fill its gap")
         return [plain, reading(1, [*top[:margin], "", *labels]).guessing(doubt)]
@@ -160,6 +157,12 @@ def _check_gaps(lines: list[Line], rows: list[list[str]]) -> list[str]:
 
 def _counted(count: int) -> list[str]:
     return [str(number) for number in range(count)]
+
+
+def _counts_beside_names(cells: list[str]) -> bool:
+    """As in 0 1 side, or 1 2 side."""
+    counters = [cell for cell in cells if not is_word(cell)]
+    return 0 < len(counters) < len(cells) and counters in (_counted(len(counters)), _counted(len(counters) + 1)[1:])
 
 
 def _is_monotonic(values: Array) -> bool:
