@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gpufrac.errors import BackendError, InputError, Notice
-    from gpufrac.problem.laplacian import Laplacian
-    from gpufrac.problem.matrix import Matrix
-    from gpufrac.problem.operator import Diagonal
+    from gpufrac.operators.laplacian import Laplacian
+    from gpufrac.operators.matrix.matrix import Matrix
+    from gpufrac.operators.operator import Diagonal
     from gpufrac.problem.problem import Problem
-    from gpufrac.results.result import Result, Solution, load
     from gpufrac.study.api import solve, sweep
+    from gpufrac.study.result import Result, Solution, load
     from gpufrac.study.theory import (
         exact,
         generating_function,
@@ -51,11 +51,11 @@ __all__ = [
 # Imported on first use, so that the command line starts without NumPy.
 _HOMES = {
     "errors": ("BackendError", "InputError", "Notice"),
-    "problem.laplacian": ("Laplacian",),
-    "problem.matrix": ("Matrix",),
-    "problem.operator": ("Diagonal",),
+    "operators.laplacian": ("Laplacian",),
+    "operators.matrix.matrix": ("Matrix",),
+    "operators.operator": ("Diagonal",),
     "problem.problem": ("Problem",),
-    "results.result": ("Result", "Solution", "load"),
+    "study.result": ("Result", "Solution", "load"),
     "study.api": ("solve", "sweep"),
     "study.theory": (
         "exact",

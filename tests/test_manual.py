@@ -13,8 +13,8 @@ from helpers import EXAMPLES, ROOT
 
 import gpufrac as gf
 from gpufrac.cli.sweep_file import SECTIONS
-from gpufrac.results.figures import KINDS
 from gpufrac.schemes import SCHEMES
+from gpufrac.views.figures import KINDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -9,12 +9,12 @@ import numpy as np
 from gpufrac.analysis.toeplitz import Convolutions, PowerIteration
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.problem.operator import Operator
+from gpufrac.engines.convolution.footprint import GAIN_VALUES
+from gpufrac.engines.convolution.marcher import Forcing, Marcher
+from gpufrac.engines.convolution.sampling import stencil_size
+from gpufrac.operators.operator import Operator
+from gpufrac.problem.cases import Cases
 from gpufrac.schemes import SCHEMES
-from gpufrac.solver.cases import Cases
-from gpufrac.solver.footprint import GAIN_VALUES
-from gpufrac.solver.marcher import Forcing, Marcher
-from gpufrac.solver.sampling import stencil_size
 
 OUTPUTS = ("Au", "dtu")
 MAX_STEPS = 65_536

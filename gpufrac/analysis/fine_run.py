@@ -7,10 +7,10 @@ import numpy as np
 from cpu_fallback.task import BLOCK
 from gpufrac.analysis.sampling_error import wave_rates
 from gpufrac.arrays import BackendArray
-from gpufrac.solver.cases import Cases
-from gpufrac.solver.evolution import Evolution
-from gpufrac.solver.footprint import Chunking
-from gpufrac.solver.workspace import Workspace
+from gpufrac.engines.convolution.evolution import Evolution
+from gpufrac.engines.convolution.footprint import Chunking
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.modal import Workspace
 
 _FORGETTING = 32  # a difference between the runs fades by at most e^−32 over the whole interval
 

@@ -14,8 +14,8 @@ import numpy as np
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.analysis.stability import dense_form
 from gpufrac.arrays import Array
-from gpufrac.problem.norms import lq_norms
-from gpufrac.solver.setup import Setup
+from gpufrac.backend.norms import lq_norms
+from gpufrac.problem.equation import Setup
 
 _CRITICAL = 1e-9  # p is critical if it is this near, relatively
 _MARGIN = 17.0  # in log s; beyond it, K is a power of s to rounding

@@ -13,17 +13,17 @@ from gpufrac.analysis.fine_run import FineRun
 from gpufrac.analysis.sampling_error import missed_by_samples, sampling_error
 from gpufrac.analysis.stability import Geometry, max_tau
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.convolution.footprint import Chunking
 from gpufrac.errors import InputError, notice, shown
+from gpufrac.problem.axes import Axes
+from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import Data, make_data, spread
+from gpufrac.problem.equation import Setup
+from gpufrac.problem.modal import Workspace
 from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.bdf import CORRECTED_BDF
 from gpufrac.schemes.compression import memory_rows
-from gpufrac.solver.axes import Axes
-from gpufrac.solver.cases import Cases
-from gpufrac.solver.footprint import Chunking
-from gpufrac.solver.setup import Setup
-from gpufrac.solver.workspace import Workspace
 
 _MIN_FINE_STEPS = 512
 _CACHE_BYTES = 2**26

@@ -11,9 +11,9 @@ import numpy as np
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
-from gpufrac.problem.norms import lq_norms
+from gpufrac.backend.norms import lq_norms
+from gpufrac.problem.equation import Setup
 from gpufrac.problem.source import Source, survey
-from gpufrac.solver.setup import Setup
 
 _STENCIL = 8  # beyond the order of any scheme, so that a smooth source leaves no trace
 _VALUES_AT_ONCE = 2**16

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.problem.operator import Operator
+from gpufrac.operators.operator import Operator
 from gpufrac.schemes.scheme import Scheme
 
 # α = 2 − 2|φ|/π computed in floating point is on the edge of the sector, which is outside the theorems.
@@ -43,7 +43,7 @@ def geometry(operator: Operator) -> Geometry:
         # The numerical range is the convex hull, which meets the positive axis if the spectrum spans over π.
         return Geometry(angle, angle if np.ptp(arguments) <= np.pi + _ANGLE_ROUNDING else 0.0, radius)
 
-    from gpufrac.analysis.numerical_range import numerical_radius, range_angle
+    from gpufrac.operators.numerical_range import numerical_radius, range_angle
 
     of_range = range_angle(matrix, spectrum, rounding=1e-14 * operator.condition * radius)
     return Geometry(angle, min(angle, of_range), numerical_radius(matrix, spectrum))
@@ -85,7 +85,7 @@ def sector_bound(operator: Operator, alpha: Array, where: Geometry) -> tuple[Arr
     if undecided.sum() * max(operator.modes, 60) ** 3 > _SUPREMUM_WORK:
         return bound, False
 
-    from gpufrac.analysis.numerical_range import resolvent_supremum
+    from gpufrac.operators.numerical_range import resolvent_supremum
 
     matrix = np.asarray(dense_form(operator))
     for index in np.flatnonzero(undecided):

@@ -13,14 +13,14 @@ from numpy.polynomial.polynomial import polyval
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
+from gpufrac.backend.norms import lq_norms
 from gpufrac.formulas.mittag_leffler import mittag_leffler
+from gpufrac.problem.axes import Axes, History, snapshot_steps
 from gpufrac.problem.data import spread
-from gpufrac.problem.norms import lq_norms
+from gpufrac.problem.equation import Setup
 from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
-from gpufrac.solver.axes import Axes, History, snapshot_steps
-from gpufrac.solver.setup import Setup
 
 SPOILT = 0.01  # an error of this share of the solution at the same time
 _NEARLY = 0.003  # an error that swings may be this small at one step and spoil the next

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from gpufrac.arrays import Array
-from gpufrac.problem.norms import lq_norms
+from gpufrac.backend.norms import lq_norms
 
 
 @dataclass(frozen=True)

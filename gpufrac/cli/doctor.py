@@ -11,10 +11,10 @@ import gpufrac as gf
 from gpufrac.backend.choice import BACKENDS, WrongResultsError, open_backend
 from gpufrac.backend.installation import describe_device
 from gpufrac.checks import size_text
-from gpufrac.results.layout import STATISTICS
 from gpufrac.schemes import SCHEMES
-from gpufrac.solver.resources import available_memory, available_threads
+from gpufrac.store.layout import STATISTICS
 from gpufrac.study.contents import versions
+from gpufrac.study.resources import available_memory, available_threads
 
 TOLERANCE = 1e-10
 _OPTIONAL = (

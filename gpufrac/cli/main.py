@@ -16,7 +16,7 @@ from gpufrac.errors import BackendError, InputError, Notice
 from gpufrac.interrupts import repeating_lost_interrupts
 
 if TYPE_CHECKING:
-    from gpufrac.results.result import View
+    from gpufrac.study.result import View
 
 Command = Callable[..., None]
 _FILE = click.Path(path_type=Path)
@@ -38,7 +38,7 @@ def _filters(command: Command) -> Command:
 
 
 def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
-    from gpufrac.results.result import load, view_of
+    from gpufrac.study.result import load, view_of
 
     wanted: dict[str, Any] = {}
     for axis, given in filters.items():
@@ -50,7 +50,7 @@ def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
 
 
 def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], object]) -> None:
-    from gpufrac.results.output import check_writable, replacing
+    from gpufrac.store.output import check_writable, replacing
 
     if output.resolve() == result.resolve():
         raise InputError(f"output = {output} is the result itself; choose another name")
@@ -114,8 +114,8 @@ def init(example: str | None, output: Path | None, only_list: bool, overwrite: b
 @_error
 def show(result: Path, everything: bool, error: str | None, **filters: tuple[str, ...]) -> None:
     """Print the tables of a result."""
-    from gpufrac.results.latex import check_error_option
-    from gpufrac.results.terminal import sections
+    from gpufrac.views.latex import check_error_option
+    from gpufrac.views.terminal import sections
 
     view = _selected(result, filters)
     check_error_option(view, error)
@@ -129,7 +129,7 @@ def show(result: Path, everything: bool, error: str | None, **filters: tuple[str
 @_overwrite
 def export(result: Path, output: Path, error: str | None, overwrite: bool, **filters: tuple[str, ...]) -> None:
     """Write a result as CSV, LaTeX, NumPy or MATLAB data."""
-    from gpufrac.results.export import exporter
+    from gpufrac.views.export import exporter
 
     view, write = _selected(result, filters), exporter(output, error)
     _write(result, output, overwrite, lambda path: write(view, path))
@@ -144,7 +144,7 @@ def report(result: Path, output: Path | None, figure: str | None, overwrite: boo
     """Write figures and tables as one offline page."""
     view, target = _selected(result, filters), output or Path(result.stem + ".html")
 
-    from gpufrac.results.report import reporter
+    from gpufrac.views.report import reporter
 
     write = reporter(target, figure)
     _write(result, target, overwrite, lambda path: write(view, path))

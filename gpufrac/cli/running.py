@@ -10,12 +10,12 @@ import click
 from gpufrac.checks import size_text
 from gpufrac.errors import BackendError, InputError
 from gpufrac.problem.problem import input_files
-from gpufrac.results.outcomes import outcome_counts
-from gpufrac.results.output import check_writable
-from gpufrac.results.result import view_of
-from gpufrac.results.terminal import wrapped
+from gpufrac.store.output import check_writable
 from gpufrac.study import contents
+from gpufrac.study.result import view_of
 from gpufrac.study.runner import Settings, Study, prepared, run, warnings_before
+from gpufrac.views.outcomes import outcome_counts
+from gpufrac.views.terminal import wrapped
 
 
 def dry_run(study: Study, settings: Settings, output: Path) -> None:

@@ -9,11 +9,11 @@ from typing import Any
 
 from gpufrac import checks
 from gpufrac.errors import InputError, shown
-from gpufrac.problem.files.loading import DataFile
-from gpufrac.problem.files.text import decode
-from gpufrac.problem.laplacian import Laplacian
-from gpufrac.problem.matrix import Matrix
-from gpufrac.problem.operator import Diagonal, Operator
+from gpufrac.files.loading import DataFile
+from gpufrac.files.text import decode
+from gpufrac.operators.laplacian import Laplacian
+from gpufrac.operators.matrix.matrix import Matrix
+from gpufrac.operators.operator import Diagonal, Operator
 from gpufrac.problem.problem import Problem
 from gpufrac.study.api import make_study
 from gpufrac.study.runner import Study

@@ -1,1 +1,1 @@
-"""Operators, data and formulas."""
+"""The equation and its data; the axes of a sweep, and its cases."""

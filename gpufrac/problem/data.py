@@ -11,14 +11,14 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown
+from gpufrac.files.fields import field_or_table
+from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.formulas.features import Features, find_features
 from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS
 from gpufrac.formulas.parsing import parse
 from gpufrac.formulas.tree import Node, number
+from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.callables import UserFunction
-from gpufrac.problem.files.fields import field_or_table
-from gpufrac.problem.files.loading import DataFile, as_numbers
-from gpufrac.problem.operator import Operator, describe_array
 
 _TELLING_NODES = 64
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from gpufrac.checks import positive
 from gpufrac.errors import InputError, shown
+from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.data import CallableData, Data, make_data
-from gpufrac.problem.files.loading import DataFile, as_numbers
-from gpufrac.problem.operator import Operator, describe_array
 from gpufrac.problem.source import probe_times
 
 

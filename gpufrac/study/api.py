@@ -7,10 +7,10 @@ from typing import Any
 from gpufrac import checks
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.interrupts import repeating_lost_interrupts
+from gpufrac.problem.axes import check_history, make_axes
 from gpufrac.problem.problem import Problem
-from gpufrac.results.result import Result, Solution, solution_of, view_of
 from gpufrac.schemes import SCHEMES
-from gpufrac.solver.axes import check_history, make_axes
+from gpufrac.study.result import Result, Solution, solution_of, view_of
 from gpufrac.study.runner import Settings, Study, run
 
 

@@ -13,11 +13,11 @@ from gpufrac.arrays import Array
 from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.checks import size_text
 from gpufrac.errors import BackendError, InputError, notice, optional_module
-from gpufrac.solver.axes import snapshot_count
-from gpufrac.solver.plan import Batch, Plan, make_plan
-from gpufrac.solver.stopwatch import Stopwatch
+from gpufrac.problem.axes import snapshot_count
+from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.execution import Finished, Sink
 from gpufrac.study.job import Job
+from gpufrac.study.plan import Batch, Plan, make_plan
 from gpufrac.study.progress import Progress
 from gpufrac.study.tasks import Tasks
 from gpufrac.study.worker import Description, Terms

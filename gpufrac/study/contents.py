@@ -19,15 +19,15 @@ from gpufrac.analysis.starting_error import spoilt_snapshots
 from gpufrac.arrays import Array
 from gpufrac.checks import size_text
 from gpufrac.errors import InputError, notice
+from gpufrac.problem.axes import History, snapshot_count, snapshot_steps
 from gpufrac.problem.problem import Problem, checksums, describe
-from gpufrac.results import layout
-from gpufrac.results.layout import Entry
-from gpufrac.results.result import View
-from gpufrac.results.selection import axis_text
-from gpufrac.solver.axes import History, snapshot_count, snapshot_steps
-from gpufrac.solver.resources import available_memory
+from gpufrac.store import layout
+from gpufrac.store.layout import Entry
+from gpufrac.store.selection import axis_text
 from gpufrac.study.cautions import source_cautions
 from gpufrac.study.job import Job, shares_left_out
+from gpufrac.study.resources import available_memory
+from gpufrac.study.result import View
 from gpufrac.study.signatures import differ, signatures
 
 _PACKAGES = ("numpy", "scipy", "h5py", "numba")

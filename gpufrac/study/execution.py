@@ -6,18 +6,18 @@ from typing import Protocol
 
 import numpy as np
 
-from gpufrac.analysis.accuracy import ErrorObserver
 from gpufrac.analysis.initial_data import critical
 from gpufrac.arrays import Array
+from gpufrac.engines.convolution.engine import Method, Request, Solved, solve_batch
+from gpufrac.engines.convolution.footprint import Chunking
 from gpufrac.errors import InputError
-from gpufrac.results import layout
-from gpufrac.solver.axes import snapshot_steps
-from gpufrac.solver.batch import Method, Request, Solved, solve_batch
-from gpufrac.solver.footprint import Chunking
-from gpufrac.solver.plan import Batch
-from gpufrac.solver.statistics import STATISTICS
-from gpufrac.solver.workspace import Workspace
+from gpufrac.problem.axes import snapshot_steps
+from gpufrac.problem.modal import Workspace
+from gpufrac.recorders.errors import ErrorObserver
+from gpufrac.recorders.norms import STATISTICS
+from gpufrac.store import layout
 from gpufrac.study.job import Job
+from gpufrac.study.plan import Batch
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,17 @@ from gpufrac.analysis.initial_data import data_norms
 from gpufrac.analysis.reference import Reference, choose_reference
 from gpufrac.analysis.stability import Geometry
 from gpufrac.arrays import Array
+from gpufrac.engines.convolution.footprint import shared_bytes
+from gpufrac.engines.convolution.sampling import Sampler
 from gpufrac.errors import InputError
+from gpufrac.operators.matrix.matrix import Matrix
+from gpufrac.problem.axes import Axes, History
+from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import CallableData, spread
-from gpufrac.problem.matrix import Matrix
+from gpufrac.problem.equation import Setup, make_setup
 from gpufrac.problem.problem import Problem
 from gpufrac.schemes import SCHEMES
-from gpufrac.solver.axes import Axes, History
-from gpufrac.solver.cases import Cases
-from gpufrac.solver.footprint import shared_bytes
-from gpufrac.solver.plan import Workload
-from gpufrac.solver.sampling import Sampler
-from gpufrac.solver.setup import Setup, make_setup
+from gpufrac.study.plan import Workload
 
 _CHECKED_VALUES = 4_000_000
 _CHECKED_CALLS = 100

@@ -8,14 +8,14 @@ from contextlib import contextmanager
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import Backend, released_afterwards
-from gpufrac.solver.plan import Batch, Plan, make_plan
-from gpufrac.solver.resources import DEVICE_MEMORY_SHARE, blas_threads
-from gpufrac.solver.stopwatch import Stopwatch
-from gpufrac.solver.workspace import Workspace
+from gpufrac.problem.modal import Workspace
+from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.execution import Sink, run_batch
 from gpufrac.study.identity import fingerprint
 from gpufrac.study.job import Job
+from gpufrac.study.plan import Batch, Plan, make_plan
 from gpufrac.study.progress import Progress
+from gpufrac.study.resources import DEVICE_MEMORY_SHARE, blas_threads
 
 # Taken on import by every process that solves: files that are replaced later do not change the code that it runs.
 LOADED_CODE = fingerprint()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gpufrac.solver.plan import Batch
+from gpufrac.study.plan import Batch
 
 
 class Progress:

@@ -12,25 +12,25 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import requested_name
 from gpufrac.errors import InputError, notice
-from gpufrac.problem.matrix import Matrix
+from gpufrac.operators.matrix.matrix import Matrix
+from gpufrac.problem.axes import Axes, History
 from gpufrac.problem.problem import Problem
-from gpufrac.results.cautions import stored_cautions
-from gpufrac.results.layout import PENDING
-from gpufrac.results.outcomes import doubtful_errors, explain_instability
-from gpufrac.results.output import check_writable, sole_writer
-from gpufrac.results.reading import FileReader, MemoryReader
-from gpufrac.results.result import Result, View
-from gpufrac.results.store import FileStore, MemoryStore, Store
-from gpufrac.solver.axes import Axes, History
-from gpufrac.solver.plan import Plan
-from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads, blas_threads
-from gpufrac.solver.stopwatch import Stopwatch
+from gpufrac.stopwatch import Stopwatch
+from gpufrac.store.layout import PENDING
+from gpufrac.store.output import check_writable, sole_writer
+from gpufrac.store.reading import FileReader, MemoryReader
+from gpufrac.store.writing import FileStore, MemoryStore, Store
 from gpufrac.study import contents
 from gpufrac.study.execution import Sink
 from gpufrac.study.job import Job, check_size, make_job
 from gpufrac.study.local import LocalExecutor
+from gpufrac.study.plan import Plan
 from gpufrac.study.progress import Progress, activity
+from gpufrac.study.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads, blas_threads
+from gpufrac.study.result import Result, View
 from gpufrac.study.writer import Writer
+from gpufrac.views.cautions import stored_cautions
+from gpufrac.views.outcomes import doubtful_errors, explain_instability
 
 MAX_THREADS = 4096
 # Smaller matrices are decomposed on one thread, so that their rounding does not depend on the thread count.

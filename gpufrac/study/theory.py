@@ -13,14 +13,14 @@ from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import released_afterwards
 from gpufrac.errors import InputError, shown
-from gpufrac.problem.files.loading import as_numbers
-from gpufrac.problem.operator import Operator
+from gpufrac.files.loading import as_numbers
+from gpufrac.operators.operator import Operator
+from gpufrac.problem.axes import check_alpha, check_exponent
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import make_setup
+from gpufrac.problem.modal import Workspace
 from gpufrac.problem.problem import Problem
 from gpufrac.schemes import SCHEMES
-from gpufrac.solver.axes import check_alpha, check_exponent
-from gpufrac.solver.cases import Cases
-from gpufrac.solver.setup import make_setup
-from gpufrac.solver.workspace import Workspace
 from gpufrac.study.api import check_problem, single_case
 
 

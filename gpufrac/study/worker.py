@@ -17,13 +17,13 @@ from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.backend.installation import working_cupy
 from gpufrac.backend.interface import Backend
 from gpufrac.errors import BackendError, Notice, optional_module
-from gpufrac.solver.plan import Batch
-from gpufrac.solver.resources import DEFAULT_MEMORY_SHARE, available_memory, blas_threads
-from gpufrac.solver.stopwatch import Stopwatch
-from gpufrac.solver.workspace import Workspace
+from gpufrac.problem.modal import Workspace
+from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.execution import Finished, run_batch
 from gpufrac.study.job import Job
 from gpufrac.study.local import device_memory, passing_workspace
+from gpufrac.study.plan import Batch
+from gpufrac.study.resources import DEFAULT_MEMORY_SHARE, available_memory, blas_threads
 
 Item = Finished | tuple[Array, int, Array]
 

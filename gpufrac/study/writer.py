@@ -9,10 +9,10 @@ import numpy as np
 
 from gpufrac.analysis.orders import observed_orders
 from gpufrac.arrays import Array
-from gpufrac.results.layout import ERRORS, SNAPSHOT_NORMS, history_group
-from gpufrac.results.store import Store
-from gpufrac.solver.axes import Axes
-from gpufrac.solver.stopwatch import Stopwatch
+from gpufrac.problem.axes import Axes
+from gpufrac.stopwatch import Stopwatch
+from gpufrac.store.layout import ERRORS, SNAPSHOT_NORMS, history_group
+from gpufrac.store.writing import Store
 from gpufrac.study.execution import Finished
 
 # After a sync, statuses are collected for this many times as long as it took, within a limit.

@@ -1,0 +1,1 @@
+"""The ways of marching a batch of cases."""

@@ -1,0 +1,1 @@
+"""Linear equations on uniform steps, many steps to a launch."""

@@ -1,0 +1,130 @@
+"""The state of a batch between launches of the kernel."""
+
+import tempfile
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+
+from cpu_fallback.task import MEMORY, SLOPE, VALUE, MarchTask
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.interface import Backend
+from gpufrac.problem.cases import Cases
+from gpufrac.schemes.compression import compress
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The right-hand side over one launch, as in `MarchTask`."""
+
+    dataset: BackendArray
+    amplitudes: BackendArray
+    shapes: BackendArray
+    source: BackendArray = None
+
+
+@dataclass(frozen=True)
+class Marched:
+    u: BackendArray  # (C, kept steps, M)
+    dtu: BackendArray
+    sums: BackendArray  # (C, 3, steps): ‖u‖₂², ‖Au‖₂², ‖dtu‖₂²; None without weights
+
+
+class Marcher:
+    _scratch: IO[bytes] | None = None
+
+    def __init__(
+        self,
+        backend: Backend,
+        cases: Cases,
+        eigenvalues: BackendArray,
+        start: tuple[BackendArray, BackendArray] | None = None,
+        weights: BackendArray = None,
+        slab: int | None = None,
+        differentiate: bool = False,
+    ) -> None:
+        """`start` holds u and its slope τ·w, each (C, M).
+
+        With `slab`, only that many modes are in memory at a time, and the state waits in a temporary file.
+        With `differentiate`, u is the forcing itself, and the march only yields its discrete derivative.
+        """
+        self._backend, self._start, self._weights = backend, start, weights
+        kernels = [(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()]
+        kernel = compress(kernels, cases.steps, cases.window)
+        scale, marching = cases.tau**-cases.alpha, float(not differentiate)
+        self._rule = backend.upload(np.stack([marching * scale, marching * cases.theta, cases.second, scale], axis=1))
+        self._head, self._tail, self._powers = map(backend.upload, (kernel.head, kernel.tail, kernel.powers))
+        self._eigenvalues = backend.xp.full_like(eigenvalues, -1) if differentiate else eigenvalues
+        self._state_shape = (len(cases), MEMORY + kernel.tail.shape[1] + kernel.window)
+        modes = len(eigenvalues)
+        self._slabs = [slice(first, min(modes, first + (slab or modes))) for first in range(0, modes, slab or modes)]
+        self._state: BackendArray = None
+        self._outputs: BackendArray = None
+        self.done = 0
+
+    def __del__(self) -> None:
+        if self._scratch is not None:
+            self._scratch.close()
+
+    def advance(self, forcing: Forcing, kept: Array) -> Marched:
+        """March `len(kept)` steps, and return those marked in `kept`. The next call overwrites them."""
+        xp, dtype = self._backend.xp, self._eigenvalues.dtype
+        shape = (2, self._state_shape[0], int(kept.sum()), len(self._eigenvalues))
+        if self._outputs is None or self._outputs.shape != shape:
+            self._outputs = None
+            self._outputs = xp.empty(shape, dtype)
+        slots = np.full(len(kept), -1, np.int32)
+        slots[kept] = np.arange(shape[2])
+        slots = self._backend.upload(slots)
+        sums = None if self._weights is None else xp.zeros((shape[1], 3, len(kept)))
+        for slab in self._slabs:
+
+            def part(array: BackendArray, slab: slice = slab) -> BackendArray:
+                return None if array is None else xp.ascontiguousarray(array[..., slab])
+
+            state, outputs = self._fetch_state(slab), part(self._outputs)
+            task = MarchTask(
+                done=self.done,
+                eigenvalues=part(self._eigenvalues),
+                rule=self._rule,
+                head=self._head,
+                tail=self._tail,
+                powers=self._powers,
+                state=state,
+                dataset=forcing.dataset,
+                amplitudes=forcing.amplitudes,
+                shapes=part(forcing.shapes),
+                source=part(forcing.source),
+                slots=slots,
+                u=outputs[0],
+                dtu=outputs[1],
+                weights=part(self._weights),
+                sums=sums,
+            )
+            self._backend.march(task)
+            if len(self._slabs) > 1:
+                self._outputs[..., slab] = outputs
+                self._seek(slab).write(self._backend.download(state).data)
+            else:
+                self._state = state
+        self.done += len(kept)
+        return Marched(self._outputs[0], self._outputs[1], sums)
+
+    def _seek(self, slab: slice) -> IO[bytes]:
+        if self._scratch is None:
+            self._scratch = tempfile.TemporaryFile(prefix="gpufrac-")  # noqa: SIM115
+        self._scratch.seek(slab.start * self._state_shape[0] * self._state_shape[1] * self._eigenvalues.dtype.itemsize)
+        return self._scratch
+
+    def _fetch_state(self, slab: slice) -> BackendArray:
+        shape, dtype = (*self._state_shape, slab.stop - slab.start), self._eigenvalues.dtype
+        if self.done == 0:
+            state = self._backend.xp.zeros(shape, dtype)
+            if self._start is not None:
+                state[:, VALUE], state[:, SLOPE] = (values[:, slab] for values in self._start)
+            return state
+        if len(self._slabs) == 1:
+            return self._state
+        stored = np.empty(shape, dtype)
+        self._seek(slab).readinto(stored.data)  # type: ignore[attr-defined]
+        return self._backend.upload(stored)

@@ -1,0 +1,191 @@
+"""A few representative eigenvalues in place of a whole spectrum on a ray.
+
+With separable data, mode k is Σ_r c[r, k]·Y_r(λ_k) for R responses Y_r, which are analytic in log|λ|. The spectrum is
+cut into panels, and on each the responses and their products are interpolated from Chebyshev nodes. Then
+
+    ‖u‖₂² = Σ_j Y(λ_j)ᴴ W_j Y(λ_j),    W_j = Σ_k ℓ_j(λ_k) conj(c_k) c_kᵀ.
+
+Each W_j is diagonalised, so that the kernel sees R ordinary modes at λ_j, with weights of either sign.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.problem.modal import Modes, Workspace
+
+PANEL_WIDTH = 4.0  # in log|λ|
+MAX_NODES = 256
+PROBES = 3
+CHECKED_STEPS = 24
+NORM_TOLERANCE = 4e-11  # on squares of norms
+FIELD_TOLERANCE = 1e-11
+_MODES_AT_ONCE = 2048
+
+
+def ray_angle(spectrum: Array) -> float | None:
+    """The common argument of the non-zero eigenvalues, if they have one."""
+    nonzero = spectrum[spectrum != 0]
+    if not nonzero.size:
+        return None
+    directions = nonzero / np.abs(nonzero)
+    return float(np.angle(directions[0])) if np.abs(directions - directions[0]).max() <= 1e-15 else None
+
+
+def node_counts(alpha: Array, angle: float) -> Array:
+    """Nodes in a panel, or 0 for too many. A response is bounded where |arg λ| > απ/2, which sets the rate."""
+    strip = np.maximum(abs(angle) - alpha * np.pi / 2, 1e-3)
+    needed = 8 * np.ceil(29 / np.arcsinh(2 * strip / PANEL_WIDTH) / 8)
+    return np.where(needed <= MAX_NODES, needed, 0).astype(int)
+
+
+def panel_edges(sizes: Array, nodes: int, responses: int) -> list[int]:
+    """Positions in the ascending |λ| at which panels start, and the end. Modes before the first are marched."""
+    edges = [len(sizes)]
+    while edges[0] > 0 and sizes[edges[0] - 1] > 0:
+        start = int(np.searchsorted(sizes, sizes[edges[0] - 1] * math.exp(-PANEL_WIDTH)))
+        if edges[0] - start <= (nodes + PROBES) * responses:
+            break
+        edges.insert(0, start)
+    return edges
+
+
+def marched_modes(sizes: Array, nodes: int, responses: int) -> int:
+    edges = panel_edges(sizes, nodes, responses)
+    return edges[0] + (len(edges) - 1) * (nodes + PROBES) * responses
+
+
+def checked_steps(steps: int) -> Array:
+    """Spread both evenly and geometrically, since a response changes on the scale of t itself."""
+    spread = np.r_[np.geomspace(1, steps, 2 * CHECKED_STEPS // 3), np.linspace(1, steps, CHECKED_STEPS // 3)]
+    return np.unique(np.round(spread).astype(np.int64))
+
+
+def _chebyshev(xp: Any, x: BackendArray, count: int) -> BackendArray:
+    values = xp.empty((count, len(x)))
+    values[0], values[1], twice = 1.0, x, 2 * x
+    for degree in range(2, count):
+        values[degree] = twice * values[degree - 1] - values[degree - 2]
+    return values
+
+
+@dataclass(frozen=True)
+class _Panel:
+    members: slice  # of the sorted modes
+    position: BackendArray  # of each member, in [−1, 1]
+    unit_data: BackendArray  # (R, members), each row of norm 1 or 0
+    unmix: BackendArray  # (nodes, R, R): from marched modes to responses
+    probe_weights: BackendArray  # (PROBES, nodes): interpolation to the probes
+    sizes: BackendArray  # |λ| at the nodes, then at the probes
+
+
+class Representatives:
+    def __init__(self, space: Workspace, fields: BackendArray, nodes: int) -> None:
+        """`fields` holds the modal data of every mode, (2 + R, M)."""
+        self._space, self._nodes = space, nodes
+        upload, operator = space.backend.upload, space.setup.operator
+        order = np.argsort(np.abs(operator.spectrum), kind="stable")
+        spectrum, data = operator.spectrum[order], space.backend.download(fields)[:, order]
+        self._unsort = upload(np.argsort(order))
+        self._active = np.flatnonzero(data.any(axis=1))
+        self._responses = len(self._active)
+        angles = np.pi * (np.arange(nodes) + 0.5) / nodes
+        self._node_positions = np.cos(angles)
+        # From values at the nodes to Chebyshev coefficients.
+        self._analysis = np.cos(np.arange(nodes)[:, None] * angles) * np.r_[1, [2] * (nodes - 1)][:, None] / nodes
+        self._to_coefficients = upload(self._analysis)
+
+        edges = panel_edges(np.abs(spectrum), nodes, self._responses) if self._responses else [len(spectrum)]
+        self._direct = edges[0]
+        self._panels: list[_Panel] = []
+        parts = [(spectrum[: self._direct], data[:, : self._direct], np.ones(self._direct))]
+        parts += [self._add_panel(slice(*edges[i : i + 2]), spectrum, data) for i in range(len(edges) - 1)]
+        eigenvalues, reduced, weights = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+        weights = operator.volume * np.stack([weights, weights * np.abs(eigenvalues) ** 2])
+        dtype = space.setup.dtype
+        self.modes = Modes(upload(eigenvalues.astype(dtype)), upload(reduced[None].astype(dtype)), upload(weights))
+
+    def _add_panel(self, members: slice, spectrum: Array, data: Array) -> tuple[Array, Array, Array]:
+        """Returns the eigenvalues, data and weights that stand for the members."""
+        nodes, responses, upload = self._nodes, self._responses, self._space.backend.upload
+        top = spectrum[members.stop - 1]
+        logarithms = np.log(np.abs(spectrum[members] / top))
+        half_width = max(-logarithms[0] / 2, 1e-3)
+        position = 1 + logarithms / half_width
+        own = data[self._active, members]
+        largest = np.maximum(np.abs(own).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        mass = largest * np.linalg.norm(own / largest, axis=1, keepdims=True)
+        unit = own / np.where(mass > 0, mass, 1)
+
+        moments = np.zeros((nodes, responses**2), unit.dtype)
+        for first in range(0, len(position), _MODES_AT_ONCE):
+            block = slice(first, first + _MODES_AT_ONCE)
+            products = (unit[:, None, block].conj() * unit[None, :, block]).reshape(responses**2, -1)
+            moments += _chebyshev(np, position[block], nodes) @ products.T
+        weights, unmix = np.linalg.eigh((self._analysis.T @ moments).reshape(nodes, responses, responses))
+
+        # The interpolation error peaks at the ends and between the middle nodes; the probes are true eigenvalues there.
+        probes = np.array([0, min(int(np.searchsorted(position, 0)), len(position) - 1), len(position) - 1])
+        eigenvalues = np.r_[top * np.exp((self._node_positions - 1) * half_width), spectrum[members][probes]]
+        mixing = np.concatenate([unmix.conj(), np.tile(np.eye(responses), (PROBES, 1, 1))])
+        reduced = np.zeros((len(data), (nodes + PROBES) * responses), unit.dtype)
+        reduced[self._active] = mass * mixing.transpose(1, 0, 2).reshape(responses, -1)
+        probe_weights = _chebyshev(np, position[probes], nodes).T @ self._analysis
+        arrays = (position, unit, unmix, probe_weights, np.abs(eigenvalues))
+        self._panels.append(_Panel(members, *map(upload, arrays)))
+        return np.repeat(eigenvalues, responses), reduced, np.r_[weights.ravel(), np.zeros(PROBES * responses)]
+
+    def _unmixed(self, index: int, marched: BackendArray) -> BackendArray:
+        """The responses of a panel, (nodes + PROBES, R, rows), from marched modes (rows, M′)."""
+        size = (self._nodes + PROBES) * self._responses
+        own = marched[:, self._direct + index * size : self._direct + (index + 1) * size]
+        responses = own.T.copy().reshape((self._nodes + PROBES, self._responses, len(marched)))
+        responses[: self._nodes] = self._panels[index].unmix @ responses[: self._nodes]
+        return responses
+
+    def expand(self, marched: BackendArray) -> BackendArray:
+        """Every mode, (C, steps, M), from the marched ones."""
+        xp, nodes = self._space.xp, self._nodes
+        rows = marched.reshape((-1, marched.shape[-1]))
+        modal = xp.empty((len(rows), len(self._unsort)), rows.dtype)
+        modal[:, : self._direct] = rows[:, : self._direct]
+        width = _MODES_AT_ONCE * (64 if self._space.backend.on_device else 1)
+        for index, panel in enumerate(self._panels):
+            at_nodes = self._unmixed(index, rows)[:nodes].reshape((nodes, -1))
+            coefficients = (self._to_coefficients @ at_nodes).reshape((nodes * self._responses, -1)).T
+            for first in range(0, len(panel.position), width):
+                block = slice(first, first + width)
+                shapes = _chebyshev(xp, panel.position[block], nodes)[:, None] * panel.unit_data[None, :, block]
+                target = modal[:, panel.members][:, block]
+                target[...] = coefficients @ shapes.reshape((nodes * self._responses, -1))
+        return xp.take(modal, self._unsort, axis=1).reshape((*marched.shape[:-1], -1))
+
+    def accurate(self, u: BackendArray, dtu: BackendArray, squares: BackendArray, snapshots: bool) -> BackendArray:
+        """For each case: whether interpolation to the probes, which were marched directly, bounds the errors.
+
+        `u` and `dtu` are (C, steps, M′), and `squares` the squared norms at those steps, (C, 3, steps).
+        """
+        xp, nodes = self._space.xp, self._nodes
+        cases, steps, _ = u.shape
+        bounds = xp.zeros((4, cases * steps))
+        for index, panel in enumerate(self._panels):
+            for field, kinds in ((u, (0, 1)), (dtu, (2,))):
+                responses = self._unmixed(index, field.reshape((cases * steps, -1)))
+                products = (responses.conj()[:, :, None] * responses[:, None]).reshape((nodes + PROBES, -1))
+                checked = [(kind, products, panel.sizes**2 if kind == 1 else None) for kind in kinds]
+                if field is u and snapshots:
+                    checked.append((3, responses.reshape((nodes + PROBES, -1)), None))
+                for kind, values, factor in checked:
+                    weights, direct = panel.probe_weights, values[nodes:]
+                    if factor is not None:
+                        weights, direct = weights * factor[:nodes], direct * factor[nodes:, None]
+                    # The second term is the rounding of a sum whose terms may cancel.
+                    error = xp.abs(weights @ values[:nodes] - direct) + 1e-15 * xp.abs(direct)
+                    bounds[kind] += error.max(axis=0).reshape((-1, cases * steps)).sum(axis=0)
+        bounds = bounds.reshape((4, cases, steps)).transpose(1, 0, 2)
+        sizes = squares / self._space.setup.operator.volume
+        norms_hold = (bounds[:, :3] <= NORM_TOLERANCE * sizes).all(axis=(1, 2))
+        return norms_hold & (bounds[:, 3] <= FIELD_TOLERANCE * xp.sqrt(sizes[:, 0])).all(axis=1)

@@ -1,0 +1,91 @@
+"""The source at the steps of a batch, on the host."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cpu_fallback.task import BLOCK
+from gpufrac.arrays import Array
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.means import Averager
+from gpufrac.problem.source import Source
+from gpufrac.schemes import SCHEMES
+
+STENCIL = 6
+"""Most samples from which a corrected scheme takes the source's derivatives at t = 0."""
+
+
+def stencil_size(derivatives: int) -> int:
+    """One more sample than the order needs, except for f(0) alone, which is exact."""
+    return derivatives + (derivatives > 1)
+
+
+class Sampler:
+    """Samples have shape (α, times, width), with one α unless the source depends on it."""
+
+    def __init__(self, source: Source, cases: Cases, from_zero: bool = False) -> None:
+        """With `from_zero`, the source is f(t) − f(0)."""
+        self._source, self._cases = source, cases
+        self.alphas, self.position = cases.distinct_alphas(source.samples_use_alpha)
+        self._averages = SCHEMES[cases.scheme[0]].averages_source and source.data.uses_time
+        self._offset = source.samples(np.zeros(1), self.alphas) if from_zero else None
+
+    def _at(self, times: Array, users: Array | None = None) -> Array:
+        """Zero for each α that no case in `users` has: the source need not be finite where no scheme uses it."""
+        wanted = np.arange(len(self.alphas)) if users is None else np.unique(self.position[users])
+        if not len(times) or not len(wanted):
+            return np.zeros((len(self.alphas), len(times), self._source.width))
+        values = self._source.samples(times, self.alphas[wanted])
+        if self._offset is not None:
+            values = values - self._offset[wanted]
+        if len(wanted) == len(self.alphas):
+            return values
+        padded = np.zeros((len(self.alphas), *values.shape[1:]), values.dtype)
+        padded[wanted] = values
+        return padded
+
+    def steps(self, first: int, last: int) -> Array:
+        """f[first], ..., f[last]."""
+        cases = self._cases
+        if self._averages:
+            edges = cases.times(np.arange(max(first - 1, 0), last + 1))
+            means = np.stack([averager.means(edges) for averager in self._averagers])
+            return means if first else np.concatenate([np.zeros_like(means[:, :1]), means], axis=1)
+        times = cases.times(np.arange(first, last + 1))
+        start, stop = int(first == 0), len(times) - (last == cases.steps)
+        if stop - start == len(times):
+            return self._at(times)
+        pieces = [
+            self._at(times[:start], cases.theta > 0),
+            self._at(times[start:stop]),
+            self._at(times[stop:], cases.theta < 1),
+        ]
+        return np.concatenate(pieces, axis=1)
+
+    @cached_property
+    def _averagers(self) -> list[Averager]:
+        return [Averager(self._source, alpha) for alpha in self.alphas.tolist()]
+
+    def start(self) -> tuple[Array, Array, Array]:
+        """The starting corrections of a batch.
+
+        Returns samples near t = 0; their weights in the first steps, (C, BLOCK, samples); and the weights of Av and
+        Aw there, (C, BLOCK, 2).
+        """
+        cases = self._cases
+        of_samples, of_data = np.zeros((len(cases), BLOCK, STENCIL)), np.zeros((len(cases), BLOCK, 2))
+        used = 0
+        for scheme, members in cases.runs():
+            for step in range(1, scheme.first_step):  # cancel A(v + t·w), so that e stays zero
+                of_data[members, step - 1] = -1, -step
+            if scheme.corrections is not None:
+                weights = scheme.corrections(cases.alpha[members]).transpose(0, 2, 1)  # (α, step, derivative)
+                _, steps, derivatives = weights.shape
+                size = min(stencil_size(derivatives), cases.steps + 1)  # the stencil must end by T
+                taylor = [[j**k / math.factorial(k) for k in range(size)] for j in range(size)]
+                of_samples[members, :steps, :size] = weights[..., :size] @ np.linalg.inv(taylor)[:derivatives]
+                of_data[members, :steps, : min(derivatives, 2)] = weights[..., :2]
+                used = max(used, size)
+        of_data[..., 1] *= cases.tau * cases.second[:, None]
+        return self._at(cases.times(np.arange(used)), cases.corrected), of_samples[..., :used], of_data

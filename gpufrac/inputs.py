@@ -1,0 +1,24 @@
+"""The types of what users pass. They serve editors and type checkers; `checks` judges the values."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Number: TypeAlias = float | np.floating[Any] | np.integer[Any] | str
+"""A number, or a constant formula such as "2*pi"."""
+
+Numbers: TypeAlias = Number | Sequence[Number] | NDArray[Any]
+
+Axis: TypeAlias = Numbers | Mapping[str, Number]
+"""A value, a list, or a range {"start": ..., "stop": ..., "num": ...}."""
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+Values: TypeAlias = ArrayLike | FilePath | Mapping[str, object]
+"""Numbers, or the file that holds them, as a path or as {"file": path, ...}."""
+
+Datum: TypeAlias = Values | Callable[..., ArrayLike] | None
+"""Also a formula, a callable, or a table {"times": ..., "values": ...}."""

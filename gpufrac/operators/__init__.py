@@ -1,0 +1,1 @@
+"""Each operator, with its modes and the transforms to and from them."""

@@ -1,0 +1,40 @@
+"""An operator's eigenvectors, as transforms and norms on one backend."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gpufrac.arrays import BackendArray
+from gpufrac.backend.interface import Backend
+from gpufrac.backend.norms import lq_norms
+
+
+class Basis:
+    """The unit vectors. Arrays hold a field along their last axis, flattened in C order."""
+
+    def __init__(self, backend: Backend, volume: float = 1.0) -> None:
+        self.backend = backend
+        self.volume = volume  # ‖u‖₂² = volume · Σ|euclidean(u)|²
+        self.node_weight: Any = volume
+
+    def to_modes(self, values: BackendArray) -> BackendArray:
+        return values
+
+    def to_space(self, modal: BackendArray) -> BackendArray:
+        return modal
+
+    def euclidean(self, modal: BackendArray) -> BackendArray:
+        """Coordinates in an orthonormal basis."""
+        return modal
+
+    def norms(self, modal: BackendArray, exponents: Sequence[float], values: BackendArray) -> BackendArray:
+        """Space norms of (rows, modes) as (rows, q). The nodal `values` of the same fields are needed for q ≠ 2."""
+        xp = self.backend.xp
+        others = [q for q in exponents if q != 2]
+        found = {}
+        if others:
+            # The scaled field serves q = 2 as well, unless a mass matrix sets that norm apart.
+            shared = list(exponents) if isinstance(self.node_weight, float) else others
+            found = dict(zip(shared, lq_norms(xp, values, shared, self.node_weight), strict=True))
+        if 2 in exponents and 2 not in found:
+            found[2] = lq_norms(xp, self.euclidean(modal), [2], self.volume)[0]
+        return xp.stack([found[q] for q in exponents], axis=1)

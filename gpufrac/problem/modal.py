@@ -1,0 +1,118 @@
+"""A problem on one backend: its modes, and the way between modes, space and norms."""
+
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.interface import Backend
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import Setup
+from gpufrac.stopwatch import Stopwatch
+
+Value = TypeVar("Value")
+
+CACHE_VALUES = 2**16
+"""A CPU transforms and reduces this many numbers at a time, so that its passes over them stay in cache."""
+
+
+@dataclass(frozen=True)
+class Modes:
+    """What the kernel marches. K is 1, or the number of distinct α in a batch where the data depend on α."""
+
+    eigenvalues: BackendArray  # (M,)
+    fields: BackendArray  # (K, 2 + R, M): v, w and the shapes of the source
+    weights: BackendArray = None  # (2, M): of |u|² in ‖u‖₂² and in ‖Au‖₂²
+
+
+class Workspace:
+    def __init__(self, setup: Setup, backend: Backend, stopwatch: Stopwatch | None = None) -> None:
+        self.setup, self.backend, self.xp = setup, backend, backend.xp
+        self.stopwatch = stopwatch or Stopwatch()
+        self.basis = setup.operator.basis(backend)
+        spectrum = setup.operator.spectrum
+        self.eigenvalues = backend.upload(spectrum.astype(setup.dtype, copy=False))
+        with np.errstate(over="ignore"):
+            squares = np.stack([np.ones(len(spectrum)), np.abs(spectrum) ** 2])
+            self._weights = backend.upload(setup.operator.volume * squares)
+        self._shared: dict[Hashable, Any] = {}
+        self._lock = threading.RLock()
+
+    def shared(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """A value that is made once and serves every batch."""
+        with self._lock:
+            if key not in self._shared:
+                self._shared[key] = make()
+            value: Value = self._shared[key]
+            return value
+
+    def modes(self, cases: Cases) -> Modes:
+        def transformed(alphas: Array) -> BackendArray:
+            return self.to_modes(self.upload(np.stack([self.setup.fields(alpha) for alpha in alphas])))
+
+        if self.setup.fields_use_alpha:
+            fields = transformed(cases.distinct_alphas()[0])
+        else:
+            fields = self.shared("fields", lambda: transformed(cases.alpha[:1]))
+        return Modes(self.eigenvalues, fields, self._weights)
+
+    def upload(self, values: Array) -> BackendArray:
+        return self.backend.upload(self.setup.typed(values))
+
+    def to_modes(self, values: BackendArray) -> BackendArray:
+        with self.stopwatch("transforms"):
+            return self._by_rows(lambda rows: self.basis.to_modes(rows[0]), [values])
+
+    def to_space(self, modal: BackendArray) -> BackendArray:
+        with self.stopwatch("transforms"):
+            values = self._by_rows(lambda rows: self.basis.to_space(rows[0]), [modal])
+        return values.real if self.setup.is_real else values
+
+    def norms(
+        self, modal: BackendArray, exponents: Sequence[float], apply_operator: bool = False, values: BackendArray = None
+    ) -> BackendArray:
+        """Space norms of (cases, steps, modes), or of A times it, as (cases, q, steps)."""
+
+        def of_rows(rows: list[BackendArray]) -> BackendArray:
+            fields = rows[0] * self.eigenvalues if apply_operator else rows[0]
+            nodal = rows[1] if len(rows) > 1 else None
+            if nodal is None and any(q != 2 for q in exponents):
+                with self.stopwatch("transforms"):
+                    nodal = self.basis.to_space(fields)
+            return self.basis.norms(fields, exponents, nodal)
+
+        with self.stopwatch("norms"):
+            return self._by_rows(of_rows, [modal] if values is None else [modal, values]).transpose(0, 2, 1)
+
+    def _by_rows(self, function: Callable[[list[BackendArray]], BackendArray], arrays: list[BackendArray]) -> Any:
+        """Apply a function of (rows, width) arrays to arrays with any leading axes."""
+        leading = arrays[0].shape[:-1]
+        flat = [array.reshape((-1, array.shape[-1])) for array in arrays]
+        operator = self.setup.operator
+        # A dense transform needs many rows at once to reach the speed of a matrix product.
+        height = max(256 if operator.resident_bytes() else 1, CACHE_VALUES // operator.points)
+        if self.backend.on_device or len(flat[0]) <= height:
+            result = function(flat)
+        else:
+            first = function([array[:height] for array in flat])
+            result = np.empty((len(flat[0]), first.shape[1]), first.dtype)
+            result[:height] = first
+
+            def fill(starts: range) -> None:
+                for start in starts:
+                    result[start : start + height] = function([array[start : start + height] for array in flat])
+
+            starts = range(height, len(result), height)
+            threads = min(self.backend.threads, len(starts))
+            if threads == 1:
+                fill(starts)
+            else:
+                with ThreadPoolExecutor(threads) as pool:  # the context carries NumPy's error state
+                    for share in [pool.submit(copy_context().run, fill, starts[i::threads]) for i in range(threads)]:
+                        share.result()
+        return result.reshape((*leading, result.shape[-1]))

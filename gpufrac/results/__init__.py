@@ -1,1 +1,0 @@
-"""The result file, and the tables, exports and figures made from it."""

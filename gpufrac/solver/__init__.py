@@ -1,1 +1,0 @@
-"""Plan batches within memory, march them, and reduce them to norms."""

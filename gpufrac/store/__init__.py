@@ -1,0 +1,1 @@
+"""The result file: its layout, writing, reading and selection."""

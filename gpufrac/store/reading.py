@@ -1,0 +1,125 @@
+"""The arrays of a result, wherever they are."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+import h5py
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, shown
+from gpufrac.hdf5 import open_for_reading
+from gpufrac.store.layout import AXES, FORMAT, FORMAT_VERSION, STATISTICS, Entry
+
+_WASTED_VALUES = 2**18  # that a read may fetch beyond those asked for
+
+
+class Reader(Protocol):
+    attrs: dict[str, Any]
+    path: Path | None
+
+    def entries(self, group: str) -> dict[str, Entry]:
+        """What a group holds, by name within it; "" is the root. Empty if there is no such group."""
+
+    def read(self, name: str, index: list[Array] | None = None) -> Array:
+        """All combinations of the positions in `index`, one array for each dimension."""
+
+
+class MemoryReader:
+    path: Path | None = None
+
+    def __init__(self, entries: dict[str, Entry], arrays: dict[str, Array], attrs: dict[str, Any]) -> None:
+        self._entries, self._arrays, self.attrs = entries, arrays, attrs
+
+    def entries(self, group: str) -> dict[str, Entry]:
+        parts = ((name.rpartition("/"), entry) for name, entry in self._entries.items())
+        return {own: entry for (parent, _, own), entry in parts if parent == group}
+
+    def read(self, name: str, index: list[Array] | None = None) -> Array:
+        return self._arrays[name].copy() if index is None else _gather(self._arrays[name], index, copy=True)
+
+
+class FileReader:
+    """Opens the file for each read, so that it holds no handle and sees cases as they finish."""
+
+    def __init__(self, path: Path) -> None:
+        self.path: Path | None = path.absolute()
+        self._entries: dict[str, dict[str, Entry]] = {}
+        self._stamp = None
+        if not path.is_file():
+            raise InputError(f"{path} does not exist or is not a file; give the file that `gpufrac run` wrote")
+        with self._opened() as file:
+            self.attrs = {name: _plain(value) for name, value in file.attrs.items()}
+        if not isinstance(self.attrs.get("format"), str) or self.attrs["format"] != FORMAT:
+            raise InputError(
+                f"{path} is an HDF5 file, but not a gpufrac result; give the file that `gpufrac run` wrote"
+            )
+        version = self.attrs.get("format_version")
+        if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format_version = {shown(version)}, and this gpufrac reads up to {FORMAT_VERSION}; "
+                "upgrade to a newer gpufrac"
+            )
+        required = {*AXES, "steps", "status", "max_tau", "sector_bound", *STATISTICS, "definition", "sector_angle"}
+        if missing := required - set(self.entries("")) - set(self.attrs):
+            raise InputError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}; run the sweep again")
+        self._stamp = self.attrs.get("created")
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        try:
+            with open_for_reading(Path(str(self.path))) as file:
+                if self._stamp is not None and file.attrs.get("created") != self._stamp:
+                    raise InputError(f"{self.path} was replaced after it was loaded; load it again")
+                yield file
+        except (OSError, RuntimeError, KeyError) as error:
+            raise InputError(
+                f"{self.path} is not a gpufrac result, or is damaged ({error}); give the file that `gpufrac run` wrote"
+            ) from None
+
+    def entries(self, group: str) -> dict[str, Entry]:
+        if group not in self._entries:
+            with self._opened() as file:
+                members = file.get(group or "/", {}).items()
+                found = {name: _entry(name, item) for name, item in members if isinstance(item, h5py.Dataset)}
+            self._entries[group] = found
+        return self._entries[group]
+
+    def read(self, name: str, index: list[Array] | None = None) -> Array:
+        with self._opened() as file:
+            dataset = file[name]
+            if dataset.dtype.kind == "O":
+                names = dataset.asstr()[()].astype(str)
+                return np.asarray(names if index is None else names[index[0]])
+            return np.asarray(dataset[()]) if index is None else _gather(dataset, index, copy=False)
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _entry(name: str, dataset: Any) -> Entry:
+    dims = (name,) if dataset.is_scale else tuple(axis.keys()[0] if len(axis) else "" for axis in dataset.dims)
+    attrs = {key: _plain(dataset.attrs[key]) for key in dataset.attrs if not key.isupper()}
+    return Entry(dims, dataset.shape, dataset.dtype, attrs=attrs)
+
+
+def _gather(array: Any, index: list[Array], copy: bool) -> Array:
+    """Read the box round the wanted positions, halving it while that would fetch far too much."""
+    if not all(len(positions) for positions in index):
+        return np.empty([len(positions) for positions in index], array.dtype)
+    box = tuple(slice(int(positions.min()), int(positions.max()) + 1) for positions in index)
+    extents = [side.stop - side.start for side in box]
+    if math.prod(extents) > 2 * math.prod(map(len, index)) + _WASTED_VALUES:
+        axis = next(axis for axis, positions in enumerate(index) if extents[axis] > len(positions))
+        halves = [[*index[:axis], half, *index[axis + 1 :]] for half in np.array_split(index[axis], 2)]
+        return np.concatenate([_gather(array, half, copy) for half in halves], axis=axis)
+    values = array[box]
+    for axis, positions in enumerate(index):
+        if np.any(np.diff(positions) != 1):
+            values, copy = np.take(values, positions - box[axis].start, axis=axis), False
+    return np.asarray(values.copy() if copy else values)

@@ -1,0 +1,1 @@
+"""Tables, figures, the report and exports, made from a selection of a result."""

@@ -1,0 +1,84 @@
+"""Errors against the step, with reference slopes."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufrac.store.layout import OK
+from gpufrac.study.result import View
+from gpufrac.views.figures.style import (
+    GUIDE,
+    Kind,
+    case_lines,
+    describe,
+    drawable,
+    each,
+    finish,
+    only,
+    plain_ticks,
+    some,
+)
+
+_LABELS = {"final": "error at T", "u": "error of u over all steps", "regularity": "errors of dtu and Au"}
+
+
+def _applies(kind: str, view: View) -> bool:
+    return f"error_{kind}" in view.entries and bool(
+        np.any(view.broadcast(f"error_{kind}")[view.read("status") == OK] > 0)
+    )
+
+
+def _convergence(kind: str, view: View, ax: Any) -> None:
+    view = some(only(view, p=2, q=2), "tau", 200)
+    tau = view.axes["tau"]
+    guides: dict[float, tuple[float, int]] = {}  # slope: its constant, and where it starts
+    for one, style in case_lines(view):
+        errors, orders = one.read(f"error_{kind}").ravel(), one.read(f"order_{kind}").ravel()
+        errors = drawable(np.where(one.read("status").ravel() == OK, errors, np.nan))
+        if np.isfinite(errors).any():
+            ax.loglog(tau, errors, **style)
+        if (usable := np.flatnonzero(np.isfinite(orders + errors))).size and orders[usable[0]] > 0.2:
+            # Below the lowest line of each slope, where it was last seen.
+            slope, at = (
+                round(2 * orders[usable[0]]) / 2 if orders[usable[0]] < 2.3 else round(orders[usable[0]]),
+                usable[0],
+            )
+            guides[slope] = min(guides.get(slope, (np.inf, 0)), (errors[at] / tau[at] ** slope / 3, at))
+    for slope, (constant, at) in guides.items():
+        ends = tau[[at, min(at + 2, len(tau) - 1)]]
+        ax.loglog(ends, constant * ends**slope, **GUIDE)
+        middle = np.sqrt(ends.prod())
+        ax.annotate(
+            f"{slope:g}",
+            (middle, constant * middle**slope),
+            (2, -11),
+            textcoords="offset points",
+            color=GUIDE["color"],
+        )
+    if guides:
+        ax.plot([], [], **GUIDE, label="reference slopes")
+    plain_ticks(ax.xaxis, tau)
+    finish(ax, describe(view, "scheme", "alpha", *["p"] * (kind != "final"), "q"), "step τ", _LABELS[kind])
+
+
+def _panels(kind: str, view: View) -> Iterator[View]:
+    panels = each(view, "alpha", 4 if kind == "final" else 2) if len(view.axes["scheme"]) > 1 else iter([view])
+    return (panel for panel in panels if _applies(kind, panel))
+
+
+KINDS = tuple(
+    Kind(
+        "convergence" if kind == "final" else f"convergence-{kind}",
+        f"Convergence: {meaning}",
+        "Stable cases only. A dotted line has the slope written beside it."
+        + " The first steps count too, and on rough data they dominate, most of all in a corrected scheme."
+        * (kind != "final"),
+        "a stable case of a sweep with [analysis] reference",
+        partial(_applies, kind),
+        partial(_convergence, kind),
+        partial(_panels, kind),
+    )
+    for kind, meaning in _LABELS.items()
+)

@@ -1,0 +1,55 @@
+"""The outcome of each case over (α, τ), with the limit from the theory."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpufrac.store.layout import OK, STATUS
+from gpufrac.study.result import View
+from gpufrac.views.figures.style import Kind, cell_edges, describe, each, finish, plain_ticks, some
+
+_FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB")  # by status
+
+
+def _schemes(view: View) -> Iterator[View]:
+    """Those with something to see, or else the first."""
+    schemes = list(each(view, "scheme", 100))
+    eventful = [one for one in schemes if np.any(one.read("status") != OK) or np.isfinite(one.read("max_tau")).any()]
+    return iter(eventful[:6] or schemes[:1])
+
+
+def _stability(view: View, ax: Any) -> None:
+    from matplotlib.colors import ListedColormap
+
+    view = some(some(next(_schemes(view)), "alpha", 2000), "tau", 2000)
+    alpha, tau, status, limit = view.axes["alpha"], view.axes["tau"], view.read("status")[0], view.read("max_tau")[0]
+    across, up = np.clip(cell_edges(alpha, 0.1), 0, 2), np.exp(cell_edges(np.log(tau), 1.0))
+    grid = {"edgecolors": "white", "linewidth": 0.5} if max(status.shape) <= 40 else {"rasterized": True}
+    ax.pcolormesh(across, up, status.T, cmap=ListedColormap(_FILLS), vmin=-0.5, vmax=len(_FILLS) - 0.5, **grid)
+    for code in np.unique(status):
+        ax.fill([], [], facecolor=_FILLS[code], edgecolor="#777777", label=STATUS[code].replace("_", " "))
+    if np.any(finite := np.isfinite(limit) & (limit > 0)):
+        marker = "o" if len(alpha) <= 40 else ""
+        ax.plot(alpha, np.where(finite, limit, np.nan), color="black", marker=marker, markersize=3, label="max_tau")
+    if across[0] < (edge := 2 * view.attrs["sector_angle"] / np.pi) < across[-1]:
+        ax.axvline(edge, color="black", linestyle="--", label=f"sector limit,\nα = {edge:.3g}")
+    ax.set(yscale="log", xlim=across[[0, -1]], ylim=up[[0, -1]])
+    plain_ticks(ax.yaxis, tau)
+    if len(alpha) <= 8:
+        ax.set_xticks(alpha)
+    finish(ax, describe(view, "scheme"), "α", "step τ")
+    ax.grid(False)
+
+
+KINDS = (
+    Kind(
+        "stability",
+        "Stability",
+        "One cell for each case. A theorem holds below max_tau, where there is one, and left of the sector limit.",
+        "any result",
+        lambda view: True,
+        _stability,
+        _schemes,
+    ),
+)

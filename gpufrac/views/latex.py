@@ -1,0 +1,76 @@
+"""Tables for a paper, with booktabs."""
+
+import re
+from dataclasses import replace
+
+from gpufrac.errors import InputError
+from gpufrac.study.result import View
+from gpufrac.views.outcomes import problem_keys
+from gpufrac.views.tables import Table, case_tables, convergence_tables
+
+_ROWS_ON_A_PAGE = 44  # even, so that orders stay with their errors
+_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "α": r"$\alpha$",
+    "π": r"$\pi$",
+    "−": "-",
+}
+_CELLS = {"alpha": r"$\alpha$", "inf": r"$\infty$", "-": "--", "steps": "$N$", "p": "$p$", "q": "$q$"}
+
+
+def escaped(text: str) -> str:
+    """ASCII that LaTeX prints as it stands."""
+    return "".join(_ESCAPES.get(c, c if " " <= c <= "~" else " " if c.isspace() else f"(U+{ord(c):04X})") for c in text)
+
+
+def _cell(text: str) -> str:
+    if scientific := re.fullmatch(r"(-?\d\.\d+)e([+-]\d+)(\*?)", text):
+        return rf"${scientific[1]}{{\cdot}}10^{{{int(scientific[2])}}}${scientific[3]}"
+    if re.fullmatch(r"N=\d+|-\d+\.\d+", text):
+        return f"${text}$"
+    return _CELLS.get(text, escaped(text))
+
+
+def _table(table: Table, problem: str) -> str:
+    header, *rows = ("    " + " & ".join(map(_cell, row)) + r" \\" for row in (table.header, *table.rows))
+    lines = [
+        r"\begin{table}",
+        r"  \centering\footnotesize\setlength{\tabcolsep}{3pt}",
+        rf"  \caption{{{escaped(table.title)}. {problem}.}}",
+        rf"  \begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
+        r"    \toprule",
+        header,
+        r"    \midrule",
+        *rows,
+        r"    \bottomrule",
+        r"  \end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines)
+
+
+def latex_tables(view: View, error: str | None) -> str:
+    """The convergence tables if there is a reference, and otherwise the statistics."""
+    check_error_option(view, error)
+    tables = convergence_tables(view, error or "final") if "error_final" in view.entries else case_tables(view)
+    problem = ", ".join(
+        rf"{escaped(key)}~=~\texttt{{{escaped(value[:200])}}}" for key, value in problem_keys(view.attrs).items()
+    )
+    pages = (
+        replace(table, rows=table.rows[first : first + _ROWS_ON_A_PAGE])
+        for table in tables
+        for first in range(0, len(table.rows), _ROWS_ON_A_PAGE)
+    )
+    return "% Needs \\usepackage{booktabs}\n" + "\n\n".join(_table(page, problem) for page in pages) + "\n"
+
+
+def check_error_option(view: View, error: str | None) -> None:
+    if error and "error_final" not in view.entries:
+        raise InputError(f'--error {error} needs a sweep that was run with [analysis] reference = "auto", or a formula')

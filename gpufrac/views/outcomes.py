@@ -1,0 +1,135 @@
+"""The problem and the outcome of its cases, in words."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.schemes import SCHEMES
+from gpufrac.store.layout import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UNSTABLE
+from gpufrac.store.selection import axis_text
+from gpufrac.study.result import View
+from gpufrac.views.cautions import stored_cautions
+
+_DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
+_MAX_EXAMPLES = 4
+
+
+def problem_keys(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """The problem and its operator, without what was left at its default."""
+    return {
+        key: value for key, value in json.loads(attrs["definition"])["problem"].items() if _DEFAULTS.get(key) != value
+    }
+
+
+def angle_text(angle: float) -> str:
+    return "pi" if angle == math.pi else f"{angle / math.pi:.4g}·pi" if angle else "0"
+
+
+def outcome_counts(view: View) -> str:
+    counts = np.bincount(view.read("status").ravel(), minlength=len(STATUS))
+    parts = ", ".join(f"{count:,} {name}" for name, count in zip(STATUS, counts, strict=False) if count)
+    return f"{counts.sum():,} case{'s' * int(counts.sum() != 1)}: {parts}"
+
+
+def _explain_growth(axes: Mapping[str, Array], growing: Array, attrs: Mapping[str, Any]) -> list[str]:
+    """`growing` marks the (scheme, alpha, tau) at which an eigenvalue lies in the sector."""
+    angle, radius, alphas = attrs["sector_angle"], attrs["numerical_radius"], axes["alpha"]
+    bound = (
+        f"only below alpha = {2 * angle / np.pi:.6g}" if angle else "at no alpha; if you meant decay, check A's sign"
+    )
+    lines = [
+        f"unstable at alpha = {axis_text(alphas[growing.any(axis=(0, 2))], 4)}: an eigenvalue at angle "
+        f"{angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2, so the true solution grows, or at best never "
+        "decays. That is no failure of the scheme, which converges as tau falls: compare two step sizes. The theorems "
+        f"hold {bound}"
+    ]
+    # Where the steps are short for every mode, a scheme with a step limit adds no growth either.
+    coarse = growing & (axes["tau"] ** alphas[:, None] * radius > 0.5)
+    for name, cases in zip(axes["scheme"].tolist(), coarse, strict=True):
+        # Where the other eigenvalues lie is not known, so they may be just outside the sector.
+        limited = cases.any(axis=1) & np.isfinite(SCHEMES[name].limit(alphas, alphas * np.pi / 2 + 1e-9))
+        if limited.any():
+            lines.append(
+                f"{name} may add growth of its own at alpha = {axis_text(alphas[limited], 4)}, since its steps are "
+                f"long for the numerical radius {radius:.4g}; compare it with bdf2c"
+            )
+    return lines
+
+
+def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, Any]) -> str:
+    radius, angle = attrs["numerical_radius"], attrs["numerical_range_angle"]
+    if alpha * np.pi / 2 >= angle - 1e-13:
+        return "the numerical range of A enters the sector, so its theorem allows no step size"
+    if limit < 1e-15 * attrs["T"]:
+        demand = "more than 1e15 steps; choose be or bdf2c, which have no limit"
+    else:
+        demand = f"tau < {limit:.4g}; steps = {math.floor(attrs['T'] / limit * (1 + 1e-12)) + 1} would do"
+    why = f"at numerical radius {radius:.4g}, its theorem needs {demand}"
+    if np.isfinite(recovery := SCHEMES[name].recovery(np.array([alpha]), angle)[0]):
+        why += (
+            f". Fewer may serve: only modes with tau^alpha·|lambda| from {limit**alpha * radius:.3g} to {recovery:.3g} "
+            "grow, though those near that band ring for long; compare with bdf2c"
+        )
+    return why
+
+
+def explain_instability(
+    axes: Mapping[str, Array], max_tau: Array, unstable: Array, attrs: Mapping[str, Any]
+) -> list[str]:
+    """Why cases are outside the conditions of their theorems, and what would bring them inside."""
+    in_sector = axes["alpha"] * np.pi / 2 >= attrs["sector_angle"] - 1e-13
+    growing = unstable & in_sector[:, None]
+    lines = _explain_growth(axes, growing, attrs) if growing.any() else []
+    for row, scheme in enumerate(axes["scheme"].tolist()):
+        columns = np.flatnonzero(unstable[row].any(axis=1) & ~in_sector)
+        shown = columns[np.unique(np.linspace(0, len(columns) - 1, min(len(columns), _MAX_EXAMPLES)).astype(int))]
+        for alpha, limit in zip(axes["alpha"][shown], max_tau[row, shown], strict=True):
+            lines.append(f"{scheme} is unstable at alpha = {alpha:.6g}: {_explain_limit(scheme, alpha, limit, attrs)}")
+        if len(shown) < len(columns):
+            lines.append(f"{scheme} is unstable at {len(columns) - len(shown):,} more values of alpha; see max_tau")
+    return lines
+
+
+def remarks(view: View) -> list[str]:
+    """What a reader should know before trusting the numbers."""
+    status, max_tau = view.read("status"), view.read("max_tau")
+    unstable = np.isin(status, (UNSTABLE, OVERFLOW)) & (view.axes["tau"] >= max_tau[..., None])
+    lines = explain_instability(view.axes, max_tau, unstable, view.attrs)
+    if count := np.sum(status == OVERFLOW):
+        lines.append(f"overflow: {count:,} left the floating-point range, and their statistics are NaN")
+    for row in np.flatnonzero((status == NOT_APPLICABLE).any(axis=(1, 2))):
+        alphas = view.axes["alpha"][(status[row] == NOT_APPLICABLE).any(axis=1)]
+        lines.append(f"{view.axes['scheme'][row]} has no form for alpha = {axis_text(alphas, 4)}")
+    if count := np.sum(status == PENDING):
+        lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
+    corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]
+    if corrected and "ratio_initial" in view.entries:
+        lines.append(
+            f"the first steps of {', '.join(corrected)} overshoot; on rough data they dominate the norms of Au"
+        )
+    if view.entries["sector_bound"].attrs.get("kind") == "upper bound":
+        lines.append("sector_bound is an upper bound here: the matrix is non-normal, and too large for the supremum")
+    lines += stored_cautions(view.attrs, view.axes["scheme"].tolist())
+    if view.attrs.get("reference") == "fine run" and np.isfinite(errors := view.read("reference_error")).any():
+        lines.append(
+            f"the reference is a finer run, whose own error at T is estimated at up to {np.nanmax(errors):.1e}"
+        )
+    return lines + doubtful_errors(view)
+
+
+def doubtful_errors(view: View) -> list[str]:
+    if view.attrs.get("reference") != "fine run":
+        return []
+    own, error, floor = (view.read(name) for name in ("reference_error", "error_final", "floor_final"))
+    # The rest of the floor is rounding; errors near that are not the reference's fault.
+    count = int(np.sum(np.any((own > 0.25 * error) & (own > 100 * (floor - 2 * own)), axis=-1)))
+    if not count:
+        return []
+    return [
+        f"the reference may be too coarse for {count:,} case{'s' * (count != 1)}: error_final is known only to within "
+        "reference_error, which is over a quarter of it"
+    ]

@@ -1,0 +1,56 @@
+"""Every array of a result under a flat name, readable in pieces that fit in memory."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.store.layout import history_group
+from gpufrac.study.result import View
+
+PIECE_VALUES = 2**20
+
+Pieces = Iterator[tuple[tuple[slice, ...], Array]]  # in C order, each with its place along the leading dimensions
+
+
+@dataclass(frozen=True)
+class ExportedArray:
+    name: str
+    shape: tuple[int, ...]
+    dtype: Any
+    pieces: Callable[[], Pieces]
+
+
+def _whole(name: str, values: Array) -> ExportedArray:
+    return ExportedArray(name, values.shape, values.dtype, lambda: iter([((), values)]))
+
+
+def _pieces(view: View, name: str, index: list[Array]) -> Pieces:
+    shape = [len(positions) for positions in index]
+    axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= PIECE_VALUES)
+    stride = PIECE_VALUES // math.prod(shape[axis + 1 :])
+    for leading in np.ndindex(*shape[:axis]):
+        for first in range(0, shape[axis], stride):
+            place = (*(slice(i, i + 1) for i in leading), slice(first, min(first + stride, shape[axis])))
+            chosen = [positions[part] for positions, part in zip(index, place, strict=False)]
+            yield place, view.reader.read(name, chosen + index[axis + 1 :])
+
+
+def exported_arrays(view: View) -> Iterator[ExportedArray]:
+    """history/steps_256/u becomes history_steps_256_u, which is a name in MATLAB too."""
+    yield _whole("sweep_file", np.array(view.attrs.get("sweep_file") or " "))
+    yield _whole("definition", np.array(view.attrs["definition"]))
+    for group in ("", *(history_group(steps) for steps in view.axes["steps"].tolist())):
+        for own, entry in view.reader.entries(group).items():
+            name = f"{group}/{own}".lstrip("/")
+            if own == "scheme":
+                yield _whole(name.replace("/", "_"), view.axes["scheme"])
+                continue
+            index = [view.index.get(dim, np.arange(size)) for dim, size in zip(entry.dims, entry.shape, strict=True)]
+            yield ExportedArray(
+                name.replace("/", "_"), tuple(map(len, index)), entry.dtype, partial(_pieces, view, name, index)
+            )

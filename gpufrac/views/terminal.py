@@ -1,0 +1,80 @@
+"""A result as text for an 80-column terminal."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+
+from gpufrac.store.layout import AXES, ERRORS
+from gpufrac.store.selection import axis_text
+from gpufrac.study.result import View
+from gpufrac.views.outcomes import angle_text, outcome_counts, problem_keys, remarks
+from gpufrac.views.tables import Table, case_tables, convergence_tables, summary_table
+
+WIDTH = 80
+MAX_ROWS = 60
+MAX_CONVERGENCE_ROWS = 48
+
+
+def wrapped(text: str) -> str:
+    """Control characters in a user's text must not reach the terminal."""
+    plain = "".join(character if character.isprintable() else " " for character in text)
+    return textwrap.fill(plain, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def table_text(table: Table, keys: int = 0) -> str:
+    """A table that is too wide continues below, with its first `keys` columns repeated."""
+    lines = [table.header, *table.rows]
+    widths = [max(len(row[column]) for row in lines) for column in range(len(table.header))]
+    blocks, rest = [], list(range(keys, len(widths)))
+    while rest:
+        columns = [*range(keys), rest.pop(0)]
+        while rest and sum(widths[column] + 1 for column in columns) + widths[rest[0]] <= WIDTH:
+            columns.append(rest.pop(0))
+        gap = " " * (1 + (sum(widths[column] + 2 for column in columns) <= WIDTH + 2))
+        cells = (
+            [(str.rjust if column else str.ljust)(row[column], widths[column]) for column in columns] for row in lines
+        )
+        blocks.append("\n".join(gap.join(row).rstrip() for row in cells))
+    return wrapped(table.title) + "\n" + "\n\n".join(blocks)
+
+
+def _packed(items: list[str]) -> list[str]:
+    """Lines that break between items where they can."""
+    lines = items[:1]
+    for item in items[1:]:
+        if len(lines[-1]) + 2 + len(item) <= WIDTH:
+            lines[-1] += "; " + item
+        else:
+            lines.append(item)
+    return lines
+
+
+def _keyed(table: Table) -> str:
+    return table_text(table, keys=sum(name in (*AXES, "steps") for name in table.header))
+
+
+def sections(view: View, everything: bool = False, error: str | None = None) -> Iterator[str]:
+    attrs, sizes = view.attrs, {name: len(view.axes[name]) for name in AXES}
+    lines = [
+        f"{view.name}: {outcome_counts(view)} (backend {attrs['backend']})",
+        *_packed([f"{key} = {value[:200]}" for key, value in problem_keys(attrs).items()]),
+        f"sector angle {angle_text(attrs['sector_angle'])}; numerical radius {attrs['numerical_radius']:.4g}",
+    ]
+    yield "\n".join(map(wrapped, lines))
+
+    shortened = not everything and math.prod(sizes.values()) > MAX_ROWS
+    if shortened:
+        yield "\n".join(wrapped(f"{name}: {axis_text(view.axes[name])}") for name in ("alpha", "steps", "p", "q"))
+        yield table_text(summary_table(view), keys=1)
+    else:
+        yield from map(_keyed, case_tables(view))
+
+    if "error_final" in view.entries:
+        rows = sizes["scheme"] * sizes["alpha"] * sizes["q"]
+        for kind in [error] if error else ERRORS if everything or rows * sizes["p"] <= 8 else ERRORS[:1]:
+            if everything or rows * (1 if kind == "final" else sizes["p"]) <= MAX_CONVERGENCE_ROWS:
+                yield from map(_keyed, convergence_tables(view, kind))
+    if notes := remarks(view):
+        yield "\n".join(map(wrapped, notes))
+    if shortened:
+        yield wrapped("To list cases, filter with --scheme, --alpha, --steps, --p or --q; or use --all.")
