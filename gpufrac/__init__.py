@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gpufrac.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from gpufrac.errors import BackendError, InputError, Notice
     from gpufrac.operators.laplacian import Laplacian
@@ -23,8 +25,6 @@ if TYPE_CHECKING:
         sector_bound,
         worst_source,
     )
-
-__version__ = "0.2.0"
 
 __all__ = [
     "BackendError",

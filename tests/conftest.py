@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from gpufrac import BackendError
 from gpufrac.backend.choice import checked_cuda
-from gpufrac.backend.cuda import working_cupy
+from gpufrac.backend.installation import working_cupy
 from gpufrac.cli.main import main
 
 settings.register_profile(

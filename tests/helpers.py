@@ -30,7 +30,7 @@ steps = [16, 32]
 
 
 def run_file(path, **settings):
-    return run(read_sweep_file(Path(path)), Settings(**settings))
+    return run(*read_sweep_file(Path(path)), Settings(**settings))
 
 
 def in_subprocess(*arguments, cwd=None, env=None, **options):

@@ -1,7 +1,7 @@
 """Bounds on the constants of maximal regularity: the worst gains f → Au and f → dtu in ℓ^p(L²)."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from gpufrac.analysis.toeplitz import Convolutions, PowerIteration
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.engines.convolution.footprint import GAIN_VALUES
 from gpufrac.engines.convolution.marcher import Forcing, Marcher
 from gpufrac.engines.convolution.sampling import stencil_size
 from gpufrac.operators.operator import Operator
@@ -18,6 +17,7 @@ from gpufrac.schemes import SCHEMES
 
 OUTPUTS = ("Au", "dtu")
 MAX_STEPS = 65_536
+GAIN_VALUES = 2**18  # modes × steps of the impulse responses that are held at once
 _SLACK = 2e-3  # between the bounds at p = 2
 _ROUNDING = 1e-11  # by which an upper bound is raised
 _SPREAD_MODES = 10
@@ -141,20 +141,3 @@ class Gain:
             self._upper_one ** (1 / p) * self._upper_infinity ** (1 - 1 / p),
         )
         return max(witnesses, key=lambda witness: witness.gain), upper * self._operator.condition * (1 + _ROUNDING)
-
-
-def gain_bounds(
-    backend: Backend, operator: Operator, cases: Cases, exponents: Array, on_case: Callable[[], None]
-) -> dict[str, Array]:
-    """The four gain variables, each (C, p)."""
-    found = {
-        f"gain_{name}_{side}": np.empty((len(cases), len(exponents))) for name in OUTPUTS for side in ("lower", "upper")
-    }
-    for row in range(len(cases)):
-        for name in OUTPUTS:
-            gain = Gain(backend, operator, cases[row : row + 1], name)
-            for column, p in enumerate(exponents.tolist()):
-                witness, found[f"gain_{name}_upper"][row, column] = gain.bounds(p)
-                found[f"gain_{name}_lower"][row, column] = witness.gain
-        on_case()
-    return found

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpufrac.arrays import Array
-from gpufrac.engines.convolution.representatives import ray_angle
 from gpufrac.formulas.mittag_leffler import mittag_leffler
 from gpufrac.formulas.separation import Powers
+from gpufrac.operators.geometry import ray_angle
 
 _NODES = 24
 _DIRECT_STEPS = 32

@@ -1,6 +1,6 @@
 """The response to f(t) − f(0) from a run with many more steps, and an estimate of that run's error."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from cpu_fallback.task import BLOCK
 from gpufrac.analysis.sampling_error import wave_rates
 from gpufrac.arrays import BackendArray
 from gpufrac.engines.convolution.evolution import Evolution
-from gpufrac.engines.convolution.footprint import Chunking
+from gpufrac.engines.interface import Chunking
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.modal import Workspace
+from gpufrac.problem.modal import ModalEquation
 
 _FORGETTING = 32  # a difference between the runs fades by at most e^−32 over the whole interval
 
@@ -22,23 +22,24 @@ class FineRun:
     estimate is the largest difference so far, fading no faster than such a wave really does.
     """
 
-    def __init__(self, space: Workspace, cases: Cases, ratio: int, chunking: Chunking) -> None:
-        self._xp, self._half = space.xp, ratio // 2
+    def __init__(self, equation: ModalEquation, cases: Cases, ratio: int, chunking: Chunking) -> None:
+        self._xp, self._half = equation.xp, ratio // 2
+        finer = partial(Cases.listed, cases.final_time, scheme=cases.scheme, alpha=cases.alpha)
         self._fine, self._coarse = (
-            Evolution(space, finer, space.modes(finer), False, chunking.slab, from_zero=True)
-            for finer in (replace(cases, steps=cases.steps * factor) for factor in (ratio, self._half))
+            Evolution(equation, run, equation.modes(run), False, chunking.slab, from_zero=True)
+            for run in (finer(steps=cases.steps * factor) for factor in (ratio, self._half))
         )
-        least = BLOCK * (1 if space.setup.operator.points > 4096 else 4)
+        least = BLOCK * (1 if equation.operator.points > 4096 else 4)
         self._launch = max(chunking.steps // (2 * BLOCK) * BLOCK, least)  # in coarse steps
-        spectrum, coarse_steps = space.setup.operator.spectrum, cases.steps * self._half
+        spectrum, coarse_steps = equation.operator.spectrum, cases.steps * self._half
         rates = np.stack([wave_rates(spectrum, alpha) for alpha in cases.alpha.tolist()])
         phase = np.abs(spectrum) ** (1 / cases.alpha[:, None]) * cases.final_time
         order = cases.each(lambda scheme, alpha: scheme.order(1.0))[:, None]
         is_lost = np.isfinite(rates) & (phase * (phase / coarse_steps) ** order > 0.1)  # by the coarse run, before T
         over_all_steps = np.clip(np.where(is_lost, rates * cases.final_time, -np.inf), -_FORGETTING, 600)
-        self._margin = space.backend.upload(np.where(is_lost & (over_all_steps > -_FORGETTING), 3.0, 1.0)[:, None])
-        self._fading = space.backend.upload(np.exp(over_all_steps / coarse_steps)[:, None])
-        self._latest = space.xp.zeros(self._fading.shape)
+        self._margin = equation.backend.upload(np.where(is_lost & (over_all_steps > -_FORGETTING), 3.0, 1.0)[:, None])
+        self._fading = equation.backend.upload(np.exp(over_all_steps / coarse_steps)[:, None])
+        self._latest = equation.xp.zeros(self._fading.shape)
 
     def _envelope(self, sizes: BackendArray) -> BackendArray:
         """max over j ≤ n of sizes[j] · fading^(n−j), by doubling."""

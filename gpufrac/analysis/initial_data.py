@@ -12,10 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from cpu_fallback.numpy_backend import NumpyBackend
-from gpufrac.analysis.stability import dense_form
 from gpufrac.arrays import Array
 from gpufrac.backend.norms import lq_norms
-from gpufrac.problem.equation import Setup
+from gpufrac.problem.equation import Equation
 
 _CRITICAL = 1e-9  # p is critical if it is this near, relatively
 _MARGIN = 17.0  # in log s; beyond it, K is a power of s to rounding
@@ -85,19 +84,19 @@ class KFunctional:
         return float(self._integral(np.array([theta]), logs[None], p, spacing)[0])
 
 
-def data_norms(setup: Setup, alpha: Array, exponents: Array) -> Array:
+def data_norms(equation: Equation, alpha: Array, exponents: Array) -> Array:
     """(α, p): the norm of v, plus that of w for α > 1, that each range of p calls for."""
-    operator = setup.operator
+    operator = equation.operator
     basis = operator.basis(NumpyBackend())
     singular_values, rotation = np.abs(operator.spectrum), None
-    if (matrix := dense_form(operator)) is not None:
+    if (matrix := operator.dense_form()) is not None:
         _, singular_values, rotation = np.linalg.svd(matrix)
     spacing = 0.2 if exponents.max() <= 8 else 0.02  # a larger p makes the integrand narrower
 
     norms = np.zeros((len(alpha), len(exponents)))
     everything = np.arange(len(alpha))
-    for members in everything[:, None] if setup.fields_use_alpha else [everything]:
-        fields = basis.euclidean(basis.to_modes(setup.fields(alpha[members[0]])[:2])) * math.sqrt(operator.volume)
+    for members in everything[:, None] if equation.fields_use_alpha else [everything]:
+        fields = basis.euclidean(basis.to_modes(equation.fields(alpha[members[0]])[:2])) * math.sqrt(operator.volume)
         for time_power, field in enumerate(fields if rotation is None else fields @ rotation.T):
             rows = members[alpha[members] > time_power]
             if not field.any():

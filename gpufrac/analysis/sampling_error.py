@@ -12,7 +12,7 @@ import numpy as np
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
 from gpufrac.backend.norms import lq_norms
-from gpufrac.problem.equation import Setup
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.source import Source, survey
 
 _STENCIL = 8  # beyond the order of any scheme, so that a smooth source leaves no trace
@@ -41,12 +41,12 @@ def _between_samples(source: Source, alpha: float, steps: int, first: int, last:
     return position, lengths, defect
 
 
-def missed_by_samples(setup: Setup, alpha: float, steps: int, ratio: int, exponents: Sequence[float]) -> Array:
+def missed_by_samples(equation: Equation, alpha: float, steps: int, ratio: int, exponents: Sequence[float]) -> Array:
     """For a run with `ratio` samples in each of the `steps`, as (2, q, steps).
 
     The integral of ‖f − interpolant‖ over each step, and its peak between the step's last two samples.
     """
-    source, weight = setup.source, setup.operator.basis(NumpyBackend()).node_weight
+    source, weight = equation.source, equation.operator.basis(NumpyBackend()).node_weight
     of_shapes = np.array(lq_norms(np, source.shapes(alpha), exponents, weight)) if source.separable else None
     missed, fine = np.zeros((2, steps, len(exponents))), steps * ratio
     height = max(4 * _STENCIL, _VALUES_AT_ONCE // source.width)
@@ -77,17 +77,17 @@ def _response(spectrum: Array, alpha: float, lags: Array) -> Array:
     return np.asarray(np.transpose(rows) * np.r_[max(1, 1 / alpha), np.ones(len(lags))])
 
 
-def sampling_error(setup: Setup, alpha: float, ratio: int, missed: Array) -> Array:
+def sampling_error(equation: Equation, alpha: float, ratio: int, missed: Array) -> Array:
     """(2, q, steps): an estimate, on the safe side, of the error in u and in Au that `missed_by_samples` causes."""
     steps = missed.shape[-1]
-    tau = setup.final_time / steps
-    lags = np.geomspace(tau / ratio, setup.final_time, _LAGS)
+    tau = equation.final_time / steps
+    lags = np.geomspace(tau / ratio, equation.final_time, _LAGS)
     size = 1 << (2 * steps).bit_length()
     spectra, errors = np.fft.rfft(missed[0], size), []
-    for response in _response(setup.operator.spectrum, alpha, lags):
+    for response in _response(equation.operator.spectrum, alpha, lags):
         at_steps = np.exp(np.interp(np.log(tau * np.arange(1, steps + 1)), np.log(lags), np.log(response[1:] + 1e-300)))
         over_steps = np.maximum(at_steps, np.r_[response[1:][lags <= tau].max(), at_steps[:-1]])
         carried = np.abs(np.fft.irfft(spectra * np.fft.rfft(over_steps, size), size)[:, :steps])
         # A jump just before a sample shows a third of its height at the one time that is looked at.
         errors.append(carried + 3 * response[0] * lags[0] * missed[1])
-    return np.asarray(setup.operator.condition * np.array(errors))
+    return np.asarray(equation.operator.condition * np.array(errors))

@@ -1,56 +1,14 @@
-"""Whether the conditions of the theorems hold: sector angles, the sector bound, and limits on the step."""
-
-from dataclasses import dataclass
+"""Whether the conditions of the theorems hold: the sector bound, and limits on the step."""
 
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.operators.geometry import Geometry, outside_sector
 from gpufrac.operators.operator import Operator
 from gpufrac.schemes.scheme import Scheme
 
-# α = 2 − 2|φ|/π computed in floating point is on the edge of the sector, which is outside the theorems.
-_ANGLE_ROUNDING = 1e-14
 # A search for the supremum takes about 100 singular value decompositions for each α.
 _SUPREMUM_WORK = 3e8
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """Where an operator lies in the complex plane, in the norm of L²."""
-
-    sector_angle: float  # no eigenvalue has |arg λ| below this
-    range_angle: float  # the same for the numerical range
-    numerical_radius: float
-
-
-def dense_form(operator: Operator) -> Array | None:
-    """A in orthonormal coordinates, unless it is diagonal in some."""
-    vectors = operator.skew_basis
-    if vectors is None:
-        return None
-    matrix = np.linalg.solve(vectors.T, (vectors * operator.spectrum).T).T
-    return np.asarray(matrix.real if operator.is_real else matrix)
-
-
-def geometry(operator: Operator) -> Geometry:
-    spectrum = operator.spectrum
-    arguments = np.angle(-spectrum[spectrum != 0])
-    if not arguments.size:
-        return Geometry(np.pi, np.pi, 0.0)
-    angle, radius = float(np.pi - np.abs(arguments).max()), float(np.abs(spectrum).max())
-    matrix = dense_form(operator)
-    if matrix is None:
-        # The numerical range is the convex hull, which meets the positive axis if the spectrum spans over π.
-        return Geometry(angle, angle if np.ptp(arguments) <= np.pi + _ANGLE_ROUNDING else 0.0, radius)
-
-    from gpufrac.operators.numerical_range import numerical_radius, range_angle
-
-    of_range = range_angle(matrix, spectrum, rounding=1e-14 * operator.condition * radius)
-    return Geometry(angle, min(angle, of_range), numerical_radius(matrix, spectrum))
-
-
-def outside_sector(angle: float, alpha: Array) -> Array:
-    return np.asarray(angle - alpha * np.pi / 2 > _ANGLE_ROUNDING * (angle < np.pi))
 
 
 def max_tau(scheme: Scheme, alpha: Array, where: Geometry) -> Array:
@@ -73,9 +31,9 @@ def _distance_bound(angle: float, alpha: Array) -> Array:
     return np.where(outside_sector(angle, alpha), 1 / np.sin(gap), np.inf)
 
 
-def sector_bound(operator: Operator, alpha: Array, where: Geometry) -> tuple[Array, bool]:
+def sector_bound(operator: Operator, alpha: Array) -> tuple[Array, bool]:
     """sup ‖z(z−A)⁻¹‖ over |arg z| < απ/2, and True; for a large non-normal A, an upper bound and False."""
-    if where.numerical_radius == 0:
+    if (where := operator.geometry).numerical_radius == 0:
         return np.ones(len(alpha)), True
     of_spectrum = _distance_bound(where.sector_angle, alpha)
     if operator.skew_basis is None:
@@ -87,7 +45,7 @@ def sector_bound(operator: Operator, alpha: Array, where: Geometry) -> tuple[Arr
 
     from gpufrac.operators.numerical_range import resolvent_supremum
 
-    matrix = np.asarray(dense_form(operator))
+    matrix = np.asarray(operator.dense_form())
     for index in np.flatnonzero(undecided):
         bound[index] = resolvent_supremum(matrix, operator.spectrum, alpha[index] * np.pi / 2)
     return bound, True

@@ -15,11 +15,11 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
 from gpufrac.backend.norms import lq_norms
 from gpufrac.formulas.mittag_leffler import mittag_leffler
-from gpufrac.problem.axes import Axes, History, snapshot_steps
+from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import spread
-from gpufrac.problem.equation import Setup
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import History, snapshot_steps
 from gpufrac.problem.source import probe_times
-from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
 
 SPOILT = 0.01  # an error of this share of the solution at the same time
@@ -44,9 +44,9 @@ class _Start:
         return np.asarray(np.sqrt(np.abs(np.einsum("itb,ijb,jtb->t", factors.conj(), self.gram, factors))))
 
 
-def _binned(setup: Setup, alpha: float, tau: float) -> _Start | None:
-    spectrum, source, basis = setup.operator.spectrum, setup.source, setup.operator.basis(NumpyBackend())
-    fields = basis.to_modes(setup.fields(alpha))
+def _binned(equation: Equation, alpha: float, tau: float) -> _Start | None:
+    spectrum, source, basis = equation.operator.spectrum, equation.source, equation.operator.basis(NumpyBackend())
+    fields = basis.to_modes(equation.fields(alpha))
 
     def forcing(time: float) -> Array:
         sample = source.samples(np.array([time]), np.array([alpha]))[0]
@@ -56,13 +56,13 @@ def _binned(setup: Setup, alpha: float, tau: float) -> _Start | None:
         return float(lq_norms(np, forcing(time) / (np.abs(spectrum) + time**-alpha), [2])[0])
 
     v, w, at_zero = fields[0], fields[1] * (alpha > 1), forcing(0)
-    peak = max(lq_norms(np, v, [2])[0], *map(forced_size, probe_times(setup.final_time, 4).tolist()))
-    scale = max(peak, np.abs(w).max() * setup.final_time, forced_size(tau))
+    peak = max(lq_norms(np, v, [2])[0], *map(forced_size, probe_times(equation.final_time, 4).tolist()))
+    scale = max(peak, np.abs(w).max() * equation.final_time, forced_size(tau))
     data = np.stack([v, w, spectrum * v + at_zero, spectrum * w, (forcing(tau) - at_zero) / tau]) / scale
     if not (scale and data[2:].any()):
         return None
 
-    offset = 1e-6 * setup.final_time**-alpha  # smaller eigenvalues all act like zero
+    offset = 1e-6 * equation.final_time**-alpha  # smaller eigenvalues all act like zero
     shifted = offset - spectrum
     logarithms = np.log(shifted.astype(complex))
     labels = np.round(logarithms.real / (0.2 if alpha > 1 else 0.5)) + np.round(logarithms.imag / 0.05) / 256
@@ -128,23 +128,25 @@ def _spoilt(scheme: Scheme, alpha: float, start: _Start, tau: float, kept: Array
     return int(kept[following[np.flatnonzero(relative > _NEARLY)[-1]]]), float(np.nanmax(relative))
 
 
-def spoilt_snapshots(setup: Setup, axes: Axes, history: History, stable: Array) -> dict[str, dict[str, float]]:
-    """For each corrected scheme that spoils any, in a spread of its cases: up to which step, and by how much."""
+def spoilt_snapshots(equation: Equation, cases: Cases, history: History) -> dict[str, dict[str, float]]:
+    """For each corrected scheme that spoils any, in a spread of its stable cases: up to which step, and by how much."""
     found: dict[str, dict[str, float]] = {}
     starts: dict[tuple[float, float], _Start | None] = {}
-    for row, name in enumerate(axes.scheme):
-        usable = np.flatnonzero(stable[row].any(axis=0))
-        if SCHEMES[name].corrections is None or history == "none":
+    for scheme, rows in cases.runs():
+        if scheme.corrections is None or history == "none":
             continue
-        for column in spread(usable[np.argsort(axes.steps[usable])], _TESTED_STEPS).tolist():
-            kept = snapshot_steps(history, int(axes.steps[column]))
-            for alpha in spread(np.sort(axes.alpha[stable[row, :, column]]), _TESTED_ALPHAS).tolist():
-                if (key := (alpha, axes.tau[column] * setup.source.data.uses_time)) not in starts:
-                    starts[key] = _binned(setup, alpha, axes.tau[column])
+        alphas, counts = (cases.columns[name][rows][cases.columns["stable"][rows]] for name in ("alpha", "steps"))
+        for steps in spread(np.unique(counts), _TESTED_STEPS).tolist():
+            kept, tau = snapshot_steps(history, steps), equation.final_time / steps
+            for alpha in spread(np.unique(alphas[counts == steps]), _TESTED_ALPHAS).tolist():
+                if (key := (alpha, tau * equation.source.data.uses_time)) not in starts:
+                    starts[key] = _binned(equation, alpha, tau)
                 if (start := starts[key]) is None:
                     continue
-                last, error = _spoilt(SCHEMES[name], alpha, start, axes.tau[column], kept[kept > 0])
+                last, error = _spoilt(scheme, alpha, start, tau, kept[kept > 0])
                 if last:
                     own = {"step": last, "error": error, "lasting": bool(last == kept[-1])}
-                    found[name] = {key: max(value, found.get(name, own)[key]) for key, value in own.items()}
+                    found[scheme.name] = {
+                        key: max(value, found.get(scheme.name, own)[key]) for key, value in own.items()
+                    }
     return found

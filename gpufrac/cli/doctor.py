@@ -11,8 +11,8 @@ import gpufrac as gf
 from gpufrac.backend.choice import BACKENDS, WrongResultsError, open_backend
 from gpufrac.backend.installation import describe_device
 from gpufrac.checks import size_text
+from gpufrac.recorders.norms import STATISTICS
 from gpufrac.schemes import SCHEMES
-from gpufrac.store.layout import STATISTICS
 from gpufrac.study.contents import versions
 from gpufrac.study.resources import available_memory, available_threads
 

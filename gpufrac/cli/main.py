@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import gpufrac
 from gpufrac.errors import BackendError, InputError, Notice
 from gpufrac.interrupts import repeating_lost_interrupts
+from gpufrac.version import __version__
 
 if TYPE_CHECKING:
-    from gpufrac.study.result import View
+    from gpufrac.store.view import View
 
 Command = Callable[..., None]
 _FILE = click.Path(path_type=Path)
@@ -60,7 +60,7 @@ def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], 
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(gpufrac.__version__, prog_name="gpufrac")
+@click.version_option(__version__, prog_name="gpufrac")
 def commands() -> None:
     """Solve time-fractional evolution equations for many schemes, orders and steps at once.
 
@@ -85,9 +85,10 @@ def run(sweep_file: Path, output: Path | None, dry_run: bool, quiet: bool, **opt
     from gpufrac.cli.sweep_file import read_sweep_file
     from gpufrac.study.runner import Settings
 
-    study, output = read_sweep_file(sweep_file), output or Path(sweep_file.stem + ".h5")
-    running.check_not_an_input(study, sweep_file, output)
-    (running.dry_run if dry_run else running.real_run)(study, Settings(output, progress=not quiet, **options), output)
+    (problem, sweep), output = read_sweep_file(sweep_file), output or Path(sweep_file.stem + ".h5")
+    running.check_not_an_input(problem, sweep_file, output)
+    settings = Settings(output, progress=not quiet, **options)
+    (running.dry_run if dry_run else running.real_run)(problem, sweep, settings, output)
 
 
 @commands.command()

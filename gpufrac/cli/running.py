@@ -3,52 +3,39 @@
 import errno
 import shlex
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
-from gpufrac.checks import size_text
 from gpufrac.errors import BackendError, InputError
-from gpufrac.problem.problem import input_files
+from gpufrac.problem.problem import Problem, input_files
+from gpufrac.problem.sweep import Sweep
 from gpufrac.store.output import check_writable
-from gpufrac.study import contents
 from gpufrac.study.result import view_of
-from gpufrac.study.runner import Settings, Study, prepared, run, warnings_before
+from gpufrac.study.runner import Runner, Settings, run
 from gpufrac.views.outcomes import outcome_counts
 from gpufrac.views.terminal import wrapped
 
 
-def dry_run(study: Study, settings: Settings, output: Path) -> None:
+def dry_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> None:
     check_writable(output, overwrite=True)
-    with prepared(study, settings) as ready:
-        job, plan, sizes = ready.job, ready.plan, " × ".join(map(str, study.axes.cases))
-        pending = sum(len(batch.cases) for batch in plan.batches)
-        lines = [
-            f"cases:     {job.applicable.size:,} (scheme × alpha × steps = {sizes}), {pending:,} to solve",
-            f"unknowns:  {job.setup.operator.points:,}, {'real' if job.setup.is_real else 'complex'}",
-            f"backend:   {ready.executor.backend} on {ready.executor.device}",
-            f"batches:   {len(plan.batches):,}, {plan.lanes} at a time",
-            f"memory:    about {size_text(plan.bytes)}, beside Python and its libraries",
-            f"file size: {size_text(contents.result_bytes(job, study.history))}",
-            *warnings_before(ready),
-        ]
-        click.echo("\n".join(map(wrapped, lines)))
-        if not ready.resuming:
-            contents.check_room(job, output)
+    with ExitStack() as stack:
+        runner = Runner(problem, sweep, settings, stack)
+        click.echo("\n".join(map(wrapped, [*runner.forecast(), *runner.warnings()])))
+        runner.check_room()
 
 
-def check_not_an_input(study: Study, sweep_file: Path, output: Path) -> None:
-    if any(
-        output.resolve() == path.resolve() for path in (sweep_file, *(file.path for file in input_files(study.problem)))
-    ):
+def check_not_an_input(problem: Problem, sweep_file: Path, output: Path) -> None:
+    if output.resolve() in (path.resolve() for path in (sweep_file, *(file.path for file in input_files(problem)))):
         raise InputError(f"output = {output} is one of the sweep's own input files; choose another name")
 
 
-def real_run(study: Study, settings: Settings, output: Path) -> None:
+def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> None:
     # With --overwrite, a file that is still the old one must not be offered for resuming.
     before = output.stat().st_ino if output.is_file() and not settings.resume else None
     try:
-        result = run(study, settings)
+        result = run(problem, sweep, settings)
     except (InputError, BackendError):
         raise
     except (KeyboardInterrupt, Exception) as error:

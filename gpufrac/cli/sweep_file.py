@@ -15,8 +15,7 @@ from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.operators.operator import Diagonal, Operator
 from gpufrac.problem.problem import Problem
-from gpufrac.study.api import make_study
-from gpufrac.study.runner import Study
+from gpufrac.problem.sweep import Sweep
 
 MAX_BYTES = 10_000_000
 OPERATORS: dict[str, type[Operator]] = {"laplacian": Laplacian, "diagonal": Diagonal, "matrix": Matrix}
@@ -118,7 +117,7 @@ def _operator(table: dict[str, Any]) -> Operator:
     return OPERATORS[kind](**keys)
 
 
-def read_sweep_file(path: Path) -> Study:
+def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
     text, content = _parse(path)
     sections = _sections(content)
     for key, example in (("scheme", '"be"'), ("alpha", "0.5")):
@@ -127,6 +126,5 @@ def read_sweep_file(path: Path) -> Study:
     problem = Problem(
         _operator(_anchored(sections["operator"], path.parent)), **_anchored(sections["problem"], path.parent)
     )
-    return make_study(
-        problem, **sections["sweep"], **sections["output"], **_anchored(sections["analysis"], path.parent), text=text
-    )
+    keys = sections["sweep"] | sections["output"] | _anchored(sections["analysis"], path.parent)
+    return problem, Sweep(problem.T, **keys, text=text)

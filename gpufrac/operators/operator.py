@@ -3,6 +3,7 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpufrac.checks import positive, real
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile, as_numbers, vector_shaped
 from gpufrac.operators.basis import Basis
+from gpufrac.operators.geometry import Geometry, locate
 
 
 class Operator(ABC):
@@ -74,6 +76,17 @@ class Operator(ABC):
     def condition(self) -> float:
         """The condition number of `skew_basis`."""
         return 1.0
+
+    def dense_form(self) -> Array | None:
+        """A in orthonormal coordinates, unless it is diagonal in some."""
+        if (vectors := self.skew_basis) is None:
+            return None
+        matrix = np.linalg.solve(vectors.T, (vectors * self.spectrum).T).T
+        return np.asarray(matrix.real if self.is_real else matrix)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return locate(self.spectrum, self.dense_form(), self.condition)
 
     def __repr__(self) -> str:
         keys = ", ".join(f"{key}={value}" for key, value in self.description().items() if key != "kind")

@@ -1,8 +1,7 @@
-"""The axes of a sweep, and the steps that its histories keep."""
+"""The axes of a sweep, as values by name."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,42 +15,47 @@ MAX_STEPS = 1_000_000_000
 MAX_AXIS = 1_000_000
 MAX_CASES = 10_000_000
 
-History = int | str
+EXPONENTS = ("p", "q")  # every case is measured for each of these, so they make no new cases
+STEP_AXIS, STEP_COUNT = "tau", "steps"  # two coordinates of one dimension
 
 
-@dataclass(frozen=True)
-class Axes:
-    scheme: tuple[str, ...]
-    alpha: Array
-    steps: Array
-    tau: Array
-    p: Array
-    q: Array
-
-    @property
-    def cases(self) -> tuple[int, int, int]:
-        return len(self.scheme), len(self.alpha), len(self.steps)
+def dimension(name: str) -> str:
+    return STEP_AXIS if name == STEP_COUNT else name
 
 
-def make_axes(final_time: float, scheme: Any, alpha: Any, steps: Any, tau: Any, p: Any, q: Any) -> Axes:
+def coordinate(dim: str) -> str:
+    """The name by which a dimension is shown."""
+    return STEP_COUNT if dim == STEP_AXIS else dim
+
+
+def case_axes(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if name not in (*EXPONENTS, STEP_COUNT))
+
+
+def make_axes(final_time: float, scheme: Any, alpha: Any, steps: Any, tau: Any, p: Any, q: Any) -> dict[str, Array]:
     if (steps is None) == (tau is None):
         raise InputError("give either steps or tau, not both: steps = [64, 256], say")
     if steps is None:
         counts = _steps_from_tau(final_time, tau)
     else:
         counts = _axis("steps", steps, lambda value: checks.count("steps", value, MAX_STEPS), whole=True)
-    axes = Axes(
-        scheme=tuple(_axis("scheme", scheme, lambda value: checks.choice("scheme", value, SCHEMES))),
-        alpha=np.array(_axis("alpha", alpha, check_alpha)),
-        steps=np.array(counts, dtype=np.int64),
-        tau=final_time / np.array(counts),
-        p=np.array(_axis("p", p, lambda value: check_exponent("p", value))),
-        q=np.array(_axis("q", q, lambda value: check_exponent("q", value))),
-    )
-    if math.prod(axes.cases) > MAX_CASES:
-        sizes = " × ".join(f"{size:,}" for size in axes.cases)
-        raise InputError(f"scheme × alpha × steps gives {sizes} cases; a sweep may have {MAX_CASES:,}, so split it")
+    axes = {
+        "scheme": np.array(_axis("scheme", scheme, lambda value: checks.choice("scheme", value, SCHEMES))),
+        "alpha": np.array(_axis("alpha", alpha, check_alpha)),
+        "tau": final_time / np.array(counts),
+        "steps": np.array(counts, dtype=np.int64),
+        "p": np.array(_axis("p", p, lambda value: check_exponent("p", value))),
+        "q": np.array(_axis("q", q, lambda value: check_exponent("q", value))),
+    }
+    if math.prod(len(axes[name]) for name in case_axes(axes)) > MAX_CASES:
+        names, sizes = product_text(axes)
+        raise InputError(f"{names} gives {sizes} cases; a sweep may have {MAX_CASES:,}, so split it")
     return axes
+
+
+def product_text(axes: Mapping[str, Array]) -> tuple[str, str]:
+    """Such as "scheme × alpha × steps" and "2 × 1,000 × 3"."""
+    return " × ".join(map(coordinate, case_axes(axes))), " × ".join(f"{len(axes[name]):,}" for name in case_axes(axes))
 
 
 def check_alpha(value: Any) -> float:
@@ -112,25 +116,3 @@ def _steps_from_tau(final_time: float, given: Any) -> list[int]:
         more = f", and {len(changed) - 3} more" if len(changed) > 3 else ""
         notice(f"tau must divide T = {final_time:g}, so {', '.join(changed[:3])}{more}")
     return _without_repeats("tau", counts)
-
-
-def check_history(value: Any) -> History:
-    if isinstance(value, str) and not any(map(str.isdigit, value)):
-        return checks.choice("history", value, ("all", "final", "none"))
-    try:
-        return checks.count("history", value, MAX_STEPS + 1, least=2)
-    except InputError:
-        raise InputError(
-            f'history = {shown(value)} must be a number of snapshots, 2 or more, or "all", "final" or "none"'
-        ) from None
-
-
-def snapshot_count(history: History, steps: int) -> int:
-    return min(history, steps + 1) if isinstance(history, int) else {"all": steps + 1, "final": 1, "none": 0}[history]
-
-
-def snapshot_steps(history: History, steps: int) -> Array:
-    count = snapshot_count(history, steps)
-    if count < 2:
-        return np.full(count, steps)
-    return (np.arange(count) * steps + (count - 1) // 2) // (count - 1)

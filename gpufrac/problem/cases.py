@@ -1,35 +1,69 @@
-"""Cases that can be marched together: the same number of steps, memory window and way of sampling the source."""
+"""Cases as a table: a row for each, and a column for each thing that is known of it before it is solved."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import groupby
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpufrac.arrays import Array
+from gpufrac.problem.axes import case_axes, dimension
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
+
+STATUS = ("pending", "ok", "unstable", "overflow", "not_applicable")
+PENDING, OK, UNSTABLE, OVERFLOW, NOT_APPLICABLE = range(5)
 
 
 @dataclass(frozen=True)
 class Cases:
-    scheme: Array  # (C,) names
-    alpha: Array  # (C,)
-    steps: int
     final_time: float
-    window: int = 0  # of the memory kernels, where it is to be longer than theirs
+    columns: dict[str, Array]
+    positions: dict[str, Array] = field(default_factory=dict)  # along each axis of a sweep
 
     @classmethod
-    def single(cls, scheme: str, alpha: float, steps: int, final_time: float) -> "Cases":
-        return cls(np.array([scheme]), np.array([alpha]), steps, final_time)
+    def every(cls, final_time: float, axes: Mapping[str, Array]) -> "Cases":
+        """Each combination, with the last axis running fastest."""
+        names = case_axes(axes)
+        grid = np.indices([len(axes[name]) for name in names], np.int32).reshape(len(names), -1)
+        positions = dict(zip(names, grid, strict=True))
+        columns = {name: axes[name][positions[dimension(name)]] for name in axes if dimension(name) in positions}
+        return cls(final_time, columns, positions)
+
+    @classmethod
+    def listed(cls, final_time: float, **columns: ArrayLike) -> "Cases":
+        """Outside any sweep. A single value serves every row."""
+        arrays = np.broadcast_arrays(*(np.atleast_1d(values) for values in columns.values()))
+        return cls(final_time, dict(zip(columns, arrays, strict=True)))
 
     def __len__(self) -> int:
         return len(self.alpha)
 
-    def __getitem__(self, members: Any) -> "Cases":
-        return replace(self, scheme=self.scheme[members], alpha=self.alpha[members])
+    def __getitem__(self, rows: Array | slice) -> "Cases":
+        tables = ({name: values[rows] for name, values in table.items()} for table in (self.columns, self.positions))
+        return Cases(self.final_time, *tables)
+
+    def pick(self, values: Array, *dims: str) -> Array:
+        """For each case, its element of an array that runs along these axes."""
+        return np.asarray(values[tuple(self.positions[dim] for dim in dims)])
+
+    def in_order(self) -> "Cases":
+        return self[np.lexsort(list(self.positions.values())[::-1])]
+
+    @property
+    def scheme(self) -> Array:
+        return self.columns["scheme"]
+
+    @property
+    def alpha(self) -> Array:
+        return self.columns["alpha"]
+
+    @property
+    def steps(self) -> int:
+        """Of a batch, whose cases all have the same."""
+        return int(self.columns["steps"][0])
 
     @property
     def tau(self) -> float:
@@ -40,13 +74,11 @@ class Cases:
 
     def runs(self) -> Iterator[tuple[Scheme, slice]]:
         """Each stretch of cases with one scheme."""
-        start = 0
-        for name, members in groupby(self.scheme.tolist()):
-            stop = start + len(list(members))
-            yield SCHEMES[name], slice(start, stop)
-            start = stop
+        changes = np.flatnonzero(self.scheme[1:] != self.scheme[:-1]) + 1
+        for start, stop in pairwise(sorted({0, *changes.tolist(), len(self)})):
+            yield SCHEMES[self.scheme[start]], slice(start, stop)
 
-    def each(self, quantity: Callable[[Scheme, Array], Any]) -> Array:
+    def each(self, quantity: Callable[[Scheme, Array], ArrayLike]) -> Array:
         """quantity(scheme, α) for every case."""
         runs = [(scheme, self.alpha[members]) for scheme, members in self.runs()]
         return np.concatenate([np.broadcast_to(quantity(scheme, alpha), alpha.shape) for scheme, alpha in runs])
@@ -74,3 +106,10 @@ class Cases:
             return self.alpha[:1], np.zeros(len(self), np.int32)
         alphas, position = np.unique(self.alpha, return_inverse=True)
         return alphas, position.astype(np.int32)
+
+
+def rows_alike(*keys: Array) -> list[Array]:
+    """The rows, in sets that agree in every key."""
+    order = np.lexsort(keys[::-1])
+    changes = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
+    return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []

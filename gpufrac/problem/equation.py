@@ -1,6 +1,5 @@
 """A problem made ready for a sweep: its source analysed, its data checked, its number type settled."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +8,32 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.data import Data
+from gpufrac.problem.data import make_data
 from gpufrac.problem.problem import Problem, data_of
-from gpufrac.problem.source import Source, analyse_source, probe_times
+from gpufrac.problem.source import analyse_source, probe_times
 
 
-@dataclass(frozen=True)
-class Setup:
-    operator: Operator
-    final_time: float
-    source: Source
-    initial: Data
-    velocity: Data
-    has_initial_data: bool = False
-    responses: int = 0  # how many of v, w and the shapes of the source are not zero
-    is_real: bool = False  # the solution, in physical space
+def shared_bytes(operator: Operator, itemsize: int = 8, terms: int = 0) -> int:
+    """What all batches of a process share: the eigenvectors, the spectrum, its weights, the data in space and modes."""
+    return operator.resident_bytes() + operator.points * itemsize * (8 + 3 * (2 + terms))
+
+
+class Equation:
+    def __init__(self, problem: Problem, alphas: Array) -> None:
+        self.operator, self.final_time = problem.operator, problem.T
+        data, self.initial, velocity = data_of(problem)
+        self.source = analyse_source(data, problem.T, alphas)
+        self.terms = self.source.width if self.source.separable else 0
+        self.velocity = velocity if alphas.max() > 1 else make_data("velocity", 0, self.operator, in_time=False)
+        self.fields_use_alpha = self.initial.uses_alpha or self.velocity.uses_alpha or self.source.shapes_use_alpha
+        self.is_real, self.has_initial_data = self.operator.is_real, False  # real: the solution, in physical space
+        for alpha in alphas if self.fields_use_alpha else alphas[:1]:
+            fields = self.fields(alpha)
+            self.is_real &= not np.iscomplexobj(fields)
+            self.has_initial_data |= bool(fields[:2].any())
+        for time in probe_times(problem.T, 3):
+            self.is_real &= not np.iscomplexobj(self.source.samples(np.array([time]), alphas[:1]))
+        self.responses = int(fields.any(axis=1).sum())  # how many of v, w and the shapes of the source are not zero
 
     @property
     def has_only_initial_data(self) -> bool:
@@ -31,11 +41,11 @@ class Setup:
         return self.has_initial_data and self.source.width == 0
 
     @property
-    def fields_use_alpha(self) -> bool:
-        return self.initial.uses_alpha or self.velocity.uses_alpha or self.source.shapes_use_alpha
+    def shared_bytes(self) -> int:
+        return shared_bytes(self.operator, self.dtype.itemsize, self.terms)
 
     @cached_property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype[Any]:
         """Of the modes."""
         return np.dtype(float if self.is_real and not self.operator.complex_modes else complex)
 
@@ -63,20 +73,3 @@ class Setup:
                 )
             values = values.real
         return values.astype(self.dtype, copy=False)
-
-
-def make_setup(problem: Problem, alphas: Array) -> Setup:
-    data, initial, velocity = data_of(problem)
-    source = analyse_source(data, problem.T, alphas)
-    if alphas.max() <= 1:
-        velocity = data_of(Problem(problem.operator))[2]
-    provisional = Setup(problem.operator, problem.T, source, initial, velocity)
-    is_real, has_initial_data = problem.operator.is_real, False
-    for alpha in alphas if provisional.fields_use_alpha else alphas[:1]:
-        fields = provisional.fields(alpha)
-        is_real &= not np.iscomplexobj(fields)
-        has_initial_data |= bool(fields[:2].any())
-    for time in probe_times(problem.T, 3):
-        is_real &= not np.iscomplexobj(source.samples(np.array([time]), alphas[:1]))
-    responses = int(fields.any(axis=1).sum())
-    return replace(provisional, has_initial_data=has_initial_data, responses=responses, is_real=is_real)

@@ -1,8 +1,9 @@
-"""A problem on one backend: its modes, and the way between modes, space and norms."""
+"""An equation on one backend: its modes, and the way between modes, space and norms."""
 
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Setup
+from gpufrac.problem.equation import Equation
 from gpufrac.stopwatch import Stopwatch
 
 Value = TypeVar("Value")
@@ -30,17 +31,17 @@ class Modes:
     weights: BackendArray = None  # (2, M): of |u|² in ‖u‖₂² and in ‖Au‖₂²
 
 
-class Workspace:
-    def __init__(self, setup: Setup, backend: Backend, stopwatch: Stopwatch | None = None) -> None:
-        self.setup, self.backend, self.xp = setup, backend, backend.xp
-        self.stopwatch = stopwatch or Stopwatch()
-        self.basis = setup.operator.basis(backend)
-        spectrum = setup.operator.spectrum
-        self.eigenvalues = backend.upload(spectrum.astype(setup.dtype, copy=False))
+class ModalEquation(Equation):
+    def __init__(self, equation: Equation, backend: Backend, stopwatch: Stopwatch | None = None) -> None:
+        vars(self).update(vars(equation))
+        self.backend, self.xp, self.stopwatch = backend, backend.xp, stopwatch or Stopwatch()
+        self.basis, spectrum = self.operator.basis(backend), self.operator.spectrum
+        self.eigenvalues = backend.upload(spectrum.astype(self.dtype, copy=False))
         with np.errstate(over="ignore"):
             squares = np.stack([np.ones(len(spectrum)), np.abs(spectrum) ** 2])
-            self._weights = backend.upload(setup.operator.volume * squares)
+            self._weights = backend.upload(self.operator.volume * squares)
         self._shared: dict[Hashable, Any] = {}
+        self._held: dict[int, Modes] = {}
         self._lock = threading.RLock()
 
     def shared(self, key: Hashable, make: Callable[[], Value]) -> Value:
@@ -51,18 +52,31 @@ class Workspace:
             value: Value = self._shared[key]
             return value
 
-    def modes(self, cases: Cases) -> Modes:
-        def transformed(alphas: Array) -> BackendArray:
-            return self.to_modes(self.upload(np.stack([self.setup.fields(alpha) for alpha in alphas])))
+    @contextmanager
+    def holding(self, cases: Cases) -> Iterator[None]:
+        """Within it, the engine and the recorders of these cases share one transform of their data."""
+        self._held[id(cases)] = self.modes(cases)
+        try:
+            yield
+        finally:
+            del self._held[id(cases)]
 
-        if self.setup.fields_use_alpha:
-            fields = transformed(cases.distinct_alphas()[0])
-        else:
-            fields = self.shared("fields", lambda: transformed(cases.alpha[:1]))
-        return Modes(self.eigenvalues, fields, self._weights)
+    def modes(self, cases: Cases) -> Modes:
+        def transformed() -> Modes:
+            alphas = cases.distinct_alphas(self.fields_use_alpha)[0]
+            fields = self.to_modes(self.upload(np.stack([self.fields(alpha) for alpha in alphas])))
+            return Modes(self.eigenvalues, fields, self._weights)
+
+        return self._held.get(id(cases)) or (
+            transformed() if self.fields_use_alpha else self.shared("modes", transformed)
+        )
+
+    def field_rows(self, cases: Cases) -> Array:
+        """Each case's row of the `fields` of its batch."""
+        return cases.distinct_alphas(self.fields_use_alpha)[1]
 
     def upload(self, values: Array) -> BackendArray:
-        return self.backend.upload(self.setup.typed(values))
+        return self.backend.upload(self.typed(values))
 
     def to_modes(self, values: BackendArray) -> BackendArray:
         with self.stopwatch("transforms"):
@@ -71,7 +85,7 @@ class Workspace:
     def to_space(self, modal: BackendArray) -> BackendArray:
         with self.stopwatch("transforms"):
             values = self._by_rows(lambda rows: self.basis.to_space(rows[0]), [modal])
-        return values.real if self.setup.is_real else values
+        return values.real if self.is_real else values
 
     def norms(
         self, modal: BackendArray, exponents: Sequence[float], apply_operator: bool = False, values: BackendArray = None
@@ -93,9 +107,8 @@ class Workspace:
         """Apply a function of (rows, width) arrays to arrays with any leading axes."""
         leading = arrays[0].shape[:-1]
         flat = [array.reshape((-1, array.shape[-1])) for array in arrays]
-        operator = self.setup.operator
         # A dense transform needs many rows at once to reach the speed of a matrix product.
-        height = max(256 if operator.resident_bytes() else 1, CACHE_VALUES // operator.points)
+        height = max(256 if self.operator.resident_bytes() else 1, CACHE_VALUES // self.operator.points)
         if self.backend.on_device or len(flat[0]) <= height:
             result = function(flat)
         else:

@@ -1,86 +1,106 @@
-"""The errors of a batch against its reference, and the levels below which they are only noise."""
+"""The errors against a reference, the levels below which they are only noise, and the observed orders."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from gpufrac.analysis.reference import Reference, ReferenceSteps
-from gpufrac.analysis.stability import Geometry
+from gpufrac.analysis.orders import observed_orders
+from gpufrac.analysis.reference import ReferenceSteps, choose_reference
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.convolution.footprint import Chunking
-from gpufrac.engines.convolution.marcher import Forcing, Marcher
-from gpufrac.problem.cases import Cases
-from gpufrac.problem.modal import Workspace
-from gpufrac.recorders.norms import step_ranges, time_norms, within
+from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.problem.cases import OVERFLOW
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
+from gpufrac.recorders.time_norms import step_ranges, time_norms, within
+
+ERRORS = {"final": "L^q error at T", "u": "l^p(L^q) error of u", "regularity": "l^p(L^q) errors of dtu and Au, added"}
+_KINDS = {"error": "{}", "order": "observed order of the {}", "floor": "noise level of the {}"}
 
 # An order is trusted above these multiples of the solution's size; they are some 30 times the noise that is seen.
 _SMOOTH_NOISE = 3e-13
 _ROUGH_NOISE = 1e-14  # which differs from step to step and node to node, so that derivatives amplify it
 
 
-class ErrorObserver:
-    def __init__(
-        self,
-        reference: Reference,
-        space: Workspace,
-        cases: Cases,
-        exponents: tuple[Sequence[float], Sequence[float]],
-        chunking: Chunking,
-        where: Geometry,
-    ) -> None:
-        self._space, self._cases, (self._p, self._q) = space, cases, exponents
-        self._from_formula = reference.formula is not None
-        with space.stopwatch("reference"):
-            self._reference = ReferenceSteps(reference, space, cases, chunking, where)
-        self._position = space.backend.upload(self._reference.position)
-        self._derivative = Marcher(space.backend, cases, space.eigenvalues, slab=chunking.slab, differentiate=True)
+class Errors(Recorder):
+    variables = {
+        f"{kind}_{name}": Variable(("q",) if name == "final" else ("p", "q"), meaning.format(error))
+        for kind, meaning in _KINDS.items()
+        for name, error in ERRORS.items()
+    } | {"reference_error": Variable(("q",), "estimated L^q error at T of a reference that is a finer run; else 0")}
+
+    @staticmethod
+    def is_wanted(sweep: Sweep) -> bool:
+        return sweep.reference is not None
+
+    def __init__(self, equation: Equation, sweep: Sweep) -> None:
+        self.reference, self._axes = choose_reference(equation, sweep.reference, sweep.axes), sweep.axes
+        state_rows = self.reference.state_rows(int(sweep.axes["steps"].max()))
+        parts = 2 if state_rows else 1  # the reference, and the estimate of its own error
+        self.needs = Needs(
+            every_step=True,
+            by_alpha=True,
+            work=8 * parts**2,
+            marches=1,
+            state_rows=state_rows,
+            fields=4 * parts,
+            step_bytes=16 * parts * len(sweep.axes["q"]),
+            case_bytes=32 * parts * equation.operator.points * equation.dtype.itemsize,
+        )
+
+    def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
+        backend, xp, cases = equation.backend, equation.xp, batch.cases
+        p, q, weight = self._axes["p"].tolist(), self._axes["q"].tolist(), 0.0
+        with equation.stopwatch("reference"):
+            reference = ReferenceSteps(self.reference, equation, cases, chunking)
+        position, derivative = backend.upload(reference.position), batch.engine.derivative(equation, cases, chunking)
         # Norms of the error e, of Ae and of its discrete derivative; of the reference's own error r, and of Ar.
-        self._series = space.xp.zeros((5, len(cases), len(self._q), cases.steps + 1))
+        series = xp.zeros((5, len(cases), len(q), cases.steps + 1))
 
-    def observe(self, first: int, u: BackendArray) -> None:
-        space, xp = self._space, self._space.xp
-        cases, steps, modes = u.shape
-        with space.stopwatch("reference"):
-            exact, uncertainty = self._reference.rows(first, first + steps)
-        with space.stopwatch("march"):
-            error = xp.empty((cases, steps + 1, modes), u.dtype)
-            error[:, 0], error[:, 1:] = 0.0, u
-            error[:, 1:] -= exact[self._position]
-            no_shapes = (xp.zeros((cases, steps, 0), u.dtype), xp.zeros((cases, 0, modes), u.dtype))
-            forcing = Forcing(xp.arange(cases, dtype=np.int32), *no_shapes, error)
-            marched = self._derivative.advance(forcing, np.ones(steps, bool))
-        series = self._series[..., first + 1 : first + steps + 1]
-        series[0], series[2] = space.norms(marched.u, self._q), space.norms(marched.dtu, self._q)
-        series[1] = space.norms(marched.u, self._q, apply_operator=True)
-        if uncertainty is not None:
-            series[3] = space.norms(uncertainty, self._q)[self._position]
-            series[4] = space.norms(uncertainty, self._q, apply_operator=True)[self._position]
+        def observe(chunk: Chunk) -> None:
+            nonlocal weight
+            weight, own = chunk.weight, series[..., chunk.span]
+            with equation.stopwatch("reference"):
+                exact, uncertainty = reference.rows(chunk.first, chunk.times)
+            with equation.stopwatch("march"):
+                error = chunk.u - exact[position]
+                own[2] = equation.norms(derivative(error), q)
+            own[0], own[1] = equation.norms(error, q), equation.norms(error, q, apply_operator=True)
+            if uncertainty is not None:
+                own[3] = equation.norms(uncertainty, q)[position]
+                own[4] = equation.norms(uncertainty, q, apply_operator=True)[position]
 
-    def finish(self, series: BackendArray) -> dict[str, Array]:
-        backend, xp, cases = self._space.backend, self._space.xp, self._cases
-        first, _, short = step_ranges(cases)
-        with self._space.stopwatch("reference"):
-            if (unseen := self._reference.sampling_errors(self._q)) is not None:
-                self._series[3:, ..., 1:] += backend.upload(unseen[:, self._reference.position])
-        error, of_operator, of_derivative, own, own_of_operator = (self._series[kind] for kind in range(5))
-        size = series[0].max(axis=-1)[..., None]
+        def finish(found: Found, _: object) -> Found:
+            first, _, short = step_ranges(cases)
+            with equation.stopwatch("reference"):
+                if (unseen := reference.sampling_errors(q)) is not None:
+                    series[3:, ..., 1:] += backend.upload(unseen[:, reference.position])
+            error, of_operator, of_derivative, own, own_of_operator = (series[kind] for kind in range(5))
+            solution, sizes = found["series"], np.abs(equation.operator.spectrum)
+            size = solution[0].max(axis=-1)[..., None]
+            amplification = (2 / cases.tau) ** cases.alpha + (self.reference.formula is not None) * sizes.mean()
+            rough = _ROUGH_NOISE * size * backend.upload(amplification[:, None, None])
+            noise = _SMOOTH_NOISE * size + 2 * own
+            noise_of_regularity = _SMOOTH_NOISE * (solution[1] + solution[2]) + rough + 4 * own_of_operator
 
-        spectrum = np.abs(self._space.setup.operator.spectrum)
-        amplification = (2 / cases.tau) ** cases.alpha + self._from_formula * spectrum.mean()
-        rough = _ROUGH_NOISE * size * backend.upload(amplification[:, None, None])
-        noise = _SMOOTH_NOISE * size + 2 * own
-        noise_of_regularity = _SMOOTH_NOISE * (series[1] + series[2]) + rough + 4 * own_of_operator
+            def over_time(values: BackendArray, start: Array | int = 1, early: Array | int = 0) -> BackendArray:
+                return time_norms(xp, within(backend, values, start, early), p, weight)
 
-        def over_time(values: BackendArray, start: Array | int = 1, early: Array | int = 0) -> BackendArray:
-            return time_norms(xp, within(backend, values, start, early), self._p, cases.tau)
+            errors = {
+                "error_final": error[..., -1],
+                "floor_final": noise[..., -1],
+                "reference_error": own[..., -1],
+                "error_u": over_time(error),
+                "floor_u": over_time(noise),
+                "error_regularity": over_time(of_operator, first, short) + over_time(of_derivative, first),
+                "floor_regularity": over_time(noise_of_regularity, first),
+            }
+            overflow = found["status"] == OVERFLOW
+            return {name: np.where(overflow, np.nan, backend.download(values).T).T for name, values in errors.items()}
 
-        found = {
-            "error_final": error[..., -1],
-            "floor_final": noise[..., -1],
-            "reference_error": own[..., -1],
-            "error_u": over_time(error),
-            "floor_u": over_time(noise),
-            "error_regularity": over_time(of_operator, first, short) + over_time(of_derivative, first),
-            "floor_regularity": over_time(noise_of_regularity, first),
-        }
-        return {name: backend.download(values) for name, values in found.items()}
+        return Recording(finish, observe)
+
+    def compare(self, read: Callable[[str], Array]) -> dict[str, Array]:
+        tau = self._axes["tau"]
+        return {f"order_{name}": observed_orders(tau, read(f"error_{name}"), read(f"floor_{name}")) for name in ERRORS}

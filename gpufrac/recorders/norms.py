@@ -1,61 +1,104 @@
-"""From the space norms at every step to the statistics of a case."""
+"""The ℓ^p(L^q) statistics of every case, and whether it overflowed."""
 
-from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array, BackendArray
-from gpufrac.backend.interface import Backend
-from gpufrac.backend.norms import lq_norms
-from gpufrac.problem.cases import Cases
+from gpufrac.analysis.initial_data import critical, data_norms
+from gpufrac.arrays import Array
+from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.problem.cases import OVERFLOW, PENDING, Cases
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import snapshot_count
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
+from gpufrac.recorders.source_norms import SourceNorms
+from gpufrac.recorders.time_norms import step_ranges, time_norms, weak_norms, within
 
-STATISTICS = ("norm_u", "norm_Au", "norm_dtu", "norm_f", "weak_Au", "weak_dtu")
-
-
-def within(backend: Backend, series: BackendArray, first: Array | int, short: Array | int = 0) -> BackendArray:
-    """The series (C, q, N + 1), with what lies outside steps `first` to N − `short` cut off or set to zero."""
-    xp, steps = backend.xp, series.shape[-1] - 1
-    if np.all(first == 1) and not np.any(short):
-        return series[..., 1:]
-    bounds = backend.upload(np.stack(np.broadcast_arrays(first, steps - np.asarray(short))).reshape(2, -1, 1, 1))
-    step = xp.arange(steps + 1)
-    return xp.where((step >= bounds[0]) & (step <= bounds[1]), series, 0.0)
-
-
-def step_ranges(cases: Cases) -> tuple[Array, Array, Array]:
-    """The first step of Au and dtu, the first of f, and 1 where Au and f end a step early."""
-    first_f = cases.each(lambda scheme, alpha: scheme.ranges(alpha).first_f)
-    return cases.first_step, first_f, cases.each(lambda scheme, alpha: scheme.ranges(alpha).short)
-
-
-def time_norms(xp: Any, series: BackendArray, exponents: Sequence[float], tau: float) -> BackendArray:
-    """(C, p, q)"""
-    return xp.stack(lq_norms(xp, series, exponents, tau), axis=1)
+STATISTICS = {
+    "norm_u": Variable(("p", "q"), "l^p(L^q) norm of u"),
+    "norm_Au": Variable(("p", "q"), "l^p(L^q) norm of Au"),
+    "norm_dtu": Variable(("p", "q"), "l^p(L^q) norm of the discrete derivative of u - v - t w"),
+    "norm_f": Variable(("p", "q"), "l^p(L^q) norm of f"),
+    "weak_Au": Variable(("p", "q"), "weak l^p(L^q) norm of Au"),
+    "weak_dtu": Variable(("p", "q"), "weak l^p(L^q) norm of dtu"),
+    "ratio": Variable(("p", "q"), "(norm_dtu + norm_Au) / norm_f"),
+}
 
 
-def weak_norms(xp: Any, series: list[BackendArray], exponents: Sequence[float], tau: float) -> list[BackendArray]:
-    """max_k (kτ)^(1/p) a*_k of each series, as (C, p, q)."""
-    ascending = [xp.sort(values, axis=-1) for values in series]
-    measure = tau * xp.arange(max(values.shape[-1] for values in series), 0.0, -1.0)
-    by_exponent = []
-    for p in exponents:
-        factors = measure ** (1 / p)
-        by_exponent.append([(values * factors[-values.shape[-1] :]).max(axis=-1) for values in ascending])
-    return [xp.stack(norms, axis=1) for norms in zip(*by_exponent, strict=True)]
+class Norms(Recorder):
+    """Leaves later recorders `series`: the norms of u, Au and dtu at each step, (3, C, q, N + 1), on the backend."""
 
-
-def statistics(
-    backend: Backend, cases: Cases, series: BackendArray, source: BackendArray, exponents: Sequence[float]
-) -> dict[str, Array]:
-    """`series` holds the norms of u, Au and dtu, (3, C, q, N + 1), and `source` those of f."""
-    xp, tau = backend.xp, cases.tau
-    first, first_f, short = step_ranges(cases)
-    found = {
-        "norm_u": time_norms(xp, series[0, ..., 1:], exponents, tau),
-        "norm_f": time_norms(xp, within(backend, source, first_f, short), exponents, tau),
+    variables = STATISTICS | {
+        "ratio_initial": Variable(("p",), "norms of dtu and Au in L^2 over the norm of the initial data")
     }
-    counted = [within(backend, series[1], first, short), within(backend, series[2], first)]
-    found["norm_Au"], found["norm_dtu"] = (time_norms(xp, values, exponents, tau) for values in counted)
-    found["weak_Au"], found["weak_dtu"] = weak_norms(xp, counted, exponents, tau)
-    return dict(zip(found, backend.download(xp.stack(list(found.values()))), strict=True))
+
+    @staticmethod
+    def is_wanted(sweep: Sweep) -> bool:
+        return True
+
+    def __init__(self, equation: Equation, sweep: Sweep) -> None:
+        self._equation, self._axes, self._q = equation, sweep.axes, sweep.axes["q"].tolist()
+        self._from_step_zero = snapshot_count(sweep.history, 1) > 1
+        if not equation.has_initial_data:
+            self.variables = STATISTICS
+        if equation.has_only_initial_data and 2 not in self._q:
+            self._q.append(2.0)  # for ratio_initial
+        # Eight series: four, and the copies that sort them.
+        sizes = {"step_bytes": 64 * len(self._q), "case_bytes": 200 * len(self._q) * len(sweep.axes["p"])}
+        self.needs = Needs(every_step=self._q != [2], **sizes)
+
+    @cached_property
+    def _data_norms(self) -> Array:
+        """(alpha, p): the denominators of `ratio_initial`."""
+        return data_norms(self._equation, self._axes["alpha"], self._axes["p"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The denominators are found once, and not on every worker."""
+        return vars(self) | ({"_data_norms": self._data_norms} if self._equation.has_only_initial_data else {})
+
+    def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
+        backend, xp, cases, p, q = equation.backend, equation.xp, batch.cases, self._axes["p"].tolist(), self._q
+        of_source, series = SourceNorms(equation, cases, q), xp.zeros((3, len(cases), len(q), cases.steps + 1))
+        source_series = xp.zeros((int(of_source.position.max()) + 1, *series.shape[2:]))
+        weight = 0.0
+        if self._from_step_zero:
+            initial, rows = equation.modes(cases).fields[:, :1], backend.upload(equation.field_rows(cases))
+            for kind in (0, 1):
+                series[kind, ..., :1] = equation.norms(initial, q, apply_operator=bool(kind))[rows]
+
+        def observe(chunk: Chunk) -> None:
+            nonlocal weight
+            weight, own = chunk.weight, series[..., chunk.span]
+            source_series[..., chunk.first : chunk.span.stop] = of_source(chunk)
+            if chunk.squares is not None:
+                own[:, :, 0] = xp.sqrt(chunk.squares).transpose(1, 0, 2)
+            else:
+                own[0], own[2] = equation.norms(chunk.u, q), equation.norms(chunk.dtu, q)
+                own[1] = equation.norms(chunk.u, q, apply_operator=True)
+
+        def finish(found: Found, _: object) -> Found:
+            first, first_f, short = step_ranges(cases)
+            of_f = within(backend, source_series[backend.upload(of_source.position)], first_f, short)
+            counted = [within(backend, series[1], first, short), within(backend, series[2], first)]
+            strong = [time_norms(xp, values, p, weight) for values in (series[0, ..., 1:], *counted, of_f)]
+            norms = backend.download(xp.stack(strong + weak_norms(xp, counted, p, weight)))
+            overflow = ~np.isfinite(norms).all(axis=(0, 2, 3)) & (found["status"] != PENDING)
+            norms[:, overflow] = np.nan
+            status = np.where(overflow, OVERFLOW, found["status"])
+            return self._statistics(cases, norms) | {"status": status, "series": series[:, :, : len(self._axes["q"])]}
+
+        return Recording(finish, observe)
+
+    def _statistics(self, cases: Cases, norms: Array) -> Found:
+        """`norms` holds all of STATISTICS but the ratio, (6, C, p, q)."""
+        _, of_operator, of_derivative, of_source, weak_operator, weak_derivative = norms
+        ratio = np.where(of_source > 0, of_derivative / of_source + of_operator / of_source, np.nan)
+        found = dict(zip(STATISTICS, np.array([*norms, ratio])[..., : len(self._axes["q"])], strict=True))
+        if self._equation.has_only_initial_data:
+            is_weak = critical(cases.alpha, self._axes["p"])[..., None]
+            sums = np.where(is_weak, weak_derivative + weak_operator, of_derivative + of_operator)
+            found["ratio_initial"] = sums[..., self._q.index(2)] / cases.pick(self._data_norms, "alpha")
+        return found

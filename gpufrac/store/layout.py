@@ -1,48 +1,23 @@
-"""The names, dimensions and meanings of everything in a result."""
+"""Where each array of a result goes, and how large it is."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.operators.operator import Operator
+from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, case_axes, dimension
+from gpufrac.problem.cases import STATUS
+from gpufrac.problem.history import History, snapshot_count, snapshot_steps
+from gpufrac.recorders.interface import Variable
 
 FORMAT, FORMAT_VERSION = "gpufrac", 1
-
-STATUS = ("pending", "ok", "unstable", "overflow", "not_applicable")
-PENDING, OK, UNSTABLE, OVERFLOW, NOT_APPLICABLE = range(5)
 SOLVERS = ("none", "numpy", "cpu", "cuda")
 
-AXES = ("scheme", "alpha", "tau", "p", "q")
-CASE = AXES[:3]
-SNAPSHOT_NORMS = ("u_norm", "Au_norm", "dtu_norm")
-ERRORS = ("final", "u", "regularity")
-
-# name: (dimensions, meaning)
-Table = dict[str, tuple[tuple[str, ...], str]]
-STATISTICS: Table = {
-    "norm_u": (AXES, "l^p(L^q) norm of u"),
-    "norm_Au": (AXES, "l^p(L^q) norm of Au"),
-    "norm_dtu": (AXES, "l^p(L^q) norm of the discrete derivative of u - v - t w"),
-    "norm_f": (AXES, "l^p(L^q) norm of f"),
-    "weak_Au": (AXES, "weak l^p(L^q) norm of Au"),
-    "weak_dtu": (AXES, "weak l^p(L^q) norm of dtu"),
-    "ratio": (AXES, "(norm_dtu + norm_Au) / norm_f"),
-}
-INITIAL_DATA: Table = {"ratio_initial": ((*CASE, "p"), "norms of dtu and Au in L^2 over the norm of the initial data")}
-CONSTANTS: Table = {
-    f"gain_{output}_{side}": ((*CASE, "p"), f"{side} bound on the worst gain from f to {output} in l^p(L^2)")
-    for output in ("Au", "dtu")
-    for side in ("lower", "upper")
-}
-_ERROR_MEANINGS = ("L^q error at T", "l^p(L^q) error of u", "l^p(L^q) errors of dtu and Au, added")
-ACCURACY: Table = {
-    f"{kind}_{name}": ((*CASE, "q") if name == "final" else AXES, meaning.format(error))
-    for kind, meaning in (("error", "{}"), ("order", "observed order of the {}"), ("floor", "noise level of the {}"))
-    for name, error in zip(ERRORS, _ERROR_MEANINGS, strict=True)
-} | {"reference_error": ((*CASE, "q"), "estimated L^q error at T of a reference that is a finer run; else 0")}
-
+_STRUCTURE_BYTES = 1000  # of HDF5's own, for each array
 _MEANINGS = {
     "scheme": "time-stepping scheme",
     "alpha": "order of the time derivative",
@@ -65,59 +40,76 @@ class Entry:
     values: Array | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
 
-    @property
-    def nbytes(self) -> int:
-        return math.prod(self.shape) * int(np.dtype(self.dtype).itemsize)
-
 
 def history_group(steps: int) -> str:
     return f"history/steps_{steps}"
 
 
-def _given(name: str, dims: tuple[str, ...], values: Array, **attrs: Any) -> Entry:
-    return Entry(dims, values.shape, values.dtype, values, {"long_name": _MEANINGS.get(name, name), **attrs})
+def given(name: str, dims: tuple[str, ...], values: Array, **attrs: Any) -> dict[str, Entry]:
+    return {name: Entry(dims, values.shape, values.dtype, values, {"long_name": _MEANINGS.get(name, name), **attrs})}
 
 
 def _flags(meanings: tuple[str, ...]) -> dict[str, Any]:
     return {"flag_values": np.arange(len(meanings), dtype=np.int8), "flag_meanings": " ".join(meanings)}
 
 
-def root_entries(
-    coordinates: dict[str, Array], variables: Table, status: Array, max_tau: Array, sector_bound: Array
+def _entries(
+    coordinates: Mapping[str, Array], variables: Mapping[str, Variable], leading: tuple[str, ...], **located: str
 ) -> dict[str, Entry]:
-    entries = {
-        name: _given(name, (name if name != "steps" else "tau",), values) for name, values in coordinates.items()
-    }
-    for name, (dims, meaning) in variables.items():
-        shape = tuple(len(coordinates[dim]) for dim in dims)
-        entries[name] = Entry(dims, shape, float, attrs={"long_name": meaning, "coordinates": "steps"})
-    return entries | {
-        "status": _given("status", CASE, status.astype(np.int8), coordinates="steps", **_flags(STATUS)),
-        "solved_by": _given("solved_by", CASE, np.zeros(status.shape, np.int8), **_flags(SOLVERS)),
-        "marched_modes": _given("marched_modes", CASE, np.zeros(status.shape, np.int32)),
-        "max_tau": _given("max_tau", CASE[:2], max_tau),
-        "sector_bound": _given("sector_bound", ("alpha",), sector_bound),
-    }
+    """`located` names, for a dimension, the further coordinates that run along it."""
+    entries: dict[str, Entry] = {}
+    for name, values in coordinates.items():
+        entries |= given(name, (next((dim for dim in located if name in located[dim].split()), name),), values)
+    for name, variable in variables.items():
+        dims = (*leading, *variable.dims)
+        further = " ".join(located[dim] for dim in dims if dim in located)
+        attrs = {"long_name": variable.meaning} | ({"coordinates": further} if further else {})
+        entries[name] = Entry(dims, tuple(len(coordinates[dim]) for dim in dims), variable.dtype, attrs=attrs)
+    return entries
 
 
-def history_entries(
-    steps: int,
-    coordinates: dict[str, Array],
-    times: Array,
-    space: dict[str, Array],
-    nodes: dict[str, Array],
-    dtype: Any,
-) -> dict[str, Entry]:
-    """`space` holds the dimensions of a field, and `nodes` any coordinates along an index."""
-    own = {"scheme": coordinates["scheme"], "alpha": coordinates["alpha"], "q": coordinates["q"], "time": times} | space
-    entries = {name: _given(name, (name,), values) for name, values in own.items()}
-    entries |= {name: _given(name, ("index",), values) for name, values in nodes.items()}
+class Layout:
+    """The root holds a row for each case. Histories differ in length, so each number of steps has a group."""
 
-    def unfilled(dims: tuple[str, ...], dtype: Any, **attrs: str) -> Entry:
-        return Entry(dims, tuple(len(own[dim]) for dim in dims), dtype, attrs=attrs)
+    def __init__(
+        self, axes: Mapping[str, Array], history: History, variables: Mapping[str, Variable], operator: Operator
+    ) -> None:
+        self.history, self._axes, self._cases, self._space = history, axes, case_axes(axes), operator.axes()
+        self._nodes = operator.coordinates() if "index" in self._space else {}
+        self._timed = {name: variable for name, variable in variables.items() if "time" in variable.dims}
+        self._plain = {name: variable for name, variable in variables.items() if name not in self._timed}
 
-    located = {"coordinates": " ".join(nodes)} if nodes else {}
-    entries["u"] = unfilled(("scheme", "alpha", "time", *space), dtype, long_name="solution", **located)
-    for name in SNAPSHOT_NORMS:
-        entries[name] = unfilled(("scheme", "alpha", "q", "time"), float, long_name=f"L^q norm of {name[:-5]}")
-    return {f"{history_group(steps)}/{name}": entry for name, entry in entries.items()}
+    def root(self, status: Array) -> dict[str, Entry]:
+        """`status` has a row for each case, in order."""
+        status = status.astype(np.int8).reshape([len(self._axes[name]) for name in self._cases])
+        return (
+            _entries(self._axes, self._plain, self._cases, **{STEP_AXIS: STEP_COUNT})
+            | given("status", self._cases, status, coordinates=STEP_COUNT, **_flags(STATUS))
+            | given("solved_by", self._cases, np.zeros_like(status), **_flags(SOLVERS))
+            | given("marched_modes", self._cases, np.zeros(status.shape, np.int32))
+        )
+
+    def histories(self, final_time: float) -> dict[str, Entry]:
+        entries: dict[str, Entry] = {}
+        leading = tuple(name for name in self._cases if name != STEP_AXIS)
+        used = {*leading, *(dim for variable in self._timed.values() for dim in variable.dims)}
+        for steps in self._axes[STEP_COUNT].tolist() if self._timed else []:
+            own = {name: values for name, values in self._axes.items() if dimension(name) in used}
+            own |= {"time": final_time * (snapshot_steps(self.history, steps) / steps), **self._space, **self._nodes}
+            group = _entries(own, self._timed, leading, index=" ".join(self._nodes))
+            entries |= {f"{history_group(steps)}/{name}": entry for name, entry in group.items()}
+        return entries
+
+    def case_bytes(self, snapshots: int) -> int:
+        sizes = {name: len(values) for name, values in {**self._axes, **self._space}.items()} | {"time": snapshots}
+        variables = (self._plain | self._timed).values()
+        return 6 + sum(np.dtype(v.dtype).itemsize * math.prod(sizes[dim] for dim in v.dims) for v in variables)
+
+    def file_bytes(self, history: History) -> int:
+        """With that history in place of its own."""
+        each = math.prod(len(self._axes[name]) for name in self._cases if name != STEP_AXIS)
+        labels = sum(values.nbytes for values in (*self._axes.values(), *self._space.values(), *self._nodes.values()))
+        total = 8 * each + 16 * len(self._axes["alpha"]) + _STRUCTURE_BYTES * (len(self._plain) + 20)
+        for count in (snapshot_count(history, steps) for steps in self._axes[STEP_COUNT].tolist()):
+            total += each * self.case_bytes(count) + bool(count) * (8 * count + labels + 12 * _STRUCTURE_BYTES)
+        return total

@@ -12,9 +12,11 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.hdf5 import open_for_reading
-from gpufrac.store.layout import AXES, FORMAT, FORMAT_VERSION, STATISTICS, Entry
+from gpufrac.recorders.norms import STATISTICS
+from gpufrac.store.layout import FORMAT, FORMAT_VERSION, Entry
 
 _WASTED_VALUES = 2**18  # that a read may fetch beyond those asked for
+_IN_EVERY_FILE = "scheme alpha tau steps p q status max_tau sector_bound definition sector_angle".split()  # noqa: SIM905
 
 
 class Reader(Protocol):
@@ -63,7 +65,7 @@ class FileReader:
                 f"{path} has format_version = {shown(version)}, and this gpufrac reads up to {FORMAT_VERSION}; "
                 "upgrade to a newer gpufrac"
             )
-        required = {*AXES, "steps", "status", "max_tau", "sector_bound", *STATISTICS, "definition", "sector_angle"}
+        required = {*_IN_EVERY_FILE, *STATISTICS}
         if missing := required - set(self.entries("")) - set(self.attrs):
             raise InputError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}; run the sweep again")
         self._stamp = self.attrs.get("created")

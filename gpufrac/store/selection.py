@@ -46,10 +46,11 @@ def _listing(name: str, values: Array) -> str:
     return f"it has {name} = {axis_text(values)}"
 
 
-def axis_text(values: Array, most: int = 8) -> str:
-    def text(value: Any) -> str:
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
+def label(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
 
+
+def axis_text(values: Array, most: int = 8) -> str:
     if len(values) <= most or values.dtype.kind == "U":
-        return ", ".join(map(text, values.tolist()))
-    return f"{text(values.min().item())} to {text(values.max().item())} ({len(values):,} values)"
+        return ", ".join(map(label, values.tolist()))
+    return f"{label(values.min().item())} to {label(values.max().item())} ({len(values):,} values)"

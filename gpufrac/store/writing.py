@@ -8,7 +8,7 @@ import io
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,38 +41,42 @@ class Store(ABC):
     def sync(self) -> None:
         """Make what was written so far outlast a crash of the machine."""
 
-    def _stretches(self, name: str, index: Array) -> Iterator[tuple[Array, Array, int]]:
-        """Groups of rows that lie close together: their positions in `index`, their row numbers, the row length."""
+    def _rows(self, name: str, positions: Mapping[str, Array]) -> tuple[Array, tuple[int, ...]]:
+        """The number of each case's row in the flattened array, and the shape of a row."""
         entry = self.entries[name]
-        rows = np.ravel_multi_index(tuple(index.T), entry.shape[: index.shape[1]])
-        length = math.prod(entry.shape[index.shape[1] :])
+        leading = [positions[dim] for dim in entry.dims if dim in positions]
+        return np.asarray(np.ravel_multi_index(leading, entry.shape[: len(leading)])), entry.shape[len(leading) :]
+
+    def _blocks(self, name: str, rows: Array, length: int) -> Iterator[tuple[Array, Array, int, Array]]:
+        """For rows that lie close together: which they are, and where in the block, its start, and the block."""
         order = np.argsort(rows)
-        offsets = rows[order] * length * np.dtype(entry.dtype).itemsize
+        offsets = rows[order] * length * np.dtype(self.entries[name].dtype).itemsize
         apart = (np.diff(offsets) > _GAP_BYTES) | (np.diff(offsets // _BYTES_AT_ONCE) > 0)
         for members in np.split(order, np.flatnonzero(apart) + 1):
-            yield members, rows[members], length
+            places, start = rows[members] - rows[members[0]], rows[members[0]] * length
+            yield members, places, start, self.read(name, start, (places[-1] + 1) * length).reshape(-1, length)
 
-    def get(self, name: str, index: Array) -> Array:
-        """The rows at `index`, which holds positions along the leading dimensions."""
-        entry = self.entries[name]
-        values = np.empty((len(index), *entry.shape[index.shape[1] :]), entry.dtype)
-        for members, rows, length in self._stretches(name, index):
-            block = self.read(name, rows[0] * length, (rows[-1] - rows[0] + 1) * length)
-            values[members] = block.reshape(-1, *values.shape[1:])[rows - rows[0]]
-        return values
+    def get(self, name: str, positions: Mapping[str, Array]) -> Array:
+        """The rows of some cases. Their positions along each axis broadcast together, and give the leading shape."""
+        rows, shape = self._rows(name, positions)
+        values = np.empty((rows.size, math.prod(shape)), self.entries[name].dtype)
+        for members, places, _, block in self._blocks(name, rows.ravel(), math.prod(shape)):
+            values[members] = block[places]
+        return values.reshape(*rows.shape, *shape)
 
-    def put(self, name: str, index: Array, values: Array) -> None:
+    def put(self, name: str, positions: Mapping[str, Array], values: Array) -> None:
+        rows, shape = self._rows(name, positions)
+        values = values.reshape(rows.size, -1)
         with self.lock:
-            for members, rows, length in self._stretches(name, index):
-                block = self.read(name, rows[0] * length, (rows[-1] - rows[0] + 1) * length).reshape(-1, length)
-                block[rows - rows[0]] = values[members].reshape(-1, length)
-                self.write(name, rows[0] * length, block)
+            for members, places, start, block in self._blocks(name, rows.ravel(), math.prod(shape)):
+                block[places] = values[members]
+                self.write(name, start, block)
 
-    def put_snapshots(self, name: str, index: Array, first: int, values: Array) -> None:
-        """`values` is (cases, snapshots, points), from snapshot `first` on."""
-        _, alphas, snapshots, *_ = self.entries[name].shape
-        for (scheme, alpha), own in zip(index.tolist(), values, strict=True):
-            self.write(name, ((scheme * alphas + alpha) * snapshots + first) * own.shape[1], own)
+    def put_snapshots(self, name: str, positions: Mapping[str, Array], first: int, values: Array) -> None:
+        """`values` is (cases, snapshots, ...), from snapshot `first` on."""
+        rows, (snapshots, *rest) = self._rows(name, positions)
+        for row, own in zip(rows.tolist(), values, strict=True):
+            self.write(name, (row * snapshots + first) * math.prod(rest), own)
 
 
 def _unfilled(dtype: Any) -> complex:

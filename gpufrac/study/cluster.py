@@ -9,15 +9,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from gpufrac.arrays import Array
 from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.checks import size_text
+from gpufrac.engines.interface import Batch
 from gpufrac.errors import BackendError, InputError, notice, optional_module
-from gpufrac.problem.axes import snapshot_count
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import snapshot_count
+from gpufrac.recorders.interface import Recorder
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.study.execution import Finished, Sink
-from gpufrac.study.job import Job
-from gpufrac.study.plan import Batch, Plan, make_plan
+from gpufrac.store.layout import Layout
+from gpufrac.study.execution import Sink
+from gpufrac.study.plan import Plan, make_plan
 from gpufrac.study.progress import Progress
 from gpufrac.study.tasks import Tasks
 from gpufrac.study.worker import Description, Terms
@@ -25,6 +27,7 @@ from gpufrac.study.worker import Description, Terms
 _CONNECT_SECONDS = 10
 _UNKNOWN_WORKERS = 16  # assumed of a cluster that may grow, and does not say how far
 _EXPECTED_WORKERS = 64  # at most: batches for more are split only once the workers are there
+_CASE_BYTES = 140  # of a case's own row in what a worker returns
 _BACKLOG = 500  # batches in flight, at most, that show such a cluster how much work is left
 
 
@@ -82,8 +85,8 @@ def _adaptive_maximum(cluster: Any) -> float:
 
 def _halve_until(waiting: deque[Batch], count: int) -> None:
     while waiting and len(waiting) < count:
-        position = max(range(len(waiting)), key=lambda at: len(waiting[at].cases))
-        if not (half := len(waiting[position].cases) // 2):
+        position = max(range(len(waiting)), key=lambda at: len(waiting[at]))
+        if not (half := len(waiting[position]) // 2):
             return
         waiting.insert(position + 1, waiting[position][half:])
         waiting[position] = waiting[position][:half]
@@ -115,68 +118,61 @@ class ClusterExecutor:
         self._present_slots = sum(worker.threads for worker in self._workers)
         self._planned_slots = math.ceil(expected * self._present_slots / len(self._workers))
 
-    def _parcel_bytes(self, job: Job, batch: Batch) -> int:
-        """For one case."""
-        return (
-            snapshot_count(job.workload.history, batch.cases.steps) * job.snapshot_bytes
-            + 200 * job.axes.p.size * job.axes.q.size
-        )
-
-    def _host_budget(self, job: Job) -> int:
+    def _host_budget(self, equation: Equation) -> int:
         """Half of a task's memory is for the march, and half for what it sends back."""
-        return (min(worker.host_memory for worker in self._workers) - job.workload.shared_bytes()) // 2
+        return (min(worker.host_memory for worker in self._workers) - equation.shared_bytes) // 2
 
-    def _largest_parcel(self, job: Job) -> int:
-        return min(self._host_budget(job), self._memory) // 2
-
-    def plan(self, job: Job, pending: Array) -> Plan:
-        shared, budget, host_budget = job.workload.shared_bytes(), self._host_budget(job), None
-        slots = self._planned_slots
+    def plan(self, equation: Equation, groups: list[Batch], layout: Layout) -> Plan:
+        on_host, slots = self._host_budget(equation), self._planned_slots
         devices = [worker.device_memory for worker in self._workers if worker.device_memory is not None]
-        if on_device := len(devices) == len(self._workers):
-            budget, host_budget = min(devices) - shared, budget
-        plan = make_plan(
-            job.workload, pending, job.stable, shared + budget * slots, slots, on_device, True, host_budget
-        )
-        allowed, batches = self._largest_parcel(job), []
+        if len(devices) == len(self._workers):
+            plan = make_plan(groups, (min(devices) - equation.shared_bytes) * slots, slots, on_host, fixed=True)
+        else:
+            plan = make_plan(groups, on_host * slots, slots, fixed=True)
+        allowed, largest, batches = min(on_host, self._memory) // 2, 1, []
         for batch in plan.batches:
-            size = self._parcel_bytes(job, batch)
-            if size > allowed:
+            size = layout.case_bytes(snapshot_count(layout.history, batch.cases.steps)) + _CASE_BYTES
+            if not (most := allowed // size):
                 raise InputError(
-                    f"history = {job.workload.history} takes {size_text(size)} for one case, and a Dask worker can "
+                    f"history = {layout.history} takes {size_text(size)} for one case, and a Dask worker can "
                     f"return {size_text(allowed)}; keep fewer snapshots, raise --memory, or run without a scheduler"
                 )
-            batches += [batch[first : first + allowed // size] for first in range(0, len(batch.cases), allowed // size)]
+            batches += [batch[first : first + most] for first in range(0, len(batch), most)]
+            largest = max(largest, min(most, len(batch)) * size)
+        # Two batches for each thread keep it busy, and bound the results that wait on the workers. An adaptive cluster
+        # grows only for tasks that it sees, so it gets more of them, in the room that two of the largest would take.
+        self._batches_per_slot = 2 * (allowed // largest if self._may_grow else 1)
         lanes = min(plan.lanes, self._present_slots)
-        return Plan(batches, lanes, plan.budget, shared + (plan.bytes - shared) * lanes // plan.lanes)
+        return Plan(batches, lanes, plan.budget, plan.bytes * lanes // plan.lanes)
 
-    def _packed(self, job: Job) -> bytes:
-        if job.setup.has_only_initial_data:
-            _ = job.data_norms  # once, here, and not on every worker
+    def _packed(self, equation: Equation, recorders: list[Recorder]) -> bytes:
         try:
-            return bytes(optional_module("cloudpickle", "dask").dumps(job))
+            return bytes(optional_module("cloudpickle", "dask").dumps((equation, recorders)))
         except Exception as error:  # a callable may hold anything
             raise InputError(
                 f"the problem cannot be sent to Dask workers ({error}); use formulas, or callables that can be pickled"
             ) from None
 
-    def run(self, job: Job, plan: Plan, sink: Sink, progress: Progress, stopwatch: Stopwatch) -> None:
-        waiting, budgets = deque(plan.batches), (plan.budget, self._host_budget(job))
+    def run(
+        self,
+        equation: Equation,
+        recorders: list[Recorder],
+        plan: Plan,
+        sink: Sink,
+        progress: Progress,
+        watch: Stopwatch,
+    ) -> None:
+        waiting, budgets = deque(plan.batches), (plan.budget.bytes, self._host_budget(equation))
         running: dict[str, Batch] = {}
-        # Two batches for each thread keep it busy, and bound the results that wait on the workers. An adaptive cluster
-        # grows only for tasks that it sees, so it gets more of them, in the room that two of the largest would take.
-        largest = max(len(batch.cases) * self._parcel_bytes(job, batch) for batch in waiting)
-        each = 2 * (self._largest_parcel(job) // largest if self._may_grow else 1)
         with Tasks(self._client) as tasks:
-            held = tasks.hold(self._packed(job))
+            held = tasks.hold(self._packed(equation, recorders))
             while waiting or running:
                 slots = max(1, sum(tasks.threads().values()))
                 if slots > self._planned_slots:
                     _halve_until(waiting, slots)
-                while waiting and len(running) < max(2 * slots, min(each * slots, _BACKLOG)):
+                while waiting and len(running) < max(2 * slots, min(self._batches_per_slot * slots, _BACKLOG)):
                     batch = waiting.popleft()
                     running[tasks.submit("_run_remotely", (self._terms, batch, *budgets), held)] = batch
-                for key, items in tasks.finished():
-                    for item in items:
-                        sink.finished(item) if isinstance(item, Finished) else sink.snapshots(*item)
+                for key, parcel in tasks.finished():
+                    parcel.deliver(sink)
                     progress.counter(running.pop(key))(None)

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
-from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import Backend, released_afterwards
-from gpufrac.problem.modal import Workspace
+from gpufrac.engines.interface import Batch
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.recorders.interface import Recorder
 from gpufrac.stopwatch import Stopwatch
+from gpufrac.store.layout import Layout
 from gpufrac.study.execution import Sink, run_batch
 from gpufrac.study.identity import fingerprint
-from gpufrac.study.job import Job
-from gpufrac.study.plan import Batch, Plan, make_plan
+from gpufrac.study.plan import Plan, make_plan
 from gpufrac.study.progress import Progress
 from gpufrac.study.resources import DEVICE_MEMORY_SHARE, blas_threads
 
@@ -32,14 +34,14 @@ def device_memory(backend: Backend, bound: int | None, sharers: int = 1) -> int:
 
 
 @contextmanager
-def passing_workspace(job: Job, backend: Backend, stopwatch: Stopwatch) -> Iterator[Workspace]:
+def placed(equation: Equation, backend: Backend, stopwatch: Stopwatch) -> Iterator[ModalEquation]:
     with released_afterwards(backend):
         with stopwatch("setup"):
-            space = Workspace(job.setup, backend, stopwatch)
+            modal = ModalEquation(equation, backend, stopwatch)
         try:
-            yield space
+            yield modal
         finally:
-            vars(space).clear()  # what it shares refers back to it, so its arrays would wait for the collector
+            vars(modal).clear()  # what it shares refers back to it, so its arrays would wait for the collector
 
 
 class LocalExecutor:
@@ -49,17 +51,25 @@ class LocalExecutor:
         self.backend, self.device = self._backend.name, self._backend.device
         self._memory, self._bound = memory, bound
 
-    def plan(self, job: Job, pending: Array) -> Plan:
+    def plan(self, equation: Equation, groups: list[Batch], layout: Layout) -> Plan:
+        on_host = self._memory - equation.shared_bytes
         if not self._backend.on_device:
-            return make_plan(job.workload, pending, job.stable, self._memory, self._threads, False)
-        memory, on_host = device_memory(self._backend, self._bound), self._memory - job.workload.shared_bytes()
-        return make_plan(job.workload, pending, job.stable, memory, 1, True, host_budget=on_host)
+            return make_plan(groups, on_host, self._threads)
+        return make_plan(groups, device_memory(self._backend, self._bound) - equation.shared_bytes, 1, on_host)
 
-    def run(self, job: Job, plan: Plan, sink: Sink, progress: Progress, stopwatch: Stopwatch) -> None:
-        with passing_workspace(job, self._backend, stopwatch) as space:
-            self._run(job, space, plan, sink, progress)
+    def run(
+        self,
+        equation: Equation,
+        recorders: list[Recorder],
+        plan: Plan,
+        sink: Sink,
+        progress: Progress,
+        watch: Stopwatch,
+    ) -> None:
+        with placed(equation, self._backend, watch) as modal:
+            self._run(modal, recorders, plan, sink, progress)
 
-    def _run(self, job: Job, space: Workspace, plan: Plan, sink: Sink, progress: Progress) -> None:
+    def _run(self, modal: ModalEquation, recorders: list[Recorder], plan: Plan, sink: Sink, progress: Progress) -> None:
         waiting, lock, stop = plan.batches[::-1], threading.Lock(), threading.Event()
         lanes = plan.lanes
 
@@ -71,7 +81,7 @@ class LocalExecutor:
                     raise _StoppedError
                 count(done)
 
-            run_batch(job, space, batch, plan.budget, sink, on_progress)
+            run_batch(modal, recorders, batch, plan.budget, sink, on_progress)
             count(None)
 
         def work() -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gpufrac.study.plan import Batch
+from gpufrac.engines.interface import Batch
 
 
 class Progress:
@@ -15,10 +15,10 @@ class Progress:
 
     def __init__(self, batches: list[Batch], shown: bool) -> None:
         self._lock, self._bar = threading.Lock(), None
-        if shown and batches:
+        if shown:
             from tqdm import tqdm
 
-            cases = sum(len(batch.cases) for batch in batches)
+            cases = sum(map(len, batches))
             self._bar = tqdm(
                 total=sum(map(_work, batches)),
                 desc=f"{cases:,} case{'s' * (cases != 1)}",
@@ -49,7 +49,7 @@ class Progress:
 
 
 def _work(batch: Batch) -> int:
-    return len(batch.cases) * batch.cases.steps
+    return len(batch) * batch.cases.steps
 
 
 @contextmanager

@@ -1,36 +1,46 @@
-"""A sweep from its checked request to its result."""
+"""A sweep from its request to its result."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpufrac import checks
-from gpufrac.arrays import Array
 from gpufrac.backend.choice import requested_name
+from gpufrac.checks import byte_count, count, size_text
+from gpufrac.engines.choice import assign
+from gpufrac.engines.interface import Needs
 from gpufrac.errors import InputError, notice
+from gpufrac.inputs import Number
 from gpufrac.operators.matrix.matrix import Matrix
-from gpufrac.problem.axes import Axes, History
+from gpufrac.problem.axes import product_text
+from gpufrac.problem.cases import PENDING
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.problem import Problem
+from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.choice import recorders_for
+from gpufrac.recorders.errors import Errors
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.store.layout import PENDING
+from gpufrac.store.layout import Layout
 from gpufrac.store.output import check_writable, sole_writer
 from gpufrac.store.reading import FileReader, MemoryReader
+from gpufrac.store.view import View
+from gpufrac.store.writer import Writer
 from gpufrac.store.writing import FileStore, MemoryStore, Store
 from gpufrac.study import contents
-from gpufrac.study.execution import Sink
-from gpufrac.study.job import Job, check_size, make_job
+from gpufrac.study.cautions import warning_attributes
 from gpufrac.study.local import LocalExecutor
-from gpufrac.study.plan import Plan
 from gpufrac.study.progress import Progress, activity
 from gpufrac.study.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads, blas_threads
-from gpufrac.study.result import Result, View
-from gpufrac.study.writer import Writer
-from gpufrac.views.cautions import stored_cautions
-from gpufrac.views.outcomes import doubtful_errors, explain_instability
+from gpufrac.study.result import Result
+from gpufrac.study.resuming import check_resumable, signatures
+from gpufrac.study.room import check_room, check_size
+from gpufrac.views.outcomes import doubtful_errors, warnings_before
+
+if TYPE_CHECKING:
+    from gpufrac.study.cluster import ClusterExecutor
 
 MAX_THREADS = 4096
 # Smaller matrices are decomposed on one thread, so that their rounding does not depend on the thread count.
@@ -38,105 +48,119 @@ _THREADED_MATRIX = 1500
 
 
 @dataclass(frozen=True)
-class Study:
-    """What to compute."""
-
-    problem: Problem
-    axes: Axes
-    history: History
-    constants: bool
-    reference: Any
-    representatives: bool
-    text: str = ""  # of the sweep file
-
-
-@dataclass(frozen=True)
 class Settings:
-    """How and where to compute it. None of this changes the numbers."""
+    """How and where to compute a sweep. None of this changes the numbers."""
 
     output: Path | None = None
     overwrite: bool = False
     resume: bool = False
     backend: str | None = None
-    threads: Any = None
-    memory: Any = None
+    threads: Number | None = None
+    memory: Number | None = None
     client: Any = None
     scheduler: str | None = None
     progress: bool = False
 
 
-class Executor(Protocol):
-    backend: str
-    device: str
+def _executor(
+    settings: Settings, threads: int, memory: int, bound: int | None, stack: ExitStack
+) -> "LocalExecutor | ClusterExecutor":
+    if settings.client is None and settings.scheduler is None:
+        return LocalExecutor(settings.backend, threads, memory, bound)
+    from gpufrac.study.cluster import ClusterExecutor, connected, is_local, local_workers
+    from gpufrac.study.worker import Terms
 
-    def plan(self, job: Job, pending: Array) -> Plan: ...
-
-    def run(self, job: Job, plan: Plan, sink: Sink, progress: Progress, stopwatch: Stopwatch) -> None: ...
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A sweep that has passed every check. Nothing has been written yet."""
-
-    job: Job
-    executor: Executor
-    plan: Plan
-    attrs: dict[str, Any]
-    resuming: bool
+    terms = Terms(requested_name(settings.backend), bound, bound)
+    if is_local(settings.scheduler):
+        workers = local_workers(terms.backend, threads) if settings.threads is None else threads
+        terms = Terms(terms.backend, memory // workers, bound and bound // workers, workers)
+    client = settings.client or stack.enter_context(connected(str(settings.scheduler), terms.local_workers))
+    return ClusterExecutor(client, terms, memory)
 
 
-@contextmanager
-def prepared(study: Study, settings: Settings) -> Iterator[Prepared]:
-    output, problem = settings.output, study.problem
-    if settings.resume and (settings.overwrite or output is None):
-        raise InputError("resume needs an output file, and cannot go with overwrite; choose one of the two")
-    threads = (
-        available_threads() if settings.threads is None else checks.count("threads", settings.threads, MAX_THREADS)
-    )
-    bound = None if settings.memory is None else checks.byte_count("memory", settings.memory)
-    memory = min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory())
-    check_size(problem, study.axes, memory)
+class Runner:
+    """Making one checks and plans the sweep, and writes nothing. What it opens goes on the `stack`."""
 
-    with ExitStack() as stack:
-        executor: Executor
-        if settings.client is None and settings.scheduler is None:
-            executor = LocalExecutor(settings.backend, threads, memory, bound)
-        else:
-            from gpufrac.study.cluster import ClusterExecutor, connected, is_local, local_workers
-            from gpufrac.study.worker import Terms
+    def __init__(self, problem: Problem, sweep: Sweep, settings: Settings, stack: ExitStack) -> None:
+        output, operator, threads = settings.output, problem.operator, settings.threads
+        if settings.resume and (settings.overwrite or output is None):
+            raise InputError("resume needs an output file, and cannot go with overwrite; choose one of the two")
+        threads = available_threads() if threads is None else count("threads", threads, MAX_THREADS)
+        bound = None if settings.memory is None else byte_count("memory", settings.memory)
+        memory = min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory())
+        check_size(operator, sweep, memory)
+        self._sweep, self._settings, self._stack = sweep, settings, stack
+        self._executor = executor = _executor(settings, threads, memory, bound, stack)
 
-            terms = Terms(requested_name(settings.backend), bound, bound)
-            if is_local(settings.scheduler):
-                workers = local_workers(terms.backend, threads) if settings.threads is None else threads
-                terms = Terms(terms.backend, memory // workers, bound and bound // workers, workers)
-            client = settings.client or stack.enter_context(connected(str(settings.scheduler), terms.local_workers))
-            executor = ClusterExecutor(client, terms, memory)
-
-        is_matrix, points = isinstance(problem.operator, Matrix), problem.operator.points
+        is_matrix = isinstance(operator, Matrix)
         with (
-            activity(f"decomposing the matrix of {points:,} unknowns", settings.progress and is_matrix),
-            blas_threads(threads if is_matrix and points >= _THREADED_MATRIX else 1),
+            activity(f"decomposing the matrix of {operator.points:,} unknowns", settings.progress and is_matrix),
+            blas_threads(threads if is_matrix and operator.points >= _THREADED_MATRIX else 1),
             np.errstate(all="ignore"),
         ):
-            job = make_job(problem, study.axes, study.history, study.constants, study.reference, study.representatives)
-            attrs = contents.attributes(problem, job, executor.backend, executor.device, study.text, output is not None)
+            self._equation = equation = Equation(problem, sweep.axes["alpha"])
+            self._recorders = recorders = recorders_for(equation, sweep)
+            variables = {name: variable for recorder in recorders for name, variable in recorder.variables.items()}
+            self._layout = Layout(sweep.axes, sweep.history, variables, operator)
+            cases, self._entries = contents.cases_and_entries(equation, sweep, self._layout)
+            groups = list(assign(equation, sweep, cases, sum((recorder.needs for recorder in recorders), Needs())))
+            reference = next((recorder.reference for recorder in recorders if isinstance(recorder, Errors)), None)
+            self._attrs = contents.attributes(problem, sweep, reference, executor.backend, executor.device)
+            self._attrs |= warning_attributes(equation, sweep, cases, reference)
+            self._attrs |= {} if output is None else signatures(equation, sweep, reference)
 
-        pending, resuming = job.applicable, settings.resume and output is not None and output.exists()
-        if resuming and output is not None:
-            existing = View(FileReader(output))
-            contents.check_resumable(existing, attrs, job)
+        self._resuming = settings.resume and output is not None and output.exists()
+        if self._resuming and output is not None:
+            check_resumable(existing := View(FileReader(output)), self._attrs, sweep)
             pending = existing.read("status") == PENDING
-        plan = executor.plan(job, pending)
-        yield Prepared(job, executor, plan, attrs, resuming)
+            groups = [group[group.cases.pick(pending, *existing.case_dims)] for group in groups]
+        self.plan = executor.plan(equation, [group for group in groups if len(group)], self._layout)
+
+    def check_room(self) -> None:
+        if not self._resuming:
+            check_room(self._layout, self._sweep, self._settings.output)
+
+    def warnings(self) -> list[str]:
+        known = {name: entry.values for name, entry in self._entries.items() if entry.values is not None}
+        return warnings_before(View(MemoryReader(self._entries, known, self._attrs)))
+
+    def forecast(self) -> Iterator[str]:
+        equation, plan, (names, sizes) = self._equation, self.plan, product_text(self._sweep.axes)
+        total, pending = np.prod(self._entries["status"].shape), sum(map(len, plan.batches))
+        yield f"cases:     {total:,} ({names} = {sizes}), {pending:,} to solve"
+        yield f"unknowns:  {equation.operator.points:,}, {'real' if equation.is_real else 'complex'}"
+        yield f"backend:   {self._executor.backend} on {self._executor.device}"
+        yield f"batches:   {len(plan.batches):,}, {plan.lanes} at a time"
+        yield f"memory:    about {size_text(equation.shared_bytes + plan.bytes)}, beside Python and its libraries"
+        yield f"file size: {size_text(self._layout.file_bytes(self._sweep.history))}"
+
+    def solve(self, stopwatch: Stopwatch, confirm_lock: Callable[[], None]) -> View:
+        output, entries = self._settings.output, self._entries | self._layout.histories(self._equation.final_time)
+        store: Store
+        with stopwatch("writing"):
+            if output is None:
+                store = in_memory = MemoryStore(entries)
+            else:
+                confirm_lock()
+                store = FileStore(output, entries) if self._resuming else FileStore.create(output, entries, self._attrs)
+                self._stack.callback(store.close)
+        try:
+            if self.plan.batches:
+                with (
+                    closing(Progress(self.plan.batches, self._settings.progress)) as progress,
+                    closing(Writer(store, self._recorders, stopwatch, confirm_lock)) as writer,
+                ):
+                    self._executor.run(self._equation, self._recorders, self.plan, writer, progress, stopwatch)
+        except InputError:
+            confirm_lock()  # or the file is another run's by now
+            # The data failed between the points that were checked. An empty file would only block the corrected run.
+            if output is not None and not self._resuming and not FileReader(output).read("solved_by").any():
+                output.unlink()
+            raise
+        return View(MemoryReader(entries, in_memory.arrays, self._attrs) if output is None else FileReader(output))
 
 
-def warnings_before(ready: Prepared) -> list[str]:
-    job = ready.job
-    lines = explain_instability(contents.coordinates(job), job.max_tau, job.applicable & ~job.stable, ready.attrs)
-    return lines + stored_cautions(ready.attrs, list(job.axes.scheme))
-
-
-def run(study: Study, settings: Settings) -> Result:
+def run(problem: Problem, sweep: Sweep, settings: Settings) -> Result:
     output, stopwatch = settings.output, Stopwatch()
     confirm_lock: Callable[[], None] = lambda: None  # noqa: E731
     with ExitStack() as stack:
@@ -145,39 +169,11 @@ def run(study: Study, settings: Settings) -> Result:
                 check_writable(output, overwrite=True)
                 confirm_lock = stack.enter_context(sole_writer(output)).confirm
                 check_writable(output, settings.overwrite or settings.resume, "--resume or --overwrite")
-            ready = stack.enter_context(prepared(study, settings))
-            if not ready.resuming:
-                contents.check_room(ready.job, output)
-            for line in warnings_before(ready):
+            runner = Runner(problem, sweep, settings, stack)
+            runner.check_room()
+            for line in runner.warnings():
                 notice(line)
-            entries = contents.entries(ready.job)
-
-        store: Store
-        with stopwatch("writing"):
-            if output is None:
-                store = MemoryStore(entries)
-            else:
-                confirm_lock()
-                store = FileStore(output, entries) if ready.resuming else FileStore.create(output, entries, ready.attrs)
-                stack.callback(store.close)
-        progress = Progress(ready.plan.batches, settings.progress)
-        stack.callback(progress.close)
-        try:
-            if ready.plan.batches:
-                with closing(Writer(store, study.axes, stopwatch, confirm_lock)) as writer:
-                    ready.executor.run(ready.job, ready.plan, writer, progress, stopwatch)
-        except InputError:
-            confirm_lock()  # or the file is another run's by now
-            # The data failed between the points that were checked. An empty file would only block the corrected run.
-            if output is not None and not ready.resuming and not FileReader(output).read("solved_by").any():
-                output.unlink()
-            raise
-    reader = (
-        MemoryReader(entries, store.arrays, ready.attrs)
-        if isinstance(store, MemoryStore)
-        else FileReader(Path(str(output)))
-    )
-    view = View(reader)
+        view = runner.solve(stopwatch, confirm_lock)
     for line in doubtful_errors(view):
         notice(line)
     return Result(view, timings=dict(stopwatch.seconds))

@@ -1,8 +1,10 @@
 """The theory as functions: what a sweep computes for its cases, for one operator or problem."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac import checks
@@ -14,51 +16,49 @@ from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import released_afterwards
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import as_numbers
+from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import make_setup
-from gpufrac.problem.modal import Workspace
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.problem import Problem
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.api import check_problem, single_case
 
 
-def _operator(given: Any) -> Operator:
+def _operator(given: object) -> Operator:
     return given if isinstance(given, Operator) else check_problem(given).operator
 
 
-def _alphas(alpha: Any) -> Array:
-    return np.array([check_alpha(value) for value in np.ravel(alpha).tolist()])
+def _for_each(alpha: Numbers, function: Callable[[Array], Array]) -> Any:
+    """A number for one α, and an array for several."""
+    given = np.asarray(alpha)
+    return function(np.array([check_alpha(value) for value in given.ravel().tolist()])).reshape(given.shape)[()]
 
 
 def sector_angle(operator: Operator | Problem) -> float:
     """The smallest |arg λ| over the non-zero eigenvalues; π for a self-adjoint A ≤ 0."""
-    return stability.geometry(_operator(operator)).sector_angle
+    return _operator(operator).geometry.sector_angle
 
 
 def numerical_radius(operator: Operator | Problem) -> float:
     """The largest |⟨Au, u⟩| over ‖u‖₂ = 1; for a non-normal A, a close upper bound."""
-    return stability.geometry(_operator(operator)).numerical_radius
+    return _operator(operator).geometry.numerical_radius
 
 
-def sector_bound(operator: Operator | Problem, alpha: Any) -> Any:
+def sector_bound(operator: Operator | Problem, alpha: Numbers) -> Any:
     """sup ‖z(z−A)⁻¹‖ over |arg z| < απ/2, or inf. For a large non-normal A it is an upper bound."""
-    operator = _operator(operator)
-    return stability.sector_bound(operator, _alphas(alpha), stability.geometry(operator))[0].reshape(np.shape(alpha))[
-        ()
-    ]
+    return _for_each(alpha, lambda alphas: stability.sector_bound(_operator(operator), alphas)[0])
 
 
-def max_tau(operator: Operator | Problem, scheme: str, alpha: Any) -> Any:
+def max_tau(operator: Operator | Problem, scheme: str, alpha: Numbers) -> Any:
     """The bound that the step must stay below: inf if there is none, 0 if no step works."""
     chosen = SCHEMES[checks.choice("scheme", scheme, SCHEMES)]
-    return stability.max_tau(chosen, _alphas(alpha), stability.geometry(_operator(operator))).reshape(np.shape(alpha))[
-        ()
-    ]
+    return _for_each(alpha, lambda alphas: stability.max_tau(chosen, alphas, _operator(operator).geometry))
 
 
-def generating_function(scheme: str, alpha: float, xi: Any) -> Any:
+def generating_function(scheme: str, alpha: Number, xi: ArrayLike) -> Any:
     """δ(ξ) for |ξ| ≤ 1, with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ). For `be` it is (1−ξ)^α."""
     chosen, alpha = SCHEMES[checks.choice("scheme", scheme, SCHEMES)], check_alpha(alpha)
     points = as_numbers("xi", xi).astype(complex)
@@ -69,7 +69,7 @@ def generating_function(scheme: str, alpha: float, xi: Any) -> Any:
     return (values if alpha <= chosen.max_alpha else np.nan * values)[()]
 
 
-def exact(problem: Problem, alpha: float, t: Any) -> Array:
+def exact(problem: Problem, alpha: Number, t: Numbers) -> Array:
     """The exact solution of the space-discrete problem at time `t`, or at each of several times.
 
     The source must be a sum of terms t^γ·φ(x), such as a polynomial in t.
@@ -77,27 +77,27 @@ def exact(problem: Problem, alpha: float, t: Any) -> Array:
     alpha, times = check_alpha(alpha), as_numbers("t", t)
     if np.iscomplexobj(times) or np.any(times < 0):
         raise InputError(f"t = {shown(t)} must be real and not negative")
-    setup = make_setup(check_problem(problem), np.array([alpha]))
-    powers = setup.source.powers(alpha)
+    equation = Equation(check_problem(problem), np.array([alpha]))
+    powers = equation.source.powers(alpha)
     if powers is None:
         raise InputError(
-            f"source = {shown(setup.source.data.description)} has no Mittag-Leffler solution; it must be a "
+            f"source = {shown(equation.source.data.description)} has no Mittag-Leffler solution; it must be a "
             "formula that is a polynomial in t of degree up to 8. Use gf.solve with a corrected scheme instead"
         )
-    space = Workspace(setup, NumpyBackend())
-    fields = space.to_modes(space.upload(setup.fields(alpha)))
+    equation = ModalEquation(equation, NumpyBackend())
+    fields = equation.to_modes(equation.upload(equation.fields(alpha)))
     with np.errstate(all="ignore"):
-        modal = ExactSolution(setup.operator.spectrum, fields, powers, alpha).at(times.ravel())
-    return np.array(space.to_space(modal)).reshape(*times.shape, *setup.operator.shape)
+        modal = ExactSolution(equation.operator.spectrum, fields, powers, alpha).at(times.ravel())
+    return np.array(equation.to_space(modal)).reshape(*times.shape, *equation.operator.shape)
 
 
 def worst_source(
     problem: Problem,
     scheme: str,
-    alpha: float,
-    steps: int,
+    alpha: Number,
+    steps: Number,
     *,
-    p: float = 2,
+    p: Number = 2,
     gain: str = "Au",
     backend: str | None = None,
 ) -> Array:
@@ -105,13 +105,10 @@ def worst_source(
 
     Only the operator and T of the problem matter. For `pcdg`, row n is the value throughout step n.
     """
-    axes, operator = (
-        single_case(problem, scheme, alpha, checks.count("steps", steps, MAX_STEPS), None).axes,
-        problem.operator,
-    )
+    axes = single_case(problem, scheme, alpha, checks.count("steps", steps, MAX_STEPS), None).axes
     output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
-    case = Cases.single(axes.scheme[0], axes.alpha[0], int(axes.steps[0]), problem.T)
-    opened = open_backend(backend)
+    case = Cases.every(problem.T, axes)
+    operator, opened = problem.operator, open_backend(backend)
 
     def search() -> tuple[Any, int]:
         found = Gain(opened, operator, case, output)

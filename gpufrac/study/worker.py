@@ -6,7 +6,7 @@ import pickle
 import threading
 import warnings
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,19 +16,19 @@ from gpufrac.arrays import Array
 from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.backend.installation import working_cupy
 from gpufrac.backend.interface import Backend
+from gpufrac.engines.interface import Batch, Budget
 from gpufrac.errors import BackendError, Notice, optional_module
-from gpufrac.problem.modal import Workspace
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.recorders.interface import Piece, Recorder
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.study.execution import Finished, run_batch
-from gpufrac.study.job import Job
-from gpufrac.study.local import device_memory, passing_workspace
-from gpufrac.study.plan import Batch
+from gpufrac.study.execution import Sink, run_batch
+from gpufrac.study.local import device_memory, placed
 from gpufrac.study.resources import DEFAULT_MEMORY_SHARE, available_memory, blas_threads
 
-Item = Finished | tuple[Array, int, Array]
-
-# For as long as the worker holds the packed job. A device has no lasting workspace: it is left free after each batch.
-_UNPACKED: WeakKeyDictionary[io.BytesIO, tuple[Job, Backend, Workspace | None]] = WeakKeyDictionary()
+# For as long as the worker holds the packed sweep. On a CPU the equation keeps its modes; a device is left free.
+_UNPACKED: WeakKeyDictionary[io.BytesIO, tuple[Equation, list[Recorder], Backend]] = WeakKeyDictionary()
 _LOCK = threading.Lock()
 
 
@@ -56,13 +56,17 @@ class Description:
 class _Parcel:
     """What a worker sends back for one batch, in the order that it is to be written."""
 
-    items: list[Item] = field(default_factory=list)
+    items: list[tuple[Cases, Piece | dict[str, Array]]] = field(default_factory=list)
 
-    def snapshots(self, index: Array, first: int, values: Array) -> None:
-        self.items.append((index, first, np.array(values)))  # a copy: the kernel reuses its buffers
+    def piece(self, cases: Cases, piece: Piece) -> None:
+        self.items.append((cases, (*piece[:2], np.array(piece[2]))))  # a copy: the kernel reuses its buffers
 
-    def finished(self, cases: Finished) -> None:
-        self.items.append(cases)
+    def finished(self, cases: Cases, values: dict[str, Array]) -> None:
+        self.items.append((cases, values))
+
+    def deliver(self, sink: Sink) -> None:
+        for cases, item in self.items:
+            sink.finished(cases, item) if isinstance(item, dict) else sink.piece(cases, item)
 
 
 def _this_worker() -> Any:
@@ -92,33 +96,31 @@ def _describe(terms: Terms) -> Description:
     return Description(backend.name, backend.device, threads, on_host, on_device, notices)
 
 
-def _unpacked(packed: io.BytesIO, terms: Terms) -> tuple[Job, Backend, Workspace | None]:
+def _unpacked(packed: io.BytesIO, terms: Terms) -> tuple[Equation, list[Recorder], Backend]:
     with _LOCK:
         if packed not in _UNPACKED:
             try:
-                job = pickle.loads(packed.getvalue())
+                equation, recorders = pickle.loads(packed.getvalue())
             except Exception as error:
                 raise BackendError(
                     f"the Dask worker {_this_worker().address} cannot load the problem ({error}); give it the modules "
                     "that the callables come from, and the same versions of Python and its libraries"
                 ) from None
             backend = open_backend(terms.backend)
-            _UNPACKED[packed] = job, backend, None if backend.on_device else Workspace(job.setup, backend)
+            _UNPACKED[packed] = equation if backend.on_device else ModalEquation(equation, backend), recorders, backend
         return _UNPACKED[packed]
 
 
-def _run_remotely(terms: Terms, batch: Batch, budget: int, host_budget: int, packed: io.BytesIO) -> list[Item]:
+def _run_remotely(terms: Terms, batch: Batch, planned: int, on_host: int, packed: io.BytesIO) -> _Parcel:
     _take_device(terms)
-    (job, backend, lasting), parcel = _unpacked(packed, terms), _Parcel()
+    (equation, recorders, backend), parcel = _unpacked(packed, terms), _Parcel()
     # A worker that joined after the plan was made may be smaller, or of another kind.
-    host_budget = min(host_budget, int(_free_host_memory() / _this_worker().state.nthreads) // 2)
-    if backend.on_device:
-        batch, budget = replace(batch, host_budget=host_budget), device_memory(backend, budget)
-    else:
-        batch, budget = replace(batch, host_budget=None), host_budget
-    with blas_threads(1), nullcontext(lasting) if lasting else passing_workspace(job, backend, Stopwatch()) as space:
-        run_batch(job, space, batch, budget, parcel, lambda done: None)
-    return parcel.items
+    on_host = min(on_host, int(_free_host_memory() / _this_worker().state.nthreads) // 2)
+    budget = Budget(device_memory(backend, planned), on_host) if backend.on_device else Budget(on_host)
+    context = nullcontext(equation) if isinstance(equation, ModalEquation) else placed(equation, backend, Stopwatch())
+    with blas_threads(1), context as modal:
+        run_batch(modal, recorders, batch, budget, parcel, lambda done: None)
+    return parcel
 
 
 def call(function: str, arguments: bytes, *held: io.BytesIO) -> bytes:

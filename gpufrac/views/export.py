@@ -5,13 +5,16 @@ import math
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array
 from gpufrac.errors import InputError
-from gpufrac.store.layout import ACCURACY, AXES, CONSTANTS, INITIAL_DATA, STATISTICS, STATUS
-from gpufrac.study.result import View
+from gpufrac.problem.axes import coordinate
+from gpufrac.problem.cases import STATUS
+from gpufrac.recorders.choice import RECORDERS
+from gpufrac.recorders.norms import STATISTICS
+from gpufrac.store.view import View
 from gpufrac.views.latex import latex_tables
 from gpufrac.views.matlab import write_mat
 from gpufrac.views.pieces import exported_arrays
@@ -19,25 +22,33 @@ from gpufrac.views.pieces import exported_arrays
 _ROWS_AT_ONCE = 20_000
 
 
-def _csv_rows(view: View, names: list[str]) -> Iterator[tuple[object, ...]]:
-    per_alpha = math.prod(len(view.axes[axis]) for axis in AXES[2:])
-    stride = max(1, _ROWS_AT_ONCE // per_alpha)
-    for scheme, name in enumerate(view.axes["scheme"].tolist()):
-        text = name if name[:1].isalpha() else "'" + name  # a spreadsheet must not take it for a formula
-        for first in range(0, len(view.axes["alpha"]), stride):
-            part = view.at(scheme=scheme, alpha=slice(first, first + stride))
-            columns: list[Array] = [part.broadcast(name).ravel() for name in names]
-            columns[names.index("status")] = np.array(STATUS)[columns[names.index("status")]]
-            yield from ((text, *row) for row in zip(*(column.tolist() for column in columns), strict=True))
+def _parts(view: View) -> Iterator[View]:
+    """In order, and of few enough rows."""
+    rows, dim = math.prod(view.sizes.values()), max(view.dims, key=lambda dim: view.sizes[dim] > 1)
+    if rows <= _ROWS_AT_ONCE:
+        yield view
+        return
+    stride = max(1, _ROWS_AT_ONCE * view.sizes[dim] // rows)
+    for first in range(0, view.sizes[dim], stride):
+        yield from _parts(view.at(**{dim: slice(first, first + stride)}))
+
+
+def _column(view: View, name: str) -> list[object]:
+    values = view.along(name, *view.dims).ravel()
+    cells: list[Any] = (np.array(STATUS)[values] if name == "status" else values).tolist()
+    # A spreadsheet must not take text for a formula.
+    return [cell if cell[:1].isalpha() else "'" + cell for cell in cells] if values.dtype.kind == "U" else cells
 
 
 def _write_csv(view: View, path: Path) -> None:
-    optional = [name for name in (*INITIAL_DATA, *CONSTANTS, *ACCURACY) if name in view.entries]
-    names = ["alpha", "tau", "steps", "p", "q", "status", *STATISTICS, "max_tau", "sector_bound", *optional]
+    keys = [name for dim in view.dims for name in (dim, coordinate(dim))]
+    recorded = [name for recorder in RECORDERS for name in recorder.variables if name in view.entries]
+    names = list(dict.fromkeys([*keys, "status", *STATISTICS, "max_tau", "sector_bound", *recorded]))
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["scheme", *names])
-        writer.writerows(_csv_rows(view, names))
+        writer.writerow(names)
+        for part in _parts(view):
+            writer.writerows(zip(*(_column(part, name) for name in names), strict=True))
 
 
 def _write_npz(view: View, path: Path) -> None:

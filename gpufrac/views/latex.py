@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from gpufrac.errors import InputError
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 from gpufrac.views.outcomes import problem_keys
 from gpufrac.views.tables import Table, case_tables, convergence_tables
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 from gpufrac.views.pieces import PIECE_VALUES, ExportedArray, exported_arrays
 
 MAX_VERSION_5_BYTES = 200_000_000

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.operators.geometry import outside_sector
+from gpufrac.problem.cases import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UNSTABLE
 from gpufrac.schemes import SCHEMES
-from gpufrac.store.layout import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UNSTABLE
 from gpufrac.store.selection import axis_text
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 from gpufrac.views.cautions import stored_cautions
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
@@ -35,23 +36,23 @@ def outcome_counts(view: View) -> str:
     return f"{counts.sum():,} case{'s' * int(counts.sum() != 1)}: {parts}"
 
 
-def _explain_growth(axes: Mapping[str, Array], growing: Array, attrs: Mapping[str, Any]) -> list[str]:
-    """`growing` marks the (scheme, alpha, tau) at which an eigenvalue lies in the sector."""
-    angle, radius, alphas = attrs["sector_angle"], attrs["numerical_radius"], axes["alpha"]
+def _explain_growth(view: View, growing: Array) -> list[str]:
+    """`growing` marks the cases at which an eigenvalue lies in the sector."""
+    angle, radius, alphas = view.attrs["sector_angle"], view.attrs["numerical_radius"], view.axes["alpha"]
     bound = (
         f"only below alpha = {2 * angle / np.pi:.6g}" if angle else "at no alpha; if you meant decay, check A's sign"
     )
     lines = [
-        f"unstable at alpha = {axis_text(alphas[growing.any(axis=(0, 2))], 4)}: an eigenvalue at angle "
+        f"unstable at alpha = {axis_text(alphas[view.anywhere(growing, 'alpha')], 4)}: an eigenvalue at angle "
         f"{angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2, so the true solution grows, or at best never "
         "decays. That is no failure of the scheme, which converges as tau falls: compare two step sizes. The theorems "
         f"hold {bound}"
     ]
     # Where the steps are short for every mode, a scheme with a step limit adds no growth either.
-    coarse = growing & (axes["tau"] ** alphas[:, None] * radius > 0.5)
-    for name, cases in zip(axes["scheme"].tolist(), coarse, strict=True):
+    coarse = growing & (view.along("tau", *view.case_dims) ** view.along("alpha", *view.case_dims) * radius > 0.5)
+    for name, cases in zip(view.axes["scheme"].tolist(), view.anywhere(coarse, "scheme", "alpha"), strict=True):
         # Where the other eigenvalues lie is not known, so they may be just outside the sector.
-        limited = cases.any(axis=1) & np.isfinite(SCHEMES[name].limit(alphas, alphas * np.pi / 2 + 1e-9))
+        limited = cases & np.isfinite(SCHEMES[name].limit(alphas, alphas * np.pi / 2 + 1e-9))
         if limited.any():
             lines.append(
                 f"{name} may add growth of its own at alpha = {axis_text(alphas[limited], 4)}, since its steps are "
@@ -62,7 +63,7 @@ def _explain_growth(axes: Mapping[str, Array], growing: Array, attrs: Mapping[st
 
 def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, Any]) -> str:
     radius, angle = attrs["numerical_radius"], attrs["numerical_range_angle"]
-    if alpha * np.pi / 2 >= angle - 1e-13:
+    if not outside_sector(angle, alpha):
         return "the numerical range of A enters the sector, so its theorem allows no step size"
     if limit < 1e-15 * attrs["T"]:
         demand = "more than 1e15 steps; choose be or bdf2c, which have no limit"
@@ -77,33 +78,41 @@ def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, An
     return why
 
 
-def explain_instability(
-    axes: Mapping[str, Array], max_tau: Array, unstable: Array, attrs: Mapping[str, Any]
-) -> list[str]:
+def _explain_instability(view: View, among: Array) -> list[str]:
     """Why cases are outside the conditions of their theorems, and what would bring them inside."""
-    in_sector = axes["alpha"] * np.pi / 2 >= attrs["sector_angle"] - 1e-13
-    growing = unstable & in_sector[:, None]
-    lines = _explain_growth(axes, growing, attrs) if growing.any() else []
-    for row, scheme in enumerate(axes["scheme"].tolist()):
-        columns = np.flatnonzero(unstable[row].any(axis=1) & ~in_sector)
+    dims, attrs, alphas = view.case_dims, view.attrs, view.axes["alpha"]
+    if not (unstable := among & (view.along("tau", *dims) >= view.along("max_tau", *dims))).any():
+        return []
+    sectorial = outside_sector(attrs["sector_angle"], view.along("alpha", *dims))
+    lines = _explain_growth(view, growing) if (growing := unstable & ~sectorial).any() else []
+    limits, limited = view.along("max_tau", "scheme", "alpha"), view.anywhere(unstable & sectorial, "scheme", "alpha")
+    for row, scheme in enumerate(view.axes["scheme"].tolist()):
+        columns = np.flatnonzero(limited[row])
         shown = columns[np.unique(np.linspace(0, len(columns) - 1, min(len(columns), _MAX_EXAMPLES)).astype(int))]
-        for alpha, limit in zip(axes["alpha"][shown], max_tau[row, shown], strict=True):
+        for alpha, limit in zip(alphas[shown], limits[row, shown], strict=True):
             lines.append(f"{scheme} is unstable at alpha = {alpha:.6g}: {_explain_limit(scheme, alpha, limit, attrs)}")
         if len(shown) < len(columns):
             lines.append(f"{scheme} is unstable at {len(columns) - len(shown):,} more values of alpha; see max_tau")
     return lines
 
 
+def warnings_before(view: View) -> list[str]:
+    """Of a result whose cases are still to be solved."""
+    cautions = stored_cautions(view.attrs, view.axes["scheme"].tolist())
+    return _explain_instability(view, view.read("status") == PENDING) + cautions
+
+
 def remarks(view: View) -> list[str]:
     """What a reader should know before trusting the numbers."""
-    status, max_tau = view.read("status"), view.read("max_tau")
-    unstable = np.isin(status, (UNSTABLE, OVERFLOW)) & (view.axes["tau"] >= max_tau[..., None])
-    lines = explain_instability(view.axes, max_tau, unstable, view.attrs)
+    status = view.read("status")
+    lines = _explain_instability(view, np.isin(status, (UNSTABLE, OVERFLOW)))
     if count := np.sum(status == OVERFLOW):
         lines.append(f"overflow: {count:,} left the floating-point range, and their statistics are NaN")
-    for row in np.flatnonzero((status == NOT_APPLICABLE).any(axis=(1, 2))):
-        alphas = view.axes["alpha"][(status[row] == NOT_APPLICABLE).any(axis=1)]
-        lines.append(f"{view.axes['scheme'][row]} has no form for alpha = {axis_text(alphas, 4)}")
+    for scheme, formless in zip(
+        view.axes["scheme"], view.anywhere(status == NOT_APPLICABLE, "scheme", "alpha"), strict=True
+    ):
+        if formless.any():
+            lines.append(f"{scheme} has no form for alpha = {axis_text(view.axes['alpha'][formless], 4)}")
     if count := np.sum(status == PENDING):
         lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
     corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.store.layout import history_group
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 
 PIECE_VALUES = 2**20
 
@@ -49,8 +49,7 @@ def exported_arrays(view: View) -> Iterator[ExportedArray]:
             name = f"{group}/{own}".lstrip("/")
             if own == "scheme":
                 yield _whole(name.replace("/", "_"), view.axes["scheme"])
-                continue
-            index = [view.index.get(dim, np.arange(size)) for dim, size in zip(entry.dims, entry.shape, strict=True)]
-            yield ExportedArray(
-                name.replace("/", "_"), tuple(map(len, index)), entry.dtype, partial(_pieces, view, name, index)
-            )
+            else:
+                index = view.selected(name)
+                pieces = partial(_pieces, view, name, index)
+                yield ExportedArray(name.replace("/", "_"), tuple(map(len, index)), entry.dtype, pieces)

@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable, Iterator
 from html import escape
 from pathlib import Path
+from typing import Any
 
 from gpufrac.errors import InputError, optional_module
-from gpufrac.store.layout import AXES
 from gpufrac.store.selection import axis_text
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 from gpufrac.views.figures import KINDS, draw, new_axes
-from gpufrac.views.figures.style import some
+from gpufrac.views.figures.style import drawn_part, some
 from gpufrac.views.outcomes import angle_text, outcome_counts, problem_keys, remarks
 from gpufrac.views.tables import Table, case_tables, convergence_tables, summary_table
 
@@ -37,7 +37,7 @@ tr.order td { color: #555; font-size: .9em; border-bottom: 1px solid #e5e5e5; }
 
 def _table(table: Table) -> str:
     def row(cells: list[str], tag: str) -> str:
-        start = '<tr class="order">' if cells[:2] == ["", "order"] else "<tr>"
+        start = '<tr class="order">' if "order" in cells and not cells[0] else "<tr>"
         return start + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     rows = row(table.header, "th") + "\n".join(row(cells, "td") for cells in table.rows)
@@ -48,16 +48,21 @@ def _definitions(pairs: dict[str, str]) -> str:
     return "<dl>" + "".join(f"<dt>{escape(key)}</dt><dd>{escape(value)}</dd>" for key, value in pairs.items()) + "</dl>"
 
 
+def _saved(view: View, name: str, target: Path | io.BytesIO, **options: Any) -> Any:
+    draw(view, name, ax := new_axes(managed=False))
+    ax.figure.savefig(target, **options)
+    return ax
+
+
 def _image(view: View, name: str) -> str:
-    ax = draw(view, name, new_axes(managed=False))
-    ax.figure.savefig(picture := io.BytesIO(), format="png", dpi=125, metadata={"Software": None})
+    ax = _saved(view, name, picture := io.BytesIO(), format="png", dpi=125, metadata={"Software": None})
     text = escape(f"{ax.get_ylabel()} against {ax.get_xlabel()}: {ax.get_title()}")
     return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
 
 
 def _sections(view: View) -> Iterator[tuple[str, str]]:
-    attrs, sizes = view.attrs, {name: len(view.axes[name]) for name in AXES}
-    sweep = {name: axis_text(view.axes[name]) for name in ("scheme", "alpha", "steps", "p", "q")} | {
+    attrs, sizes = view.attrs, view.sizes
+    sweep = {name: axis_text(values) for name, values in view.labels.items()} | {
         "sector angle": angle_text(attrs["sector_angle"]).replace("pi", "π"),
         "numerical radius": f"{attrs['numerical_radius']:.4g}",
         "backend": f"{attrs['backend']} on {attrs['device']}, gpufrac {attrs['gpufrac_version']}",
@@ -69,13 +74,14 @@ def _sections(view: View) -> Iterator[tuple[str, str]]:
     notes = "".join(f"<li>{escape(line)}</li>" for line in remarks(view))
     yield "Outcomes", _table(summary_table(view)) + f'<ul class="remarks">{notes}</ul>' * bool(notes)
 
+    first = drawn_part(view)
     for kind in KINDS.values():
-        if kind.applies(view) and (images := "\n".join(_image(panel, kind.name) for panel in kind.panels(view))):
+        if kind.applies(first) and (images := "\n".join(_image(panel, kind.name) for panel in kind.panels(first))):
             body = f'<p>{escape(kind.caption)}</p><div class="grid">{images}</div>'
             if kind.name == "convergence":
-                few = some(some(some(view, "alpha", max(1, 60 // sizes["scheme"])), "tau", 18), "q", 3)
+                few = some(some(some(first, "alpha", max(1, 60 // sizes["scheme"])), "tau", 18), "q", 3)
                 body += "".join(map(_table, convergence_tables(few, "final")))
-                if any(len(few.axes[name]) < size for name, size in sizes.items()):
+                if few.sizes != sizes:
                     body += "<p>The tables hold a selection; <code>gpufrac show --all</code> prints every case.</p>"
             yield kind.heading, body
 
@@ -105,9 +111,7 @@ def reporter(path: Path, figure: str | None) -> Callable[[View, Path], object]:
     if ending in ("html", "htm") and figure is None:
         return lambda view, target: target.write_text(page(view), encoding="utf-8", errors="replace")
     if ending in ("pdf", "svg", "png") and figure is not None:
-        return lambda view, target: draw(view, figure, new_axes(managed=False)).figure.savefig(
-            target, format=ending, dpi=200
-        )
+        return lambda view, target: _saved(view, figure, target, format=ending, dpi=200)
     raise InputError(
         f"output = {path} must be an .html page, or a .pdf, .svg or .png together with --figure, "
         f"one of: {', '.join(KINDS)}"

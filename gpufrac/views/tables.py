@@ -3,12 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.store.layout import AXES, CASE, CONSTANTS, OK, STATUS
-from gpufrac.study.result import View
+from gpufrac.problem.axes import STEP_AXIS, coordinate
+from gpufrac.problem.cases import OK, STATUS
+from gpufrac.recorders.constants import GAINS
+from gpufrac.store.selection import label
+from gpufrac.store.view import View
 
 STEP_COLUMNS = 6
 _OUTCOMES = tuple(name.replace("not_applicable", "n/a") for name in STATUS)
@@ -31,21 +35,16 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits - 1 - (abs(math.log10(abs(value))) >= 99)}e}"
 
 
-def label(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
 def _by_case(view: View, title: str, dims: tuple[str, ...], columns: dict[str, str]) -> Table:
     """One row for each combination of `dims`. An axis with one value goes into the title."""
-    view = view.at(**{axis: 0 for axis in AXES if axis not in dims})
-    names = ["steps" if dim == "tau" else dim for dim in dims]
+    names = list(map(coordinate, dims))
     shown = [name for name in names if len(view.axes[name]) > 1 or name in ("scheme", "alpha")]
     fixed = "".join(f", {name} = {label(view.axes[name][0])}" for name in names if name not in shown)
-    values, status = [view.broadcast(name) for name in columns], view.broadcast("status")
+    values, status = [view.along(name, *dims) for name in columns], view.along("status", *dims)
     flagged = bool(np.any(status != OK))
     rows = []
     for position in np.ndindex(status.shape):
-        keys = [label(view.axes[name][position[AXES.index("tau" if name == "steps" else name)]]) for name in shown]
+        keys = [label(view.axes[name][position[names.index(name)]]) for name in shown]
         outcome = _OUTCOMES[status[position]]
         rows.append([*keys, *(number(array.item(position)) for array in values), *[outcome] * flagged])
     return Table(title + fixed, [*shown, *columns.values(), *["status"] * flagged], rows)
@@ -54,12 +53,12 @@ def _by_case(view: View, title: str, dims: tuple[str, ...], columns: dict[str, s
 def case_tables(view: View) -> Iterator[Table]:
     has_source = bool(np.any(view.read("norm_f") > 0))
     names = ("norm_u", "norm_Au", "norm_dtu", *(("norm_f", "ratio") if has_source else ("weak_Au", "weak_dtu")))
-    yield _by_case(view, "Norms", AXES, {name: name for name in names})
+    yield _by_case(view, "Norms", view.dims, {name: name for name in names})
     if "ratio_initial" in view.entries and not has_source:
-        yield _by_case(view, "Initial data", (*CASE, "p"), {"ratio_initial": "ratio_initial"})
+        yield _by_case(view, "Initial data", (*view.case_dims, "p"), {"ratio_initial": "ratio_initial"})
     if "gain_Au_lower" in view.entries:
-        columns = {name: name[5:].replace("_", " ") for name in CONSTANTS} | {"sector_bound": "sector"}
-        yield _by_case(view, "Worst gain from f", (*CASE, "p"), columns)
+        columns = {name: name[5:].replace("_", " ") for name in GAINS} | {"sector_bound": "sector"}
+        yield _by_case(view, "Worst gain from f", (*view.case_dims, "p"), columns)
 
 
 def summary_table(view: View) -> Table:
@@ -69,11 +68,14 @@ def summary_table(view: View) -> Table:
     rows, name = [], "ratio"
     if not np.any(view.read("norm_f") > 0):
         name = "ratio_initial" if "ratio_initial" in view.entries else "norm_u"
-    for row, scheme in enumerate(view.axes["scheme"]):
-        values = view.at(scheme=row).read(name)[0][status[row] == OK]
+    for one in view.each("scheme"):
+        status = one.read("status")
+        values = one.read(name)[status == OK]
         values = values[np.isfinite(values)]
         spread = np.quantile(values, [0, 0.5, 1]) if values.size else [math.nan] * 3
-        rows.append([str(scheme), *(f"{np.sum(status[row] == code):,}" for code in present), *map(number, spread)])
+        rows.append(
+            [str(one.axes["scheme"][0]), *(f"{np.sum(status == code):,}" for code in present), *map(number, spread)]
+        )
     counts = [_OUTCOMES[code] for code in present]
     return Table(f"Cases, and {name} over those that are ok", ["scheme", *counts, "min", "median", "max"], rows)
 
@@ -81,22 +83,20 @@ def summary_table(view: View) -> Table:
 def convergence_tables(view: View, kind: str) -> Iterator[Table]:
     """As papers print them: errors along a row, with the observed orders beneath."""
     view = view.at(tau=np.argsort(view.axes["steps"]), **({"p": 0} if kind == "final" else {}))
-    errors, orders, status = (view.broadcast(name) for name in (f"error_{kind}", f"order_{kind}", "status"))
-    for p, q in np.ndindex(errors.shape[3:]):
+    keys, counts = [dim for dim in view.case_dims if dim != STEP_AXIS], view.axes["steps"]
+    names = (f"error_{kind}", f"order_{kind}", "status")
+    errors, orders, status = (view.along(name, "p", "q", *keys, STEP_AXIS) for name in names)
+    for p, q in np.ndindex(errors.shape[:2]):
         exponents = f"q = {label(view.axes['q'][q])}" + (f", p = {label(view.axes['p'][p])}" * (kind != "final"))
-        for columns in np.array_split(np.arange(errors.shape[2]), math.ceil(errors.shape[2] / STEP_COLUMNS)):
+        for columns in np.array_split(np.arange(len(counts)), math.ceil(len(counts) / STEP_COLUMNS)):
             rows = []
-            for scheme, alpha in np.ndindex(errors.shape[:2]):
-                at = (scheme, alpha, columns, p, q)
-                keys = [str(view.axes["scheme"][scheme]), label(view.axes["alpha"][alpha])]
-                rows.append([*keys, *map(_error_cell, errors[at], status[at])])
-                rows.append(["", "order", *_order_cells(orders[at])])
-            header = ["scheme", "alpha", *(f"N={steps}" for steps in view.axes["steps"][columns])]
-            yield Table(
-                f"{ERROR_TITLES[kind]}, {exponents}" + " (* unstable)" * any("*" in c for r in rows for c in r),
-                header,
-                rows,
-            )
+            for case in np.ndindex(errors.shape[2:-1]):
+                at: Any = (p, q, *case, columns)
+                labels = [label(view.axes[key][position]) for key, position in zip(keys, case, strict=True)]
+                rows.append([*labels, *map(_error_cell, errors[at], status[at])])
+                rows.append([*[""] * (len(keys) - 1), "order", *_order_cells(orders[at])])
+            title = f"{ERROR_TITLES[kind]}, {exponents}" + " (* unstable)" * any("*" in c for r in rows for c in r)
+            yield Table(title, [*keys, *(f"N={steps}" for steps in counts[columns])], rows)
 
 
 def _error_cell(error: float, status: int) -> str:

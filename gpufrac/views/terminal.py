@@ -4,9 +4,9 @@ import math
 import textwrap
 from collections.abc import Iterator
 
-from gpufrac.store.layout import AXES, ERRORS
+from gpufrac.recorders.errors import ERRORS
 from gpufrac.store.selection import axis_text
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 from gpufrac.views.outcomes import angle_text, outcome_counts, problem_keys, remarks
 from gpufrac.views.tables import Table, case_tables, convergence_tables, summary_table
 
@@ -49,12 +49,11 @@ def _packed(items: list[str]) -> list[str]:
     return lines
 
 
-def _keyed(table: Table) -> str:
-    return table_text(table, keys=sum(name in (*AXES, "steps") for name in table.header))
-
-
 def sections(view: View, everything: bool = False, error: str | None = None) -> Iterator[str]:
-    attrs, sizes = view.attrs, {name: len(view.axes[name]) for name in AXES}
+    def keyed(table: Table) -> str:
+        return table_text(table, keys=sum(name in view.axes for name in table.header))
+
+    attrs, sizes = view.attrs, view.sizes
     lines = [
         f"{view.name}: {outcome_counts(view)} (backend {attrs['backend']})",
         *_packed([f"{key} = {value[:200]}" for key, value in problem_keys(attrs).items()]),
@@ -64,16 +63,16 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
 
     shortened = not everything and math.prod(sizes.values()) > MAX_ROWS
     if shortened:
-        yield "\n".join(wrapped(f"{name}: {axis_text(view.axes[name])}") for name in ("alpha", "steps", "p", "q"))
+        yield "\n".join(wrapped(f"{name}: {axis_text(view.axes[name])}") for name in view.labels if name != "scheme")
         yield table_text(summary_table(view), keys=1)
     else:
-        yield from map(_keyed, case_tables(view))
+        yield from map(keyed, case_tables(view))
 
     if "error_final" in view.entries:
-        rows = sizes["scheme"] * sizes["alpha"] * sizes["q"]
-        for kind in [error] if error else ERRORS if everything or rows * sizes["p"] <= 8 else ERRORS[:1]:
+        rows = math.prod(sizes.values()) // (sizes["tau"] * sizes["p"])
+        for kind in [error] if error else ERRORS if everything or rows * sizes["p"] <= 8 else ["final"]:
             if everything or rows * (1 if kind == "final" else sizes["p"]) <= MAX_CONVERGENCE_ROWS:
-                yield from map(_keyed, convergence_tables(view, kind))
+                yield from map(keyed, convergence_tables(view, kind))
     if notes := remarks(view):
         yield "\n".join(map(wrapped, notes))
     if shortened:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, run_file
 
-from gpufrac.store.layout import STATISTICS
+from gpufrac.recorders.norms import STATISTICS
 
 FOLDER = ROOT / "data" / "reference"
 

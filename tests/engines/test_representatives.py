@@ -3,7 +3,7 @@ import pytest
 from helpers import ROUGH, assert_same_results
 
 import gpufrac as gf
-from gpufrac.study import plan
+from gpufrac.engines.convolution import representatives
 
 PROBLEMS = {
     "line": lambda: gf.Problem(gf.Laplacian(2047), source="cos(5*t) * x*(1-x)", initial=ROUGH, velocity="x"),
@@ -40,7 +40,7 @@ def test_every_backend_gains(backend):
 
 
 def test_too_few_nodes_are_caught_and_every_mode_is_marched(monkeypatch):
-    monkeypatch.setattr(plan, "node_counts", lambda alpha, angle: np.full(len(alpha), 32))
+    monkeypatch.setattr(representatives, "node_counts", lambda alpha, angle: np.full(len(alpha), 32))
     reduced = both_ways(PROBLEMS["line"](), "be", [0.3, 1.5, 1.7, 1.9], 1000)
     assert reduced.ravel().tolist() == [True, False, False, False]
 

@@ -227,7 +227,7 @@ def test_backslashes_in_a_path(path):
     Path("data").mkdir()
     np.savetxt("data/new.csv", np.arange(7.0))
     Path("s.toml").write_text(SMALL_SWEEP.replace('"sin(pi*x)"', f"{{ file = {path} }}"))
-    assert read_sweep_file(Path("s.toml")).problem._initial.field(0.5).tolist() == list(range(7))
+    assert read_sweep_file(Path("s.toml"))[0]._initial.field(0.5).tolist() == list(range(7))
 
 
 def test_constant_formulas_in_lists():

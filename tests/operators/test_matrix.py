@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.io import mmread
 
 import gpufrac as gf
-from gpufrac.store.layout import STATISTICS
+from gpufrac.recorders.norms import STATISTICS
 
 
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann", "periodic"])

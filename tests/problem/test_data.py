@@ -10,7 +10,7 @@ import gpufrac as gf
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.formulas.parsing import parse
 from gpufrac.formulas.separation import separate
-from gpufrac.problem.equation import make_setup
+from gpufrac.problem.equation import Equation
 from gpufrac.schemes import SCHEMES
 
 
@@ -112,7 +112,7 @@ def test_bad_formulas(text, words):
     ],
 )
 def test_separable_sources_are_recognised(text, terms):
-    source = make_setup(gf.Problem(gf.Laplacian(9), source=text), np.array([0.5])).source
+    source = Equation(gf.Problem(gf.Laplacian(9), source=text), np.array([0.5])).source
     assert source.separable == (terms is not None)
     assert terms is None or source.width <= terms
 

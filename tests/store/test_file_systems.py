@@ -15,10 +15,10 @@ import pytest
 from helpers import SMALL_SWEEP, assert_same_results, in_subprocess
 
 import gpufrac as gf
-from gpufrac.store import lock
+from gpufrac.store import lock, writer
 from gpufrac.store.output import sole_writer
 from gpufrac.store.writing import FileStore
-from gpufrac.study import local, writer
+from gpufrac.study import local
 
 HOLDER = """
 import fcntl, pathlib, socket, sys

@@ -10,8 +10,8 @@ import pytest
 from helpers import ROUGH, SMALL_SWEEP, assert_same_results, in_subprocess
 
 import gpufrac as gf
+from gpufrac.store.writer import Writer
 from gpufrac.study.cluster import local_cluster
-from gpufrac.study.writer import Writer
 
 
 @pytest.fixture(scope="module")
@@ -70,8 +70,8 @@ def test_a_killed_worker_loses_nothing_and_results_in_flight_are_bounded(client,
     caplog.set_level(logging.CRITICAL)
     victims, finished, in_flight = list(client.run(os.getpid).values()), Writer.finished, []
 
-    def finish_and_kill(self, cases):
-        finished(self, cases)
+    def finish_and_kill(self, cases, values):
+        finished(self, cases, values)
         in_flight.append(sum(str(key).startswith("_run_remotely") for key in client.futures))
         if len(in_flight) in (3, 12):  # each of the first two workers in turn, so that the job must be sent again
             os.kill(victims.pop(), signal.SIGKILL)

@@ -15,8 +15,8 @@ import pytest
 from helpers import ROOT, ROUGH, assert_same_results
 
 import gpufrac as gf
+from gpufrac.store.writer import Writer
 from gpufrac.study import cluster, identity, local, worker
-from gpufrac.study.writer import Writer
 
 LOOPBACK = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 WITHOUT_GPUFRAC = "import sys; sys.modules['gpufrac'] = sys.modules['cpu_fallback'] = None; "
@@ -43,9 +43,9 @@ def after_batch(monkeypatch, action):
     """Calls `action` once, when the first batch has been written. Returns the sizes of all batches."""
     finished, sizes = Writer.finished, []
 
-    def finish(self, cases):
-        finished(self, cases)
-        sizes.append(len(cases.index))
+    def finish(self, cases, values):
+        finished(self, cases, values)
+        sizes.append(len(cases))
         if len(sizes) == 1:
             action()
 

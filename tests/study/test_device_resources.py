@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -9,9 +10,9 @@ from helpers import ROUGH, assert_same_results
 
 import gpufrac as gf
 from gpufrac.backend.choice import checked_cuda, open_backend
+from gpufrac.problem.sweep import Sweep
+from gpufrac.store.writer import Writer
 from gpufrac.study import runner
-from gpufrac.study.api import make_study
-from gpufrac.study.writer import Writer
 
 
 def sweep(source="cos(t)*x", size=15, steps=40, **options):
@@ -22,9 +23,10 @@ def sweep(source="cos(t)*x", size=15, steps=40, **options):
 def planned(memory=None, source="cos(t)*x", size=4000, **options):
     problem = gf.Problem(gf.Laplacian(size), source=source)
     keys = {"alpha": np.linspace(0.1, 0.9, 50), "steps": 500, "q": 3, "history": "none"}
-    study = make_study(problem, "be", **keys | options)
-    with runner.prepared(study, runner.Settings(backend="cuda", memory=memory)) as ready:
-        return ready.plan.bytes, ready.job.workload.chunking(ready.plan.batches[0], ready.plan.budget, True)
+    request, settings = Sweep(problem.T, "be", **keys | options), runner.Settings(backend="cuda", memory=memory)
+    with ExitStack() as stack:
+        plan = runner.Runner(problem, request, settings, stack).plan
+    return plan.bytes, plan.batches[0].engine.chunking(len(plan.batches[0]), plan.budget)
 
 
 @pytest.fixture

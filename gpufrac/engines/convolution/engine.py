@@ -1,134 +1,120 @@
-"""One pass of a batch through all its steps."""
+"""The convolution engine: which cases it marches together, by which method, and their chunks."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.evolution import Evolution
-from gpufrac.engines.convolution.footprint import Chunking
-from gpufrac.engines.convolution.representatives import Representatives, checked_steps
-from gpufrac.problem.cases import Cases
-from gpufrac.problem.modal import Workspace
-from gpufrac.recorders.norms import statistics
-from gpufrac.recorders.source_norms import SourceNorms
+from gpufrac.engines.convolution.footprint import Footprint
+from gpufrac.engines.convolution.marcher import Differentiator
+from gpufrac.engines.convolution.representatives import Representatives, checked_steps, chosen_nodes, marched_modes
+from gpufrac.engines.convolution.sampling import check_source
+from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, Needs
+from gpufrac.problem.cases import Cases, rows_alike
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import History, snapshot_count, snapshot_steps
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.sweep import Sweep
+from gpufrac.schemes.compression import clipped_window, memory_rows
 
 # The kernel adds squares without scaling them. Outside this range they may have lost digits.
 _SAFE_SQUARES = (1e-270, 1e300)
 
 
-class Observer(Protocol):
-    def observe(self, first: int, u: BackendArray) -> None:
-        """Receives the modes (C, steps, M) of the steps after `first`."""
-
-    def finish(self, series: BackendArray) -> dict[str, Array]:
-        """Receives the norms of u, Au and dtu, (3, C, q, N + 1), and returns statistics of its own."""
-
-
 @dataclass(frozen=True)
-class Request:
-    p: Sequence[float]
-    q: Sequence[float]
-    snapshots: Array  # steps
-    on_snapshots: Callable[[int, Array], None]  # (position of the first, values (C, count, points))
-    on_progress: Callable[[int], None]  # steps just finished
+class Convolution(Engine):
+    footprint: Footprint
+    history: History
+    window: int  # of the memory kernels
+    nodes: int  # of each panel of representative eigenvalues; 0 marches every mode
+
+    @staticmethod
+    def accepts(equation: Equation, cases: Cases) -> Array:
+        return np.ones(len(cases), bool)
+
+    @staticmethod
+    def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
+        check_source(equation, sweep.axes)
+        # An unstable case may outgrow the kernel's sums of squares, and is no smooth function of λ.
+        fused = cases.columns["stable"] & (not needs.every_step and equation.operator.skew_basis is None)
+        nodes = np.zeros(len(cases), int)
+        if sweep.representatives and fused.any():
+            nodes = fused * chosen_nodes(equation, cases, sweep.history)
+        windows = cases.each(lambda scheme, alpha: scheme.kernel.window)
+        if needs.state_rows:  # a finer run costs more than any case, so all schemes take one window and share it
+            windows[:] = windows.max()
+        for rows in rows_alike(counts := cases.columns["steps"]):
+            windows[rows] = np.minimum(windows[rows], clipped_window(windows.max(), counts[rows[0]]))
+        by_alpha = needs.by_alpha or (not equation.source.separable and equation.source.samples_use_alpha)
+
+        for rows in rows_alike(counts, windows, nodes, fused, cases.each(lambda scheme, alpha: scheme.averages_source)):
+            steps, window, count = (int(column[rows[0]]) for column in (counts, windows, nodes))
+            footprint = Footprint.of(
+                equation, needs, steps, memory_rows(window, steps), snapshot_count(sweep.history, steps)
+            )
+            if fused[rows[0]]:
+                footprint = replace(footprint, fields=False, reduced=marched_modes(equation, count) if count else 0)
+            order = np.argsort(cases.positions["alpha"][rows], kind="stable") if by_alpha else slice(None)
+            yield Convolution(footprint, sweep.history, window, count), cases[rows[order]]
+
+    def work(self) -> float:
+        return self.footprint.work()
+
+    def batch_size(self, on_device: bool) -> float:
+        return self.footprint.batch_size(on_device)
+
+    def chunking(self, cases: int, budget: Budget) -> Chunking:
+        if (found := self.footprint.chunking(cases, budget)) is None:
+            raise self.footprint.too_large(budget)
+        return found
+
+    def has_room(self, budget: Budget) -> bool:
+        found = replace(self.footprint, fields=True, reduced=0).chunking(1, budget)
+        return found is not None and found.slab is None
+
+    def plainer(self) -> Engine:
+        """Every mode; and if that was marched already, norms that are safe at any size."""
+        return replace(self, footprint=replace(self.footprint, fields=not self.nodes, reduced=0), nodes=0)
+
+    def derivative(
+        self, equation: ModalEquation, cases: Cases, chunking: Chunking
+    ) -> Callable[[BackendArray], BackendArray]:
+        return Differentiator(equation.backend, cases, equation.eigenvalues, chunking.slab, self.window)
+
+    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
+        xp, upload, fused = equation.xp, equation.backend.upload, not self.footprint.fields
+        modes, reduced = equation.modes(cases), None
+        wanted = snapshots = snapshot_steps(self.history, cases.steps)
+        if self.nodes:
+            key, data = ("representatives", self.nodes), modes.fields[0]
+            reduced = equation.shared(key, lambda: Representatives(equation, data, self.nodes))
+            modes, wanted = reduced.modes, np.union1d(snapshots, checked_steps(cases.steps))
+        evolution = Evolution(equation, cases, modes, fused, chunking.slab, self.window)
+        sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)
+
+        for first, last in _spans(cases.steps, chunking, wanted, evolution.has_starting_rule):
+            steps, kept = np.arange(first + 1, last + 1), np.full(last - first, not fused)
+            kept[wanted[slice(*np.searchsorted(wanted, (first + 1, last + 1)))] - first - 1] = True
+            (u, dtu, squares), source = evolution.advance(kept)
+            reliable = sound
+            with equation.stopwatch("norms"):
+                if reduced is not None and kept.any():
+                    # At a step that a scheme only holds still, dtu is rounding error and has no digits to check.
+                    held = upload(steps[kept] < cases.first_step[:, None, None])
+                    checked = xp.where(held, np.inf, xp.take(squares, upload(np.flatnonzero(kept)), axis=2))
+                    sound &= reduced.accurate(u, dtu, checked, bool(len(snapshots)))
+                if fused:
+                    sound &= _in_safe_range(xp, squares, started)
+                    reliable = sound & started.all(axis=1)
+            expand = None if reduced is None else reduced.expand
+            yield Chunk(first, cases.times(steps), cases.tau, steps[kept], u, dtu, squares, *source, reliable, expand)
 
 
-@dataclass(frozen=True)
-class Method:
-    fused: bool  # the kernel reduces to L² norms, and only snapshots leave it
-    nodes: int = 0  # of each panel of representative eigenvalues; 0 marches every mode
-
-
-@dataclass(frozen=True)
-class Solved:
-    statistics: dict[str, Array]  # (C, p, q)
-    snapshot_norms: Array  # (3, C, q, snapshots): u, Au, dtu
-    reliable: Array  # (C,): False where a shortcut failed its check, so that a plainer method is needed
-    marched_modes: int
-
-
-def solve_batch(
-    space: Workspace,
-    cases: Cases,
-    request: Request,
-    method: Method,
-    chunking: Chunking,
-    observer: Observer | None = None,
-) -> Solved:
-    backend, xp = space.backend, space.xp
-    every_mode, reduced = space.modes(cases), None
-    wanted = request.snapshots
-    if method.nodes:
-        key = ("representatives", method.nodes)
-        reduced = space.shared(key, lambda: Representatives(space, every_mode.fields[0], method.nodes))
-        wanted = np.union1d(wanted, checked_steps(cases.steps))
-    modes = every_mode if reduced is None else reduced.modes
-    evolution = Evolution(space, cases, modes, method.fused, chunking.slab)
-    source_norms = SourceNorms(space, cases, every_mode, request.q)
-
-    series = xp.zeros((3, len(cases), len(request.q), cases.steps + 1))
-    source_series = xp.zeros((int(source_norms.position.max()) + 1, *series.shape[2:]))
-    reliable = xp.ones(len(cases), dtype=bool)
-    if len(request.snapshots) and request.snapshots[0] == 0:
-        initial = every_mode.fields[:, :1]
-        for kind in (0, 1):
-            series[kind, ..., :1] = space.norms(initial, request.q, apply_operator=bool(kind))[evolution.field_index]
-        alphas, position = cases.distinct_alphas(space.setup.fields_use_alpha)
-        if space.setup.operator.is_truncated:
-            values = backend.download(space.to_space(initial))
-        else:
-            values = np.stack([space.setup.initial.field(alpha) for alpha in alphas])[:, None]
-        request.on_snapshots(0, values[position])
-
-    for first, last in _chunks(cases.steps, chunking, wanted, evolution.has_starting_rule):
-        steps, span = np.arange(first + 1, last + 1), slice(first + 1, last + 1)
-        kept = np.full(len(steps), not method.fused)
-        kept[wanted[slice(*np.searchsorted(wanted, (first + 1, last + 1)))] - first - 1] = True
-        marched, source = evolution.advance(kept)
-        start, stop = np.searchsorted(request.snapshots, (first + 1, last + 1)).tolist()
-        with space.stopwatch("norms"):
-            source_series[..., first : last + 1] = source_norms(source)
-            if method.fused:
-                series[:, :, 0, span] = marched.sums.transpose(1, 0, 2)
-            else:
-                series[0, ..., span] = space.norms(marched.u, request.q)
-                series[1, ..., span] = space.norms(marched.u, request.q, apply_operator=True)
-                series[2, ..., span] = space.norms(marched.dtu, request.q)
-            if reduced is not None and kept.any():
-                squares = xp.take(marched.sums, backend.upload(np.flatnonzero(kept)), axis=2)
-                # At a step that a scheme only holds still, dtu is rounding error and has no digits to check.
-                held = backend.upload(steps[kept] < cases.first_step[:, None, None])
-                squares = xp.where(held, np.inf, squares)
-                reliable &= reduced.accurate(marched.u, marched.dtu, squares, bool(len(request.snapshots)))
-        if observer is not None:
-            observer.observe(first, marched.u)
-        if stop > start:
-            modal = marched.u
-            if stop - start < modal.shape[1]:
-                rows = np.searchsorted(steps[kept], request.snapshots[start:stop])
-                modal = xp.take(modal, backend.upload(rows), axis=1)
-            with space.stopwatch("transforms"):
-                values = backend.download(space.to_space(modal if reduced is None else reduced.expand(modal)))
-            request.on_snapshots(start, values)
-        request.on_progress(last - first)
-
-    with space.stopwatch("norms"):
-        if method.fused:
-            squares = series[:, :, 0, 1:]
-            reliable &= _in_safe_range(xp, squares)
-            squares **= 0.5
-        source_series = source_series[backend.upload(source_norms.position)]
-        found = statistics(backend, cases, series, source_series, request.p)
-        found |= observer.finish(series) if observer else {}
-        at_snapshots = backend.download(xp.take(series, backend.upload(request.snapshots), axis=3))
-        return Solved(found, at_snapshots, backend.download(reliable), len(modes.eigenvalues))
-
-
-def _chunks(steps: int, chunking: Chunking, wanted: Array, short_start: bool) -> Iterator[tuple[int, int]]:
+def _spans(steps: int, chunking: Chunking, wanted: Array, short_start: bool) -> Iterator[tuple[int, int]]:
     """The step before each chunk, and its last step."""
     first = 0
     while first < steps:
@@ -141,11 +127,15 @@ def _chunks(steps: int, chunking: Chunking, wanted: Array, short_start: bool) ->
         first = last
 
 
-def _in_safe_range(xp: Any, squares: BackendArray) -> BackendArray:
-    """For each case: whether its squared norms, (3, C, N), neither overflowed nor underflowed."""
+def _in_safe_range(xp: Any, squares: BackendArray, started: BackendArray) -> BackendArray:
+    """For each case: whether its squared norms, (C, 3, steps), neither overflowed nor underflowed.
+
+    Zeros at the start are negligible beside a safe value that follows; `started`, (C, 3), notes whether one has.
+    """
     if xp is np and _SAFE_SQUARES[0] < squares.min() <= squares.max() < _SAFE_SQUARES[1]:
-        return np.ones(squares.shape[1], bool)
+        started[...] = True
+        return True
     safe = (squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1])
-    # Zeros before the solution starts are negligible beside a safe value that follows.
-    before_start = (squares == 0) & (xp.arange(squares.shape[-1]) < safe.argmax(axis=-1)[..., None])
-    return ((safe | before_start).all(axis=-1) & safe[..., -1]).all(axis=0)
+    leading = xp.where(started, 0, xp.where(safe.max(axis=-1), safe.argmax(axis=-1), squares.shape[-1]))
+    started[...] = safe[..., -1]
+    return (safe | ((squares == 0) & (xp.arange(squares.shape[-1]) < leading[..., None]))).all(axis=(1, 2))

@@ -1,7 +1,5 @@
 """The solution of a batch, a chunk of steps at a time: joins the data, the schemes' starting rules and the kernel."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from cpu_fallback.task import BLOCK
@@ -9,53 +7,54 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher
 from gpufrac.engines.convolution.sampling import Sampler
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.modal import Modes, Workspace
-
-
-@dataclass(frozen=True)
-class SourceChunk:
-    """The source over a chunk and the step before it, as (α, steps + 1, width)."""
-
-    samples: BackendArray
-    modal: BackendArray = None  # of a general source
+from gpufrac.problem.modal import ModalEquation, Modes
 
 
 class Evolution:
     def __init__(
-        self, space: Workspace, cases: Cases, modes: Modes, fused: bool, slab: int | None, from_zero: bool = False
+        self,
+        equation: ModalEquation,
+        cases: Cases,
+        modes: Modes,
+        fused: bool,
+        slab: int | None,
+        window: int = 0,
+        from_zero: bool = False,
     ) -> None:
         """`fused` asks the kernel for L² norms. With `from_zero` the data are v = w = 0 and f(t) − f(0)."""
-        self._space, self._cases, self._modes, self._from_zero = space, cases, modes, from_zero
-        source, upload = space.setup.source, space.backend.upload
+        self._equation, self._cases, self._modes, self._from_zero = equation, cases, modes, from_zero
+        source, upload = equation.source, equation.backend.upload
         self._sampler = Sampler(source, cases, from_zero)
-        self.field_index = upload(cases.distinct_alphas(space.setup.fields_use_alpha)[1])
-        self._dataset = self.field_index if source.separable else upload(self._sampler.position)
+        self._field_rows = upload(equation.field_rows(cases))
+        self._dataset = self._field_rows if source.separable else upload(self._sampler.position)
         start = None
         if not from_zero:
-            initial, velocity = (modes.fields[:, row][self.field_index] for row in (0, 1))
+            initial, velocity = (modes.fields[:, row][self._field_rows] for row in (0, 1))
             start = (initial, velocity * upload(cases.tau * cases.second[:, None]))
-        self._marcher = Marcher(space.backend, cases, modes.eigenvalues, start, modes.weights if fused else None, slab)
+        weights = modes.weights if fused else None
+        self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, weights, slab, window)
 
     @property
     def has_starting_rule(self) -> bool:
         return bool(np.any(self._cases.corrected | (self._cases.first_step > 1)))
 
-    def advance(self, kept: Array) -> tuple[Marched, SourceChunk]:
-        space, first = self._space, self._marcher.done
-        with space.stopwatch("source"):
-            samples = space.setup.typed(self._sampler.steps(first, first + len(kept)))
-            chunk = SourceChunk(space.backend.upload(samples))
-            if space.setup.source.separable:
-                amplitudes, shapes = self._mixed(samples), self._modes.fields[:, 2:]
+    def advance(self, kept: Array) -> tuple[Marched, tuple[BackendArray, BackendArray]]:
+        """Also returns the source from the step before on: its samples, and their modes unless it is separable."""
+        equation, first = self._equation, self._marcher.done
+        with equation.stopwatch("source"):
+            samples = equation.typed(self._sampler.steps(first, first + len(kept)))
+            uploaded = equation.backend.upload(samples)
+            if equation.source.separable:
+                forcing = Forcing(self._dataset, self._mixed(samples), self._modes.fields[:, 2:])
             else:
-                chunk = SourceChunk(chunk.samples, space.to_modes(chunk.samples))
-                amplitudes, shapes = np.empty((len(self._cases), len(kept), 0)), chunk.modal[:, :0]
-            forcing = Forcing(self._dataset, amplitudes, shapes, chunk.modal)
+                modal = equation.to_modes(uploaded)
+                forcing = Forcing(self._dataset, np.empty((len(self._cases), len(kept), 0)), modal[:, :0], modal)
+            source = (uploaded, forcing.source)
             if first == 0 and self.has_starting_rule:
                 forcing = self._with_starting_rule(forcing)
-            forcing = Forcing(forcing.dataset, space.upload(forcing.amplitudes), forcing.shapes, forcing.source)
-        with space.stopwatch("march"):
-            return self._marcher.advance(forcing, kept), chunk
+            forcing = forcing._replace(amplitudes=equation.upload(forcing.amplitudes))
+        with equation.stopwatch("march"):
+            return self._marcher.advance(forcing, kept), source
 
     def _mixed(self, samples: Array) -> Array:
         per_case, theta = samples[self._sampler.position], self._cases.theta[:, None, None]
@@ -63,7 +62,7 @@ class Evolution:
 
     def _with_starting_rule(self, forcing: Forcing) -> Forcing:
         """Add shapes whose amplitudes are zero after the first few steps. The amplitudes are still on the host."""
-        space, xp, cases = self._space, self._space.xp, self._cases
+        equation, xp, cases = self._equation, self._equation.xp, self._cases
         near_zero, of_samples, of_data = self._sampler.start()
         amplitudes, source, dataset = forcing.amplitudes, forcing.source, forcing.dataset
         steps = min(BLOCK, amplitudes.shape[1])
@@ -71,20 +70,18 @@ class Evolution:
         shapes = [forcing.shapes, self._modes.fields[:, :2] * self._modes.eigenvalues]
         weights = [of_data * (not self._from_zero)]
         if source is None:
-            correction = np.einsum("cnj,cjr->cnr", of_samples, space.setup.typed(near_zero)[self._sampler.position])
+            correction = np.einsum("cnj,cjr->cnr", of_samples, equation.typed(near_zero)[self._sampler.position])
             amplitudes[:, :steps] = np.where(held[:, :steps, None], 0, amplitudes[:, :steps] + correction[:, :steps])
         else:
             rows = min(steps, int(cases.first_step.max()) - 1)
             shapes += [source[:, 1 : 1 + rows]]
             weights += [-1.0 * held[:, :, None] * np.eye(BLOCK)[:, :rows]]
             if near_zero.shape[1]:
-                shapes += [space.to_modes(space.upload(near_zero))]
+                shapes += [equation.to_modes(equation.upload(near_zero))]
                 weights += [of_samples]
             if len(self._modes.fields) > len(source):  # v or w depends on α, and f does not
-                source, dataset = (
-                    xp.broadcast_to(source, (len(self._modes.fields), *source.shape[1:])),
-                    self.field_index,
-                )
+                source = xp.broadcast_to(source, (len(self._modes.fields), *source.shape[1:]))
+                dataset = self._field_rows
         datasets = max(len(rows) for rows in shapes)
         stacked = xp.concatenate([xp.broadcast_to(rows, (datasets, *rows.shape[1:])) for rows in shapes], axis=1)
         extra = np.zeros((*amplitudes.shape[:2], stacked.shape[1] - amplitudes.shape[2]))

@@ -1,8 +1,7 @@
 """The state of a batch between launches of the kernel."""
 
 import tempfile
-from dataclasses import dataclass
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -13,8 +12,7 @@ from gpufrac.problem.cases import Cases
 from gpufrac.schemes.compression import compress
 
 
-@dataclass(frozen=True)
-class Forcing:
+class Forcing(NamedTuple):
     """The right-hand side over one launch, as in `MarchTask`."""
 
     dataset: BackendArray
@@ -23,8 +21,7 @@ class Forcing:
     source: BackendArray = None
 
 
-@dataclass(frozen=True)
-class Marched:
+class Marched(NamedTuple):
     u: BackendArray  # (C, kept steps, M)
     dtu: BackendArray
     sums: BackendArray  # (C, 3, steps): ‖u‖₂², ‖Au‖₂², ‖dtu‖₂²; None without weights
@@ -41,16 +38,18 @@ class Marcher:
         start: tuple[BackendArray, BackendArray] | None = None,
         weights: BackendArray = None,
         slab: int | None = None,
+        window: int = 0,
         differentiate: bool = False,
     ) -> None:
         """`start` holds u and its slope τ·w, each (C, M).
 
         With `slab`, only that many modes are in memory at a time, and the state waits in a temporary file.
+        `window` is that of the memory kernels, where it is to be longer than theirs.
         With `differentiate`, u is the forcing itself, and the march only yields its discrete derivative.
         """
         self._backend, self._start, self._weights = backend, start, weights
         kernels = [(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()]
-        kernel = compress(kernels, cases.steps, cases.window)
+        kernel = compress(kernels, cases.steps, window)
         scale, marching = cases.tau**-cases.alpha, float(not differentiate)
         self._rule = backend.upload(np.stack([marching * scale, marching * cases.theta, cases.second, scale], axis=1))
         self._head, self._tail, self._powers = map(backend.upload, (kernel.head, kernel.tail, kernel.powers))
@@ -128,3 +127,18 @@ class Marcher:
         stored = np.empty(shape, dtype)
         self._seek(slab).readinto(stored.data)  # type: ignore[attr-defined]
         return self._backend.upload(stored)
+
+
+class Differentiator:
+    """The discrete derivative of modes (C, steps, M) that start from zero, a chunk at a time."""
+
+    def __init__(self, backend: Backend, cases: Cases, eigenvalues: BackendArray, slab: int | None, window: int):
+        self._xp = backend.xp
+        self._marcher = Marcher(backend, cases, eigenvalues, slab=slab, window=window, differentiate=True)
+
+    def __call__(self, values: BackendArray) -> BackendArray:
+        xp, (cases, steps, modes) = self._xp, values.shape
+        source = xp.concatenate([xp.zeros((cases, 1, modes), values.dtype), values], axis=1)
+        no_shapes = (xp.zeros((cases, steps, 0), values.dtype), source[:, :0])
+        forcing = Forcing(xp.arange(cases, dtype=np.int32), *no_shapes, source)
+        return self._marcher.advance(forcing, np.ones(steps, bool)).dtu

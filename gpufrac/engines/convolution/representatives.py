@@ -15,7 +15,11 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.problem.modal import Modes, Workspace
+from gpufrac.operators.geometry import ray_angle
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import History, snapshot_count
+from gpufrac.problem.modal import ModalEquation, Modes
 
 PANEL_WIDTH = 4.0  # in log|λ|
 MAX_NODES = 256
@@ -24,15 +28,7 @@ CHECKED_STEPS = 24
 NORM_TOLERANCE = 4e-11  # on squares of norms
 FIELD_TOLERANCE = 1e-11
 _MODES_AT_ONCE = 2048
-
-
-def ray_angle(spectrum: Array) -> float | None:
-    """The common argument of the non-zero eigenvalues, if they have one."""
-    nonzero = spectrum[spectrum != 0]
-    if not nonzero.size:
-        return None
-    directions = nonzero / np.abs(nonzero)
-    return float(np.angle(directions[0])) if np.abs(directions - directions[0]).max() <= 1e-15 else None
+_SETUP_WORK = 500_000  # their fixed cost, in mode-steps
 
 
 def node_counts(alpha: Array, angle: float) -> Array:
@@ -53,9 +49,26 @@ def panel_edges(sizes: Array, nodes: int, responses: int) -> list[int]:
     return edges
 
 
-def marched_modes(sizes: Array, nodes: int, responses: int) -> int:
-    edges = panel_edges(sizes, nodes, responses)
-    return edges[0] + (len(edges) - 1) * (nodes + PROBES) * responses
+def marched_modes(equation: Equation, nodes: int) -> int:
+    edges = panel_edges(equation.sorted_sizes, nodes, equation.responses)
+    return edges[0] + (len(edges) - 1) * (nodes + PROBES) * equation.responses
+
+
+def chosen_nodes(equation: Equation, cases: Cases, history: History) -> Array:
+    """Nodes in a panel for each case, or 0 where marching every mode is as quick. Memory and threads play no part."""
+    chosen, modes = np.zeros(len(cases), int), equation.operator.modes
+    possible = equation.source.separable and not equation.fields_use_alpha and equation.responses
+    if not possible or (angle := ray_angle(equation.operator.spectrum)) is None:
+        return chosen
+    counts, (steps, which) = node_counts(cases.alpha, angle), np.unique(cases.columns["steps"], return_inverse=True)
+    snapshots = np.array([snapshot_count(history, count) for count in steps.tolist()])
+    for nodes in np.unique(counts[counts > 0]).tolist():
+        marched, expansion = marched_modes(equation, nodes), snapshots * modes * nodes * equation.responses / 50
+        saving = (modes - 1.25 * marched) * steps - 200 * marched - expansion  # for a case, in mode-steps
+        pays = (counts == nodes) & (saving > 0.2 * modes * steps)[which]
+        if saving[which[pays]].sum() > _SETUP_WORK + modes * nodes:
+            chosen[pays] = nodes
+    return chosen
 
 
 def checked_steps(steps: int) -> Array:
@@ -83,12 +96,12 @@ class _Panel:
 
 
 class Representatives:
-    def __init__(self, space: Workspace, fields: BackendArray, nodes: int) -> None:
+    def __init__(self, equation: ModalEquation, fields: BackendArray, nodes: int) -> None:
         """`fields` holds the modal data of every mode, (2 + R, M)."""
-        self._space, self._nodes = space, nodes
-        upload, operator = space.backend.upload, space.setup.operator
+        self._equation, self._nodes = equation, nodes
+        upload, operator = equation.backend.upload, equation.operator
         order = np.argsort(np.abs(operator.spectrum), kind="stable")
-        spectrum, data = operator.spectrum[order], space.backend.download(fields)[:, order]
+        spectrum, data = operator.spectrum[order], equation.backend.download(fields)[:, order]
         self._unsort = upload(np.argsort(order))
         self._active = np.flatnonzero(data.any(axis=1))
         self._responses = len(self._active)
@@ -105,12 +118,12 @@ class Representatives:
         parts += [self._add_panel(slice(*edges[i : i + 2]), spectrum, data) for i in range(len(edges) - 1)]
         eigenvalues, reduced, weights = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
         weights = operator.volume * np.stack([weights, weights * np.abs(eigenvalues) ** 2])
-        dtype = space.setup.dtype
+        dtype = equation.dtype
         self.modes = Modes(upload(eigenvalues.astype(dtype)), upload(reduced[None].astype(dtype)), upload(weights))
 
     def _add_panel(self, members: slice, spectrum: Array, data: Array) -> tuple[Array, Array, Array]:
         """Returns the eigenvalues, data and weights that stand for the members."""
-        nodes, responses, upload = self._nodes, self._responses, self._space.backend.upload
+        nodes, responses, upload = self._nodes, self._responses, self._equation.backend.upload
         top = spectrum[members.stop - 1]
         logarithms = np.log(np.abs(spectrum[members] / top))
         half_width = max(-logarithms[0] / 2, 1e-3)
@@ -148,11 +161,11 @@ class Representatives:
 
     def expand(self, marched: BackendArray) -> BackendArray:
         """Every mode, (C, steps, M), from the marched ones."""
-        xp, nodes = self._space.xp, self._nodes
+        xp, nodes = self._equation.xp, self._nodes
         rows = marched.reshape((-1, marched.shape[-1]))
         modal = xp.empty((len(rows), len(self._unsort)), rows.dtype)
         modal[:, : self._direct] = rows[:, : self._direct]
-        width = _MODES_AT_ONCE * (64 if self._space.backend.on_device else 1)
+        width = _MODES_AT_ONCE * (64 if self._equation.backend.on_device else 1)
         for index, panel in enumerate(self._panels):
             at_nodes = self._unmixed(index, rows)[:nodes].reshape((nodes, -1))
             coefficients = (self._to_coefficients @ at_nodes).reshape((nodes * self._responses, -1)).T
@@ -168,7 +181,7 @@ class Representatives:
 
         `u` and `dtu` are (C, steps, M′), and `squares` the squared norms at those steps, (C, 3, steps).
         """
-        xp, nodes = self._space.xp, self._nodes
+        xp, nodes = self._equation.xp, self._nodes
         cases, steps, _ = u.shape
         bounds = xp.zeros((4, cases * steps))
         for index, panel in enumerate(self._panels):
@@ -186,6 +199,6 @@ class Representatives:
                     error = xp.abs(weights @ values[:nodes] - direct) + 1e-15 * xp.abs(direct)
                     bounds[kind] += error.max(axis=0).reshape((-1, cases * steps)).sum(axis=0)
         bounds = bounds.reshape((4, cases, steps)).transpose(1, 0, 2)
-        sizes = squares / self._space.setup.operator.volume
+        sizes = squares / self._equation.operator.volume
         norms_hold = (bounds[:, :3] <= NORM_TOLERANCE * sizes).all(axis=(1, 2))
         return norms_hold & (bounds[:, 3] <= FIELD_TOLERANCE * xp.sqrt(sizes[:, 0])).all(axis=1)

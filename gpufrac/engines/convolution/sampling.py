@@ -1,6 +1,7 @@
 """The source at the steps of a batch, on the host."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +9,17 @@ import numpy as np
 from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array
 from gpufrac.problem.cases import Cases
+from gpufrac.problem.data import CallableData, spread
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source
 from gpufrac.schemes import SCHEMES
 
 STENCIL = 6
 """Most samples from which a corrected scheme takes the source's derivatives at t = 0."""
+
+_CHECKED_VALUES = 4_000_000
+_CHECKED_CALLS = 100
 
 
 def stencil_size(derivatives: int) -> int:
@@ -89,3 +95,29 @@ class Sampler:
                 used = max(used, size)
         of_data[..., 1] *= cases.tau * cases.second[:, None]
         return self._at(cases.times(np.arange(used)), cases.corrected), of_samples[..., :used], of_data
+
+
+def check_source(equation: Equation, axes: Mapping[str, Array]) -> None:
+    """Sample the source as the schemes will: at every step where that is cheap, otherwise at a spread of steps."""
+    source, final_time = equation.source, equation.final_time
+    if not source.data.uses_time and not source.samples_use_alpha:
+        return
+    most = _CHECKED_CALLS if isinstance(source.data, CallableData) else _CHECKED_VALUES // max(1, source.width)
+    # The ends of the range of α stand for the rest; anything missed here is still caught during the march.
+    alphas = spread(np.sort(axes["alpha"]), 5 if source.separable else 2)
+    sampled = alphas if source.samples_use_alpha else alphas[:1]
+    most //= len(axes["steps"]) * len(sampled)
+    for steps in axes["steps"].tolist():
+        for name in axes["scheme"]:
+            if len(usable := alphas[alphas <= SCHEMES[name].max_alpha]):
+                sampler = Sampler(source, cases := Cases.listed(final_time, scheme=name, alpha=usable, steps=steps))
+                sampler.steps(0, 1)
+                sampler.steps(steps - 1, steps)
+                if cases.corrected.any():
+                    sampler.start()
+        if not all(SCHEMES[name].averages_source for name in axes["scheme"]):
+            inner = np.arange(1, steps) if steps <= most else np.unique(np.arange(1, BLOCK) * steps // BLOCK)
+            inner = inner[inner > 0]
+            for part in np.array_split(inner, math.ceil((1 + len(inner) * source.width) / 2**17)):
+                if len(part):
+                    source.samples(final_time * (part / steps), sampled)

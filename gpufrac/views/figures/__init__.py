@@ -1,12 +1,15 @@
 """The figures of a result. `KINDS` is the only list of them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpufrac.checks import choice
 from gpufrac.errors import InputError, optional_module
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 from gpufrac.views.figures import convergence, history, regularity, stability
-from gpufrac.views.figures.style import SIZE, Kind
+from gpufrac.views.figures.style import SIZE, Kind, describe, drawn_part, other_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 KINDS: dict[str, Kind] = {
     kind.name: kind for module in (history, convergence, regularity, stability) for kind in module.KINDS
@@ -21,11 +24,12 @@ def new_axes(managed: bool) -> Any:
     return optional_module("matplotlib.figure", "plot").Figure(**options).subplots()
 
 
-def draw(view: View, name: str, ax: Any = None) -> Any:
-    kind = KINDS[choice("figure", name, KINDS)]
+def draw(view: View, name: str, ax: "Axes | None" = None) -> "Axes":
+    kind, view = KINDS[choice("figure", name, KINDS)], drawn_part(view)
     if not kind.applies(view):
         available = ", ".join(other.name for other in KINDS.values() if other.applies(view))
         raise InputError(f"figure = {name!r} needs {kind.needs}. This selection has: {available}")
     ax = new_axes(managed=True) if ax is None else ax
     kind.draw(view, ax)
+    ax.title.set_text(", ".join(filter(None, [ax.get_title(), describe(view, *other_axes(view))])))
     return ax

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.store.layout import OK
-from gpufrac.study.result import View
+from gpufrac.problem.cases import OK
+from gpufrac.store.view import View
 from gpufrac.views.figures.style import (
     GUIDE,
     Kind,
@@ -25,9 +25,7 @@ _LABELS = {"final": "error at T", "u": "error of u over all steps", "regularity"
 
 
 def _applies(kind: str, view: View) -> bool:
-    return f"error_{kind}" in view.entries and bool(
-        np.any(view.broadcast(f"error_{kind}")[view.read("status") == OK] > 0)
-    )
+    return f"error_{kind}" in view.entries and bool(np.any(view.read(f"error_{kind}")[view.read("status") == OK] > 0))
 
 
 def _convergence(kind: str, view: View, ax: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.study.result import View
+from gpufrac.store.view import View
 from gpufrac.views.figures.style import (
     COLOURS,
     GUIDE,
@@ -29,41 +29,36 @@ _NODES = 20_000
 
 
 def _has_solution(view: View) -> bool:
-    return view.has_history and bool(solved(view).any())
+    return bool(view.history_entries and solved(view).any())
 
 
 def _is_line(view: View) -> bool:
     """One space dimension, or a matrix whose nodes have one coordinate."""
-    return len(view.space()) == 1 and "y" not in view.reader.entries(view.group)
+    return len(view.space) == 1 and "y" not in view.history_entries
 
 
 def _snapshots(view: View) -> int:
-    return view.reader.entries(view.group)["time"].shape[0]
+    return view.history_entries["time"].shape[0]
 
 
 def _one_case(view: View) -> View:
     return some(best_solved(view), "alpha", 1)
 
 
-def _read(case: View, name: str, **inner: Array) -> Array:
-    return case.read(f"{case.group}/{name}", **inner)
-
-
 def _field(case: View, **inner: Array) -> tuple[Array, str]:
     """Real values to draw, and their name."""
-    u = _read(case, "u", **inner)[0, 0]
+    u = case.history("u", **inner)
     return (np.abs(u), "|u|") if np.iscomplexobj(u) else (u, "u")
 
 
 def _thinned(case: View, most: int) -> dict[str, Array]:
-    sizes = case.reader.entries(case.group)["u"].shape[3:]
-    return {dim: np.arange(0, size, -(-size // most)) for dim, size in zip(case.space(), sizes, strict=True)}
+    return {dim: np.arange(0, size, -(-size // most)) for dim, size in case.space.items()}
 
 
 def _along_line(case: View, most: int, times: Array) -> tuple[Array, str, Array, str]:
     inner = _thinned(case, most)
-    name = "x" if "x" in case.reader.entries(case.group) else "index"
-    x, (u, symbol) = _read(case, name, **inner), _field(case, time=times, **inner)
+    name = "x" if "x" in case.history_entries else "index"
+    x, (u, symbol) = case.history(name, **inner), _field(case, time=times, **inner)
     order = np.argsort(x)
     return x[order], name, u[:, order], symbol
 
@@ -80,13 +75,13 @@ def _solution(view: View, ax: Any) -> None:
     if not _is_line(case):
         _snapshot(case, ax)
         return
-    title, components = describe(case, "scheme", "alpha", "steps"), case.reader.entries(case.group)["u"].shape[3]
-    if "x" not in case.reader.entries(case.group) and components <= len(COLOURS):
+    title, components = describe(case, "scheme", "alpha", "steps"), max(case.space.values())
+    if "x" not in case.history_entries and components <= len(COLOURS):
         times = spread(_snapshots(case), 2000)
         u, symbol = _field(case, time=times)
         for component, colour in enumerate(COLOURS[:components]):
             style = {"color": colour, "marker": "o" if len(times) < 3 else "", "label": f"component {component}"}
-            ax.plot(_read(case, "time", time=times), u[:, component], **style)
+            ax.plot(case.history("time", time=times), u[:, component], **style)
         finish(ax, title, "t", symbol)
         return
     from matplotlib import colormaps
@@ -95,7 +90,7 @@ def _solution(view: View, ax: Any) -> None:
     times = np.unique(np.ceil((_snapshots(case) - 1) * np.linspace(1, 0, _CURVES) ** 2).astype(int))
     x, name, u, symbol = _along_line(case, 2000, times)
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(times)))
-    for values, time, colour in zip(u, _read(case, "time", time=times), colours, strict=True):
+    for values, time, colour in zip(u, case.history("time", time=times), colours, strict=True):
         ax.plot(x, values, color=colour, marker="o" if len(x) < 16 else "", markersize=3, label=f"t = {time:.3g}")
     finish(ax, title, name, symbol)
 
@@ -103,16 +98,16 @@ def _solution(view: View, ax: Any) -> None:
 def _snapshot(case: View, ax: Any) -> None:
     """The latest selected time; in a box, the middle of the selected planes."""
     time = {"time": case.index.get("time", np.array([_snapshots(case) - 1]))[-1:]}
-    title = f"{describe(case, 'scheme', 'alpha', 'steps')}, t = {_read(case, 'time', **time)[0]:.3g}"
-    inner = _thinned(case, _NODES if case.space() == ("index",) else _PIXELS)
+    title = f"{describe(case, 'scheme', 'alpha', 'steps')}, t = {case.history('time', **time)[0]:.3g}"
+    inner = _thinned(case, _NODES if "index" in case.space else _PIXELS)
     if "z" in inner:
         planes = case.index.get("z", inner["z"])
         inner["z"] = planes[spread(len(planes), 1)]
-        title += f", z = {_read(case, 'z', **inner)[0]:.3g}"
-    (u, symbol), x, y = _field(case, **time, **inner), _read(case, "x", **inner), _read(case, "y", **inner)
+        title += f", z = {case.history('z', **inner)[0]:.3g}"
+    (u, symbol), x, y = _field(case, **time, **inner), case.history("x", **inner), case.history("y", **inner)
     if "index" in inner:
         shown = np.ones(len(x), bool)
-        if "z" in case.reader.entries(case.group) and np.ptp(z := _read(case, "z", **inner)) > 0:
+        if "z" in case.history_entries and np.ptp(z := case.history("z", **inner)) > 0:
             shown = np.abs(z - np.median(z)) <= np.quantile(np.abs(z - np.median(z)), len(z) ** (-1 / 3))
             title += f", z ≈ {np.median(z):.3g}"
         # Without the mesh's cells, a triangulation would paint over holes and notches.
@@ -130,7 +125,7 @@ def _spacetime(view: View, ax: Any) -> None:
     case = _one_case(view)
     times = spread(_snapshots(case), _PIXELS)
     x, name, u, symbol = _along_line(case, _PIXELS, times)
-    t = _read(case, "time", time=times)
+    t = case.history("time", time=times)
     # Rough data can lose most of their size at once, and would then leave one colour for all later times.
     colouring = _colouring(u[1:])
     below, above = u.min() < colouring["vmin"], u.max() > colouring["vmax"]
@@ -143,8 +138,7 @@ def _spacetime(view: View, ax: Any) -> None:
 def _has_spacetime(view: View) -> bool:
     if not (_has_solution(view) and _is_line(view) and _snapshots(_one_case(view)) > 2):
         return False
-    entries = view.reader.entries(view.group)
-    return entries["u"].shape[3] > (1 if "x" in entries else len(COLOURS))
+    return max(view.space.values()) > (1 if "x" in view.history_entries else len(COLOURS))
 
 
 def _decay_cases(view: View) -> View:
@@ -156,14 +150,14 @@ def _has_decay(view: View) -> bool:
         "ratio_initial" in view.entries
         and _has_solution(view)
         and _snapshots(cases := _decay_cases(view)) > 2
-        and bool(np.isfinite(drawable(_read(cases, "Au_norm")[..., 1:])).any())
+        and bool(np.isfinite(drawable(cases.history("Au_norm", "alpha")[:, 1:])).any())
     )
 
 
 def _decay(view: View, ax: Any) -> None:
     cases = _decay_cases(view)
     times = np.unique(np.geomspace(1, _snapshots(cases) - 1, 1000).round().astype(int))
-    t, norms = _read(cases, "time", time=times), drawable(_read(cases, "Au_norm", time=times)[0, :, 0])
+    t, norms = cases.history("time", time=times), drawable(cases.history("Au_norm", "alpha", time=times))
     for alpha, values, colour in zip(cases.axes["alpha"], norms, COLOURS, strict=False):
         ax.loglog(t, values, color=colour, label=f"α = {alpha:.6g}")
         ax.loglog(t, np.nanmax(values * t**alpha, initial=1e-280) * t**-alpha, **GUIDE | {"color": colour})
@@ -183,10 +177,10 @@ def _solution_panels(view: View) -> Iterator[View]:
         return
     for case in each(best_solved(view), "alpha", 2):
         last = _snapshots(case) - 1
-        planes = case.reader.entries(case.group)["u"].shape[-1]
+        planes = case.space.get("z", 0)
         for time in sorted({0, -(-last // 8), -(-last // 2), last}):
             yield case.inside(time=time)
-        for plane in sorted({planes // 8, planes // 4}) if "z" in case.space() else []:
+        for plane in sorted({planes // 8, planes // 4}) if planes else []:
             yield case.inside(z=plane)
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.store.layout import OK
-from gpufrac.study.result import View
+from gpufrac.problem.cases import OK
+from gpufrac.store.selection import label
+from gpufrac.store.view import View
 from gpufrac.views.figures.style import (
     COLOURS,
     GUIDE,
@@ -24,7 +25,7 @@ from gpufrac.views.figures.style import (
     some,
     spread,
 )
-from gpufrac.views.tables import label, number
+from gpufrac.views.tables import number
 
 _LABELS = {"ratio": "ratio = (‖dtu‖ + ‖Au‖) / ‖f‖", "ratio_initial": "ratio_initial = (‖dtu‖ + ‖Au‖) / ‖data‖"}
 _LARGEST_SHOWN = 1e6  # times the median; an unstable case would flatten every other line
@@ -71,7 +72,7 @@ def _ratio_map(view: View, ax: Any) -> None:
     view = view.where({"scheme": best.axes["scheme"], "steps": best.axes["steps"]})
     view = some(some(only(view, q=2), "alpha", 2000), "p", 200)
     alpha, p, ok = view.axes["alpha"], view.axes["p"], view.read("status").ravel() == OK
-    values = view.read(name).reshape(len(alpha), len(p)).T
+    values = view.along(name, "p", "alpha")
     values = np.ma.masked_invalid(drawable(np.where(ok | ~ok.any(), values, np.nan)))
     norm = LogNorm() if values.count() and values.max() > 20 * values.min() > 0 else None
     image = ax.pcolormesh(cell_edges(alpha, 0.1), np.arange(len(p) + 1) - 0.5, values, norm=norm, rasterized=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.store.layout import OK, STATUS
-from gpufrac.study.result import View
+from gpufrac.problem.cases import OK, STATUS
+from gpufrac.store.view import View
 from gpufrac.views.figures.style import Kind, cell_edges, describe, each, finish, plain_ticks, some
 
 _FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB")  # by status
@@ -23,10 +23,15 @@ def _stability(view: View, ax: Any) -> None:
     from matplotlib.colors import ListedColormap
 
     view = some(some(next(_schemes(view)), "alpha", 2000), "tau", 2000)
-    alpha, tau, status, limit = view.axes["alpha"], view.axes["tau"], view.read("status")[0], view.read("max_tau")[0]
+    alpha, tau, status, limit = (
+        view.axes["alpha"],
+        view.axes["tau"],
+        view.along("status", "tau", "alpha"),
+        view.along("max_tau", "alpha"),
+    )
     across, up = np.clip(cell_edges(alpha, 0.1), 0, 2), np.exp(cell_edges(np.log(tau), 1.0))
     grid = {"edgecolors": "white", "linewidth": 0.5} if max(status.shape) <= 40 else {"rasterized": True}
-    ax.pcolormesh(across, up, status.T, cmap=ListedColormap(_FILLS), vmin=-0.5, vmax=len(_FILLS) - 0.5, **grid)
+    ax.pcolormesh(across, up, status, cmap=ListedColormap(_FILLS), vmin=-0.5, vmax=len(_FILLS) - 0.5, **grid)
     for code in np.unique(status):
         ax.fill([], [], facecolor=_FILLS[code], edgecolor="#777777", label=STATUS[code].replace("_", " "))
     if np.any(finite := np.isfinite(limit) & (limit > 0)):

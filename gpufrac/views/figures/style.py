@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.store.layout import OK, UNSTABLE
-from gpufrac.study.result import View
-from gpufrac.views.tables import label
+from gpufrac.problem.cases import OK, UNSTABLE
+from gpufrac.store.selection import label
+from gpufrac.store.view import View
 
 SIZE = (6.6, 4.2)
 # Okabe and Ito's palette, for every kind of colour vision; its yellow is left out, being faint on white.
@@ -46,8 +46,16 @@ def some(view: View, axis: str, most: int) -> View:
 
 
 def each(view: View, axis: str, most: int) -> Iterator[View]:
-    view = some(view, axis, most)
-    return (view.at(**{axis: position}) for position in range(len(view.axes[axis])))
+    return some(view, axis, most).each(axis)
+
+
+def other_axes(view: View) -> list[str]:
+    """Those that no figure draws."""
+    return [name for name in view.labels if name not in _SYMBOLS]
+
+
+def drawn_part(view: View) -> View:
+    return view.at(**dict.fromkeys(other_axes(view), 0))
 
 
 def only(view: View, **nearest: float) -> View:
@@ -63,7 +71,7 @@ def solved(view: View) -> Array:
 
 def best_solved(view: View) -> View:
     """The first scheme and the smallest step among those with the most cases that are ok."""
-    status = view.read("status")
+    status = view.along("status", "scheme", "alpha", "tau")
     score = (status == OK).sum(axis=1) + 1e-9 * (status == UNSTABLE).sum(axis=1)  # (scheme, tau)
     scheme = int(np.argmax(score.max(axis=1)))
     tau = int(np.argmin(np.where(score[scheme] == score.max(), view.axes["tau"], np.inf)))
@@ -75,7 +83,9 @@ def best_solved(view: View) -> View:
 def describe(view: View, *names: str) -> str:
     """The axes among `names` that have one value."""
     single = (name for name in names if len(view.axes[name]) == 1)
-    return ", ".join(_SYMBOLS[name] + label(view.axes[name][0]).replace("inf", "∞") for name in single)
+    return ", ".join(
+        _SYMBOLS.get(name, f"{name} = ") + label(view.axes[name][0]).replace("inf", "∞") for name in single
+    )
 
 
 def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
@@ -97,10 +107,10 @@ def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
         )
 
 
-def finish(ax: Any, title: str, xlabel: str, ylabel: str, legend: bool = True) -> None:
+def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.set_title(title, fontsize=11, parse_math=False)
-    if legend and ax.get_legend_handles_labels()[0]:
+    if ax.get_legend_handles_labels()[0]:
         ax.grid(alpha=0.25)
         for text in ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9).get_texts():
             text.set_parse_math(False)

@@ -7,13 +7,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from gpufrac.analysis.orders import observed_orders
 from gpufrac.arrays import Array
-from gpufrac.problem.axes import Axes
+from gpufrac.problem.axes import STEP_AXIS
+from gpufrac.problem.cases import Cases
+from gpufrac.recorders.interface import Piece, Recorder
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.store.layout import ERRORS, SNAPSHOT_NORMS, history_group
+from gpufrac.store.layout import history_group
 from gpufrac.store.writing import Store
-from gpufrac.study.execution import Finished
 
 # After a sync, statuses are collected for this many times as long as it took, within a limit.
 _REST_FACTOR, _LONGEST_REST_SECONDS = 30, 1.0
@@ -24,14 +24,14 @@ class _Statuses:
 
     def __init__(self, store: Store, confirm_lock: Callable[[], None]) -> None:
         self._store, self._confirm_lock, self._lock = store, confirm_lock, threading.RLock()
-        self._waiting: list[tuple[Array, Array]] = []
+        self._waiting: list[dict[str, Array]] = []
         self._rested = 0.0
         self._timer: threading.Timer | None = None
         self._failure: Exception | None = None
 
-    def add(self, index: Array, status: Array) -> None:
+    def add(self, cases: Cases, status: Array) -> None:
         with self._lock:
-            self._waiting.append((index, status))
+            self._waiting.append(cases.positions | {"status": status})
             if (rest := self._rested - time.monotonic()) <= 0:
                 self.commit()
             elif self._timer is None:  # the next batch may take hours
@@ -56,7 +56,8 @@ class _Statuses:
                 self._store.sync()
                 now = time.monotonic()
                 self._confirm_lock()
-                self._store.put("status", *map(np.concatenate, zip(*waiting, strict=True)))
+                joined = {name: np.concatenate([rows[name] for rows in waiting]) for name in waiting[0]}
+                self._store.put("status", joined, joined["status"])
             except Exception as error:
                 self._failure = error
                 raise
@@ -64,38 +65,32 @@ class _Statuses:
 
 
 class Writer:
-    def __init__(self, store: Store, axes: Axes, stopwatch: Stopwatch, confirm_lock: Callable[[], None]) -> None:
-        self._store, self._axes, self._stopwatch, self._confirm_lock = store, axes, stopwatch, confirm_lock
+    def __init__(self, store: Store, recorders: list[Recorder], stopwatch: Stopwatch, confirm_lock: Callable[[], None]):
+        self._store, self._recorders, self._stopwatch, self._confirm_lock = store, recorders, stopwatch, confirm_lock
         self._statuses = _Statuses(store, confirm_lock)
 
-    def _group(self, index: Array) -> str:
-        return history_group(self._axes.steps[index[0, 2]])
+    def _path(self, name: str, cases: Cases) -> str:
+        return name if name in self._store.entries else f"{history_group(cases.steps)}/{name}"
 
-    def snapshots(self, index: Array, first: int, values: Array) -> None:
+    def piece(self, cases: Cases, piece: Piece) -> None:
+        name, first, values = piece
         with self._stopwatch("writing"):
             self._confirm_lock()
-            self._store.put_snapshots(f"{self._group(index)}/u", index[:, :2], first, values)
+            self._store.put_snapshots(self._path(name, cases), cases.positions, first, values)
 
-    def finished(self, cases: Finished) -> None:
+    def finished(self, cases: Cases, values: dict[str, Array]) -> None:
+        store, every_step = self._store, np.arange(*self._store.entries[STEP_AXIS].shape)
+        # What compares step sizes appears with whichever of their cases finishes last.
+        siblings = {dim: positions[:, None] for dim, positions in cases.positions.items()} | {STEP_AXIS: every_step}
         with self._stopwatch("writing"):
-            self._put_data(cases)
-            self._statuses.add(cases.index, cases.values["status"].astype(np.int8))
-
-    def _put_data(self, cases: Finished) -> None:
-        store, pairs = self._store, cases.index[:, :2]
-        with store.lock:
-            self._confirm_lock()
-            for name, values in cases.values.items():
-                if name != "status":
-                    store.put(name, cases.index, values)
-            if cases.snapshot_norms.size:
-                for name, values in zip(SNAPSHOT_NORMS, cases.snapshot_norms, strict=True):
-                    store.put(f"{self._group(cases.index)}/{name}", pairs, values)
-            if "error_final" in cases.values:
-                # An order needs the neighbouring τ, so it appears with whichever of the two cases finishes last.
-                for kind in ERRORS:
-                    error, floor = (store.get(f"{name}_{kind}", pairs) for name in ("error", "floor"))
-                    store.put(f"order_{kind}", pairs, observed_orders(self._axes.tau, error, floor))
+            with store.lock:
+                self._confirm_lock()
+                for name in values.keys() - {"status"}:
+                    store.put(self._path(name, cases), cases.positions, values[name])
+                for recorder in self._recorders:
+                    for name, rows in recorder.compare(lambda name: store.get(name, siblings)).items():
+                        store.put(name, siblings, rows)
+            self._statuses.add(cases, values["status"])
 
     def close(self) -> None:
         with self._stopwatch("writing"):

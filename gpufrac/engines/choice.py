@@ -1,0 +1,19 @@
+"""Which engine marches which case. `ENGINES` is the only list of them."""
+
+from collections.abc import Iterator
+
+from gpufrac.engines.convolution.engine import Convolution
+from gpufrac.engines.interface import Batch, Engine, Needs
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.sweep import Sweep
+
+ENGINES: list[type[Engine]] = [Convolution]
+
+
+def assign(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[Batch]:
+    """Each case goes to the first engine that accepts it. The planner cuts these batches to size."""
+    for kind in ENGINES:
+        if len(cases) and (accepted := kind.accepts(equation, cases)).any():
+            yield from (Batch(*group) for group in kind.groups(equation, sweep, cases[accepted], needs))
+            cases = cases[~accepted]

@@ -1,0 +1,137 @@
+"""What an engine is asked, and what it yields. Recorders and the planner know no more of engines than this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.sweep import Sweep
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a recorder needs of the chunks, and what it costs beside the march. Those of several recorders add up."""
+
+    every_step: int = 0  # u and dtu at every step; otherwise only their sums of squares, and u at the snapshots
+    by_alpha: int = 0  # part of its work serves all cases of a batch that have the same α
+    work: float = 0  # in plain marches
+    marches: int = 0  # that it runs beside the engine's own, and like it
+    state_rows: int = 0  # of any other march, for each case and mode
+    fields: int = 0  # held for each case and each step of a chunk
+    step_bytes: int = 0  # on the backend, for each case and step
+    case_bytes: int = 0  # on the host, for each case
+    snapshot_bytes: int = 0  # on the host, for each case and snapshot
+    later_bytes: int = 0  # once the march is over
+    later_work: float = 0  # likewise, in mode-steps for each case and step
+
+    def __add__(self, other: "Needs") -> "Needs":
+        return Needs(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The memory of one batch, beside what all share."""
+
+    bytes: int
+    host_bytes: int | None = None  # where `bytes` are a device's: what the host may hold meanwhile
+
+    @property
+    def on_device(self) -> bool:
+        return self.host_bytes is not None
+
+
+@dataclass(frozen=True)
+class Chunking:
+    cases: int
+    steps: int  # in a chunk
+    rows: int  # kept steps in a chunk
+    slab: int | None  # modes in memory at a time; None for all
+    bytes: int
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some steps of the C cases of a batch. The next chunk may overwrite its arrays."""
+
+    first: int  # the step before them
+    times: Array
+    weight: float  # of each in an integral over time
+    kept: Array  # the steps that `u` and `dtu` hold
+    u: BackendArray  # (C, kept, marched modes)
+    dtu: BackendArray
+    squares: BackendArray  # (C, 3, steps): ‖u‖₂², ‖Au‖₂², ‖dtu‖₂²; or None, and then every step and mode is kept
+    source: BackendArray  # (α, 1 + steps, width): samples of f from step `first` on, for each α that it depends on
+    modal_source: BackendArray  # their modes; None for a separable source
+    reliable: BackendArray  # (C,): False where the steps so far cannot be trusted, and a plainer engine is needed
+    expand: Callable[[BackendArray], BackendArray] | None = None  # from marched modes to all, where they differ
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first + 1, self.first + 1 + len(self.times))
+
+    def modes_at(self, steps: Array, equation: ModalEquation) -> BackendArray:
+        """Every mode of u at some of the kept steps."""
+        u = self.u
+        if len(steps) < len(self.kept):
+            u = equation.xp.take(u, equation.backend.upload(np.searchsorted(self.kept, steps)), axis=1)
+        return u if self.expand is None else self.expand(u)
+
+
+class Engine(ABC):
+    """One way of marching, set up for cases that can advance together. It travels to workers with each batch."""
+
+    @staticmethod
+    @abstractmethod
+    def accepts(equation: Equation, cases: Cases) -> Array:
+        """A mask of the cases that it can march."""
+
+    @staticmethod
+    @abstractmethod
+    def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple["Engine", Cases]]:
+        """The cases in sets that can advance together, each in the order in which to cut it into batches."""
+
+    @abstractmethod
+    def work(self) -> float:
+        """Of one case with its recorders, in plain mode-steps; roughly."""
+
+    @abstractmethod
+    def batch_size(self, on_device: bool) -> float:
+        """The number of cases that suits it, memory allowing."""
+
+    @abstractmethod
+    def chunking(self, cases: int, budget: Budget) -> Chunking:
+        """For up to that many cases. Raises InputError if not even one fits."""
+
+    @abstractmethod
+    def has_room(self, budget: Budget) -> bool:
+        """Whether one case runs at full speed within the budget, also if it has to be solved again."""
+
+    @abstractmethod
+    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]: ...
+
+    @abstractmethod
+    def plainer(self) -> "Engine":
+        """For the cases that the last chunk does not call reliable."""
+
+    @abstractmethod
+    def derivative(
+        self, equation: ModalEquation, cases: Cases, chunking: Chunking
+    ) -> Callable[[BackendArray], BackendArray]:
+        """What dtu is to u, for any modes (C, steps, M) that start from zero; to be called on each chunk in turn."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    engine: Engine
+    cases: Cases
+
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    def __getitem__(self, rows: Array | slice) -> "Batch":
+        return Batch(self.engine, self.cases[rows])

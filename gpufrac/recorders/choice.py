@@ -1,0 +1,15 @@
+"""The recorders of a sweep. `RECORDERS` is the only list of them; each may use what those before it found."""
+
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.constants import Constants
+from gpufrac.recorders.errors import Errors
+from gpufrac.recorders.interface import Recorder
+from gpufrac.recorders.norms import Norms
+from gpufrac.recorders.snapshots import Snapshots
+
+RECORDERS: list[type[Recorder]] = [Norms, Snapshots, Constants, Errors]
+
+
+def recorders_for(equation: Equation, sweep: Sweep) -> list[Recorder]:
+    return [kind(equation, sweep) for kind in RECORDERS if kind.is_wanted(sweep)]

@@ -1,0 +1,51 @@
+"""The history of each case: u at some of its steps, and the norms there."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import snapshot_steps
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.interface import Found, Piece, Recorder, Recording, Variable
+
+_NORMS = {f"{name}_norm": Variable(("q", "time"), f"L^q norm of {name}") for name in ("u", "Au", "dtu")}
+
+
+class Snapshots(Recorder):
+    @staticmethod
+    def is_wanted(sweep: Sweep) -> bool:
+        return sweep.history != "none"
+
+    def __init__(self, equation: Equation, sweep: Sweep) -> None:
+        self._history, self.needs = sweep.history, Needs(snapshot_bytes=72 * len(sweep.axes["q"]))
+        dims = ("time", *equation.operator.axes())
+        self.variables = {"u": Variable(dims, "solution", float if equation.is_real else complex)} | _NORMS
+
+    def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
+        backend, cases = equation.backend, batch.cases
+        steps = snapshot_steps(self._history, cases.steps)
+
+        def initial() -> Array:
+            if equation.operator.is_truncated:
+                return backend.download(equation.to_space(equation.modes(cases).fields[:, :1]))
+            alphas = cases.distinct_alphas(equation.fields_use_alpha)[0]
+            return np.stack([equation.initial.field(alpha) for alpha in alphas])[:, None]
+
+        def observe(chunk: Chunk) -> Iterator[Piece]:
+            if chunk.first == steps[0] == 0:
+                yield "u", 0, initial()[equation.field_rows(cases)]
+            start, stop = np.searchsorted(steps, (chunk.span.start, chunk.span.stop)).tolist()
+            if stop > start:
+                with equation.stopwatch("transforms"):
+                    values = backend.download(equation.to_space(chunk.modes_at(steps[start:stop], equation)))
+                yield "u", start, values
+
+        def finish(found: Found, _: object) -> Found:
+            norms = backend.download(equation.xp.take(found["series"], backend.upload(steps), axis=3))
+            return dict(zip(_NORMS, norms, strict=True))
+
+        return Recording(finish, observe)

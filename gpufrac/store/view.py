@@ -1,0 +1,107 @@
+"""A selection of a result, with every dimension kept. Tables, exports and figures work on this."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.checks import known_keys
+from gpufrac.errors import suggestion
+from gpufrac.problem.axes import EXPONENTS, STEP_COUNT, coordinate, dimension
+from gpufrac.store.layout import Entry, history_group
+from gpufrac.store.reading import Reader
+from gpufrac.store.selection import positions
+
+
+class View:
+    def __init__(self, reader: Reader, index: dict[str, Array] | None = None, axes: dict[str, Array] | None = None):
+        self.reader, self.attrs, self.entries = reader, reader.attrs, reader.entries("")
+        self.case_dims = self.entries["status"].dims
+        self.dims = (*self.case_dims, *EXPONENTS)
+        self._whole = axes or {name: reader.read(name) for name in (*self.dims, STEP_COUNT)}
+        self.index = index or {name: np.arange(len(self._whole[name])) for name in self.dims}
+        self.axes = {name: values[self.index[dimension(name)]] for name, values in self._whole.items()}
+
+    @property
+    def name(self) -> str:
+        return self.reader.path.name if self.reader.path else "in memory"
+
+    @property
+    def variables(self) -> list[str]:
+        return [name for name in self.entries if name not in self.axes]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: len(self.index[dim]) for dim in self.dims}
+
+    @property
+    def labels(self) -> dict[str, Array]:
+        """Each axis as it is shown."""
+        return {name: self.axes[name] for name in map(coordinate, self.dims)}
+
+    def at(self, **chosen: Any) -> "View":
+        """Select by position."""
+        index = self.index | {name: np.atleast_1d(self.index[name][where]) for name, where in chosen.items()}
+        return View(self.reader, index, self._whole)
+
+    def each(self, dim: str) -> Iterator["View"]:
+        return (self.at(**{dim: position}) for position in range(len(self.index[dim])))
+
+    def inside(self, **chosen: Any) -> "View":
+        """Select positions along time or space, for a view of one step size."""
+        return View(self.reader, self.index | {name: np.atleast_1d(at) for name, at in chosen.items()}, self._whole)
+
+    def where(self, wanted: dict[str, Any]) -> "View":
+        """Select by value."""
+        view = self
+        for name, value in known_keys("the selection", wanted, self.axes).items():
+            view = view.at(**{dimension(name): positions(name, view.axes[name], value)})
+        return view
+
+    def entry(self, name: str) -> Entry:
+        group, _, own = name.strip("/").rpartition("/")
+        if own not in self.reader.entries(group):
+            raise KeyError(f"this result has no {name!r}. {suggestion(name, self.entries)}")
+        return self.reader.entries(group)[own]
+
+    def selected(self, name: str) -> list[Array]:
+        """The positions along each dimension of an array."""
+        entry = self.entry(name)
+        return [self.index.get(dim, np.arange(size)) for dim, size in zip(entry.dims, entry.shape, strict=True)]
+
+    def read(self, name: str) -> Array:
+        return self.reader.read(name, self.selected(name))
+
+    def along(self, name: str, *dims: str) -> Array:
+        """With just these axes, then time and space: repeated along an axis it lacks, and the first of any other."""
+        own = self.entry(name).dims
+        values = self.at(**{dim: 0 for dim in own if dim in self.dims and dim not in dims}).read(name)
+        inner = [dim for dim in own if dim not in self.dims]
+        values = np.einsum(values, list(range(len(own))), [own.index(dim) for dim in (*dims, *inner) if dim in own])
+        values = np.expand_dims(values, [axis for axis, dim in enumerate(dims) if dim not in own])
+        return np.broadcast_to(values, (*(len(self.index[dim]) for dim in dims), *values.shape[len(dims) :]))
+
+    def anywhere(self, mask: Array, *dims: str) -> Array:
+        """From a mask over the cases: whether it holds for any, along just these axes."""
+        ordered = np.moveaxis(mask, [self.case_dims.index(dim) for dim in dims], range(len(dims)))
+        return np.asarray(ordered.any(axis=tuple(range(len(dims), mask.ndim))))
+
+    @property
+    def group(self) -> str:
+        """The history of the first selected step size."""
+        return history_group(int(self.axes[STEP_COUNT][0]))
+
+    @property
+    def history_entries(self) -> dict[str, Entry]:
+        return self.reader.entries(self.group)
+
+    @property
+    def space(self) -> dict[str, int]:
+        """The size of each space dimension of the history."""
+        u = self.history_entries["u"]
+        return {dim: size for dim, size in zip(u.dims, u.shape, strict=True) if dim not in (*self.dims, "time")}
+
+    def history(self, name: str, *dims: str, **inner: Array) -> Array:
+        """An array of the history, as by `along`; `inner` holds positions along time and space."""
+        return self.inside(**inner).along(f"{self.group}/{name}", *dims)

@@ -1,0 +1,113 @@
+"""Whether a file was begun for the same sweep.
+
+A callable has no text by which to tell that it has changed, so it is known by the values that the sweep uses.
+"""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpufrac.analysis.reference import Reference
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, notice
+from gpufrac.problem.data import CallableData, Data
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.means import Averager
+from gpufrac.problem.source import GOLDEN
+from gpufrac.problem.sweep import Sweep
+from gpufrac.schemes import SCHEMES
+from gpufrac.store.selection import axis_text
+from gpufrac.store.view import View
+from gpufrac.version import __version__
+
+_STRETCHES = 32  # of time, each with its own sums, so that large values hide no change among small ones
+_VALUES_AT_ONCE = 2**16
+_ROUNDING = 1e-12  # by which another machine's functions may differ
+
+Signature = list[list[float]]  # for each stretch: a weighted sum of the values, and the same of their sizes
+
+
+def _values_used(
+    equation: Equation, sweep: Sweep, reference: Reference | None, data: Data
+) -> Iterator[tuple[Array, Array]]:
+    """Shares of the final time, and the fields there."""
+    counts, alphas = set(sweep.axes["steps"].tolist()), sweep.axes["alpha"]
+    schemes = [SCHEMES[name] for name in sweep.axes["scheme"]]
+    height, is_source = max(1, _VALUES_AT_ONCE // equation.operator.points), data is equation.source.data
+    if is_source and any(scheme.averages_source and alphas.min() <= scheme.max_alpha for scheme in schemes):
+        averager = Averager(equation.source, 1.0)
+        for steps in sorted(counts):
+            for first in range(0, steps, height):
+                shares = np.arange(first, min(steps, first + height) + 1) / steps
+                yield shares[1:], averager.means(equation.final_time * shares)
+    ends = (True, True)
+    if is_source and reference is not None and reference.order:
+        counts |= {steps * ratio for steps in counts for ratio in reference.ratios(steps)}
+    elif is_source:  # it need not be defined at an end that no scheme uses
+        schemes = [scheme for scheme in schemes if not scheme.averages_source]
+        thetas = np.array([scheme.theta(alphas) for scheme in schemes])
+        ends = (bool(np.any(thetas > 0)) or any(scheme.corrections for scheme in schemes), bool(np.any(thetas < 1)))
+    every = np.unique(np.concatenate([np.arange(1 - ends[0], steps + ends[1]) / steps for steps in counts]))
+    for first in range(0, len(every), height):
+        shares = every[first : first + height]
+        yield shares, data.unchecked(equation.final_time * shares, 1.0)
+
+
+def _signature(data: Data, used: Iterator[tuple[Array, Array]]) -> Signature:
+    sums = np.zeros((_STRETCHES + 1, 2))
+    in_space = 1 + np.arange(data.operator.points) ** 2 * GOLDEN % 1
+    for shares, fields in used:
+        parts = np.where(np.isfinite(fields), fields.real + GOLDEN * fields.imag, 0)
+        totals = np.stack([parts @ in_space, np.abs(parts) @ in_space], axis=1)
+        np.add.at(sums, (shares * _STRETCHES).astype(int), (2 + np.sin(1e4 * shares))[:, None] * totals)
+    return [list(row) for row in sums.tolist()]
+
+
+def signatures(equation: Equation, sweep: Sweep, reference: Reference | None) -> dict[str, str]:
+    """As an attribute, for the callables that depend on time."""
+    found = {
+        data.key: _signature(data, _values_used(equation, sweep, reference, data))
+        for data in (equation.source.data, reference and reference.formula)
+        if isinstance(data, CallableData)
+    }
+    return {"callables": json.dumps(found)} if found else {}
+
+
+def _differ(before: Signature, now: Signature) -> bool:
+    (old, old_size), (new, new_size) = np.transpose(before), np.transpose(now)
+    return bool(np.any(np.abs(new - old) > _ROUNDING * np.maximum(old_size, new_size)))
+
+
+def check_resumable(existing: View, attrs: dict[str, Any], sweep: Sweep) -> None:
+    stored, changes = json.loads(existing.attrs["definition"]), []
+    for section, keys in json.loads(attrs["definition"]).items():
+        for key in stored[section] | keys:
+            before, now = stored[section].get(key, "absent"), keys.get(key, "absent")
+            if before != now:
+                changes.append(f"{key} was {before} and is now {now}")
+    for name, now_values in sweep.axes.items():
+        values = existing.axes[name]
+        if name != "tau" and not np.array_equal(values, now_values):
+            before, now = axis_text(values), axis_text(now_values)
+            if before == now:
+                position = int(np.argmax(values != now_values))
+                before, now = (f"{axis[position].item()!r} at position {position}" for axis in (values, now_values))
+            changes.append(f"{name} was [{before}] and is now [{now}]")
+    old_callables, callables = (json.loads(known.get("callables", "{}")) for known in (existing.attrs, attrs))
+    if not changes:
+        changed = (key for key in old_callables if _differ(old_callables[key], callables[key]))
+        changes = [f"{key} is a callable whose values have changed" for key in changed]
+    if changes:
+        raise InputError(
+            f"{existing.reader.path} cannot be resumed: {'; '.join(changes)}. "
+            "Undo the change, or start afresh with --overwrite or another output"
+        )
+    if unknown := " and ".join(key for key in callables if key not in old_callables):
+        notice(f"an earlier gpufrac wrote {existing.name}, and kept too little to prove that {unknown} is unchanged")
+    elif (version := existing.attrs.get("gpufrac_version")) != __version__:
+        notice(
+            f"gpufrac {version} began {existing.name}, and its finished cases are kept as they are; start afresh with "
+            f"--overwrite if they need the corrections of {__version__}"
+        )
