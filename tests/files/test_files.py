@@ -11,6 +11,7 @@ import pytest
 from helpers import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
+from sample_files import npy_header, save_version_7_3
 from scipy import sparse
 from scipy.io import mmwrite, savemat
 
@@ -71,19 +72,6 @@ def test_random_tables(tmp_path, values, separator, encoding, title, commas):
     cells = [f"{value:.17e}".replace(".", "," if commas and "," not in separator else ".") for value in values]
     (tmp_path / "v.txt").write_text(title + separator.join(cells[:3]) + "\n" + separator.join(cells[3:]), encoding)
     assert initial(tmp_path / "v.txt", [2, 3]).ravel().tolist() == values
-
-
-def save_version_7_3(path, **arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            if sparse.issparse(array):
-                group, columns = file.create_group(name), sparse.csc_array(array)
-                group.attrs["MATLAB_sparse"] = np.uint64(array.shape[0])
-                group.update(data=columns.data, ir=columns.indices.astype("u8"), jc=columns.indptr.astype("u8"))
-            else:
-                file.create_dataset(name, data=array.T).attrs["MATLAB_class"] = np.bytes_("double")
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
 
 
 def save_hdf5(path, array):
@@ -190,13 +178,6 @@ def test_a_source_table(tmp_path, name):
     assert_close(found, expected, 1e-13)
     with pytest.raises(gf.InputError, match=f"{name}.*never extrapolated"):
         gf.Problem(gf.Laplacian(3), T=2.1, source=tmp_path / name)
-
-
-def npy_header(shape):
-    np.lib.format.write_array_header_1_0(
-        stream := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": shape}
-    )
-    return stream.getvalue()
 
 
 def saved(write, array):

@@ -3,10 +3,8 @@
 import h5py
 import numpy as np
 import pytest
+from sample_files import ENTRIES, PATH, K, U, empty_folder, field, matrix, points, saying, source, workbook, written  # noqa: F401
 from scipy.io import savemat
-from test_files_formats import workbook
-from test_files_matrices import ENTRIES, PATH, K, matrix
-from test_files_tables import U, empty_folder, field, points, saying, source, written  # noqa: F401
 
 import gpufrac as gf
 

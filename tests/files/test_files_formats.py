@@ -10,14 +10,23 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-import openpyxl
 import pytest
 from helpers import SMALL_SWEEP
+from sample_files import (  # noqa: F401
+    K,
+    U,
+    empty_folder,
+    field,
+    matrix,
+    npy_header,
+    save_version_7_3,
+    saying,
+    source,
+    workbook,
+    written,
+)
 from scipy import sparse
 from scipy.io import savemat
-from test_files import npy_header, save_version_7_3
-from test_files_matrices import K, matrix
-from test_files_tables import U, empty_folder, field, saying, source, written  # noqa: F401
 
 import gpufrac as gf
 from gpufrac.cli.sweep_file import read_sweep_file
@@ -133,19 +142,6 @@ def test_octave_hdf5_keeps_the_orientation():
         file.create_group("K").attrs["OCTAVE_NEW_FORMAT"] = 1
         file["K"].update(type=np.bytes_("matrix"), value=np.transpose(K))
     assert matrix("a.h5") == matrix({"file": "a.h5", "variable": "K/value"}) == K
-
-
-def workbook(edit=("", ""), **sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(stream := io.BytesIO())
-    with zipfile.ZipFile(stream) as saved, zipfile.ZipFile("a.xlsx", "w", zipfile.ZIP_DEFLATED) as edited:
-        for name in saved.namelist():
-            edited.writestr(name, saved.read(name).decode().replace("<v />", "<v></v>").replace(*edit))
-    return {"file": "a.xlsx"}
 
 
 def test_workbooks():

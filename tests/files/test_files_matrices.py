@@ -5,23 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse
-from test_files_tables import empty_folder, saying, written  # noqa: F401
+from sample_files import ENTRIES, PATH, K, empty_folder, matrix, saying, written  # noqa: F401
 
 import gpufrac as gf
-from gpufrac.files.loading import DataFile
 
-K = [[2, -1, 0], [-0.5, 3, 0], [0, 0, 4]]
-ENTRIES = "1 1 2⏎1 2 -1⏎2 1 -0.5⏎2 2 3⏎3 3 4"
 FROM_ZERO = "0 0 2⏎0 1 -1⏎1 0 -0.5⏎1 1 3⏎2 2 4"
-PATH = [[1, -1, 0, 0], [-1, 2, -1, 0], [0, -1, 2, -1], [0, 0, -1, 1]]
-
-
-def matrix(given, key="stiffness"):
-    def square(array):
-        return array if array.ndim == 2 and array.shape[0] == array.shape[1] else None
-
-    return sparse.csr_array(DataFile(key, given).array(square, "a square matrix", True)).toarray().tolist()
 
 
 @pytest.mark.parametrize(

@@ -1,47 +1,13 @@
 """Tables as pandas, R, MATLAB and finite-element codes write them. What could mean two things is said or refused."""
 
-import warnings
-from contextlib import contextmanager
-from pathlib import Path
-
 import numpy as np
 import pytest
+from sample_files import U, empty_folder, field, points, saying, source, written  # noqa: F401
 from scipy.io import savemat
 
 import gpufrac as gf
-from gpufrac.files.fields import field_or_table
-from gpufrac.files.loading import DataFile
 
-U = [1.5, -0.25, 300.0]
 GRID = [[1.5, 2, 3], [4, 5, 6.5]]
-
-
-@pytest.fixture(autouse=True)
-def empty_folder(monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-
-@contextmanager
-def saying(words):
-    """A notice with these words, or none at all."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    said = [str(warning.message) for warning in caught]
-    assert any(words in message for message in said) if words else not said, said
-
-
-def written(text, name="a.csv", **options):
-    Path(name).write_text(text.replace("⏎", "\n") + "\n", encoding="utf-8")
-    return {"file": name, **options}
-
-
-def field(given, shape=(3,)):
-    return field_or_table(DataFile("initial", given), shape, in_time=False)[1].tolist()
-
-
-def source(given, shape=(3,)):
-    times, values = field_or_table(DataFile("source", given), shape, in_time=True)
-    return None if times is None else times.tolist(), values.tolist()
 
 
 @pytest.mark.parametrize(
@@ -250,10 +216,6 @@ def test_a_column_of_a_binary_source():
 
 
 NODES = "⏎1,0.1,0.7⏎2,0.2,0.8⏎3,0.3,0.9⏎4,0.4,1"
-
-
-def points(text):
-    return {name: axis.tolist() for name, axis in gf.Matrix(-np.eye(4), points=written(text)).coordinates().items()}
 
 
 @pytest.mark.parametrize(

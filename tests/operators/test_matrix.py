@@ -7,6 +7,7 @@ import direct
 import numpy as np
 import pytest
 from helpers import EXAMPLES, ROOT, ROUGH, assert_close
+from sample_matrices import advection, graded, line, slowest
 from scipy import linalg, sparse
 from scipy.io import mmread
 
@@ -31,34 +32,6 @@ def test_the_finite_difference_matrix_equals_the_laplacian(boundary, size):
         )
     assert_close(found["history/steps_30/u"], expected["history/steps_30/u"], 1e-11)
     assert np.all(found["status"] == 1)
-
-
-def advection(size, speed):
-    return direct.second_difference(size, 1 / (size + 1), "dirichlet") + speed * (size + 1) / 2 * (
-        np.eye(size, k=1) - np.eye(size, k=-1)
-    )
-
-
-def line(size, boundary="dirichlet"):
-    if boundary == "dirichlet":
-        return sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
-    return sparse.csr_array(direct.second_difference(size, 1, boundary))
-
-
-def slowest(**keys):
-    """The eigenvalues of −A, nearest zero first."""
-    values = -gf.Matrix(**keys).spectrum
-    return values[np.argsort(np.abs(values))]
-
-
-def graded(size, grading=3):
-    widths = np.diff(np.linspace(0, 1, size + 2) ** grading)
-    stiffness = sparse.diags_array(
-        [-1 / widths[1:-1], 1 / widths[:-1] + 1 / widths[1:], -1 / widths[1:-1]], offsets=[-1, 0, 1]
-    )
-    return stiffness, sparse.diags_array(
-        [widths[1:-1] / 6, (widths[:-1] + widths[1:]) / 3, widths[1:-1] / 6], offsets=[-1, 0, 1]
-    )
 
 
 def l_shape():

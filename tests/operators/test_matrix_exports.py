@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 import skfem
 from helpers import assert_close
+from sample_matrices import advection, line, slowest
 from scipy import linalg, sparse
 from scipy.io import mmwrite
 from skfem.models import laplace
 from skfem.models import mass as mass_form
 from skfem.models.elasticity import linear_elasticity
-from test_matrix import advection, line, slowest
 
 import gpufrac as gf
 

@@ -8,9 +8,9 @@ import mpmath
 import numpy as np
 import pytest
 from helpers import assert_close
+from sample_matrices import advection, graded, line, slowest
 from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
-from test_matrix import advection, graded, line, slowest
 
 import gpufrac as gf
 from gpufrac.operators.matrix.pencil import ExactProduct
