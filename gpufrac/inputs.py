@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,13 +12,19 @@ Number: TypeAlias = float | np.floating[Any] | np.integer[Any] | str
 
 Numbers: TypeAlias = Number | Sequence[Number] | NDArray[Any]
 
-Axis: TypeAlias = Numbers | Mapping[str, Number]
+Axis: TypeAlias = Numbers | Mapping[str, object]
 """A value, a list, or a range {"start": ..., "stop": ..., "num": ...}."""
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-Values: TypeAlias = ArrayLike | FilePath | Mapping[str, object]
+Values: TypeAlias = ArrayLike | Sequence[object] | FilePath | Mapping[str, object]  # ArrayLike lacks [-1, "-3+4j"]
 """Numbers, or the file that holds them, as a path or as {"file": path, ...}."""
 
 Datum: TypeAlias = Values | Callable[..., ArrayLike] | None
 """Also a formula, a callable, or a table {"times": ..., "values": ...}."""
+
+
+class SparseMatrix(Protocol):
+    """A SciPy sparse array or matrix, in any format."""
+
+    def tocsr(self) -> object: ...

@@ -10,6 +10,7 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.checks import choice, count, is_single, positive
 from gpufrac.errors import InputError, shown
+from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.operator import Modifiers, Operator
 
@@ -28,14 +29,14 @@ class Laplacian(Operator):
 
     def __init__(
         self,
-        size: Any,
+        size: Numbers,
         *,
-        length: Any = 1.0,
+        length: Numbers = 1.0,
         boundary: str = "dirichlet",
         discretization: str = "spectral",
-        diffusivity: float = 1.0,
-        power: float = 1.0,
-        angle: float = 0.0,
+        diffusivity: Number = 1.0,
+        power: Number = 1.0,
+        angle: Number = 0.0,
     ) -> None:
         self.shape = tuple(count("size", value, MAX_POINTS) for value in _as_list(size))
         if not 1 <= len(self.shape) <= 3:

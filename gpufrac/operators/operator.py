@@ -4,7 +4,6 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from gpufrac.backend.interface import Backend
 from gpufrac.checks import positive, real
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile, as_numbers, vector_shaped
+from gpufrac.inputs import Number, Values
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.geometry import Geometry, locate
 
@@ -96,7 +96,7 @@ class Operator(ABC):
 class Modifiers:
     """A = −diffusivity · exp(i·angle) · L^power, for a positive L."""
 
-    def __init__(self, diffusivity: Any, power: Any, angle: Any) -> None:
+    def __init__(self, diffusivity: Number, power: Number, angle: Number) -> None:
         self.diffusivity = positive("diffusivity", diffusivity)
         self.power = positive("power", power)
         self.angle = real("angle", angle)
@@ -129,7 +129,7 @@ def describe_array(*arrays: Array) -> str:
 class Diagonal(Operator):
     """A diagonal A with the given eigenvalues: numbers, strings such as "-3+4j", or {"file": path}."""
 
-    def __init__(self, eigenvalues: Any) -> None:
+    def __init__(self, eigenvalues: Values) -> None:
         if DataFile.is_named_by(eigenvalues):
             self.files = (DataFile("eigenvalues", eigenvalues),)
             self._eigenvalues = self.files[0].array(vector_shaped, "one row or one column of numbers")

@@ -1,12 +1,11 @@
 """The problem ∂_t^α u = Au + f on (0, T], with u(0) = v and, for α > 1, u′(0) = w."""
 
-from typing import Any
-
 import numpy as np
 
 from gpufrac.checks import positive
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.inputs import Datum, Number, Numbers
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.data import CallableData, Data, make_data
 from gpufrac.problem.source import probe_times
@@ -23,12 +22,12 @@ class Problem:
     def __init__(
         self,
         operator: Operator,
-        T: float = 1.0,
+        T: Number = 1.0,
         *,
-        source: Any = 0,
-        initial: Any = 0,
-        velocity: Any = 0,
-        breaks: Any = None,
+        source: Datum = 0,
+        initial: Datum = 0,
+        velocity: Datum = 0,
+        breaks: Numbers | None = None,
     ) -> None:
         if not isinstance(operator, Operator):
             raise InputError(f"operator = {shown(operator)} must be a gf.Laplacian, gf.Diagonal or gf.Matrix")

@@ -10,6 +10,7 @@ from gpufrac.backend.interface import Backend
 from gpufrac.checks import count, flag
 from gpufrac.errors import InputError, notice
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.inputs import Number, SparseMatrix, Values
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.matrix.dense_basis import DenseBasis
 from gpufrac.operators.operator import Modifiers, Operator, describe_array
@@ -31,16 +32,16 @@ class Matrix(Operator):
 
     def __init__(
         self,
-        matrix: Any = None,
+        matrix: Values | SparseMatrix | None = None,
         *,
-        stiffness: Any = None,
-        mass: Any = None,
-        points: Any = None,
-        modes: int | None = None,
+        stiffness: Values | SparseMatrix | None = None,
+        mass: Values | SparseMatrix | None = None,
+        points: Values | None = None,
+        modes: Number | None = None,
         drop_fixed: bool = False,
-        diffusivity: float = 1.0,
-        power: float = 1.0,
-        angle: float = 0.0,
+        diffusivity: Number = 1.0,
+        power: Number = 1.0,
+        angle: Number = 0.0,
     ) -> None:
         from gpufrac.operators.matrix.digits import digits_of, symmetrised
 
