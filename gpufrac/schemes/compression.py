@@ -61,9 +61,9 @@ def compress(kernels: list[tuple[Kernel, Array]], steps: int, least_window: int 
         for decay_class in np.unique(classes):
             members = classes == decay_class
             tail[members] = _fitter(steps, window, spacing, int(decay_class)).fit(target[members])
-        error = np.abs(np.einsum("aq,jq->aj", tail, _exponentials(lags, window, rates)) - target)
+        error = np.abs(np.einsum("aq,jq->aj", tail, _powers(rates, lags - window - 1)) - target)
         if np.all(error <= RELATIVE_TOLERANCE * np.abs(target) + _ABSOLUTE_TOLERANCE):
-            return CompressedKernel(head, tail, _powers(rates))
+            return CompressedKernel(head, tail, _powers(rates, np.arange(BLOCK + 1)))
     raise ArithmeticError(f"the memory kernel for {steps} steps could not be compressed to rounding error")
 
 
@@ -80,18 +80,14 @@ def _rates(steps: int, window: int, spacing: float) -> Array:
     return np.asarray(-np.log(np.exp(-BLOCK * rates)) / BLOCK)
 
 
-def _powers(rates: Array) -> Array:
-    return np.asarray(np.exp(-np.arange(BLOCK + 1)[:, None] * rates))
+def _powers(rates: Array, exponents: Array) -> Array:
+    return np.asarray(np.exp(-exponents[:, None] * rates))
 
 
 def _sample_lags(steps: int, window: int, spacing: float) -> Array:
     """Four lags for each unknown weight, closer together at both ends."""
     position = (1 - np.cos(np.linspace(0, np.pi, 4 * len(_rates(steps, window, spacing))))) / 2
     return np.unique(np.round((window + 1) * (_horizon(steps, window) / (window + 1)) ** position)).astype(np.int64)
-
-
-def _exponentials(lags: Array, window: int, rates: Array) -> Array:
-    return np.asarray(np.exp(-(lags - window - 1)[:, None] * rates))
 
 
 @dataclass(frozen=True)
@@ -117,7 +113,7 @@ class _Fitter:
 @lru_cache(maxsize=128)
 def _fitter(steps: int, window: int, spacing: float, decay_class: int) -> _Fitter:
     lags = _sample_lags(steps, window, spacing)
-    exponentials = _exponentials(lags, window, _rates(steps, window, spacing))
+    exponentials = _powers(_rates(steps, window, spacing), lags - window - 1)
     relative = lags[:, None] ** ((decay_class + 0.5) / _DECAY_CLASSES)  # about 1/κ
     orthogonal, triangle = np.linalg.qr(exponentials * relative)
     return _Fitter(exponentials, np.ascontiguousarray((orthogonal * relative).T), triangle)

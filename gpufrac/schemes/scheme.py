@@ -31,9 +31,8 @@ def no_limit(alpha: Array, angle: float) -> Array:
 
 @dataclass(frozen=True)
 class StepRanges:
-    """The steps over which each norm runs, for each α."""
+    """The steps over which each norm runs, for each α. Those of dtu and Au start at `first_step`; dtu ends at N."""
 
-    first: int  # of dtu and Au; dtu ends at N
     first_f: Array
     short: Array  # 1 where Au and f end at N − 1, else 0
 
@@ -62,7 +61,7 @@ class Scheme:
     def ranges(self, alpha: Array) -> StepRanges:
         theta = self.theta(alpha)
         from_zero = (theta > 0) & (self.corrections is None)
-        return StepRanges(self.first_step, np.where(from_zero, 0, self.first_step), (theta == 1).astype(int))
+        return StepRanges(np.where(from_zero, 0, self.first_step), (theta == 1).astype(int))
 
 
 def bisect(increasing: Callable[[Array], Array], low: Array, high: Array) -> Array:
