@@ -10,8 +10,9 @@ from gpufrac.arrays import Array
 from gpufrac.checks import choice
 from gpufrac.errors import InputError
 from gpufrac.files.layout import ROW_NAMES
+from gpufrac.files.limits import shape_text
 from gpufrac.files.loading import DataFile, Shape, vector_shaped
-from gpufrac.files.names import axis_columns, names_both_axes, numbers_rows, time_columns
+from gpufrac.files.names import AXES, axis_columns, names_both_axes, numbers_rows, time_columns
 from gpufrac.files.reading import Reading, real_if_possible
 from gpufrac.files.variables import Variables
 
@@ -20,7 +21,7 @@ Fields = tuple[Array | None, Array]  # times, or None for a single field; and th
 
 def field_or_table(file: DataFile, shape: Shape, in_time: bool) -> Fields:
     points = math.prod(shape)
-    expected = f"{' × '.join(map(str, shape))} values, one for each unknown"
+    expected = f"{shape_text(shape)} values, one for each unknown"
     if in_time:
         expected += f", or rows of a time and {points} values"
     elif "times" in file.options:
@@ -86,7 +87,7 @@ def _field(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
 
 
 def _is_place(name: str) -> bool:
-    return numbers_rows(name) or any(axis_columns([name], axis) for axis in "xyz")
+    return numbers_rows(name) or any(axis_columns([name], axis) for axis in AXES)
 
 
 def _grid(table: Reading, values: Array) -> Array:
@@ -213,7 +214,7 @@ def _unflattened(file: DataFile, rows: Array, shape: Shape) -> Array:
         from_numpy = file.path.suffix.lower() in (".npy", ".npz")
         if "order" not in file.options and not from_numpy:
             raise InputError(
-                f"lists the {' × '.join(map(str, shape))} grid in one line, which is ambiguous. Beside "
+                f"lists the {shape_text(shape)} grid in one line, which is ambiguous. Beside "
                 '`file`, add order = "C" if the last axis varies fastest, or order = "F" if x does, as in MATLAB'
             )
         if choice("does not suit its options: order", file.option("order", "c"), ("c", "f")) == "f":

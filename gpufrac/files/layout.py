@@ -91,7 +91,7 @@ def _recover_labelled_rows(headings: list[Line], lines: list[Line]) -> None:
         return
     separator = separators(sample, None)[0]
     rows = [split_cells(line, separator) for _, line in sample]
-    first = min(next((column for column, cell in enumerate(cells) if cell), 0) for cells in rows)
+    first = left_margin(rows)
     numeric = {column for cells in rows for column, cell in enumerate(cells) if looks_numeric(cell)}
     labelled = any(is_label(cell) for cells in rows for cell in cells[first + 1 :])
 
@@ -141,6 +141,10 @@ def split_cells(line: str, separator: str | None) -> list[str]:
         next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else line.split(separator)
     )
     return [cell.strip(" \t'") for cell in cells]
+
+
+def left_margin(rows: list[list[str]]) -> int:
+    return min(next((column for column, cell in enumerate(cells) if cell), 0) for cells in rows)
 
 
 def filled_width(cells: list[str]) -> int:

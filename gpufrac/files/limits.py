@@ -13,13 +13,15 @@ MAX_CELLS = 10_000_000  # of a sheet, with the empty ones before its last value 
 MAX_NESTING = 20  # of structs
 
 
+def shape_text(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape)) or "1"
+
+
 def check_size(shape: Sequence[int], sparse: bool = False) -> None:
     sizes = [int(size) for size in shape]
     if max(sizes, default=0) > MAX_SPARSE_ROWS if sparse else math.prod(sizes) > MAX_VALUES:
         limit = f"{MAX_SPARSE_ROWS:,} rows" if sparse else f"{MAX_VALUES:,} values"
-        raise InputError(
-            f"claims a size of {' × '.join(map(str, sizes))}, beyond the limit of {limit}; check its header"
-        )
+        raise InputError(f"claims a size of {shape_text(sizes)}, beyond the limit of {limit}; check its header")
 
 
 def unpacked_limit(packed: int) -> int:

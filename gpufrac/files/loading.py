@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from gpufrac.checks import choice, count, known_keys
 from gpufrac.errors import InputError, notice, shown, suggestion
 from gpufrac.files.binary import binary_variables
 from gpufrac.files.layout import ROW_NAMES
-from gpufrac.files.limits import check_size
+from gpufrac.files.limits import check_size, shape_text
 from gpufrac.files.matrix_market import BANNER, matrix_market_variable
 from gpufrac.files.octave import octave_variables
 from gpufrac.files.points import coordinates
@@ -159,7 +159,7 @@ class DataFile:
         with self._named_errors():
             if variable.shape and math.prod(variable.shape) > _FEW_VALUES and not admits(variable.shape):
                 check_size(variable.shape, sparse=keep_sparse)
-                raise InputError(f"holds {_shape_text(variable.shape)} values; it needs {expected}")
+                raise InputError(f"holds {shape_text(variable.shape)} values; it needs {expected}")
             value = variable()
             return value if isinstance(value, str) else _numeric(value, keep_sparse)
 
@@ -237,17 +237,17 @@ class DataFile:
             return f"holds {shapes[0][0]} values in that column; it needs {expected}"
         narrow = len(shapes[0]) == 2 and 1 < shapes[0][1] <= 8 and "matrix" not in expected
         hint = '. To use one column, add column = 2 or column = "name" beside `file`' if narrow else ""
-        return f"holds {' or '.join(map(_shape_text, shapes))} values; it needs {expected}{hint}"
+        return f"holds {' or '.join(map(shape_text, shapes))} values; it needs {expected}{hint}"
 
     def array(
-        self, fit: Callable[[Any], Fitted | None], expected: str, keep_sparse: bool = False, names: Sequence[str] = ()
+        self, fit: Callable[[Any], Fitted | None], expected: str, keep_sparse: bool = False, as_points: bool = False
     ) -> Fitted:
-        """`keep_sparse` asks for a matrix, which may be a list of entries or edges; `names` for coordinates."""
+        """`keep_sparse` asks for a matrix, which may be a list of entries or edges; `as_points` for coordinates."""
 
         def admits(shape: Shape) -> bool:
             if "column" in self.options:
                 shape = shape[:1]
-            narrow_table = len(shape) == 2 and shape[1] <= 8 and (keep_sparse or bool(names))
+            narrow_table = len(shape) == 2 and shape[1] <= 8 and (keep_sparse or as_points)
             square = keep_sparse and len(shape) == 2 and shape[0] == shape[1]
             return narrow_table or square or fit(np.broadcast_to(1.0, shape)) is not None
 
@@ -256,12 +256,8 @@ class DataFile:
                 return fit(self.chosen_column(reading))
             if keep_sparse:
                 return fitted_matrix(reading, self.key, fit)
-            return fit(coordinates(reading, "".join(names)) if names else reading.numbers())
+            return fit(coordinates(reading) if as_points else reading.numbers())
 
         return self.choose(
             self.readings(self.contents(keep_sparse), admits, expected, keep_sparse), fit_reading, expected
         )
-
-
-def _shape_text(shape: Shape) -> str:
-    return " × ".join(map(str, shape)) or "1"

@@ -2,6 +2,7 @@
 
 import re
 
+AXES = "xyz"
 _TIME_UNIT = r"(?:[mµμun]?s|secs?|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|yrs?|years?)"
 _LENGTH_UNIT = r"(?:[kcmµμun]?m|in|ft|met(?:er|re)s?)"
 _COORDINATE = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|loc(?:ation)?s?|nodes?|points?)"
@@ -35,7 +36,7 @@ def time_columns(names: list[str], sure: bool = False) -> list[int]:
 
 def axis_columns(names: list[str], axis: str) -> list[int]:
     """x, X [m], x_coord, coordX, ParaView's Points:0 and Abaqus's COORD.COOR1, but not x_velocity or u_x."""
-    place = "xyz".index(axis)
+    place = AXES.index(axis)
     pattern = rf"({_COORDINATE} ?)*{axis}( ?{_COORDINATE})*( {_LENGTH_UNIT})?|points {place}|(coord )?coor{place + 1}"
     return _first_found(
         [bool(re.fullmatch(pattern, _words(name))) for name in names],
@@ -50,7 +51,7 @@ def numbers_rows(name: str) -> bool:
 
 
 def names_time_or_axis(names: list[str]) -> bool:
-    return bool(time_columns(names, sure=True)) or any(axis_columns(names, axis) for axis in "xyz")
+    return bool(time_columns(names, sure=True)) or any(axis_columns(names, axis) for axis in AXES)
 
 
 def names_both_axes(corner: str) -> bool:

@@ -12,7 +12,7 @@ from gpufrac.files.layout import Line, filled_width, is_label, is_word, looks_nu
 from gpufrac.files.limits import check_size
 from gpufrac.files.names import numbers_rows
 from gpufrac.files.reading import Reading
-from gpufrac.files.text import not_a_number, parse_number
+from gpufrac.files.text import not_a_number, parse_number, plain_floats
 
 _NUMBER_AND_A_WORD = re.compile(r"\s*(\S+\s+)?[+-]?[\d.,]+(\s+\S+)?\s*")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
@@ -97,7 +97,7 @@ def _readings(
         header = header + [""] * unnamed
     if any(map(looks_numeric, header[1:])) and layout.header_of(headings[:-1], separator, rows):
         doubts.append(f"the line {shown(headings[-1])} was taken for the header; start it with # to confirm that")
-    margin = min(next((column for column, cell in enumerate(cells) if cell), 0) for cells in rows)
+    margin = layout.left_margin(rows)
     top = rows[0][: filled_width(rows[0])]
     corner, *labels = top[margin:] or [""]
     if len(rows) > 1 and not corner and labels == _counted(len(labels)) and len(top) >= max(map(filled_width, rows)):
@@ -268,12 +268,8 @@ def _column_values(cells: tuple[str, ...]) -> Array:
         except ValueError:
             return np.nan
 
-    try:
-        if "_" not in "".join(cells):
-            return np.array(cells, dtype=float)
-    except ValueError:
-        pass
-    return np.array([value(cell) for cell in cells])
+    plain = plain_floats(cells)
+    return np.array([value(cell) for cell in cells]) if plain is None else plain
 
 
 def _skip_as_labels(table: Reading, place: int, cells: tuple[str, ...]) -> bool:

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpufrac.arrays import Array
 from gpufrac.checks import size_text
 from gpufrac.errors import InputError, shown
 from gpufrac.files.limits import MAX_TEXT_BYTES, check_unpacked, unpacked_limit
+from gpufrac.formulas.parsing import FORTRAN_EXPONENT
 
 UNCALCULATED = "#UNCALCULATED!"  # stands for a spreadsheet's formula that has no stored result
 _MARKS = (
@@ -55,7 +57,7 @@ def decode(raw: bytes) -> str:
 
 def parse_number(text: str) -> complex:
     """Also Fortran's 1.5D+00 and MATLAB's 1+2i. Raises ValueError."""
-    plain = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", text.translate(_LOOKALIKES).strip())
+    plain = FORTRAN_EXPONENT.sub("e", text.translate(_LOOKALIKES).strip())
     if "_" in plain or (plain.startswith("(") and not plain.endswith(("j)", "i)"))):  # (2.5) may mean −2.5
         raise ValueError(text)
     try:
@@ -64,12 +66,17 @@ def parse_number(text: str) -> complex:
         return complex(re.sub(r"i(?=\)?$)", "j", re.sub(r"\s*([+-])\s*", r"\1", plain).replace("+-", "-")))
 
 
-def parse_row(cells: list[str], place: str) -> Array:
+def plain_floats(cells: Sequence[str]) -> Array | None:
+    """The quick way, if no cell needs `parse_number`. NumPy would read 1_000."""
     try:
-        if "_" not in "".join(cells):
-            return np.array(cells, dtype=float)
+        return None if "_" in "".join(cells) else np.array(cells, dtype=float)
     except ValueError:
-        pass
+        return None
+
+
+def parse_row(cells: list[str], place: str) -> Array:
+    if (plain := plain_floats(cells)) is not None:
+        return plain
     numbers = []
     for cell in cells:
         try:

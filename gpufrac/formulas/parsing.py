@@ -14,6 +14,7 @@ from gpufrac.formulas.tree import FUNCTIONS, Node, apply, number
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
+FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "+",
@@ -41,7 +42,6 @@ _PASTED = str.maketrans(
 )
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
-
 _PRODUCTS = "write every product with *, as in 2*pi*x*(1-x)"
 _ALLOWED = "Here, use only numbers, names, + - * / ^, comparisons and functions"
 
@@ -55,7 +55,7 @@ def parse(key: str, text: str, variables: Collection[str]) -> Node:
         if len(text) > MAX_LENGTH:
             raise InputError(f"is longer than {MAX_LENGTH:,} characters; give the values in a file instead")
         code = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"**({power[0].translate(_SUPERSCRIPTS)})", text)
-        code = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", " ".join(code.translate(_PASTED).split()))
+        code = FORTRAN_EXPONENT.sub("e", " ".join(code.translate(_PASTED).split()))
         if "#" in code:
             raise InputError("holds a #; put comments outside the quotes")
         with warnings.catch_warnings(action="ignore"):

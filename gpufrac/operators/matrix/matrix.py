@@ -81,7 +81,7 @@ class Matrix(Operator):
             file = DataFile(key, value)
             self.files += (file,)
             self._described[key] = file.description
-            return file.array(fit, expected, keep_sparse, "xyz" if key == "points" else ())
+            return file.array(fit, expected, keep_sparse, as_points=key == "points")
         array = as_numbers(key, value, keep_sparse)
         fitted = fit(array)
         if fitted is None:
