@@ -222,14 +222,10 @@ class DataFile:
             raise InputError(f"{self.name} {objections[0]}")
         reading.doubt_the_first_row(fits_without=any(rival.shape[0] < reading.shape[0] for rival, _ in rivals))
         reading.doubt_the_order()
-        self.tell(reading.doubts)
-        return fitted
-
-    def tell(self, doubts: list[str]) -> None:
-        """Once the file has been read."""
         unheeded = [name for name in self.options if name not in self._heeded]
-        for doubt in (*doubts, *(f"{name} = {shown(self.options[name])} has no effect" for name in unheeded)):
+        for doubt in (*reading.doubts, *(f"{name} = {shown(self.options[name])} has no effect" for name in unheeded)):
             notice(f"in {self.name}, {doubt}")
+        return fitted
 
     def _misfit(self, readings: list[Reading], expected: str) -> str:
         shapes = [reading.shape for reading in readings if not reading.guesses]

@@ -22,14 +22,14 @@ _SPELLINGS = (
     (r"\b(sin|cos|tan|exp|log)h?\s*(\^|²)", "Put the power after the argument, as in sin(x)^2; for e^x write exp(x)"),
     (r"\b(sin|cos|tan|exp|log|ln|sqrt)h?\s+[\wπ]", "Put the argument in brackets, as in sin(pi*x)"),
 )
-_NAMES = {
+FOR_NAME = {
     "e": "write exp(x) for e^x, and exp(1) for e",
     "u": "a source that depends on the unknown u is not supported yet; a term such as -2*u belongs in the operator",
     "T": "write the final time as a number, or t for time",
     "r": "write a radius as hypot(x, y)",
     **dict.fromkeys(("i", "j", "im"), "write the imaginary unit as 1j"),
 }
-_FUNCTIONS = {
+FOR_FUNCTION = {
     **dict.fromkeys(("heaviside", "h", "step", "theta", "unitstep"), "write (x > 0) for a unit step"),
     **dict.fromkeys(("if", "ifelse", "iif", "piecewise", "select"), "write where(condition, a, b)"),
     **dict.fromkeys(("dirac", "delta"), "write a narrow pulse, such as (abs(t - 1) < 0.005) / 0.01"),
@@ -46,11 +46,3 @@ _FUNCTIONS = {
 
 def for_syntax(text: str) -> str:
     return next((hint for pattern, hint in _SPELLINGS if re.search(pattern, text)), "")
-
-
-def for_name(name: str) -> str:
-    return _NAMES.get(name, "")
-
-
-def for_function(name: str) -> str:
-    return _FUNCTIONS.get(name.lower(), "")

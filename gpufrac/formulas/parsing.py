@@ -94,7 +94,7 @@ def _convert(tree: ast.expr, variables: Collection[str], depth: int) -> Node:
                 return number(np.pi)
             if name in variables:
                 return Node("name", value=name)
-            hint = f"write {name}(x), and a power as {name}(x)^2" if name in FUNCTIONS else hints.for_name(name)
+            hint = f"write {name}(x), and a power as {name}(x)^2" if name in FUNCTIONS else hints.FOR_NAME.get(name)
             allowed = f"here a formula may use only {', '.join([*variables, 'pi'])}"
             raise InputError(f"uses the name {written!r}; {allowed}{f'. Instead, {hint}' if hint else ''}")
         case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
@@ -124,7 +124,7 @@ def _function_named(written: str, arguments: int, variables: Collection[str]) ->
     if name in (*variables, "pi"):
         raise InputError(f"calls {written}, which is not a function; {_PRODUCTS}")
     if name not in FUNCTIONS:
-        hint = f"; {hints.for_function(name)}" if hints.for_function(name) else f". {suggestion(written, FUNCTIONS)}"
+        hint = f"; {hints.FOR_FUNCTION[name]}" if name in hints.FOR_FUNCTION else f". {suggestion(written, FUNCTIONS)}"
         raise InputError(f"calls {written!r}, which is not a known function{hint}")
     expected = (2, 3) if name == "mittag_leffler" else (FUNCTIONS[name][1],)
     if arguments not in expected:
