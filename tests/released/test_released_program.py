@@ -35,6 +35,16 @@ def test_the_program_works(cli, name):
     program.PARTS[name](command)
 
 
+def test_the_traceback_variable_shows_an_unexpected_error(cli, monkeypatch):
+    monkeypatch.setattr(tomllib, "loads", lambda text: 1 / 0)
+    monkeypatch.delenv("GPUFRAC_TRACEBACK", raising=False)
+    Path("a.toml").touch()
+    assert cli("run", "a.toml").code == 1
+    monkeypatch.setenv("GPUFRAC_TRACEBACK", "1")
+    with pytest.raises(ZeroDivisionError):
+        cli("run", "a.toml")
+
+
 def test_the_program_uses_every_name():
     used = {ast.unparse(node) for node in NODES if isinstance(node, ast.Attribute)}
     assert {f"gf.{name}" for name in RELEASED["names"]} | set(RELEASED["members"]) <= used
