@@ -70,6 +70,10 @@ def _address(builder: Any, array: Any, offset: Any) -> Any:
     return builder.bitcast(builder.gep(array, [offset], inbounds=True), _VECTOR.as_pointer())
 
 
+def _load(builder: Any, array: Any, offset: Any) -> Any:
+    return builder.load(_address(builder, array, offset), align=8)
+
+
 def _splat(builder: Any, array: Any, offset: Any) -> Any:
     value = builder.load(builder.gep(array, [offset], inbounds=True))
     return _shuffle(builder, builder.insert_element(_ZERO, value, _INT32(0)), [0] * LANES)
@@ -88,11 +92,6 @@ def _offsets(builder: Any, first: Any, stride: int) -> list[Any]:
 @_operation(_LANES_TYPE)
 def zeros(builder: Any) -> Any:
     return _ZERO
-
-
-@_operation(_LANES_TYPE)
-def load(builder: Any, array: Any, offset: Any) -> Any:
-    return builder.load(_address(builder, array, offset), align=8)
 
 
 @_operation(types.none)
@@ -120,9 +119,7 @@ def poke(builder: Any, array: Any, offset: Any, value: Any) -> None:
     builder.store(value, builder.gep(array, [offset], inbounds=True))
 
 
-@_operation(_LANES_TYPE)
-def splat(builder: Any, array: Any, offset: Any) -> Any:
-    return _splat(builder, array, offset)
+load, splat, fma = _operation(_LANES_TYPE)(_load), _operation(_LANES_TYPE)(_splat), _operation(_LANES_TYPE)(_fma)
 
 
 @_operation(_LANES_TYPE)
@@ -135,11 +132,6 @@ def mul(builder: Any, left: Any, right: Any) -> Any:
     return builder.fmul(left, right)
 
 
-@_operation(_LANES_TYPE)
-def fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
-    return _fma(builder, left, right, addend)
-
-
 @_operation(_TILE_TYPE)
 def zero_tile(builder: Any) -> Any:
     return cgutils.pack_array(builder, [_ZERO] * TILE)
@@ -149,13 +141,8 @@ def zero_tile(builder: Any) -> Any:
 def scaled_tile(builder: Any, array: Any, factors: Any, vectors: Any) -> Any:
     """TILE consecutive vectors of the array, each times one of its TILE consecutive numbers."""
     pairs = zip(_offsets(builder, factors, 1), _offsets(builder, vectors, LANES), strict=True)
-    return cgutils.pack_array(
-        builder,
-        [
-            builder.fmul(_splat(builder, array, factor), builder.load(_address(builder, array, vector), align=8))
-            for factor, vector in pairs
-        ],
-    )
+    products = [builder.fmul(_splat(builder, array, factor), _load(builder, array, vector)) for factor, vector in pairs]
+    return cgutils.pack_array(builder, products)
 
 
 @_operation(_TILE_TYPE)

@@ -12,10 +12,8 @@ class NumpyBackend:
     name = "numpy"
     device = "CPU"
     on_device = False
+    threads = 1
     xp: Any = np
-
-    def __init__(self, threads: int = 1) -> None:
-        self.threads = threads
 
     def upload(self, array: Any) -> Any:
         return np.ascontiguousarray(array)

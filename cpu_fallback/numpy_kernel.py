@@ -53,10 +53,8 @@ class _Tile:
         self.past = _aligned((self.known + _STRETCH, *self.u.shape), self.u.dtype)
         self.past[: self.known] = state[self._state_rows(task.done)]
         self.history, self.values, self.forcing = _aligned((3, BLOCK, *self.u.shape), self.u.dtype)
-        self.change, self.product = (
-            _aligned((self.terms, self.u.nbytes // 8), float),
-            _aligned(self.u.shape, self.u.dtype),
-        )
+        self.change = _aligned((self.terms, self.u.nbytes // 8), float)
+        self.product = _aligned(self.u.shape, self.u.dtype)
         self._prepare_memory()
         self._prepare_step()
 

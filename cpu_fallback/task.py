@@ -7,8 +7,7 @@ With d the first or second backward difference of u, each case advances every mo
 A scheme has inertia = scale = τ^−α. With inertia = 0 and λ = −1 the kernel differentiates: u = F.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 BLOCK = 8
 """Steps that share one pass over the memory state."""
@@ -21,8 +20,7 @@ INERTIA, THETA, SECOND, SCALE = range(4)
 VALUE, SLOPE, MEMORY = range(3)
 
 
-@dataclass(frozen=True)
-class MarchTask:
+class MarchTask(NamedTuple):
     """One launch: C cases, M modes, S steps, in contiguous arrays of the backend.
 
     Arrays marked * are all float64 or all complex128; other floats are float64, and indices int32.

@@ -4,78 +4,49 @@ The names in `__all__` are the public interface. Every submodule is private.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gpufrac.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpufrac.errors import BackendError, InputError, Notice
-    from gpufrac.operators.laplacian import Laplacian
-    from gpufrac.operators.matrix.matrix import Matrix
-    from gpufrac.operators.operator import Diagonal
-    from gpufrac.problem.problem import Problem
-    from gpufrac.study.api import solve, sweep
-    from gpufrac.study.result import Result, Solution, load
-    from gpufrac.study.theory import (
-        exact,
-        generating_function,
-        max_tau,
-        numerical_radius,
-        sector_angle,
-        sector_bound,
-        worst_source,
-    )
+    from gpufrac.errors import BackendError as BackendError
+    from gpufrac.errors import InputError as InputError
+    from gpufrac.errors import Notice as Notice
+    from gpufrac.operators.laplacian import Laplacian as Laplacian
+    from gpufrac.operators.matrix.matrix import Matrix as Matrix
+    from gpufrac.operators.operator import Diagonal as Diagonal
+    from gpufrac.problem.problem import Problem as Problem
+    from gpufrac.study.api import solve as solve
+    from gpufrac.study.api import sweep as sweep
+    from gpufrac.study.result import Result as Result
+    from gpufrac.study.result import Solution as Solution
+    from gpufrac.study.result import load as load
+    from gpufrac.study.theory import exact as exact
+    from gpufrac.study.theory import generating_function as generating_function
+    from gpufrac.study.theory import max_tau as max_tau
+    from gpufrac.study.theory import numerical_radius as numerical_radius
+    from gpufrac.study.theory import sector_angle as sector_angle
+    from gpufrac.study.theory import sector_bound as sector_bound
+    from gpufrac.study.theory import worst_source as worst_source
+else:
+    # Imported on first use, so that the command line starts without NumPy.
+    _HOMES = {
+        "errors": "BackendError InputError Notice",
+        "operators.laplacian": "Laplacian",
+        "operators.matrix.matrix": "Matrix",
+        "operators.operator": "Diagonal",
+        "problem.problem": "Problem",
+        "study.api": "solve sweep",
+        "study.result": "Result Solution load",
+        "study.theory": "exact generating_function max_tau numerical_radius sector_angle sector_bound worst_source",
+    }
+    __all__ = sorted(" ".join(_HOMES.values()).split())
 
-__all__ = [
-    "BackendError",
-    "Diagonal",
-    "InputError",
-    "Laplacian",
-    "Matrix",
-    "Notice",
-    "Problem",
-    "Result",
-    "Solution",
-    "exact",
-    "generating_function",
-    "load",
-    "max_tau",
-    "numerical_radius",
-    "sector_angle",
-    "sector_bound",
-    "solve",
-    "sweep",
-    "worst_source",
-]
-
-# Imported on first use, so that the command line starts without NumPy.
-_HOMES = {
-    "errors": ("BackendError", "InputError", "Notice"),
-    "operators.laplacian": ("Laplacian",),
-    "operators.matrix.matrix": ("Matrix",),
-    "operators.operator": ("Diagonal",),
-    "problem.problem": ("Problem",),
-    "study.result": ("Result", "Solution", "load"),
-    "study.api": ("solve", "sweep"),
-    "study.theory": (
-        "exact",
-        "generating_function",
-        "max_tau",
-        "numerical_radius",
-        "sector_angle",
-        "sector_bound",
-        "worst_source",
-    ),
-}
-
-if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         for module, names in _HOMES.items():
-            if name in names:
+            if name in names.split():
                 return getattr(import_module(f"gpufrac.{module}"), name)
         raise AttributeError(f"module 'gpufrac' has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

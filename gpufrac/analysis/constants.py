@@ -39,11 +39,10 @@ class Gain:
         self._backend, self._operator, self._case, self._output = backend, operator, case, output
         self._at_two: Witness | None = None  # stays None if the map is empty, zero or overflows
         scheme, self._theta = SCHEMES[case.scheme[0]], float(case.theta[0])
-        ranges = scheme.ranges(case.alpha)
-        self.first_input = int(ranges.first_f[0])
+        self.first_input = int(case.first_source_step[0])
         if scheme.corrections is not None:  # the sources that leave the corrections at zero
             self.first_input = stencil_size(scheme.corrections(case.alpha).shape[1])
-        self._size = case.steps + 1 - max(self.first_input, 1) - (output == "Au") * int(ranges.short[0])
+        self._size = case.steps + 1 - max(self.first_input, 1) - (output == "Au") * int(case.short[0])
         self._eigenvalues = operator.spectrum.astype(complex if operator.complex_modes else float)
         self._distinct = np.unique(self._eigenvalues, return_index=True)[1]
         self._distinct = self._distinct[np.argsort(np.abs(self._eigenvalues[self._distinct]), kind="stable")]

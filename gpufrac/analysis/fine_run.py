@@ -10,7 +10,7 @@ from gpufrac.arrays import BackendArray
 from gpufrac.engines.convolution.evolution import Evolution
 from gpufrac.engines.interface import Chunking
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import ModalEquation
 
 _FORGETTING = 32  # a difference between the runs fades by at most e^−32 over the whole interval
 
@@ -26,7 +26,7 @@ class FineRun:
         self._xp, self._half = equation.xp, ratio // 2
         finer = partial(Cases.listed, cases.final_time, scheme=cases.scheme, alpha=cases.alpha)
         self._fine, self._coarse = (
-            Evolution(equation, run, equation.modes(run), False, chunking.slab, from_zero=True)
+            Evolution(equation, run, equation.modes(run), chunking.slab, window=0, from_zero=True)
             for run in (finer(steps=cases.steps * factor) for factor in (ratio, self._half))
         )
         least = BLOCK * (1 if equation.operator.points > 4096 else 4)

@@ -12,13 +12,12 @@ from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
 from gpufrac.analysis.fine_run import FineRun
 from gpufrac.analysis.sampling_error import missed_by_samples, sampling_error
 from gpufrac.analysis.stability import max_tau
-from gpufrac.arrays import Array, BackendArray
+from gpufrac.arrays import Array, BackendArray, spread
 from gpufrac.engines.interface import Chunking
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import Data, make_data, spread
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.data import Data, make_data
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.source import probe_times
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.bdf import CORRECTED_BDF

@@ -12,14 +12,13 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from cpu_fallback.numpy_backend import NumpyBackend
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, spread
 from gpufrac.backend.norms import lq_norms
 from gpufrac.formulas.mittag_leffler import mittag_leffler
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import spread
 from gpufrac.problem.equation import Equation
-from gpufrac.problem.history import History, snapshot_steps
 from gpufrac.problem.source import probe_times
+from gpufrac.problem.sweep import History, snapshot_steps
 from gpufrac.schemes.scheme import Scheme
 
 SPOILT = 0.01  # an error of this share of the solution at the same time

@@ -1,7 +1,6 @@
 """A backend's kernel, transforms and array operations against NumPy's, on a tiny case."""
 
 from collections.abc import Iterator
-from dataclasses import fields, replace
 from itertools import product
 
 import numpy as np
@@ -46,9 +45,8 @@ def _sample_task(is_complex: bool, with_sums: bool) -> MarchTask:
 
 def _results(backend: Backend) -> Iterator[tuple[str, Array]]:
     for is_complex, with_sums in product((False, True), repeat=2):
-        task = _sample_task(is_complex, with_sums)
-        arrays = {field.name: getattr(task, field.name) for field in fields(task)}
-        task = replace(task, **{name: backend.upload(a) for name, a in arrays.items() if isinstance(a, np.ndarray)})
+        parts = _sample_task(is_complex, with_sums)
+        task = MarchTask._make(backend.upload(part) if isinstance(part, np.ndarray) else part for part in parts)
         backend.march(task)
         for name in ("u", "dtu", "sums")[: 2 + with_sums]:
             yield f"the kernel's {name}", backend.download(getattr(task, name))

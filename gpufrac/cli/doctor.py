@@ -13,20 +13,11 @@ from gpufrac.backend.installation import describe_device
 from gpufrac.checks import size_text
 from gpufrac.recorders.norms import STATISTICS
 from gpufrac.schemes import SCHEMES
-from gpufrac.study.contents import versions
+from gpufrac.study.contents import CUPY_PACKAGES, versions
 from gpufrac.study.resources import available_memory, available_threads
 
 TOLERANCE = 1e-10
-_OPTIONAL = (
-    "llvmlite",
-    "cupy",
-    "cupy-cuda12x",
-    "cupy-cuda13x",
-    "distributed",
-    "xarray",
-    "matplotlib",
-    "pymittagleffler",
-)
+_OPTIONAL = ("llvmlite", *CUPY_PACKAGES, "distributed", "xarray", "matplotlib", "pymittagleffler")
 
 
 def _sweeps(backend: str) -> list[gf.Result]:

@@ -38,7 +38,8 @@ def _filters(command: Command) -> Command:
 
 
 def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
-    from gpufrac.study.result import load, view_of
+    from gpufrac.store.reading import FileReader
+    from gpufrac.store.view import View
 
     wanted: dict[str, Any] = {}
     for axis, given in filters.items():
@@ -46,7 +47,7 @@ def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
             wanted[axis] = slice(*(end or None for end in given[0].split(":")))
         elif given:
             wanted[axis] = ",".join(given).split(",")
-    return view_of(load(result)).where(wanted)
+    return View(FileReader(result)).where(wanted)
 
 
 def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], object]) -> None:

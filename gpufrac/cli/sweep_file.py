@@ -14,6 +14,7 @@ from gpufrac.files.text import decode
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.operators.operator import Diagonal, Operator
+from gpufrac.problem.axes import make_axes
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 
@@ -126,5 +127,6 @@ def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
     problem = Problem(
         _operator(_anchored(sections["operator"], path.parent)), **_anchored(sections["problem"], path.parent)
     )
-    keys = sections["sweep"] | sections["output"] | _anchored(sections["analysis"], path.parent)
-    return problem, Sweep(problem.T, **keys, text=text)
+    options = sections["output"] | _anchored(sections["analysis"], path.parent)
+    options |= {key: sections["sweep"].pop(key) for key in ("representatives",) if key in sections["sweep"]}
+    return problem, Sweep(make_axes(problem.T, **sections["sweep"]), **options, text=text)

@@ -1,15 +1,14 @@
 """What an engine is asked, and what it yields. Recorders and the planner know no more of engines than this."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass
+from typing import Protocol
 
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 
 
@@ -82,43 +81,34 @@ class Chunk:
         return u if self.expand is None else self.expand(u)
 
 
-class Engine(ABC):
+class Engine(Protocol):
     """One way of marching, set up for cases that can advance together. It travels to workers with each batch."""
 
     @staticmethod
-    @abstractmethod
     def accepts(equation: Equation, cases: Cases) -> Array:
         """A mask of the cases that it can march."""
 
     @staticmethod
-    @abstractmethod
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple["Engine", Cases]]:
         """The cases in sets that can advance together, each in the order in which to cut it into batches."""
 
-    @abstractmethod
     def work(self) -> float:
         """Of one case with its recorders, in plain mode-steps; roughly."""
 
-    @abstractmethod
     def batch_size(self, on_device: bool) -> float:
         """The number of cases that suits it, memory allowing."""
 
-    @abstractmethod
     def chunking(self, cases: int, budget: Budget) -> Chunking:
         """For up to that many cases. Raises InputError if not even one fits."""
 
-    @abstractmethod
     def has_room(self, budget: Budget) -> bool:
         """Whether one case runs at full speed within the budget, also if it has to be solved again."""
 
-    @abstractmethod
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]: ...
 
-    @abstractmethod
     def plainer(self) -> "Engine":
         """For the cases that the last chunk does not call reliable."""
 
-    @abstractmethod
     def derivative(
         self, equation: ModalEquation, cases: Cases, chunking: Chunking
     ) -> Callable[[BackendArray], BackendArray]:

@@ -80,12 +80,12 @@ def _zipped_variables(path: Path) -> Variables:
     if not arrays:
         raise InputError("is a zip archive with no NumPy arrays and no Excel sheets; unpack it, or save it as CSV")
     if {"format", "shape", "data"} <= set(arrays):
-        return {"matrix": Variable(partial(_sparse_npz, path, arrays), tuple(arrays["shape"]()[:32].tolist()))}
+        return {"matrix": Variable(partial(_sparse_npz, path, arrays), tuple(arrays["shape"].read()[:32].tolist()))}
     return arrays
 
 
 def _sparse_npz(path: Path, members: Variables) -> Any:
     from scipy import sparse
 
-    check_size({name: read() for name, read in members.items()}["shape"], sparse=True)
+    check_size({name: member.read() for name, member in members.items()}["shape"], sparse=True)
     return checked(sparse.load_npz(path))

@@ -1,5 +1,7 @@
 """HDF5 files, also as MATLAB (version 7.3) and Octave lay them out."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,18 @@ from gpufrac.errors import InputError
 from gpufrac.files.limits import check_size
 from gpufrac.files.octave import range_shape, range_values
 from gpufrac.files.variables import Variable, Variables, checked, unreadable
-from gpufrac.hdf5 import open_for_reading
+
+
+@contextmanager
+def open_for_reading(path: Path) -> Iterator[Any]:
+    """Without a lock, which many cluster file systems lack."""
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:
+            # HDF5 insists on a lock if its environment says so, or xarray has the file open; but not for a stream.
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        yield stack.enter_context(file)
 
 
 def hdf5_variables(path: Path, from_matlab: bool) -> Variables:

@@ -160,7 +160,7 @@ class DataFile:
             if variable.shape and math.prod(variable.shape) > _FEW_VALUES and not admits(variable.shape):
                 check_size(variable.shape, sparse=keep_sparse)
                 raise InputError(f"holds {shape_text(variable.shape)} values; it needs {expected}")
-            value = variable()
+            value = variable.read()
             return value if isinstance(value, str) else _numeric(value, keep_sparse)
 
     def readings(

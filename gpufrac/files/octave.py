@@ -59,15 +59,10 @@ def octave_variables(text: str) -> Variables | None:
     if not _START.search(text[:4096]):
         return None
     _, *parts = _START.split(text)
-    blocks = [
-        _Block(
-            name.strip(),
-            kind.strip(),
-            dict(re.findall(r"^[#%] (\w+): *(.*)", rest, re.M)),
-            re.sub(r"(?m)^[#%].*", "", rest),
-        )
-        for name, kind, rest in zip(parts[::3], parts[1::3], parts[2::3], strict=True)
-    ]
+    blocks = []
+    for name, kind, rest in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        keys = dict(re.findall(r"^[#%] (\w+): *(.*)", rest, re.M))
+        blocks.append(_Block(name.strip(), kind.strip(), keys, re.sub(r"(?m)^[#%].*", "", rest)))
     # Anyone's comments may give a name and a type.
     sized = blocks[0].keys.keys() & {"rows", "ndims", "size", "length", "elements"}
     if not (sized or re.fullmatch(r"(\w+ )*(scalar|bool|function handle)|(double_)?range|lazy_index", blocks[0].kind)):

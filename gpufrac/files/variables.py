@@ -14,9 +14,6 @@ class Variable:
     shape: tuple[int, ...] | None  # None if only reading tells
     inner: bool = False  # a field of a struct, or something that cannot be read
 
-    def __call__(self) -> Any:
-        return self.read()
-
     @property
     def may_be_array(self) -> bool:
         return self.shape is None or math.prod(self.shape) > 1

@@ -78,23 +78,8 @@ def _is_unresolved(centre: Array, radius: Array) -> Any:
 
 
 _SWITCHES = (_meets_zero, _meets_whole_number)
-_PLAIN = {
-    "name",
-    "+",
-    "-",
-    "*",
-    "negative",
-    "positive",
-    "real",
-    "imag",
-    "conj",
-    "not",
-    "and",
-    "or",
-    "==",
-    "!=",
-    "where",
-}
+_ADDITIVE = {"+", "-", "negative", "positive"}
+_PLAIN = {*_ADDITIVE, "name", "*", "real", "imag", "conj", "not", "and", "or", "==", "!=", "where"}
 _EXPONENTIAL = {"exp", "expm1", "sinh", "cosh", "tanh", "erf", "erfc", "erfcx", "gamma", "mittag_leffler"}
 
 
@@ -199,7 +184,7 @@ class _Examination:
             size = {"/": sizes[-1], "^": sizes[0], "mod": 0}.get(node.operation, sum(sizes))
             self._judge(test, quantity, size, live)
         values = OPERATIONS[node.operation](*arguments)
-        if node.operation in ("+", "-", "negative", "positive", "abs"):
+        if node.operation in (*_ADDITIVE, "abs"):
             return values, sum(sizes)
         return values, sizes[0] * sizes[1] if node.operation == "*" else np.abs(values)
 

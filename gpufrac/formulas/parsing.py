@@ -10,30 +10,13 @@ import numpy as np
 
 from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.formulas import hints
-from gpufrac.formulas.tree import FUNCTIONS, Node, apply, number
+from gpufrac.formulas.tree import FUNCTIONS, OPERATORS, Node, apply, number
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
 FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
 
-_OPERATORS: dict[type, str] = {
-    ast.Add: "+",
-    ast.Sub: "-",
-    ast.Mult: "*",
-    ast.Div: "/",
-    ast.Pow: "^",
-    ast.USub: "negative",
-    ast.UAdd: "positive",
-    ast.Not: "not",
-    ast.And: "and",
-    ast.Or: "or",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-}
+_OPERATORS = {node: name for name, (_, node) in OPERATORS.items()}
 _PASTED = str.maketrans(
     {"α": " alpha ", "π": " pi ", "Γ": " gamma ", "^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "÷": "/"}
     | dict.fromkeys("−–‐‑", "-")

@@ -1,5 +1,6 @@
 """A formula as a small tree of known operations, evaluated with NumPy."""
 
+import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,25 +47,26 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "where": (_where, 3),
     "mittag_leffler": (of_any_orders, 3),
 }
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "negative": np.negative,
-    "positive": np.positive,
-    "not": _truth(np.logical_not),
-    "and": _truth(np.logical_and),
-    "or": _truth(np.logical_or),
-    "==": _truth(np.equal),
-    "!=": _truth(np.not_equal),
-    "<": _ordering(np.less),
-    "<=": _ordering(np.less_equal),
-    ">": _ordering(np.greater),
-    ">=": _ordering(np.greater_equal),
-    **{name: function for name, (function, _) in FUNCTIONS.items()},
+# name: (function, its node in Python's grammar)
+OPERATORS: dict[str, tuple[Callable[..., Any], type]] = {
+    "+": (np.add, ast.Add),
+    "-": (np.subtract, ast.Sub),
+    "*": (np.multiply, ast.Mult),
+    "/": (np.divide, ast.Div),
+    "^": (np.power, ast.Pow),
+    "negative": (np.negative, ast.USub),
+    "positive": (np.positive, ast.UAdd),
+    "not": (_truth(np.logical_not), ast.Not),
+    "and": (_truth(np.logical_and), ast.And),
+    "or": (_truth(np.logical_or), ast.Or),
+    "==": (_truth(np.equal), ast.Eq),
+    "!=": (_truth(np.not_equal), ast.NotEq),
+    "<": (_ordering(np.less), ast.Lt),
+    "<=": (_ordering(np.less_equal), ast.LtE),
+    ">": (_ordering(np.greater), ast.Gt),
+    ">=": (_ordering(np.greater_equal), ast.GtE),
 }
+OPERATIONS = {name: function for name, (function, _) in (*OPERATORS.items(), *FUNCTIONS.items())}
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,9 @@ def case_axes(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in names if name not in (*EXPONENTS, STEP_COUNT))
 
 
-def make_axes(final_time: float, scheme: Any, alpha: Any, steps: Any, tau: Any, p: Any, q: Any) -> dict[str, Array]:
+def make_axes(
+    final_time: float, scheme: Any, alpha: Any, steps: Any = None, tau: Any = None, p: Any = 2, q: Any = 2
+) -> dict[str, Array]:
     if (steps is None) == (tau is None):
         raise InputError("give either steps or tau, not both: steps = [64, 256], say")
     if steps is None:

@@ -100,6 +100,16 @@ class Cases:
     def corrected(self) -> Array:
         return self.each(lambda scheme, alpha: scheme.corrections is not None)
 
+    @property
+    def first_source_step(self) -> Array:
+        """The norms of dtu and Au start at `first_step`, and that of f here."""
+        return np.where((self.theta > 0) & ~self.corrected, 0, self.first_step)
+
+    @property
+    def short(self) -> Array:
+        """1 where the norms of Au and f end at step N − 1, else 0."""
+        return np.asarray(self.theta == 1, dtype=int)
+
     def distinct_alphas(self, matter: bool = True) -> tuple[Array, Array]:
         """The α for which data must be evaluated, and the position of each case among them."""
         if not matter:

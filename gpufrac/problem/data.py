@@ -23,11 +23,6 @@ from gpufrac.problem.callables import UserFunction
 _TELLING_NODES = 64
 
 
-def spread(values: Array, count: int) -> Array:
-    """Up to `count` of the values, evenly from the first to the last."""
-    return np.asarray(values[np.unique(np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int))])
-
-
 class Data(ABC):
     uses_time = False
     uses_alpha = False

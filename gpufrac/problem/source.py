@@ -7,11 +7,11 @@ from operator import or_
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, spread
 from gpufrac.formulas.features import Features, find_features
 from gpufrac.formulas.separation import ONE, Powers, powers_of_time, separate
 from gpufrac.formulas.tree import Node
-from gpufrac.problem.data import CallableData, Data, FormulaData, spread
+from gpufrac.problem.data import CallableData, Data, FormulaData
 
 # A separated form is refused if its terms cancel by more than this.
 _MAX_CANCELLATION = 100

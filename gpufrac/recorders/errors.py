@@ -4,16 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpufrac.analysis.orders import observed_orders
 from gpufrac.analysis.reference import ReferenceSteps, choose_reference
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
 from gpufrac.problem.cases import OVERFLOW
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
-from gpufrac.recorders.time_norms import step_ranges, time_norms, within
+from gpufrac.recorders.norms import time_norms, within
 
 ERRORS = {"final": "L^q error at T", "u": "l^p(L^q) error of u", "regularity": "l^p(L^q) errors of dtu and Au, added"}
 _KINDS = {"error": "{}", "order": "observed order of the {}", "floor": "noise level of the {}"}
@@ -72,7 +70,7 @@ class Errors(Recorder):
                 own[4] = equation.norms(uncertainty, q, apply_operator=True)[position]
 
         def finish(found: Found, _: object) -> Found:
-            first, _, short = step_ranges(cases)
+            first, short = cases.first_step, cases.short
             with equation.stopwatch("reference"):
                 if (unseen := reference.sampling_errors(q)) is not None:
                     series[3:, ..., 1:] += backend.upload(unseen[:, reference.position])
@@ -103,4 +101,15 @@ class Errors(Recorder):
 
     def compare(self, read: Callable[[str], Array]) -> dict[str, Array]:
         tau = self._axes["tau"]
-        return {f"order_{name}": observed_orders(tau, read(f"error_{name}"), read(f"floor_{name}")) for name in ERRORS}
+        return {f"order_{name}": _observed_orders(tau, read(f"error_{name}"), read(f"floor_{name}")) for name in ERRORS}
+
+
+def _observed_orders(tau: Array, error: Array, floor: Array) -> Array:
+    """Along axis 1, each against the next larger τ; NaN for the largest, and where either error is noise."""
+    descending = np.argsort(-tau)
+    orders = np.full(error.shape, np.nan)
+    with np.errstate(all="ignore"):
+        logarithms = np.log(np.where(error > floor, error, np.nan))[:, descending]
+        gaps = np.diff(np.log(tau[descending])).reshape(-1, *[1] * (error.ndim - 2))
+        orders[:, descending[1:]] = np.diff(logarithms, axis=1) / gaps
+    return orders

@@ -9,8 +9,7 @@ from numpy.typing import DTypeLike
 
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 
 Found = dict[str, Any]
@@ -46,8 +45,8 @@ class Recorder(ABC):
     needs = Needs()
 
     @staticmethod
-    @abstractmethod
-    def is_wanted(sweep: Sweep) -> bool: ...
+    def is_wanted(sweep: Sweep) -> bool:
+        return True
 
     @abstractmethod
     def __init__(self, equation: Equation, sweep: Sweep) -> None: ...

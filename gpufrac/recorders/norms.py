@@ -1,21 +1,21 @@
 """The ℓ^p(L^q) statistics of every case, and whether it overflowed."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpufrac.analysis.initial_data import critical, data_norms
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.interface import Backend
+from gpufrac.backend.norms import lq_norms
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
 from gpufrac.problem.cases import OVERFLOW, PENDING, Cases
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.history import snapshot_count
-from gpufrac.problem.modal import ModalEquation
-from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.sweep import Sweep, snapshot_count
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 from gpufrac.recorders.source_norms import SourceNorms
-from gpufrac.recorders.time_norms import step_ranges, time_norms, weak_norms, within
 
 STATISTICS = {
     "norm_u": Variable(("p", "q"), "l^p(L^q) norm of u"),
@@ -34,10 +34,6 @@ class Norms(Recorder):
     variables = STATISTICS | {
         "ratio_initial": Variable(("p",), "norms of dtu and Au in L^2 over the norm of the initial data")
     }
-
-    @staticmethod
-    def is_wanted(sweep: Sweep) -> bool:
-        return True
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
         self._equation, self._axes, self._q = equation, sweep.axes, sweep.axes["q"].tolist()
@@ -80,11 +76,11 @@ class Norms(Recorder):
                 own[1] = equation.norms(chunk.u, q, apply_operator=True)
 
         def finish(found: Found, _: object) -> Found:
-            first, first_f, short = step_ranges(cases)
+            first, first_f, short = cases.first_step, cases.first_source_step, cases.short
             of_f = within(backend, source_series[backend.upload(of_source.position)], first_f, short)
             counted = [within(backend, series[1], first, short), within(backend, series[2], first)]
             strong = [time_norms(xp, values, p, weight) for values in (series[0, ..., 1:], *counted, of_f)]
-            norms = backend.download(xp.stack(strong + weak_norms(xp, counted, p, weight)))
+            norms = backend.download(xp.stack(strong + _weak_norms(xp, counted, p, weight)))
             overflow = ~np.isfinite(norms).all(axis=(0, 2, 3)) & (found["status"] != PENDING)
             norms[:, overflow] = np.nan
             status = np.where(overflow, OVERFLOW, found["status"])
@@ -102,3 +98,29 @@ class Norms(Recorder):
             sums = np.where(is_weak, weak_derivative + weak_operator, of_derivative + of_operator)
             found["ratio_initial"] = sums[..., self._q.index(2)] / cases.pick(self._data_norms, "alpha")
         return found
+
+
+def within(backend: Backend, series: BackendArray, first: Array | int, short: Array | int = 0) -> BackendArray:
+    """The series (C, q, N + 1), with what lies outside steps `first` to N − `short` cut off or set to zero."""
+    xp, steps = backend.xp, series.shape[-1] - 1
+    if np.all(first == 1) and not np.any(short):
+        return series[..., 1:]
+    bounds = backend.upload(np.stack(np.broadcast_arrays(first, steps - np.asarray(short))).reshape(2, -1, 1, 1))
+    step = xp.arange(steps + 1)
+    return xp.where((step >= bounds[0]) & (step <= bounds[1]), series, 0.0)
+
+
+def time_norms(xp: Any, series: BackendArray, exponents: Sequence[float], weight: float) -> BackendArray:
+    """From (C, q, steps) to (C, p, q)."""
+    return xp.stack(lq_norms(xp, series, exponents, weight), axis=1)
+
+
+def _weak_norms(xp: Any, series: list[BackendArray], exponents: Sequence[float], weight: float) -> list[BackendArray]:
+    """max_k (kτ)^(1/p) a*_k of each series."""
+    ascending = [xp.sort(values, axis=-1) for values in series]
+    measure = weight * xp.arange(max(values.shape[-1] for values in series), 0.0, -1.0)
+    by_exponent = []
+    for p in exponents:
+        factors = measure ** (1 / p)
+        by_exponent.append([(values * factors[-values.shape[-1] :]).max(axis=-1) for values in ascending])
+    return [xp.stack(norms, axis=1) for norms in zip(*by_exponent, strict=True)]

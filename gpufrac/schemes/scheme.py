@@ -30,14 +30,6 @@ def no_limit(alpha: Array, angle: float) -> Array:
 
 
 @dataclass(frozen=True)
-class StepRanges:
-    """The steps over which each norm runs, for each α. Those of dtu and Au start at `first_step`; dtu ends at N."""
-
-    first_f: Array
-    short: Array  # 1 where Au and f end at N − 1, else 0
-
-
-@dataclass(frozen=True)
 class Scheme:
     name: str
     kernel: Kernel
@@ -57,11 +49,6 @@ class Scheme:
         """δ(ξ), with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ)."""
         theta = self.theta(np.array([alpha]))[0]
         return np.asarray(self.kernel.series(alpha, xi) / (1 - theta + theta * xi))
-
-    def ranges(self, alpha: Array) -> StepRanges:
-        theta = self.theta(alpha)
-        from_zero = (theta > 0) & (self.corrections is None)
-        return StepRanges(np.where(from_zero, 0, self.first_step), (theta == 1).astype(int))
 
 
 def bisect(increasing: Callable[[Array], Array], low: Array, high: Array) -> Array:

@@ -11,7 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, case_axes, dimension
 from gpufrac.problem.cases import STATUS
-from gpufrac.problem.history import History, snapshot_count, snapshot_steps
+from gpufrac.problem.sweep import History, snapshot_count, snapshot_steps
 from gpufrac.recorders.interface import Variable
 
 FORMAT, FORMAT_VERSION = "gpufrac", 1

@@ -4,30 +4,19 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import h5py
 import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
-from gpufrac.hdf5 import open_for_reading
+from gpufrac.files.hdf5 import open_for_reading
 from gpufrac.recorders.norms import STATISTICS
 from gpufrac.store.layout import FORMAT, FORMAT_VERSION, Entry
 
 _WASTED_VALUES = 2**18  # that a read may fetch beyond those asked for
 _IN_EVERY_FILE = "scheme alpha tau steps p q status max_tau sector_bound definition sector_angle".split()  # noqa: SIM905
-
-
-class Reader(Protocol):
-    attrs: dict[str, Any]
-    path: Path | None
-
-    def entries(self, group: str) -> dict[str, Entry]:
-        """What a group holds, by name within it; "" is the root. Empty if there is no such group."""
-
-    def read(self, name: str, index: list[Array] | None = None) -> Array:
-        """All combinations of the positions in `index`, one array for each dimension."""
 
 
 class MemoryReader:
@@ -37,10 +26,12 @@ class MemoryReader:
         self._entries, self._arrays, self.attrs = entries, arrays, attrs
 
     def entries(self, group: str) -> dict[str, Entry]:
+        """What a group holds, by name within it; "" is the root. Empty if there is no such group."""
         parts = ((name.rpartition("/"), entry) for name, entry in self._entries.items())
         return {own: entry for (parent, _, own), entry in parts if parent == group}
 
     def read(self, name: str, index: list[Array] | None = None) -> Array:
+        """All combinations of the positions in `index`, one array for each dimension."""
         return self._arrays[name].copy() if index is None else _gather(self._arrays[name], index, copy=True)
 
 
@@ -97,6 +88,9 @@ class FileReader:
                 names = dataset.asstr()[()].astype(str)
                 return np.asarray(names if index is None else names[index[0]])
             return np.asarray(dataset[()]) if index is None else _gather(dataset, index, copy=False)
+
+
+Reader = MemoryReader | FileReader
 
 
 def _plain(value: Any) -> Any:

@@ -5,23 +5,73 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
-from gpufrac.errors import suggestion
+from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.problem.axes import EXPONENTS, STEP_COUNT, coordinate, dimension
 from gpufrac.store.layout import Entry, history_group
 from gpufrac.store.reading import Reader
-from gpufrac.store.selection import positions
+
+_RELATIVE = 1e-5  # so that a value copied from a table, such as 0.333333, is found
+
+
+def positions(name: str, values: Array, wanted: Any) -> Array:
+    """`wanted` is a value, a list of values, or a slice of values with both ends included."""
+    if isinstance(wanted, slice) and values.dtype.kind != "U":
+        low = -np.inf if wanted.start is None else checks.real(name, wanted.start, allow_inf=True)
+        high = np.inf if wanted.stop is None else checks.real(name, wanted.stop, allow_inf=True)
+        slack = 1e-12 * np.abs(np.where(np.isfinite(values), values, 0))
+        found = np.flatnonzero((values + slack >= low) & (values - slack <= high))
+        found = found[:: checks.count(f"the step of {name}", wanted.step or 1, 10**9)]
+    else:
+        found = np.array(
+            [_position(name, values, one) for one in ([wanted] if checks.is_single(wanted) else wanted)], int
+        )
+    if not found.size:
+        raise InputError(f"{name} = {shown(wanted)} selects nothing; {_listing(name, values)}")
+    return found
+
+
+def _position(name: str, values: Array, wanted: Any) -> int:
+    if values.dtype.kind == "U":
+        return int(values.tolist().index(checks.choice(name, wanted, values.tolist())))
+    number = checks.real(name, wanted, allow_inf=True)
+    with np.errstate(invalid="ignore"):
+        distance = np.where(values == number, 0, np.abs(values - number))
+    nearest = int(np.argmin(distance))
+    allowed = _RELATIVE * abs(number) if values.dtype.kind == "f" and np.isfinite(number) else 0
+    if distance[nearest] > allowed:
+        hint = f"the nearest is {values[nearest]:.10g}" if len(values) > 8 else _listing(name, values)
+        raise InputError(f"{name} = {shown(wanted)} is not in this result; {hint}")
+    return nearest
+
+
+def _listing(name: str, values: Array) -> str:
+    return f"it has {name} = {axis_text(values)}"
+
+
+def label(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def axis_text(values: Array, most: int = 8) -> str:
+    if len(values) <= most or values.dtype.kind == "U":
+        return ", ".join(map(label, values.tolist()))
+    return f"{label(values.min().item())} to {label(values.max().item())} ({len(values):,} values)"
 
 
 class View:
     def __init__(self, reader: Reader, index: dict[str, Array] | None = None, axes: dict[str, Array] | None = None):
-        self.reader, self.attrs, self.entries = reader, reader.attrs, reader.entries("")
+        self.reader, self.attrs = reader, reader.attrs
+        self.entries: dict[str, Entry] = reader.entries("")
         self.case_dims = self.entries["status"].dims
         self.dims = (*self.case_dims, *EXPONENTS)
         self._whole = axes or {name: reader.read(name) for name in (*self.dims, STEP_COUNT)}
         self.index = index or {name: np.arange(len(self._whole[name])) for name in self.dims}
-        self.axes = {name: values[self.index[dimension(name)]] for name, values in self._whole.items()}
+        self.axes: dict[str, Array] = {
+            name: values[self.index[dimension(name)]] for name, values in self._whole.items()
+        }
 
     @property
     def name(self) -> str:
@@ -80,7 +130,8 @@ class View:
         inner = [dim for dim in own if dim not in self.dims]
         values = np.einsum(values, list(range(len(own))), [own.index(dim) for dim in (*dims, *inner) if dim in own])
         values = np.expand_dims(values, [axis for axis, dim in enumerate(dims) if dim not in own])
-        return np.broadcast_to(values, (*(len(self.index[dim]) for dim in dims), *values.shape[len(dims) :]))
+        shape = (*(len(self.index[dim]) for dim in dims), *values.shape[len(dims) :])
+        return values if values.shape == shape else np.broadcast_to(values, shape)
 
     def anywhere(self, mask: Array, *dims: str) -> Array:
         """From a mask over the cases: whether it holds for any, along just these axes."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
-from gpufrac.hdf5 import open_for_reading
+from gpufrac.files.hdf5 import open_for_reading
 from gpufrac.store.layout import Entry
 from gpufrac.store.output import replacing, sync
 from gpufrac.store.skeleton import write_skeleton
@@ -37,8 +37,7 @@ class Store(ABC):
     @abstractmethod
     def write(self, name: str, start: int, values: Array) -> None: ...
 
-    @abstractmethod
-    def sync(self) -> None:
+    def sync(self) -> None:  # noqa: B027
         """Make what was written so far outlast a crash of the machine."""
 
     def _rows(self, name: str, positions: Mapping[str, Array]) -> tuple[Array, tuple[int, ...]]:
@@ -96,9 +95,6 @@ class MemoryStore(Store):
 
     def write(self, name: str, start: int, values: Array) -> None:
         self.arrays[name].reshape(-1)[start : start + values.size] = values.reshape(-1)
-
-    def sync(self) -> None:
-        """There is no disk."""
 
 
 class FileStore(Store):

@@ -9,6 +9,7 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.inputs import Axis, Datum, FilePath, Number
 from gpufrac.interrupts import repeating_lost_interrupts
+from gpufrac.problem.axes import make_axes
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
@@ -26,12 +27,12 @@ def check_problem(problem: object) -> Problem:
 
 
 def single_case(
-    problem: Problem, scheme: str, alpha: Number, steps: Number | None, tau: Number | None, history: Number = "all"
+    problem: Problem, scheme: str, alpha: Number, steps: Number | None, tau: Number | None, history: int | str = "all"
 ) -> Sweep:
     for key, value in (("scheme", scheme), ("alpha", alpha), ("steps", steps), ("tau", tau)):
         if not checks.is_single(value):
             raise InputError(f"{key} = {shown(value)} must be a single value here; use gf.sweep for several")
-    request = Sweep(check_problem(problem).T, scheme, alpha, steps, tau, history=history)
+    request = Sweep(make_axes(check_problem(problem).T, scheme, alpha, steps, tau), history)
     if request.axes["alpha"][0] > (most := SCHEMES[request.axes["scheme"][0]].max_alpha):
         raise InputError(f"scheme = {scheme!r} has no form for alpha = {alpha}; it needs alpha <= {most:g}")
     return request
@@ -69,11 +70,10 @@ def sweep(
     Each axis is a value, a list, or a range {"start": ..., "stop": ..., "num": ...}. The result stays in memory unless
     `output` names an HDF5 file. The other keywords are the keys of a sweep file and the options of `gpufrac run`.
     """
-    final_time, path = check_problem(problem).T, None if output is None else Path(output)
-    request = Sweep(final_time, scheme, alpha, steps, tau, p, q, history, constants, reference, representatives)
-    return _run(
-        problem, request, Settings(path, overwrite, resume, backend, threads, memory, client, progress=progress)
-    )
+    axes = make_axes(check_problem(problem).T, scheme, alpha, steps, tau, p, q)
+    path = None if output is None else Path(output)
+    settings = Settings(path, overwrite, resume, backend, threads, memory, client, progress=progress)
+    return _run(problem, Sweep(axes, history, constants, reference, representatives), settings)
 
 
 def solve(

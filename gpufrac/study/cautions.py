@@ -7,11 +7,11 @@ import numpy as np
 
 from gpufrac.analysis.reference import Reference
 from gpufrac.analysis.starting_error import spoilt_snapshots
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, spread
 from gpufrac.formulas.features import MAX_PIECES
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import CallableData, spread
+from gpufrac.problem.data import CallableData
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source

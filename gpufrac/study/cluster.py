@@ -14,9 +14,8 @@ from gpufrac.checks import size_text
 from gpufrac.engines.interface import Batch
 from gpufrac.errors import BackendError, InputError, notice, optional_module
 from gpufrac.problem.equation import Equation
-from gpufrac.problem.history import snapshot_count
+from gpufrac.problem.sweep import snapshot_count
 from gpufrac.recorders.interface import Recorder
-from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import Layout
 from gpufrac.study.execution import Sink
 from gpufrac.study.plan import Plan, make_plan
@@ -153,15 +152,7 @@ class ClusterExecutor:
                 f"the problem cannot be sent to Dask workers ({error}); use formulas, or callables that can be pickled"
             ) from None
 
-    def run(
-        self,
-        equation: Equation,
-        recorders: list[Recorder],
-        plan: Plan,
-        sink: Sink,
-        progress: Progress,
-        watch: Stopwatch,
-    ) -> None:
+    def run(self, equation: Equation, recorders: list[Recorder], plan: Plan, sink: Sink, progress: Progress) -> None:
         waiting, budgets = deque(plan.batches), (plan.budget.bytes, self._host_budget(equation))
         running: dict[str, Batch] = {}
         with Tasks(self._client) as tasks:

@@ -20,6 +20,7 @@ from gpufrac.schemes import SCHEMES
 from gpufrac.store.layout import FORMAT, FORMAT_VERSION, Entry, Layout, given
 from gpufrac.version import __version__
 
+CUPY_PACKAGES = ("cupy", "cupy-cuda12x", "cupy-cuda13x")
 _PACKAGES = ("numpy", "scipy", "h5py", "numba")
 
 
@@ -48,7 +49,7 @@ def cases_and_entries(equation: Equation, sweep: Sweep, layout: Layout) -> tuple
 def attributes(
     problem: Problem, sweep: Sweep, reference: Reference | None, backend: str, device: str
 ) -> dict[str, Any]:
-    operator, cupy = problem.operator, ("cupy", "cupy-cuda12x", "cupy-cuda13x") if "cuda" in backend else ()
+    operator, cupy = problem.operator, CUPY_PACKAGES if "cuda" in backend else ()
     options = {
         "history": str(sweep.history),
         "constants": str(sweep.constants).lower(),

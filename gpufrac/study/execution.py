@@ -10,9 +10,12 @@ from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Budget, Chunking
 from gpufrac.errors import InputError
 from gpufrac.problem.cases import OK, PENDING, UNSTABLE, Cases
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import ModalEquation
 from gpufrac.recorders.interface import Piece, Recorder
 from gpufrac.store.layout import SOLVERS
+
+Count = Callable[[int], None]
+"""Hears of case-steps, more than once for a case that is solved again. It may raise to stop the run."""
 
 
 class Sink(Protocol):
@@ -22,14 +25,8 @@ class Sink(Protocol):
 
 
 def run_batch(
-    equation: ModalEquation,
-    recorders: list[Recorder],
-    batch: Batch,
-    budget: Budget,
-    sink: Sink,
-    progress: Callable[[int], None],
+    equation: ModalEquation, recorders: list[Recorder], batch: Batch, budget: Budget, sink: Sink, progress: Count
 ) -> None:
-    """`progress` hears of case-steps, more than once for a case that is solved again; it may raise to stop the run."""
     waiting, exhausted = [batch], False
     while waiting:
         batch = waiting.pop()
@@ -59,12 +56,7 @@ def run_batch(
 
 
 def _record(
-    equation: ModalEquation,
-    recorders: list[Recorder],
-    batch: Batch,
-    chunking: Chunking,
-    sink: Sink,
-    progress: Callable[[int], None],
+    equation: ModalEquation, recorders: list[Recorder], batch: Batch, chunking: Chunking, sink: Sink, progress: Count
 ) -> dict[str, Array]:
     cases, backend = batch.cases, equation.backend
     recordings = [recorder.start(equation, batch, chunking) for recorder in recorders]

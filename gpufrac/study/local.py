@@ -2,14 +2,13 @@
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.engines.interface import Batch
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.recorders.interface import Recorder
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import Layout
@@ -21,10 +20,6 @@ from gpufrac.study.resources import DEVICE_MEMORY_SHARE, blas_threads
 
 # Taken on import by every process that solves: files that are replaced later do not change the code that it runs.
 LOADED_CODE = fingerprint()
-
-
-class _StoppedError(Exception):
-    pass
 
 
 def device_memory(backend: Backend, bound: int | None, sharers: int = 1) -> int:
@@ -45,11 +40,11 @@ def placed(equation: Equation, backend: Backend, stopwatch: Stopwatch) -> Iterat
 
 
 class LocalExecutor:
-    def __init__(self, backend: str | None, threads: int, memory: int, bound: int | None) -> None:
+    def __init__(self, backend: str | None, threads: int, memory: int, bound: int | None, stopwatch: Stopwatch) -> None:
         """`memory` is what may be used of the host's, and `bound` is the user's."""
         self._backend, self._threads = open_backend(backend), threads
         self.backend, self.device = self._backend.name, self._backend.device
-        self._memory, self._bound = memory, bound
+        self._memory, self._bound, self._stopwatch = memory, bound, stopwatch
 
     def plan(self, equation: Equation, groups: list[Batch], layout: Layout) -> Plan:
         on_host = self._memory - equation.shared_bytes
@@ -57,16 +52,8 @@ class LocalExecutor:
             return make_plan(groups, on_host, self._threads)
         return make_plan(groups, device_memory(self._backend, self._bound) - equation.shared_bytes, 1, on_host)
 
-    def run(
-        self,
-        equation: Equation,
-        recorders: list[Recorder],
-        plan: Plan,
-        sink: Sink,
-        progress: Progress,
-        watch: Stopwatch,
-    ) -> None:
-        with placed(equation, self._backend, watch) as modal:
+    def run(self, equation: Equation, recorders: list[Recorder], plan: Plan, sink: Sink, progress: Progress) -> None:
+        with placed(equation, self._backend, self._stopwatch) as modal:
             self._run(modal, recorders, plan, sink, progress)
 
     def _run(self, modal: ModalEquation, recorders: list[Recorder], plan: Plan, sink: Sink, progress: Progress) -> None:
@@ -78,7 +65,7 @@ class LocalExecutor:
 
             def on_progress(done: int) -> None:
                 if stop.is_set():
-                    raise _StoppedError
+                    raise CancelledError
                 count(done)
 
             run_batch(modal, recorders, batch, plan.budget, sink, on_progress)

@@ -14,11 +14,9 @@ from gpufrac.inputs import FilePath, Numbers
 from gpufrac.problem.axes import coordinate, dimension
 from gpufrac.problem.cases import STATUS
 from gpufrac.store.reading import FileReader
-from gpufrac.store.selection import axis_text, positions
-from gpufrac.store.view import View
-from gpufrac.views.cautions import spoilt_starts
-from gpufrac.views.dataset import as_dataset
-from gpufrac.views.outcomes import outcome_counts
+from gpufrac.store.view import View, axis_text, positions
+from gpufrac.views.export import as_dataset
+from gpufrac.views.outcomes import outcome_counts, spoilt_starts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

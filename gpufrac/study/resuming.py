@@ -18,8 +18,7 @@ from gpufrac.problem.means import Averager
 from gpufrac.problem.source import GOLDEN
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
-from gpufrac.store.selection import axis_text
-from gpufrac.store.view import View
+from gpufrac.store.view import View, axis_text
 from gpufrac.version import __version__
 
 _STRETCHES = 32  # of time, each with its own sums, so that large values hide no change among small ones

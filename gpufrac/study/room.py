@@ -8,8 +8,7 @@ from gpufrac.checks import size_text
 from gpufrac.errors import InputError
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.equation import shared_bytes
-from gpufrac.problem.history import History, snapshot_count
-from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.sweep import History, Sweep, snapshot_count
 from gpufrac.store.layout import Layout
 from gpufrac.study.resources import available_memory
 

@@ -1,5 +1,6 @@
 """A sweep from its request to its result."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -62,22 +63,6 @@ class Settings:
     progress: bool = False
 
 
-def _executor(
-    settings: Settings, threads: int, memory: int, bound: int | None, stack: ExitStack
-) -> "LocalExecutor | ClusterExecutor":
-    if settings.client is None and settings.scheduler is None:
-        return LocalExecutor(settings.backend, threads, memory, bound)
-    from gpufrac.study.cluster import ClusterExecutor, connected, is_local, local_workers
-    from gpufrac.study.worker import Terms
-
-    terms = Terms(requested_name(settings.backend), bound, bound)
-    if is_local(settings.scheduler):
-        workers = local_workers(terms.backend, threads) if settings.threads is None else threads
-        terms = Terms(terms.backend, memory // workers, bound and bound // workers, workers)
-    client = settings.client or stack.enter_context(connected(str(settings.scheduler), terms.local_workers))
-    return ClusterExecutor(client, terms, memory)
-
-
 class Runner:
     """Making one checks and plans the sweep, and writes nothing. What it opens goes on the `stack`."""
 
@@ -89,8 +74,8 @@ class Runner:
         bound = None if settings.memory is None else byte_count("memory", settings.memory)
         memory = min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory())
         check_size(operator, sweep, memory)
-        self._sweep, self._settings, self._stack = sweep, settings, stack
-        self._executor = executor = _executor(settings, threads, memory, bound, stack)
+        self._sweep, self._settings, self._stack, self.stopwatch = sweep, settings, stack, Stopwatch()
+        self._executor = executor = self._open_executor(threads, memory, bound)
 
         is_matrix = isinstance(operator, Matrix)
         with (
@@ -116,6 +101,20 @@ class Runner:
             groups = [group[group.cases.pick(pending, *existing.case_dims)] for group in groups]
         self.plan = executor.plan(equation, [group for group in groups if len(group)], self._layout)
 
+    def _open_executor(self, threads: int, memory: int, bound: int | None) -> "LocalExecutor | ClusterExecutor":
+        settings = self._settings
+        if settings.client is None and settings.scheduler is None:
+            return LocalExecutor(settings.backend, threads, memory, bound, self.stopwatch)
+        from gpufrac.study.cluster import ClusterExecutor, connected, is_local, local_workers
+        from gpufrac.study.worker import Terms
+
+        terms = Terms(requested_name(settings.backend), bound, bound)
+        if is_local(settings.scheduler):
+            workers = local_workers(terms.backend, threads) if settings.threads is None else threads
+            terms = Terms(terms.backend, memory // workers, bound and bound // workers, workers)
+        client = settings.client or self._stack.enter_context(connected(str(settings.scheduler), terms.local_workers))
+        return ClusterExecutor(client, terms, memory)
+
     def check_room(self) -> None:
         if not self._resuming:
             check_room(self._layout, self._sweep, self._settings.output)
@@ -134,8 +133,9 @@ class Runner:
         yield f"memory:    about {size_text(equation.shared_bytes + plan.bytes)}, beside Python and its libraries"
         yield f"file size: {size_text(self._layout.file_bytes(self._sweep.history))}"
 
-    def solve(self, stopwatch: Stopwatch, confirm_lock: Callable[[], None]) -> View:
-        output, entries = self._settings.output, self._entries | self._layout.histories(self._equation.final_time)
+    def solve(self, confirm_lock: Callable[[], None]) -> View:
+        output, stopwatch = self._settings.output, self.stopwatch
+        entries = self._entries | self._layout.histories(self._equation.final_time)
         store: Store
         with stopwatch("writing"):
             if output is None:
@@ -150,7 +150,7 @@ class Runner:
                     closing(Progress(self.plan.batches, self._settings.progress)) as progress,
                     closing(Writer(store, self._recorders, stopwatch, confirm_lock)) as writer,
                 ):
-                    self._executor.run(self._equation, self._recorders, self.plan, writer, progress, stopwatch)
+                    self._executor.run(self._equation, self._recorders, self.plan, writer, progress)
         except InputError:
             confirm_lock()  # or the file is another run's by now
             # The data failed between the points that were checked. An empty file would only block the corrected run.
@@ -161,19 +161,19 @@ class Runner:
 
 
 def run(problem: Problem, sweep: Sweep, settings: Settings) -> Result:
-    output, stopwatch = settings.output, Stopwatch()
+    output, start = settings.output, time.perf_counter()
     confirm_lock: Callable[[], None] = lambda: None  # noqa: E731
     with ExitStack() as stack:
-        with stopwatch("setup"):
-            if output is not None:
-                check_writable(output, overwrite=True)
-                confirm_lock = stack.enter_context(sole_writer(output)).confirm
-                check_writable(output, settings.overwrite or settings.resume, "--resume or --overwrite")
-            runner = Runner(problem, sweep, settings, stack)
-            runner.check_room()
-            for line in runner.warnings():
-                notice(line)
-        view = runner.solve(stopwatch, confirm_lock)
+        if output is not None:
+            check_writable(output, overwrite=True)
+            confirm_lock = stack.enter_context(sole_writer(output)).confirm
+            check_writable(output, settings.overwrite or settings.resume, "--resume or --overwrite")
+        runner = Runner(problem, sweep, settings, stack)
+        runner.check_room()
+        for line in runner.warnings():
+            notice(line)
+        runner.stopwatch.seconds["setup"] = time.perf_counter() - start
+        view = runner.solve(confirm_lock)
     for line in doubtful_errors(view):
         notice(line)
-    return Result(view, timings=dict(stopwatch.seconds))
+    return Result(view, timings=dict(runner.stopwatch.seconds))

@@ -20,8 +20,7 @@ from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.problem import Problem
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.api import check_problem, single_case

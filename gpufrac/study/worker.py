@@ -19,8 +19,7 @@ from gpufrac.backend.interface import Backend
 from gpufrac.engines.interface import Batch, Budget
 from gpufrac.errors import BackendError, Notice, optional_module
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.recorders.interface import Piece, Recorder
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.execution import Sink, run_batch

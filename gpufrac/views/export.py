@@ -1,15 +1,16 @@
-"""A result as CSV, NumPy or MATLAB data, or LaTeX tables. Large arrays are copied in pieces."""
+"""A result as CSV, NumPy, MATLAB or xarray data, or LaTeX tables. Large arrays are copied in pieces."""
 
 import csv
 import math
 import zipfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, optional_module
 from gpufrac.problem.axes import coordinate
 from gpufrac.problem.cases import STATUS
 from gpufrac.recorders.choice import RECORDERS
@@ -18,6 +19,9 @@ from gpufrac.store.view import View
 from gpufrac.views.latex import latex_tables
 from gpufrac.views.matlab import write_mat
 from gpufrac.views.pieces import exported_arrays
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _ROWS_AT_ONCE = 20_000
 
@@ -71,3 +75,24 @@ def exporter(path: Path, error: str | None = None) -> Callable[[View, Path], obj
     if path.suffix.lower() not in writers:
         raise InputError(f"output = {path} has no known ending; use one of {', '.join(writers)}")
     return writers[path.suffix.lower()]
+
+
+def as_dataset(view: View, group: str) -> "Dataset":
+    xarray, entries = optional_module("xarray", "xarray"), view.reader.entries(group)
+    if not entries:
+        raise InputError(f"this result has no group {group!r}; histories are named like {view.group!r}")
+    if group and view.reader.path is not None:
+        optional_module("h5netcdf", "xarray")
+        opened = partial(xarray.open_dataset, view.reader.path, group=group, engine="h5netcdf")
+        try:
+            dataset = opened()
+        except OSError:  # the file system has no locks; HDF5 refuses to mix the two ways within a process
+            dataset = opened(driver_kwds={"locking": False})
+        return cast("Dataset", dataset.isel({dim: view.index[dim] for dim in view.dims if dim in entries}))
+    arrays = {}
+    for name, entry in entries.items():
+        attrs = {key: value for key, value in entry.attrs.items() if key != "coordinates"}
+        arrays[name] = (entry.dims, view.read(f"{group}/{name}".lstrip("/")), attrs)
+    names = [name for name, entry in entries.items() if len(entry.dims) > 1] if group else view.variables
+    data = {name: arrays.pop(name) for name in names}
+    return cast("Dataset", xarray.Dataset(data, arrays, {} if group else view.attrs))

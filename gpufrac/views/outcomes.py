@@ -11,9 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.operators.geometry import outside_sector
 from gpufrac.problem.cases import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UNSTABLE
 from gpufrac.schemes import SCHEMES
-from gpufrac.store.selection import axis_text
-from gpufrac.store.view import View
-from gpufrac.views.cautions import stored_cautions
+from gpufrac.store.view import View, axis_text
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
 _MAX_EXAMPLES = 4
@@ -142,3 +140,28 @@ def doubtful_errors(view: View) -> list[str]:
         f"the reference may be too coarse for {count:,} case{'s' * (count != 1)}: error_final is known only to within "
         "reference_error, which is over a quarter of it"
     ]
+
+
+def spoilt_starts(attrs: Mapping[str, Any], schemes: list[str], first_step: float = 1) -> list[str]:
+    """For the snapshots from `first_step` on."""
+    found = json.loads(attrs.get("starting_error", "{}"))
+    lines = []
+    for name in (name for name in schemes if name in found and first_step <= found[name]["step"]):
+        extent = f"up to about step {found[name]['step']:,}, by an estimated {100 * found[name]['error']:,.0f}%"
+        lines.append(
+            f"the snapshots of {name} are spoilt {extent} of the solution at worst, in some cases to the end: its "
+            "start has not died down, or its steps are too long for the waves. Take more steps"
+            if found[name]["lasting"]
+            else f"the start of {name} spoils its snapshots {extent} of the solution at worst. Use later times, or "
+            "more steps before the first time that you need"
+        )
+    return lines
+
+
+def stored_cautions(attrs: Mapping[str, Any], schemes: list[str]) -> list[str]:
+    lines: list[str] = json.loads(attrs.get("cautions", "[]"))
+    shares = json.loads(attrs.get("left_out", "{}"))
+    if max(shares.values(), default=0) > 1e-12:
+        parts = ", ".join(f"{100 * share:.3g}% of {key}" for key, share in shares.items())
+        lines.append(f"the kept modes leave out, in L2: {parts}")
+    return lines + spoilt_starts(attrs, schemes)

@@ -11,8 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.problem.axes import STEP_AXIS, coordinate
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.recorders.constants import GAINS
-from gpufrac.store.selection import label
-from gpufrac.store.view import View
+from gpufrac.store.view import View, label
 
 STEP_COLUMNS = 6
 _OUTCOMES = tuple(name.replace("not_applicable", "n/a") for name in STATUS)

@@ -5,8 +5,7 @@ import textwrap
 from collections.abc import Iterator
 
 from gpufrac.recorders.errors import ERRORS
-from gpufrac.store.selection import axis_text
-from gpufrac.store.view import View
+from gpufrac.store.view import View, axis_text
 from gpufrac.views.outcomes import angle_text, outcome_counts, problem_keys, remarks
 from gpufrac.views.tables import Table, case_tables, convergence_tables, summary_table
 

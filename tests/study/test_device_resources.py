@@ -10,6 +10,7 @@ from helpers import ROUGH, assert_same_results
 
 import gpufrac as gf
 from gpufrac.backend.choice import checked_cuda, open_backend
+from gpufrac.problem.axes import make_axes
 from gpufrac.problem.sweep import Sweep
 from gpufrac.store.writer import Writer
 from gpufrac.study import runner
@@ -22,8 +23,8 @@ def sweep(source="cos(t)*x", size=15, steps=40, **options):
 
 def planned(memory=None, source="cos(t)*x", size=4000, **options):
     problem = gf.Problem(gf.Laplacian(size), source=source)
-    keys = {"alpha": np.linspace(0.1, 0.9, 50), "steps": 500, "q": 3, "history": "none"}
-    request, settings = Sweep(problem.T, "be", **keys | options), runner.Settings(backend="cuda", memory=memory)
+    axes = make_axes(problem.T, "be", np.linspace(0.1, 0.9, 50), 500, q=3)
+    request, settings = Sweep(axes, **{"history": "none"} | options), runner.Settings(backend="cuda", memory=memory)
     with ExitStack() as stack:
         plan = runner.Runner(problem, request, settings, stack).plan
     return plan.bytes, plan.batches[0].engine.chunking(len(plan.batches[0]), plan.budget)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpufrac as gf
-from gpufrac.problem.history import snapshot_steps
+from gpufrac.problem.sweep import snapshot_steps
 from gpufrac.store import reading
 
 

@@ -49,7 +49,7 @@ def test_arrays_with_histories(cli, result, monkeypatch, form, piece):
         assert Path("r.7.3.mat").read_bytes().startswith(b"MATLAB 7.3")
         with h5py.File("r.7.3.mat") as file:
             assert file["history_steps_8_u"].shape == (3, 4, 9, 2, 2)
-        arrays = {name: read() for name, read in binary_variables(Path("r.7.3.mat")).items()}
+        arrays = {name: variable.read() for name, variable in binary_variables(Path("r.7.3.mat")).items()}
     else:
         arrays = dict(np.load("r.npz")) if form == "npz" else loadmat("r.mat")
         assert [name.strip() for name in arrays["scheme"]] == ["be", "pcdg"]

@@ -15,10 +15,8 @@ from gpufrac.engines.convolution.representatives import Representatives, checked
 from gpufrac.engines.convolution.sampling import check_source
 from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, Needs
 from gpufrac.problem.cases import Cases, rows_alike
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.history import History, snapshot_count, snapshot_steps
-from gpufrac.problem.modal import ModalEquation
-from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.sweep import History, Sweep, snapshot_count, snapshot_steps
 from gpufrac.schemes.compression import clipped_window, memory_rows
 
 # The kernel adds squares without scaling them. Outside this range they may have lost digits.
@@ -93,7 +91,9 @@ class Convolution(Engine):
             key, data = ("representatives", self.nodes), modes.fields[0]
             reduced = equation.shared(key, lambda: Representatives(equation, data, self.nodes))
             modes, wanted = reduced.modes, np.union1d(snapshots, checked_steps(cases.steps))
-        evolution = Evolution(equation, cases, modes, fused, chunking.slab, self.window)
+        elif fused:
+            modes = replace(modes, weights=equation.square_weights)
+        evolution = Evolution(equation, cases, modes, chunking.slab, self.window, from_zero=False)
         sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)
 
         for first, last in _spans(cases.steps, chunking, wanted, evolution.has_starting_rule):

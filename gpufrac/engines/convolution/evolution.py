@@ -7,21 +7,14 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher
 from gpufrac.engines.convolution.sampling import Sampler
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.modal import ModalEquation, Modes
+from gpufrac.problem.equation import ModalEquation, Modes
 
 
 class Evolution:
     def __init__(
-        self,
-        equation: ModalEquation,
-        cases: Cases,
-        modes: Modes,
-        fused: bool,
-        slab: int | None,
-        window: int = 0,
-        from_zero: bool = False,
+        self, equation: ModalEquation, cases: Cases, modes: Modes, slab: int | None, window: int, from_zero: bool
     ) -> None:
-        """`fused` asks the kernel for L² norms. With `from_zero` the data are v = w = 0 and f(t) − f(0)."""
+        """With `from_zero` the data are v = w = 0 and f(t) − f(0)."""
         self._equation, self._cases, self._modes, self._from_zero = equation, cases, modes, from_zero
         source, upload = equation.source, equation.backend.upload
         self._sampler = Sampler(source, cases, from_zero)
@@ -31,8 +24,7 @@ class Evolution:
         if not from_zero:
             initial, velocity = (modes.fields[:, row][self._field_rows] for row in (0, 1))
             start = (initial, velocity * upload(cases.tau * cases.second[:, None]))
-        weights = modes.weights if fused else None
-        self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, weights, slab, window)
+        self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, modes.weights, slab, window)
 
     @property
     def has_starting_rule(self) -> bool:

@@ -51,8 +51,8 @@ class Marcher:
         kernels = [(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()]
         kernel = compress(kernels, cases.steps, window)
         scale, marching = cases.tau**-cases.alpha, float(not differentiate)
-        self._rule = backend.upload(np.stack([marching * scale, marching * cases.theta, cases.second, scale], axis=1))
-        self._head, self._tail, self._powers = map(backend.upload, (kernel.head, kernel.tail, kernel.powers))
+        rule = np.stack([marching * scale, marching * cases.theta, cases.second, scale], axis=1)
+        self._scheme = tuple(map(backend.upload, (rule, kernel.head, kernel.tail, kernel.powers)))
         self._eigenvalues = backend.xp.full_like(eigenvalues, -1) if differentiate else eigenvalues
         self._state_shape = (len(cases), MEMORY + kernel.tail.shape[1] + kernel.window)
         modes = len(eigenvalues)
@@ -82,25 +82,10 @@ class Marcher:
                 return None if array is None else xp.ascontiguousarray(array[..., slab])
 
             state, outputs = self._fetch_state(slab), part(self._outputs)
-            task = MarchTask(
-                done=self.done,
-                eigenvalues=part(self._eigenvalues),
-                rule=self._rule,
-                head=self._head,
-                tail=self._tail,
-                powers=self._powers,
-                state=state,
-                dataset=forcing.dataset,
-                amplitudes=forcing.amplitudes,
-                shapes=part(forcing.shapes),
-                source=part(forcing.source),
-                slots=slots,
-                u=outputs[0],
-                dtu=outputs[1],
-                weights=part(self._weights),
-                sums=sums,
-            )
-            self._backend.march(task)
+            rule, head, tail, powers = self._scheme
+            marching = (self.done, part(self._eigenvalues), rule, head, tail, powers, state)
+            given = (forcing.dataset, forcing.amplitudes, part(forcing.shapes), part(forcing.source))
+            self._backend.march(MarchTask(*marching, *given, slots, outputs[0], outputs[1], part(self._weights), sums))
             if len(self._slabs) > 1:
                 self._outputs[..., slab] = outputs
                 self._seek(slab).write(self._backend.download(state).data)

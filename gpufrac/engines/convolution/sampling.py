@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from cpu_fallback.task import BLOCK
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, spread
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import CallableData, spread
+from gpufrac.problem.data import CallableData
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source

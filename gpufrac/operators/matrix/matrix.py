@@ -114,23 +114,18 @@ class Matrix(Operator):
 
     def _settle_triangles(self, drop: bool) -> None:
         """A triangular K may be meant, unless M is one too."""
-        from gpufrac.operators.matrix.assembly import (
-            is_half_a_laplacian,
-            is_triangle,
-            mirrored,
-            mirrored_but_for_fixed_rows,
-        )
+        from gpufrac.operators.matrix import assembly
 
-        name, triangular = self._name(self._key), is_triangle(self._stiffness)
-        if self._mass is not None and is_triangle(self._mass):
-            self._mass, decided = mirrored(self._mass), ""
+        name, triangular = self._name(self._key), assembly.is_triangle(self._stiffness)
+        if self._mass is not None and assembly.is_triangle(self._mass):
+            self._mass, decided = assembly.mirrored(self._mass), ""
             if triangular and drop:
-                self._stiffness, decided = mirrored_but_for_fixed_rows(self._stiffness)
+                self._stiffness, decided = assembly.mirrored_but_for_fixed_rows(self._stiffness)
             elif triangular:
-                self._stiffness = mirrored(self._stiffness)
+                self._stiffness = assembly.mirrored(self._stiffness)
             names = f"{name} and of " * triangular + self._name("mass")
             notice(f"only one triangle of {names} is stored; the other is taken as its mirror image{decided}")
-        elif triangular and (self._key == "stiffness" or is_half_a_laplacian(self._stiffness)):
+        elif triangular and (self._key == "stiffness" or assembly.is_half_a_laplacian(self._stiffness)):
             notice(
                 f"{name} is triangular, and is solved as it stands. If it is one triangle of a symmetric matrix, "
                 "give K + Kᵀ − diag(K), or write `symmetric` for `general` in the first line of a Matrix Market file"

@@ -8,18 +8,8 @@ import numpy as np
 
 from gpufrac.problem.cases import OK
 from gpufrac.store.view import View
-from gpufrac.views.figures.style import (
-    GUIDE,
-    Kind,
-    case_lines,
-    describe,
-    drawable,
-    each,
-    finish,
-    only,
-    plain_ticks,
-    some,
-)
+from gpufrac.views.figures.choice import drawable, each, only, some
+from gpufrac.views.figures.style import GUIDE, Kind, case_lines, describe, finish, plain_ticks
 
 _LABELS = {"final": "error at T", "u": "error of u over all steps", "regularity": "errors of dtu and Au"}
 
@@ -39,22 +29,15 @@ def _convergence(kind: str, view: View, ax: Any) -> None:
             ax.loglog(tau, errors, **style)
         if (usable := np.flatnonzero(np.isfinite(orders + errors))).size and orders[usable[0]] > 0.2:
             # Below the lowest line of each slope, where it was last seen.
-            slope, at = (
-                round(2 * orders[usable[0]]) / 2 if orders[usable[0]] < 2.3 else round(orders[usable[0]]),
-                usable[0],
-            )
+            order = orders[at := usable[0]]
+            slope = round(2 * order) / 2 if order < 2.3 else round(order)
             guides[slope] = min(guides.get(slope, (np.inf, 0)), (errors[at] / tau[at] ** slope / 3, at))
     for slope, (constant, at) in guides.items():
         ends = tau[[at, min(at + 2, len(tau) - 1)]]
         ax.loglog(ends, constant * ends**slope, **GUIDE)
         middle = np.sqrt(ends.prod())
-        ax.annotate(
-            f"{slope:g}",
-            (middle, constant * middle**slope),
-            (2, -11),
-            textcoords="offset points",
-            color=GUIDE["color"],
-        )
+        place = (middle, constant * middle**slope)
+        ax.annotate(f"{slope:g}", place, (2, -11), textcoords="offset points", color=GUIDE["color"])
     if guides:
         ax.plot([], [], **GUIDE, label="reference slopes")
     plain_ticks(ax.xaxis, tau)

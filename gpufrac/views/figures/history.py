@@ -5,23 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, spread
 from gpufrac.store.view import View
-from gpufrac.views.figures.style import (
-    COLOURS,
-    GUIDE,
-    Kind,
-    best_solved,
-    describe,
-    drawable,
-    each,
-    finish,
-    only,
-    plain_ticks,
-    solved,
-    some,
-    spread,
-)
+from gpufrac.views.figures.choice import best_solved, drawable, each, only, solved, some
+from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, describe, finish, plain_ticks
 
 _CURVES = 6
 _PIXELS = 400  # along each axis of an image
@@ -77,7 +64,7 @@ def _solution(view: View, ax: Any) -> None:
         return
     title, components = describe(case, "scheme", "alpha", "steps"), max(case.space.values())
     if "x" not in case.history_entries and components <= len(COLOURS):
-        times = spread(_snapshots(case), 2000)
+        times = spread(np.arange(_snapshots(case)), 2000)
         u, symbol = _field(case, time=times)
         for component, colour in enumerate(COLOURS[:components]):
             style = {"color": colour, "marker": "o" if len(times) < 3 else "", "label": f"component {component}"}
@@ -102,7 +89,7 @@ def _snapshot(case: View, ax: Any) -> None:
     inner = _thinned(case, _NODES if "index" in case.space else _PIXELS)
     if "z" in inner:
         planes = case.index.get("z", inner["z"])
-        inner["z"] = planes[spread(len(planes), 1)]
+        inner["z"] = planes[[(len(planes) - 1) // 2]]
         title += f", z = {case.history('z', **inner)[0]:.3g}"
     (u, symbol), x, y = _field(case, **time, **inner), case.history("x", **inner), case.history("y", **inner)
     if "index" in inner:
@@ -123,7 +110,7 @@ def _snapshot(case: View, ax: Any) -> None:
 
 def _spacetime(view: View, ax: Any) -> None:
     case = _one_case(view)
-    times = spread(_snapshots(case), _PIXELS)
+    times = spread(np.arange(_snapshots(case)), _PIXELS)
     x, name, u, symbol = _along_line(case, _PIXELS, times)
     t = case.history("time", time=times)
     # Rough data can lose most of their size at once, and would then leave one colour for all later times.

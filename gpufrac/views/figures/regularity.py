@@ -5,26 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac.arrays import spread
 from gpufrac.problem.cases import OK
-from gpufrac.store.selection import label
-from gpufrac.store.view import View
-from gpufrac.views.figures.style import (
-    COLOURS,
-    GUIDE,
-    Kind,
-    best_solved,
-    case_lines,
-    cell_edges,
-    describe,
-    drawable,
-    each,
-    finish,
-    only,
-    plain_ticks,
-    solved,
-    some,
-    spread,
-)
+from gpufrac.store.view import View, label
+from gpufrac.views.figures.choice import best_solved, drawable, each, only, solved, some
+from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, case_lines, cell_edges, describe, finish, plain_ticks
 from gpufrac.views.tables import number
 
 _LABELS = {"ratio": "ratio = (‖dtu‖ + ‖Au‖) / ‖f‖", "ratio_initial": "ratio_initial = (‖dtu‖ + ‖Au‖) / ‖data‖"}
@@ -57,12 +42,8 @@ def _ratio(view: View, ax: Any) -> None:
         ax.set_ylim(0, 1.1 * values.max(initial=1e-300))
     ax.set_xscale("log")
     plain_ticks(ax.xaxis, view.axes["tau"])
-    finish(
-        ax,
-        ", ".join(filter(None, [describe(view, "scheme", "alpha"), _exponents(view, name)])),
-        "step τ",
-        _LABELS[name],
-    )
+    title = ", ".join(filter(None, [describe(view, "scheme", "alpha"), _exponents(view, name)]))
+    finish(ax, title, "step τ", _LABELS[name])
 
 
 def _ratio_map(view: View, ax: Any) -> None:
@@ -77,7 +58,7 @@ def _ratio_map(view: View, ax: Any) -> None:
     norm = LogNorm() if values.count() and values.max() > 20 * values.min() > 0 else None
     image = ax.pcolormesh(cell_edges(alpha, 0.1), np.arange(len(p) + 1) - 0.5, values, norm=norm, rasterized=True)
     ax.figure.colorbar(image, ax=ax, label=_LABELS[name])
-    rows = spread(len(p), 10)
+    rows = spread(np.arange(len(p)), 10)
     ax.set_yticks(rows, [label(value).replace("inf", "∞") for value in p[rows]])
     if len(alpha) <= 8:
         ax.set_xticks(alpha)

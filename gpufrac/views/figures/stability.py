@@ -7,7 +7,8 @@ import numpy as np
 
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.store.view import View
-from gpufrac.views.figures.style import Kind, cell_edges, describe, each, finish, plain_ticks, some
+from gpufrac.views.figures.choice import each, some
+from gpufrac.views.figures.style import Kind, cell_edges, describe, finish, plain_ticks
 
 _FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB")  # by status
 
@@ -23,12 +24,8 @@ def _stability(view: View, ax: Any) -> None:
     from matplotlib.colors import ListedColormap
 
     view = some(some(next(_schemes(view)), "alpha", 2000), "tau", 2000)
-    alpha, tau, status, limit = (
-        view.axes["alpha"],
-        view.axes["tau"],
-        view.along("status", "tau", "alpha"),
-        view.along("max_tau", "alpha"),
-    )
+    alpha, tau = view.axes["alpha"], view.axes["tau"]
+    status, limit = view.along("status", "tau", "alpha"), view.along("max_tau", "alpha")
     across, up = np.clip(cell_edges(alpha, 0.1), 0, 2), np.exp(cell_edges(np.log(tau), 1.0))
     grid = {"edgecolors": "white", "linewidth": 0.5} if max(status.shape) <= 40 else {"rasterized": True}
     ax.pcolormesh(across, up, status, cmap=ListedColormap(_FILLS), vmin=-0.5, vmax=len(_FILLS) - 0.5, **grid)
