@@ -11,7 +11,7 @@ from typing import Any
 from gpufrac.errors import InputError, optional_module
 from gpufrac.store.view import View, axis_text
 from gpufrac.views.figures import KINDS, draw, new_axes
-from gpufrac.views.figures.choice import some
+from gpufrac.views.figures.picking import some
 from gpufrac.views.figures.style import drawn_part
 from gpufrac.views.outcomes import angle_text, outcome_counts, problem_keys, remarks
 from gpufrac.views.tables import Table, case_tables, convergence_tables, summary_table

@@ -1,5 +1,8 @@
 """The result file, and the object that reads it."""
 
+import re
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -137,7 +140,13 @@ def test_a_tau_that_does_not_divide_the_final_time():
 
 def test_the_public_names_all_exist():
     assert all(getattr(gf, name).__doc__ for name in gf.__all__)
-    assert {name for names in gf._HOMES.values() for name in names} == set(gf.__all__)
+    for_editors = re.findall(r"^    from .* as (\w+)$", Path(gf.__file__).read_text(encoding="utf-8"), re.M)
+    assert sorted(for_editors) == gf.__all__
+
+
+def test_a_solution_is_the_users_to_change():
+    solution = gf.solve(gf.Problem(gf.Laplacian(3), initial=1), "be", 0.5, 4)
+    assert all(array.flags.writeable for array in (solution.t, solution.u, solution.coords["x"]))
 
 
 def test_a_file_of_format_version_1_opens_whole(cli):

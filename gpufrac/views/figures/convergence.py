@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac.problem.cases import OK
 from gpufrac.store.view import View
-from gpufrac.views.figures.choice import drawable, each, only, some
+from gpufrac.views.figures.picking import drawable, each, only, some
 from gpufrac.views.figures.style import GUIDE, Kind, case_lines, describe, finish, plain_ticks
 
 _LABELS = {"final": "error at T", "u": "error of u over all steps", "regularity": "errors of dtu and Au"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, spread
 from gpufrac.store.view import View
-from gpufrac.views.figures.choice import best_solved, drawable, each, only, solved, some
+from gpufrac.views.figures.picking import best_solved, drawable, each, only, solved, some
 from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, describe, finish, plain_ticks
 
 _CURVES = 6

@@ -8,7 +8,7 @@ import numpy as np
 from gpufrac.arrays import spread
 from gpufrac.problem.cases import OK
 from gpufrac.store.view import View, label
-from gpufrac.views.figures.choice import best_solved, drawable, each, only, solved, some
+from gpufrac.views.figures.picking import best_solved, drawable, each, only, solved, some
 from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, case_lines, cell_edges, describe, finish, plain_ticks
 from gpufrac.views.tables import number
 

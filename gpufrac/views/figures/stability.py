@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.store.view import View
-from gpufrac.views.figures.choice import each, some
+from gpufrac.views.figures.picking import each, some
 from gpufrac.views.figures.style import Kind, cell_edges, describe, finish, plain_ticks
 
 _FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB")  # by status

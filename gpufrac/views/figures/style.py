@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.store.view import View, label
-from gpufrac.views.figures.choice import some
+from gpufrac.views.figures.picking import some
 
 SIZE = (6.6, 4.2)
 # Okabe and Ito's palette, for every kind of colour vision; its yellow is left out, being faint on white.
