@@ -46,9 +46,8 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
             lowered = []
             for kind, value in zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True):
                 if isinstance(kind, types.Array):
-                    value = builder.bitcast(
-                        context.make_array(kind)(context, builder, value).data, _DOUBLE.as_pointer()
-                    )
+                    data = context.make_array(kind)(context, builder, value).data
+                    value = builder.bitcast(data, _DOUBLE.as_pointer())
                 lowered.append(value)
             output = emit(builder, *lowered)
             return context.get_dummy_value() if result is types.none else output
@@ -149,9 +148,8 @@ def scaled_tile(builder: Any, array: Any, factors: Any, vectors: Any) -> Any:
 def fma_tile(builder: Any, array: Any, factors: Any, vector: Any, tile: Any) -> Any:
     """tile[i] + array[factors + i] · vector"""
     pairs = zip(_offsets(builder, factors, 1), cgutils.unpack_tuple(builder, tile), strict=True)
-    return cgutils.pack_array(
-        builder, [_fma(builder, _splat(builder, array, factor), vector, addend) for factor, addend in pairs]
-    )
+    sums = [_fma(builder, _splat(builder, array, factor), vector, addend) for factor, addend in pairs]
+    return cgutils.pack_array(builder, sums)
 
 
 @_operation(types.none)

@@ -142,9 +142,8 @@ def _stage_amplitudes(work: Any, staged: int, amplitudes: Any, first_step: int, 
     for step in range(steps + -steps % BLOCK):
         at = staged + (step - step % BLOCK) * coefficients + step % BLOCK
         for k in range(coefficients):
-            poke(
-                work, at + k * BLOCK, peek(amplitudes, (first_step + step) * coefficients + k) if step < steps else 0.0
-            )
+            value = peek(amplitudes, (first_step + step) * coefficients + k) if step < steps else 0.0
+            poke(work, at + k * BLOCK, value)
 
 
 @_inlined
@@ -264,9 +263,9 @@ def march(
     width = parts(state)
     steps, terms, window, rows = slots.size, tail.shape[1], head.shape[1] - BLOCK, state.shape[1]
     products, stride = shapes.shape[1], width * eigenvalues.size
-    local_shapes = _STATE + rows * LANES
-    staged = local_shapes + width * products * LANES
-    readout = staged + width * products * _SPAN
+    coefficients, local_shapes = width * products, _STATE + rows * LANES
+    staged = local_shapes + coefficients * LANES
+    readout = staged + coefficients * _SPAN
     absorb = readout + terms * BLOCK
     for term in range(terms):  # by tiles of terms: the decay over a block, then a column for each step
         for k in range(BLOCK + 1):
@@ -301,13 +300,10 @@ def march(
                 oldest = (done + start) % window
                 for block in range(start, stop, BLOCK):
                     size = min(BLOCK, stop - block)
-                    _separable_forcing(
-                        work, staged + width * products * (block - start), local_shapes, width * products
-                    )
+                    _separable_forcing(work, staged + coefficients * (block - start), local_shapes, coefficients)
                     if source.size:
-                        _add_source(
-                            work, source, (data * (steps + 1) + block) * stride + first, count, size, rule, rule_at
-                        )
+                        source_at = (data * (steps + 1) + block) * stride + first
+                        _add_source(work, source, source_at, count, size, rule, rule_at)
 
                     ring = _MEMORY + (terms + oldest) * LANES
                     _recall(work, readout, head, head_at, terms, window, oldest)

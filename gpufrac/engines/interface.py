@@ -11,6 +11,8 @@ from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 
+ModalMap = Callable[[BackendArray], BackendArray]
+
 
 @dataclass(frozen=True)
 class Needs:
@@ -67,7 +69,7 @@ class Chunk:
     source: BackendArray  # (α, 1 + steps, width): samples of f from step `first` on, for each α that it depends on
     modal_source: BackendArray  # their modes; None for a separable source
     reliable: BackendArray  # (C,): False where the steps so far cannot be trusted, and a plainer engine is needed
-    expand: Callable[[BackendArray], BackendArray] | None = None  # from marched modes to all, where they differ
+    expand: ModalMap | None = None  # from marched modes to all, where they differ
 
     @property
     def span(self) -> slice:
@@ -109,9 +111,7 @@ class Engine(Protocol):
     def plainer(self) -> "Engine":
         """For the cases that the last chunk does not call reliable."""
 
-    def derivative(
-        self, equation: ModalEquation, cases: Cases, chunking: Chunking
-    ) -> Callable[[BackendArray], BackendArray]:
+    def derivative(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> ModalMap:
         """What dtu is to u, for any modes (C, steps, M) that start from zero; to be called on each chunk in turn."""
 
 

@@ -1,4 +1,4 @@
-"""HDF5 files, also as MATLAB (version 7.3) and Octave lay them out."""
+"""Opening HDF5 files, and their variables, also as MATLAB (version 7.3) and Octave lay them out."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

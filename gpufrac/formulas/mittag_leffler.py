@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.polynomial.polynomial import polyval
-from scipy.special import gammaln, rgamma
 
 from gpufrac.arrays import Array
+from gpufrac.special import gammaln, rgamma
 
 ALPHAS, BETAS = (0.05, 2), (-1, 10)  # the ranges in which it has been checked
 

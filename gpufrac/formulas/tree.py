@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from gpufrac import special
 from gpufrac.formulas.mittag_leffler import of_any_orders
 
 

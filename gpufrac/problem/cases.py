@@ -42,6 +42,8 @@ class Cases:
         return len(self.alpha)
 
     def __getitem__(self, rows: Array | slice) -> "Cases":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():  # a whole sweep is large
+            return self
         tables = ({name: values[rows] for name, values in table.items()} for table in (self.columns, self.positions))
         return Cases(self.final_time, *tables)
 

@@ -42,9 +42,8 @@ class SourceNorms:
         equation, xp, samples = self._equation, self._equation.xp, chunk.source
         operator = equation.operator
         if chunk.modal_source is not None:
-            return equation.norms(
-                chunk.modal_source, self._exponents, values=None if operator.is_truncated else samples
-            )
+            nodal = None if operator.is_truncated else samples
+            return equation.norms(chunk.modal_source, self._exponents, values=nodal)
         if self._single is not None:
             return self._single * xp.abs(samples).transpose(0, 2, 1)
         if self._triangle is not None:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyroots, polyval
-from scipy.special import zeta
 
 from gpufrac.arrays import Array
 from gpufrac.schemes.euler import binomial_weights
 from gpufrac.schemes.scheme import Kernel, Scheme, bisect, no_limit
+from gpufrac.special import zeta
 
 
 @cache

@@ -1,10 +1,10 @@
 """Backward Euler (Grünwald–Letnikov) and explicit Euler, with the weights of (1−ξ)^α."""
 
 import numpy as np
-from scipy.special import rgamma
 
 from gpufrac.arrays import Array
 from gpufrac.schemes.scheme import Kernel, Scheme
+from gpufrac.special import rgamma
 
 _PRODUCT_LAGS = 64
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import gamma, rgamma, zeta
 
 from gpufrac.arrays import Array
 from gpufrac.schemes.crank_nicolson import damped_start
 from gpufrac.schemes.scheme import Kernel, Scheme
+from gpufrac.special import gamma, rgamma, zeta
 
 
 def _weights(alpha: Array, lags: Array) -> Array:

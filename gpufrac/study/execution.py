@@ -66,13 +66,12 @@ def _record(
             for piece in (piece for recording in recordings for piece in recording.observe(chunk) or ()):
                 sink.piece(cases, piece)
         progress(marching_counts * len(chunk.times) * len(cases))
-        reliable, modes = chunk.reliable, chunk.u.shape[-1]
-        del chunk  # or its arrays would wait beside those of the next
 
+    reliable = backend.download(chunk.reliable)
     found = {
-        "status": np.where(backend.download(reliable), np.where(cases.columns["stable"], OK, UNSTABLE), PENDING),
+        "status": np.where(reliable, np.where(cases.columns["stable"], OK, UNSTABLE), PENDING),
         "solved_by": np.full(len(cases), SOLVERS.index(backend.name)),
-        "marched_modes": np.full(len(cases), modes),
+        "marched_modes": np.full(len(cases), chunk.u.shape[-1]),
     }
     stored = {*found, *(name for recorder in recorders for name in recorder.variables)}
     with equation.stopwatch("norms"):

@@ -1,7 +1,9 @@
-"""The memory and cores that this process may use, as a batch system or container limits them."""
+"""The memory, disk and cores that this process may use, and whether a sweep fits in them."""
 
+import json
 import math
 import os
+import shutil
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -10,6 +12,14 @@ from typing import Any
 import psutil
 from threadpoolctl import ThreadpoolController
 
+from gpufrac.checks import byte_count, count, size_text
+from gpufrac.errors import InputError
+from gpufrac.operators.operator import Operator
+from gpufrac.problem.equation import shared_bytes
+from gpufrac.problem.sweep import History, Sweep, snapshot_count
+from gpufrac.store.layout import Layout
+
+MAX_THREADS = 4096
 DEFAULT_MEMORY_SHARE = 0.5
 DEVICE_MEMORY_SHARE = 0.8
 
@@ -39,6 +49,7 @@ def _numbers(*paths: Path) -> list[int]:
 
 
 def available_memory(root: Path = Path("/")) -> int:
+    """Also as a batch system or container limits it."""
     available = int(psutil.virtual_memory().available)
     for folder in _cgroup_folders("memory", root):
         for limit in _numbers(folder / "memory.max", folder / "memory.limit_in_bytes"):
@@ -58,9 +69,9 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def blas_threads(count: int) -> Any:
+def blas_threads(most: int) -> Any:
     """A context in which BLAS starts no more threads than this."""
-    return _thread_pools().limit(limits=count, user_api="blas")
+    return _thread_pools().limit(limits=most, user_api="blas")
 
 
 def available_threads(root: Path = Path("/")) -> int:
@@ -70,3 +81,42 @@ def available_threads(root: Path = Path("/")) -> int:
         if len(quota) == 2:
             threads = min(threads, math.ceil(quota[0] / quota[1]))
     return max(1, threads)
+
+
+def limits(threads: object, memory: object) -> tuple[int, int, int | None]:
+    """From what the user gave: the threads and the host's memory to use, and the user's own bound."""
+    cores = available_threads() if threads is None else count("threads", threads, MAX_THREADS)
+    bound = None if memory is None else byte_count("memory", memory)
+    return cores, min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory()), bound
+
+
+def check_size(operator: Operator, sweep: Sweep, memory: int) -> None:
+    """Refuse what cannot fit, before anything of that size is allocated."""
+    steps = int(sweep.axes["steps"].max())
+    for key, needed in (
+        (f"size = {list(operator.shape)}", shared_bytes(operator)),
+        (f"steps = {steps}", 64 * len(sweep.axes["q"]) * steps),
+    ):
+        if needed > memory:
+            raise InputError(
+                f"{key} needs more than {size_text(needed)} of memory, and {size_text(memory)} is "
+                "allowed; make it smaller, or raise --memory"
+            )
+
+
+def check_room(layout: Layout, sweep: Sweep, output: Path | None) -> None:
+    free = int(0.8 * available_memory()) if output is None else shutil.disk_usage(output.parent).free
+    if (needed := layout.file_bytes(sweep.history)) <= free:
+        return
+    low, high = 1, snapshot_count(sweep.history, int(sweep.axes["steps"].max()))
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if layout.file_bytes(middle) <= 0.95 * free else (low, middle)
+    options: list[History] = [*[low] * (low > 1), "final", "none"]
+    fitting = next((option for option in options if layout.file_bytes(option) <= free), None)
+    fix = "make room, or sweep fewer cases" if fitting is None else f"history = {json.dumps(fitting)} would fit"
+    place = "memory (pass output=... to write a file instead)" if output is None else f"the disk of {output}"
+    raise InputError(
+        f"history = {json.dumps(sweep.history)} makes a result of {size_text(needed)}, and {size_text(free)} is free "
+        f"in {place}; {fix}"
+    )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpufrac.backend.choice import requested_name
-from gpufrac.checks import byte_count, count, size_text
+from gpufrac.checks import size_text
 from gpufrac.engines.choice import assign
 from gpufrac.engines.interface import Needs
 from gpufrac.errors import InputError, notice
@@ -34,16 +34,14 @@ from gpufrac.study import contents
 from gpufrac.study.cautions import warning_attributes
 from gpufrac.study.local import LocalExecutor
 from gpufrac.study.progress import Progress, activity
-from gpufrac.study.resources import DEFAULT_MEMORY_SHARE, available_memory, available_threads, blas_threads
+from gpufrac.study.resources import blas_threads, check_room, check_size, limits
 from gpufrac.study.result import Result
 from gpufrac.study.resuming import check_resumable, signatures
-from gpufrac.study.room import check_room, check_size
 from gpufrac.views.outcomes import doubtful_errors, warnings_before
 
 if TYPE_CHECKING:
     from gpufrac.study.cluster import ClusterExecutor
 
-MAX_THREADS = 4096
 # Smaller matrices are decomposed on one thread, so that their rounding does not depend on the thread count.
 _THREADED_MATRIX = 1500
 
@@ -67,12 +65,10 @@ class Runner:
     """Making one checks and plans the sweep, and writes nothing. What it opens goes on the `stack`."""
 
     def __init__(self, problem: Problem, sweep: Sweep, settings: Settings, stack: ExitStack) -> None:
-        output, operator, threads = settings.output, problem.operator, settings.threads
+        output, operator = settings.output, problem.operator
         if settings.resume and (settings.overwrite or output is None):
             raise InputError("resume needs an output file, and cannot go with overwrite; choose one of the two")
-        threads = available_threads() if threads is None else count("threads", threads, MAX_THREADS)
-        bound = None if settings.memory is None else byte_count("memory", settings.memory)
-        memory = min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory())
+        threads, memory, bound = limits(settings.threads, settings.memory)
         check_size(operator, sweep, memory)
         self._sweep, self._settings, self._stack, self.stopwatch = sweep, settings, stack, Stopwatch()
         self._executor = executor = self._open_executor(threads, memory, bound)

@@ -6,7 +6,7 @@ import pickle
 import threading
 import warnings
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -51,20 +51,17 @@ class Description:
     notices: list[str]
 
 
-@dataclass
-class _Parcel:
+class _Parcel(list[tuple[Cases, Piece | dict[str, Array]]]):
     """What a worker sends back for one batch, in the order that it is to be written."""
 
-    items: list[tuple[Cases, Piece | dict[str, Array]]] = field(default_factory=list)
-
     def piece(self, cases: Cases, piece: Piece) -> None:
-        self.items.append((cases, (*piece[:2], np.array(piece[2]))))  # a copy: the kernel reuses its buffers
+        self.append((cases, (*piece[:2], np.array(piece[2]))))  # a copy: the kernel reuses its buffers
 
     def finished(self, cases: Cases, values: dict[str, Array]) -> None:
-        self.items.append((cases, values))
+        self.append((cases, values))
 
     def deliver(self, sink: Sink) -> None:
-        for cases, item in self.items:
+        for cases, item in self:
             sink.finished(cases, item) if isinstance(item, dict) else sink.piece(cases, item)
 
 

@@ -106,9 +106,8 @@ def remarks(view: View) -> list[str]:
     lines = _explain_instability(view, np.isin(status, (UNSTABLE, OVERFLOW)))
     if count := np.sum(status == OVERFLOW):
         lines.append(f"overflow: {count:,} left the floating-point range, and their statistics are NaN")
-    for scheme, formless in zip(
-        view.axes["scheme"], view.anywhere(status == NOT_APPLICABLE, "scheme", "alpha"), strict=True
-    ):
+    without_form = view.anywhere(status == NOT_APPLICABLE, "scheme", "alpha")
+    for scheme, formless in zip(view.axes["scheme"], without_form, strict=True):
         if formless.any():
             lines.append(f"{scheme} has no form for alpha = {axis_text(view.axes['alpha'][formless], 4)}")
     if count := np.sum(status == PENDING):

@@ -13,7 +13,7 @@ from gpufrac.backend.choice import checked_cuda, open_backend
 from gpufrac.problem.axes import make_axes
 from gpufrac.problem.sweep import Sweep
 from gpufrac.store.writer import Writer
-from gpufrac.study import runner
+from gpufrac.study import resources, runner
 
 
 def sweep(source="cos(t)*x", size=15, steps=40, **options):
@@ -35,7 +35,7 @@ def planned(memory=None, source="cos(t)*x", size=4000, alpha=ALPHAS, steps=500, 
 
 @pytest.fixture
 def small_host(monkeypatch):
-    monkeypatch.setattr(runner, "available_memory", lambda: 40_000_000)
+    monkeypatch.setattr(resources, "available_memory", lambda: 40_000_000)
 
 
 def test_a_small_host_does_not_cap_the_device(device, small_host):

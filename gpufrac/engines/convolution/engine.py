@@ -1,6 +1,6 @@
 """The convolution engine: which cases it marches together, by which method, and their chunks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from gpufrac.engines.convolution.footprint import Footprint
 from gpufrac.engines.convolution.marcher import Differentiator
 from gpufrac.engines.convolution.representatives import Representatives, checked_steps, chosen_nodes, marched_modes
 from gpufrac.engines.convolution.sampling import check_source
-from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, Needs
+from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs
 from gpufrac.problem.cases import Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import History, Sweep, snapshot_count, snapshot_steps
@@ -78,9 +78,7 @@ class Convolution(Engine):
         """Every mode; and if that was marched already, norms that are safe at any size."""
         return replace(self, footprint=replace(self.footprint, fields=not self.nodes, reduced=0), nodes=0)
 
-    def derivative(
-        self, equation: ModalEquation, cases: Cases, chunking: Chunking
-    ) -> Callable[[BackendArray], BackendArray]:
+    def derivative(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> ModalMap:
         return Differentiator(equation.backend, cases, equation.eigenvalues, chunking.slab, self.window)
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:

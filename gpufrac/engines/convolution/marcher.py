@@ -47,12 +47,12 @@ class Marcher:
         `window` is that of the memory kernels, where it is to be longer than theirs.
         With `differentiate`, u is the forcing itself, and the march only yields its discrete derivative.
         """
-        self._backend, self._start, self._weights = backend, start, weights
+        self._backend, self._start, self._weights, upload = backend, start, weights, backend.upload
         kernels = [(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()]
         kernel = compress(kernels, cases.steps, window)
         scale, marching = cases.tau**-cases.alpha, float(not differentiate)
         rule = np.stack([marching * scale, marching * cases.theta, cases.second, scale], axis=1)
-        self._scheme = tuple(map(backend.upload, (rule, kernel.head, kernel.tail, kernel.powers)))
+        self._scheme = upload(rule), upload(kernel.head), upload(kernel.tail), upload(kernel.powers)
         self._eigenvalues = backend.xp.full_like(eigenvalues, -1) if differentiate else eigenvalues
         self._state_shape = (len(cases), MEMORY + kernel.tail.shape[1] + kernel.window)
         modes = len(eigenvalues)
@@ -82,8 +82,7 @@ class Marcher:
                 return None if array is None else xp.ascontiguousarray(array[..., slab])
 
             state, outputs = self._fetch_state(slab), part(self._outputs)
-            rule, head, tail, powers = self._scheme
-            marching = (self.done, part(self._eigenvalues), rule, head, tail, powers, state)
+            marching = (self.done, part(self._eigenvalues), *self._scheme, state)
             given = (forcing.dataset, forcing.amplitudes, part(forcing.shapes), part(forcing.source))
             self._backend.march(MarchTask(*marching, *given, slots, outputs[0], outputs[1], part(self._weights), sums))
             if len(self._slabs) > 1:

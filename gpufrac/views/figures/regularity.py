@@ -65,9 +65,8 @@ def _ratio_map(view: View, ax: Any) -> None:
     if len(alpha) <= 8 and len(p) <= 10:
         for row, column in np.argwhere(~np.ma.getmaskarray(values)):
             colour = "white" if image.norm(values[row, column]) < 0.6 else "black"
-            ax.text(
-                alpha[column], row, number(values[row, column], 3), ha="center", va="center", color=colour, fontsize=9
-            )
+            text = number(values[row, column], 3)
+            ax.text(alpha[column], row, text, ha="center", va="center", color=colour, fontsize=9)
     blank = " (blank: not ok)" if np.ma.is_masked(values) else ""
     finish(ax, describe(view, "scheme", "steps", *["q"] * (name == "ratio")) + blank, "α", "p")
 
