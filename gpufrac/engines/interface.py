@@ -28,6 +28,7 @@ class Needs:
     case_bytes: int = 0  # on the host, for each case
     snapshot_bytes: int = 0  # on the host, for each case and snapshot
     later_bytes: int = 0  # once the march is over
+    later_step_bytes: int = 0  # likewise, for each step
     later_work: float = 0  # likewise, in mode-steps for each case and step
 
     def __add__(self, other: "Needs") -> "Needs":
@@ -61,7 +62,7 @@ class Chunk:
 
     first: int  # the step before them
     times: Array
-    weight: float  # of each in an integral over time
+    weight: float  # of each in an integral over time; the same in all chunks of a batch
     kept: Array  # the steps that `u` and `dtu` hold
     u: BackendArray  # (C, kept, marched modes)
     dtu: BackendArray
@@ -85,6 +86,11 @@ class Chunk:
 
 class Engine(Protocol):
     """One way of marching, set up for cases that can advance together. It travels to workers with each batch."""
+
+    @staticmethod
+    def check(equation: Equation, sweep: Sweep) -> None:
+        """Refuse data that it could not march, before any work."""
+        return
 
     @staticmethod
     def accepts(equation: Equation, cases: Cases) -> Array:

@@ -29,7 +29,9 @@ class Cases:
         names = case_axes(axes)
         grid = np.indices([len(axes[name]) for name in names], np.int32).reshape(len(names), -1)
         positions = dict(zip(names, grid, strict=True))
-        columns = {name: axes[name][positions[dimension(name)]] for name in axes if dimension(name) in positions}
+        # As objects, names take eight bytes for each case.
+        lean = {name: values.astype(object) if values.dtype.kind == "U" else values for name, values in axes.items()}
+        columns = {name: lean[name][positions[dimension(name)]] for name in axes if dimension(name) in positions}
         return cls(final_time, columns, positions)
 
     @classmethod

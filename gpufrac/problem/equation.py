@@ -47,14 +47,10 @@ class Equation:
             fields = self.fields(alpha)
             self.is_real &= not np.iscomplexobj(fields)
             self.has_initial_data |= bool(fields[:2].any())
+        self.has_only_initial_data = self.has_initial_data and not self.source.width  # as some theorems require
         for time in probe_times(problem.T, 3):
             self.is_real &= not np.iscomplexobj(self.source.samples(np.array([time]), alphas[:1]))
         self.responses = int(fields.any(axis=1).sum())  # how many of v, w and the shapes of the source are not zero
-
-    @property
-    def has_only_initial_data(self) -> bool:
-        """As the theorems on initial data require."""
-        return self.has_initial_data and self.source.width == 0
 
     @property
     def shared_bytes(self) -> int:

@@ -31,8 +31,8 @@ class Constants(Recorder):
         self._p, steps = sweep.axes["p"].tolist(), int(sweep.axes["steps"].max())
         if steps > MAX_STEPS:
             raise InputError(f"constants = true allows {MAX_STEPS:,} steps, not steps = {steps}; use fewer")
-        size = equation.dtype.itemsize * (12 * GAIN_VALUES + 400 * steps)
-        self.needs = Needs(later_bytes=size, later_work=100 * equation.operator.points + 10_000)
+        size, work = equation.dtype.itemsize, 100 * equation.operator.points + 10_000
+        self.needs = Needs(later_bytes=12 * GAIN_VALUES * size, later_step_bytes=400 * size, later_work=work)
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
         from gpufrac.analysis.constants import OUTPUTS, Gain

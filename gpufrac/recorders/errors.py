@@ -42,7 +42,7 @@ class Errors(Recorder):
             work=8 * parts**2,
             marches=1,
             state_rows=state_rows,
-            fields=4 * parts,
+            fields=4 * parts + 1,
             step_bytes=16 * parts * len(sweep.axes["q"]),
             case_bytes=32 * parts * equation.operator.points * equation.dtype.itemsize,
         )

@@ -18,6 +18,7 @@ FORMAT, FORMAT_VERSION = "gpufrac", 1
 SOLVERS = ("none", "numpy", "cpu", "cuda")
 
 _STRUCTURE_BYTES = 1000  # of HDF5's own, for each array
+_FLAG_BYTES = 6  # of a case's status, solved_by and marched_modes
 _MEANINGS = {
     "scheme": "time-stepping scheme",
     "alpha": "order of the time derivative",
@@ -103,7 +104,9 @@ class Layout:
     def case_bytes(self, snapshots: int) -> int:
         sizes = {name: len(values) for name, values in {**self._axes, **self._space}.items()} | {"time": snapshots}
         variables = (self._plain | self._timed).values()
-        return 6 + sum(np.dtype(v.dtype).itemsize * math.prod(sizes[dim] for dim in v.dims) for v in variables)
+        return _FLAG_BYTES + sum(
+            np.dtype(v.dtype).itemsize * math.prod(sizes[dim] for dim in v.dims) for v in variables
+        )
 
     def file_bytes(self, history: History) -> int:
         """With that history in place of its own."""

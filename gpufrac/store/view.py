@@ -126,9 +126,12 @@ class View:
     def along(self, name: str, *dims: str) -> Array:
         """With just these axes, then time and space: repeated along an axis it lacks, and the first of any other."""
         own = self.entry(name).dims
-        values = self.at(**{dim: 0 for dim in own if dim in self.dims and dim not in dims}).read(name)
-        inner = [dim for dim in own if dim not in self.dims]
-        values = np.einsum(values, list(range(len(own))), [own.index(dim) for dim in (*dims, *inner) if dim in own])
+        if "" in own:
+            raise InputError(f"{self.name} is damaged: {name} has lost the names of its axes; run the sweep again")
+        others = [dim for dim in own if dim in self.dims and dim not in dims]
+        values = self.at(**dict.fromkeys(others, 0)).read(name)
+        order = [own.index(dim) for dim in dict.fromkeys((*others, *dims, *own)) if dim in own]
+        values = values.transpose(order)[(0,) * len(others)]
         values = np.expand_dims(values, [axis for axis, dim in enumerate(dims) if dim not in own])
         shape = (*(len(self.index[dim]) for dim in dims), *values.shape[len(dims) :])
         return values if values.shape == shape else np.broadcast_to(values, shape)

@@ -71,9 +71,9 @@ def sweep(
     `output` names an HDF5 file. The other keywords are the keys of a sweep file and the options of `gpufrac run`.
     """
     axes = make_axes(check_problem(problem).T, scheme, alpha, steps, tau, p, q)
+    request = Sweep(axes, history, constants, reference, representatives)
     path = None if output is None else Path(output)
-    settings = Settings(path, overwrite, resume, backend, threads, memory, client, progress=progress)
-    return _run(problem, Sweep(axes, history, constants, reference, representatives), settings)
+    return _run(problem, request, Settings(path, overwrite, resume, backend, threads, memory, client, progress))
 
 
 def solve(

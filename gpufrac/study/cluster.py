@@ -67,14 +67,9 @@ def connected(scheduler: str, workers: int) -> Iterator[Any]:
                 'scheduler, or "local"'
             ) from None
         stack.enter_context(client)
-        if is_local(scheduler):
-            client.run(_ignore_ctrl_c)
+        if is_local(scheduler):  # a terminal sends Ctrl-C to local workers too; the main process stops them
+            client.run(lambda: bool(signal.signal(signal.SIGINT, signal.SIG_IGN)))
         yield client
-
-
-def _ignore_ctrl_c() -> None:
-    """A terminal sends it to local workers too; the main process stops them."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _adaptive_maximum(cluster: Any) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import platform
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
@@ -28,10 +29,8 @@ _PACKAGES = ("numpy", "scipy", "h5py", "numba")
 def versions(*more: str) -> dict[str, str]:
     found = {"gpufrac": __version__, "python": platform.python_version()}
     for package in (*_PACKAGES, *more):
-        try:
+        with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
     return found
 
 

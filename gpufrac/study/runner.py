@@ -11,7 +11,7 @@ import numpy as np
 
 from gpufrac.backend.choice import requested_name
 from gpufrac.checks import size_text
-from gpufrac.engines.choice import assign
+from gpufrac.engines.choice import ENGINES, assign
 from gpufrac.engines.interface import Needs
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import Number
@@ -57,8 +57,8 @@ class Settings:
     threads: Number | None = None
     memory: Number | None = None
     client: Any = None
-    scheduler: str | None = None
     progress: bool = False
+    scheduler: str | None = None
 
 
 class Runner:
@@ -80,6 +80,8 @@ class Runner:
             np.errstate(all="ignore"),
         ):
             self._equation = equation = Equation(problem, sweep.axes["alpha"])
+            for engine in ENGINES:
+                engine.check(equation, sweep)
             self._recorders = recorders = recorders_for(equation, sweep)
             variables = {name: variable for recorder in recorders for name, variable in recorder.variables.items()}
             self._layout = Layout(sweep.axes, sweep.history, variables, operator)
@@ -89,6 +91,7 @@ class Runner:
             self._attrs = contents.attributes(problem, sweep, reference, executor.backend, executor.device)
             self._attrs |= warning_attributes(equation, sweep, cases, reference)
             self._attrs |= {} if output is None else signatures(equation, sweep, reference)
+            del cases  # the groups hold them again
 
         self._resuming = settings.resume and output is not None and output.exists()
         if self._resuming and output is not None:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array
 from gpufrac.problem.axes import STEP_AXIS, coordinate
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.recorders.constants import GAINS
@@ -72,9 +71,8 @@ def summary_table(view: View) -> Table:
         values = one.read(name)[status == OK]
         values = values[np.isfinite(values)]
         spread = np.quantile(values, [0, 0.5, 1]) if values.size else [math.nan] * 3
-        rows.append(
-            [str(one.axes["scheme"][0]), *(f"{np.sum(status == code):,}" for code in present), *map(number, spread)]
-        )
+        tally = [f"{np.sum(status == code):,}" for code in present]
+        rows.append([str(one.axes["scheme"][0]), *tally, *map(number, spread)])
     counts = [_OUTCOMES[code] for code in present]
     return Table(f"Cases, and {name} over those that are ok", ["scheme", *counts, "min", "median", "max"], rows)
 
@@ -93,7 +91,8 @@ def convergence_tables(view: View, kind: str) -> Iterator[Table]:
                 at: Any = (p, q, *case, columns)
                 labels = [label(view.axes[key][position]) for key, position in zip(keys, case, strict=True)]
                 rows.append([*labels, *map(_error_cell, errors[at], status[at])])
-                rows.append([*[""] * (len(keys) - 1), "order", *_order_cells(orders[at])])
+                observed = ["-" if math.isnan(order) else f"{order:.2f}" for order in orders[at]]
+                rows.append([*[""] * (len(keys) - 1), "order", *observed])
             title = f"{ERROR_TITLES[kind]}, {exponents}" + " (* unstable)" * any("*" in c for r in rows for c in r)
             yield Table(title, [*keys, *(f"N={steps}" for steps in counts[columns])], rows)
 
@@ -102,7 +101,3 @@ def _error_cell(error: float, status: int) -> str:
     if math.isnan(error):
         return _OUTCOMES[status]
     return f"{error:.2e}" + "*" * int(status != OK)
-
-
-def _order_cells(orders: Array) -> list[str]:
-    return ["-" if math.isnan(order) else f"{order:.2f}" for order in orders]

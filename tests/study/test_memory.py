@@ -145,3 +145,8 @@ def test_control_groups_are_respected(tmp_path, files):
 def test_the_affinity_is_respected(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda pid: {5}, raising=False)
     assert available_threads() == 1
+
+
+def test_a_refusal_names_the_steps_that_do_not_fit():
+    with pytest.raises(gf.InputError, match="steps = 60,000 needs"):
+        gf.sweep(gf.Problem(gf.Laplacian(15), source="t*x"), "be", 0.5, [8, 60_000], constants=True, memory="100MB")

@@ -1,6 +1,7 @@
 """The result file, and the object that reads it."""
 
 import re
+import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -156,3 +157,23 @@ def test_a_file_of_format_version_1_opens_whole(cli):
     final = stored.history(scheme="be", alpha=1, steps=4, t=1, x=0.5).u.item()
     assert final == pytest.approx((1 + np.pi**2 / 4) ** -4, rel=1e-13)
     assert [cli("show", path).code, cli("export", path, "-o", "r.npz").code, cli("report", path).code] == [0, 0, 0]
+
+
+def test_a_history_is_read_without_another_copy(tmp_path):
+    problem = gf.Problem(gf.Laplacian(1023), initial="-(x > 0.5)")
+    result = gf.sweep(problem, "be", 0.5, 500, history="all", output=tmp_path / "r.h5")
+    tracemalloc.start()
+    try:
+        u, peak = result.history().u, tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * u.nbytes
+    assert np.signbit(u[0]).all()
+
+
+def test_a_history_that_has_lost_its_axes_is_refused(tmp_path):
+    gf.sweep(gf.Problem(gf.Laplacian(3), initial=1), "be", [0.3, 0.5], 4, output=tmp_path / "r.h5")
+    with h5py.File(tmp_path / "r.h5", "r+") as file:
+        file["history/steps_4/u"] = file.pop("history/steps_4/u")[()]
+    with pytest.raises(gf.InputError, match="lost the names of its axes"):
+        gf.load(tmp_path / "r.h5").history(alpha=0.5)

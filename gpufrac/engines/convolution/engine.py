@@ -14,6 +14,7 @@ from gpufrac.engines.convolution.marcher import Differentiator
 from gpufrac.engines.convolution.representatives import Representatives, checked_steps, chosen_nodes, marched_modes
 from gpufrac.engines.convolution.sampling import check_source
 from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs
+from gpufrac.problem.axes import STEP_AXIS
 from gpufrac.problem.cases import Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import History, Sweep, snapshot_count, snapshot_steps
@@ -30,13 +31,14 @@ class Convolution(Engine):
     window: int  # of the memory kernels
     nodes: int  # of each panel of representative eigenvalues; 0 marches every mode
 
+    check = staticmethod(check_source)
+
     @staticmethod
     def accepts(equation: Equation, cases: Cases) -> Array:
         return np.ones(len(cases), bool)
 
     @staticmethod
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
-        check_source(equation, sweep.axes)
         # An unstable case may outgrow the kernel's sums of squares, and is no smooth function of λ.
         fused = cases.columns["stable"] & (not needs.every_step and equation.operator.skew_basis is None)
         nodes = np.zeros(len(cases), int)
@@ -48,8 +50,8 @@ class Convolution(Engine):
         for rows in rows_alike(counts := cases.columns["steps"]):
             windows[rows] = np.minimum(windows[rows], clipped_window(windows.max(), counts[rows[0]]))
         by_alpha = needs.by_alpha or (not equation.source.separable and equation.source.samples_use_alpha)
-
-        for rows in rows_alike(counts, windows, nodes, fused, cases.each(lambda scheme, alpha: scheme.averages_source)):
+        averages = cases.each(lambda scheme, alpha: scheme.averages_source)
+        for rows in rows_alike(cases.positions[STEP_AXIS], windows, nodes, fused, averages):
             steps, window, count = (int(column[rows[0]]) for column in (counts, windows, nodes))
             footprint = Footprint.of(
                 equation, needs, steps, memory_rows(window, steps), snapshot_count(sweep.history, steps)

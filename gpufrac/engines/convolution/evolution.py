@@ -20,15 +20,12 @@ class Evolution:
         self._sampler = Sampler(source, cases, from_zero)
         self._field_rows = upload(equation.field_rows(cases))
         self._dataset = self._field_rows if source.separable else upload(self._sampler.position)
+        self.has_starting_rule = bool(np.any(cases.corrected | (cases.first_step > 1)))
         start = None
         if not from_zero:
             initial, velocity = (modes.fields[:, row][self._field_rows] for row in (0, 1))
             start = (initial, velocity * upload(cases.tau * cases.second[:, None]))
         self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, modes.weights, slab, window)
-
-    @property
-    def has_starting_rule(self) -> bool:
-        return bool(np.any(self._cases.corrected | (self._cases.first_step > 1)))
 
     def advance(self, kept: Array) -> tuple[Marched, tuple[BackendArray, BackendArray]]:
         """Also returns the source from the step before on: its samples, and their modes unless it is separable."""

@@ -69,7 +69,7 @@ class Footprint:
     def _total(self, cases: int, per_case: int, per_dataset: int) -> int:
         scratch = 10 * max(self.points, CACHE_VALUES) * self.itemsize + 24 * (self.steps + 1)
         marching = cases * per_case + (cases if self.data_per_case else 1) * per_dataset + scratch
-        return max(marching, self.needs.later_bytes)
+        return max(marching, self.needs.later_bytes + self.needs.later_step_bytes * self.steps)
 
     def _bytes(self, cases: int, steps: int, rows: int, slab: int | None, on_device: bool) -> int:
         needs, row, marched_row = self.needs, self.points * self.itemsize, self.modes * self.itemsize

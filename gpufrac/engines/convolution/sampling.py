@@ -1,7 +1,6 @@
 """The source at the steps of a batch, on the host."""
 
 import math
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +12,7 @@ from gpufrac.problem.data import CallableData
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source
+from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
 
 STENCIL = 6
@@ -97,9 +97,9 @@ class Sampler:
         return self._at(cases.times(np.arange(used)), cases.corrected), of_samples[..., :used], of_data
 
 
-def check_source(equation: Equation, axes: Mapping[str, Array]) -> None:
+def check_source(equation: Equation, sweep: Sweep) -> None:
     """Sample the source as the schemes will: at every step where that is cheap, otherwise at a spread of steps."""
-    source, final_time = equation.source, equation.final_time
+    source, final_time, axes = equation.source, equation.final_time, sweep.axes
     if not source.data.uses_time and not source.samples_use_alpha:
         return
     most = _CHECKED_CALLS if isinstance(source.data, CallableData) else _CHECKED_VALUES // max(1, source.width)

@@ -154,13 +154,9 @@ def _decay(view: View, ax: Any) -> None:
     plain_ticks(ax.xaxis, t)
 
 
-def _cases(view: View) -> Iterator[View]:
-    return each(best_solved(view), "alpha", 4)
-
-
 def _solution_panels(view: View) -> Iterator[View]:
     if _is_line(view):
-        yield from _cases(view)
+        yield from each(best_solved(view), "alpha", 4)
         return
     for case in each(best_solved(view), "alpha", 2):
         last = _snapshots(case) - 1
@@ -189,7 +185,7 @@ KINDS = (
         f"{_NEEDS} of three or more snapshots, in one space dimension",
         _has_spacetime,
         _spacetime,
-        _cases,
+        _solution_panels,
     ),
     Kind(
         "decay",
