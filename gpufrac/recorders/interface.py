@@ -1,4 +1,4 @@
-"""What a recorder is. Engines and the store know no more of recorders than this."""
+"""What a recorder is: the variables that it declares, and how it watches a batch."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
