@@ -26,7 +26,7 @@ def kernel(general):
     products = int(not general)
     task = MarchTask(
         done=0,
-        eigenvalues=-((np.pi * np.arange(1, MODES + 1)) ** 2),
+        eigenvalues=-((np.pi * np.arange(1, MODES + 1)[None]) ** 2),
         rule=np.array([[64.0, 0, 0, 64]]),
         head=compressed.head,
         tail=compressed.tail,
@@ -39,7 +39,7 @@ def kernel(general):
         slots=np.arange(steps, dtype=np.int32) if general else np.full(steps, -1, np.int32),
         u=np.zeros((1, steps * general, MODES)),
         dtu=np.zeros((1, steps * general, MODES)),
-        weights=None if general else np.ones((2, MODES)),
+        weights=None if general else np.ones((1, 2, MODES)),
         sums=None if general else np.zeros((1, 3, steps)),
     )
     # The sums are read, fed and decayed; the ring and the triangle; the forcing, the step itself and the squares.

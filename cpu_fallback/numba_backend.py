@@ -47,7 +47,7 @@ def _split(total: int, pieces: int, multiple: int) -> list[tuple[int, int]]:
 
 def _launch(task: MarchTask, cases: tuple[int, int], modes: tuple[int, int], sums: Any) -> None:
     source = np.empty((0, 0, 0), task.state.dtype) if task.source is None else task.source
-    weights, sums = (np.empty((0, 0)), np.empty((0, 0, 0))) if sums is None else (task.weights, sums)
+    weights, sums = (np.empty((0, 0, 0)),) * 2 if sums is None else (task.weights, sums)
     work = numba_kernel.scratch(task.state.shape[1], task.shapes.shape[1])
     numba_kernel.march(work, cases, modes, *task._replace(source=source, weights=weights, sums=sums))
 

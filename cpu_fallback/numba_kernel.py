@@ -112,13 +112,14 @@ def _set_factor(work: Any, factor: int, lane: int, value: Any) -> None:
 
 @_inlined
 def _prepare_group(
-    work: Any, eigenvalues: Any, weights: Any, first: int, count: int, inertia: float, theta: float, kappa: float
+    work: Any, eigenvalues: Any, weights: Any, rule: Any, case: int, first: int, count: int, kappa: float
 ) -> None:
+    own, inertia, theta = min(case, eigenvalues.shape[0] - 1), rule[case, INERTIA], rule[case, THETA]
     for at in range(0, _EDGE, LANES):
         store(work, at, zeros())
     for lane in range(count):
         mode = (first + lane) // parts(eigenvalues)
-        lam = eigenvalues[mode]
+        lam = eigenvalues[own, mode]
         diagonal = inertia * kappa - (1 - theta) * lam
         inverse = 1 / diagonal if diagonal != 0 else np.nan
         by_predictor = (1 - theta) * lam * inverse
@@ -131,8 +132,8 @@ def _prepare_group(
         _set_factor(work, _KEEP, lane, inertia * inverse * kappa if stiff else 1.0)
         _set_factor(work, _SLOW, lane, 0.0 if stiff else by_predictor)
         if weights.size:
-            poke(work, _WEIGHTS + lane, weights[0, mode])
-            poke(work, _WEIGHTS + LANES + lane, weights[1, mode])
+            poke(work, _WEIGHTS + lane, weights[own, 0, mode])
+            poke(work, _WEIGHTS + LANES + lane, weights[own, 1, mode])
 
 
 @_inlined
@@ -262,7 +263,7 @@ def march(
     """Advance a range of cases and modes of a `MarchTask`. An array that the task lacks is empty."""
     width = parts(state)
     steps, terms, window, rows = slots.size, tail.shape[1], head.shape[1] - BLOCK, state.shape[1]
-    products, stride = shapes.shape[1], width * eigenvalues.size
+    products, stride = shapes.shape[1], width * state.shape[2]
     coefficients, local_shapes = width * products, _STATE + rows * LANES
     staged = local_shapes + coefficients * LANES
     readout = staged + coefficients * _SPAN
@@ -285,9 +286,7 @@ def march(
                     store(work, _SUMS + i * LANES, zeros())
             for first in range(width * modes[0], width * modes[1], LANES):
                 count = min(LANES, width * modes[1] - first)
-                _prepare_group(
-                    work, eigenvalues, weights, first, count, rule[case, INERTIA], rule[case, THETA], head[case, 0]
-                )
+                _prepare_group(work, eigenvalues, weights, rule, case, first, count, head[case, 0])
                 for row in range(rows):
                     store(work, _STATE + row * LANES, _read(state, (case * rows + row) * stride + first, count, work))
                 for row in range(products):

@@ -76,7 +76,8 @@ class _Tile:
 
     def _prepare_step(self) -> None:
         task, rule, leading = self.task, self.task.rule[self.cases], self.task.head[self.cases, :1]
-        theta, inertia, lam = rule[:, THETA, None], rule[:, INERTIA, None] * leading, task.eigenvalues[self.modes]
+        own = self.cases if len(task.eigenvalues) > 1 else slice(None)
+        theta, inertia, lam = rule[:, THETA, None], rule[:, INERTIA, None] * leading, task.eigenvalues[own, self.modes]
         inverse = 1 / (inertia - (1 - theta) * lam)
         by_predictor = (1 - theta) * lam * inverse
         # u = predictor + d cancels in a stiff mode, and the closed form for u drifts in a slow one.
@@ -94,7 +95,7 @@ class _Tile:
         self.second = spread(rule[:, SECOND, None]) if rule[:, SECOND].any() else None
         self.shapes = (task.shapes[:, :, self.modes][task.dataset[self.cases]] * inverse[:, None]).transpose(1, 0, 2)
         if task.sums is not None:
-            self.weights = np.repeat(task.weights[:, self.modes], self.u.itemsize // 8, axis=1)
+            self.weights = np.repeat(task.weights[own, :, self.modes], self.u.itemsize // 8, axis=2)
 
     def march(self) -> None:
         task, steps = self.task, len(self.task.slots)
@@ -172,7 +173,13 @@ class _Tile:
                 task.u[self.cases, slot, self.modes], task.dtu[self.cases, slot, self.modes] = u[row], dtu[row]
         if task.sums is not None:
             squares = dtu.view(np.float64)
-            flat = np.square(squares, out=squares).reshape(-1, squares.shape[-1])
-            task.sums[self.cases, 2, span] += (flat @ self.weights[0]).reshape(len(d), -1).T
-            np.square(u.view(np.float64), out=squares)
-            task.sums[self.cases, :2, span] += (self.weights @ flat.T).reshape(2, len(d), -1).transpose(2, 0, 1)
+            task.sums[self.cases, 2:, span] += self._weighted(self.weights[:, :1], np.square(squares, out=squares))
+            task.sums[self.cases, :2, span] += self._weighted(self.weights, np.square(u.view(np.float64), out=squares))
+
+    @staticmethod
+    def _weighted(weights: Array, squares: Array) -> Array:
+        """From (E, sums, modes) and (steps, cases, modes) to (cases, sums, steps)."""
+        if len(weights) > 1:
+            return np.asarray(weights @ squares.transpose(1, 2, 0))
+        flat = weights[0] @ squares.reshape(-1, squares.shape[-1]).T
+        return np.asarray(flat.reshape(len(flat), len(squares), -1).transpose(2, 0, 1))

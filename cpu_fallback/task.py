@@ -28,7 +28,7 @@ class MarchTask(NamedTuple):
     """
 
     done: int  # steps marched by earlier launches
-    eigenvalues: Any  # * (M,)
+    eigenvalues: Any  # * (E, M): E is 1 where all cases share them, or else C
     rule: Any  # (C, 4)
     head: Any  # (C, L + BLOCK): κ[0], κ[1], ...; L is a multiple of BLOCK
     tail: Any  # (C, Q): κ[L + 1 + i] = Σ_q tail[q] · r_q^i
@@ -44,5 +44,5 @@ class MarchTask(NamedTuple):
     slots: Any  # (S,): the row of `u` and `dtu` that receives each step, or −1
     u: Any  # * (C, rows, M)
     dtu: Any  # * (C, rows, M)
-    weights: Any  # (2, M), or None
+    weights: Any  # (E, 2, M), or None
     sums: Any  # (C, 3, S), or None: Σ weights[0]|u|², Σ weights[1]|u|², Σ weights[0]|dtu|² are added to it

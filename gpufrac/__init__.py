@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from gpufrac.errors import BackendError as BackendError
     from gpufrac.errors import InputError as InputError
     from gpufrac.errors import Notice as Notice
+    from gpufrac.operators.diagonal import Diagonal as Diagonal
     from gpufrac.operators.laplacian import Laplacian as Laplacian
     from gpufrac.operators.matrix.matrix import Matrix as Matrix
-    from gpufrac.operators.operator import Diagonal as Diagonal
     from gpufrac.problem.problem import Problem as Problem
     from gpufrac.study.api import solve as solve
     from gpufrac.study.api import sweep as sweep
@@ -32,9 +32,9 @@ else:
     # Imported on first use, so that the command line starts without NumPy.
     _HOMES = {
         "errors": "BackendError InputError Notice",
+        "operators.diagonal": "Diagonal",
         "operators.laplacian": "Laplacian",
         "operators.matrix.matrix": "Matrix",
-        "operators.operator": "Diagonal",
         "problem.problem": "Problem",
         "study.api": "solve sweep",
         "study.result": "Result Solution load",

@@ -24,14 +24,15 @@ def choice(key: str, value: Any, choices: Iterable[str]) -> str:
     raise InputError(f"{key} = {shown(value)} is not known. {suggestion(str(value), options)}")
 
 
-def known_keys(where: str, table: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
-    """The table under its proper keys, which may have been written in any letter case."""
+def known_keys(where: str, table: Mapping[str, Any], keys: Iterable[str], others: Iterable[str] = ()) -> dict[str, Any]:
+    """The table under its proper keys, which may have been written in any letter case. `others` are only suggested."""
     proper = {key.lower(): key for key in keys}
     result: dict[str, Any] = {}
     for key, value in table.items():
         name = proper.get(str(key).lower().replace("α", "alpha").replace("τ", "tau"))
         if name is None:
-            raise InputError(f"unknown key {key} = {shown(value)} in {where}. {suggestion(str(key), proper.values())}")
+            hint = suggestion(str(key), [*proper.values(), *others])
+            raise InputError(f"unknown key {key} = {shown(value)} in {where}. {hint}")
         if name in result:
             raise InputError(f"{name} is given twice in {where}; keep one")
         result[name] = value
@@ -72,7 +73,7 @@ def positive(key: str, value: Any) -> float:
 
 def count(key: str, value: Any, most: int, least: int = 1) -> int:
     number = real(key, value)
-    if isinstance(value, str) and math.isclose(number, round(number), rel_tol=1e-15):
+    if math.isclose(number, round(number), rel_tol=1e-15):
         number = round(number)  # as for "0.3/0.1"
     if number != int(number) or not least <= number <= most:
         raise InputError(f"{key} = {shown(value)} must be a whole number from {least} to {most:,}")

@@ -23,6 +23,9 @@ Values: TypeAlias = ArrayLike | Sequence[object] | FilePath | Mapping[str, objec
 Datum: TypeAlias = Values | Callable[..., ArrayLike] | None
 """Also a formula, a callable, or a table {"times": ..., "values": ...}."""
 
+Probes: TypeAlias = Mapping[str, Mapping[str, object]]
+"""By name: {"x": ...} for a point, {"integral": weight} or {"index": ...}."""
+
 
 class SparseMatrix(Protocol):
     """A SciPy sparse array or matrix, in any format."""

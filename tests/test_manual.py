@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import EXAMPLES, ROOT
+from scipy.special import gamma
 
 import gpufrac as gf
 from gpufrac.cli.sweep_file import SECTIONS
@@ -98,12 +99,19 @@ def has_a_sharp_limit(result):
     return result["ratio"][stable].max() < 5 and np.nanmax(result["ratio"][~stable]) > 1e6
 
 
+def spreads_like_a_power(result):
+    history = result.to_xarray("history/steps_20000")
+    law = 2 * history.D * history.time**history.alpha / gamma(1 + history.alpha)
+    return abs(history.probes.sel(probe="msd") / law - 1).max() < 1e-3
+
+
 CLAIMS = {
     "complex-coefficient": lambda r: np.array_equal((r["status"] == 1).all(axis=(0, 2)), r["alpha"] < 1.25),
     "convergence": lambda r: np.allclose(
         finest(r.sel(scheme=["be", "bdf2c", "bdf4c"], q=2), "order_final").T, [1, 2, 4], atol=0.1
     ),
     "dirichlet-square": lambda r: np.allclose(r["ratio"][:, :, 1], r["ratio"][:, :, 2], rtol=0.05),
+    "displacement": spreads_like_a_power,
     "half-laplacian": lambda r: np.all(r["status"] == 1) and r["ratio"].max() < 2,
     "l-shape": lambda r: np.allclose(*r["history/steps_128/u"][:, :, -1], atol=2e-4),
     "relaxation": lambda r: finest(r, "error_final").max() < 1e-4,

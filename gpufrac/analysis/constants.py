@@ -36,6 +36,7 @@ class Gain:
     """One gain of one case."""
 
     def __init__(self, backend: Backend, operator: Operator, case: Cases, output: str) -> None:
+        operator = operator.at(case.variant(0))
         self._backend, self._operator, self._case, self._output = backend, operator, case, output
         self._at_two: Witness | None = None  # stays None if the map is empty, zero or overflows
         scheme, self._theta = SCHEMES[case.scheme[0]], float(case.theta[0])
@@ -55,7 +56,7 @@ class Gain:
         impulse = np.zeros((1, self._size, 1), eigenvalues.dtype)
         impulse[0, 0] = 1
         arrays = (np.zeros(1, np.int32), impulse, np.ones((1, 1, len(modes)), eigenvalues.dtype))
-        marcher = Marcher(backend, self._case, backend.upload(eigenvalues))
+        marcher = Marcher(backend, self._case, backend.upload(eigenvalues[None]))
         marched = marcher.advance(Forcing(*map(backend.upload, arrays)), np.ones(self._size, bool))
         response = backend.download(marched.u[0] if self._output == "Au" else marched.dtu[0])
         response = np.ascontiguousarray((response * eigenvalues if self._output == "Au" else response).T)

@@ -5,6 +5,7 @@ u = E_{α,1}(λt^α) v + t E_{α,2}(λt^α) w + Σ_γ Γ(γ+1) t^(α+γ) E_{α,�
 
 import math
 import threading
+from collections.abc import Hashable
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -22,8 +23,11 @@ _ANALYSIS = np.linalg.inv(chebyshev.chebvander(_POSITIONS, _NODES - 1))
 
 
 class ExactSolution:
-    def __init__(self, spectrum: Array, fields: Array, powers: list[Powers], alpha: float) -> None:
+    def __init__(
+        self, spectrum: Array, fields: Array, powers: list[Powers], alpha: float, variant: Hashable = ()
+    ) -> None:
         """`fields` holds the modes of v, of w, and of a shape for each entry of `powers`."""
+        self.key = (alpha, variant)  # tells it from the other solutions of its equation
         self.alpha, self._dtype, self.sizes = alpha, fields.dtype, np.abs(spectrum)
         self._eigenvalues, self._position = np.unique(spectrum, return_inverse=True)
         angle = ray_angle(spectrum)
@@ -55,10 +59,10 @@ class RecentValues:
 
     def __init__(self, capacity: int) -> None:
         self._room, self._lock = capacity, threading.Lock()
-        self._values: dict[tuple[float, bytes], Array] = {}
+        self._values: dict[tuple[Hashable, bytes], Array] = {}
 
     def at(self, solution: ExactSolution, times: Array) -> Array:
-        key = (solution.alpha, times.tobytes())
+        key = (solution.key, times.tobytes())
         if (values := self._values.get(key)) is None:
             values = solution.at(times)
         with self._lock:

@@ -1,13 +1,11 @@
 """The response to f(t) − f(0) from a run with many more steps, and an estimate of that run's error."""
 
-from functools import partial
-
 import numpy as np
 
 from cpu_fallback.task import BLOCK
 from gpufrac.analysis.sampling_error import wave_rates
 from gpufrac.arrays import BackendArray
-from gpufrac.engines.convolution.evolution import Evolution
+from gpufrac.engines.convolution.evolution import Evolution, Modes
 from gpufrac.engines.interface import Chunking
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import ModalEquation
@@ -24,16 +22,16 @@ class FineRun:
 
     def __init__(self, equation: ModalEquation, cases: Cases, ratio: int, chunking: Chunking) -> None:
         self._xp, self._half = equation.xp, ratio // 2
-        finer = partial(Cases.listed, cases.final_time, scheme=cases.scheme, alpha=cases.alpha)
+        modes = Modes(equation.spectra(cases).eigenvalues, equation.modal_fields(cases))
         self._fine, self._coarse = (
-            Evolution(equation, run, equation.modes(run), chunking.slab, window=0, from_zero=True)
-            for run in (finer(steps=cases.steps * factor) for factor in (ratio, self._half))
+            Evolution(equation, cases.changed(steps=cases.steps * factor), modes, chunking.slab, 0, from_zero=True)
+            for factor in (ratio, self._half)
         )
         least = BLOCK * (1 if equation.operator.points > 4096 else 4)
         self._launch = max(chunking.steps // (2 * BLOCK) * BLOCK, least)  # in coarse steps
-        spectrum, coarse_steps = equation.operator.spectrum, cases.steps * self._half
-        rates = np.stack([wave_rates(spectrum, alpha) for alpha in cases.alpha.tolist()])
-        phase = np.abs(spectrum) ** (1 / cases.alpha[:, None]) * cases.final_time
+        spectra, coarse_steps = equation.backend.download(modes.eigenvalues), cases.steps * self._half
+        rates = wave_rates(spectra, cases.alpha[:, None])
+        phase = np.abs(spectra) ** (1 / cases.alpha[:, None]) * cases.final_time
         order = cases.each(lambda scheme, alpha: scheme.order(1.0))[:, None]
         is_lost = np.isfinite(rates) & (phase * (phase / coarse_steps) ** order > 0.1)  # by the coarse run, before T
         over_all_steps = np.clip(np.where(is_lost, rates * cases.final_time, -np.inf), -_FORGETTING, 600)
@@ -52,7 +50,7 @@ class FineRun:
         return sizes
 
     def rows(self, count: int) -> tuple[BackendArray, BackendArray]:
-        """The modes of the next `count` steps of the batch, and their estimated errors; each (α, count, M)."""
+        """The modes of the next `count` steps of the batch, and their estimated errors; each (variants, count, M)."""
         xp, total = self._xp, count * self._half
         values, errors = [], []
         for first in range(0, total, self._launch):

@@ -7,18 +7,21 @@ With ‖b‖²_D = ‖b‖² + ‖Ab‖², the K-functional is K(s, v)² = inf o
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
 from gpufrac.backend.norms import lq_norms
+from gpufrac.operators.operator import Operator
+from gpufrac.problem.cases import Cases, rows_alike
 from gpufrac.problem.equation import Equation
 
 _CRITICAL = 1e-9  # p is critical if it is this near, relatively
 _MARGIN = 17.0  # in log s; beyond it, K is a power of s to rounding
 _VALUES_AT_ONCE = 2**18
+_NODES = 22  # for a unit stretch of log σ
 _NARROW = 1000  # up to this p, the fixed grid resolves the integrand
 _LIKE_INF = 1e12  # beyond this p, the integral is its peak to twelve digits
 
@@ -28,83 +31,125 @@ def critical(alpha: Array, p: Array) -> Array:
     return np.asarray(np.abs((alpha - (alpha > 1))[:, None] * p - 1) <= _CRITICAL)
 
 
+def _condensed(mass: Array, sizes: Array, few: bool) -> tuple[Array, Array]:
+    """Fewer singular values, with masses (K, values) that give the same K².
+
+    Equal ones are merged. If they are to be `few`, Chebyshev nodes stand for each crowded stretch of log σ, in which
+    a term of K² is analytic whatever s and the factor of A.
+    """
+    order = np.argsort(sizes)
+    sizes, starts = np.unique(sizes[order], return_index=True)
+    mass = np.add.reduceat(mass[:, order], starts, axis=1)
+    if not few:
+        return mass, sizes
+    logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
+    nodes, parts = chebyshev.chebpts1(_NODES), []
+    for members in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(np.floor(logs))) + 1):
+        if len(members) <= _NODES:
+            parts.append((mass[:, members], sizes[members]))
+            continue
+        low = np.floor(logs[members[0]])
+        moments = mass[:, members] @ chebyshev.chebvander(2 * (logs[members] - low) - 1, _NODES - 1)
+        parts.append((moments @ np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)), np.exp(low + (nodes + 1) / 2)))
+    return np.hstack([own for own, _ in parts]), np.concatenate([own for _, own in parts])
+
+
 class KFunctional:
-    """K² = Σ |c|² s²μ² / (1 + s²μ²), for coefficients c in a basis in which ‖·‖_D has the weights μ."""
+    """K² = Σ |c|² s²μ² / (1 + s²μ²) for each of some fields, in a basis in which ‖·‖_D has the weights μ."""
 
-    def __init__(self, coefficients: Array, singular_values: Array, spacing: float) -> None:
-        self.norm = float(lq_norms(np, coefficients, [2])[0])
-        graph, position = np.unique(np.hypot(1, singular_values), return_inverse=True)
-        mass = np.bincount(position, np.abs(coefficients / self.norm) ** 2)
-        self._spacing = spacing
-        self._log_s = np.arange(-math.log(graph[-1]) - _MARGIN, _MARGIN, spacing)
+    def __init__(self, mass: Array, singular_values: Array, spacing: float) -> None:
+        """Both have a row for each field, or one for all. `mass` is |c|², and each row adds up to 1."""
+        mass, graph = np.broadcast_arrays(mass, np.hypot(1, singular_values))
+        self._spacing, start = spacing, -np.log(graph.max(axis=1, keepdims=True)) - _MARGIN
+        self._log_s = start + np.arange(0, _MARGIN - start.min(), spacing)
+        pieces = np.array_split(
+            self._log_s, min(self._log_s.shape[1], 1 + self._log_s.size * graph.shape[1] // _VALUES_AT_ONCE), axis=1
+        )
         with np.errstate(all="ignore"):
-            pieces = np.array_split(
-                self._log_s, min(len(self._log_s), 1 + len(self._log_s) * len(graph) // _VALUES_AT_ONCE)
-            )
-            squares = [1 / (1 + 1 / (np.exp(piece)[:, None] * graph) ** 2) @ mass for piece in pieces]
-            self._log_k = np.log(np.concatenate(squares)) / 2
+            terms = (1 / (1 + 1 / (np.exp(piece)[:, :, None] * graph[:, None]) ** 2) for piece in pieces)
+            self._log_k = np.log(np.hstack([(own @ mass[:, :, None])[..., 0] for own in terms])) / 2
 
-    def interpolation_norm(self, theta: Array, p: float) -> Array:
-        """By the trapezoidal rule in log s, whose two tails are geometric series."""
-        if len(theta) * len(self._log_s) > _VALUES_AT_ONCE and len(theta) > 1:
-            return np.concatenate([self.interpolation_norm(half, p) for half in np.array_split(theta, 2)])
-        logs = self._log_k - theta[:, None] * self._log_s
-        if p > _NARROW:
-            return np.array([self._near_peaks(*pair, p) for pair in zip(theta.tolist(), logs, strict=True)])
-        return self._integral(theta, logs, p, self._spacing)
+    def interpolation_norm(self, fields: Array, theta: Array, p: float) -> Array:
+        """Of each listed field with its θ, by the trapezoidal rule in log s, whose two tails are geometric series."""
+        if len(theta) * self._log_s.shape[1] > _VALUES_AT_ONCE and len(theta) > 1:
+            halves = zip(np.array_split(fields, 2), np.array_split(theta, 2), strict=True)
+            return np.concatenate([self.interpolation_norm(*half, p) for half in halves])
+        logs = self._log_k[fields] - theta[:, None] * self._log_s[fields]
+        if p <= _NARROW:
+            return self._integral(theta, logs, p, self._spacing)
+        from scipy.interpolate import make_interp_spline
+
+        splines = {
+            field: make_interp_spline(self._log_s[field], self._log_k[field], k=7) for field in set(fields.tolist())
+        }
+        each = zip(fields.tolist(), theta.tolist(), logs, strict=True)
+        return np.array([self._near_peaks(self._log_s[field], splines[field], t, own, p) for field, t, own in each])
 
     def _integral(self, theta: Array, logs: Array, p: float, spacing: float) -> Array:
         peak = logs.max(axis=1)
         terms, step = np.exp(p * (logs - peak[:, None])), p * spacing
         with np.errstate(over="ignore"):
             tails = terms[:, 0] / np.expm1(step * (1 - theta)) + terms[:, -1] / np.expm1(step * theta)
-        return np.asarray(self.norm * np.exp(peak) * (spacing * (terms.sum(axis=1) + tails)) ** (1 / p))
+        return np.asarray(np.exp(peak) * (spacing * (terms.sum(axis=1) + tails)) ** (1 / p))
 
-    @cached_property
-    def _between_nodes(self) -> Callable[..., Array]:
-        from scipy.interpolate import make_interp_spline
-
-        spline: Callable[..., Array] = make_interp_spline(self._log_s, self._log_k, k=7)
-        return spline
-
-    def _near_peaks(self, theta: float, logs: Array, p: float) -> float:
+    def _near_peaks(
+        self, grid: Array, between_nodes: Callable[..., Array], theta: float, logs: Array, p: float
+    ) -> float:
         """For a large p the integrand is narrow, so the grid is refined where it is not negligible."""
-        nodes, spacing, power = self._log_s, self._spacing, min(p, _LIKE_INF)
+        nodes, spacing, power = grid, self._spacing, min(p, _LIKE_INF)
         while True:
-            bends = np.abs(self._between_nodes(nodes, 2)) * spacing**2
-            slopes = np.abs(self._between_nodes(nodes, 1) - theta) * spacing
+            bends = np.abs(between_nodes(nodes, 2)) * spacing**2
+            slopes = np.abs(between_nodes(nodes, 1) - theta) * spacing
             near = logs + slopes + bends > logs.max() - 50 / power
             if power * bends[near].max() < 0.25:
                 break
             spacing /= 5
-            nodes = np.clip((nodes[near, None] + spacing * np.arange(-2, 3)).ravel(), self._log_s[0], self._log_s[-1])
-            logs = self._between_nodes(nodes) - theta * nodes
+            nodes = np.clip((nodes[near, None] + spacing * np.arange(-2, 3)).ravel(), grid[0], grid[-1])
+            logs = between_nodes(nodes) - theta * nodes
         if p > _LIKE_INF:
-            return float(self.norm * np.exp(logs.max()))
+            return float(np.exp(logs.max()))
         return float(self._integral(np.array([theta]), logs[None], p, spacing)[0])
 
 
-def data_norms(equation: Equation, alpha: Array, exponents: Array) -> Array:
-    """(α, p): the norm of v, plus that of w for α > 1, that each range of p calls for."""
-    operator = equation.operator
-    basis = operator.basis(NumpyBackend())
-    singular_values, rotation = np.abs(operator.spectrum), None
-    if (matrix := operator.dense_form()) is not None:
-        _, singular_values, rotation = np.linalg.svd(matrix)
-    spacing = 0.2 if exponents.max() <= 8 else 0.02  # a larger p makes the integrand narrower
+def _singular_values(operator: Operator, variants: Cases) -> tuple[Array, Array | None]:
+    """(variants or 1, modes), of the unscaled operator; and for a non-normal one, its right singular vectors."""
+    unscaled = operator.unscaled
+    if operator.skew_basis is None:
+        return np.abs(unscaled.spectra(variants.columns) if unscaled.names else unscaled.spectrum[None]), None
+    _, values, rotation = np.linalg.svd(np.asarray(unscaled.at(variants.variant(0)).dense_form()))
+    return values[None], rotation
 
-    norms = np.zeros((len(alpha), len(exponents)))
-    everything = np.arange(len(alpha))
-    for members in everything[:, None] if equation.fields_use_alpha else [everything]:
-        fields = basis.euclidean(basis.to_modes(equation.fields(alpha[members[0]])[:2])) * math.sqrt(operator.volume)
-        for time_power, field in enumerate(fields if rotation is None else fields @ rotation.T):
-            rows = members[alpha[members] > time_power]
-            if not field.any():
-                continue
-            functional = KFunctional(field, singular_values, spacing)
-            for column, p in enumerate(exponents.tolist()):
-                smooth = (alpha[rows] - time_power) * p > 1 + _CRITICAL
-                theta = 1 - (time_power + 1 / p) / alpha[rows[smooth]]
-                norms[rows[smooth], column] += functional.interpolation_norm(theta, p)
-                norms[rows[~smooth], column] += functional.norm
-    return norms
+
+def data_norms(equation: Equation, exponents: Array) -> Array:
+    """(*variants, p): the norm of v, plus that of w for α > 1, that each range of p calls for."""
+    operator, names = equation.operator, equation.field_names | equation.operator.names
+    basis, cases = operator.basis(NumpyBackend()), equation.variants.every(names | {"alpha"})
+    spacing = 0.2 if exponents.max() <= 8 else 0.02  # a larger p makes the integrand narrower
+    distinct, position = cases.distinct(names)
+    alone = operator.skew_basis is not None and operator.shape_names
+    height = 1 if alone else max(1, _VALUES_AT_ONCE // (operator.points + round(40 / spacing)))
+    norms, singular = np.zeros((len(cases), len(exponents))), None
+    for members in rows_alike(position // height):
+        first = position[members[0]] // height * height
+        variants = distinct[first : first + height]
+        if singular is None or operator.shape_names:
+            singular, rotation = _singular_values(operator, variants)
+        scales = operator.scales(variants.columns)
+        fields = basis.euclidean(basis.to_modes(equation.fields(variants.columns)[:, :2])) * math.sqrt(operator.volume)
+        for time_power, field in enumerate((fields if rotation is None else fields @ rotation.T).transpose(1, 0, 2)):
+            rows = members[cases.alpha[members] > time_power]
+            own, alpha, size = position[rows] - first, cases.alpha[rows], lq_norms(np, field, [2])[0]
+            smooth = (alpha[:, None] - time_power) * exponents > 1 + _CRITICAL
+            smooth &= (sizes := np.broadcast_to(size, len(variants))[own, None]) > 0
+            factors = np.ones(smooth.shape)
+            if smooth.any():
+                mass, values = np.abs(field / np.where(size > 0, size, 1)[:, None]) ** 2, singular
+                if len(values) == 1:
+                    mass, values = _condensed(mass, values[0], few=len(distinct) > 1)
+                values = np.atleast_2d(values) * (1 if scales is None else scales[:, None])
+                functional = KFunctional(np.broadcast_to(mass, (len(variants), mass.shape[1])), values, spacing)
+                for column, p in enumerate(exponents.tolist()):
+                    theta = 1 - (time_power + 1 / p) / alpha[chosen := smooth[:, column]]
+                    factors[chosen, column] = functional.interpolation_norm(own[chosen], theta, p)
+            norms[rows] += sizes * factors
+    return norms.reshape(*equation.variants.shape(names | {"alpha"}), -1)

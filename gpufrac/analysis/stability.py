@@ -5,6 +5,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.operators.geometry import Geometry, outside_sector
 from gpufrac.operators.operator import Operator
+from gpufrac.problem.equation import Equation
 from gpufrac.schemes.scheme import Scheme
 
 # A search for the supremum takes about 100 singular value decompositions for each α.
@@ -12,20 +13,20 @@ _SUPREMUM_WORK = 3e8
 
 
 def max_tau(scheme: Scheme, alpha: Array, where: Geometry) -> Array:
-    """inf where any step will do, 0 where none will, NaN where the scheme has no form."""
-    limit = np.zeros(len(alpha))
-    sectorial = outside_sector(where.sector_angle, alpha)
-    limit[sectorial] = scheme.limit(alpha[sectorial], where.sector_angle)
-    if where.range_angle < where.sector_angle:
-        conditional = sectorial & np.isfinite(limit)
+    """inf where any step will do, 0 where none will, NaN where the scheme has no form. The arrays broadcast."""
+    order, angle, of_range = np.broadcast_arrays(alpha, where.sector_angle, where.range_angle)
+    limit = np.zeros(order.shape)
+    sectorial = outside_sector(angle, order)
+    limit[sectorial] = scheme.limit(order[sectorial], angle[sectorial])
+    if (conditional := sectorial & np.isfinite(limit) & (of_range < angle)).any():
         limit[conditional] = 0
-        conditional &= outside_sector(where.range_angle, alpha)
-        limit[conditional] = scheme.limit(alpha[conditional], where.range_angle)
+        conditional &= outside_sector(of_range, order)
+        limit[conditional] = scheme.limit(order[conditional], of_range[conditional])
     with np.errstate(all="ignore"):
         return np.where(alpha <= scheme.max_alpha, (limit / where.numerical_radius) ** (1 / alpha), np.nan)
 
 
-def _distance_bound(angle: float, alpha: Array) -> Array:
+def _distance_bound(angle: Array | float, alpha: Array) -> Array:
     """sup |z| / dist(z, set) over the sector, for a set outside the given angle."""
     gap = np.clip(angle - alpha * np.pi / 2, 1e-300, np.pi / 2)
     return np.where(outside_sector(angle, alpha), 1 / np.sin(gap), np.inf)
@@ -49,3 +50,18 @@ def sector_bound(operator: Operator, alpha: Array) -> tuple[Array, bool]:
     for index in np.flatnonzero(undecided):
         bound[index] = resolvent_supremum(matrix, operator.spectrum, alpha[index] * np.pi / 2)
     return bound, True
+
+
+def sector_bounds(equation: Equation) -> tuple[Array, bool]:
+    """The same in every variant, in an array of their `shape`. A factor of A makes no difference."""
+    operator, variants, where = equation.operator.unscaled, equation.variants, equation.geometry
+    if operator.names and operator.skew_basis is None:
+        bounds = _distance_bound(where.sector_angle, variants.crossed["alpha"])
+        radius = where.numerical_radius[tuple(map(slice, bounds.shape))]
+        return np.where(radius == 0, 1.0, bounds), True
+    shape, found = variants.shape(operator.names | {"alpha"}), []
+    for variant in variants.every(operator.names).variants():
+        alphas = np.array([variant["alpha"]]) if "alpha" in operator.names else variants.axes["alpha"]
+        found.append(sector_bound(operator.at(variant), alphas))
+    bounds = np.array([bound for bound, _ in found])
+    return (bounds if "alpha" in operator.names else bounds.T).reshape(shape), all(is_exact for _, is_exact in found)

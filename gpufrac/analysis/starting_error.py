@@ -15,10 +15,11 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array, spread
 from gpufrac.backend.norms import lq_norms
 from gpufrac.formulas.mittag_leffler import mittag_leffler
-from gpufrac.problem.cases import Cases
+from gpufrac.formulas.quantities import Variant
+from gpufrac.problem.cases import STABLE, Cases, rows_alike
 from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import History, snapshot_steps
 from gpufrac.problem.source import probe_times
-from gpufrac.problem.sweep import History, snapshot_steps
 from gpufrac.schemes.scheme import Scheme
 
 SPOILT = 0.01  # an error of this share of the solution at the same time
@@ -43,12 +44,13 @@ class _Start:
         return np.asarray(np.sqrt(np.abs(np.einsum("itb,ijb,jtb->t", factors.conj(), self.gram, factors))))
 
 
-def _binned(equation: Equation, alpha: float, tau: float) -> _Start | None:
-    spectrum, source, basis = equation.operator.spectrum, equation.source, equation.operator.basis(NumpyBackend())
-    fields = basis.to_modes(equation.fields(alpha))
+def _binned(equation: Equation, variant: Variant, tau: float) -> _Start | None:
+    operator, source, alpha = equation.operator, equation.source, variant["alpha"]
+    spectrum, basis = operator.at(variant).spectrum, operator.basis(NumpyBackend())
+    fields = basis.to_modes(equation.fields(variant)[0])
 
     def forcing(time: float) -> Array:
-        sample = source.samples(np.array([time]), np.array([alpha]))[0]
+        sample = source.samples(np.array([time]), variant)[0]
         return np.asarray((sample @ fields[2:] if source.separable else basis.to_modes(sample))[0])
 
     def forced_size(time: float) -> float:
@@ -127,19 +129,27 @@ def _spoilt(scheme: Scheme, alpha: float, start: _Start, tau: float, kept: Array
     return int(kept[following[np.flatnonzero(relative > _NEARLY)[-1]]]), float(np.nanmax(relative))
 
 
+def _telling(cases: Cases, names: frozenset[str]) -> Cases:
+    """A spread of α, each with the least and the greatest values of the parameters."""
+    chosen = cases[np.isin(cases.alpha, spread(np.unique(cases.alpha), _TESTED_ALPHAS))].distinct(names)[0]
+    return chosen[np.unique([rows[[0, -1]] for rows in rows_alike(chosen.alpha)])]
+
+
 def spoilt_snapshots(equation: Equation, cases: Cases, history: History) -> dict[str, dict[str, float]]:
     """For each corrected scheme that spoils any, in a spread of its stable cases: up to which step, and by how much."""
     found: dict[str, dict[str, float]] = {}
-    starts: dict[tuple[float, float], _Start | None] = {}
+    starts: dict[tuple[float, ...], _Start | None] = {}
+    names = sorted(equation.names)
     for scheme, rows in cases.runs():
         if scheme.corrections is None or history == "none":
             continue
-        alphas, counts = (cases.columns[name][rows][cases.columns["stable"][rows]] for name in ("alpha", "steps"))
-        for steps in spread(np.unique(counts), _TESTED_STEPS).tolist():
+        stable = cases[rows][cases.columns[STABLE][rows]]
+        for steps in spread(np.unique(counts := stable.columns["steps"]), _TESTED_STEPS).tolist():
             kept, tau = snapshot_steps(history, steps), equation.final_time / steps
-            for alpha in spread(np.unique(alphas[counts == steps]), _TESTED_ALPHAS).tolist():
-                if (key := (alpha, tau * equation.source.data.uses_time)) not in starts:
-                    starts[key] = _binned(equation, alpha, tau)
+            for variant in _telling(stable[counts == steps], equation.names).variants() if kept[-1] else ():
+                alpha = variant["alpha"]
+                if (key := (tau * equation.source.data.uses_time, *map(variant.__getitem__, names))) not in starts:
+                    starts[key] = _binned(equation, variant, tau)
                 if (start := starts[key]) is None:
                     continue
                 last, error = _spoilt(scheme, alpha, start, tau, kept[kept > 0])

@@ -132,7 +132,7 @@ class CudaBackend:
         arguments = (
             np.int64(cases),
             np.int64(modes),
-            *(np.int32(size) for size in (*sizes, task.source is not None)),
+            *(np.int32(size) for size in (*sizes, task.source is not None, len(task.eigenvalues) > 1)),
             *(self.xp.empty(0, dtype) if array is None else array for array, dtype in typed),
         )
         kernel = self._kernels[number.kind == "c", task.sums is not None]

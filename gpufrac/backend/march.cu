@@ -49,7 +49,7 @@ __device__ inline void add_run(const double* squares, long long thread, long lon
 template <typename T, bool WITH_SUMS>
 __global__ void __launch_bounds__(THREADS)
 march(long long cases, long long modes, int steps, int terms, int window, int products, int kept_rows, int oldest,
-      int has_source, const T* __restrict__ eigenvalues, const double* __restrict__ rule,
+      int has_source, int own_spectra, const T* __restrict__ eigenvalues, const double* __restrict__ rule,
       const double* __restrict__ head, const double* __restrict__ tail, const double* __restrict__ powers,
       T* __restrict__ state, const int* __restrict__ dataset, const T* __restrict__ amplitudes,
       const T* __restrict__ shapes, const T* __restrict__ source, const int* __restrict__ slots,
@@ -61,6 +61,8 @@ march(long long cases, long long modes, int steps, int terms, int window, int pr
     const long long thread = active ? first_thread + threadIdx.x : 0;
     const long long which = thread / modes, mode = thread % modes, data = dataset[which];
 
+    eigenvalues += own_spectra ? which * modes : 0;
+    weights += WITH_SUMS && own_spectra ? 2 * which * modes : 0;
     rule += which * RULE_SIZE;
     head += which * (window + BLOCK);
     tail += which * terms;

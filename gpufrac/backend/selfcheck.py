@@ -13,19 +13,20 @@ from gpufrac.backend.interface import Backend
 TOLERANCE = 1e-11
 
 
-def _sample_task(is_complex: bool, with_sums: bool) -> MarchTask:
+def _sample_task(is_complex: bool, with_sums: bool, shares_spectrum: bool) -> MarchTask:
     random = np.random.default_rng(0)
     cases, modes, steps, terms, window = 3, 45, 29, 5, 2 * BLOCK
 
     def numbers(*shape: int) -> Array:
         return random.random(shape) + 1j * random.random(shape) if is_complex else random.random(shape)
 
+    spectra = 1 if shares_spectrum else cases
     state = numbers(cases, MEMORY + terms + window, modes)
     state[0, SLOPE] = 0
     ratios, tail = np.linspace(0.7, 0.99, terms), random.random((cases, terms)) / 100
     return MarchTask(
         done=BLOCK,
-        eigenvalues=-numbers(modes) * np.geomspace(0.01, 100, modes),
+        eigenvalues=-numbers(spectra, modes) * np.geomspace(0.01, 100, modes),
         rule=np.array([[3.0, 0.0, 0.0, 3.0], [5.0, 0.25, 1.0, 5.0], [2.0, 0.0, 1.0, 2.0]]),
         head=tail @ ratios[:, None] ** np.arange(-window - 1, BLOCK - 1),
         tail=tail,
@@ -38,14 +39,14 @@ def _sample_task(is_complex: bool, with_sums: bool) -> MarchTask:
         slots=np.where(np.arange(steps) % 4 == 0, np.arange(steps) // 4, -1).astype(np.int32),
         u=0 * numbers(cases, 8, modes),
         dtu=0 * numbers(cases, 8, modes),
-        weights=random.random((2, modes)) if with_sums else None,
+        weights=random.random((spectra, 2, modes)) if with_sums else None,
         sums=np.zeros((cases, 3, steps)) if with_sums else None,
     )
 
 
 def _results(backend: Backend) -> Iterator[tuple[str, Array]]:
-    for is_complex, with_sums in product((False, True), repeat=2):
-        parts = _sample_task(is_complex, with_sums)
+    for is_complex, with_sums, shares_spectrum in product((False, True), repeat=3):
+        parts = _sample_task(is_complex, with_sums, shares_spectrum)
         task = MarchTask._make(backend.upload(part) if isinstance(part, np.ndarray) else part for part in parts)
         backend.march(task)
         for name in ("u", "dtu", "sums")[: 2 + with_sums]:

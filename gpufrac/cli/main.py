@@ -30,6 +30,8 @@ _error = click.option(
 
 
 def _filters(command: Command) -> Command:
+    meaning = "Only these values of a parameter; may be repeated."
+    command = click.option("--where", multiple=True, metavar="NAME=V,...|LOW:HIGH", help=meaning)(command)
     for axis in reversed(_AXES):
         names = (f"--{axis}", f"-{axis}") if len(axis) == 1 else (f"--{axis}",)
         values = "NAME,..." if axis == "scheme" else "V,...|LOW:HIGH"
@@ -42,6 +44,11 @@ def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
     from gpufrac.store.view import View
 
     wanted: dict[str, Any] = {}
+    for condition in filters.pop("where"):
+        name, _, values = (part.strip() for part in condition.partition("="))
+        if not (name and values):
+            raise InputError(f"--where {condition} needs a name and its values, as in --where D=0.1 or D=0.1:1")
+        filters[name] = (*filters.get(name, ()), values)
     for axis, given in filters.items():
         if len(given) == 1 and given[0].count(":") == 1:
             wanted[axis] = slice(*(end or None for end in given[0].split(":")))
@@ -84,10 +91,11 @@ def run(sweep_file: Path, output: Path | None, dry_run: bool, quiet: bool, **opt
     """Solve a sweep file and write its result."""
     from gpufrac.cli import running
     from gpufrac.cli.sweep_file import read_sweep_file
+    from gpufrac.store.output import check_not_an_input
     from gpufrac.study.runner import Settings
 
     (problem, sweep), output = read_sweep_file(sweep_file), output or Path(sweep_file.stem + ".h5")
-    running.check_not_an_input(problem, sweep_file, output)
+    check_not_an_input(output, [sweep_file])
     settings = Settings(output, progress=not quiet, **options)
     (running.dry_run if dry_run else running.real_run)(problem, sweep, settings, output)
 
@@ -128,12 +136,15 @@ def show(result: Path, everything: bool, error: str | None, **filters: tuple[str
 @_filters
 @click.option("-o", "--output", type=_FILE, required=True, help="A .csv, .tex, .npz or .mat file.")
 @_error
+@click.option("--history", is_flag=True, help="In CSV, a row for each case and time, with the probes and norms.")
 @_overwrite
-def export(result: Path, output: Path, error: str | None, overwrite: bool, **filters: tuple[str, ...]) -> None:
+def export(
+    result: Path, output: Path, error: str | None, history: bool, overwrite: bool, **filters: tuple[str, ...]
+) -> None:
     """Write a result as CSV, LaTeX, NumPy or MATLAB data."""
     from gpufrac.views.export import exporter
 
-    view, write = _selected(result, filters), exporter(output, error)
+    view, write = _selected(result, filters), exporter(output, error, history)
     _write(result, output, overwrite, lambda path: write(view, path))
 
 
@@ -141,14 +152,25 @@ def export(result: Path, output: Path, error: str | None, overwrite: bool, **fil
 @_filters
 @click.option("-o", "--output", type=_FILE, help="An .html page (default: the result's name), or a .pdf, .svg or .png.")
 @click.option("--figure", metavar="KIND", help="The one figure to write as .pdf, .svg or .png.")
+@click.option("--of", metavar="NAME", help="The probe or statistic that this figure shows.")
+@click.option("--against", metavar="NAME[,NAME]", help="The parameter along its axis, or the two of a map.")
 @_overwrite
-def report(result: Path, output: Path | None, figure: str | None, overwrite: bool, **filters: tuple[str, ...]) -> None:
+def report(
+    result: Path,
+    output: Path | None,
+    figure: str | None,
+    of: str | None,
+    against: str | None,
+    overwrite: bool,
+    **filters: tuple[str, ...],
+) -> None:
     """Write figures and tables as one offline page."""
     view, target = _selected(result, filters), output or Path(result.stem + ".html")
 
     from gpufrac.views.report import reporter
 
-    write = reporter(target, figure)
+    axes = against if against is None or "," not in against else [name.strip() for name in against.split(",")]
+    write = reporter(target, figure, of=of, against=axes)
     _write(result, target, overwrite, lambda path: write(view, path))
 
 

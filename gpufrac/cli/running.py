@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from gpufrac.errors import BackendError, InputError
-from gpufrac.problem.problem import Problem, input_files
+from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.store.output import check_writable
 from gpufrac.study.result import view_of
@@ -24,11 +24,6 @@ def dry_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) ->
         runner = Runner(problem, sweep, settings, stack)
         click.echo("\n".join(map(wrapped, [*runner.forecast(), *runner.warnings()])))
         runner.check_room()
-
-
-def check_not_an_input(problem: Problem, sweep_file: Path, output: Path) -> None:
-    if output.resolve() in (path.resolve() for path in (sweep_file, *(file.path for file in input_files(problem)))):
-        raise InputError(f"output = {output} is one of the sweep's own input files; choose another name")
 
 
 def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> None:

@@ -11,20 +11,21 @@ from gpufrac import checks
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.files.text import decode
+from gpufrac.operators.diagonal import Diagonal
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.matrix.matrix import Matrix
-from gpufrac.operators.operator import Diagonal, Operator
-from gpufrac.problem.axes import make_axes
+from gpufrac.operators.operator import Operator
 from gpufrac.problem.problem import Problem
-from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.sweep import Sweep, make_sweep
 
 MAX_BYTES = 10_000_000
 OPERATORS: dict[str, type[Operator]] = {"laplacian": Laplacian, "diagonal": Diagonal, "matrix": Matrix}
 SECTIONS = {
+    "parameters": (),  # the user's own
     "problem": ("T", "source", "initial", "velocity"),
     "operator": ("kind", *{key: None for kind in OPERATORS.values() for key in inspect.signature(kind).parameters}),
     "sweep": ("scheme", "alpha", "steps", "tau", "p", "q", "representatives"),
-    "output": ("history",),
+    "output": ("history", "times", "probes", "fields"),
     "analysis": ("constants", "reference"),
 }
 _FILE_KEYS = ("matrix", "stiffness", "mass", "points")
@@ -84,6 +85,9 @@ def _sections(content: dict[str, Any]) -> dict[str, dict[str, Any]]:
     for name, table in checks.known_keys("the sweep file", content, SECTIONS).items():
         if not isinstance(table, dict):
             raise InputError(f"{name} = {shown(table)} must be a section: write [{name}] on a line of its own")
+        if name == "parameters":
+            sections[name] = table
+            continue
         refuse_misplaced(table, name)
         sections[name] = checks.known_keys(f"[{name}]", table, SECTIONS[name])
     return sections
@@ -94,11 +98,13 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     def anchor(key: str, value: Any) -> Any:
         if isinstance(value, str) and (
-            key in (*_FILE_KEYS, "file") or (key == "eigenvalues" and DataFile.is_named_by(value))
+            key in (*_FILE_KEYS, "file") or (key in ("eigenvalues", "times") and DataFile.is_named_by(value))
         ):
             path = folder / Path(value).expanduser()
             # A sweep file written on Windows also serves on a cluster.
             return path if os.path.exists(path) else folder / Path(value.replace("\\", "/")).expanduser()
+        if key == "probes" and isinstance(value, dict):
+            return {name: _anchored(own, folder) if isinstance(own, dict) else own for name, own in value.items()}
         if isinstance(value, dict) and key != "file":
             return {name: anchor("file", item) if name.lower() == "file" else item for name, item in value.items()}
         return value
@@ -124,9 +130,9 @@ def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
     for key, example in (("scheme", '"be"'), ("alpha", "0.5")):
         if key not in sections["sweep"]:
             raise InputError(f"[sweep] in {path} has no {key}; add {key} = {example}, say")
-    problem = Problem(
-        _operator(_anchored(sections["operator"], path.parent)), **_anchored(sections["problem"], path.parent)
+    operator, data, output, analysis = (
+        _anchored(sections[name], path.parent) for name in ("operator", "problem", "output", "analysis")
     )
-    options = sections["output"] | _anchored(sections["analysis"], path.parent)
-    options |= {key: sections["sweep"].pop(key) for key in ("representatives",) if key in sections["sweep"]}
-    return problem, Sweep(make_axes(problem.T, **sections["sweep"]), **options, text=text)
+    problem = Problem(_operator(operator), **data, parameters=sections["parameters"])
+    options = {key: sections["sweep"].pop(key) for key in ("representatives",) if key in sections["sweep"]}
+    return problem, make_sweep(problem, sections["sweep"], **output, **analysis, **options, text=text)

@@ -11,9 +11,9 @@ from gpufrac.problem.sweep import Sweep
 ENGINES: list[type[Engine]] = [Convolution]
 
 
-def assign(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[Batch]:
+def assign(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, part: int) -> Iterator[Batch]:
     """Each case goes to the first engine that accepts it. The planner cuts these batches to size."""
     for kind in ENGINES:
         if len(cases) and (accepted := kind.accepts(equation, cases)).any():
-            yield from (Batch(*group) for group in kind.groups(equation, sweep, cases[accepted], needs))
+            yield from (Batch(*group, part) for group in kind.groups(equation, sweep, cases[accepted], needs))
             cases = cases[~accepted]

@@ -18,12 +18,15 @@ ModalMap = Callable[[BackendArray], BackendArray]
 class Needs:
     """What a recorder needs of the chunks, and what it costs beside the march. Those of several recorders add up."""
 
-    every_step: int = 0  # u and dtu at every step; otherwise only their sums of squares, and u at the snapshots
-    by_alpha: int = 0  # part of its work serves all cases of a batch that have the same α
+    every_step: int = 0  # u and dtu at every step; otherwise only their sums of squares
+    snapshots: int = 0  # u at the steps of the history
+    every_mode: int = 0  # of that; otherwise only sums over its modes
+    by_variant: int = 0  # part of its work serves all cases of a batch that differ only in their scheme
     work: float = 0  # in plain marches
     marches: int = 0  # that it runs beside the engine's own, and like it
     state_rows: int = 0  # of any other march, for each case and mode
     fields: int = 0  # held for each case and each step of a chunk
+    batch_bytes: int = 0  # for a batch of any size
     step_bytes: int = 0  # on the backend, for each case and step
     case_bytes: int = 0  # on the host, for each case
     snapshot_bytes: int = 0  # on the host, for each case and snapshot
@@ -56,6 +59,14 @@ class Chunking:
     bytes: int
 
 
+class Reduction(Protocol):
+    def expand(self, marched: BackendArray) -> BackendArray:
+        """Every mode, (C, steps, M), from the marched ones."""
+
+    def contract(self, weights: BackendArray) -> BackendArray:
+        """From weights of every mode, (rows, M), to weights of the marched ones that give the same sums."""
+
+
 @dataclass(frozen=True)
 class Chunk:
     """Some steps of the C cases of a batch. The next chunk may overwrite its arrays."""
@@ -67,21 +78,27 @@ class Chunk:
     u: BackendArray  # (C, kept, marched modes)
     dtu: BackendArray
     squares: BackendArray  # (C, 3, steps): ‖u‖₂², ‖Au‖₂², ‖dtu‖₂²; or None, and then every step and mode is kept
-    source: BackendArray  # (α, 1 + steps, width): samples of f from step `first` on, for each α that it depends on
+    source: (
+        BackendArray  # (variants, 1 + steps, width): samples of f from step `first` on, for those in which it differs
+    )
     modal_source: BackendArray  # their modes; None for a separable source
     reliable: BackendArray  # (C,): False where the steps so far cannot be trusted, and a plainer engine is needed
-    expand: ModalMap | None = None  # from marched modes to all, where they differ
+    reduction: Reduction | None = None  # where the marched modes are not the operator's
 
     @property
     def span(self) -> slice:
         return slice(self.first + 1, self.first + 1 + len(self.times))
 
+    def marched_at(self, steps: Array, equation: ModalEquation) -> BackendArray:
+        """u at some of the kept steps."""
+        if len(steps) == len(self.kept):
+            return self.u
+        return equation.xp.take(self.u, equation.backend.upload(np.searchsorted(self.kept, steps)), axis=1)
+
     def modes_at(self, steps: Array, equation: ModalEquation) -> BackendArray:
-        """Every mode of u at some of the kept steps."""
-        u = self.u
-        if len(steps) < len(self.kept):
-            u = equation.xp.take(u, equation.backend.upload(np.searchsorted(self.kept, steps)), axis=1)
-        return u if self.expand is None else self.expand(u)
+        """The same with every mode."""
+        u = self.marched_at(steps, equation)
+        return u if self.reduction is None else self.reduction.expand(u)
 
 
 class Engine(Protocol):
@@ -125,9 +142,10 @@ class Engine(Protocol):
 class Batch:
     engine: Engine
     cases: Cases
+    part: int = 0  # of the sweep: which of its grids the cases are on
 
     def __len__(self) -> int:
         return len(self.cases)
 
     def __getitem__(self, rows: Array | slice) -> "Batch":
-        return Batch(self.engine, self.cases[rows])
+        return Batch(self.engine, self.cases[rows], self.part)

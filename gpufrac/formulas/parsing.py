@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
@@ -25,6 +25,10 @@ _PASTED = str.maketrans(
 )
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*(?=(\s*\()?)")  # and the bracket after it, if any
+_STAND_IN = re.compile(r"\b_(\d+)_\b")
+KEYWORDS = ("and", "or", "not", "pi", "π", "inf", "infinity", "nan")
+
 _PRODUCTS = "write every product with *, as in 2*pi*x*(1-x)"
 _ALLOWED = "Here, use only numbers, names, + - * / ^, comparisons and functions"
 
@@ -33,17 +37,39 @@ class _ForeignSyntaxError(Exception):
     """Python's grammar allows it, but a formula's does not."""
 
 
-def parse(key: str, text: str, variables: Collection[str]) -> Node:
+def _with_plain_powers(text: str) -> str:
+    return re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"**({power[0].translate(_SUPERSCRIPTS)})", text)
+
+
+def _is_call(word: re.Match[str]) -> bool:
+    return bool(word[1]) and word[0].translate(_PASTED).strip().lower() in FUNCTIONS
+
+
+def words(text: str) -> list[str]:
+    """What could be names of variables, as they are written."""
+    found = _WORD.finditer(_with_plain_powers(text[: MAX_LENGTH + 1]))
+    return list(dict.fromkeys(word[0] for word in found if not _is_call(word) and word[0].lower() not in KEYWORDS))
+
+
+def parse(key: str, text: str, variables: Collection[str], own: Sequence[str] = ()) -> Node:
+    """`variables` may be written in any letter case, and the user's `own` names only as they are."""
+    # Python's grammar would refuse `lambda`, and would change some letters, so each of these has a stand-in.
+    stand_ins = {name: f"_{place}_" for place, name in enumerate(own)}
+    names = {name: name for name in variables} | {stand_in: name for name, stand_in in stand_ins.items()}
     try:
         if len(text) > MAX_LENGTH:
             raise InputError(f"is longer than {MAX_LENGTH:,} characters; give the values in a file instead")
-        code = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"**({power[0].translate(_SUPERSCRIPTS)})", text)
+        if _STAND_IN.search(text):
+            raise SyntaxError
+        code = _WORD.sub(
+            lambda word: word[0] if _is_call(word) else stand_ins.get(word[0], word[0]), _with_plain_powers(text)
+        )
         code = FORTRAN_EXPONENT.sub("e", " ".join(code.translate(_PASTED).split()))
         if "#" in code:
             raise InputError("holds a #; put comments outside the quotes")
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(code, mode="eval")
-        return _convert(tree.body, variables, 0)
+        return _convert(tree.body, names, 0)
     except InputError as error:
         reason = str(error)
     except _ForeignSyntaxError as error:
@@ -52,10 +78,11 @@ def parse(key: str, text: str, variables: Collection[str]) -> Node:
         reason = f"is not a formula. {hints.for_syntax(text) or f'Check the brackets, and {_PRODUCTS}'}"
     except (RecursionError, MemoryError, OverflowError):
         reason = "is nested too deeply or holds a number beyond 1e308; simplify it"
+    reason = _STAND_IN.sub(lambda found: names.get(found[0], found[0]), reason)
     raise InputError(f"{key} = {shown(text)} {reason}")
 
 
-def _convert(tree: ast.expr, variables: Collection[str], depth: int) -> Node:
+def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
     if depth > MAX_DEPTH:
         raise InputError(f"is nested more than {MAX_DEPTH} operations deep; group a long sum with brackets")
 
@@ -76,9 +103,11 @@ def _convert(tree: ast.expr, variables: Collection[str], depth: int) -> Node:
             if name == "pi":
                 return number(np.pi)
             if name in variables:
-                return Node("name", value=name)
+                return Node("name", value=variables[name])
             hint = f"write {name}(x), and a power as {name}(x)^2" if name in FUNCTIONS else hints.FOR_NAME.get(name)
-            allowed = f"here a formula may use only {', '.join([*variables, 'pi'])}"
+            if twin := next((own for own in variables.values() if own.lower() == name), None):
+                hint = f"write {twin}: the letter case of your own names counts"
+            allowed = f"here a formula may use only {', '.join([*variables.values(), 'pi'])}"
             raise InputError(f"uses the name {written!r}; {allowed}{f'. Instead, {hint}' if hint else ''}")
         case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
             if not all(_is_condition(side) for side in (tree.left, tree.right)):

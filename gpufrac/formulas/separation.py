@@ -1,7 +1,8 @@
 """Structure in a formula: a short sum of products g(t)·φ(x), and a g that is a sum of powers of t."""
 
 from collections import defaultdict
-from functools import reduce
+from collections.abc import Collection, Mapping
+from functools import partial, reduce
 
 from gpufrac.formulas.tree import Node, apply, number
 
@@ -10,7 +11,7 @@ MAX_POWER = 8
 _MAX_OPERATIONS = 5000  # multiplying out can make a formula grow exponentially
 ONE, _ZERO = number(1), number(0)
 
-Terms = list[tuple[Node, Node]]  # (g, φ); alpha goes with g where it can
+Terms = list[tuple[Node, Node]]  # (g, φ); alpha and parameters go with g where they can
 Powers = dict[float, complex]  # exponent of t: coefficient
 
 
@@ -18,15 +19,11 @@ class _NoSuchFormError(Exception):
     pass
 
 
-def separate(formula: Node) -> Terms | None:
+def separate(formula: Node, coordinates: Collection[str]) -> Terms | None:
     try:
-        return _terms(formula)
+        return _terms(formula, frozenset(coordinates))
     except _NoSuchFormError:
         return None
-
-
-def _in_time(node: Node) -> bool:
-    return node.names <= {"t", "alpha"}
 
 
 def _times(left: Node, right: Node) -> Node:
@@ -55,17 +52,17 @@ def _negated(terms: Terms) -> Terms:
     return [(g, apply("negative", phi)) if g == ONE else (apply("negative", g), phi) for g, phi in terms]
 
 
-def _single(node: Node) -> tuple[Node, Node]:
-    terms = _terms(node)
+def _single(node: Node, space: frozenset[str]) -> tuple[Node, Node]:
+    terms = _terms(node, space)
     if len(terms) != 1:
         raise _NoSuchFormError
     return terms[0]
 
 
-def _summands(node: Node) -> tuple[Node, Node]:
+def _summands(node: Node, space: frozenset[str]) -> tuple[Node, Node]:
     """a(t) and b(x) of a node that is a(t) + b(x)."""
     in_time = in_space = _ZERO
-    for g, phi in _terms(node):
+    for g, phi in _terms(node, space):
         if not phi.names:
             in_time = apply("+", in_time, _times(g, phi))
         elif "t" not in g.names:
@@ -75,62 +72,63 @@ def _summands(node: Node) -> tuple[Node, Node]:
     return in_time, in_space
 
 
-def _terms(node: Node) -> Terms:
-    if _in_time(node):
+def _terms(node: Node, space: frozenset[str]) -> Terms:
+    if not node.names & space:
         return [(node, ONE)]
-    if not node.names & {"t", "alpha"}:
+    if node.names <= space:
         return [(ONE, node)]
     try:
-        return _expanded(node)
+        return _expanded(node, space)
     except _NoSuchFormError:
         if "t" in node.names:
             raise
         return [(ONE, node)]
 
 
-def _expanded(node: Node) -> Terms:
+def _expanded(node: Node, space: frozenset[str]) -> Terms:
+    terms = partial(_terms, space=space)
     match node.operation, node.arguments:
         case "+", (left, right):
-            return _merged(_terms(left) + _terms(right))
+            return _merged(terms(left) + terms(right))
         case "-", (left, right):
-            return _merged(_terms(left) + _negated(_terms(right)))
+            return _merged(terms(left) + _negated(terms(right)))
         case "*", (left, right):
-            return _product(_terms(left), _terms(right))
+            return _product(terms(left), terms(right))
         case "/", (left, right):
-            g, phi = (factor if factor == ONE else apply("/", ONE, factor) for factor in _single(right))
-            return _product(_terms(left), [(g, phi)])
+            g, phi = (factor if factor == ONE else apply("/", ONE, factor) for factor in _single(right, space))
+            return _product(terms(left), [(g, phi)])
         case "negative", (inner,):
-            return _negated(_terms(inner))
+            return _negated(terms(inner))
         case "positive", (inner,):
-            return _terms(inner)
+            return terms(inner)
     if "t" not in node.names:
         raise _NoSuchFormError
     match node.operation, node.arguments:
         case "^", (base, exponent) if exponent.operation == "number" and exponent.value in (1, 2, 3, 4):
-            return reduce(_product, [_terms(base)] * int(exponent.value.real))
+            return reduce(_product, [terms(base)] * int(exponent.value.real))
         case "exp", (inner,):
-            a, b = _summands(inner)
+            a, b = _summands(inner, space)
             return [(apply("exp", a), apply("exp", b))]
         case "sin", (inner,):
-            a, b = _summands(inner)
+            a, b = _summands(inner, space)
             return [(apply("sin", a), apply("cos", b)), (apply("cos", a), apply("sin", b))]
         case "cos", (inner,):
-            a, b = _summands(inner)
+            a, b = _summands(inner, space)
             return [(apply("cos", a), apply("cos", b)), *_negated([(apply("sin", a), apply("sin", b))])]
-        case "where", (test, chosen, otherwise) if _in_time(test) or "t" not in test.names:
-            masked = []
+        case "where", (test, chosen, otherwise) if not test.names & space or "t" not in test.names:
+            masked, in_time = [], not test.names & space
             for branch, order in ((chosen, 1), (otherwise, -1)):
-                for g, phi in _terms(branch) if branch != _ZERO else []:
-                    mask = apply("where", test, *(g if _in_time(test) else phi, _ZERO)[::order])
-                    masked.append((mask, phi) if _in_time(test) else (g, mask))
+                for g, phi in terms(branch) if branch != _ZERO else []:
+                    mask = apply("where", test, *(g if in_time else phi, _ZERO)[::order])
+                    masked.append((mask, phi) if in_time else (g, mask))
             return _merged(masked)
     raise _NoSuchFormError
 
 
-def powers_of_time(g: Node, alpha: float) -> Powers | None:
+def powers_of_time(g: Node, variant: Mapping[str, float]) -> Powers | None:
     """g as Σ c·t^γ with −1 < γ ≤ MAX_POWER, if it is one."""
     try:
-        powers = _powers(g, alpha)
+        powers = _powers(g, variant)
     except (_NoSuchFormError, ArithmeticError):
         return None
     return powers if all(-1 < exponent <= MAX_POWER for exponent in powers) else None
@@ -157,10 +155,10 @@ def _raised(base: Powers, exponent: complex) -> Powers:
     raise _NoSuchFormError
 
 
-def _powers(node: Node, alpha: float) -> Powers:
+def _powers(node: Node, variant: Mapping[str, float]) -> Powers:
     if "t" not in node.names:
-        return {0.0: complex(node.evaluate({"alpha": alpha}))}
-    match node.operation, [_powers(argument, alpha) for argument in node.arguments]:
+        return {0.0: complex(node.evaluate(variant))}
+    match node.operation, [_powers(argument, variant) for argument in node.arguments]:
         case "name", _:
             return {1.0: 1.0}
         case "+" | "-", [left, right]:

@@ -92,6 +92,14 @@ class Node:
     def size(self) -> int:
         return 1 + sum(argument.size for argument in self.arguments)
 
+    def bound(self, values: Mapping[str, float]) -> "Node":
+        """With numbers in place of those names."""
+        if self.names.isdisjoint(values):
+            return self
+        if self.operation == "name":
+            return number(values[self.value])
+        return Node(self.operation, tuple(argument.bound(values) for argument in self.arguments))
+
     def evaluate(self, variables: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
             return self._evaluate(variables)

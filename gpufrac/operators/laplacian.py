@@ -1,18 +1,21 @@
 """The Laplacian on an interval, a rectangle or a box, diagonalised by fast transforms."""
 
 import math
-from functools import cached_property
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.checks import choice, count, is_single, positive
 from gpufrac.errors import InputError, shown
+from gpufrac.formulas.quantities import quantity, settled
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.basis import Basis
-from gpufrac.operators.operator import Modifiers, Operator
+from gpufrac.operators.modified import Modified
 
 MAX_POINTS = 2**31 - 1
 
@@ -24,7 +27,24 @@ def _as_list(value: Any) -> list[Any]:
     return [value] if is_single(value) or isinstance(value, dict) else list(value)
 
 
-class Laplacian(Operator):
+def _check_length(key: str, value: Any) -> float:
+    if not 1e-50 <= (length := positive(key, value)) <= 1e50:
+        raise InputError(f"length = {shown(value)} must lie between 1e-50 and 1e50; choose another unit")
+    return length
+
+
+def _waves(boundary: str, n: int, shares: Array) -> Array:
+    """(points, n): the orthonormal eigenvectors of one axis, continued between the nodes to shares of its length."""
+    j, angles = np.arange(n), np.pi * shares[:, None]
+    if boundary == "dirichlet":  # exactly zero at both ends
+        return np.asarray(math.sqrt(2 / (n + 1)) * np.sin((j + 1) * angles) * (shares[:, None] < 1))
+    if boundary == "neumann":
+        return np.asarray(np.sqrt(np.where(j, 2, 1) / n) * np.cos(j * angles))
+    phases = 2 * np.where(2 * j > n, j - n, j) * angles
+    return np.asarray((np.cos(phases) + np.sin(phases) * (2 * j != n)) / math.sqrt(n))
+
+
+class Laplacian(Modified):
     """A = −diffusivity · exp(i·angle) · (−Δ)^power, with `size` unknowns per axis."""
 
     def __init__(
@@ -38,34 +58,48 @@ class Laplacian(Operator):
         power: Number = 1.0,
         angle: Number = 0.0,
     ) -> None:
-        self.shape = tuple(count("size", value, MAX_POINTS) for value in _as_list(size))
-        if not 1 <= len(self.shape) <= 3:
+        sizes = [quantity("size", value, partial(count, most=MAX_POINTS)) for value in _as_list(size)]
+        if not 1 <= len(sizes) <= 3:
             raise InputError(f"size = {shown(size)} must be one number, or a list of 2 or 3")
-        if self.points > MAX_POINTS:
-            raise InputError(f"size = {shown(size)} gives more than {MAX_POINTS:,} unknowns; use a coarser grid")
-        lengths = [positive("length", value) for value in _as_list(length)]
-        if len(lengths) not in (1, len(self.shape)):
+        lengths = [quantity("length", value, _check_length) for value in _as_list(length)]
+        if len(lengths) not in (1, len(sizes)):
             raise InputError(f"length = {shown(length)} must be one number, or one for each axis of size = {size}")
-        if not 1e-50 <= min(lengths) <= max(lengths) <= 1e50:
-            raise InputError(f"length = {shown(length)} must lie between 1e-50 and 1e50; choose another unit")
-        self._lengths = lengths * (len(self.shape) // len(lengths))
         self._boundary = choice("boundary", boundary, _TRANSFORMS)
         self._discretization = choice("discretization", discretization, ("spectral", "fd"))
-        self._modifiers = Modifiers(diffusivity, power, angle)
-        self._cells = [n + (self._boundary == "dirichlet") for n in self.shape]
-        self.variables = ("x", "y", "z")[: len(self.shape)]
-        self.volume = math.prod(side / cells for side, cells in zip(self._lengths, self._cells, strict=True))
-        self.is_real = self._modifiers.angle == 0
+        super().__init__(diffusivity, power, angle)
+        self.keys = {**self.keys, "size": sizes, "length": lengths * (len(sizes) // len(lengths))}
+        self.variables = ("x", "y", "z")[: len(sizes)]
+        if not self.grid_names:
+            self._check_grid()
 
-    @cached_property
-    def spectrum(self) -> Array:
+    def _check_grid(self) -> None:
+        if self.points > MAX_POINTS:
+            raise InputError(f"size = {list(self.shape)} gives more than {MAX_POINTS:,} unknowns; use a coarser grid")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(int(settled(size)) for size in self.keys["size"])
+
+    @property
+    def _lengths(self) -> list[float]:
+        return [settled(length) for length in self.keys["length"]]
+
+    @property
+    def _cells(self) -> list[int]:
+        return [n + (self._boundary == "dirichlet") for n in self.shape]
+
+    @property
+    def volume(self) -> float:
+        return math.prod(side / cells for side, cells in zip(self._lengths, self._cells, strict=True))
+
+    def _positive_spectrum(self, powers: Array) -> Array:
         total = np.zeros(())
         for n, side, cells in zip(self.shape, self._lengths, self._cells, strict=True):
             j = np.arange(n)
             half_waves = {"dirichlet": j + 1, "neumann": j, "periodic": 2 * np.minimum(j, n - j)}[self._boundary]
             k, h = half_waves * np.pi / side, side / cells
             total = np.add.outer(total, (2 / h * np.sin(k * h / 2) if self._discretization == "fd" else k) ** 2)
-        return self._modifiers.apply(total.ravel())
+        return total.ravel()
 
     def axes(self) -> dict[str, Array]:
         offset = {"dirichlet": 1.0, "neumann": 0.5, "periodic": 0.0}[self._boundary]
@@ -78,14 +112,30 @@ class Laplacian(Operator):
     def basis(self, backend: Backend) -> Basis:
         return _FastBasis(backend, self.volume, self.shape, _TRANSFORMS[self._boundary])
 
+    def of_nodes(self, weights: Array) -> Array:
+        return np.asarray(self.basis(NumpyBackend()).to_modes(weights))
+
+    def check_inside(self, place: Mapping[str, Array]) -> None:
+        for name, side in zip(self.variables, self._lengths, strict=True):
+            if (outside := np.abs(place[name] / side - 0.5) > 0.5 + 1e-12).any():
+                value = place[name][outside][0]
+                raise InputError(f"{name} = {value:.15g} is outside the domain; choose {name} from 0 to {side:.15g}")
+
+    def interpolating(self, place: Mapping[str, Array]) -> Array:
+        weights = np.ones((len(place["x"]), 1))
+        for name, n, side in zip(self.variables, self.shape, self._lengths, strict=True):
+            along = _waves(self._boundary, n, np.clip(place[name] / side, 0, 1))
+            weights = (weights[:, :, None] * along[:, None]).reshape(len(weights), -1)
+        return weights
+
     def description(self) -> dict[str, str]:
         return {
             "kind": "laplacian",
-            "size": str(list(self.shape)),
-            "length": str(self._lengths),
+            "size": str(self.keys["size"]),
+            "length": str(self.keys["length"]),
             "boundary": self._boundary,
             "discretization": self._discretization,
-        } | self._modifiers.description()
+        } | super().description()
 
 
 class _FastBasis(Basis):

@@ -1,30 +1,103 @@
-"""What the solver knows of an operator, and the simplest one."""
+"""What the solver knows of an operator."""
 
+import copy
 import hashlib
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import positive, real
-from gpufrac.errors import InputError, shown
-from gpufrac.files.loading import DataFile, as_numbers, vector_shaped
-from gpufrac.inputs import Number, Values
+from gpufrac.files.loading import DataFile
+from gpufrac.formulas.quantities import Formula, Quantity, Variant, bound, evaluated, names_of, settled
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.geometry import Geometry, locate
 
+NODE_KEYS = ("size", "length")
+_GRID_KEYS, _SCALE_KEY = (*NODE_KEYS, "modes"), "diffusivity"
+
 
 class Operator(ABC):
-    """Only the constructors of its subclasses are public."""
+    """Only the constructors of its subclasses are public.
 
-    shape: tuple[int, ...]  # of a field in physical space
-    is_real: bool  # maps real fields to real fields
+    A key may be a formula in alpha and parameters. What depends on such a key is refused until `at` gives it a value.
+    """
+
+    keys: Mapping[str, list[Quantity]]  # those that take numbers
     files: tuple[DataFile, ...] = ()
     variables: tuple[str, ...] = ()  # the coordinates that formulas may use
-    volume = 1.0  # of a cell
+    taken: tuple[str, ...] = ()  # other words that have a meaning in its keys, as j in "-j"
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [one for values in self.keys.values() for one in values if isinstance(one, Formula)]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return names_of(*self.formulas)
+
+    @property
+    def grid_names(self) -> frozenset[str]:
+        """Those that change the nodes or the basis."""
+        return names_of(*(one for one in self.formulas if one.key in _GRID_KEYS))
+
+    @property
+    def shape_names(self) -> frozenset[str]:
+        """Those that change the spectrum by more than a positive factor."""
+        return names_of(*(one for one in self.formulas if one.key != _SCALE_KEY))
+
+    def at(self, variant: Variant) -> Self:
+        """With numbers for those of its names that the variant has."""
+        if self.names.isdisjoint(variant):
+            return self
+        return self._with({key: [bound(one, variant) for one in values] for key, values in self.keys.items()})
+
+    def _with(self, keys: Mapping[str, list[Quantity]]) -> Self:
+        other = copy.copy(self)
+        for cached in ("names", "spectrum", "geometry", "_unscaled"):
+            vars(other).pop(cached, None)
+        other.keys = {**self.keys, **keys}
+        if self.grid_names and not other.grid_names:
+            other._check_grid()
+        return other
+
+    def _check_grid(self) -> None:  # noqa: B027
+        """Refuse keys of the grid that do not go together."""
+
+    def _number(self, key: str) -> float:
+        return settled(self.keys[key][0])
+
+    def scales(self, variants: Variant) -> Array | None:
+        """The factor from the spectrum of `unscaled` to its own; None unless that varies."""
+        (scale,) = self.keys.get(_SCALE_KEY, [1.0])
+        return evaluated(scale, variants).real if isinstance(scale, Formula) else None
+
+    @cached_property
+    def _unscaled(self) -> Self:
+        return self._with({_SCALE_KEY: [1.0]})
+
+    @property
+    def unscaled(self) -> Self:
+        return self._unscaled if names_of(*self.keys.get(_SCALE_KEY, [])) else self
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """Of a field in physical space."""
+
+    @property
+    @abstractmethod
+    def is_real(self) -> bool:
+        """Whether it maps real fields to real fields, in every variant."""
+
+    @property
+    def volume(self) -> float:
+        """Of a cell."""
+        return 1.0
 
     @property
     def points(self) -> int:
@@ -39,10 +112,16 @@ class Operator(ABC):
         """Whether data are projected on fewer modes than there are unknowns."""
         return self.modes < self.points
 
-    @property
     @abstractmethod
+    def spectra(self, variants: Variant) -> Array:
+        """(variants, modes), for variants in flat arrays; a single row if it has no names."""
+
+    @cached_property
     def spectrum(self) -> Array:
         """The eigenvalue of each mode."""
+        for formula in self.formulas:
+            settled(formula)
+        return np.asarray(self.spectra({})[0])
 
     @abstractmethod
     def description(self) -> dict[str, str]:
@@ -58,6 +137,21 @@ class Operator(ABC):
     def coordinates(self) -> dict[str, Array]:
         """The value of each of `variables`, broadcastable to `shape`."""
         return {}
+
+    def of_nodes(self, weights: Array) -> Array:
+        """From weights of the nodal values, (rows, points), to weights of the modes that give the same sums."""
+        return weights
+
+    def integrating(self, fields: Array) -> Array:
+        """The weights of the nodal values of u in the integral of each field times u."""
+        return self.volume * fields
+
+    def check_inside(self, place: Mapping[str, Array]) -> None:  # noqa: B027
+        """Refuse points at which u cannot be interpolated. `place` has a flat array for each of `variables`."""
+
+    def interpolating(self, place: Mapping[str, Array]) -> Array:
+        """(points, modes): the weights of the modes in u at those points."""
+        raise NotImplementedError
 
     def resident_bytes(self) -> int:
         """Memory that the eigenvectors take."""
@@ -93,30 +187,6 @@ class Operator(ABC):
         return f"{type(self).__name__}({keys})"
 
 
-class Modifiers:
-    """A = −diffusivity · exp(i·angle) · L^power, for a positive L."""
-
-    def __init__(self, diffusivity: Number, power: Number, angle: Number) -> None:
-        self.diffusivity = positive("diffusivity", diffusivity)
-        self.power = positive("power", power)
-        self.angle = real("angle", angle)
-        if abs(self.angle) > math.pi:
-            raise InputError(f"angle = {shown(angle)} must be in radians, from −π to π")
-
-    def apply(self, positive_spectrum: Array) -> Array:
-        with np.errstate(all="ignore"):
-            spectrum = -self.diffusivity * positive_spectrum**self.power
-            if not np.isfinite(spectrum).all():
-                raise InputError(
-                    f"power = {self.power:g} and diffusivity = {self.diffusivity:g} give eigenvalues beyond 1e308 "
-                    "on this grid; lower them, or rescale the lengths"
-                )
-            return np.asarray(spectrum * np.exp(1j * self.angle) if self.angle else spectrum)
-
-    def description(self) -> dict[str, str]:
-        return {"diffusivity": repr(self.diffusivity), "power": repr(self.power), "angle": repr(self.angle)}
-
-
 def describe_array(*arrays: Array) -> str:
     if len(arrays) == 1 and arrays[0].size <= 8:
         return str(arrays[0].tolist())
@@ -124,26 +194,3 @@ def describe_array(*arrays: Array) -> str:
     for array in arrays:
         digest.update(np.ascontiguousarray(array).tobytes())
     return f"array with SHA-256 {digest.hexdigest()[:16]}"
-
-
-class Diagonal(Operator):
-    """A diagonal A with the given eigenvalues: numbers, strings such as "-3+4j", or {"file": path}."""
-
-    def __init__(self, eigenvalues: Values) -> None:
-        if DataFile.is_named_by(eigenvalues):
-            self.files = (DataFile("eigenvalues", eigenvalues),)
-            self._eigenvalues = self.files[0].array(vector_shaped, "one row or one column of numbers")
-        else:
-            self._eigenvalues = np.atleast_1d(as_numbers("eigenvalues", eigenvalues))
-            if self._eigenvalues.ndim != 1 or not self._eigenvalues.size:
-                raise InputError(f"eigenvalues = {shown(eigenvalues)} must be a flat list, such as [-1, -100]")
-        self.shape = self._eigenvalues.shape
-        self.is_real = not np.iscomplexobj(self._eigenvalues)
-
-    @property
-    def spectrum(self) -> Array:
-        return self._eigenvalues
-
-    def description(self) -> dict[str, str]:
-        eigenvalues = self.files[0].description if self.files else describe_array(self._eigenvalues)
-        return {"kind": "diagonal", "eigenvalues": eigenvalues}

@@ -32,22 +32,34 @@ def case_axes(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in names if name not in (*EXPONENTS, STEP_COUNT))
 
 
+def parameter_axes(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name for name in case_axes(names) if name not in ("scheme", "alpha", STEP_AXIS))
+
+
 def make_axes(
-    final_time: float, scheme: Any, alpha: Any, steps: Any = None, tau: Any = None, p: Any = 2, q: Any = 2
+    final_time: float,
+    scheme: Any,
+    alpha: Any,
+    steps: Any = None,
+    tau: Any = None,
+    p: Any = 2,
+    q: Any = 2,
+    parameters: Mapping[str, Array] | None = None,
 ) -> dict[str, Array]:
     if (steps is None) == (tau is None):
         raise InputError("give either steps or tau, not both: steps = [64, 256], say")
     if steps is None:
         counts = _steps_from_tau(final_time, tau)
     else:
-        counts = _axis("steps", steps, lambda value: checks.count("steps", value, MAX_STEPS), whole=True)
+        counts = axis_values("steps", steps, lambda value: checks.count("steps", value, MAX_STEPS), whole=True)
     axes = {
-        "scheme": np.array(_axis("scheme", scheme, lambda value: checks.choice("scheme", value, SCHEMES))),
-        "alpha": np.array(_axis("alpha", alpha, check_alpha)),
+        "scheme": np.array(axis_values("scheme", scheme, lambda value: checks.choice("scheme", value, SCHEMES))),
+        "alpha": np.array(axis_values("alpha", alpha, check_alpha)),
         "tau": final_time / np.array(counts),
         "steps": np.array(counts, dtype=np.int64),
-        "p": np.array(_axis("p", p, lambda value: check_exponent("p", value))),
-        "q": np.array(_axis("q", q, lambda value: check_exponent("q", value))),
+        **(parameters or {}),
+        "p": np.array(axis_values("p", p, lambda value: check_exponent("p", value))),
+        "q": np.array(axis_values("q", q, lambda value: check_exponent("q", value))),
     }
     if math.prod(len(axes[name]) for name in case_axes(axes)) > MAX_CASES:
         names, sizes = product_text(axes)
@@ -74,7 +86,7 @@ def check_exponent(key: str, value: Any) -> float:
     return exponent
 
 
-def _axis(key: str, given: Any, check: Callable[[Any], Any], whole: bool = False) -> list[Any]:
+def axis_values(key: str, given: Any, check: Callable[[Any], Any], whole: bool = False) -> list[Any]:
     if isinstance(given, Mapping):
         given = _range(key, given, whole)
     values = [given] if checks.is_single(given) else given
@@ -99,7 +111,10 @@ def _range(key: str, given: Mapping[str, Any], whole: bool) -> Any:
     logarithmic = checks.choice(f"{key}.scale", table.get("scale", "linear"), ("linear", "log")) == "log"
     if logarithmic and min(start, stop) <= 0:
         raise InputError(f"{key} = {shown(given)} has a log scale, so start and stop must be greater than 0")
-    values = [float(f"{value:.14g}") for value in (np.geomspace if logarithmic else np.linspace)(start, stop, number)]
+    spaced = (np.geomspace if logarithmic else np.linspace)(start, stop, number)
+    if start * stop < 0:  # rounding leaves 1e-17 where 0 is meant
+        spaced[np.abs(spaced) < 1e-14 * min(abs(start), abs(stop))] = 0
+    values = [float(f"{value:.14g}") for value in spaced]
     if whole and any(value % 1 for value in values):
         notice(f"the range of {key} is rounded to whole numbers")
         return [round(value) for value in values]
@@ -108,7 +123,7 @@ def _range(key: str, given: Mapping[str, Any], whole: bool) -> Any:
 
 def _steps_from_tau(final_time: float, given: Any) -> list[int]:
     counts, changed = [], []
-    for tau in _axis("tau", given, lambda value: checks.positive("tau", value)):
+    for tau in axis_values("tau", given, lambda value: checks.positive("tau", value)):
         if final_time / tau > MAX_STEPS:
             raise InputError(f"tau = {tau!r} needs more than {MAX_STEPS:,} steps to reach T = {final_time:g}; raise it")
         counts.append(max(1, math.ceil(final_time / tau - 1e-9)))

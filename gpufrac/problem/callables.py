@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,49 +13,74 @@ from gpufrac.errors import InputError, notice, shown
 _COORDINATES = ("t", "x", "y", "z")
 
 
-def _parameters(function: Callable[..., Any], count: int) -> dict[str, bool]:
-    """Whether each has a default, of those that `count` positional arguments reach and any others that have none."""
+def _signature(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()  # of np.vectorize
+        return list(inspect.signature(getattr(function, "pyfunc", function)).parameters.values())  # of np.vectorize
     except (TypeError, ValueError):
-        return {}
-    return {
-        parameter.name: parameter.default is not parameter.empty
-        for position, parameter in enumerate(parameters)
-        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-        and (parameter.default is parameter.empty or (position < count and parameter.kind != parameter.KEYWORD_ONLY))
-    }
+        return []
+
+
+def argument_names(function: Callable[..., Any]) -> list[str]:
+    return [one.name for one in _signature(function) if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
 
 
 class UserFunction:
-    """Called with a float t, if it takes one, and with coordinate arrays of the grid's shape."""
+    """Called with a float t, if it takes one, with coordinate arrays of the grid's shape, and with what else it names.
 
-    def __init__(self, key: str, function: Callable[..., Any], variables: tuple[str, ...]) -> None:
-        self._key, self._function, self._variables = key, function, variables
-        names = _parameters(function, len(variables))
-        written = f"{key}({', '.join(names)})"
+    `receiver` gives the parameter that an argument names, if any.
+    """
+
+    def __init__(
+        self, key: str, function: Callable[..., Any], variables: tuple[str, ...], receiver: Callable[[str], str | None]
+    ) -> None:
+        self._key, self._function, signature = key, function, _signature(function)
+        plain = [one for one in signature if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
+        named = {one.name: name for one in plain if (name := receiver(one.name))}
+        # With a default, beyond the coordinates, alpha is a value that the function has bound for itself.
+        reached = [one for place, one in enumerate(plain) if one.default is one.empty or place < len(variables)]
+        named |= {one.name: "alpha" for one in reached if one.name == "alpha"}
+        self.names = frozenset(named.values())
+        # The rest, as far as the variables reach or they have no default.
+        rest = [
+            one
+            for place, one in enumerate(one for one in plain if one.name not in named)
+            if one.default is one.empty or (place < len(variables) and one.kind != one.KEYWORD_ONLY)
+        ]
+        names, written = [one.name for one in rest], f"{key}({', '.join(one.name for one in plain)})"
+        self._positional = list(variables)
+        self._keywords: dict[str, str] = {}
         if key == "source" and "u" in names:
             raise InputError(
                 f"{written} names the unknown u, and a source that depends on u is not supported yet. "
                 f"Write {self._call}; a term such as -2*u belongs in the operator"
             )
-        if "alpha" in names:
-            raise InputError(f"{written} names alpha, which only a formula is given; write one, or {self._call}")
-        if sorted(names) == sorted(variables):
-            self._variables = tuple(names)
-        elif len(names) == len(variables):
-            for name, given in zip(names, variables, strict=True):
-                if name != given and (name in _COORDINATES or names[name]):
-                    notice(f"{written} is called as {self._call}, so its {name} is {given}; rename it to confirm that")
+        if sorted(names) == sorted(variables) or (named and set(names) <= set(variables)):
+            given = {name: name for name in names}
+        else:
+            given = dict(zip(names, variables, strict=False))
+            for one, variable in zip(rest, variables, strict=False) if len(rest) == len(variables) else ():
+                if one.name != variable and (one.name in _COORDINATES or one.default is not one.empty):
+                    notice(
+                        f"{written} is called as {self._call}, so its {one.name} is {variable}; "
+                        "rename it to confirm that"
+                    )
+            if not named:
+                return
+        given |= named
+        # By position for as long as no argument is skipped.
+        leading = list(takewhile(lambda one: one.name in given and one.kind != one.KEYWORD_ONLY, plain))
+        self._positional = [given.pop(one.name) for one in leading]
+        self._keywords = given
 
     @property
     def _call(self) -> str:
-        return f"{self._key}({', '.join(self._variables)})"
+        return f"{self._key}({', '.join([*self._positional, *self._keywords.values()])})"
 
     def __call__(self, variables: dict[str, Any], shape: tuple[int, ...]) -> Array:
         try:
-            value = np.array(self._function(*(variables[name] for name in self._variables)))
-        except (TypeError, ValueError) as error:
+            keywords = {argument: variables[name] for argument, name in self._keywords.items()}
+            value = np.array(self._function(*(variables[name] for name in self._positional), **keywords))
+        except (TypeError, ValueError, ArithmeticError) as error:
             raise InputError(f"{self._key} failed when called as {self._call}, on arrays: {error}") from error
         if value.dtype.kind not in "biufc" or value.shape not in ((), shape):
             raise InputError(

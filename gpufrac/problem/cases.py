@@ -1,9 +1,10 @@
 """Cases as a table: a row for each, and a column for each thing that is known of it before it is solved."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from gpufrac.schemes.scheme import Scheme
 
 STATUS = ("pending", "ok", "unstable", "overflow", "not_applicable")
 PENDING, OK, UNSTABLE, OVERFLOW, NOT_APPLICABLE = range(5)
+STABLE = "is stable"  # a column; no parameter can have this name
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Cases:
         return cls(final_time, columns, positions)
 
     @classmethod
-    def listed(cls, final_time: float, **columns: ArrayLike) -> "Cases":
+    def listed(cls, final_time: float, /, **columns: ArrayLike) -> "Cases":
         """Outside any sweep. A single value serves every row."""
         arrays = np.broadcast_arrays(*(np.atleast_1d(values) for values in columns.values()))
         return cls(final_time, dict(zip(columns, arrays, strict=True)))
@@ -48,6 +50,16 @@ class Cases:
             return self
         tables = ({name: values[rows] for name, values in table.items()} for table in (self.columns, self.positions))
         return Cases(self.final_time, *tables)
+
+    def changed(self, **columns: ArrayLike) -> "Cases":
+        """The same rows, outside any sweep, with other values in some columns."""
+        return Cases.listed(self.final_time, **(self.columns | columns))
+
+    def variant(self, row: int) -> dict[str, Any]:
+        return {name: values.item(row) for name, values in self.columns.items()}
+
+    def variants(self) -> Iterator[dict[str, Any]]:
+        return map(self.variant, range(len(self)))
 
     def pick(self, values: Array, *dims: str) -> Array:
         """For each case, its element of an array that runs along these axes."""
@@ -114,16 +126,28 @@ class Cases:
         """1 where the norms of Au and f end at step N − 1, else 0."""
         return np.asarray(self.theta == 1, dtype=int)
 
-    def distinct_alphas(self, matter: bool = True) -> tuple[Array, Array]:
-        """The α for which data must be evaluated, and the position of each case among them."""
-        if not matter:
-            return self.alpha[:1], np.zeros(len(self), np.int32)
-        alphas, position = np.unique(self.alpha, return_inverse=True)
-        return alphas, position.astype(np.int32)
+    def alike(self, names: Collection[str]) -> tuple[Array, Array]:
+        """The first row with each combination of these columns, ascending; and each case's position among those."""
+        position = np.zeros(len(self), np.int32)
+        if not (keys := [values for name, values in self.columns.items() if name in names]):
+            return np.zeros(1, int), position
+        order, is_new = _sorted(keys)
+        position[order[1:]] = np.cumsum(is_new)
+        return order[np.r_[True, is_new]], position
+
+    def distinct(self, names: Collection[str]) -> tuple["Cases", Array]:
+        """The cases for which whatever uses only these names must be evaluated, and each case's position among them."""
+        rows, position = self.alike(names)
+        return self[rows], position
+
+
+def _sorted(keys: Sequence[Array]) -> tuple[Array, Array]:
+    """The rows in order, and whether each after the first differs from the one before."""
+    order = np.lexsort(keys[::-1])
+    return order, np.asarray(np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0))
 
 
 def rows_alike(*keys: Array) -> list[Array]:
     """The rows, in sets that agree in every key."""
-    order = np.lexsort(keys[::-1])
-    changes = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
+    order, changes = _sorted(keys)
     return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []

@@ -15,41 +15,52 @@ from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.formulas.features import Features, find_features
 from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS
-from gpufrac.formulas.parsing import parse
+from gpufrac.formulas.quantities import Variant, element
 from gpufrac.formulas.tree import Node, number
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.callables import UserFunction
+from gpufrac.problem.parameters import Parameters
 
 _TELLING_NODES = 64
+_FILE_ENDINGS = (".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".xlsx", ".gz")
 
 
 class Data(ABC):
+    """`times` and the values in a `variant` may be arrays of any shapes that broadcast together."""
+
     uses_time = False
-    uses_alpha = False
+    names: frozenset[str] = frozenset()  # alpha and the parameter axes, as far as it uses them
     file: DataFile | None = None
 
     def __init__(self, key: str, operator: Operator, description: str) -> None:
         self.key, self.operator, self.description = key, operator, description
 
     @abstractmethod
-    def evaluate(self, times: Array, alpha: float) -> Array:
-        """Anything that broadcasts to (times, *space). It need not be finite."""
+    def evaluate(self, times: Array, variant: Variant) -> Array:
+        """Anything that broadcasts to (*times, *space). It need not be finite. `variant` holds only its own names."""
 
-    def unchecked(self, times: Array, alpha: float) -> Array:
-        values = np.broadcast_to(self.evaluate(times, alpha), (len(times), *self.operator.shape))
-        return values.reshape(len(times), self.operator.points)
+    def _own(self, variant: Variant) -> dict[str, Array]:
+        return {name: np.asarray(values) for name, values in variant.items() if name in self.names}
 
-    def values(self, times: Array, alpha: float) -> Array:
-        """(times, points), all finite."""
-        values = self.unchecked(times, alpha)
+    def unchecked(self, times: Array, variant: Variant) -> Array:
+        own = self._own(variant)
+        leading = np.broadcast_shapes(times.shape, *(values.shape for values in own.values()))
+        values = np.broadcast_to(self.evaluate(times, own), (*leading, *self.operator.shape))
+        return values.reshape(*leading, self.operator.points)
+
+    def values(self, times: Array, variant: Variant) -> Array:
+        """(*times, points), all finite."""
+        values = self.unchecked(times, variant)
         if not np.isfinite(values).all():
-            row, point = np.argwhere(~np.isfinite(values))[0]
-            raise self.not_finite(values[row, point], times[row], alpha, point)
+            *row, point = np.argwhere(~np.isfinite(values))[0]
+            at = element({"t": times, **self._own(variant)}, values.shape[:-1], tuple(row))
+            raise self.not_finite(values[*row, point], at["t"], at, point)
         return values
 
-    def at_nodes(self, times: Array, alpha: float, nodes: Array) -> Array:
-        """(times, nodes), unchecked."""
-        return np.array([self.unchecked(time[None], alpha)[0, nodes] for time in times]).reshape(len(times), len(nodes))
+    def at_nodes(self, times: Array, variant: Variant, nodes: Array) -> Array:
+        """(times, nodes) of one variant, unchecked."""
+        rows = [self.unchecked(time[None], variant)[0, nodes] for time in times]
+        return np.array(rows).reshape(len(times), len(nodes))
 
     @cached_property
     def telling_nodes(self) -> Array:
@@ -59,22 +70,23 @@ class Data(ABC):
             return np.arange(points)
         return np.unique((np.arange(_TELLING_NODES) * (np.sqrt(2) - 1) % 1 * points).astype(int))
 
-    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
+    def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
         """In time, at all nodes; or from a brief search at the given ones."""
         return Features()
 
     def check_covers(self, final_time: float) -> None:  # noqa: B027
         """Refuse data that are not defined from 0 to T."""
 
-    def field(self, alpha: float) -> Array:
-        return np.asarray(self.values(np.zeros(1), alpha)[0])
+    def fields(self, variants: Variant) -> Array:
+        """(variants, points) at t = 0; a single row if they do not matter."""
+        return self.values(np.zeros(1), variants)
 
-    def not_finite(self, value: Any, time: float, alpha: float, point: int | None = None) -> InputError:
-        place = {"t": time} if self.uses_time else {}
+    def not_finite(self, value: Any, time: float, variant: Variant, point: int | None = None) -> InputError:
+        place: dict[str, Any] = {"t": time} if self.uses_time else {}
         if point is not None:
             for name, nodes in self.operator.coordinates().items():
                 place[name] = np.broadcast_to(nodes, self.operator.shape).flat[point]
-        place |= {"alpha": alpha} if self.uses_alpha else {}
+        place |= self._own(variant)
         where = ", ".join(f"{name} = {coordinate:.6g}" for name, coordinate in place.items())
         fix = "guard it with where(...)"
         if self.key == "source" and time == 0 and self.uses_time:
@@ -89,11 +101,12 @@ class FormulaData(Data):
     def __init__(self, key: str, operator: Operator, description: str, tree: Node) -> None:
         super().__init__(key, operator, description)
         self.tree = tree
-        self.uses_time, self.uses_alpha = "t" in tree.names, "alpha" in tree.names
+        self.uses_time, self.names = "t" in tree.names, tree.names - {"t", *operator.variables}
 
-    def evaluate(self, times: Array, alpha: float) -> Array:
-        time = times.reshape(-1, *[1] * len(self.operator.shape))
-        return self._with({"t": time, "alpha": alpha, **self.operator.coordinates()})
+    def evaluate(self, times: Array, variant: Variant) -> Array:
+        space = (..., *[None] * len(self.operator.shape))
+        variables = {name: values[space] for name, values in {"t": times, **variant}.items()}
+        return self._with(variables | self.operator.coordinates())
 
     def _coordinates(self, nodes: Array | None) -> dict[str, Array]:
         every, shape = self.operator.coordinates(), self.operator.shape
@@ -101,14 +114,12 @@ class FormulaData(Data):
             every if nodes is None else {name: np.broadcast_to(axis, shape).flat[nodes] for name, axis in every.items()}
         )
 
-    def at_nodes(self, times: Array, alpha: float, nodes: Array) -> Array:
-        values = self._with({"t": times[:, None], "alpha": alpha, **self._coordinates(nodes)})
+    def at_nodes(self, times: Array, variant: Variant, nodes: Array) -> Array:
+        values = self._with({"t": times[:, None], **variant, **self._coordinates(nodes)})
         return np.broadcast_to(values, (len(times), len(nodes)))
 
-    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
-        return find_features(
-            self.tree, final_time, {"alpha": alpha, **self._coordinates(nodes)}, briefly=nodes is not None
-        )
+    def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
+        return find_features(self.tree, final_time, {**variant, **self._coordinates(nodes)}, briefly=nodes is not None)
 
     def _with(self, variables: Mapping[str, Any]) -> Array:
         try:
@@ -125,7 +136,7 @@ class ArrayData(Data):
         super().__init__(key, operator, description)
         self._array = array
 
-    def evaluate(self, times: Array, alpha: float) -> Array:
+    def evaluate(self, times: Array, variant: Variant) -> Array:
         return self._array
 
 
@@ -155,13 +166,13 @@ class TableData(Data):
     def _interpolated(self, times: Array, fields: Array) -> Array:
         row = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         share = np.clip((times - self.times[row]) / (self.times[row + 1] - self.times[row]), 0, 1)
-        share = share.reshape(-1, *[1] * (fields.ndim - 1))
+        share = share.reshape(*times.shape, *[1] * (fields.ndim - 1))
         return np.asarray((1 - share) * fields[row] + share * fields[row + 1])
 
-    def evaluate(self, times: Array, alpha: float) -> Array:
+    def evaluate(self, times: Array, variant: Variant) -> Array:
         return self._interpolated(times, self._fields)
 
-    def at_nodes(self, times: Array, alpha: float, nodes: Array) -> Array:
+    def at_nodes(self, times: Array, variant: Variant, nodes: Array) -> Array:
         columns = self._fields.reshape(len(self.times), -1)
         return self._interpolated(times, columns[:, nodes % columns.shape[1]])
 
@@ -171,7 +182,7 @@ class TableData(Data):
         change = sum(np.abs(after - before) for before, after in pairwise(self._fields))
         return np.argsort(np.ravel(change))[-_TELLING_NODES:]
 
-    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
+    def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
         return Features(self.times)
 
 
@@ -180,32 +191,37 @@ class CallableData(Data):
 
     breaks: Array | None = None
 
-    def __init__(self, key: str, operator: Operator, function: Callable[..., Any], uses_time: bool) -> None:
+    def __init__(
+        self, key: str, operator: Operator, function: Callable[..., Any], parameters: Parameters, uses_time: bool
+    ) -> None:
         super().__init__(key, operator, f"callable {getattr(function, '__name__', type(function).__name__)}")
-        self._function = UserFunction(key, function, ("t",) * uses_time + operator.variables)
-        self.uses_time = uses_time
+        self._function = UserFunction(key, function, ("t",) * uses_time + operator.variables, parameters.receiver)
+        self.uses_time, self.names = uses_time, self._function.names - parameters.constants.keys()
+        self._constants = parameters.constants
 
-    def evaluate(self, times: Array, alpha: float) -> Array:
-        shape = self.operator.shape
-        nodes = {name: np.broadcast_to(axis, shape) for name, axis in self.operator.coordinates().items()}
+    def evaluate(self, times: Array, variant: Variant) -> Array:
+        shape, calls = self.operator.shape, np.broadcast(times, *variant.values())
+        fixed = {name: np.broadcast_to(axis, shape) for name, axis in self.operator.coordinates().items()}
+        columns = (np.broadcast_to(values, calls.shape).flat for values in (times, *variant.values()))
         with np.errstate(all="ignore"):
-            rows = [self._function({"t": time, **nodes}, shape) for time in times]
-        return np.stack(rows) if rows else np.zeros(())
+            own = (dict(zip(("t", *variant), values, strict=True)) for values in zip(*columns, strict=True))
+            rows = [self._function(self._constants | fixed | variables, shape) for variables in own]
+        return np.stack(rows).reshape(*calls.shape, *shape) if rows else np.zeros(())
 
-    def features(self, final_time: float, alpha: float, nodes: Array | None = None) -> Features:
+    def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
         return Features() if self.breaks is None else Features(self.breaks)
 
 
-def make_data(key: str, value: Any, operator: Operator, in_time: bool) -> Data:
+def make_data(key: str, value: Any, operator: Operator, parameters: Parameters, in_time: bool) -> Data:
     """`in_time` says whether the data may depend on t."""
     if isinstance(value, str):
-        if value.lower().endswith((".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".mtx", ".xlsx", ".gz")):
+        if value.lower().endswith(_FILE_ENDINGS):
             raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
         variables = (*operator.variables, *("t",) * in_time, "alpha")
-        return FormulaData(key, operator, value, parse(key, value, variables))
+        return FormulaData(key, operator, value, parameters.formula(key, value, variables))
     if callable(value):
-        return CallableData(key, operator, value, in_time)
-    if in_time and isinstance(value, Mapping) and "values" in value:
+        return CallableData(key, operator, value, parameters, in_time)
+    if in_time and isinstance(value, Mapping) and "values" in map(str.lower, map(str, value)):
         table = known_keys(key, value, ("times", "values"))
         times, fields = (as_numbers(f"{key}.{name}", table.get(name, [])) for name in ("times", "values"))
         return TableData(key, operator, describe_array(times, fields), times, np.atleast_1d(fields))
@@ -219,7 +235,7 @@ def make_data(key: str, value: Any, operator: Operator, in_time: bool) -> Data:
             data = TableData(key, operator, file.description, file_times, fields)
         data.file = file
         return data
-    array = as_numbers(key, 0 if value is None else value)
+    array = as_numbers(key, 0 if value is None else parameters.resolved(key, value))
     if array.ndim == 0:
         return FormulaData(key, operator, repr(array.item()), number(array.item()))
     if array.shape not in (operator.shape, (operator.points,)):

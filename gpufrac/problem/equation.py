@@ -1,12 +1,13 @@
 """A problem made ready for a sweep; and the same on one backend, with its modes."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,11 +15,14 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.errors import InputError
+from gpufrac.formulas.quantities import Variant, element, one_of
+from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import make_data
-from gpufrac.problem.problem import Problem, data_of
+from gpufrac.problem.problem import Problem, data_of, parameters_of
 from gpufrac.problem.source import analyse_source, probe_times
+from gpufrac.problem.variants import Variants
 from gpufrac.stopwatch import Stopwatch
 
 Value = TypeVar("Value")
@@ -33,24 +37,32 @@ def shared_bytes(operator: Operator, itemsize: int = 8, terms: int = 0) -> int:
 
 
 class Equation:
-    """Its source is analysed, its data are checked, and its number type is settled."""
+    """On one grid. Its source is analysed, its data are checked in every variant, and its number type is settled."""
 
-    def __init__(self, problem: Problem, alphas: Array) -> None:
-        self.operator, self.final_time = problem.operator, problem.T
-        data, self.initial, velocity = data_of(problem)
-        self.source = analyse_source(data, problem.T, alphas)
+    def __init__(self, problem: Problem, variants: Variants) -> None:
+        self.operator, self.final_time, self.variants = problem.operator, problem.T, variants
+        self.parameters = parameters_of(problem)
+        data, self.initial, self.velocity = data_of(problem)
+        if variants.axes["alpha"].max() <= 1:
+            self.velocity = make_data("velocity", 0, self.operator, self.parameters, in_time=False)
+        for formula in self.operator.formulas:
+            formula.values(variants.crossed)
+        self.source = analyse_source(data, problem.T, variants)
         self.terms = self.source.width if self.source.separable else 0
-        self.velocity = velocity if alphas.max() > 1 else make_data("velocity", 0, self.operator, in_time=False)
-        self.fields_use_alpha = self.initial.uses_alpha or self.velocity.uses_alpha or self.source.shapes_use_alpha
+        self.field_names = self.initial.names | self.velocity.names | self.source.shape_names
         self.is_real, self.has_initial_data = self.operator.is_real, False  # real: the solution, in physical space
-        for alpha in alphas if self.fields_use_alpha else alphas[:1]:
-            fields = self.fields(alpha)
+        for block in variants.blocks(self.field_names, self.operator.points):
+            fields = self.fields(block.columns)
             self.is_real &= not np.iscomplexobj(fields)
-            self.has_initial_data |= bool(fields[:2].any())
+            self.has_initial_data |= bool(fields[:, :2].any())
         self.has_only_initial_data = self.has_initial_data and not self.source.width  # as some theorems require
-        for time in probe_times(problem.T, 3):
-            self.is_real &= not np.iscomplexobj(self.source.samples(np.array([time]), alphas[:1]))
-        self.responses = int(fields.any(axis=1).sum())  # how many of v, w and the shapes of the source are not zero
+        for variant, time in product(variants.some(self.source.sample_names, 3).variants(), probe_times(problem.T, 3)):
+            self.is_real &= not np.iscomplexobj(self.source.samples(np.array([time]), variant))
+
+    @property
+    def names(self) -> frozenset[str]:
+        """All that the solution depends on, beside the scheme and the steps."""
+        return self.field_names | self.source.sample_names | self.operator.names | {"alpha"}
 
     @property
     def shared_bytes(self) -> int:
@@ -62,25 +74,52 @@ class Equation:
         return np.dtype(float if self.is_real and not self.operator.complex_modes else complex)
 
     @cached_property
-    def sorted_sizes(self) -> Array:
-        """|λ|, ascending."""
-        return np.sort(np.abs(self.operator.spectrum))
+    def geometry(self) -> Geometry:
+        """Of the operator in every variant, in arrays that broadcast to the `shape` of the variants."""
+        operator, variants, unscaled = self.operator, self.variants, self.operator.unscaled
+        if operator.shape_names and operator.skew_basis is None:
+            blocks = variants.blocks(operator.shape_names, operator.modes)
+            found = np.hstack([locate_normal(unscaled.spectra(block.columns)) for block in blocks])
+        else:
+            each = variants.every(operator.shape_names).variants()
+            found = np.transpose([astuple(unscaled.at(variant).geometry) for variant in each])
+        angle, of_range, radius = found.reshape(3, *variants.shape(operator.shape_names))
+        if (scales := operator.scales(variants.crossed)) is not None:
+            with np.errstate(over="ignore"):
+                radius = radius * scales
+            if np.isinf(radius).any():  # refused, by name
+                operator.spectra(
+                    element(variants.crossed, radius.shape, np.unravel_index(radius.argmax(), radius.shape))
+                )
+        return Geometry(angle, of_range, radius)
 
-    def fields(self, alpha: float) -> Array:
-        """Rows: v, w and the shapes of the source."""
-        unused = self.velocity.uses_alpha and alpha <= 1
-        velocity = np.zeros(self.operator.points) if unused else self.velocity.field(alpha)
-        shapes = self.source.shapes(alpha)
+    def _velocities(self, variants: Variant) -> Array:
+        """If they use alpha, they need not be defined where they do not count."""
+        counts = np.atleast_1d(variants["alpha"] > 1)
+        if "alpha" not in self.velocity.names or counts.all():
+            return self.velocity.fields(variants)
+        own = {name: np.atleast_1d(variants[name])[counts] for name in self.velocity.names}
+        found = self.velocity.fields(own) if counts.any() else np.zeros(())
+        velocities = np.zeros((len(counts), self.operator.points), found.dtype)
+        velocities[counts] = found
+        return velocities
+
+    def fields(self, variants: Variant) -> Array:
+        """(variants, 2 + R, points): v, w and the shapes of the source. A single row if the variants do not matter."""
+        shapes = self.source.shapes(variants)
         if not np.isfinite(shapes).all():
-            row, point = np.argwhere(~np.isfinite(shapes))[0]
-            raise self.source.data.not_finite(shapes[row, point], self.final_time, alpha, point)
-        return np.vstack([self.initial.field(alpha), velocity, shapes])
+            row, term, point = np.argwhere(~np.isfinite(shapes))[0]
+            raise self.source.data.not_finite(shapes[row, term, point], self.final_time, one_of(variants, row), point)
+        parts = (self.initial.fields(variants)[:, None], self._velocities(variants)[:, None], shapes)
+        return np.concatenate(
+            [np.broadcast_to(part, (max(map(len, parts)), *part.shape[1:])) for part in parts], axis=1
+        )
 
     def typed(self, values: Array) -> Array:
         if self.is_real and np.iscomplexobj(values):
             if values.imag.any():
                 raise InputError(
-                    f"source = {self.source.data.description} is complex only at some times; "
+                    f"source = {self.source.data.description} is complex only at some times, or for some parameters; "
                     "make it return complex numbers at all times"
                 )
             values = values.real
@@ -88,25 +127,24 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Modes:
-    """What the kernel marches. K is 1, or the number of distinct α in a batch where the data depend on α."""
+class Spectra:
+    """Those of a batch of C cases."""
 
-    eigenvalues: BackendArray  # (M,)
-    fields: BackendArray  # (K, 2 + R, M): v, w and the shapes of the source
-    weights: BackendArray = None  # (2, M): of |u|² in ‖u‖₂² and in ‖Au‖₂², if the kernel is to add those up
+    unscaled: BackendArray  # (C, M), or (1, M) where they differ by no more than a factor
+    scales: BackendArray = None  # (C, 1), if any
+
+    @property
+    def eigenvalues(self) -> BackendArray:
+        return self.unscaled if self.scales is None else self.scales * self.unscaled
 
 
 class ModalEquation(Equation):
     def __init__(self, equation: Equation, backend: Backend, stopwatch: Stopwatch | None = None) -> None:
         vars(self).update(vars(equation))
         self.backend, self.xp, self.stopwatch = backend, backend.xp, stopwatch or Stopwatch()
-        self.basis, spectrum = self.operator.basis(backend), self.operator.spectrum
-        self.eigenvalues = backend.upload(spectrum.astype(self.dtype, copy=False))
-        with np.errstate(over="ignore"):
-            squares = np.stack([np.ones(len(spectrum)), np.abs(spectrum) ** 2])
-            self.square_weights = backend.upload(self.operator.volume * squares)
+        self.basis = self.operator.basis(backend)
         self._shared: dict[Hashable, Any] = {}
-        self._held: dict[int, Modes] = {}
+        self._held: dict[int, dict[Hashable, Any]] = {}
         self._lock = threading.RLock()
 
     def shared(self, key: Hashable, make: Callable[[], Value]) -> Value:
@@ -119,26 +157,49 @@ class ModalEquation(Equation):
 
     @contextmanager
     def holding(self, cases: Cases) -> Iterator[None]:
-        """Within it, the engine and the recorders of these cases share one transform of their data."""
-        self._held[id(cases)] = self.modes(cases)
+        """Within it, the engine and the recorders of these cases share what `for_each` makes."""
+        self._held[id(cases)] = {}
         try:
             yield
         finally:
             del self._held[id(cases)]
 
-    def modes(self, cases: Cases) -> Modes:
-        def transformed() -> Modes:
-            alphas = cases.distinct_alphas(self.fields_use_alpha)[0]
-            fields = self.to_modes(self.upload(np.stack([self.fields(alpha) for alpha in alphas])))
-            return Modes(self.eigenvalues, fields)
+    def for_each(self, key: Hashable, names: Collection[str], cases: Cases, make: Callable[[Cases], Value]) -> Value:
+        """What `make` gives for the cases that differ in those names. Without names, it serves every batch."""
+        if not names:
+            return self.shared(key, lambda: make(cases[:1]))
+        held = self._held.get(id(cases), {})
+        if key not in held:
+            held[key] = make(cases.distinct(names)[0])
+        value: Value = held[key]
+        return value
 
-        return self._held.get(id(cases)) or (
-            transformed() if self.fields_use_alpha else self.shared("modes", transformed)
+    def modal_fields(self, cases: Cases) -> BackendArray:
+        """The modes of `fields`, (K, 2 + R, M), for the K variants of a batch in which they differ."""
+        return self.for_each(
+            "fields", self.field_names, cases, lambda own: self.to_modes(self.upload(self.fields(own.columns)))
         )
 
     def field_rows(self, cases: Cases) -> Array:
-        """Each case's row of the `fields` of its batch."""
-        return cases.distinct_alphas(self.fields_use_alpha)[1]
+        """Each case's row of the `modal_fields` of its batch."""
+        return cases.alike(self.field_names)[1]
+
+    def spectra(self, cases: Cases) -> Spectra:
+        operator, upload = self.operator, self.backend.upload
+
+        def distinct(own: Cases) -> BackendArray:
+            spectra = (
+                operator.unscaled.spectra(own.columns) if operator.shape_names else operator.unscaled.spectrum[None]
+            )
+            return upload(spectra.astype(self.dtype, copy=False))
+
+        unscaled, scales = (
+            self.for_each("spectra", operator.shape_names, cases, distinct),
+            operator.scales(cases.columns),
+        )
+        if len(unscaled) > 1:
+            unscaled = unscaled[upload(cases.alike(operator.shape_names)[1])]
+        return Spectra(unscaled, None if scales is None else upload(scales[:, None]))
 
     def upload(self, values: Array) -> BackendArray:
         return self.backend.upload(self.typed(values))
@@ -153,12 +214,12 @@ class ModalEquation(Equation):
         return values.real if self.is_real else values
 
     def norms(
-        self, modal: BackendArray, exponents: Sequence[float], apply_operator: bool = False, values: BackendArray = None
+        self, modal: BackendArray, exponents: Sequence[float], values: BackendArray = None, factor: BackendArray = None
     ) -> BackendArray:
-        """Space norms of (cases, steps, modes), or of A times it, as (cases, q, steps)."""
+        """Space norms of (cases, steps, modes), or of a factor for each mode times it, as (cases, q, steps)."""
 
         def of_rows(rows: list[BackendArray]) -> BackendArray:
-            fields = rows[0] * self.eigenvalues if apply_operator else rows[0]
+            fields = rows[0] if factor is None else rows[0] * factor
             nodal = rows[1] if len(rows) > 1 else None
             if nodal is None and any(q != 2 for q in exponents):
                 with self.stopwatch("transforms"):
@@ -167,6 +228,16 @@ class ModalEquation(Equation):
 
         with self.stopwatch("norms"):
             return self._by_rows(of_rows, [modal] if values is None else [modal, values]).transpose(0, 2, 1)
+
+    def norms_of_operator(
+        self, modal: BackendArray, exponents: Sequence[float], spectra: Spectra, rows: BackendArray = slice(None)
+    ) -> BackendArray:
+        """The same of each case's A times its row of `modal`."""
+        if len(spectra.unscaled) == 1:
+            norms = self.norms(modal, exponents, factor=spectra.unscaled)[rows]
+        else:
+            norms = self.norms(modal[rows] * spectra.unscaled[:, None], exponents)
+        return norms if spectra.scales is None else norms * spectra.scales[:, None]
 
     def _by_rows(self, function: Callable[[list[BackendArray]], BackendArray], arrays: list[BackendArray]) -> Any:
         """Apply a function of (rows, width) arrays to arrays with any leading axes."""

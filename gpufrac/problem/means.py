@@ -7,6 +7,7 @@ from numpy.polynomial import chebyshev
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
+from gpufrac.formulas.quantities import Variant, variant_text
 from gpufrac.problem.source import Source
 
 _TOLERANCE = 1e-14
@@ -45,19 +46,20 @@ class Tail:
 
 
 class Averager:
-    """For one α."""
+    """For one variant."""
 
-    def __init__(self, source: Source, alpha: float) -> None:
-        self._source, self._alpha = source, np.array([alpha])
-        self._features, self._typical = source.features(alpha), source.typical(alpha)
+    def __init__(self, source: Source, variant: Variant) -> None:
+        self._source, self._variant = source, variant
+        self._features, self._typical = source.features(variant), source.typical(variant)
         self._whole = self._typical * source.final_time + np.finfo(float).tiny  # ∫|f|, roughly
 
     def _sample(self, times: Array) -> Array:
-        return np.asarray(self._source.samples(times.ravel(), self._alpha)[0].reshape(*times.shape, -1))
+        return np.asarray(self._source.samples(times.ravel(), self._variant)[0].reshape(*times.shape, -1))
 
     def _diverges(self, time: float) -> InputError:
+        at = variant_text({"t": float(f"{time:.6g}"), **self._variant}, {"t", *self._source.sample_names})
         return InputError(
-            f"the mean of source = {shown(self._source.data.description)} does not converge near t = {time:.6g}, and "
+            f"the mean of source = {shown(self._source.data.description)} does not converge near {at}, and "
             "pcdg needs it. The source is not integrable there, is too singular, or oscillates without end; smooth it"
         )
 

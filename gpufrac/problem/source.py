@@ -1,6 +1,7 @@
 """A source as the solver uses it: samples in time, and where possible a few fixed shapes that they multiply."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -9,19 +10,26 @@ import numpy as np
 
 from gpufrac.arrays import Array, spread
 from gpufrac.formulas.features import Features, find_features
+from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.formulas.separation import ONE, Powers, powers_of_time, separate
 from gpufrac.formulas.tree import Node
 from gpufrac.problem.data import CallableData, Data, FormulaData
+from gpufrac.problem.variants import Variants
 
 # A separated form is refused if its terms cancel by more than this.
 _MAX_CANCELLATION = 100
 _SURVEY_PIECES = 256
+_KEPT_FEATURES = 10_000
 GOLDEN = 0.6180339887498949
 
 
 def probe_times(final_time: float, count: int) -> Array:
     """Times in (0, T) that no regular grid holds."""
     return np.asarray(final_time * np.sort(np.arange(1, count + 1) * GOLDEN % 1))
+
+
+def _down_rows(variants: Variant, names: Collection[str]) -> dict[str, Array]:
+    return {name: np.reshape(values, (-1, 1)) for name, values in variants.items() if name in names}
 
 
 def survey(edges: Array, features: Features) -> tuple[Array, Array]:
@@ -43,66 +51,68 @@ class Outline:
 
 class Source(ABC):
     separable: bool
-    samples_use_alpha: bool
-    shapes_use_alpha = False
+    sample_names: frozenset[str]  # alpha and the parameter axes, as far as the samples use them
+    shape_names: frozenset[str] = frozenset()
     width: int  # of a sample
 
     def __init__(self, data: Data, final_time: float) -> None:
         self.data, self.final_time = data, final_time
-        self._features: dict[tuple[float, bool], Features] = {}
+        self._features: dict[tuple[float, ...], Features] = {}
 
     @abstractmethod
-    def samples(self, times: Array, alphas: Array) -> Array:
-        """(α, times, width), all finite."""
+    def samples(self, times: Array, variants: Variant) -> Array:
+        """(variants, times, width), all finite, for one variant or for flat arrays of them."""
 
     @abstractmethod
-    def sketch(self, times: Array, alpha: float) -> Array:
+    def sketch(self, times: Array, variant: Variant) -> Array:
         """(times, columns): a few columns of the samples, which show the course in time. They need not be finite."""
 
     @abstractmethod
-    def _find_features(self, alpha: float, of_sketch: bool) -> Features: ...
+    def _find_features(self, variant: Variant, of_sketch: bool) -> Features: ...
 
-    def shapes(self, alpha: float) -> Array:
-        """(terms, points)"""
-        return np.empty((0, self.data.operator.points))
+    def shapes(self, variants: Variant) -> Array:
+        """(variants, terms, points), unchecked; a single row if they do not matter."""
+        return np.empty((1, 0, self.data.operator.points))
 
-    def powers(self, alpha: float) -> list[Powers] | None:
+    def powers(self, variant: Variant) -> list[Powers] | None:
         """The factor of each shape as a sum of powers of t, if all are."""
         return None
 
-    def features(self, alpha: float, of_sketch: bool = False) -> Features:
+    def features(self, variant: Variant, of_sketch: bool = False) -> Features:
         """Those `of_sketch` come from a brief search, which may be incomplete where the full one is not."""
-        key = (alpha * self.samples_use_alpha, of_sketch)
-        if key not in self._features:
-            self._features[key] = self._find_features(alpha, of_sketch)
-        return self._features[key]
+        key = (of_sketch, *(variant[name] for name in sorted(self.sample_names)))
+        if (found := self._features.get(key)) is None:
+            if len(self._features) > _KEPT_FEATURES:
+                self._features.clear()
+            found = self._features[key] = self._find_features(variant, of_sketch)
+        return found
 
-    def has_features(self, alpha: float) -> bool:
-        return bool(len(self.features(alpha, of_sketch=True).between(0, self.final_time)))
+    def has_features(self, variant: Variant) -> bool:
+        return bool(len(self.features(variant, of_sketch=True).between(0, self.final_time)))
 
-    def outline(self, alpha: float) -> Outline:
+    def outline(self, variant: Variant) -> Outline:
         pieces = 16 if isinstance(self.data, CallableData) else _SURVEY_PIECES
-        times, lengths = survey(np.linspace(0, self.final_time, pieces + 1), self.features(alpha, of_sketch=True))
-        return Outline(times, lengths, np.nan_to_num(self.sketch(times, alpha), posinf=0, neginf=0))
+        times, lengths = survey(np.linspace(0, self.final_time, pieces + 1), self.features(variant, of_sketch=True))
+        return Outline(times, lengths, np.nan_to_num(self.sketch(times, variant), posinf=0, neginf=0))
 
-    def telling_times(self, alpha: float, count: int) -> Array:
+    def telling_times(self, variant: Variant, count: int) -> Array:
         """A few times that stand for all. Where the source has features, they lie as thickly as it is large."""
-        if not self.has_features(alpha):
+        if not self.has_features(variant):
             return probe_times(self.final_time, count)
-        outline = self.outline(alpha)
+        outline = self.outline(variant)
         mass = np.cumsum(outline.lengths * np.abs(outline.values).sum(axis=1))
         return np.asarray(outline.times[np.searchsorted(mass, mass[-1] * (np.arange(count) + 0.5) / count)])
 
-    def typical(self, alpha: float) -> Array:
+    def typical(self, variant: Variant) -> Array:
         """(width,): the mean size of each column of the samples."""
-        outline = self.outline(alpha)
+        outline = self.outline(variant)
         sizes = outline.lengths @ np.abs(outline.values) / self.final_time
         if self.separable:
             return np.asarray(sizes)
         # The sketch may miss a source that is narrow in space, so a few whole fields count as well.
-        times, lengths = survey(np.linspace(0, self.final_time, 17), self.features(alpha))
+        times, lengths = survey(np.linspace(0, self.final_time, 17), self.features(variant))
         chosen = spread(np.arange(len(times)), 64)
-        peaks = [np.abs(self.data.values(time[None], alpha)).max() for time in times[chosen]]
+        peaks = [np.abs(self.data.values(time[None], variant)).max() for time in times[chosen]]
         return np.full(self.width, max(sizes.max(), lengths[chosen] @ peaks / self.final_time))
 
 
@@ -113,18 +123,17 @@ class GeneralSource(Source):
 
     def __init__(self, data: Data, final_time: float) -> None:
         super().__init__(data, final_time)
-        self.samples_use_alpha = data.uses_alpha
+        self.sample_names = data.names
         self.width = data.operator.points
 
-    def samples(self, times: Array, alphas: Array) -> Array:
-        fields = [self.data.values(times, alpha) for alpha in alphas]
-        return fields[0][None] if len(fields) == 1 else np.stack(fields)
+    def samples(self, times: Array, variants: Variant) -> Array:
+        return self.data.values(times[None], _down_rows(variants, self.sample_names))
 
-    def sketch(self, times: Array, alpha: float) -> Array:
-        return self.data.at_nodes(times, alpha, self.data.telling_nodes)
+    def sketch(self, times: Array, variant: Variant) -> Array:
+        return self.data.at_nodes(times, variant, self.data.telling_nodes)
 
-    def _find_features(self, alpha: float, of_sketch: bool) -> Features:
-        return self.data.features(self.final_time, alpha, self.data.telling_nodes if of_sketch else None)
+    def _find_features(self, variant: Variant, of_sketch: bool) -> Features:
+        return self.data.features(self.final_time, variant, self.data.telling_nodes if of_sketch else None)
 
 
 class SeparableSource(Source):
@@ -135,75 +144,76 @@ class SeparableSource(Source):
     def __init__(self, data: Data, final_time: float, factors: list[Node], shapes: list[Data]) -> None:
         super().__init__(data, final_time)
         self._factors, self._shapes = factors, shapes
-        self.samples_use_alpha = any("alpha" in factor.names for factor in factors)
-        self.shapes_use_alpha = any(shape.uses_alpha for shape in shapes)
+        self.sample_names = frozenset().union(*(factor.names for factor in factors)) - {"t"}
+        self.shape_names = frozenset().union(*(shape.names for shape in shapes))
         self.width = len(factors)
 
-    def _unchecked(self, times: Array, alphas: Array) -> Array:
-        variables = {"t": times[None, :], "alpha": alphas[:, None]}
-        columns = [np.broadcast_to(g.evaluate(variables), (len(alphas), len(times))) for g in self._factors]
-        return np.stack(columns, axis=-1) if columns else np.empty((len(alphas), len(times), 0))
+    def _unchecked(self, times: Array, variants: Variant) -> Array:
+        variables = {"t": times[None], **_down_rows(variants, self.sample_names)}
+        shape = np.broadcast_shapes(*(values.shape for values in variables.values()))
+        columns = [np.broadcast_to(g.evaluate(variables), shape) for g in self._factors]
+        return np.stack(columns, axis=-1) if columns else np.empty((*shape, 0))
 
-    def samples(self, times: Array, alphas: Array) -> Array:
-        values = self._unchecked(times, alphas)
+    def samples(self, times: Array, variants: Variant) -> Array:
+        values = self._unchecked(times, variants)
         if not np.isfinite(values).all():
             which, row, term = np.argwhere(~np.isfinite(values))[0]
-            raise self.data.not_finite(values[which, row, term], times[row], alphas[which])
+            raise self.data.not_finite(values[which, row, term], times[row], one_of(variants, which))
         return values
 
-    def sketch(self, times: Array, alpha: float) -> Array:
-        return np.asarray(self._unchecked(times, np.array([alpha]))[0])
+    def sketch(self, times: Array, variant: Variant) -> Array:
+        return np.asarray(self._unchecked(times, variant)[0])
 
-    def _find_features(self, alpha: float, of_sketch: bool) -> Features:
-        found = (find_features(g, self.final_time, {"alpha": alpha}, of_sketch) for g in self._factors)
+    def _find_features(self, variant: Variant, of_sketch: bool) -> Features:
+        found = (find_features(g, self.final_time, variant, of_sketch) for g in self._factors)
         return reduce(or_, found, Features())
 
-    def shapes(self, alpha: float) -> Array:
-        fields = [shape.unchecked(np.zeros(1), alpha) for shape in self._shapes]
-        return np.concatenate(fields) if fields else super().shapes(alpha)
+    def shapes(self, variants: Variant) -> Array:
+        fields = np.broadcast_arrays(*(shape.unchecked(np.zeros(1), variants) for shape in self._shapes))
+        return np.stack(fields, axis=1) if fields else super().shapes(variants)
 
-    def powers(self, alpha: float) -> list[Powers] | None:
-        found = [powers for g in self._factors if (powers := powers_of_time(g, alpha)) is not None]
+    def powers(self, variant: Variant) -> list[Powers] | None:
+        found = [powers for g in self._factors if (powers := powers_of_time(g, variant)) is not None]
         return found if len(found) == self.width else None
 
 
-def analyse_source(data: Data, final_time: float, alphas: Array) -> Source:
-    if not (data.uses_time or data.uses_alpha):
-        terms_of_constant = ([ONE], [data]) if data.field(alphas[0]).any() else ([], [])
+def analyse_source(data: Data, final_time: float, variants: Variants) -> Source:
+    if not (data.uses_time or data.names):
+        terms_of_constant = ([ONE], [data]) if data.fields({}).any() else ([], [])
         return SeparableSource(data, final_time, *terms_of_constant)
-    if isinstance(data, FormulaData) and (terms := separate(data.tree)) is not None:
+    if isinstance(data, FormulaData) and (terms := separate(data.tree, data.operator.variables)) is not None:
         shapes: list[Data] = [FormulaData(data.key, data.operator, data.description, phi) for _, phi in terms]
         source = SeparableSource(data, final_time, [g for g, _ in terms], shapes)
         with np.errstate(all="ignore"):
-            if all(_agrees(source, alpha) for alpha in spread(np.sort(alphas), 5 if data.uses_alpha else 1)):
+            if all(_agrees(source, variant) for variant in variants.some(data.names, 5).variants()):
                 return source
     return GeneralSource(data, final_time)
 
 
-def _agrees(source: SeparableSource, alpha: float) -> bool:
+def _agrees(source: SeparableSource, variant: Variant) -> bool:
     """Whether the separated form is as good as the formula: it may overflow or cancel where the formula does not.
 
     A term is largest at the node where its shape is, so those nodes are compared over the whole course of the factors.
     """
     data, final_time = source.data, source.final_time
-    data.at_nodes(np.array([final_time]), alpha, np.zeros(1, int))  # what cannot be evaluated fails here, by name
-    shapes = source.shapes(alpha)
+    data.at_nodes(np.array([final_time]), variant, np.zeros(1, int))  # what cannot be evaluated fails here, by name
+    shapes = source.shapes(variant)[0]
     if not np.isfinite(shapes).all():
         return False
     nodes = np.union1d(np.abs(shapes).argmax(axis=1), spread(data.telling_nodes, 16))
-    times, lengths = survey(np.linspace(0, final_time, _SURVEY_PIECES + 1), source.features(alpha, of_sketch=True))
+    times, lengths = survey(np.linspace(0, final_time, _SURVEY_PIECES + 1), source.features(variant, of_sketch=True))
     times, lengths = np.r_[0, times, final_time], np.r_[0, lengths, 0]
-    direct = data.at_nodes(times, alpha, nodes)
+    direct = data.at_nodes(times, variant, nodes)
     defined = np.isfinite(direct).all(axis=1)
-    direct, factors, shapes = direct[defined], source.sketch(times[defined], alpha), shapes[:, nodes]
+    direct, factors, shapes = direct[defined], source.sketch(times[defined], variant), shapes[:, nodes]
     sizes = np.abs(direct).max(axis=1)
     # Where the source passes through zero, its mean size sets the scale; its peak may be a pulse that no step meets.
     scale = np.maximum(sizes, lengths[defined] @ sizes / final_time)[:, None]
-    is_equal = np.abs(factors @ shapes - direct) <= 1e-13 * scale + _rounding_of(data, times[defined], alpha, nodes)
+    is_equal = np.abs(factors @ shapes - direct) <= 1e-13 * scale + _rounding_of(data, times[defined], variant, nodes)
     return bool(np.all(is_equal & (np.abs(factors) @ np.abs(shapes) <= _MAX_CANCELLATION * scale)))
 
 
-def _rounding_of(data: Data, times: Array, alpha: float, nodes: Array) -> Array:
+def _rounding_of(data: Data, times: Array, variant: Variant, nodes: Array) -> Array:
     """What a few units in the last place of t do to a formula; no way of evaluating it is better than that."""
-    moved = data.at_nodes(times * (1 + 2**-50), alpha, nodes) - data.at_nodes(times, alpha, nodes)
+    moved = data.at_nodes(times * (1 + 2**-50), variant, nodes) - data.at_nodes(times, variant, nodes)
     return np.asarray(np.nan_to_num(np.abs(moved), posinf=0).max(axis=1, keepdims=True))

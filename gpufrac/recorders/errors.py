@@ -38,7 +38,7 @@ class Errors(Recorder):
         parts = 2 if state_rows else 1  # the reference, and the estimate of its own error
         self.needs = Needs(
             every_step=True,
-            by_alpha=True,
+            by_variant=True,
             work=8 * parts**2,
             marches=1,
             state_rows=state_rows,
@@ -52,6 +52,7 @@ class Errors(Recorder):
         p, q, weight = self._axes["p"].tolist(), self._axes["q"].tolist(), 0.0
         with equation.stopwatch("reference"):
             reference = ReferenceSteps(self.reference, equation, cases, chunking)
+        spectra = equation.spectra(cases)
         position, derivative = backend.upload(reference.position), batch.engine.derivative(equation, cases, chunking)
         # Norms of the error e, of Ae and of its discrete derivative; of the reference's own error r, and of Ar.
         series = xp.zeros((5, len(cases), len(q), cases.steps + 1))
@@ -64,10 +65,10 @@ class Errors(Recorder):
             with equation.stopwatch("march"):
                 error = chunk.u - exact[position]
                 own[2] = equation.norms(derivative(error), q)
-            own[0], own[1] = equation.norms(error, q), equation.norms(error, q, apply_operator=True)
+            own[0], own[1] = equation.norms(error, q), equation.norms_of_operator(error, q, spectra)
             if uncertainty is not None:
                 own[3] = equation.norms(uncertainty, q)[position]
-                own[4] = equation.norms(uncertainty, q, apply_operator=True)[position]
+                own[4] = equation.norms_of_operator(uncertainty, q, spectra, position)
 
         def finish(found: Found, _: object) -> Found:
             first, short = cases.first_step, cases.short
@@ -75,9 +76,9 @@ class Errors(Recorder):
                 if (unseen := reference.sampling_errors(q)) is not None:
                     series[3:, ..., 1:] += backend.upload(unseen[:, reference.position])
             error, of_operator, of_derivative, own, own_of_operator = (series[kind] for kind in range(5))
-            solution, sizes = found["series"], np.abs(equation.operator.spectrum)
+            solution, sizes = found["series"], np.abs(backend.download(spectra.eigenvalues))
             size = solution[0].max(axis=-1)[..., None]
-            amplification = (2 / cases.tau) ** cases.alpha + (self.reference.formula is not None) * sizes.mean()
+            amplification = (2 / cases.tau) ** cases.alpha + (self.reference.formula is not None) * sizes.mean(axis=1)
             rough = _ROUGH_NOISE * size * backend.upload(amplification[:, None, None])
             noise = _SMOOTH_NOISE * size + 2 * own
             noise_of_regularity = _SMOOTH_NOISE * (solution[1] + solution[2]) + rough + 4 * own_of_operator

@@ -1,7 +1,7 @@
 """What a recorder is: the variables that it declares, and how it watches a batch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.files.loading import DataFile
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 
@@ -42,6 +43,9 @@ class Recorder(ABC):
     """Made once for a sweep, and sent to every worker."""
 
     variables: Mapping[str, Variable] = {}
+    coordinates: Mapping[str, Array] = {}  # of the dimensions that only its variables have
+    definition: Mapping[str, str] = {}  # text that changes whenever what it records does, beside the sweep's options
+    files: Sequence[DataFile] = ()
     needs = Needs()
 
     @staticmethod

@@ -13,7 +13,7 @@ from gpufrac.backend.norms import lq_norms
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
 from gpufrac.problem.cases import OVERFLOW, PENDING, Cases
 from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.problem.sweep import Sweep, snapshot_count
+from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 from gpufrac.recorders.source_norms import SourceNorms
 
@@ -37,7 +37,7 @@ class Norms(Recorder):
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
         self._equation, self._axes, self._q = equation, sweep.axes, sweep.axes["q"].tolist()
-        self._from_step_zero = snapshot_count(sweep.history, 1) > 1
+        self._from_step_zero = sweep.history not in ("final", "none")
         if not equation.has_initial_data:
             self.variables = STATISTICS
         if equation.has_only_initial_data and 2 not in self._q:
@@ -48,8 +48,8 @@ class Norms(Recorder):
 
     @cached_property
     def _data_norms(self) -> Array:
-        """(alpha, p): the denominators of `ratio_initial`."""
-        return data_norms(self._equation, self._axes["alpha"], self._axes["p"])
+        """The denominators of `ratio_initial`."""
+        return data_norms(self._equation, self._axes["p"])
 
     def __getstate__(self) -> dict[str, Any]:
         """The denominators are found once, and not on every worker."""
@@ -59,11 +59,11 @@ class Norms(Recorder):
         backend, xp, cases, p, q = equation.backend, equation.xp, batch.cases, self._axes["p"].tolist(), self._q
         of_source, series = SourceNorms(equation, cases, q), xp.zeros((3, len(cases), len(q), cases.steps + 1))
         source_series = xp.zeros((int(of_source.position.max()) + 1, *series.shape[2:]))
-        weight = 0.0
+        weight, spectra = 0.0, equation.spectra(cases)
         if self._from_step_zero:
-            initial, rows = equation.modes(cases).fields[:, :1], backend.upload(equation.field_rows(cases))
-            for kind in (0, 1):
-                series[kind, ..., :1] = equation.norms(initial, q, apply_operator=bool(kind))[rows]
+            initial, rows = equation.modal_fields(cases)[:, :1], backend.upload(equation.field_rows(cases))
+            series[0, ..., :1] = equation.norms(initial, q)[rows]
+            series[1, ..., :1] = equation.norms_of_operator(initial, q, spectra, rows)
 
         def observe(chunk: Chunk) -> None:
             nonlocal weight
@@ -73,7 +73,7 @@ class Norms(Recorder):
                 own[:, :, 0] = xp.sqrt(chunk.squares).transpose(1, 0, 2)
             else:
                 own[0], own[2] = equation.norms(chunk.u, q), equation.norms(chunk.dtu, q)
-                own[1] = equation.norms(chunk.u, q, apply_operator=True)
+                own[1] = equation.norms_of_operator(chunk.u, q, spectra)
 
         def finish(found: Found, _: object) -> Found:
             first, first_f, short = cases.first_step, cases.first_source_step, cases.short
@@ -84,6 +84,8 @@ class Norms(Recorder):
             overflow = ~np.isfinite(norms).all(axis=(0, 2, 3)) & (found["status"] != PENDING)
             norms[:, overflow] = np.nan
             status = np.where(overflow, OVERFLOW, found["status"])
+            if equation.has_only_initial_data:  # so that no two threads find them
+                equation.shared("data norms", lambda: self._data_norms)
             return self._statistics(cases, norms) | {"status": status, "series": series[:, :, : len(self._axes["q"])]}
 
         return Recording(finish, observe)
@@ -96,7 +98,7 @@ class Norms(Recorder):
         if self._equation.has_only_initial_data:
             is_weak = critical(cases.alpha, self._axes["p"])[..., None]
             sums = np.where(is_weak, weak_derivative + weak_operator, of_derivative + of_operator)
-            found["ratio_initial"] = sums[..., self._q.index(2)] / cases.pick(self._data_norms, "alpha")
+            found["ratio_initial"] = sums[..., self._q.index(2)] / self._equation.variants.pick(self._data_norms, cases)
         return found
 
 

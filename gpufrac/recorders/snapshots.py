@@ -1,4 +1,4 @@
-"""The history of each case: u at some of its steps, and the norms there."""
+"""The history of each case: the norms at some of its steps, and u there."""
 
 from collections.abc import Iterator
 
@@ -7,21 +7,26 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
 from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.problem.sweep import Sweep, snapshot_steps
+from gpufrac.problem.history import snapshot_steps
+from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Piece, Recorder, Recording, Variable
 
 _NORMS = {f"{name}_norm": Variable(("q", "time"), f"L^q norm of {name}") for name in ("u", "Au", "dtu")}
 
 
 class Snapshots(Recorder):
+    variables = _NORMS
+
     @staticmethod
     def is_wanted(sweep: Sweep) -> bool:
         return sweep.history != "none"
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
-        self._history, self.needs = sweep.history, Needs(snapshot_bytes=72 * len(sweep.axes["q"]))
-        dims = ("time", *equation.operator.axes())
-        self.variables = {"u": Variable(dims, "solution", float if equation.is_real else complex)} | _NORMS
+        self._history, self._fields = sweep.history, sweep.fields
+        self.needs = Needs(snapshots=sweep.fields, every_mode=sweep.fields, snapshot_bytes=72 * len(sweep.axes["q"]))
+        if sweep.fields:
+            dims = ("time", *equation.operator.axes())
+            self.variables = {"u": Variable(dims, "solution", float if equation.is_real else complex)} | _NORMS
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
         backend, cases = equation.backend, batch.cases
@@ -29,9 +34,10 @@ class Snapshots(Recorder):
 
         def initial() -> Array:
             if equation.operator.is_truncated:
-                return backend.download(equation.to_space(equation.modes(cases).fields[:, :1]))
-            alphas = cases.distinct_alphas(equation.fields_use_alpha)[0]
-            return np.stack([equation.initial.field(alpha) for alpha in alphas])[:, None]
+                return backend.download(equation.to_space(equation.modal_fields(cases)[:, :1]))
+            variants = cases.distinct(equation.field_names)[0]
+            fields = equation.initial.fields(variants.columns)[:, None]
+            return np.broadcast_to(fields, (len(variants), *fields.shape[1:]))
 
         def observe(chunk: Chunk) -> Iterator[Piece]:
             if chunk.first == steps[0] == 0:
@@ -46,4 +52,4 @@ class Snapshots(Recorder):
             norms = backend.download(equation.xp.take(found["series"], backend.upload(steps), axis=3))
             return dict(zip(_NORMS, norms, strict=True))
 
-        return Recording(finish, observe)
+        return Recording(finish, observe) if self._fields else Recording(finish)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpufrac.arrays import Array, BackendArray
+from gpufrac.arrays import BackendArray
 from gpufrac.backend.norms import lq_norms
 from gpufrac.engines.interface import Chunk
 from gpufrac.problem.cases import Cases
@@ -15,20 +15,25 @@ class SourceNorms:
     def __init__(self, equation: ModalEquation, cases: Cases, exponents: Sequence[float]) -> None:
         self._equation, self._exponents = equation, tuple(exponents)
         source = equation.source
-        self.position: Array = cases.distinct_alphas(source.samples_use_alpha or source.shapes_use_alpha)[1]
-        self._single = self._triangle = self._nodal = None
+        self._single = self._triangle = self._nodal = self._sample_rows = None
+        first, self.position = cases.alike(source.sample_names | source.shape_names)
         if not source.separable or source.width == 0:
             return
-        self._shapes = equation.modes(cases).fields[: None if source.shapes_use_alpha else 1, 2:]
+        self._shapes = equation.modal_fields(cases)[:1, 2:]
+        if source.shape_names:  # each of the two factors then needs a row for each variant of the source
+            self._shapes = equation.modal_fields(cases)[:, 2:][
+                equation.backend.upload(equation.field_rows(cases)[first])
+            ]
+            self._sample_rows = equation.backend.upload(cases.alike(source.sample_names)[1][first])
         if source.width == 1:
             self._single = self._cached("norms", lambda: equation.norms(self._shapes, exponents))
-        elif self._exponents == (2,) and not source.shapes_use_alpha:
+        elif self._exponents == (2,) and not source.shape_names:
             self._triangle = self._cached("triangle", self._triangular_factor)
         else:
             self._nodal = self._cached("nodal", lambda: equation.to_space(self._shapes))
 
     def _cached(self, name: str, make: Callable[[], BackendArray]) -> BackendArray:
-        if self._equation.source.shapes_use_alpha:
+        if self._equation.source.shape_names:
             return make()
         return self._equation.shared(("source", name, self._exponents), make)
 
@@ -38,9 +43,11 @@ class SourceNorms:
         return self._equation.backend.upload(np.asarray(np.linalg.qr(shapes.T, mode="r")).T)
 
     def __call__(self, chunk: Chunk) -> BackendArray:
-        """(α, q, steps + 1)"""
+        """(variants, q, steps + 1)"""
         equation, xp, samples = self._equation, self._equation.xp, chunk.source
         operator = equation.operator
+        if self._sample_rows is not None:
+            samples = samples[self._sample_rows]
         if chunk.modal_source is not None:
             nodal = None if operator.is_truncated else samples
             return equation.norms(chunk.modal_source, self._exponents, values=nodal)

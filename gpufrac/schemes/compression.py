@@ -43,6 +43,15 @@ def memory_rows(window: int, steps: int) -> int:
 
 def compress(kernels: list[tuple[Kernel, Array]], steps: int, least_window: int = 0) -> CompressedKernel:
     """Compress kernels, each for its own α, and stack them."""
+    distinct = [np.unique(alpha, return_inverse=True) for _, alpha in kernels]
+    starts = np.cumsum([0, *(len(alpha) for alpha, _ in distinct)])
+    rows = np.concatenate([start + position for start, (_, position) in zip(starts, distinct, strict=False)])
+    once = [(kernel, alpha) for (kernel, _), (alpha, _) in zip(kernels, distinct, strict=True)]
+    found = _compress(once, steps, least_window)
+    return CompressedKernel(found.head[rows], found.tail[rows], found.powers)
+
+
+def _compress(kernels: list[tuple[Kernel, Array]], steps: int, least_window: int) -> CompressedKernel:
     window = clipped_window(max(least_window, *(kernel.window for kernel, _ in kernels)), steps)
 
     def weights(lags: Array) -> Array:

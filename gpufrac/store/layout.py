@@ -11,10 +11,11 @@ from gpufrac.arrays import Array
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, case_axes, dimension
 from gpufrac.problem.cases import STATUS
-from gpufrac.problem.sweep import History, snapshot_count, snapshot_steps
+from gpufrac.problem.history import History, snapshot_count, snapshot_steps
 from gpufrac.recorders.interface import Variable
 
-FORMAT, FORMAT_VERSION = "gpufrac", 1
+FORMAT, FORMAT_VERSION = "gpufrac", 2
+GEOMETRY = ("sector_angle", "numerical_range_angle", "numerical_radius")  # attributes; and variables, if they vary
 SOLVERS = ("none", "numpy", "cpu", "cuda")
 
 _STRUCTURE_BYTES = 1000  # of HDF5's own, for each array
@@ -27,6 +28,10 @@ _MEANINGS = {
     "p": "exponent in time",
     "q": "exponent in space",
     "max_tau": "steps must be smaller than this; inf: no limit; 0: no step works",
+    "probe": "name of the probe",
+    "sector_angle": "smallest |arg z| of an eigenvalue",
+    "numerical_range_angle": "smallest |arg z| in the numerical range",
+    "numerical_radius": "largest |z| in the numerical range",
     "sector_bound": "supremum of |z (z - A)^-1| over |arg z| < alpha pi / 2",
 }
 
@@ -73,9 +78,16 @@ class Layout:
     """The root holds a row for each case. Histories differ in length, so each number of steps has a group."""
 
     def __init__(
-        self, axes: Mapping[str, Array], history: History, variables: Mapping[str, Variable], operator: Operator
+        self,
+        axes: Mapping[str, Array],
+        history: History,
+        variables: Mapping[str, Variable],
+        operator: Operator,
+        coordinates: Mapping[str, Array],
     ) -> None:
-        self.history, self._axes, self._cases, self._space = history, axes, case_axes(axes), operator.axes()
+        """`coordinates` are those of the recorders' own dimensions."""
+        self.history, self._axes, self._cases = history, axes, case_axes(axes)
+        self._space = {**coordinates, **(operator.axes() if "u" in variables else {})}
         self._nodes = operator.coordinates() if "index" in self._space else {}
         self._timed = {name: variable for name, variable in variables.items() if "time" in variable.dims}
         self._plain = {name: variable for name, variable in variables.items() if name not in self._timed}

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -20,6 +20,11 @@ def check_writable(path: Path, overwrite: bool, options: str = "--overwrite") ->
             raise InputError(f"output = {path} is not in a folder that exists and can be written; create the folder")
     except OSError as error:
         raise InputError(f"output = {path} cannot be used ({error.strerror}); choose another name") from None
+
+
+def check_not_an_input(path: Path | None, inputs: Iterable[Path]) -> None:
+    if path is not None and path.resolve() in (file.resolve() for file in inputs):
+        raise InputError(f"output = {path} is one of the sweep's own input files; choose another name")
 
 
 def _temporary_name(path: Path) -> Path:

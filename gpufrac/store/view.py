@@ -1,7 +1,9 @@
 """A selection of a result, with every dimension kept. Tables, exports and figures work on this."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from keyword import iskeyword
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -9,10 +11,12 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown, suggestion
-from gpufrac.problem.axes import EXPONENTS, STEP_COUNT, coordinate, dimension
+from gpufrac.problem.axes import EXPONENTS, STEP_COUNT, coordinate, dimension, parameter_axes
+from gpufrac.recorders.probes import PROBE_AXIS
 from gpufrac.store.layout import Entry, history_group
 from gpufrac.store.reading import Reader
 
+SPACE = ("x", "y", "z", "index")
 _RELATIVE = 1e-5  # so that a value copied from a table, such as 0.333333, is found
 
 
@@ -52,7 +56,9 @@ def _listing(name: str, values: Array) -> str:
 
 
 def label(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if value.is_integer() and 1e6 <= value < 1e10 and value % 1000 else f"{value:.6g}"
 
 
 def axis_text(values: Array, most: int = 8) -> str:
@@ -66,7 +72,7 @@ class View:
         self.reader, self.attrs = reader, reader.attrs
         self.entries: dict[str, Entry] = reader.entries("")
         self.case_dims = self.entries["status"].dims
-        self.dims = (*self.case_dims, *EXPONENTS)
+        self.dims, self.parameters = (*self.case_dims, *EXPONENTS), parameter_axes(self.case_dims)
         self._whole = axes or {name: reader.read(name) for name in (*self.dims, STEP_COUNT)}
         self.index = index or {name: np.arange(len(self._whole[name])) for name in self.dims}
         self.axes: dict[str, Array] = {
@@ -90,7 +96,7 @@ class View:
         """Each axis as it is shown."""
         return {name: self.axes[name] for name in map(coordinate, self.dims)}
 
-    def at(self, **chosen: Any) -> "View":
+    def at(self, /, **chosen: Any) -> "View":
         """Select by position."""
         index = self.index | {name: np.atleast_1d(self.index[name][where]) for name, where in chosen.items()}
         return View(self.reader, index, self._whole)
@@ -98,16 +104,30 @@ class View:
     def each(self, dim: str) -> Iterator["View"]:
         return (self.at(**{dim: position}) for position in range(len(self.index[dim])))
 
-    def inside(self, **chosen: Any) -> "View":
+    def inside(self, /, **chosen: Any) -> "View":
         """Select positions along time or space, for a view of one step size."""
         return View(self.reader, self.index | {name: np.atleast_1d(at) for name, at in chosen.items()}, self._whole)
 
     def where(self, wanted: dict[str, Any]) -> "View":
         """Select by value."""
         view = self
-        for name, value in known_keys("the selection", wanted, self.axes).items():
+        for name, value in self.named(wanted).items():
             view = view.at(**{dimension(name): positions(name, view.axes[name], value)})
         return view
+
+    def named(self, wanted: Mapping[str, Any]) -> dict[str, Any]:
+        """A selection under the names of the axes. Only a parameter's letter case counts; `lambda_` is `lambda`."""
+        own = {f"{name}_": name for name in self.parameters if iskeyword(name)}
+        own |= {written: name for name in self.parameters for written in (normalize("NFKC", name), name)}
+        plain = {name: value for name, value in wanted.items() if name not in own}
+        named = known_keys("the selection", plain, [name for name in self.axes if name not in own], self.parameters)
+        return named | {own[name]: value for name, value in wanted.items() if name in own}
+
+    def geometry(self, name: str, *dims: str) -> Array:
+        """A measure of the operator, as by `along`. It is only an attribute where no parameter changes it."""
+        if name in self.entries:
+            return self.along(name, *dims)
+        return np.broadcast_to(self.attrs[name], [self.sizes[dim] for dim in dims])
 
     def entry(self, name: str) -> Entry:
         group, _, own = name.strip("/").rpartition("/")
@@ -152,10 +172,20 @@ class View:
 
     @property
     def space(self) -> dict[str, int]:
-        """The size of each space dimension of the history."""
-        u = self.history_entries["u"]
+        """The size of each space dimension of the history; empty if it has no fields."""
+        if (u := self.history_entries.get("u")) is None:
+            return {}
         return {dim: size for dim, size in zip(u.dims, u.shape, strict=True) if dim not in (*self.dims, "time")}
 
-    def history(self, name: str, *dims: str, **inner: Array) -> Array:
+    @property
+    def coordinates(self) -> list[str]:
+        """Of the stored fields. Where the operator has no y, a parameter may have that name."""
+        return [name for name in self.history_entries if name in SPACE and name not in self.parameters]
+
+    @property
+    def probes(self) -> list[str]:
+        return self.reader.read(f"{self.group}/{PROBE_AXIS}").tolist() if PROBE_AXIS in self.history_entries else []
+
+    def history(self, name: str, /, *dims: str, **inner: Array) -> Array:
         """An array of the history, as by `along`; `inner` holds positions along time and space."""
         return self.inside(**inner).along(f"{self.group}/{name}", *dims)

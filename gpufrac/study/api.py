@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
-from gpufrac.inputs import Axis, Datum, FilePath, Number
+from gpufrac.inputs import Axis, Datum, FilePath, Number, Probes
 from gpufrac.interrupts import repeating_lost_interrupts
-from gpufrac.problem.axes import make_axes
-from gpufrac.problem.problem import Problem
-from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.problem import Problem, parameters_of
+from gpufrac.problem.sweep import Sweep, make_sweep
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.result import Result, Solution, solution_of, view_of
 from gpufrac.study.runner import Settings, run
@@ -26,13 +25,23 @@ def check_problem(problem: object) -> Problem:
     return problem
 
 
-def single_case(
-    problem: Problem, scheme: str, alpha: Number, steps: Number | None, tau: Number | None, history: int | str = "all"
-) -> Sweep:
-    for key, value in (("scheme", scheme), ("alpha", alpha), ("steps", steps), ("tau", tau)):
+def check_single(problem: Problem, /, **values: object) -> None:
+    for key, value in (values | parameters_of(check_problem(problem)).given).items():
         if not checks.is_single(value):
             raise InputError(f"{key} = {shown(value)} must be a single value here; use gf.sweep for several")
-    request = Sweep(make_axes(check_problem(problem).T, scheme, alpha, steps, tau), history)
+
+
+def _output(history: int | str, usual: int | str, **others: Any) -> dict[str, Any]:
+    """The usual `history` gives way to `times`."""
+    is_left = others["times"] is not None and checks.is_single(history) and history == usual
+    return others if is_left else others | {"history": history}
+
+
+def single_case(
+    problem: Problem, scheme: str, alpha: Number, steps: Number | None, tau: Number | None, **options: Any
+) -> Sweep:
+    check_single(problem, **(axes := {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau}))
+    request = make_sweep(problem, axes, **options)
     if request.axes["alpha"][0] > (most := SCHEMES[request.axes["scheme"][0]].max_alpha):
         raise InputError(f"scheme = {scheme!r} has no form for alpha = {alpha}; it needs alpha <= {most:g}")
     return request
@@ -53,6 +62,9 @@ def sweep(
     p: Axis = 2,
     q: Axis = 2,
     history: int | str = 33,
+    times: Axis | FilePath | None = None,
+    probes: Probes | None = None,
+    fields: bool = True,
     constants: bool = False,
     reference: Datum = None,
     representatives: bool = True,
@@ -65,13 +77,16 @@ def sweep(
     client: "Client | None" = None,
     progress: bool = False,
 ) -> Result:
-    """Solve every combination of `scheme`, `alpha` and `steps` (or `tau`), and take norms for every `p` and `q`.
+    """Solve every combination of `scheme`, `alpha`, `steps` (or `tau`) and the problem's parameters.
 
+    Norms are taken for every `p` and `q`.
     Each axis is a value, a list, or a range {"start": ..., "stop": ..., "num": ...}. The result stays in memory unless
     `output` names an HDF5 file. The other keywords are the keys of a sweep file and the options of `gpufrac run`.
     """
-    axes = make_axes(check_problem(problem).T, scheme, alpha, steps, tau, p, q)
-    request = Sweep(axes, history, constants, reference, representatives)
+    axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "p": p, "q": q}
+    options = _output(history, 33, times=times, probes=probes, fields=fields)
+    options |= {"constants": constants, "reference": reference, "representatives": representatives}
+    request = make_sweep(check_problem(problem), axes, **options)
     path = None if output is None else Path(output)
     return _run(problem, request, Settings(path, overwrite, resume, backend, threads, memory, client, progress))
 
@@ -84,14 +99,21 @@ def solve(
     *,
     tau: Number | None = None,
     history: int | str = "all",
+    times: Axis | FilePath | None = None,
+    probes: Probes | None = None,
+    fields: bool = True,
     backend: str | None = None,
     threads: int | None = None,
     memory: Number | None = None,
 ) -> Solution:
-    """Solve one case, and return its times `t` and solution `u`."""
-    request = single_case(problem, scheme, alpha, steps, tau, history)
+    """Solve one case, and return its times `t`, solution `u` and `probes`."""
+    request = single_case(
+        problem, scheme, alpha, steps, tau, **_output(history, "all", times=times, probes=probes, fields=fields)
+    )
     if request.history == "none":
         raise InputError('history = "none" keeps no solution; give "final" or a number, or use gf.sweep for the norms')
+    if not (fields or probes):
+        raise InputError("fields = False keeps no solution without `probes`; add some, or use gf.sweep for the norms")
     solution = solution_of(view_of(_run(problem, request, Settings(backend=backend, threads=threads, memory=memory))))
     if solution.status == "overflow":
         notice("the solution left the floating-point range")

@@ -1,7 +1,8 @@
 """What the user should hear before trusting the numbers."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gpufrac.analysis.reference import Reference
 from gpufrac.analysis.starting_error import spoilt_snapshots
 from gpufrac.arrays import Array, spread
 from gpufrac.formulas.features import MAX_PIECES
+from gpufrac.formulas.quantities import Variant
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import CallableData
@@ -16,31 +18,34 @@ from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source
 from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
+from gpufrac.study.contents import reference_of
+from gpufrac.study.parts import Part
 
-_TESTED_ALPHAS = 5
+_TESTED_VARIANTS, _TESTED_GRIDS = 5, 4
 _MISSED_SHARE = 0.3  # of ∫|f|
 
 
-def _share_missed(source: Source, alpha: float, steps: Array) -> Array:
+def _share_missed(source: Source, variant: Variant, steps: Array) -> Array:
     """For each number of steps: ∫|f − the broken line through its samples| over ∫|f|, in the worst column."""
-    outline, shares = source.outline(alpha), []
+    outline, shares = source.outline(variant), []
     whole = outline.lengths @ np.abs(outline.values) + np.finfo(float).tiny
     for count in steps.tolist():
         step, share = np.divmod(outline.times * (count / source.final_time), 1)
         ends = (np.maximum(step, 1), step + 1)  # f need not be defined at t = 0
-        before, after = (source.sketch(source.final_time * (end / count), alpha) for end in ends)
+        before, after = (source.sketch(source.final_time * (end / count), variant) for end in ends)
         misfit = np.nan_to_num(np.abs(before + share[:, None] * (after - before) - outline.values), posinf=0)
         missed = outline.lengths @ misfit
         shares.append((missed / whole).max() if source.separable else missed.sum() / whole.sum())
     return np.array(shares)
 
 
-def _missed_by_steps(source: Source, steps: Array, alphas: list[float]) -> Iterator[str]:
-    if not any(map(source.has_features, alphas)):
+def _missed_by_steps(source: Source, steps: Array, variants: list[dict[str, Any]]) -> Iterator[str]:
+    if not any(map(source.has_features, variants)):
         return
     steps = spread(np.sort(steps), 16)
-    coarse = np.max([_share_missed(source, alpha, steps) for alpha in alphas], axis=0) > _MISSED_SHARE
+    coarse = np.max([_share_missed(source, variant, steps) for variant in variants], axis=0) > _MISSED_SHARE
     if coarse.any():
         yield (
             f"the source changes too quickly for steps = {steps[coarse].max()}{' and fewer' * int(coarse.sum() > 1)}, "
@@ -48,15 +53,14 @@ def _missed_by_steps(source: Source, steps: Array, alphas: list[float]) -> Itera
         )
 
 
-def _source_cautions(source: Source, sweep: Sweep, reference: Reference | None) -> Iterator[str]:
-    if not source.data.uses_time:
+def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | None) -> Iterator[str]:
+    if not (source := equation.source).data.uses_time:
         return
-    schemes, every_alpha = [SCHEMES[name] for name in sweep.axes["scheme"]], np.sort(sweep.axes["alpha"])
+    schemes, every_alpha = [SCHEMES[name] for name in sweep.axes["scheme"]], equation.variants.axes["alpha"]
     averaged = every_alpha[(every_alpha <= 1) & any(scheme.averages_source for scheme in schemes)]
     has_fine_run = reference is not None and reference.kind == "fine run"
     integrators = " and ".join(["pcdg"] * bool(len(averaged)) + ["the reference"] * has_fine_run)
-    count = _TESTED_ALPHAS if source.samples_use_alpha else 1
-    alphas = spread(every_alpha, count).tolist()
+    variants = list(equation.variants.some(source.sample_names, _TESTED_VARIANTS).variants())
 
     if integrators and isinstance(source.data, CallableData) and source.data.breaks is None:
         yield (
@@ -64,12 +68,15 @@ def _source_cautions(source: Source, sweep: Sweep, reference: Reference | None) 
             "singularity. Write it as a formula, or list their times in `breaks`; breaks=[] says there are none"
         )
     if not all(scheme.averages_source for scheme in schemes):
-        yield from _missed_by_steps(source, sweep.axes["steps"], alphas)
-    if integrators and not all(source.features(alpha).complete for alpha in alphas):
+        yield from _missed_by_steps(source, sweep.axes["steps"], variants)
+    if integrators and not all(source.features(variant).complete for variant in variants):
         yield f"the source seems to switch more than {MAX_PIECES:,} times, so {integrators} may miss a short pulse"
 
+    if not len(averaged):
+        return
+    tested = Variants(equation.variants.axes | {"alpha": averaged}).some(source.sample_names, _TESTED_VARIANTS)
     whole_interval = np.array([0, source.final_time])
-    tails = [tail for alpha in spread(averaged, count) for tail in Averager(source, alpha).tails(whole_interval)]
+    tails = [tail for variant in tested.variants() for tail in Averager(source, variant).tails(whole_interval)]
     if tails and (worst := max(tails, key=lambda tail: tail.uncertainty)).uncertainty > 1e-12:
         yield (
             f"the source is singular at t = {worst.start:.6g}, where floating-point times are too sparse to integrate "
@@ -77,25 +84,36 @@ def _source_cautions(source: Source, sweep: Sweep, reference: Reference | None) 
         )
 
 
-def _shares_left_out(equation: Equation, alphas: Array) -> dict[str, float]:
-    """For a truncated decomposition: the part of each datum that the kept modes miss, at the worst of a few α."""
+def _shares_left_out(equation: Equation) -> dict[str, float]:
+    """The share of each datum that a truncated decomposition misses, in the worst of a few variants."""
     operator, source, shares = equation.operator, equation.source, {}
     if not isinstance(operator, Matrix) or not operator.is_truncated:
         return {}
     for data in (equation.initial, equation.velocity, source.data):
         fields = [
-            data.unchecked(source.telling_times(alpha, 16) if data.uses_time else np.zeros(1), alpha)
-            for alpha in spread(np.sort(alphas), _TESTED_ALPHAS if data.uses_alpha else 1)
+            data.unchecked(source.telling_times(variant, 16) if data.uses_time else np.zeros(1), variant)
+            for variant in equation.variants.some(data.names, _TESTED_VARIANTS).variants()
         ]
         if any(values.any() for values in fields):
             shares[data.key] = max(operator.share_left_out(np.nan_to_num(values)) for values in fields)
     return shares
 
 
-def warning_attributes(equation: Equation, sweep: Sweep, cases: Cases, reference: Reference | None) -> dict[str, str]:
+def _worst(*tables: dict[str, Any]) -> dict[str, Any]:
+    """For each key, the largest of its values in the tables that have it."""
+    keys = dict.fromkeys(key for table in tables for key in table)
+    values = {key: [table[key] for table in tables if key in table] for key in keys}
+    return {key: _worst(*own) if isinstance(own[0], dict) else max(own) for key, own in values.items()}
+
+
+def warning_attributes(parts: Sequence[Part], sweep: Sweep, cases: Sequence[Cases]) -> dict[str, str]:
+    """`cases` holds those of each part."""
+    by_size = np.argsort([part.equation.operator.modes for part in parts], kind="stable")
+    tested = [(parts[at].equation, reference_of(parts[at]), cases[at]) for at in spread(by_size, _TESTED_GRIDS)]
+    cautions = (line for equation, reference, _ in tested for line in _source_cautions(equation, sweep, reference))
     found = {
-        "left_out": _shares_left_out(equation, sweep.axes["alpha"]),
-        "cautions": list(_source_cautions(equation.source, sweep, reference)),
-        "starting_error": spoilt_snapshots(equation, cases, sweep.history),
+        "left_out": _worst(*(_shares_left_out(equation) for equation, *_ in tested)),
+        "cautions": list(dict.fromkeys(cautions)),
+        "starting_error": _worst(*(spoilt_snapshots(equation, own, sweep.history) for equation, _, own in tested)),
     }
     return {name: json.dumps(content) for name, content in found.items() if content}

@@ -5,7 +5,7 @@ import math
 import signal
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -13,11 +13,10 @@ from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.checks import size_text
 from gpufrac.engines.interface import Batch
 from gpufrac.errors import BackendError, InputError, notice, optional_module
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.sweep import snapshot_count
-from gpufrac.recorders.interface import Recorder
+from gpufrac.problem.history import snapshot_count
 from gpufrac.store.layout import Layout
 from gpufrac.study.execution import Sink
+from gpufrac.study.parts import Part, shared_bytes
 from gpufrac.study.plan import Plan, make_plan
 from gpufrac.study.progress import Progress
 from gpufrac.study.tasks import Tasks
@@ -112,15 +111,15 @@ class ClusterExecutor:
         self._present_slots = sum(worker.threads for worker in self._workers)
         self._planned_slots = math.ceil(expected * self._present_slots / len(self._workers))
 
-    def _host_budget(self, equation: Equation) -> int:
+    def _host_budget(self, parts: Sequence[Part]) -> int:
         """Half of a task's memory is for the march, and half for what it sends back."""
-        return (min(worker.host_memory for worker in self._workers) - equation.shared_bytes) // 2
+        return (min(worker.host_memory for worker in self._workers) - shared_bytes(parts, 1)) // 2
 
-    def plan(self, equation: Equation, groups: list[Batch], layout: Layout) -> Plan:
-        on_host, slots = self._host_budget(equation), self._planned_slots
+    def plan(self, parts: Sequence[Part], groups: list[Batch], layout: Layout) -> Plan:
+        on_host, slots = self._host_budget(parts), self._planned_slots
         devices = [worker.device_memory for worker in self._workers if worker.device_memory is not None]
         if len(devices) == len(self._workers):
-            plan = make_plan(groups, (min(devices) - equation.shared_bytes) * slots, slots, on_host, fixed=True)
+            plan = make_plan(groups, (min(devices) - shared_bytes(parts, 1)) * slots, slots, on_host, fixed=True)
         else:
             plan = make_plan(groups, on_host * slots, slots, fixed=True)
         allowed, largest, batches = min(on_host, self._memory) // 2, 1, []
@@ -139,19 +138,19 @@ class ClusterExecutor:
         lanes = min(plan.lanes, self._present_slots)
         return Plan(batches, lanes, plan.budget, plan.bytes * lanes // plan.lanes)
 
-    def _packed(self, equation: Equation, recorders: list[Recorder]) -> bytes:
+    def _packed(self, parts: Sequence[Part]) -> bytes:
         try:
-            return bytes(optional_module("cloudpickle", "dask").dumps((equation, recorders)))
+            return bytes(optional_module("cloudpickle", "dask").dumps(parts))
         except Exception as error:  # a callable may hold anything
             raise InputError(
                 f"the problem cannot be sent to Dask workers ({error}); use formulas, or callables that can be pickled"
             ) from None
 
-    def run(self, equation: Equation, recorders: list[Recorder], plan: Plan, sink: Sink, progress: Progress) -> None:
-        waiting, budgets = deque(plan.batches), (plan.budget.bytes, self._host_budget(equation))
+    def run(self, parts: Sequence[Part], plan: Plan, sink: Sink, progress: Progress) -> None:
+        waiting, budgets = deque(plan.batches), (plan.budget.bytes, self._host_budget(parts))
         running: dict[str, Batch] = {}
         with Tasks(self._client) as tasks:
-            held = tasks.hold(self._packed(equation, recorders))
+            held = tasks.hold(self._packed(parts))
             while waiting or running:
                 slots = max(1, sum(tasks.threads().values()))
                 if slots > self._planned_slots:

@@ -2,23 +2,29 @@
 
 import json
 import platform
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 from datetime import UTC, datetime
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
 from gpufrac.analysis.reference import Reference
-from gpufrac.analysis.stability import max_tau, sector_bound
-from gpufrac.problem.cases import NOT_APPLICABLE, PENDING, Cases
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.problem import Problem, checksums, describe
+from gpufrac.analysis.stability import max_tau, sector_bounds
+from gpufrac.arrays import Array
+from gpufrac.operators.operator import Operator, describe_array
+from gpufrac.problem.cases import NOT_APPLICABLE, PENDING, STABLE, Cases, rows_alike
+from gpufrac.problem.history import Times
+from gpufrac.problem.problem import Problem, describe_data, parameters_of
 from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.errors import Errors
+from gpufrac.recorders.interface import Variable
 from gpufrac.schemes import SCHEMES
-from gpufrac.store.layout import FORMAT, FORMAT_VERSION, Entry, Layout, given
+from gpufrac.store.layout import FORMAT, FORMAT_VERSION, GEOMETRY, Entry, Layout, given
+from gpufrac.study.parts import Grid, Part, files_read
 from gpufrac.version import __version__
 
 CUPY_PACKAGES = ("cupy", "cupy-cuda12x", "cupy-cuda13x")
@@ -34,41 +40,115 @@ def versions(*more: str) -> dict[str, str]:
     return found
 
 
-def cases_and_entries(equation: Equation, sweep: Sweep, layout: Layout) -> tuple[Cases, dict[str, Entry]]:
-    """The cases whose scheme has a form, with the column `stable`; and the arrays of the root."""
-    operator, alphas, cases = equation.operator, sweep.axes["alpha"], Cases.every(equation.final_time, sweep.axes)
-    limits = np.array([max_tau(SCHEMES[name], alphas, operator.geometry) for name in sweep.axes["scheme"]])
-    limit, (bound, is_supremum) = cases.pick(limits, "scheme", "alpha"), sector_bound(operator, alphas)
+def make_layout(parts: Sequence[Part], sweep: Sweep) -> Layout:
+    variables: dict[str, Variable] = {}
+    for recorder in (recorder for part in parts for recorder in part.recorders):
+        variables |= {
+            name: own for name, own in recorder.variables.items() if name not in variables or own.dtype is complex
+        }
+    coordinates = {name: values for recorder in parts[0].recorders for name, values in recorder.coordinates.items()}
+    return Layout(sweep.axes, sweep.history, variables, parts[0].equation.operator, coordinates)
+
+
+def reference_of(part: Part) -> Reference | None:
+    return next((recorder.reference for recorder in part.recorders if isinstance(recorder, Errors)), None)
+
+
+def _joined(
+    name: str, names: Collection[str], sweep: Sweep, grids: Sequence[Grid], values: Sequence[Array]
+) -> dict[str, Entry]:
+    """An entry along those names, from an array over the variants of each grid."""
+    axes = grids[0].variants.axes
+    whole = np.empty([len(sweep.axes[dim]) if dim in names else 1 for dim in axes])
+    for grid, own in zip(grids, values, strict=True):
+        whole[
+            tuple(slice(grid.place[dim], grid.place[dim] + 1) if dim in grid.place else slice(None) for dim in axes)
+        ] = own
+    dims = tuple(dim for dim in axes if dim in names)
+    return given(name, dims, whole.reshape([len(sweep.axes[dim]) for dim in dims]))
+
+
+def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Sequence[Part]) -> dict[str, Entry]:
+    """The arrays that are known of the operator, each along the axes that it depends on."""
+    equations, joined = [part.equation for part in parts], partial(_joined, sweep=sweep, grids=grids)
+    limits = []
+    for scheme in sweep.axes["scheme"]:
+        values = [max_tau(SCHEMES[scheme], one.variants.crossed["alpha"], one.geometry) for one in equations]
+        limits.append(joined("max_tau", operator.names | {"alpha"}, values=values)["max_tau"])
+    entries = given("max_tau", ("scheme", *limits[0].dims), np.array([limit.values for limit in limits]))
+
+    bounds, are_suprema = zip(*map(sector_bounds, equations), strict=True)
+    entries |= joined("sector_bound", operator.shape_names | {"alpha"}, values=bounds)
+    entries["sector_bound"].attrs["kind"] = "supremum" if all(are_suprema) else "upper bound"
+
+    measures = zip(*(astuple(equation.geometry) for equation in equations), strict=True)
+    for name, names, own in zip(GEOMETRY, (*[operator.shape_names] * 2, operator.names), measures, strict=True):
+        entries |= joined(name, names, values=own) if names else {}
+    return entries
+
+
+def cases_and_root(final_time: float, sweep: Sweep, layout: Layout, limits: Entry) -> tuple[Cases, dict[str, Entry]]:
+    """The cases whose scheme has a form, with the column `STABLE`; and the arrays of the root."""
+    cases = Cases.every(final_time, sweep.axes)
+    limit = cases.pick(np.asarray(limits.values), *limits.dims)
     entries = layout.root(np.where(np.isnan(limit), NOT_APPLICABLE, PENDING))
-    entries |= given("max_tau", ("scheme", "alpha"), limits)
-    entries |= given("sector_bound", ("alpha",), bound, kind="supremum" if is_supremum else "upper bound")
-    return replace(cases, columns=cases.columns | {"stable": cases.columns["tau"] < limit})[~np.isnan(limit)], entries
+    return replace(cases, columns=cases.columns | {STABLE: cases.columns["tau"] < limit})[~np.isnan(limit)], entries
 
 
-def attributes(
-    problem: Problem, sweep: Sweep, reference: Reference | None, backend: str, device: str
-) -> dict[str, Any]:
-    operator, cupy = problem.operator, CUPY_PACKAGES if "cuda" in backend else ()
+def by_grid(cases: Cases, grids: Sequence[Grid]) -> list[Cases]:
+    if len(grids) == 1:
+        return [cases]
+    names = list(grids[0].place)
+    found = {
+        tuple(cases.positions[name].item(rows[0]) for name in names): rows
+        for rows in rows_alike(*(cases.positions[name] for name in names))
+    }
+    return [cases[found.get(tuple(grid.place.values()), slice(0))] for grid in grids]
+
+
+def _definition(problem: Problem, sweep: Sweep, grid: Grid, part: Part) -> dict[str, dict[str, str]]:
+    """All that must be the same for a run to resume, apart from the axes."""
+    reference = reference_of(part)
     options = {
         "history": str(sweep.history),
         "constants": str(sweep.constants).lower(),
         "reference": "none" if reference is None else reference.description,
     }
+    output = {key: text for recorder in part.recorders for key, text in recorder.definition.items()}
+    output |= {"times": describe_array(sweep.history.values)} if isinstance(sweep.history, Times) else {}
+    output |= {} if sweep.fields else {"fields": "false"}
+    sections = {
+        "problem": describe_data(grid.problem, grid.variants) | problem.operator.description(),
+        "options": options,
+        "parameters": parameters_of(problem).description(),
+        "output": output,
+    }
+    return {name: keys for name, keys in sections.items() if keys}
+
+
+def attributes(
+    problem: Problem, sweep: Sweep, grids: Sequence[Grid], parts: Sequence[Part], backend: str, device: str
+) -> dict[str, Any]:
+    """Where the operator varies, its measures are those of the worst case."""
+    definition, cupy = _definition(problem, sweep, grids[0], parts[0]), CUPY_PACKAGES if "cuda" in backend else ()
+    is_plain = definition.keys() == {"problem", "options"} and not problem.operator.names
+    angles, of_ranges, radii = zip(*(astuple(part.equation.geometry) for part in parts), strict=True)
+    kinds = {"none" if (reference := reference_of(part)) is None else reference.kind for part in parts}
+    files = files_read(grids[0], parts[0], sweep)
     return {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if is_plain else FORMAT_VERSION,
         "created": datetime.now(UTC).isoformat(),
         "sweep_file": sweep.text,
-        # All that must be the same for a run to resume, apart from the axes.
-        "definition": json.dumps({"problem": describe(problem), "options": options}),
-        "inputs": json.dumps(checksums(problem)),
+        "definition": json.dumps(definition),
+        "inputs": json.dumps({file.key: {"file": file.path.name, "sha256": file.checksum} for file in files}),
         "backend": backend,
         "device": device,
         "T": problem.T,
         "history": str(sweep.history),
-        "reference": "none" if reference is None else reference.kind,
-        "sector_angle": operator.geometry.sector_angle,
-        "numerical_range_angle": operator.geometry.range_angle,
-        "numerical_radius": operator.geometry.numerical_radius,
-        "eigenvector_condition": operator.condition,
+        "reference": "fine run" if "fine run" in kinds else kinds.pop(),
+        "sector_angle": float(min(map(np.min, angles))),
+        "numerical_range_angle": float(min(map(np.min, of_ranges))),
+        "numerical_radius": float(max(map(np.max, radii))),
+        "eigenvector_condition": max(part.equation.operator.condition for part in parts),
     } | {f"{package}_version": version for package, version in versions(*cupy).items()}

@@ -9,7 +9,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Budget, Chunking
 from gpufrac.errors import InputError
-from gpufrac.problem.cases import OK, PENDING, UNSTABLE, Cases
+from gpufrac.problem.cases import OK, PENDING, STABLE, UNSTABLE, Cases
 from gpufrac.problem.equation import ModalEquation
 from gpufrac.recorders.interface import Piece, Recorder
 from gpufrac.store.layout import SOLVERS
@@ -52,7 +52,7 @@ def run_batch(
         if (done := values["status"] != PENDING).any():
             sink.finished(batch.cases[done], {name: rows[done] for name, rows in values.items()})
         if not done.all():
-            waiting.append(Batch(batch.engine.plainer(), batch.cases[~done]))
+            waiting.append(replace(batch[~done], engine=batch.engine.plainer()))
 
 
 def _record(
@@ -69,7 +69,7 @@ def _record(
 
     reliable = backend.download(chunk.reliable)
     found = {
-        "status": np.where(reliable, np.where(cases.columns["stable"], OK, UNSTABLE), PENDING),
+        "status": np.where(reliable, np.where(cases.columns[STABLE], OK, UNSTABLE), PENDING),
         "solved_by": np.full(len(cases), SOLVERS.index(backend.name)),
         "marched_modes": np.full(len(cases), chunk.u.shape[-1]),
     }

@@ -1,20 +1,21 @@
 """Batches on the threads of this process."""
 
 import threading
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing
 
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import Backend, released_afterwards
-from gpufrac.engines.interface import Batch
-from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.recorders.interface import Recorder
+from gpufrac.engines.interface import Batch, Budget
+from gpufrac.problem.equation import ModalEquation
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import Layout
-from gpufrac.study.execution import Sink, run_batch
+from gpufrac.study.execution import Count, Sink, run_batch
 from gpufrac.study.identity import fingerprint
-from gpufrac.study.plan import Plan, make_plan
+from gpufrac.study.parts import Part, shared_bytes
+from gpufrac.study.plan import Plan, make_plan, table_bytes
 from gpufrac.study.progress import Progress
 from gpufrac.study.resources import DEVICE_MEMORY_SHARE, blas_threads
 
@@ -28,15 +29,31 @@ def device_memory(backend: Backend, bound: int | None, sharers: int = 1) -> int:
     return share if bound is None else min(share, bound)
 
 
-@contextmanager
-def placed(equation: Equation, backend: Backend, stopwatch: Stopwatch) -> Iterator[ModalEquation]:
-    with released_afterwards(backend):
-        with stopwatch("setup"):
-            modal = ModalEquation(equation, backend, stopwatch)
-        try:
-            yield modal
-        finally:
-            vars(modal).clear()  # what it shares refers back to it, so its arrays would wait for the collector
+class Placement:
+    """The parts of a sweep on a backend, each from its first batch to its last."""
+
+    def __init__(self, parts: Sequence[Part], batches: Iterable[Batch], backend: Backend, stopwatch: Stopwatch) -> None:
+        self._parts, self._backend, self._stopwatch = parts, backend, stopwatch
+        self._left, self._lock = Counter(batch.part for batch in batches), threading.Lock()
+        self._placed: dict[int, ModalEquation] = {}
+
+    def run(self, batch: Batch, budget: Budget, sink: Sink, progress: Count) -> None:
+        part = self._parts[batch.part]
+        with self._lock, self._stopwatch("setup"):
+            if batch.part not in self._placed:
+                self._placed[batch.part] = ModalEquation(part.equation, self._backend, self._stopwatch)
+        run_batch(self._placed[batch.part], part.recorders, batch, budget, sink, progress)
+        with self._lock:
+            self._left[batch.part] -= 1
+            if not self._left[batch.part]:
+                self._remove(batch.part)
+
+    def _remove(self, part: int) -> None:
+        vars(self._placed.pop(part)).clear()  # what it shares refers back to it, so it would wait for the collector
+
+    def close(self) -> None:
+        for part in list(self._placed):
+            self._remove(part)
 
 
 class LocalExecutor:
@@ -46,17 +63,22 @@ class LocalExecutor:
         self.backend, self.device = self._backend.name, self._backend.device
         self._memory, self._bound, self._stopwatch = memory, bound, stopwatch
 
-    def plan(self, equation: Equation, groups: list[Batch], layout: Layout) -> Plan:
-        on_host = self._memory - equation.shared_bytes
+    def plan(self, parts: Sequence[Part], groups: list[Batch], layout: Layout) -> Plan:
+        shared = shared_bytes(parts, 1 if self._backend.on_device else self._threads)
+        # The table of cases stays on the host. It never takes more than half, since any budget still gives batches.
+        on_host = self._memory - shared - min(table_bytes(groups), max(0, self._memory - shared) // 2)
         if not self._backend.on_device:
             return make_plan(groups, on_host, self._threads)
-        return make_plan(groups, device_memory(self._backend, self._bound) - equation.shared_bytes, 1, on_host)
+        return make_plan(groups, device_memory(self._backend, self._bound) - shared, 1, on_host)
 
-    def run(self, equation: Equation, recorders: list[Recorder], plan: Plan, sink: Sink, progress: Progress) -> None:
-        with placed(equation, self._backend, self._stopwatch) as modal:
-            self._run(modal, recorders, plan, sink, progress)
+    def run(self, parts: Sequence[Part], plan: Plan, sink: Sink, progress: Progress) -> None:
+        with (
+            released_afterwards(self._backend),
+            closing(Placement(parts, plan.batches, self._backend, self._stopwatch)) as placement,
+        ):
+            self._run(placement, plan, sink, progress)
 
-    def _run(self, modal: ModalEquation, recorders: list[Recorder], plan: Plan, sink: Sink, progress: Progress) -> None:
+    def _run(self, placement: Placement, plan: Plan, sink: Sink, progress: Progress) -> None:
         waiting, lock, stop = plan.batches[::-1], threading.Lock(), threading.Event()
         lanes = plan.lanes
 
@@ -68,7 +90,7 @@ class LocalExecutor:
                     raise CancelledError
                 count(done)
 
-            run_batch(modal, recorders, batch, plan.budget, sink, on_progress)
+            placement.run(batch, plan.budget, sink, on_progress)
             count(None)
 
         def work() -> None:

@@ -16,7 +16,8 @@ from gpufrac.checks import byte_count, count, size_text
 from gpufrac.errors import InputError
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.equation import shared_bytes
-from gpufrac.problem.sweep import History, Sweep, snapshot_count
+from gpufrac.problem.history import History, Times, snapshot_count
+from gpufrac.problem.sweep import Sweep
 from gpufrac.store.layout import Layout
 
 MAX_THREADS = 4096
@@ -112,11 +113,10 @@ def check_room(layout: Layout, sweep: Sweep, output: Path | None) -> None:
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if layout.file_bytes(middle) <= 0.95 * free else (low, middle)
-    options: list[History] = [*[low] * (low > 1), "final", "none"]
+    options: list[History] = [*[low] * (low > 1), "final", *["none"] * (not sweep.probes)]
     fitting = next((option for option in options if layout.file_bytes(option) <= free), None)
     fix = "make room, or sweep fewer cases" if fitting is None else f"history = {json.dumps(fitting)} would fit"
+    fix += "; fields = false keeps only norms and probes" * sweep.keeps_fields
+    asked = "`times`" if isinstance(sweep.history, Times) else f"history = {json.dumps(sweep.history)}"
     place = "memory (pass output=... to write a file instead)" if output is None else f"the disk of {output}"
-    raise InputError(
-        f"history = {json.dumps(sweep.history)} makes a result of {size_text(needed)}, and {size_text(free)} is free "
-        f"in {place}; {fix}"
-    )
+    raise InputError(f"{asked} makes a result of {size_text(needed)}, and {size_text(free)} is free in {place}; {fix}")

@@ -1,6 +1,6 @@
 """The result of a sweep, in memory or read lazily from its file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import is_single, known_keys
+from gpufrac.checks import choice, is_single, known_keys
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import FilePath, Numbers
 from gpufrac.problem.axes import coordinate, dimension
 from gpufrac.problem.cases import STATUS
+from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.store.reading import FileReader
-from gpufrac.store.view import View, axis_text, positions
+from gpufrac.store.view import SPACE, View, axis_text, positions
 from gpufrac.views.export import as_dataset
-from gpufrac.views.outcomes import outcome_counts, spoilt_starts
+from gpufrac.views.outcomes import named_constants, outcome_counts, spoilt_starts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
 
 Wanted = Numbers | slice
 """A value, a list of them, or a slice of values with both ends included."""
-
-_SPACE = ("x", "y", "z", "index")
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,26 +36,36 @@ class Solution:
     steps: int
     status: str
     t: Array  # (times,)
-    u: Array  # (times, *space)
+    u: Array  # (times, *space); (times, 0) if no fields were kept
     coords: dict[str, Array] = field(default_factory=dict)  # x, y, z or index
+    probes: dict[str, Array] = field(default_factory=dict)  # each along `t`
+    parameters: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
+        own = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
+        kept = (f"u {self.u.shape}" if self.coords else "no fields") + f"; probes {', '.join(self.probes)}" * bool(
+            self.probes
+        )
         return (
-            f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}, {self.steps} steps, {self.status}; "
-            f"t {self.t.shape}, u {self.u.shape}>"
+            f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}{own}, {self.steps} steps, {self.status}; "
+            f"t {self.t.shape}, {kept}>"
         )
 
 
 def solution_of(view: View) -> Solution:
     """Of a view of one case."""
+    t, probes = view.history("time"), view.probes
+    values = {name: float(view.axes[name][0]) for name in view.parameters}
     return Solution(
         scheme=str(view.axes["scheme"][0]),
         alpha=float(view.axes["alpha"][0]),
         steps=int(view.axes["steps"][0]),
         status=STATUS[view.read("status").item()],
-        t=view.history("time"),
-        u=view.history("u"),
-        coords={name: view.history(name) for name in view.history_entries if name in _SPACE},
+        t=t,
+        u=view.history("u") if view.space else np.empty((len(t), 0)),
+        coords={name: view.history(name) for name in view.coordinates},
+        probes=dict(zip(probes, view.history(PROBE_VALUES), strict=True)) if probes else {},
+        parameters={name: float(value) for name, value in named_constants(view.attrs).items()} | values,
     )
 
 
@@ -96,21 +105,23 @@ class Result:
         dims = self._view.entry(name).dims
         return np.asarray(self._view.read(name)[tuple(0 if dim in self._dropped else slice(None) for dim in dims)])
 
-    def sel(self, **wanted: Wanted) -> "Result":
-        """Select by value along scheme, alpha, tau or steps, p and q. A single value drops its dimension."""
-        wanted = known_keys("the selection", wanted, self._view.axes)
+    def sel(self, /, **wanted: Wanted) -> "Result":
+        """Select by value along scheme, alpha, tau or steps, parameters, p and q. One value drops its dimension."""
+        wanted = self._view.named(wanted)
         single = {dimension(name) for name, value in wanted.items() if is_single(value)}
         return Result(self._view.where(wanted), self._dropped | single, self.timings)
 
-    def history(self, *, t: Wanted | None = None, **wanted: Wanted) -> Solution:
+    def history(self, /, *, t: Wanted | None = None, **wanted: Wanted) -> Solution:
         """The snapshots of one case. `t`, `x`, `y`, `z` and `index` select by value, and only those are read."""
-        inner = {name: wanted.pop(name) for name in _SPACE if name in wanted}
+        inner = {name: wanted.pop(name) for name in SPACE if name in wanted and name not in self._view.parameters}
         view = self._view.where(wanted)
         if not view.history_entries:
             raise InputError('this result was made with history = "none"; run the sweep with history = 33, say')
         for name in map(coordinate, view.case_dims):
             if len(view.axes[name]) > 1:
                 raise InputError(f"a history is of one case; choose {name} from {axis_text(view.axes[name])}")
+        if inner and not view.space:
+            raise InputError(f"this result was made with fields = false, so {next(iter(inner))} selects nothing in it")
         inner = known_keys("the selection", inner, view.space) | ({} if t is None else {"time": t})
         solution = solution_of(_inside(view, inner))
         steps = np.round(solution.t / view.axes["tau"][0])
@@ -123,26 +134,41 @@ class Result:
         dataset = as_dataset(self._view, (group or "").strip("/"))
         return dataset.isel({dim: 0 for dim in self._dropped if dim in dataset.dims})
 
-    def plot(self, kind: str, ax: "Axes | None" = None, **wanted: Wanted) -> "Axes":
-        """Draw one figure, on `ax` if given, and return its Matplotlib axes. Keywords select as in `sel`.
+    def plot(
+        self,
+        kind: str,
+        ax: "Axes | None" = None,
+        *,
+        of: str | None = None,
+        against: str | Sequence[str] | None = None,
+        **wanted: Wanted,
+    ) -> "Axes":
+        """Draw one figure, on `ax` if given, and return its Matplotlib axes. Other keywords select as in `sel`.
 
-        For the solution in two or three dimensions, `t` picks the snapshot and `z` the plane.
+        `of` names a probe or a statistic, and `against` one or two parameters. `t` picks the time of a probe, or the
+        snapshot of a solution in two or three dimensions, and `z` the plane.
         """
-        from gpufrac.views.figures import draw
+        from gpufrac.views.figures import KINDS, draw
 
-        inner = {"time" if name == "t" else name: wanted.pop(name) for name in ("t", "z") if name in wanted}
+        keys = [name for name in ("t", "z") if name in wanted and name not in self._view.parameters]
+        inner = {"time" if name == "t" else name: wanted.pop(name) for name in keys}
         view = self._view.where(wanted)
         if inner:
-            is_snapshot = kind == "solution" and "y" in view.history_entries
-            if not is_snapshot or ("z" in inner and "z" not in view.space):
-                raise InputError('t picks a snapshot of figure = "solution" in 2 or 3 dimensions, and z a plane in 3')
+            of_probe = bool(KINDS[choice("figure", kind, KINDS)].choices and view.probes) and of in (None, *view.probes)
+            is_snapshot = kind == "solution" and "y" in view.coordinates
+            if not (of_probe or is_snapshot) or ("z" in inner and (of_probe or "z" not in view.space)):
+                raise InputError(
+                    't picks a snapshot of figure = "solution" in 2 or 3 dimensions, or the time of a probe; '
+                    "and z a plane in 3"
+                )
             view = _inside(view.at(tau=np.argmin(view.axes["tau"])), inner)
-        return draw(view, kind, ax)
+        return draw(view, kind, ax, of=of, against=against)
 
     def __repr__(self) -> str:
         view = self._view
         lines = [f"<gpufrac.Result ({view.name}): {outcome_counts(view)}>"]
         lines += [f"  {name:7} {axis_text(values)}" for name, values in view.labels.items()]
+        lines += [f"  probes  {', '.join(view.probes)}"] * bool(view.probes)
         return "\n".join([*lines, f"  arrays  {' '.join(view.variables)}", f"  history {view.attrs.get('history')}"])
 
 

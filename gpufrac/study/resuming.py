@@ -4,7 +4,7 @@ A callable has no text by which to tell that it has changed, so it is known by t
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from gpufrac.analysis.reference import Reference
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
+from gpufrac.formulas.quantities import Variant
 from gpufrac.problem.data import CallableData, Data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
@@ -19,6 +20,8 @@ from gpufrac.problem.source import GOLDEN
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
 from gpufrac.store.view import View, axis_text
+from gpufrac.study.contents import reference_of
+from gpufrac.study.parts import Part
 from gpufrac.version import __version__
 
 _STRETCHES = 32  # of time, each with its own sums, so that large values hide no change among small ones
@@ -29,14 +32,14 @@ Signature = list[list[float]]  # for each stretch: a weighted sum of the values,
 
 
 def _values_used(
-    equation: Equation, sweep: Sweep, reference: Reference | None, data: Data
+    equation: Equation, sweep: Sweep, reference: Reference | None, data: Data, variant: Variant
 ) -> Iterator[tuple[Array, Array]]:
     """Shares of the final time, and the fields there."""
     counts, alphas = set(sweep.axes["steps"].tolist()), sweep.axes["alpha"]
     schemes = [SCHEMES[name] for name in sweep.axes["scheme"]]
     height, is_source = max(1, _VALUES_AT_ONCE // equation.operator.points), data is equation.source.data
     if is_source and any(scheme.averages_source and alphas.min() <= scheme.max_alpha for scheme in schemes):
-        averager = Averager(equation.source, 1.0)
+        averager = Averager(equation.source, variant)
         for steps in sorted(counts):
             for first in range(0, steps, height):
                 shares = np.arange(first, min(steps, first + height) + 1) / steps
@@ -51,7 +54,7 @@ def _values_used(
     every = np.unique(np.concatenate([np.arange(1 - ends[0], steps + ends[1]) / steps for steps in counts]))
     for first in range(0, len(every), height):
         shares = every[first : first + height]
-        yield shares, data.unchecked(equation.final_time * shares, 1.0)
+        yield shares, data.unchecked(equation.final_time * shares, variant)
 
 
 def _signature(data: Data, used: Iterator[tuple[Array, Array]]) -> Signature:
@@ -64,36 +67,42 @@ def _signature(data: Data, used: Iterator[tuple[Array, Array]]) -> Signature:
     return [list(row) for row in sums.tolist()]
 
 
-def signatures(equation: Equation, sweep: Sweep, reference: Reference | None) -> dict[str, str]:
-    """As an attribute, for the callables that depend on time."""
-    found = {
-        data.key: _signature(data, _values_used(equation, sweep, reference, data))
-        for data in (equation.source.data, reference and reference.formula)
-        if isinstance(data, CallableData)
-    }
+def signatures(parts: Sequence[Part], sweep: Sweep) -> dict[str, str]:
+    """As an attribute, for the callables that depend on time: on the first grid, and in a few variants."""
+    equation, reference = parts[0].equation, reference_of(parts[0])
+    found: dict[str, Signature] = {}
+    for data in (equation.source.data, reference and reference.formula):
+        if isinstance(data, CallableData):
+            variants = equation.variants.some(data.names, 3).variants()
+            used = (_values_used(equation, sweep, reference, data, variant) for variant in variants)
+            found[data.key] = [row for values in used for row in _signature(data, values)]
     return {"callables": json.dumps(found)} if found else {}
 
 
 def _differ(before: Signature, now: Signature) -> bool:
+    if len(before) != len(now):
+        return True
     (old, old_size), (new, new_size) = np.transpose(before), np.transpose(now)
     return bool(np.any(np.abs(new - old) > _ROUNDING * np.maximum(old_size, new_size)))
 
 
 def check_resumable(existing: View, attrs: dict[str, Any], sweep: Sweep) -> None:
-    stored, changes = json.loads(existing.attrs["definition"]), []
-    for section, keys in json.loads(attrs["definition"]).items():
-        for key in stored[section] | keys:
-            before, now = stored[section].get(key, "absent"), keys.get(key, "absent")
+    (stored, current), changes = (json.loads(known["definition"]) for known in (existing.attrs, attrs)), []
+    for section in stored | current:
+        for key in stored.get(section, {}) | current.get(section, {}):
+            before, now = (known.get(section, {}).get(key, "absent") for known in (stored, current))
             if before != now:
                 changes.append(f"{key} was {before} and is now {now}")
     for name, now_values in sweep.axes.items():
-        values = existing.axes[name]
+        values = existing.axes.get(name, now_values)  # the definition tells of a new parameter
         if name != "tau" and not np.array_equal(values, now_values):
             before, now = axis_text(values), axis_text(now_values)
             if before == now:
                 position = int(np.argmax(values != now_values))
                 before, now = (f"{axis[position].item()!r} at position {position}" for axis in (values, now_values))
             changes.append(f"{name} was [{before}] and is now [{now}]")
+    if not changes and existing.probes != list(sweep.probes):
+        changes = [f"the probes were in the order {', '.join(existing.probes)}"]
     old_callables, callables = (json.loads(known.get("callables", "{}")) for known in (existing.attrs, attrs))
     if not changes:
         changed = (key for key in old_callables if _differ(old_callables[key], callables[key]))

@@ -11,21 +11,16 @@ import numpy as np
 
 from gpufrac.backend.choice import requested_name
 from gpufrac.checks import size_text
-from gpufrac.engines.choice import ENGINES, assign
-from gpufrac.engines.interface import Needs
+from gpufrac.engines.choice import assign
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import Number
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.problem.axes import product_text
 from gpufrac.problem.cases import PENDING
-from gpufrac.problem.equation import Equation
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
-from gpufrac.recorders.choice import recorders_for
-from gpufrac.recorders.errors import Errors
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.store.layout import Layout
-from gpufrac.store.output import check_writable, sole_writer
+from gpufrac.store.output import check_not_an_input, check_writable, sole_writer
 from gpufrac.store.reading import FileReader, MemoryReader
 from gpufrac.store.view import View
 from gpufrac.store.writer import Writer
@@ -33,6 +28,8 @@ from gpufrac.store.writing import FileStore, MemoryStore, Store
 from gpufrac.study import contents
 from gpufrac.study.cautions import warning_attributes
 from gpufrac.study.local import LocalExecutor
+from gpufrac.study.parts import check_names, files_read, grids_of, make_parts, shared_bytes
+from gpufrac.study.plan import table_bytes
 from gpufrac.study.progress import Progress, activity
 from gpufrac.study.resources import blas_threads, check_room, check_size, limits
 from gpufrac.study.result import Result
@@ -65,40 +62,45 @@ class Runner:
     """Making one checks and plans the sweep, and writes nothing. What it opens goes on the `stack`."""
 
     def __init__(self, problem: Problem, sweep: Sweep, settings: Settings, stack: ExitStack) -> None:
-        output, operator = settings.output, problem.operator
+        output = settings.output
         if settings.resume and (settings.overwrite or output is None):
             raise InputError("resume needs an output file, and cannot go with overwrite; choose one of the two")
         threads, memory, bound = limits(settings.threads, settings.memory)
-        check_size(operator, sweep, memory)
+        check_names(sweep)
+        grids = list(grids_of(problem, sweep))
+        largest = max((grid.problem.operator for grid in grids), key=lambda operator: operator.points)
+        check_size(largest, sweep, memory)
         self._sweep, self._settings, self._stack, self.stopwatch = sweep, settings, stack, Stopwatch()
         self._executor = executor = self._open_executor(threads, memory, bound)
 
-        is_matrix = isinstance(operator, Matrix)
+        is_matrix = isinstance(largest, Matrix)
         with (
-            activity(f"decomposing the matrix of {operator.points:,} unknowns", settings.progress and is_matrix),
-            blas_threads(threads if is_matrix and operator.points >= _THREADED_MATRIX else 1),
+            activity(f"decomposing the matrix of {largest.points:,} unknowns", settings.progress and is_matrix),
+            blas_threads(threads if is_matrix and largest.points >= _THREADED_MATRIX else 1),
             np.errstate(all="ignore"),
         ):
-            self._equation = equation = Equation(problem, sweep.axes["alpha"])
-            for engine in ENGINES:
-                engine.check(equation, sweep)
-            self._recorders = recorders = recorders_for(equation, sweep)
-            variables = {name: variable for recorder in recorders for name, variable in recorder.variables.items()}
-            self._layout = Layout(sweep.axes, sweep.history, variables, operator)
-            cases, self._entries = contents.cases_and_entries(equation, sweep, self._layout)
-            groups = list(assign(equation, sweep, cases, sum((recorder.needs for recorder in recorders), Needs())))
-            reference = next((recorder.reference for recorder in recorders if isinstance(recorder, Errors)), None)
-            self._attrs = contents.attributes(problem, sweep, reference, executor.backend, executor.device)
-            self._attrs |= warning_attributes(equation, sweep, cases, reference)
-            self._attrs |= {} if output is None else signatures(equation, sweep, reference)
-            del cases  # the groups hold them again
+            self._parts = parts = make_parts(grids, sweep)
+            check_not_an_input(output, (file.path for file in files_read(grids[0], parts[0], sweep)))
+            self._layout = contents.make_layout(parts, sweep)
+            theory = contents.theory(problem.operator, sweep, grids, parts)
+            every, root = contents.cases_and_root(problem.T, sweep, self._layout, theory["max_tau"])
+            self._entries, cases = root | theory, contents.by_grid(every, grids)
+            groups = [
+                group
+                for number, (part, own) in enumerate(zip(parts, cases, strict=True))
+                for group in assign(part.equation, sweep, own, part.needs, number)
+            ]
+            self._attrs = contents.attributes(problem, sweep, grids, parts, executor.backend, executor.device)
+            self._attrs |= warning_attributes(parts, sweep, cases)
+            self._attrs |= {} if output is None else signatures(parts, sweep)
+            del every, cases  # the groups hold them again
 
         self._resuming = settings.resume and output is not None and output.exists()
         if self._resuming and output is not None:
             check_resumable(existing := View(FileReader(output)), self._attrs, sweep)
             pending = existing.read("status") == PENDING
             groups = [group[group.cases.pick(pending, *existing.case_dims)] for group in groups]
-        self.plan = executor.plan(equation, [group for group in groups if len(group)], self._layout)
+        self.plan = executor.plan(parts, [group for group in groups if len(group)], self._layout)
 
     def _open_executor(self, threads: int, memory: int, bound: int | None) -> "LocalExecutor | ClusterExecutor":
         settings = self._settings
@@ -123,18 +125,26 @@ class Runner:
         return warnings_before(View(MemoryReader(self._entries, known, self._attrs)))
 
     def forecast(self) -> Iterator[str]:
-        equation, plan, (names, sizes) = self._equation, self.plan, product_text(self._sweep.axes)
+        equations, plan, (names, sizes) = (
+            [part.equation for part in self._parts],
+            self.plan,
+            product_text(self._sweep.axes),
+        )
         total, pending = np.prod(self._entries["status"].shape), sum(map(len, plan.batches))
         yield f"cases:     {total:,} ({names} = {sizes}), {pending:,} to solve"
-        yield f"unknowns:  {equation.operator.points:,}, {'real' if equation.is_real else 'complex'}"
+        points = sorted({equation.operator.points for equation in equations})
+        unknowns = f"{points[0]:,}" + f" to {points[-1]:,}" * (len(points) > 1)
+        unknowns += f" on {len(equations):,} grids" * (len(equations) > 1)
+        yield f"unknowns:  {unknowns}, {'real' if all(equation.is_real for equation in equations) else 'complex'}"
         yield f"backend:   {self._executor.backend} on {self._executor.device}"
         yield f"batches:   {len(plan.batches):,}, {plan.lanes} at a time"
-        yield f"memory:    about {size_text(equation.shared_bytes + plan.bytes)}, beside Python and its libraries"
+        memory = shared_bytes(self._parts, plan.lanes) + table_bytes(plan.batches) + plan.bytes
+        yield f"memory:    about {size_text(memory)}, beside Python and its libraries"
         yield f"file size: {size_text(self._layout.file_bytes(self._sweep.history))}"
 
     def solve(self, confirm_lock: Callable[[], None]) -> View:
         output, stopwatch = self._settings.output, self.stopwatch
-        entries = self._entries | self._layout.histories(self._equation.final_time)
+        entries = self._entries | self._layout.histories(self._parts[0].equation.final_time)
         store: Store
         with stopwatch("writing"):
             if output is None:
@@ -147,9 +157,9 @@ class Runner:
             if self.plan.batches:
                 with (
                     closing(Progress(self.plan.batches, self._settings.progress)) as progress,
-                    closing(Writer(store, self._recorders, stopwatch, confirm_lock)) as writer,
+                    closing(Writer(store, self._parts[0].recorders, stopwatch, confirm_lock)) as writer,
                 ):
-                    self._executor.run(self._equation, self._recorders, self.plan, writer, progress)
+                    self._executor.run(self._parts, self.plan, writer, progress)
         except InputError:
             confirm_lock()  # or the file is another run's by now
             # The data failed between the points that were checked. An empty file would only block the corrected run.

@@ -16,45 +16,52 @@ from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import released_afterwards
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import as_numbers
+from gpufrac.formulas.quantities import settled
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.problem.problem import Problem
+from gpufrac.problem.problem import Problem, on_grid
+from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
-from gpufrac.study.api import check_problem, single_case
+from gpufrac.study.api import check_problem, check_single, single_case
 
 
 def _operator(given: object) -> Operator:
     return given if isinstance(given, Operator) else check_problem(given).operator
 
 
-def _for_each(alpha: Numbers, function: Callable[[Array], Array]) -> Any:
+def _for_each(of: object, alpha: Numbers, function: Callable[[Operator, Array], Array]) -> Any:
     """A number for one α, and an array for several."""
-    given = np.asarray(alpha)
-    return function(np.array([check_alpha(value) for value in given.ravel().tolist()])).reshape(given.shape)[()]
+    operator, given = _operator(of), np.asarray(alpha)
+    alphas = np.array([check_alpha(value) for value in given.ravel().tolist()])
+    if "alpha" in operator.names:
+        values = np.array([function(operator.at({"alpha": one}), np.array([one])) for one in alphas.tolist()])
+    else:
+        values = function(operator, alphas)
+    return values.reshape(given.shape)[()]
 
 
 def sector_angle(operator: Operator | Problem) -> float:
     """The smallest |arg λ| over the non-zero eigenvalues; π for a self-adjoint A ≤ 0."""
-    return _operator(operator).geometry.sector_angle
+    return float(_operator(operator).geometry.sector_angle)
 
 
 def numerical_radius(operator: Operator | Problem) -> float:
     """The largest |⟨Au, u⟩| over ‖u‖₂ = 1; for a non-normal A, a close upper bound."""
-    return _operator(operator).geometry.numerical_radius
+    return float(_operator(operator).geometry.numerical_radius)
 
 
 def sector_bound(operator: Operator | Problem, alpha: Numbers) -> Any:
     """sup ‖z(z−A)⁻¹‖ over |arg z| < απ/2, or inf. For a large non-normal A it is an upper bound."""
-    return _for_each(alpha, lambda alphas: stability.sector_bound(_operator(operator), alphas)[0])
+    return _for_each(operator, alpha, lambda own, alphas: stability.sector_bound(own, alphas)[0])
 
 
 def max_tau(operator: Operator | Problem, scheme: str, alpha: Numbers) -> Any:
     """The bound that the step must stay below: inf if there is none, 0 if no step works."""
     chosen = SCHEMES[checks.choice("scheme", scheme, SCHEMES)]
-    return _for_each(alpha, lambda alphas: stability.max_tau(chosen, alphas, _operator(operator).geometry))
+    return _for_each(operator, alpha, lambda own, alphas: stability.max_tau(chosen, alphas, own.geometry))
 
 
 def generating_function(scheme: str, alpha: Number, xi: ArrayLike) -> Any:
@@ -76,17 +83,18 @@ def exact(problem: Problem, alpha: Number, t: Numbers) -> Array:
     alpha, times = check_alpha(alpha), as_numbers("t", t)
     if np.iscomplexobj(times) or np.any(times < 0):
         raise InputError(f"t = {shown(t)} must be real and not negative")
-    equation = Equation(check_problem(problem), np.array([alpha]))
-    powers = equation.source.powers(alpha)
+    check_single(problem)
+    equation = Equation(on_grid(problem, variant := {"alpha": alpha}), Variants({"alpha": np.array([alpha])}))
+    powers = equation.source.powers(variant)
     if powers is None:
         raise InputError(
             f"source = {shown(equation.source.data.description)} has no Mittag-Leffler solution; it must be a "
             "formula that is a polynomial in t of degree up to 8. Use gf.solve with a corrected scheme instead"
         )
     equation = ModalEquation(equation, NumpyBackend())
-    fields = equation.to_modes(equation.upload(equation.fields(alpha)))
+    fields = equation.to_modes(equation.upload(equation.fields(variant)[0]))
     with np.errstate(all="ignore"):
-        modal = ExactSolution(equation.operator.spectrum, fields, powers, alpha).at(times.ravel())
+        modal = ExactSolution(equation.operator.at(variant).spectrum, fields, powers, alpha).at(times.ravel())
     return np.array(equation.to_space(modal)).reshape(*times.shape, *equation.operator.shape)
 
 
@@ -104,10 +112,15 @@ def worst_source(
 
     Only the operator and T of the problem matter. For `pcdg`, row n is the value throughout step n.
     """
-    axes = single_case(problem, scheme, alpha, checks.count("steps", steps, MAX_STEPS), None).axes
+    for formula in check_problem(problem).operator.formulas:
+        if formula.names != {"alpha"}:
+            settled(formula)
+    axes = single_case(
+        Problem(problem.operator, problem.T), scheme, alpha, checks.count("steps", steps, MAX_STEPS), None
+    ).axes
     output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
     case = Cases.every(problem.T, axes)
-    operator, opened = problem.operator, open_backend(backend)
+    operator, opened = problem.operator.at(case.variant(0)), open_backend(backend)
 
     def search() -> tuple[Any, int]:
         found = Gain(opened, operator, case, output)

@@ -5,7 +5,7 @@ import math
 import pickle
 import threading
 import warnings
-from contextlib import nullcontext
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,19 +15,35 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.backend.installation import working_cupy
-from gpufrac.backend.interface import Backend
+from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.engines.interface import Batch, Budget
 from gpufrac.errors import BackendError, Notice, optional_module
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.recorders.interface import Piece, Recorder
+from gpufrac.problem.equation import ModalEquation
+from gpufrac.recorders.interface import Piece
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.execution import Sink, run_batch
-from gpufrac.study.local import device_memory, placed
+from gpufrac.study.local import Placement, device_memory
+from gpufrac.study.parts import Part
 from gpufrac.study.resources import DEFAULT_MEMORY_SHARE, available_memory, blas_threads
 
-# For as long as the worker holds the packed sweep. On a CPU the equation keeps its modes; a device is left free.
-_UNPACKED: WeakKeyDictionary[io.BytesIO, tuple[Equation, list[Recorder], Backend]] = WeakKeyDictionary()
+
+@dataclass
+class _Held:
+    """A sweep, while the worker holds it packed. On a CPU its latest part keeps its modes; a device is left free."""
+
+    parts: list[Part]
+    backend: Backend
+    latest: tuple[int, ModalEquation] | None = None
+
+    def on_host(self, part: int) -> ModalEquation:
+        with _LOCK:
+            if self.latest is None or self.latest[0] != part:
+                self.latest = part, ModalEquation(self.parts[part].equation, self.backend)
+            return self.latest[1]
+
+
+_UNPACKED: WeakKeyDictionary[io.BytesIO, _Held] = WeakKeyDictionary()
 _LOCK = threading.Lock()
 
 
@@ -92,30 +108,35 @@ def _describe(terms: Terms) -> Description:
     return Description(backend.name, backend.device, threads, on_host, on_device, notices)
 
 
-def _unpacked(packed: io.BytesIO, terms: Terms) -> tuple[Equation, list[Recorder], Backend]:
+def _unpacked(packed: io.BytesIO, terms: Terms) -> _Held:
     with _LOCK:
         if packed not in _UNPACKED:
             try:
-                equation, recorders = pickle.loads(packed.getvalue())
+                parts = pickle.loads(packed.getvalue())
             except Exception as error:
                 raise BackendError(
                     f"the Dask worker {_this_worker().address} cannot load the problem ({error}); give it the modules "
                     "that the callables come from, and the same versions of Python and its libraries"
                 ) from None
-            backend = open_backend(terms.backend)
-            _UNPACKED[packed] = equation if backend.on_device else ModalEquation(equation, backend), recorders, backend
+            _UNPACKED[packed] = _Held(parts, open_backend(terms.backend))
         return _UNPACKED[packed]
 
 
 def _run_remotely(terms: Terms, batch: Batch, planned: int, on_host: int, packed: io.BytesIO) -> _Parcel:
     _take_device(terms)
-    (equation, recorders, backend), parcel = _unpacked(packed, terms), _Parcel()
+    held, parcel = _unpacked(packed, terms), _Parcel()
+    backend = held.backend
     # A worker that joined after the plan was made may be smaller, or of another kind.
     on_host = min(on_host, int(_free_host_memory() / _this_worker().state.nthreads) // 2)
     budget = Budget(device_memory(backend, planned), on_host) if backend.on_device else Budget(on_host)
-    context = nullcontext(equation) if isinstance(equation, ModalEquation) else placed(equation, backend, Stopwatch())
-    with blas_threads(1), context as modal:
-        run_batch(modal, recorders, batch, budget, parcel, lambda done: None)
+    with blas_threads(1):
+        if backend.on_device:
+            with released_afterwards(backend), closing(Placement(held.parts, [batch], backend, Stopwatch())) as placed:
+                placed.run(batch, budget, parcel, lambda done: None)
+        else:
+            run_batch(
+                held.on_host(batch.part), held.parts[batch.part].recorders, batch, budget, parcel, lambda done: None
+            )
     return parcel
 
 

@@ -1,58 +1,22 @@
 """A result as CSV, NumPy, MATLAB or xarray data, or LaTeX tables. Large arrays are copied in pieces."""
 
-import csv
-import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from gpufrac.errors import InputError, optional_module
-from gpufrac.problem.axes import coordinate
-from gpufrac.problem.cases import STATUS
-from gpufrac.recorders.choice import RECORDERS
-from gpufrac.recorders.norms import STATISTICS
 from gpufrac.store.view import View
+from gpufrac.views.csv_tables import write_cases, write_histories
 from gpufrac.views.latex import latex_tables
 from gpufrac.views.matlab import write_mat
 from gpufrac.views.pieces import exported_arrays
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-_ROWS_AT_ONCE = 20_000
-
-
-def _parts(view: View) -> Iterator[View]:
-    """In order, and of few enough rows."""
-    rows, dim = math.prod(view.sizes.values()), max(view.dims, key=lambda dim: view.sizes[dim] > 1)
-    if rows <= _ROWS_AT_ONCE:
-        yield view
-        return
-    stride = max(1, _ROWS_AT_ONCE * view.sizes[dim] // rows)
-    for first in range(0, view.sizes[dim], stride):
-        yield from _parts(view.at(**{dim: slice(first, first + stride)}))
-
-
-def _column(view: View, name: str) -> list[object]:
-    values = view.along(name, *view.dims).ravel()
-    cells: list[Any] = (np.array(STATUS)[values] if name == "status" else values).tolist()
-    # A spreadsheet must not take text for a formula.
-    return [cell if cell[:1].isalpha() else "'" + cell for cell in cells] if values.dtype.kind == "U" else cells
-
-
-def _write_csv(view: View, path: Path) -> None:
-    keys = [name for dim in view.dims for name in (dim, coordinate(dim))]
-    recorded = [name for recorder in RECORDERS for name in recorder.variables if name in view.entries]
-    names = list(dict.fromkeys([*keys, "status", *STATISTICS, "max_tau", "sector_bound", *recorded]))
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(names)
-        for part in _parts(view):
-            writer.writerows(zip(*(_column(part, name) for name in names), strict=True))
 
 
 def _write_npz(view: View, path: Path) -> None:
@@ -65,15 +29,17 @@ def _write_npz(view: View, path: Path) -> None:
                     member.write(np.ascontiguousarray(piece, array.dtype).tobytes())
 
 
-def exporter(path: Path, error: str | None = None) -> Callable[[View, Path], object]:
+def exporter(path: Path, error: str | None = None, history: bool = False) -> Callable[[View, Path], object]:
     writers: dict[str, Callable[[View, Path], object]] = {
-        ".csv": _write_csv,
+        ".csv": write_histories if history else write_cases,
         ".npz": _write_npz,
         ".mat": write_mat,
         ".tex": lambda view, target: target.write_text(latex_tables(view, error), encoding="utf-8"),
     }
     if path.suffix.lower() not in writers:
         raise InputError(f"output = {path} has no known ending; use one of {', '.join(writers)}")
+    if history and path.suffix.lower() != ".csv":
+        raise InputError(f"--history is for a .csv file, not for output = {path}; .npz and .mat always hold it")
     return writers[path.suffix.lower()]
 
 

@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import replace
+from itertools import chain
 
 from gpufrac.errors import InputError
 from gpufrac.store.view import View
 from gpufrac.views.outcomes import problem_keys
-from gpufrac.views.tables import Table, case_tables, convergence_tables
+from gpufrac.views.tables import Table, case_tables, convergence_tables, probe_tables
 
 _ROWS_ON_A_PAGE = 44  # even, so that orders stay with their errors
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -18,10 +19,11 @@ _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "[": "{[}",
     "]": "{]}",
-    "α": r"$\alpha$",
-    "π": r"$\pi$",
+    "µ": r"$\mu$",
     "−": "-",
 }
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+_ESCAPES |= {letter: f"$\\{name}$" for letter, name in zip("αβγδεζηθικλμνξπρστφχψω", _GREEK.split(), strict=True)}
 _CELLS = {"alpha": r"$\alpha$", "inf": r"$\infty$", "-": "--", "steps": "$N$", "p": "$p$", "q": "$q$"}
 
 
@@ -57,11 +59,13 @@ def _table(table: Table, problem: str) -> str:
 
 
 def latex_tables(view: View, error: str | None) -> str:
-    """The convergence tables if there is a reference, and otherwise the statistics."""
+    """The convergence tables if there is a reference, and otherwise the statistics; then the probes."""
     check_error_option(view, error)
-    tables = convergence_tables(view, error or "final") if "error_final" in view.entries else case_tables(view)
+    tables = case_tables(view)
+    if "error_final" in view.entries:
+        tables = chain(convergence_tables(view, error or "final"), probe_tables(view))
     problem = ", ".join(
-        rf"{escaped(key)}~=~\texttt{{{escaped(value[:200])}}}" for key, value in problem_keys(view.attrs).items()
+        rf"{escaped(key)}~=~\texttt{{{escaped(value[:200])}}}" for key, value in problem_keys(view.attrs)
     )
     pages = (
         replace(table, rows=table.rows[first : first + _ROWS_ON_A_PAGE])

@@ -14,18 +14,33 @@ from gpufrac.schemes import SCHEMES
 from gpufrac.store.view import View, axis_text
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
-_MAX_EXAMPLES = 4
+_MAX_EXAMPLES, _MAX_PROBES = 4, 12
 
 
-def problem_keys(attrs: Mapping[str, Any]) -> dict[str, str]:
-    """The problem and its operator, without what was left at its default."""
-    return {
-        key: value for key, value in json.loads(attrs["definition"])["problem"].items() if _DEFAULTS.get(key) != value
-    }
+def named_constants(attrs: Mapping[str, Any]) -> dict[str, str]:
+    parameters = json.loads(attrs["definition"]).get("parameters", {})
+    return {name: value for name, value in parameters.items() if not value.startswith("axis")}
+
+
+def problem_keys(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The problem and its operator, without what was left at its default; then its constants and its probes."""
+    definition = json.loads(attrs["definition"])
+    problem = [(key, value) for key, value in definition["problem"].items() if _DEFAULTS.get(key) != value]
+    probes = [(key, f"{{ {value} }}") for key, value in definition.get("output", {}).items() if key.startswith("probe")]
+    return [*problem, *named_constants(attrs).items(), *probes[:_MAX_PROBES]]
 
 
 def angle_text(angle: float) -> str:
     return "pi" if angle == math.pi else f"{angle / math.pi:.4g}·pi" if angle else "0"
+
+
+def geometry_texts(view: View) -> dict[str, str]:
+    """The sector angle and the numerical radius, each as a value or as the range that parameters give it."""
+    found = {}
+    for name, text in (("sector_angle", angle_text), ("numerical_radius", "{:.4g}".format)):
+        values = view.read(name) if name in view.entries else np.array(view.attrs[name])
+        found[name.replace("_", " ")] = " to ".join(dict.fromkeys([text(values.min()), text(values.max())]))
+    return found
 
 
 def outcome_counts(view: View) -> str:
@@ -36,18 +51,21 @@ def outcome_counts(view: View) -> str:
 
 def _explain_growth(view: View, growing: Array) -> list[str]:
     """`growing` marks the cases at which an eigenvalue lies in the sector."""
-    angle, radius, alphas = view.attrs["sector_angle"], view.attrs["numerical_radius"], view.axes["alpha"]
+    angles, radii = (view.geometry(name, *view.case_dims) for name in ("sector_angle", "numerical_radius"))
+    angle, radius, alphas = angles[growing].min(), radii[growing].max(), view.axes["alpha"]
+    varied = ("alpha", *(name for name in view.entries["sector_bound"].dims if name != "alpha"))
+    where = " and ".join(f"{name} = {axis_text(view.axes[name][view.anywhere(growing, name)], 4)}" for name in varied)
     bound = (
         f"only below alpha = {2 * angle / np.pi:.6g}" if angle else "at no alpha; if you meant decay, check A's sign"
     )
     lines = [
-        f"unstable at alpha = {axis_text(alphas[view.anywhere(growing, 'alpha')], 4)}: an eigenvalue at angle "
+        f"unstable {'at' if len(varied) == 1 else 'in some cases with'} {where}: an eigenvalue at angle "
         f"{angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2, so the true solution grows, or at best never "
         "decays. That is no failure of the scheme, which converges as tau falls: compare two step sizes. The theorems "
         f"hold {bound}"
     ]
     # Where the steps are short for every mode, a scheme with a step limit adds no growth either.
-    coarse = growing & (view.along("tau", *view.case_dims) ** view.along("alpha", *view.case_dims) * radius > 0.5)
+    coarse = growing & (view.along("tau", *view.case_dims) ** view.along("alpha", *view.case_dims) * radii > 0.5)
     for name, cases in zip(view.axes["scheme"].tolist(), view.anywhere(coarse, "scheme", "alpha"), strict=True):
         # Where the other eigenvalues lie is not known, so they may be just outside the sector.
         limited = cases & np.isfinite(SCHEMES[name].limit(alphas, alphas * np.pi / 2 + 1e-9))
@@ -59,8 +77,9 @@ def _explain_growth(view: View, growing: Array) -> list[str]:
     return lines
 
 
-def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, Any]) -> str:
-    radius, angle = attrs["numerical_radius"], attrs["numerical_range_angle"]
+def _explain_limit(case: View) -> str:
+    name, alpha, limit, attrs = case.axes["scheme"][0], case.axes["alpha"][0], case.along("max_tau").item(), case.attrs
+    radius, angle = (case.geometry(measure).item() for measure in ("numerical_radius", "numerical_range_angle"))
     if not outside_sector(angle, alpha):
         return "the numerical range of A enters the sector, so its theorem allows no step size"
     if limit < 1e-15 * attrs["T"]:
@@ -78,19 +97,21 @@ def _explain_limit(name: str, alpha: float, limit: float, attrs: Mapping[str, An
 
 def _explain_instability(view: View, among: Array) -> list[str]:
     """Why cases are outside the conditions of their theorems, and what would bring them inside."""
-    dims, attrs, alphas = view.case_dims, view.attrs, view.axes["alpha"]
+    dims, (_, *varied) = view.case_dims, view.entries["max_tau"].dims
     if not (unstable := among & (view.along("tau", *dims) >= view.along("max_tau", *dims))).any():
         return []
-    sectorial = outside_sector(attrs["sector_angle"], view.along("alpha", *dims))
+    sectorial = outside_sector(view.geometry("sector_angle", *dims), view.along("alpha", *dims))
     lines = _explain_growth(view, growing) if (growing := unstable & ~sectorial).any() else []
-    limits, limited = view.along("max_tau", "scheme", "alpha"), view.anywhere(unstable & sectorial, "scheme", "alpha")
+    limited = view.anywhere(unstable & sectorial, "scheme", *varied)
     for row, scheme in enumerate(view.axes["scheme"].tolist()):
-        columns = np.flatnonzero(limited[row])
-        shown = columns[np.unique(np.linspace(0, len(columns) - 1, min(len(columns), _MAX_EXAMPLES)).astype(int))]
-        for alpha, limit in zip(alphas[shown], limits[row, shown], strict=True):
-            lines.append(f"{scheme} is unstable at alpha = {alpha:.6g}: {_explain_limit(scheme, alpha, limit, attrs)}")
-        if len(shown) < len(columns):
-            lines.append(f"{scheme} is unstable at {len(columns) - len(shown):,} more values of alpha; see max_tau")
+        places = np.argwhere(limited[row])
+        shown = places[np.unique(np.linspace(0, len(places) - 1, min(len(places), _MAX_EXAMPLES)).astype(int))]
+        for place in shown:
+            case = view.at(scheme=row, **dict(zip(varied, place, strict=True)))
+            where = ", ".join(f"{name} = {case.axes[name][0]:.6g}" for name in varied)
+            lines.append(f"{scheme} is unstable at {where}: {_explain_limit(case)}")
+        if more := len(places) - len(shown):
+            lines.append(f"{scheme} is unstable at {more:,} more values of {' and '.join(varied)}; see max_tau")
     return lines
 
 

@@ -1,6 +1,7 @@
 """Every array of a result under a flat name, readable in pieces that fit in memory."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -41,15 +42,16 @@ def _pieces(view: View, name: str, index: list[Array]) -> Pieces:
 
 
 def exported_arrays(view: View) -> Iterator[ExportedArray]:
-    """history/steps_256/u becomes history_steps_256_u, which is a name in MATLAB too."""
+    """history/steps_256/u becomes history_steps_256_u, and β becomes U03B2, which are names in MATLAB too."""
     yield _whole("sweep_file", np.array(view.attrs.get("sweep_file") or " "))
     yield _whole("definition", np.array(view.attrs["definition"]))
     for group in ("", *(history_group(steps) for steps in view.axes["steps"].tolist())):
         for own, entry in view.reader.entries(group).items():
             name = f"{group}/{own}".lstrip("/")
-            if own == "scheme":
-                yield _whole(name.replace("/", "_"), view.axes["scheme"])
+            flat = re.sub(r"[^ -~]", lambda letter: f"U{ord(letter[0]):04X}", name.replace("/", "_"))
+            if np.dtype(entry.dtype).kind in "OU":
+                yield _whole(flat, view.read(name))
             else:
                 index = view.selected(name)
                 pieces = partial(_pieces, view, name, index)
-                yield ExportedArray(name.replace("/", "_"), tuple(map(len, index)), entry.dtype, pieces)
+                yield ExportedArray(flat, tuple(map(len, index)), entry.dtype, pieces)

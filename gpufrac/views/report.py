@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,8 @@ from gpufrac.errors import InputError, optional_module
 from gpufrac.store.view import View, axis_text
 from gpufrac.views.figures import KINDS, draw, new_axes
 from gpufrac.views.figures.picking import some
-from gpufrac.views.figures.style import drawn_part
-from gpufrac.views.outcomes import angle_text, outcome_counts, problem_keys, remarks
-from gpufrac.views.tables import Table, case_tables, convergence_tables, summary_table
+from gpufrac.views.outcomes import geometry_texts, outcome_counts, problem_keys, remarks
+from gpufrac.views.tables import Table, case_tables, convergence_tables, probe_ranges, summary_table
 
 _MAX_ROWS = 300
 _STYLE = """
@@ -44,42 +43,48 @@ def _table(table: Table) -> str:
     return f'<div class="table"><table><caption>{escape(table.title)}</caption>{rows}</table></div>'
 
 
-def _definitions(pairs: dict[str, str]) -> str:
-    return "<dl>" + "".join(f"<dt>{escape(key)}</dt><dd>{escape(value)}</dd>" for key, value in pairs.items()) + "</dl>"
+def _definitions(pairs: Iterable[tuple[str, str]]) -> str:
+    return "<dl>" + "".join(f"<dt>{escape(key)}</dt><dd>{escape(value)}</dd>" for key, value in pairs) + "</dl>"
 
 
-def _saved(view: View, name: str, target: Path | io.BytesIO, **options: Any) -> Any:
-    draw(view, name, ax := new_axes(managed=False))
+def _saved(view: View, name: str, chosen: dict[str, Any], target: Path | io.BytesIO, **options: Any) -> Any:
+    draw(view, name, ax := new_axes(managed=False), **chosen)
     ax.figure.savefig(target, **options)
     return ax
 
 
-def _image(view: View, name: str) -> str:
-    ax = _saved(view, name, picture := io.BytesIO(), format="png", dpi=125, metadata={"Software": None})
+def _image(view: View, name: str, chosen: dict[str, Any]) -> str:
+    ax = _saved(view, name, chosen, picture := io.BytesIO(), format="png", dpi=125, metadata={"Software": None})
     text = escape(f"{ax.get_ylabel()} against {ax.get_xlabel()}: {ax.get_title()}")
     return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
 
 
 def _sections(view: View) -> Iterator[tuple[str, str]]:
     attrs, sizes = view.attrs, view.sizes
-    sweep = {name: axis_text(values) for name, values in view.labels.items()} | {
-        "sector angle": angle_text(attrs["sector_angle"]).replace("pi", "π"),
-        "numerical radius": f"{attrs['numerical_radius']:.4g}",
-        "backend": f"{attrs['backend']} on {attrs['device']}, gpufrac {attrs['gpufrac_version']}",
-    }
+    sweep = [
+        *((name, axis_text(values)) for name, values in view.labels.items()),
+        *((name, text.replace("pi", "π")) for name, text in geometry_texts(view).items()),
+        ("backend", f"{attrs['backend']} on {attrs['device']}, gpufrac {attrs['gpufrac_version']}"),
+    ]
     text = f"<details><summary>Sweep file</summary><pre>{escape(attrs['sweep_file'])}</pre></details>"
     facts = f'<div class="grid">{_definitions(problem_keys(attrs))}{_definitions(sweep)}</div>'
     yield "Problem", f"<p>∂<sub>t</sub><sup>α</sup>u = Au + f, with</p>{facts}{text * bool(attrs['sweep_file'])}"
 
     notes = "".join(f"<li>{escape(line)}</li>" for line in remarks(view))
-    yield "Outcomes", _table(summary_table(view)) + f'<ul class="remarks">{notes}</ul>' * bool(notes)
+    summary = "".join(map(_table, [summary_table(view), *probe_ranges(view)]))
+    yield "Outcomes", summary + f'<ul class="remarks">{notes}</ul>' * bool(notes)
 
-    first = drawn_part(view)
     for kind in KINDS.values():
-        if kind.applies(first) and (images := "\n".join(_image(panel, kind.name) for panel in kind.panels(first))):
+        if not kind.applies(part := kind.part_of(view)):
+            continue
+        choices = list(kind.choices(part)) if kind.choices else [{}]
+        if images := "\n".join(_image(panel, kind.name, chosen) for panel in kind.panels(part) for chosen in choices):
             body = f'<p>{escape(kind.caption)}</p><div class="grid">{images}</div>'
             if kind.name == "convergence":
-                few = some(some(some(first, "alpha", max(1, 60 // sizes["scheme"])), "tau", 18), "q", 3)
+                few, room = some(some(view, "tau", 18), "q", 3), max(1, 60 // sizes["scheme"])
+                for name in ("alpha", *view.parameters):
+                    few = some(few, name, room)
+                    room //= few.sizes[name]
                 body += "".join(map(_table, convergence_tables(few, "final")))
                 if few.sizes != sizes:
                     body += "<p>The tables hold a selection; <code>gpufrac show --all</code> prints every case.</p>"
@@ -105,13 +110,17 @@ def page(view: View) -> str:
 """
 
 
-def reporter(path: Path, figure: str | None) -> Callable[[View, Path], object]:
+def reporter(path: Path, figure: str | None, **chosen: Any) -> Callable[[View, Path], object]:
     optional_module("matplotlib", "plot")
     ending = path.suffix.lower().lstrip(".")
     if ending in ("html", "htm") and figure is None:
+        if any(chosen.values()):
+            raise InputError(
+                "--of and --against choose what one figure shows; add --figure, and an output such as a.pdf"
+            )
         return lambda view, target: target.write_text(page(view), encoding="utf-8", errors="replace")
     if ending in ("pdf", "svg", "png") and figure is not None:
-        return lambda view, target: _saved(view, figure, target, format=ending, dpi=200)
+        return lambda view, target: _saved(view, figure, chosen, target, format=ending, dpi=200)
     raise InputError(
         f"output = {path} must be an .html page, or a .pdf, .svg or .png together with --figure, "
         f"one of: {', '.join(KINDS)}"

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac.arrays import Array
 from gpufrac.problem.axes import STEP_AXIS, coordinate
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.recorders.constants import GAINS
 from gpufrac.store.view import View, label
+from gpufrac.views.curves import last_probes
 
 STEP_COLUMNS = 6
+_PROBE_COLUMNS = 6
 _OUTCOMES = tuple(name.replace("not_applicable", "n/a") for name in STATUS)
 ERROR_TITLES = {"final": "Error at T", "u": "Error of u over all steps", "regularity": "Errors of dtu and Au"}
 
@@ -25,38 +28,66 @@ class Table:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """At most nine characters; a dash for NaN."""
+    """At most nine characters and a sign; a dash for NaN."""
     if not math.isfinite(value):
-        return "-" if math.isnan(value) else "inf"
+        return "-" if math.isnan(value) else str(value)
     if value == 0 or 1e-2 <= abs(value) < 10**digits - 1:
         return f"{value:#.{digits}g}".rstrip(".") if value else "0"
     return f"{value:.{digits - 1 - (abs(math.log10(abs(value))) >= 99)}e}"
 
 
-def _by_case(view: View, title: str, dims: tuple[str, ...], columns: dict[str, str]) -> Table:
+def _by_case(view: View, title: str, dims: tuple[str, ...], columns: dict[str, Array]) -> Table:
     """One row for each combination of `dims`. An axis with one value goes into the title."""
     names = list(map(coordinate, dims))
     shown = [name for name in names if len(view.axes[name]) > 1 or name in ("scheme", "alpha")]
     fixed = "".join(f", {name} = {label(view.axes[name][0])}" for name in names if name not in shown)
-    values, status = [view.along(name, *dims) for name in columns], view.along("status", *dims)
+    values, status = list(columns.values()), view.along("status", *dims)
     flagged = bool(np.any(status != OK))
     rows = []
     for position in np.ndindex(status.shape):
         keys = [label(view.axes[name][position[names.index(name)]]) for name in shown]
         outcome = _OUTCOMES[status[position]]
         rows.append([*keys, *(number(array.item(position)) for array in values), *[outcome] * flagged])
-    return Table(title + fixed, [*shown, *columns.values(), *["status"] * flagged], rows)
+    return Table(title + fixed, [*shown, *columns, *["status"] * flagged], rows)
 
 
 def case_tables(view: View) -> Iterator[Table]:
     has_source = bool(np.any(view.read("norm_f") > 0))
     names = ("norm_u", "norm_Au", "norm_dtu", *(("norm_f", "ratio") if has_source else ("weak_Au", "weak_dtu")))
-    yield _by_case(view, "Norms", view.dims, {name: name for name in names})
+    yield _by_case(view, "Norms", view.dims, {name: view.along(name, *view.dims) for name in names})
+    dims = (*view.case_dims, "p")
     if "ratio_initial" in view.entries and not has_source:
-        yield _by_case(view, "Initial data", (*view.case_dims, "p"), {"ratio_initial": "ratio_initial"})
+        yield _by_case(view, "Initial data", dims, {"ratio_initial": view.along("ratio_initial", *dims)})
     if "gain_Au_lower" in view.entries:
         columns = {name: name[5:].replace("_", " ") for name in GAINS} | {"sector_bound": "sector"}
-        yield _by_case(view, "Worst gain from f", (*view.case_dims, "p"), columns)
+        yield _by_case(view, "Worst gain from f", dims, {own: view.along(name, *dims) for name, own in columns.items()})
+    yield from probe_tables(view)
+
+
+def probe_tables(view: View) -> Iterator[Table]:
+    columns = last_probes(view, *view.case_dims)
+    if columns and np.ptp(columns["t"]) == 0:
+        title = f"Probes at t = {columns.pop('t').item(0):.6g}"
+    else:
+        title = "Probes at the last time"
+    names = list(columns)
+    for first in range(0, len(names), _PROBE_COLUMNS):
+        yield _by_case(
+            view, title, view.case_dims, {name: columns[name] for name in names[first : first + _PROBE_COLUMNS]}
+        )
+
+
+def _spread(values: Array) -> list[str]:
+    values = values[np.isfinite(values)]
+    return list(map(number, np.quantile(values, [0, 0.5, 1]) if values.size else [math.nan] * 3))
+
+
+def probe_ranges(view: View) -> Iterator[Table]:
+    """For a sweep too large to list."""
+    if view.probes:
+        ok = view.read("status") == OK
+        rows = [[name, *_spread(values[ok])] for name, values in last_probes(view, *view.case_dims).items()]
+        yield Table("Probes at the last time, over the cases that are ok", ["", "min", "median", "max"], rows)
 
 
 def summary_table(view: View) -> Table:
@@ -68,11 +99,8 @@ def summary_table(view: View) -> Table:
         name = "ratio_initial" if "ratio_initial" in view.entries else "norm_u"
     for one in view.each("scheme"):
         status = one.read("status")
-        values = one.read(name)[status == OK]
-        values = values[np.isfinite(values)]
-        spread = np.quantile(values, [0, 0.5, 1]) if values.size else [math.nan] * 3
         tally = [f"{np.sum(status == code):,}" for code in present]
-        rows.append([str(one.axes["scheme"][0]), *tally, *map(number, spread)])
+        rows.append([str(one.axes["scheme"][0]), *tally, *_spread(one.read(name)[status == OK])])
     counts = [_OUTCOMES[code] for code in present]
     return Table(f"Cases, and {name} over those that are ok", ["scheme", *counts, "min", "median", "max"], rows)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from gpufrac.recorders.errors import ERRORS
 from gpufrac.store.view import View, axis_text
-from gpufrac.views.outcomes import angle_text, outcome_counts, problem_keys, remarks
-from gpufrac.views.tables import Table, case_tables, convergence_tables, summary_table
+from gpufrac.views.outcomes import geometry_texts, outcome_counts, problem_keys, remarks
+from gpufrac.views.tables import Table, case_tables, convergence_tables, probe_ranges, summary_table
 
 WIDTH = 80
 MAX_ROWS = 60
@@ -55,8 +55,8 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     attrs, sizes = view.attrs, view.sizes
     lines = [
         f"{view.name}: {outcome_counts(view)} (backend {attrs['backend']})",
-        *_packed([f"{key} = {value[:200]}" for key, value in problem_keys(attrs).items()]),
-        f"sector angle {angle_text(attrs['sector_angle'])}; numerical radius {attrs['numerical_radius']:.4g}",
+        *_packed([f"{key} = {value[:200]}" for key, value in problem_keys(attrs)]),
+        "; ".join(f"{name} {text}" for name, text in geometry_texts(view).items()),
     ]
     yield "\n".join(map(wrapped, lines))
 
@@ -64,6 +64,7 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     if shortened:
         yield "\n".join(wrapped(f"{name}: {axis_text(view.axes[name])}") for name in view.labels if name != "scheme")
         yield table_text(summary_table(view), keys=1)
+        yield from (table_text(table, keys=1) for table in probe_ranges(view))
     else:
         yield from map(keyed, case_tables(view))
 
@@ -75,4 +76,5 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     if notes := remarks(view):
         yield "\n".join(map(wrapped, notes))
     if shortened:
-        yield wrapped("To list cases, filter with --scheme, --alpha, --steps, --p or --q; or use --all.")
+        own = "".join(f", --where {name}=..." for name in view.parameters[:1])
+        yield wrapped(f"To list cases, filter with --scheme, --alpha, --steps{own}, --p or --q; or use --all.")

@@ -31,6 +31,7 @@ from scipy.io import savemat
 import gpufrac as gf
 from gpufrac.cli.sweep_file import read_sweep_file
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.problem.problem import data_of
 
 
 def save_structs_7_3(path, arrays):
@@ -223,7 +224,7 @@ def test_backslashes_in_a_path(path):
     Path("data").mkdir()
     np.savetxt("data/new.csv", np.arange(7.0))
     Path("s.toml").write_text(SMALL_SWEEP.replace('"sin(pi*x)"', f"{{ file = {path} }}"))
-    assert read_sweep_file(Path("s.toml"))[0]._initial.field(0.5).tolist() == list(range(7))
+    assert data_of(read_sweep_file(Path("s.toml"))[0])[1].fields({})[0].tolist() == list(range(7))
 
 
 def test_constant_formulas_in_lists():

@@ -11,6 +11,7 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.formulas.parsing import parse
 from gpufrac.formulas.separation import separate
 from gpufrac.problem.equation import Equation
+from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 
 
@@ -112,7 +113,7 @@ def test_bad_formulas(text, words):
     ],
 )
 def test_separable_sources_are_recognised(text, terms):
-    source = Equation(gf.Problem(gf.Laplacian(9), source=text), np.array([0.5])).source
+    source = Equation(gf.Problem(gf.Laplacian(9), source=text), Variants({"alpha": np.array([0.5])})).source
     assert source.separable == (terms is not None)
     assert terms is None or source.width <= terms
 
@@ -137,7 +138,7 @@ formulas = st.recursive(
 def test_a_separated_formula_has_the_same_values(texts):
     variables = {"t": np.linspace(0, 1, 5)[:, None], "x": np.linspace(0, 1, 4), "alpha": 0.7}
     for tree in (parse("f", text, variables) for text in texts):
-        if terms := separate(tree):
+        if terms := separate(tree, "xy"):
             assert all("x" not in g.names and "t" not in phi.names for g, phi in terms)
             total = sum(g.evaluate(variables) * phi.evaluate(variables) for g, phi in terms)
             assert np.allclose(total, tree.evaluate(variables), rtol=1e-11, atol=1e-11)
@@ -256,4 +257,4 @@ def test_a_constant_formula_serves_for_a_number(cli):
 )
 def test_bad_constant_formulas(length, words):
     with pytest.raises(gf.InputError, match=f"length = .*{words}"):
-        gf.Laplacian(3, length=length)
+        gf.Problem(gf.Laplacian(3, length=length))

@@ -76,7 +76,7 @@ class Exponential(Engine):
         return Chunking(cases, 3, 3, None, 0)
 
     def chunks(self, equation, cases, chunking):
-        rates, initial = equation.eigenvalues, equation.modes(cases).fields[:, :1]
+        rates, initial = equation.spectra(cases).eigenvalues, equation.modal_fields(cases)[:, :1]
         for first in range(0, cases.steps, chunking.steps):
             steps = np.arange(first, min(cases.steps, first + chunking.steps)) + 1
             u, source = initial * np.exp(cases.times(steps)[:, None] * rates), np.empty((1, len(steps) + 1, 0))

@@ -2,22 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.convolution.evolution import Evolution
+from gpufrac.engines.convolution.evolution import Evolution, Modes
 from gpufrac.engines.convolution.footprint import Footprint
 from gpufrac.engines.convolution.marcher import Differentiator
-from gpufrac.engines.convolution.representatives import Representatives, checked_steps, chosen_nodes, marched_modes
+from gpufrac.engines.convolution.representatives import (
+    Representatives,
+    checked_steps,
+    choose_representatives,
+    set_names,
+)
 from gpufrac.engines.convolution.sampling import check_source
 from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs
 from gpufrac.problem.axes import STEP_AXIS
-from gpufrac.problem.cases import Cases, rows_alike
+from gpufrac.problem.cases import STABLE, Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.problem.sweep import History, Sweep, snapshot_count, snapshot_steps
+from gpufrac.problem.history import History, snapshot_count, snapshot_steps
+from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes.compression import clipped_window, memory_rows
 
 # The kernel adds squares without scaling them. Outside this range they may have lost digits.
@@ -40,26 +47,29 @@ class Convolution(Engine):
     @staticmethod
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
         # An unstable case may outgrow the kernel's sums of squares, and is no smooth function of λ.
-        fused = cases.columns["stable"] & (not needs.every_step and equation.operator.skew_basis is None)
-        nodes = np.zeros(len(cases), int)
+        fused = cases.columns[STABLE] & (not needs.every_step and equation.operator.skew_basis is None)
+        history = sweep.history if needs.snapshots else "none"
+        nodes, marched, sets = np.zeros((3, len(cases)), np.int32)
         if sweep.representatives and fused.any():
-            nodes = fused * chosen_nodes(equation, cases, sweep.history)
+            expanded = history if needs.every_mode else "none"
+            nodes, marched, sets = (fused * column for column in choose_representatives(equation, cases, expanded))
         windows = cases.each(lambda scheme, alpha: scheme.kernel.window)
         if needs.state_rows:  # a finer run costs more than any case, so all schemes take one window and share it
             windows[:] = windows.max()
         for rows in rows_alike(counts := cases.columns["steps"]):
             windows[rows] = np.minimum(windows[rows], clipped_window(windows.max(), counts[rows[0]]))
-        by_alpha = needs.by_alpha or (not equation.source.separable and equation.source.samples_use_alpha)
+        # Cases that share costly work should share a batch.
+        costly = (
+            equation.names if needs.by_variant else () if equation.source.separable else equation.source.sample_names
+        )
+        variants = cases.alike(costly)[1]
         averages = cases.each(lambda scheme, alpha: scheme.averages_source)
-        for rows in rows_alike(cases.positions[STEP_AXIS], windows, nodes, fused, averages):
-            steps, window, count = (int(column[rows[0]]) for column in (counts, windows, nodes))
-            footprint = Footprint.of(
-                equation, needs, steps, memory_rows(window, steps), snapshot_count(sweep.history, steps)
-            )
-            if fused[rows[0]]:
-                footprint = replace(footprint, fields=False, reduced=marched_modes(equation, count) if count else 0)
-            order = np.argsort(cases.positions["alpha"][rows], kind="stable") if by_alpha else slice(None)
-            yield Convolution(footprint, sweep.history, window, count), cases[rows[order]]
+        for rows in rows_alike(cases.positions[STEP_AXIS], windows, nodes, sets, fused, averages):
+            steps, window, count, reduced = (int(column[rows[0]]) for column in (counts, windows, nodes, marched))
+            footprint = Footprint.of(equation, needs, steps, memory_rows(window, steps), snapshot_count(history, steps))
+            footprint = replace(footprint, fields=not fused[rows[0]], reduced=reduced)
+            order = np.argsort(variants[rows], kind="stable") if costly else slice(None)
+            yield Convolution(footprint, history, window, count), cases[rows[order]]
 
     def work(self) -> float:
         return self.footprint.work()
@@ -81,18 +91,22 @@ class Convolution(Engine):
         return replace(self, footprint=replace(self.footprint, fields=not self.nodes, reduced=0), nodes=0)
 
     def derivative(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> ModalMap:
-        return Differentiator(equation.backend, cases, equation.eigenvalues, chunking.slab, self.window)
+        like = equation.spectra(cases).unscaled[:1]
+        return Differentiator(equation.backend, cases, like, chunking.slab, self.window)
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
         xp, upload, fused = equation.xp, equation.backend.upload, not self.footprint.fields
-        modes, reduced = equation.modes(cases), None
+        spectra, reduced = equation.spectra(cases), None
         wanted = snapshots = snapshot_steps(self.history, cases.steps)
         if self.nodes:
-            key, data = ("representatives", self.nodes), modes.fields[0]
-            reduced = equation.shared(key, lambda: Representatives(equation, data, self.nodes))
+            make = partial(Representatives, equation, self.nodes, equation.modal_fields(cases)[0])
+            reduced = equation.for_each(("representatives", self.nodes), set_names(equation), cases, make)
             modes, wanted = reduced.modes, np.union1d(snapshots, checked_steps(cases.steps))
-        elif fused:
-            modes = replace(modes, weights=equation.square_weights)
+            modes = replace(modes, eigenvalues=replace(spectra, unscaled=modes.eigenvalues).eigenvalues)
+        else:
+            modes = Modes(
+                spectra.eigenvalues, equation.modal_fields(cases), equation.operator.volume if fused else None
+            )
         evolution = Evolution(equation, cases, modes, chunking.slab, self.window, from_zero=False)
         sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)
 
@@ -106,12 +120,13 @@ class Convolution(Engine):
                     # At a step that a scheme only holds still, dtu is rounding error and has no digits to check.
                     held = upload(steps[kept] < cases.first_step[:, None, None])
                     checked = xp.where(held, np.inf, xp.take(squares, upload(np.flatnonzero(kept)), axis=2))
+                    if spectra.scales is not None:
+                        checked[:, 1] /= spectra.scales**2
                     sound &= reduced.accurate(u, dtu, checked, bool(len(snapshots)))
                 if fused:
                     sound &= _in_safe_range(xp, squares, started)
                     reliable = sound & started.all(axis=1)
-            expand = None if reduced is None else reduced.expand
-            yield Chunk(first, cases.times(steps), cases.tau, steps[kept], u, dtu, squares, *source, reliable, expand)
+            yield Chunk(first, cases.times(steps), cases.tau, steps[kept], u, dtu, squares, *source, reliable, reduced)
 
 
 def _spans(steps: int, chunking: Chunking, wanted: Array, short_start: bool) -> Iterator[tuple[int, int]]:

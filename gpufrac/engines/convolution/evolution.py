@@ -1,5 +1,7 @@
 """The solution of a batch, a chunk of steps at a time: joins the data, the schemes' starting rules and the kernel."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cpu_fallback.task import BLOCK
@@ -7,7 +9,16 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher
 from gpufrac.engines.convolution.sampling import Sampler
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import ModalEquation, Modes
+from gpufrac.problem.equation import ModalEquation
+
+
+@dataclass(frozen=True)
+class Modes:
+    """What the kernel marches. K is the number of variants of a batch in which the data differ."""
+
+    eigenvalues: BackendArray  # (1, M), or (C, M)
+    fields: BackendArray  # (K, 2 + R, M): v, w and the shapes of the source
+    weights: BackendArray = None  # of |u|² in ‖u‖₂², one or (M,), if the kernel is to add those up
 
 
 class Evolution:
@@ -25,7 +36,11 @@ class Evolution:
         if not from_zero:
             initial, velocity = (modes.fields[:, row][self._field_rows] for row in (0, 1))
             start = (initial, velocity * upload(cases.tau * cases.second[:, None]))
-        self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, modes.weights, slab, window)
+        weights = None
+        if modes.weights is not None:
+            squares = equation.xp.abs(modes.eigenvalues) ** 2
+            weights = modes.weights * equation.xp.stack([equation.xp.ones(squares.shape), squares], axis=1)
+        self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, weights, slab, window)
 
     def advance(self, kept: Array) -> tuple[Marched, tuple[BackendArray, BackendArray]]:
         """Also returns the source from the step before on: its samples, and their modes unless it is separable."""
@@ -53,26 +68,32 @@ class Evolution:
         """Add shapes whose amplitudes are zero after the first few steps. The amplitudes are still on the host."""
         equation, xp, cases = self._equation, self._equation.xp, self._cases
         near_zero, of_samples, of_data = self._sampler.start()
-        amplitudes, source, dataset = forcing.amplitudes, forcing.source, forcing.dataset
+        amplitudes, source, upload = forcing.amplitudes, forcing.source, equation.backend.upload
         steps = min(BLOCK, amplitudes.shape[1])
         held = np.arange(1, BLOCK + 1) < cases.first_step[:, None]  # (C, BLOCK)
-        shapes = [forcing.shapes, self._modes.fields[:, :2] * self._modes.eigenvalues]
+        names = equation.field_names | equation.operator.names
+        first, dataset = cases.alike(names if source is None else names | equation.source.sample_names)
+
+        def of_datasets(values: BackendArray, position: Array) -> BackendArray:
+            """`position` has each case's row of the values."""
+            return values if len(values) == 1 else values[upload(position[first])]
+
+        fields = of_datasets(self._modes.fields, equation.field_rows(cases))
+        eigenvalues = of_datasets(self._modes.eigenvalues, np.arange(len(cases)))
+        shapes = [fields[:, 2:], fields[:, :2] * eigenvalues[:, None]]
         weights = [of_data * (not self._from_zero)]
         if source is None:
             correction = np.einsum("cnj,cjr->cnr", of_samples, equation.typed(near_zero)[self._sampler.position])
             amplitudes[:, :steps] = np.where(held[:, :steps, None], 0, amplitudes[:, :steps] + correction[:, :steps])
         else:
-            rows = min(steps, int(cases.first_step.max()) - 1)
+            rows, source = min(steps, int(cases.first_step.max()) - 1), of_datasets(source, self._sampler.position)
             shapes += [source[:, 1 : 1 + rows]]
             weights += [-1.0 * held[:, :, None] * np.eye(BLOCK)[:, :rows]]
             if near_zero.shape[1]:
-                shapes += [equation.to_modes(equation.upload(near_zero))]
+                shapes += [of_datasets(equation.to_modes(equation.upload(near_zero)), self._sampler.position)]
                 weights += [of_samples]
-            if len(self._modes.fields) > len(source):  # v or w depends on α, and f does not
-                source = xp.broadcast_to(source, (len(self._modes.fields), *source.shape[1:]))
-                dataset = self._field_rows
-        datasets = max(len(rows) for rows in shapes)
-        stacked = xp.concatenate([xp.broadcast_to(rows, (datasets, *rows.shape[1:])) for rows in shapes], axis=1)
+            source = xp.broadcast_to(source, (len(first), *source.shape[1:]))
+        stacked = xp.concatenate([xp.broadcast_to(rows, (len(first), *rows.shape[1:])) for rows in shapes], axis=1)
         extra = np.zeros((*amplitudes.shape[:2], stacked.shape[1] - amplitudes.shape[2]))
         extra[:, :steps] = np.concatenate(weights, axis=2)[:, :steps]
-        return Forcing(dataset, np.concatenate([amplitudes, extra], axis=2), stacked, source)
+        return Forcing(upload(dataset), np.concatenate([amplitudes, extra], axis=2), stacked, source)

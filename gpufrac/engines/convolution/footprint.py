@@ -16,7 +16,9 @@ _FIELD_VALUES = (2**21, 2**26)  # cases × steps × points of one field over a c
 _SERIES_VALUES = (2**18, 2**24)  # cases × steps of a chunk that keeps no fields
 _LAUNCH_WORK = (10**8, 10**9)  # mode-steps, so that a launch ends within a second
 _LAUNCH_STEPS = (2**21, 2**16)  # likewise for a few modes, whose steps no device can take in parallel
-_SHARING_CASES = 16  # a general source, or a recorder's work for each α, is done once for at least this many cases
+_SHARING_CASES = (
+    16  # a general source, or a recorder's work for each variant, is done once for at least this many cases
+)
 _SPARSE_STEPS = 64  # for each kept step, in a chunk that is short of memory
 _MIN_SLAB = 4096
 
@@ -37,7 +39,8 @@ class Footprint:
     shared_bytes: int
     general: bool  # the source is not separable
     terms: int  # of a separable one
-    data_per_case: bool  # the source or the data depend on α
+    data_varies: bool  # the data, or a general source, depend on α or on a parameter
+    operator_varies: bool
     fields: bool = True  # every step leaves the kernel; otherwise it reduces to L² norms, and only snapshots do
     reduced: int = 0  # the number of representative modes, if those are marched
 
@@ -45,8 +48,16 @@ class Footprint:
     def of(cls, equation: Equation, needs: Needs, steps: int, memory_rows: int, snapshots: int) -> "Footprint":
         operator, general = equation.operator, not equation.source.separable
         sizes = (operator.points, operator.modes, equation.dtype.itemsize, equation.shared_bytes)
-        per_case = equation.fields_use_alpha or (general and equation.source.samples_use_alpha)
-        return cls(needs, steps, memory_rows, snapshots, *sizes, general, equation.terms, per_case)
+        varying = bool(equation.field_names or (general and equation.source.sample_names)), bool(operator.names)
+        return cls(needs, steps, memory_rows, snapshots, *sizes, general, equation.terms, *varying)
+
+    @property
+    def data_per_case(self) -> bool:
+        return self.data_varies and not self.reduced
+
+    @property
+    def _snapshot_values(self) -> int:
+        return self.points if self.needs.every_mode or self.fields or self.general else self.modes
 
     @property
     def modes(self) -> int:
@@ -54,11 +65,11 @@ class Footprint:
 
     def work(self) -> float:
         marching = (self.modes + 32) * (1 + 4 * self.fields + self.needs.work)
-        return self.steps * (marching + self.needs.later_work) + 2 * self.snapshots * self.points
+        return self.steps * (marching + self.needs.later_work) + 2 * self.snapshots * self._snapshot_values
 
     def batch_size(self, on_device: bool) -> float:
         most = min(_BATCH_WORK[on_device] / self.work(), _BATCH_SERIES[on_device] / self.steps)
-        shares = (self.general or self.needs.by_alpha) and not self.needs.later_work
+        shares = (self.general or self.needs.by_variant) and not self.needs.later_work
         return max(most, _SHARING_CASES) if shares else most
 
     def _prepared_bytes(self, steps: int) -> int:
@@ -67,7 +78,7 @@ class Footprint:
         return fit + self.needs.case_bytes + steps * (4 * (self.terms + 2) * self.itemsize + 96)
 
     def _total(self, cases: int, per_case: int, per_dataset: int) -> int:
-        scratch = 10 * max(self.points, CACHE_VALUES) * self.itemsize + 24 * (self.steps + 1)
+        scratch = 10 * max(self.points, CACHE_VALUES) * self.itemsize + 24 * (self.steps + 1) + self.needs.batch_bytes
         marching = cases * per_case + (cases if self.data_per_case else 1) * per_dataset + scratch
         return max(marching, self.needs.later_bytes + self.needs.later_step_bytes * self.steps)
 
@@ -75,12 +86,18 @@ class Footprint:
         needs, row, marched_row = self.needs, self.points * self.itemsize, self.modes * self.itemsize
         state_rows = (1 + needs.marches) * (MEMORY + self.memory_rows) + needs.state_rows
         per_case = state_rows * (2 * slab * self.itemsize if slab else marched_row) + 4 * marched_row
-        per_case += needs.step_bytes * (self.steps + 1) + self._prepared_bytes(steps)
+        per_case += (
+            needs.step_bytes * (self.steps + 1) + needs.snapshot_bytes * self.snapshots + self._prepared_bytes(steps)
+        )
+        if self.operator_varies:  # its eigenvalues, their weights, and the shapes and source of its starting rule
+            per_case += (10 + self.terms + self.general * (min(steps, 64) + 16)) * marched_row
         # A device transforms a whole chunk at once, through padded copies.
-        kept = (16 if on_device else 4) * row if self.snapshots or self.fields else 0
+        kept = (16 if on_device else 4) * row if needs.every_mode or self.fields else 0
         per_case += rows * (kept + needs.fields * row + (12 if self.reduced else 2) * marched_row)
 
         per_dataset = (10 + 3 * self.terms) * row if self.data_per_case else 6 * marched_row
+        if self.reduced and (self.data_varies or self.operator_varies):  # the batch may make its own representatives
+            per_dataset += (16 + 5 * self.terms) * row
         if self.general:
             per_dataset += (steps + 1) * row * (16 if on_device else 7)
         elif on_device and self.terms > 1 and (self.fields or self.data_per_case):
@@ -91,7 +108,8 @@ class Footprint:
         """The part of a device's batch that the host holds: what it evaluates, and what comes back."""
         needs, row = self.needs, self.points * self.itemsize
         per_case = self._prepared_bytes(steps) + needs.snapshot_bytes * self.snapshots
-        per_case += (3 * min(rows, self.snapshots) + needs.fields * rows) * row
+        per_case += (3 * min(rows, self.snapshots) * bool(needs.every_mode) + needs.fields * rows) * row
+        per_case += 3 * self.operator_varies * self.modes * self.itemsize
         per_case += 2 * (MEMORY + self.memory_rows + needs.state_rows) * (slab or 0) * self.itemsize
         per_dataset = (10 + 3 * self.terms) * row * self.data_per_case + 7 * (steps + 1) * row * self.general
         return self._total(cases, per_case, per_dataset)
@@ -103,7 +121,7 @@ class Footprint:
 
         def fitted(cases: int, most: int, slab: int | None = None) -> Chunking | None:
             wide = (cases if self.fields or self.data_per_case else 1) * (4 if self.needs.fields else 1)
-            rows = _blocks(max(32, _FIELD_VALUES[on_device] // (wide * self.points)))
+            rows = _blocks(max(32, _FIELD_VALUES[on_device] // (wide * self._snapshot_values)))
             steps = min(longest, rows if dense else _blocks(max(256, _SERIES_VALUES[on_device] // cases)))
             steps = min(steps, _blocks(max(64, _LAUNCH_WORK[on_device] // (cases * self.modes))))
             steps, rows = min(steps, most if dense else _SPARSE_STEPS * most), min(rows, most)

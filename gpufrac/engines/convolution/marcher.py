@@ -41,7 +41,7 @@ class Marcher:
         window: int = 0,
         differentiate: bool = False,
     ) -> None:
-        """`start` holds u and its slope τ·w, each (C, M).
+        """`eigenvalues` and `weights` are as in `MarchTask`. `start` holds u and its slope τ·w, each (C, M).
 
         With `slab`, only that many modes are in memory at a time, and the state waits in a temporary file.
         `window` is that of the memory kernels, where it is to be longer than theirs.
@@ -55,7 +55,7 @@ class Marcher:
         self._scheme = upload(rule), upload(kernel.head), upload(kernel.tail), upload(kernel.powers)
         self._eigenvalues = backend.xp.full_like(eigenvalues, -1) if differentiate else eigenvalues
         self._state_shape = (len(cases), MEMORY + kernel.tail.shape[1] + kernel.window)
-        modes = len(eigenvalues)
+        modes = eigenvalues.shape[1]
         self._slabs = [slice(first, min(modes, first + (slab or modes))) for first in range(0, modes, slab or modes)]
         self._state: BackendArray = None
         self._outputs: BackendArray = None
@@ -68,7 +68,7 @@ class Marcher:
     def advance(self, forcing: Forcing, kept: Array) -> Marched:
         """March `len(kept)` steps, and return those marked in `kept`. The next call overwrites them."""
         xp, dtype = self._backend.xp, self._eigenvalues.dtype
-        shape = (2, self._state_shape[0], int(kept.sum()), len(self._eigenvalues))
+        shape = (2, self._state_shape[0], int(kept.sum()), self._eigenvalues.shape[1])
         if self._outputs is None or self._outputs.shape != shape:
             self._outputs = None
             self._outputs = xp.empty(shape, dtype)
@@ -116,9 +116,10 @@ class Marcher:
 class Differentiator:
     """The discrete derivative of modes (C, steps, M) that start from zero, a chunk at a time."""
 
-    def __init__(self, backend: Backend, cases: Cases, eigenvalues: BackendArray, slab: int | None, window: int):
+    def __init__(self, backend: Backend, cases: Cases, like: BackendArray, slab: int | None, window: int):
+        """`like` is any row of modes, (1, M)."""
         self._xp = backend.xp
-        self._marcher = Marcher(backend, cases, eigenvalues, slab=slab, window=window, differentiate=True)
+        self._marcher = Marcher(backend, cases, like, slab=slab, window=window, differentiate=True)
 
     def __call__(self, values: BackendArray) -> BackendArray:
         xp, (cases, steps, modes) = self._xp, values.shape

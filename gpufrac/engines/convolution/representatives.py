@@ -15,19 +15,21 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.convolution.evolution import Modes
 from gpufrac.operators.geometry import ray_angle
-from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation, ModalEquation, Modes
-from gpufrac.problem.sweep import History, snapshot_count
+from gpufrac.problem.cases import Cases, rows_alike
+from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.history import History, snapshot_count
 
 PANEL_WIDTH = 4.0  # in log|λ|
 MAX_NODES = 256
-PROBES = 3
+CHECKS = 3
 CHECKED_STEPS = 24
 NORM_TOLERANCE = 4e-11  # on squares of norms
 FIELD_TOLERANCE = 1e-11
 _MODES_AT_ONCE = 2048
 _SETUP_WORK = 500_000  # their fixed cost, in mode-steps
+_OWN_BATCH_WORK = 4_000_000  # likewise, where they part cases that would share a batch
 
 
 def node_counts(alpha: Array, angle: float) -> Array:
@@ -42,31 +44,53 @@ def panel_edges(sizes: Array, nodes: int, responses: int) -> list[int]:
     edges = [len(sizes)]
     while edges[0] > 0 and sizes[edges[0] - 1] > 0:
         start = int(np.searchsorted(sizes, sizes[edges[0] - 1] * math.exp(-PANEL_WIDTH)))
-        if edges[0] - start <= (nodes + PROBES) * responses:
+        if edges[0] - start <= (nodes + CHECKS) * responses:
             break
         edges.insert(0, start)
     return edges
 
 
-def marched_modes(equation: Equation, nodes: int) -> int:
-    edges = panel_edges(equation.sorted_sizes, nodes, equation.responses)
-    return edges[0] + (len(edges) - 1) * (nodes + PROBES) * equation.responses
+def set_names(equation: Equation) -> frozenset[str]:
+    """Cases that agree in these can share representatives: their spectra differ by no more than a factor."""
+    return equation.field_names | equation.operator.shape_names
 
 
-def chosen_nodes(equation: Equation, cases: Cases, history: History) -> Array:
-    """Nodes in a panel for each case, or 0 where marching every mode is as quick. Memory and threads play no part."""
-    chosen, modes = np.zeros(len(cases), int), equation.operator.modes
-    possible = equation.source.separable and not equation.fields_use_alpha and equation.responses
-    if not possible or (angle := ray_angle(equation.operator.spectrum)) is None:
+def choose_representatives(equation: Equation, cases: Cases, expanded: History) -> Array:
+    """For each case: the nodes in a panel, the modes that are marched, and the set of cases that shares them.
+
+    All are 0 where marching every mode is as quick. Memory and threads play no part.
+    """
+    chosen = np.zeros((3, len(cases)), np.int32)
+    if not equation.source.separable:
+        return chosen
+    first, position = cases.alike(set_names(equation))
+    setup = _SETUP_WORK if len(first) == 1 else _OWN_BATCH_WORK
+    large = np.flatnonzero((np.bincount(position, cases.columns["steps"]) * equation.operator.modes > setup)[position])
+    for rows in (large[rows] for rows in rows_alike(position[large])):
+        chosen[:2, rows] = _for_one_set(equation, cases if len(first) == 1 else cases[rows], expanded, setup)
+    chosen[2] = position * (chosen[0] > 0)
+    return chosen
+
+
+def _for_one_set(equation: Equation, cases: Cases, expanded: History, setup: int) -> Array:
+    chosen, variant, modes = np.zeros((2, len(cases)), int), cases.variant(0), equation.operator.modes
+    spectrum = equation.operator.unscaled.at(variant).spectrum
+    responses = int(equation.fields(variant)[0].any(axis=1).sum())  # of v, w and the shapes, those that are not zero
+    if not responses or (angle := ray_angle(spectrum)) is None:
         return chosen
     counts, (steps, which) = node_counts(cases.alpha, angle), np.unique(cases.columns["steps"], return_inverse=True)
-    snapshots = np.array([snapshot_count(history, count) for count in steps.tolist()])
+    snapshots, sizes = (
+        np.array([snapshot_count(expanded, count) for count in steps.tolist()]),
+        np.sort(np.abs(spectrum)),
+    )
     for nodes in np.unique(counts[counts > 0]).tolist():
-        marched, expansion = marched_modes(equation, nodes), snapshots * modes * nodes * equation.responses / 50
+        edges = panel_edges(sizes, nodes, responses)
+        marched = edges[0] + (len(edges) - 1) * (nodes + CHECKS) * responses
+        expansion = snapshots * modes * nodes * responses / 50
         saving = (modes - 1.25 * marched) * steps - 200 * marched - expansion  # for a case, in mode-steps
         pays = (counts == nodes) & (saving > 0.2 * modes * steps)[which]
-        if saving[which[pays]].sum() > _SETUP_WORK + modes * nodes:
-            chosen[pays] = nodes
+        if saving[which[pays]].sum() > setup + modes * nodes:
+            chosen[:, pays] = [[nodes], [marched]]
     return chosen
 
 
@@ -90,18 +114,18 @@ class _Panel:
     position: BackendArray  # of each member, in [−1, 1]
     unit_data: BackendArray  # (R, members), each row of norm 1 or 0
     unmix: BackendArray  # (nodes, R, R): from marched modes to responses
-    probe_weights: BackendArray  # (PROBES, nodes): interpolation to the probes
-    sizes: BackendArray  # |λ| at the nodes, then at the probes
+    check_weights: BackendArray  # (CHECKS, nodes): interpolation to the checks
+    sizes: BackendArray  # |λ| at the nodes, then at the checks
 
 
 class Representatives:
-    def __init__(self, equation: ModalEquation, fields: BackendArray, nodes: int) -> None:
-        """`fields` holds the modal data of every mode, (2 + R, M)."""
+    def __init__(self, equation: ModalEquation, nodes: int, fields: BackendArray, cases: Cases) -> None:
+        """For the unscaled operator of one set of cases. `fields` holds their modal data, (2 + R, M)."""
         self._equation, self._nodes = equation, nodes
-        upload, operator = equation.backend.upload, equation.operator
+        upload, operator = equation.backend.upload, equation.operator.unscaled.at(cases.variant(0))
         order = np.argsort(np.abs(operator.spectrum), kind="stable")
         spectrum, data = operator.spectrum[order], equation.backend.download(fields)[:, order]
-        self._unsort = upload(np.argsort(order))
+        self._sort, self._unsort = upload(order), upload(np.argsort(order))
         self._active = np.flatnonzero(data.any(axis=1))
         self._responses = len(self._active)
         angles = np.pi * (np.arange(nodes) + 0.5) / nodes
@@ -116,9 +140,8 @@ class Representatives:
         parts = [(spectrum[: self._direct], data[:, : self._direct], np.ones(self._direct))]
         parts += [self._add_panel(slice(*edges[i : i + 2]), spectrum, data) for i in range(len(edges) - 1)]
         eigenvalues, reduced, weights = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-        weights = operator.volume * np.stack([weights, weights * np.abs(eigenvalues) ** 2])
-        dtype = equation.dtype
-        self.modes = Modes(upload(eigenvalues.astype(dtype)), upload(reduced[None].astype(dtype)), upload(weights))
+        arrays = (eigenvalues[None].astype(equation.dtype), reduced[None].astype(equation.dtype))
+        self.modes = Modes(*map(upload, (*arrays, operator.volume * weights)))
 
     def _add_panel(self, members: slice, spectrum: Array, data: Array) -> tuple[Array, Array, Array]:
         """Returns the eigenvalues, data and weights that stand for the members."""
@@ -139,27 +162,26 @@ class Representatives:
             moments += _chebyshev(np, position[block], nodes) @ products.T
         weights, unmix = np.linalg.eigh((self._analysis.T @ moments).reshape(nodes, responses, responses))
 
-        # The interpolation error peaks at the ends and between the middle nodes; the probes are true eigenvalues there.
-        probes = np.array([0, min(int(np.searchsorted(position, 0)), len(position) - 1), len(position) - 1])
-        eigenvalues = np.r_[top * np.exp((self._node_positions - 1) * half_width), spectrum[members][probes]]
-        mixing = np.concatenate([unmix.conj(), np.tile(np.eye(responses), (PROBES, 1, 1))])
-        reduced = np.zeros((len(data), (nodes + PROBES) * responses), unit.dtype)
+        # The interpolation error peaks at the ends and between the middle nodes; the checks are true eigenvalues there.
+        checks = np.array([0, min(int(np.searchsorted(position, 0)), len(position) - 1), len(position) - 1])
+        eigenvalues = np.r_[top * np.exp((self._node_positions - 1) * half_width), spectrum[members][checks]]
+        mixing = np.concatenate([unmix.conj(), np.tile(np.eye(responses), (CHECKS, 1, 1))])
+        reduced = np.zeros((len(data), (nodes + CHECKS) * responses), unit.dtype)
         reduced[self._active] = mass * mixing.transpose(1, 0, 2).reshape(responses, -1)
-        probe_weights = _chebyshev(np, position[probes], nodes).T @ self._analysis
-        arrays = (position, unit, unmix, probe_weights, np.abs(eigenvalues))
+        check_weights = _chebyshev(np, position[checks], nodes).T @ self._analysis
+        arrays = (position, unit, unmix, check_weights, np.abs(eigenvalues))
         self._panels.append(_Panel(members, *map(upload, arrays)))
-        return np.repeat(eigenvalues, responses), reduced, np.r_[weights.ravel(), np.zeros(PROBES * responses)]
+        return np.repeat(eigenvalues, responses), reduced, np.r_[weights.ravel(), np.zeros(CHECKS * responses)]
 
     def _unmixed(self, index: int, marched: BackendArray) -> BackendArray:
-        """The responses of a panel, (nodes + PROBES, R, rows), from marched modes (rows, M′)."""
-        size = (self._nodes + PROBES) * self._responses
+        """The responses of a panel, (nodes + CHECKS, R, rows), from marched modes (rows, M′)."""
+        size = (self._nodes + CHECKS) * self._responses
         own = marched[:, self._direct + index * size : self._direct + (index + 1) * size]
-        responses = own.T.copy().reshape((self._nodes + PROBES, self._responses, len(marched)))
+        responses = own.T.copy().reshape((self._nodes + CHECKS, self._responses, len(marched)))
         responses[: self._nodes] = self._panels[index].unmix @ responses[: self._nodes]
         return responses
 
     def expand(self, marched: BackendArray) -> BackendArray:
-        """Every mode, (C, steps, M), from the marched ones."""
         xp, nodes = self._equation.xp, self._nodes
         rows = marched.reshape((-1, marched.shape[-1]))
         modal = xp.empty((len(rows), len(self._unsort)), rows.dtype)
@@ -175,8 +197,25 @@ class Representatives:
                 target[...] = coefficients @ shapes.reshape((nodes * self._responses, -1))
         return xp.take(modal, self._unsort, axis=1).reshape((*marched.shape[:-1], -1))
 
+    def contract(self, weights: BackendArray) -> BackendArray:
+        """The transpose of `expand`."""
+        xp, nodes, rows = self._equation.xp, self._nodes, len(weights)
+        weights = xp.take(weights, self._sort, axis=1)
+        parts = [weights[:, : self._direct]]
+        width = _MODES_AT_ONCE * (64 if self._equation.backend.on_device else 1)
+        for panel in self._panels:
+            moments: BackendArray = 0
+            for first in range(0, len(panel.position), width):
+                block = slice(first, first + width)
+                shapes = _chebyshev(xp, panel.position[block], nodes)[:, None] * panel.unit_data[None, :, block]
+                moments += shapes.reshape((nodes * self._responses, -1)) @ weights[:, panel.members][:, block].T
+            at_nodes = (self._to_coefficients.T @ moments.reshape((nodes, -1))).reshape((nodes, self._responses, rows))
+            mixed = panel.unmix.transpose(0, 2, 1) @ at_nodes
+            parts += [mixed.reshape((-1, rows)).T, xp.zeros((rows, CHECKS * self._responses))]
+        return xp.concatenate(parts, axis=1)
+
     def accurate(self, u: BackendArray, dtu: BackendArray, squares: BackendArray, snapshots: bool) -> BackendArray:
-        """For each case: whether interpolation to the probes, which were marched directly, bounds the errors.
+        """For each case: whether interpolation to the checks, which were marched directly, bounds the errors.
 
         `u` and `dtu` are (C, steps, M′), and `squares` the squared norms at those steps, (C, 3, steps).
         """
@@ -186,12 +225,12 @@ class Representatives:
         for index, panel in enumerate(self._panels):
             for field, kinds in ((u, (0, 1)), (dtu, (2,))):
                 responses = self._unmixed(index, field.reshape((cases * steps, -1)))
-                products = (responses.conj()[:, :, None] * responses[:, None]).reshape((nodes + PROBES, -1))
+                products = (responses.conj()[:, :, None] * responses[:, None]).reshape((nodes + CHECKS, -1))
                 checked = [(kind, products, panel.sizes**2 if kind == 1 else None) for kind in kinds]
                 if field is u and snapshots:
-                    checked.append((3, responses.reshape((nodes + PROBES, -1)), None))
+                    checked.append((3, responses.reshape((nodes + CHECKS, -1)), None))
                 for kind, values, factor in checked:
-                    weights, direct = panel.probe_weights, values[nodes:]
+                    weights, direct = panel.check_weights, values[nodes:]
                     if factor is not None:
                         weights, direct = weights * factor[:nodes], direct * factor[nodes:, None]
                     # The second term is the rounding of a sum whose terms may cancel.

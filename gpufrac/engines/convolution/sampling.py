@@ -1,18 +1,21 @@
 """The source at the steps of a batch, on the host."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from cpu_fallback.task import BLOCK
-from gpufrac.arrays import Array, spread
+from gpufrac.arrays import Array
+from gpufrac.problem.axes import MAX_STEPS
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import CallableData
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
-from gpufrac.problem.source import Source
+from gpufrac.problem.source import GOLDEN, Source
 from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 
 STENCIL = 6
@@ -28,26 +31,27 @@ def stencil_size(derivatives: int) -> int:
 
 
 class Sampler:
-    """Samples have shape (α, times, width), with one α unless the source depends on it."""
+    """Samples have shape (variants, times, width), for the variants in which the source differs."""
 
     def __init__(self, source: Source, cases: Cases, from_zero: bool = False) -> None:
         """With `from_zero`, the source is f(t) − f(0)."""
         self._source, self._cases = source, cases
-        self.alphas, self.position = cases.distinct_alphas(source.samples_use_alpha)
+        self._variants, self.position = cases.distinct(source.sample_names)
         self._averages = SCHEMES[cases.scheme[0]].averages_source and source.data.uses_time
-        self._offset = source.samples(np.zeros(1), self.alphas) if from_zero else None
+        self._offset = source.samples(np.zeros(1), self._variants.columns) if from_zero else None
 
     def _at(self, times: Array, users: Array | None = None) -> Array:
-        """Zero for each α that no case in `users` has: the source need not be finite where no scheme uses it."""
-        wanted = np.arange(len(self.alphas)) if users is None else np.unique(self.position[users])
+        """Zero for each variant that no case in `users` has: the source need not be finite where no scheme uses it."""
+        count = len(self._variants)
+        wanted = np.arange(count) if users is None else np.unique(self.position[users])
         if not len(times) or not len(wanted):
-            return np.zeros((len(self.alphas), len(times), self._source.width))
-        values = self._source.samples(times, self.alphas[wanted])
+            return np.zeros((count, len(times), self._source.width))
+        values = self._source.samples(times, self._variants[wanted].columns)
         if self._offset is not None:
             values = values - self._offset[wanted]
-        if len(wanted) == len(self.alphas):
+        if len(wanted) == count:
             return values
-        padded = np.zeros((len(self.alphas), *values.shape[1:]), values.dtype)
+        padded = np.zeros((count, *values.shape[1:]), values.dtype)
         padded[wanted] = values
         return padded
 
@@ -71,7 +75,7 @@ class Sampler:
 
     @cached_property
     def _averagers(self) -> list[Averager]:
-        return [Averager(self._source, alpha) for alpha in self.alphas.tolist()]
+        return [Averager(self._source, variant) for variant in self._variants.variants()]
 
     def start(self) -> tuple[Array, Array, Array]:
         """The starting corrections of a batch.
@@ -97,27 +101,40 @@ class Sampler:
         return self._at(cases.times(np.arange(used)), cases.corrected), of_samples[..., :used], of_data
 
 
+def _check_ends(source: Source, variants: Cases, name: str, steps: int) -> None:
+    if len(usable := variants[variants.alpha <= SCHEMES[name].max_alpha]):
+        sampler = Sampler(source, cases := usable.changed(scheme=name, steps=steps))
+        sampler.steps(0, 1)
+        sampler.steps(steps - 1, steps)
+        if cases.corrected.any():
+            sampler.start()
+
+
 def check_source(equation: Equation, sweep: Sweep) -> None:
-    """Sample the source as the schemes will: at every step where that is cheap, otherwise at a spread of steps."""
+    """Sample the source as the schemes will: at every step where that is cheap, otherwise at a spread of steps.
+
+    Every value of a parameter is tried. A few stand for all α; what they miss is still caught during the march.
+    """
     source, final_time, axes = equation.source, equation.final_time, sweep.axes
-    if not source.data.uses_time and not source.samples_use_alpha:
+    if not source.data.uses_time and not source.sample_names:
         return
+    few = equation.variants.some(source.sample_names | {"alpha"}, 5 if source.separable else 2)
+    names, own = source.sample_names, equation.variants
+    if names <= {"alpha"}:
+        own = Variants(own.axes | {"alpha": few.alpha})
     most = _CHECKED_CALLS if isinstance(source.data, CallableData) else _CHECKED_VALUES // max(1, source.width)
-    # The ends of the range of α stand for the rest; anything missed here is still caught during the march.
-    alphas = spread(np.sort(axes["alpha"]), 5 if source.separable else 2)
-    sampled = alphas if source.samples_use_alpha else alphas[:1]
-    most //= len(axes["steps"]) * len(sampled)
+    most //= len(axes["steps"]) * math.prod(own.shape(names))
+    if source.separable and not names <= {"alpha"}:  # which costs little beside the march
+        most = MAX_STEPS
+    sampling = [name for name in axes["scheme"].tolist() if not SCHEMES[name].averages_source]
     for steps in axes["steps"].tolist():
-        for name in axes["scheme"]:
-            if len(usable := alphas[alphas <= SCHEMES[name].max_alpha]):
-                sampler = Sampler(source, cases := Cases.listed(final_time, scheme=name, alpha=usable, steps=steps))
-                sampler.steps(0, 1)
-                sampler.steps(steps - 1, steps)
-                if cases.corrected.any():
-                    sampler.start()
-        if not all(SCHEMES[name].averages_source for name in axes["scheme"]):
-            inner = np.arange(1, steps) if steps <= most else np.unique(np.arange(1, BLOCK) * steps // BLOCK)
-            inner = inner[inner > 0]
-            for part in np.array_split(inner, math.ceil((1 + len(inner) * source.width) / 2**17)):
+        for name in axes["scheme"].tolist():
+            _check_ends(source, replace(few, final_time=final_time), name, steps)
+        inner = np.arange(1, steps) if steps <= most else np.unique(np.arange(1, BLOCK) * steps // BLOCK)
+        times = final_time * (inner[inner > 0] / steps) if sampling else np.array([GOLDEN * final_time])
+        for block in own.blocks(names, source.width * min(len(times) + 1, 1024)):
+            for name in sampling if names - {"alpha"} else ():
+                _check_ends(source, replace(block, final_time=final_time), name, steps)
+            for part in np.array_split(times, math.ceil((1 + len(times) * len(block) * source.width) / 2**17)):
                 if len(part):
-                    source.samples(final_time * (part / steps), sampled)
+                    source.samples(part, block.columns)

@@ -1,6 +1,7 @@
 """An operator given by the user's own matrices."""
 
-from functools import cached_property
+from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from gpufrac.backend.interface import Backend
 from gpufrac.checks import count, flag
 from gpufrac.errors import InputError, notice
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.formulas.quantities import quantity
 from gpufrac.inputs import Number, SparseMatrix, Values
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.matrix.dense_basis import DenseBasis
-from gpufrac.operators.operator import Modifiers, Operator, describe_array
+from gpufrac.operators.matrix.mesh import Mesh
+from gpufrac.operators.modified import Modified
+from gpufrac.operators.operator import describe_array
 
 if TYPE_CHECKING:
     from gpufrac.operators.matrix.decomposition import Decomposition
@@ -23,7 +27,7 @@ MAX_GENERAL = 2_500
 MAX_KEPT_VALUES = 200_000_000  # modes × unknowns
 
 
-class Matrix(Operator):
+class Matrix(Modified):
     """A = `matrix`, or A = −M⁻¹K from `stiffness` K and an optional `mass` M. Each is dense, sparse or a path.
 
     `points` holds a row of coordinates for each unknown. `modes` keeps only that many of the slowest modes.
@@ -49,29 +53,45 @@ class Matrix(Operator):
             raise InputError("give either `matrix`, which is A itself, or `stiffness` K, for A = −M⁻¹K; not both")
         if matrix is not None and mass is not None:
             raise InputError("`mass` goes with `stiffness`, for A = −M⁻¹K; give K as `stiffness`, not as `matrix`")
-        self._modifiers = Modifiers(diffusivity, power, angle)
+        super().__init__(diffusivity, power, angle)
         self._described: dict[str, str] = {}
         self._key = "stiffness" if matrix is None else "matrix"
         self._stiffness = self._square("stiffness", stiffness) if matrix is None else -self._square("matrix", matrix)
-        self.shape = (self._stiffness.shape[0],)
+        self._points: int = self._stiffness.shape[0]
         self._mass = None if mass is None else self._read_mass(mass)
         drop = flag("drop_fixed", drop_fixed)
         self._settle_triangles(drop)
+        whole = (self._stiffness, self._mass)
         self._free = self._settle_fixed_nodes(drop)
         self._unknowns: int = self._stiffness.shape[0]
-        self._kept = None if modes is None else count("modes", modes, self._unknowns)
+        if modes is not None:
+            self.keys = {**self.keys, "modes": [quantity("modes", modes, partial(count, most=self._unknowns))]}
+        self._decompositions: dict[int | None, Decomposition] = {}  # by the kept modes; every variant shares them
 
         self._digits = digits_of(self._stiffness)
         symmetric = symmetrised(self._name(self._key), self._stiffness, self._digits, needed=modes is not None)
         self._hermitian = symmetric is not None
         self._stiffness, self._digits = symmetric or (self._stiffness, self._digits)
-        self._check_size()
+        if not self.grid_names:
+            self._check_grid()
         if self._mass is not None:
             self._check_mass()
         self._nodes = np.empty((self.points, 0)) if points is None else self._read_nodes(points)
         self.variables = ("x", "y", "z")[: self._nodes.shape[1]]
-        has_complex = any(np.iscomplexobj(part) for part in (self._stiffness, self._mass) if part is not None)
-        self.is_real = self._modifiers.angle == 0 and not has_complex
+        self._mesh = Mesh(self._nodes, *whole)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self._points,)
+
+    @property
+    def is_real(self) -> bool:
+        matrices = (part for part in (self._stiffness, self._mass) if part is not None)
+        return super().is_real and not any(map(np.iscomplexobj, matrices))
+
+    @property
+    def _kept(self) -> int | None:
+        return int(self._number("modes")) if "modes" in self.keys else None
 
     def _name(self, key: str) -> str:
         return next((file.name for file in self.files if file.key == key), key)
@@ -177,7 +197,7 @@ class Matrix(Operator):
         self._described.setdefault("points", describe_array(nodes))
         return nodes
 
-    def _check_size(self) -> None:
+    def _check_grid(self) -> None:
         name, size = self._name(self._key), self._unknowns
         most = min(MAX_SYMMETRIC, MAX_KEPT_VALUES // size)
         if not self._hermitian and size > MAX_GENERAL:
@@ -195,8 +215,13 @@ class Matrix(Operator):
         if self._kept is not None and self._kept > most:
             raise InputError(f"modes = {self._kept} is too many for {size:,} unknowns; keep at most {most:,}")
 
-    @cached_property
+    @property
     def _decomposition(self) -> "Decomposition":
+        if self._kept not in self._decompositions:
+            self._decompositions[self._kept] = self._decompose()
+        return self._decompositions[self._kept]
+
+    def _decompose(self) -> "Decomposition":
         from gpufrac.operators.matrix.decomposition import decompose
         from gpufrac.operators.matrix.rounding import Rounding
         from gpufrac.operators.matrix.slowest import slowest_modes
@@ -215,15 +240,14 @@ class Matrix(Operator):
             )
         return found
 
-    @cached_property
-    def spectrum(self) -> Array:
-        values, power = self._decomposition.values, self._modifiers.power
-        if not power.is_integer() and np.any((values.real < 0) & (values.imag == 0)):
+    def _positive_spectrum(self, powers: Array) -> Array:
+        values, broken = self._decomposition.values, powers[powers % 1 != 0]
+        if broken.size and np.any((values.real < 0) & (values.imag == 0)):
             raise InputError(
-                f"power = {power:g} is not defined for {self._name(self._key)}, which gives A a positive eigenvalue; "
-                "check its sign, or remove `power`"
+                f"power = {broken[0]:g} is not defined for {self._name(self._key)}, which gives A a positive "
+                "eigenvalue; check its sign, or remove `power`"
             )
-        return self._modifiers.apply(values)
+        return values
 
     @cached_property
     def _lumped_mass(self) -> Array | None:
@@ -245,7 +269,8 @@ class Matrix(Operator):
 
     @property
     def complex_modes(self) -> bool:
-        return np.iscomplexobj(self.spectrum) or np.iscomplexobj(self._decomposition.vectors)
+        found = self._decomposition
+        return not super().is_real or np.iscomplexobj(found.values) or np.iscomplexobj(found.vectors)
 
     @property
     def skew_basis(self) -> Array | None:
@@ -264,6 +289,23 @@ class Matrix(Operator):
     def basis(self, backend: Backend) -> Basis:
         return DenseBasis(backend, self._decomposition, self._lumped_mass, self._free)
 
+    def of_nodes(self, weights: Array) -> Array:
+        return np.asarray((weights if self._free is None else weights[:, self._free]) @ self._decomposition.vectors)
+
+    def integrating(self, fields: Array) -> Array:
+        return self._mesh.integrating(fields, self._mass, self._free)
+
+    def check_inside(self, place: Mapping[str, Array]) -> None:
+        for point in np.transpose([place[name] for name in self.variables]):
+            self._mesh.stencil(point)
+
+    def interpolating(self, place: Mapping[str, Array]) -> Array:
+        weights = np.zeros((len(place["x"]), self.points))
+        for row, point in zip(weights, np.transpose([place[name] for name in self.variables]), strict=True):
+            nodes, shares = self._mesh.stencil(point)
+            row[nodes] = shares
+        return self.of_nodes(weights)
+
     def share_left_out(self, fields: Array) -> float:
         """‖f − Pf‖ / ‖f‖ in L², over all rows of `fields`, where P projects on the kept modes."""
         fields = fields if self._free is None else fields[:, self._free]
@@ -275,4 +317,5 @@ class Matrix(Operator):
         return float(np.sqrt(lost_energy / energy))
 
     def description(self) -> dict[str, str]:
-        return {"kind": "matrix", **self._described, "modes": str(self.modes)} | self._modifiers.description()
+        modes = self.keys.get("modes", [self._unknowns])[0]
+        return {"kind": "matrix", **self._described, "modes": str(modes)} | super().description()

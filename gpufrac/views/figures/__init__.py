@@ -1,18 +1,19 @@
 """The figures of a result. `KINDS` is the only list of them."""
 
+import inspect
 from typing import TYPE_CHECKING, Any
 
 from gpufrac.checks import choice
-from gpufrac.errors import InputError, optional_module
+from gpufrac.errors import InputError, optional_module, shown
 from gpufrac.store.view import View
-from gpufrac.views.figures import convergence, history, regularity, stability
-from gpufrac.views.figures.style import SIZE, Kind, describe, drawn_part, other_axes
+from gpufrac.views.figures import convergence, history, parameters, regularity, stability
+from gpufrac.views.figures.style import SIZE, Kind, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KINDS: dict[str, Kind] = {
-    kind.name: kind for module in (history, convergence, regularity, stability) for kind in module.KINDS
+    kind.name: kind for module in (parameters, history, convergence, regularity, stability) for kind in module.KINDS
 }
 
 
@@ -24,12 +25,18 @@ def new_axes(managed: bool) -> Any:
     return optional_module("matplotlib.figure", "plot").Figure(**options).subplots()
 
 
-def draw(view: View, name: str, ax: "Axes | None" = None) -> "Axes":
-    kind, view = KINDS[choice("figure", name, KINDS)], drawn_part(view)
-    if not kind.applies(view):
-        available = ", ".join(other.name for other in KINDS.values() if other.applies(view))
+def draw(view: View, name: str, ax: "Axes | None" = None, **chosen: Any) -> "Axes":
+    """`chosen` holds `of` and `against`, as far as they are given."""
+    kind = KINDS[choice("figure", name, KINDS)]
+    if not kind.applies(part := kind.part_of(view)):
+        available = ", ".join(other.name for other in KINDS.values() if other.applies(other.part_of(view)))
         raise InputError(f"figure = {name!r} needs {kind.needs}. This selection has: {available}")
+    chosen = {key: value for key, value in chosen.items() if value is not None}
+    for key in chosen.keys() - inspect.signature(kind.draw).parameters:
+        takers = ", ".join(one.name for one in KINDS.values() if key in inspect.signature(one.draw).parameters)
+        raise InputError(f"{key} = {shown(chosen[key])} is not for figure = {name!r}; it is for {takers}")
     ax = new_axes(managed=True) if ax is None else ax
-    kind.draw(view, ax)
-    ax.title.set_text(", ".join(filter(None, [ax.get_title(), describe(view, *other_axes(view))])))
+    kind.draw(part, ax, **chosen)
+    if not kind.choices:
+        ax.title.set_text(", ".join(filter(None, [ax.get_title(), describe(part, *view.parameters)])))
     return ax

@@ -16,12 +16,12 @@ _NODES = 20_000
 
 
 def _has_solution(view: View) -> bool:
-    return bool(view.history_entries and solved(view).any())
+    return bool(view.space and solved(view).any())
 
 
 def _is_line(view: View) -> bool:
     """One space dimension, or a matrix whose nodes have one coordinate."""
-    return len(view.space) == 1 and "y" not in view.history_entries
+    return len(view.space) == 1 and "y" not in view.coordinates
 
 
 def _snapshots(view: View) -> int:
@@ -44,7 +44,7 @@ def _thinned(case: View, most: int) -> dict[str, Array]:
 
 def _along_line(case: View, most: int, times: Array) -> tuple[Array, str, Array, str]:
     inner = _thinned(case, most)
-    name = "x" if "x" in case.history_entries else "index"
+    name = "x" if "x" in case.coordinates else "index"
     x, (u, symbol) = case.history(name, **inner), _field(case, time=times, **inner)
     order = np.argsort(x)
     return x[order], name, u[:, order], symbol
@@ -63,7 +63,7 @@ def _solution(view: View, ax: Any) -> None:
         _snapshot(case, ax)
         return
     title, components = describe(case, "scheme", "alpha", "steps"), max(case.space.values())
-    if "x" not in case.history_entries and components <= len(COLOURS):
+    if "x" not in case.coordinates and components <= len(COLOURS):
         times = spread(np.arange(_snapshots(case)), 2000)
         u, symbol = _field(case, time=times)
         for component, colour in enumerate(COLOURS[:components]):
@@ -94,7 +94,7 @@ def _snapshot(case: View, ax: Any) -> None:
     (u, symbol), x, y = _field(case, **time, **inner), case.history("x", **inner), case.history("y", **inner)
     if "index" in inner:
         shown = np.ones(len(x), bool)
-        if "z" in case.history_entries and np.ptp(z := case.history("z", **inner)) > 0:
+        if "z" in case.coordinates and np.ptp(z := case.history("z", **inner)) > 0:
             shown = np.abs(z - np.median(z)) <= np.quantile(np.abs(z - np.median(z)), len(z) ** (-1 / 3))
             title += f", z ≈ {np.median(z):.3g}"
         # Without the mesh's cells, a triangulation would paint over holes and notches.
@@ -125,7 +125,7 @@ def _spacetime(view: View, ax: Any) -> None:
 def _has_spacetime(view: View) -> bool:
     if not (_has_solution(view) and _is_line(view) and _snapshots(_one_case(view)) > 2):
         return False
-    return max(view.space.values()) > (1 if "x" in view.history_entries else len(COLOURS))
+    return max(view.space.values()) > (1 if "x" in view.coordinates else len(COLOURS))
 
 
 def _decay_cases(view: View) -> View:
@@ -135,7 +135,7 @@ def _decay_cases(view: View) -> View:
 def _has_decay(view: View) -> bool:
     return (
         "ratio_initial" in view.entries
-        and _has_solution(view)
+        and bool(view.history_entries and solved(view).any())
         and _snapshots(cases := _decay_cases(view)) > 2
         and bool(np.isfinite(drawable(cases.history("Au_norm", "alpha")[:, 1:])).any())
     )
@@ -143,7 +143,8 @@ def _has_decay(view: View) -> bool:
 
 def _decay(view: View, ax: Any) -> None:
     cases = _decay_cases(view)
-    times = np.unique(np.geomspace(1, _snapshots(cases) - 1, 1000).round().astype(int))
+    first = int(cases.history("time", time=np.zeros(1, int))[0] == 0)
+    times = first + np.unique(np.geomspace(1, _snapshots(cases) - first, 1000).round().astype(int)) - 1
     t, norms = cases.history("time", time=times), drawable(cases.history("Au_norm", "alpha", time=times))
     for alpha, values, colour in zip(cases.axes["alpha"], norms, COLOURS, strict=False):
         ax.loglog(t, values, color=colour, label=f"α = {alpha:.6g}")
@@ -167,7 +168,7 @@ def _solution_panels(view: View) -> Iterator[View]:
             yield case.inside(z=plane)
 
 
-_NEEDS = "a solved case with a history"
+_NEEDS = "a solved case with fields in a history"
 KINDS = (
     Kind(
         "solution",
@@ -191,7 +192,7 @@ KINDS = (
         "decay",
         "Decay of ‖Au‖",
         "Without a source the theory gives ‖Au(t)‖ ≤ c·t^−α‖v‖. A dotted line has that slope and touches its curve.",
-        f"{_NEEDS} of three or more snapshots, and initial data",
+        "a solved case with a history of three or more snapshots, and initial data",
         _has_decay,
         _decay,
         lambda view: iter([view]),

@@ -73,7 +73,7 @@ def _ratio_map(view: View, ax: Any) -> None:
 
 def _constants(view: View, ax: Any) -> None:
     view = some(only(best_solved(view), p=2), "alpha", 200)
-    alpha, sector = view.axes["alpha"], view.read("sector_bound")
+    alpha, sector = view.axes["alpha"], view.along("sector_bound", "alpha")
     highest = 0.0
     for output, colour, marker in zip(("Au", "dtu"), COLOURS, "os", strict=False):
         lower, upper = (drawable(view.read(f"gain_{output}_{side}").ravel()) for side in ("lower", "upper"))

@@ -34,7 +34,8 @@ def _stability(view: View, ax: Any) -> None:
     if np.any(finite := np.isfinite(limit) & (limit > 0)):
         marker = "o" if len(alpha) <= 40 else ""
         ax.plot(alpha, np.where(finite, limit, np.nan), color="black", marker=marker, markersize=3, label="max_tau")
-    if across[0] < (edge := 2 * view.attrs["sector_angle"] / np.pi) < across[-1]:
+    angles = view.geometry("sector_angle", "alpha")
+    if np.ptp(angles) == 0 and across[0] < (edge := 2 * angles[0] / np.pi) < across[-1]:
         ax.axvline(edge, color="black", linestyle="--", label=f"sector limit,\nα = {edge:.3g}")
     ax.set(yscale="log", xlim=across[[0, -1]], ylim=up[[0, -1]])
     plain_ticks(ax.yaxis, tau)

@@ -27,17 +27,14 @@ class Kind:
     caption: str
     needs: str
     applies: Callable[[View], bool]
-    draw: Callable[[View, Any], None]
+    draw: Callable[..., None]  # of a view and Matplotlib's axes
     panels: Callable[[View], Iterator[View]]  # the selections that a report shows
+    # For a figure that draws parameters: the keywords `of` and `against` of `draw` that a report shows.
+    choices: Callable[[View], Iterator[dict[str, Any]]] | None = None
 
-
-def other_axes(view: View) -> list[str]:
-    """Those that no figure draws."""
-    return [name for name in view.labels if name not in _SYMBOLS]
-
-
-def drawn_part(view: View) -> View:
-    return view.at(**dict.fromkeys(other_axes(view), 0))
+    def part_of(self, view: View) -> View:
+        """Other figures take the first value of each parameter."""
+        return view if self.choices else view.at(**dict.fromkeys(view.parameters, 0))
 
 
 def describe(view: View, *names: str) -> str:
@@ -60,7 +57,8 @@ def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
 
 
 def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
     ax.set_title(title, fontsize=11, parse_math=False)
     if ax.get_legend_handles_labels()[0]:
         ax.grid(alpha=0.25)

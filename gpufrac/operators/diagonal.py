@@ -1,0 +1,80 @@
+"""An operator given by its eigenvalues."""
+
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, shown
+from gpufrac.files.loading import DataFile, as_numbers, vector_shaped
+from gpufrac.files.text import parse_number
+from gpufrac.formulas.parsing import words
+from gpufrac.formulas.quantities import Formula, Variant, evaluated, quantity
+from gpufrac.inputs import Values
+from gpufrac.operators.operator import Operator, describe_array
+
+
+def _is_number(text: str) -> bool:
+    try:
+        parse_number(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _finite(key: str, value: Any) -> Any:
+    return as_numbers(key, value).item()
+
+
+class Diagonal(Operator):
+    """A diagonal A with the given eigenvalues: numbers, strings such as "-3+4j" and "-rate", or {"file": path}."""
+
+    def __init__(self, eigenvalues: Values) -> None:
+        waiting: dict[int, str] = {}
+        if DataFile.is_named_by(eigenvalues):
+            self.files = (DataFile("eigenvalues", eigenvalues),)
+            self._known = self.files[0].array(vector_shaped, "one row or one column of numbers")
+        else:
+            given: Any = [eigenvalues] if isinstance(eigenvalues, str) else eigenvalues
+            if isinstance(given, np.ndarray) and given.dtype.kind in "UO":
+                given = given.tolist()
+            if isinstance(given, list | tuple):
+                worded = {place: item for place, item in enumerate(given) if isinstance(item, str) and words(item)}
+                waiting = {place: item for place, item in worded.items() if not _is_number(item)}
+                self.taken = tuple(word for item in worded.values() if _is_number(item) for word in words(item))
+            if waiting:
+                eigenvalues = [0 if place in waiting else item for place, item in enumerate(given)]
+            self._known = np.atleast_1d(as_numbers("eigenvalues", eigenvalues))
+            if self._known.ndim != 1 or not self._known.size:
+                raise InputError(f"eigenvalues = {shown(eigenvalues)} must be a flat list, such as [-1, -100]")
+        self._places = list(waiting)
+        self.keys = {"eigenvalues": [quantity("eigenvalues", text, _finite) for text in waiting.values()]}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._known.shape)
+
+    @property
+    def is_real(self) -> bool:
+        own = (
+            one.tree.is_complex if isinstance(one, Formula) else np.iscomplex(one) for one in self.keys["eigenvalues"]
+        )
+        return not np.iscomplexobj(self._known) and not any(own)
+
+    def spectra(self, variants: Variant) -> Array:
+        if not self._places:
+            return np.asarray(self._known[None])
+        columns = np.broadcast_arrays(*(evaluated(one, variants).ravel() for one in self.keys["eigenvalues"]))
+        spectra = np.tile(self._known.astype(float if self.is_real else complex), (len(columns[0]), 1))
+        spectra[:, self._places] = np.transpose(columns)
+        return spectra
+
+    def description(self) -> dict[str, str]:
+        if self.files:
+            eigenvalues = self.files[0].description
+        elif self.formulas:
+            own = dict(zip(self._places, self.keys["eigenvalues"], strict=True))
+            eigenvalues = str([own.get(place, value) for place, value in enumerate(self._known.tolist())])
+        else:
+            eigenvalues = describe_array(self.spectrum)
+        return {"kind": "diagonal", "eigenvalues": eigenvalues}

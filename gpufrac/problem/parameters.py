@@ -1,0 +1,145 @@
+"""The user's own names for numbers: constants, and axes of the sweep."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufrac import checks
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, shown
+from gpufrac.files.loading import DataFile
+from gpufrac.formulas.parsing import KEYWORDS, parse, words
+from gpufrac.formulas.quantities import Check, Formula, Quantity, bound, quantity
+from gpufrac.formulas.tree import Node
+from gpufrac.operators.operator import Operator
+from gpufrac.problem.axes import axis_values
+from gpufrac.problem.callables import argument_names
+
+MAX_PARAMETERS = 200
+MAX_AXES = 16
+MAX_NAME = 32
+
+_DIMENSIONS = ("scheme", "tau", "steps", "tolerance", "p", "q", "time", "index", "probe", "unknown")
+_DEPTH = 3  # of lists and tables that hold numbers
+
+
+def _clash(name: str, operator: Operator) -> str | None:
+    """Formulas read their own words in any letter case."""
+    lower = name.lower()
+    meanings = {
+        "the time, or the final time": lower == "t",
+        "the order alpha": lower == "alpha" or name == "α",
+        "a coordinate of this operator": lower in operator.variables,
+        "the unknown": name == "u",
+        "a dimension of the result": name in (*_DIMENSIONS, "τ"),
+        "a word of formulas": lower in KEYWORDS,
+        "the imaginary unit in the operator": name in operator.taken,
+    }
+    return next((meaning for meaning, clashes in meanings.items() if clashes), None)
+
+
+def _check_name(name: Any, value: Any, operator: Operator) -> None:
+    given = f"parameter {shown(name)} = {shown(value)}"
+    is_word = isinstance(name, str) and re.fullmatch(r"[^\W\d_]\w*", name) and name.isidentifier()
+    if not is_word or len(name) > MAX_NAME:
+        raise InputError(f"{given} needs another name: a letter, then letters, digits or _, {MAX_NAME} at most")
+    if meaning := _clash(name, operator):
+        raise InputError(f"{given} clashes with {meaning}; rename it, to {name}_0 say")
+
+
+def _texts(value: Any, depth: int = _DEPTH) -> Iterator[str]:
+    if isinstance(value, str) and not DataFile.is_named_by(value):
+        yield value
+    elif isinstance(value, Mapping | list | tuple) and depth:
+        named = value.items() if isinstance(value, Mapping) else enumerate(value)
+        for key, item in named:
+            if str(key).lower() in ("file", "variable", "column", "scale", "of"):
+                continue
+            yield from _texts(item, depth - 1)
+
+
+class Parameters:
+    def __init__(self, given: Any, operator: Operator) -> None:
+        given = {} if given is None else given
+        if not isinstance(given, Mapping) or len(given) > MAX_PARAMETERS:
+            raise InputError(
+                f"parameters = {shown(given)} must be a table of up to {MAX_PARAMETERS} names, "
+                'such as {"D": [0.1, 1]}'
+            )
+        self.given: dict[str, Any] = dict(given)
+        self.names = tuple(self.given)
+        self.constants: dict[str, float] = {}
+        self.axes: dict[str, Array] = {}
+        for name, value in given.items():
+            _check_name(name, value, operator)
+        for name, value in given.items():
+            value = self.resolved(name, value)
+            if checks.is_single(value):
+                self.constants[name] = checks.real(name, value)
+            else:
+                self.axes[name] = np.array(axis_values(name, value, partial(checks.real, name)))
+        if len(self.axes) > MAX_AXES:
+            raise InputError(f"parameters has {len(self.axes)} lists or ranges, and a sweep may have {MAX_AXES}")
+
+    def formula(self, key: str, text: str, variables: Collection[str]) -> Node:
+        """With the constants as numbers."""
+        return parse(key, text, variables, self.names).bound(self.constants)
+
+    def quantity(self, key: str, value: Any, check: Check) -> Quantity:
+        found = quantity(key, value, check)
+        if isinstance(found, Formula):
+            self.formula(key, value, ("alpha",))
+        return bound(found, self.constants)
+
+    def resolved(self, key: str, value: Any, depth: int = _DEPTH) -> Any:
+        """A value, list or range with numbers for the formulas that use constants. They may not use axes."""
+        if not self.names or not self.mentioned(value):
+            return value
+        if isinstance(value, Mapping) and depth:
+            kept = ("file", "variable", "column", "scale")
+            return {
+                own: v if str(own).lower() in kept else self.resolved(key, v, depth - 1) for own, v in value.items()
+            }
+        if isinstance(value, list | tuple) and depth:
+            return [self.resolved(key, item, depth - 1) for item in value]
+        if not isinstance(value, str):
+            return value
+        if varying := sorted((tree := self.formula(key, value, ())).names):
+            raise InputError(
+                f"{key} = {shown(value)} may use only constants: parameters with a single value, given before it. "
+                f"{varying[0]} is not one; write the formula where {key} is used, or give a number"
+            )
+        return Formula(key, value, tree, lambda _, number: number).at({})
+
+    def receiver(self, argument: str) -> str | None:
+        """The parameter that an argument of a callable names. Python changes some letters, and forbids `lambda`."""
+        for name in self.names:
+            if argument == unicodedata.normalize("NFKC", name) + "_" * keyword.iskeyword(name):
+                return name
+        return None
+
+    def mentioned(self, *values: Any) -> set[str]:
+        """By formulas and callables among the values, also inside lists and tables."""
+        found: set[str | None] = set()
+        for value in values if self.names else ():
+            found.update(word for text in _texts(value) for word in words(text))
+            if callable(value):
+                found.update(map(self.receiver, argument_names(value)))
+        return {name for name in self.names if name in found}
+
+    def check_used(self, used: Collection[str]) -> None:
+        for name in self.names:
+            if name not in used:
+                raise InputError(
+                    f"parameter {name} = {shown(self.given[name])} is not used; write {name}, in this letter case, in "
+                    "a formula of the problem or the operator, or remove it"
+                )
+
+    def description(self) -> dict[str, str]:
+        places = {name: f"axis {place}" for place, name in enumerate(self.axes, 1)}
+        return {name: places.get(name) or repr(self.constants[name]) for name in self.names}

@@ -1,0 +1,127 @@
+"""Probes: linear functionals of u, as weights of its modes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpufrac import checks
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, shown
+from gpufrac.files.loading import DataFile
+from gpufrac.formulas.quantities import bound, evaluated, names_of, settled
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.data import make_data
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.problem import Problem, fingerprint
+
+MAX_PROBES = 1000
+MAX_NAME = 100
+
+_COORDINATES = ("x", "y", "z")
+
+
+def probe_tables(given: Any, problem: Problem) -> dict[str, dict[str, Any]]:
+    """Each probe's table under its proper keys, as far as it can be judged without a grid."""
+    given, variables = {} if given is None else given, problem.operator.variables
+    point = ", ".join(f"{name} = 0.5" for name in variables)
+    forms = f"{{ {point} }}, " * bool(point) + "{ integral = 1 } or { index = 0 }"
+    if not isinstance(given, Mapping) or len(given) > MAX_PROBES:
+        raise InputError(f"probes = {shown(given)} must be a table of up to {MAX_PROBES:,} names, each with {forms}")
+    tables = {}
+    for name, table in given.items():
+        if not isinstance(name, str) or not (name.strip() and name.isprintable() and len(name) <= MAX_NAME):
+            raise InputError(f"probe {shown(name)} needs another name: printable text of 1 to {MAX_NAME} characters")
+        written = f"probes.{name} = {shown(table)}"
+        if not isinstance(table, Mapping):
+            raise InputError(f"{written} must be {forms}, under a name of your own")
+        own = checks.known_keys(f"probes.{name}", table, (*_COORDINATES, "integral", "index", "of"))
+        checks.choice(f"probes.{name}.of", own.pop("of", "u"), ("u",))
+        if not own or set(own) not in ({"integral"}, {"index"}, set(variables)):
+            without = (
+                "" if variables or own.keys().isdisjoint(_COORDINATES) else ", since this operator has no `points`"
+            )
+            raise InputError(f"{written} must be {forms}{without}")
+        tables[name] = own
+    return tables
+
+
+class Probe(ABC):
+    """On one grid. Making one checks it in every variant."""
+
+    names: frozenset[str]  # alpha and the parameter axes, as far as it uses them
+    description: str
+    is_real = True
+    file: DataFile | None = None
+
+    @abstractmethod
+    def weights(self, variants: Cases) -> Array:
+        """(variants, modes); a single row if they do not matter."""
+
+
+class _Point(Probe):
+    def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
+        self._operator = operator = equation.operator
+        self._place = {
+            name: equation.parameters.quantity(f"{key}.{name}", table[name], checks.real) for name in operator.variables
+        }
+        self.names = names_of(*self._place.values())
+        self.description = ", ".join(f"{name} = {value!r}" for name, value in self._place.items())
+        for block in equation.variants.blocks(self.names, 1):
+            place = self._points(block)
+            with _named(f"{key} = {{ {self.description} }}"):
+                operator.check_inside(place)
+
+    def _points(self, variants: Cases) -> dict[str, Array]:
+        values = np.broadcast_arrays(*(evaluated(one, variants.columns).real.ravel() for one in self._place.values()))
+        return dict(zip(self._place, values, strict=True))
+
+    def weights(self, variants: Cases) -> Array:
+        return self._operator.interpolating(self._points(variants))
+
+
+class _Integral(Probe):
+    def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
+        operator, variants = equation.operator, equation.variants
+        self._weight = make_data(f"{key}.integral", table["integral"], operator, equation.parameters, in_time=False)
+        self.names, self.file = self._weight.names, self._weight.file
+        for block in variants.blocks(self.names, operator.points):
+            self.is_real &= not np.iscomplexobj(self._weight.fields(block.columns))
+        self.description = f"integral = {fingerprint(self._weight, equation.final_time, variants)}"
+
+    def weights(self, variants: Cases) -> Array:
+        operator = self._weight.operator
+        return operator.of_nodes(operator.integrating(self._weight.fields(variants.columns)))
+
+
+class _Component(Probe):
+    def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
+        self._operator = equation.operator
+        check = partial(checks.count, most=equation.operator.points - 1, least=0)
+        self._index = equation.parameters.quantity(f"{key}.index", table["index"], check)
+        self.names, self.description = names_of(self._index), f"index = {self._index!r}"
+        self._indices(equation.variants.every(self.names))
+
+    def _indices(self, variants: Cases) -> list[int]:
+        chosen = variants.variants() if self.names else [{}]
+        return [int(settled(bound(self._index, variant))) for variant in chosen]
+
+    def weights(self, variants: Cases) -> Array:
+        indices = np.array(self._indices(variants))
+        return self._operator.of_nodes((np.arange(self._operator.points) == indices[:, None]).astype(float))
+
+
+@contextmanager
+def _named(probe: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{probe}: {error}") from None
+
+
+def make_probe(name: str, table: dict[str, Any], equation: Equation) -> Probe:
+    kind = _Integral if "integral" in table else _Component if "index" in table else _Point
+    return kind(f"probes.{name}", table, equation)

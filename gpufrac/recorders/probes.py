@@ -1,0 +1,74 @@
+"""The probes of each case at the steps of its history: dot products with the marched modes."""
+
+import numpy as np
+
+from gpufrac.arrays import BackendArray
+from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.history import snapshot_steps
+from gpufrac.problem.probes import make_probe
+from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
+
+PROBE_AXIS, PROBE_VALUES = "probe", "probes"
+
+
+class Probes(Recorder):
+    @staticmethod
+    def is_wanted(sweep: Sweep) -> bool:
+        return bool(sweep.probes)
+
+    def __init__(self, equation: Equation, sweep: Sweep) -> None:
+        probes = {name: make_probe(name, table, equation) for name, table in sweep.probes.items()}
+        self._history, self._probes = sweep.history, list(probes.values())
+        self._names = frozenset().union(*(probe.names for probe in self._probes))
+        self._is_real = equation.is_real and all(probe.is_real for probe in self._probes)
+        meaning = Variable((PROBE_AXIS, "time"), "value of each probe", float if self._is_real else complex)
+        self.variables, self.coordinates = {PROBE_VALUES: meaning}, {PROBE_AXIS: np.array(list(probes))}
+        self.definition = {f"probe {name}": probe.description for name, probe in probes.items()}
+        self.files = [probe.file for probe in self._probes if probe.file]
+        # The weights, and the copies that stack, sort and gather them.
+        size, per_step = 16 * len(probes) * equation.operator.points, 48 * len(probes)
+        self.needs = Needs(
+            snapshots=True, batch_bytes=3 * size, case_bytes=4 * size * bool(self._names), snapshot_bytes=per_step
+        )
+
+    def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
+        backend, cases = equation.backend, batch.cases
+        steps, rows = snapshot_steps(self._history, cases.steps), backend.upload(cases.alike(self._names)[1])
+
+        def make_weights(variants: Cases) -> BackendArray:
+            return backend.upload(
+                np.stack(np.broadcast_arrays(*(one.weights(variants) for one in self._probes)), axis=1)
+            )
+
+        def for_cases(weights: BackendArray) -> BackendArray:
+            """(1 or C, modes, probes)"""
+            return (weights[rows] if len(weights) > 1 else weights).transpose(0, 2, 1)
+
+        every_mode, marched = equation.for_each("probes", self._names, cases, make_weights), None
+        values = equation.xp.zeros((len(cases), len(steps), len(self._probes)), float if self._is_real else complex)
+
+        def keep(span: slice, sums: BackendArray) -> None:
+            values[:, span] = sums.real if self._is_real else sums
+
+        if steps[0] == 0:
+            initial, own = equation.modal_fields(cases)[:, :1], backend.upload(equation.field_rows(cases))
+            keep(slice(1), (initial[own] if len(initial) > 1 else initial) @ for_cases(every_mode))
+
+        def observe(chunk: Chunk) -> None:
+            nonlocal marched
+            start, stop = np.searchsorted(steps, (chunk.span.start, chunk.span.stop)).tolist()
+            if stop == start:
+                return
+            if marched is None:
+                flat = every_mode.reshape((-1, every_mode.shape[-1]))
+                flat = flat if chunk.reduction is None else chunk.reduction.contract(flat)
+                marched = for_cases(flat.reshape((*every_mode.shape[:2], -1)))
+            keep(slice(start, stop), chunk.marched_at(steps[start:stop], equation) @ marched)
+
+        def finish(found: Found, _: object) -> Found:
+            return {PROBE_VALUES: backend.download(values).transpose(0, 2, 1)}
+
+        return Recording(finish, observe)

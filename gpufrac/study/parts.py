@@ -1,0 +1,111 @@
+"""A sweep in parts, one for each grid. There is only one, unless a parameter changes the grid."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufrac.engines.choice import ENGINES
+from gpufrac.engines.interface import Needs
+from gpufrac.errors import InputError, shown
+from gpufrac.files.loading import DataFile
+from gpufrac.formulas.quantities import naming
+from gpufrac.operators.operator import NODE_KEYS
+from gpufrac.problem.axes import parameter_axes
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import Times
+from gpufrac.problem.problem import Problem, input_files, on_grid
+from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.variants import Variants
+from gpufrac.recorders.choice import RECORDERS, recorders_for
+from gpufrac.recorders.interface import Recorder
+from gpufrac.store.layout import GEOMETRY
+
+MAX_GRIDS = 10_000
+
+# Beside the variables of the recorders: what a result, or an export of it, may come to hold.
+_STORED = (
+    *("status", "solved_by", "marched_modes", "max_tau", "sector_bound", "ratio_initial", "history", "probes"),
+    *("steps_taken", "error_estimate", "time_reached", "sweep_file", "definition", *GEOMETRY),
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    problem: Problem
+    variants: Variants  # with one value for each name that changes the grid
+    place: dict[str, int]  # the position of that value along its axis
+
+
+@dataclass(frozen=True)
+class Part:
+    """What a worker needs, beside a batch."""
+
+    equation: Equation
+    recorders: list[Recorder]
+
+    @property
+    def needs(self) -> Needs:
+        return sum((recorder.needs for recorder in self.recorders), Needs())
+
+
+def check_names(sweep: Sweep) -> None:
+    """Users' names stand beside those of the result, in its file, its tables and its figures."""
+    stored = {*_STORED, *(name for kind in RECORDERS for name in kind.variables)}
+    for name in stored.intersection(parameter_axes(sweep.axes)):
+        raise InputError(
+            f"parameter {name} = {shown(sweep.axes[name].tolist())} clashes with a variable of the result; "
+            f"rename it, to {name}_0 say"
+        )
+    for name in (stored | {"t", "time", *sweep.axes}).intersection(sweep.probes):
+        meaning = "an axis" if name in (*sweep.axes, "t", "time") else "a variable"
+        raise InputError(
+            f"probes.{name} = {shown(sweep.probes[name])} clashes with {meaning} of the result; rename it, to "
+            f"{name}_0 say"
+        )
+
+
+def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
+    axes = {name: sweep.axes[name] for name in ("alpha", *parameter_axes(sweep.axes))}
+    names = [name for name in axes if name in problem.operator.grid_names]
+    shape = [len(axes[name]) for name in names]
+    moving = {f"{one.key} = {shown(one.text)}": one.names for one in problem.operator.formulas if one.key in NODE_KEYS}
+    keys = " and ".join(key for key, own in moving.items() if any(len(axes[name]) > 1 for name in own))
+    if math.prod(shape) > MAX_GRIDS:
+        raise InputError(f"{' × '.join(names)} gives {math.prod(shape):,} grids, and a sweep may have {MAX_GRIDS:,}")
+    if keys and sweep.keeps_fields:
+        raise InputError(
+            f"{keys} changes the grid from case to case, so no fields can be stored; set fields = false in [output]"
+        )
+    for position in np.ndindex(*shape):
+        place = dict(zip(names, position, strict=True))
+        variants = Variants(axes | {name: axes[name][at : at + 1] for name, at in place.items()})
+        with naming(variants.first, names):
+            placed = on_grid(problem, variants.first)
+        yield Grid(placed, variants, place)
+
+
+def make_parts(grids: Sequence[Grid], sweep: Sweep) -> list[Part]:
+    parts = []
+    for grid in grids:
+        with naming(grid.variants.first, grid.place):
+            equation = Equation(grid.problem, grid.variants)
+            for engine in ENGINES:
+                engine.check(equation, sweep)
+            parts.append(Part(equation, recorders_for(equation, sweep)))
+    return parts
+
+
+def files_read(grid: Grid, part: Part, sweep: Sweep) -> list[DataFile]:
+    of_times = [sweep.history.file] if isinstance(sweep.history, Times) and sweep.history.file else []
+    return [*input_files(grid.problem), *(file for recorder in part.recorders for file in recorder.files), *of_times]
+
+
+def shared_bytes(parts: Sequence[Part], lanes: int) -> int:
+    """What a process holds beside its batches: a part on its backend for each lane, and the operators of the rest."""
+    equations = sorted((part.equation for part in parts), key=lambda equation: -equation.shared_bytes)
+    waiting = (equation.operator for equation in equations[lanes:])
+    return sum(equation.shared_bytes for equation in equations[:lanes]) + sum(
+        operator.resident_bytes() + 16 * operator.points for operator in waiting
+    )
