@@ -29,11 +29,31 @@ q = {q}
 [output]
 history = {history}
 """
+MILLION = """
+[parameters]
+D = { start = 0.01, stop = 1, num = 100, scale = "log" }
+rate = { start = 0.1, stop = 10, num = 100 }
+[problem]
+source = "exp(-rate*t) * x"
+initial = "where(x < 0.5, 1, 0)"
+[operator]
+kind = "laplacian"
+size = 15
+diffusivity = "D"
+[sweep]
+scheme = "l1"
+alpha = { start = 0.1, stop = 0.9, num = 100 }
+steps = 64
+[output]
+history = 9
+probes = { centre = { x = 0.5 }, mass = { integral = 1 }, spread = { integral = "x^2" } }
+fields = false
+"""
 
 
-def run(folder, *options, **keys):
+def run(folder, *options, text=None, **keys):
     """Seconds and peak resident megabytes of the process."""
-    (folder / "s.toml").write_text(SWEEP.format(**keys))
+    (folder / "s.toml").write_text(text or SWEEP.format(**keys))
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, "-m", "gpufrac", "run", "s.toml", "--overwrite", "--quiet", *options], cwd=folder
@@ -56,6 +76,9 @@ def main(folder):
         rows.append(
             [f"Many, {cases:,} cases", f"{seconds:.1f}", f"{peak:.0f}", f"{1e6 * (seconds - start_up) / cases:.0f}"]
         )
+    seconds, peak = run(folder, "--memory", "1GB", text=MILLION)
+    assert (gf.load(folder / "s.h5")["status"] == 1).sum() == 10**6
+    rows.append(["A million small cases, `--memory 1GB`", f"{seconds:.1f}", f"{peak:.0f}", f"{seconds - start_up:.0f}"])
     table(["run", "seconds", "peak MB", "µs a case, after start-up"], rows)
 
 

@@ -63,6 +63,15 @@ def peer_jobs(threads, slow):
     return jobs
 
 
+def diffusivities(threads):
+    """Many's problem and number of cases, as 100 α × 100 diffusivities."""
+    many, values = WORKLOADS["many"], {"start": 0.01, "stop": 100, "num": 100, "scale": "log"}
+    operator = gf.Laplacian(many.size, diffusivity="D")
+    problem = gf.Problem(operator, source=many.source, initial=ROUGH, parameters={"D": values})
+    options = {"history": "none", "representatives": False, "backend": "cpu", "threads": threads}
+    return gf.sweep(problem, "l1", np.linspace(0.1, 0.9, 100), many.steps, **options)
+
+
 def small_run(folder):
     command = [sys.executable, "-m", "gpufrac"]
     subprocess.run([*command, "init", "subdiffusion"], cwd=folder, check=True, capture_output=True)
@@ -103,6 +112,7 @@ def main(threads, rounds, slow, folder):
     jobs["general doubled"] = lambda: WORKLOADS["general"].sweep(backend="cpu", threads=2 * threads)
     jobs["kernel twice"] = parts.side_by_side(alone["kernel"][0], parts.kernel(False)[0])
     jobs["longer"] = lambda: replace(LINE, steps=10 * STEPS).sweep(backend="cpu", threads=threads)
+    jobs["diffusivities"] = lambda: diffusivities(threads)
     jobs["process"] = small_run(folder)
     with threadpool_limits(threads):
         seconds, outputs = best_of(jobs, rounds)
@@ -148,6 +158,7 @@ def main(threads, rounds, slow, folder):
         ("time of Plane over Line", seconds["plane"] / seconds["line"], 0, 3),
         ("cost of a mode and step, Long over Line", ours["long"].nanoseconds / line.nanoseconds, 0, 3),
         ("cost of a mode and step, Many over Line", ours["many"].nanoseconds / line.nanoseconds, 0, 3),
+        ("cost of a case, 100 α × 100 diffusivities over Many", seconds["diffusivities"] / seconds["many"], 0, 1.5),
         ("time for ten times the steps", seconds["longer"] / line.seconds, 0, 15),
         ("gain from twice the threads, Line", line.seconds / seconds["doubled"], 1.7, np.inf),
         ("gain from twice the threads, General", seconds["general"] / seconds["general doubled"], 1.7, np.inf),

@@ -15,7 +15,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.errors import InputError
-from gpufrac.formulas.quantities import Variant, element, one_of
+from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.cases import Cases
@@ -88,9 +88,7 @@ class Equation:
             with np.errstate(over="ignore"):
                 radius = radius * scales
             if np.isinf(radius).any():  # refused, by name
-                operator.spectra(
-                    element(variants.crossed, radius.shape, np.unravel_index(radius.argmax(), radius.shape))
-                )
+                operator.spectra(variants.every(operator.names).variant(int(radius.argmax())))
         return Geometry(angle, of_range, radius)
 
     def _velocities(self, variants: Variant) -> Array:

@@ -16,8 +16,8 @@ from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import released_afterwards
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import as_numbers
-from gpufrac.formulas.quantities import settled
 from gpufrac.inputs import Number, Numbers
+from gpufrac.operators.diagonal import Diagonal
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
@@ -112,12 +112,8 @@ def worst_source(
 
     Only the operator and T of the problem matter. For `pcdg`, row n is the value throughout step n.
     """
-    for formula in check_problem(problem).operator.formulas:
-        if formula.names != {"alpha"}:
-            settled(formula)
-    axes = single_case(
-        Problem(problem.operator, problem.T), scheme, alpha, checks.count("steps", steps, MAX_STEPS), None
-    ).axes
+    steps = checks.count("steps", steps, MAX_STEPS)
+    axes = single_case(Problem(Diagonal(0), check_problem(problem).T), scheme, alpha, steps, None).axes
     output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
     case = Cases.every(problem.T, axes)
     operator, opened = problem.operator.at(case.variant(0)), open_backend(backend)
