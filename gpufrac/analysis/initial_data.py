@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
@@ -54,6 +54,22 @@ def _condensed(mass: Array, sizes: Array, few: bool) -> tuple[Array, Array]:
     return np.hstack([own for own, _ in parts]), np.concatenate([own for _, own in parts])
 
 
+def _highest(values: Array) -> Array:
+    """The maximum of each row, also between its nodes: by Newton's method on the polynomial round each high peak."""
+    highest, offsets = values.max(axis=1), np.arange(-4, 5)
+    before, here, after = (values[:, 4 + shift : values.shape[1] - 4 + shift] for shift in (-1, 0, 1))
+    bend = 2 * here - before - after
+    rows, columns = np.nonzero((here >= before) & (here >= after) & (bend > 1e-13) & (here + bend > highest[:, None]))
+    around = values[rows[:, None], columns[:, None] + 4 + offsets] - here[rows, columns, None]
+    curve = np.linalg.solve(polynomial.polyvander(offsets, 8), around.T)
+    slope, curvature, x = polynomial.polyder(curve), polynomial.polyder(curve, 2), np.zeros(len(rows))
+    for _ in range(4):
+        step = polynomial.polyval(x, slope, False) / np.minimum(polynomial.polyval(x, curvature, False), -1e-300)
+        x = np.clip(x - step, -1, 1)
+    np.maximum.at(highest, rows, here[rows, columns] + polynomial.polyval(x, curve, False))
+    return np.asarray(highest)
+
+
 class KFunctional:
     """K² = Σ |c|² s²μ² / (1 + s²μ²) for each of some fields, in a basis in which ‖·‖_D has the weights μ."""
 
@@ -65,9 +81,13 @@ class KFunctional:
         pieces = np.array_split(
             self._log_s, min(self._log_s.shape[1], 1 + self._log_s.size * graph.shape[1] // _VALUES_AT_ONCE), axis=1
         )
+        squares = []
         with np.errstate(all="ignore"):
-            terms = (1 / (1 + 1 / (np.exp(piece)[:, :, None] * graph[:, None]) ** 2) for piece in pieces)
-            self._log_k = np.log(np.hstack([(own @ mass[:, :, None])[..., 0] for own in terms])) / 2
+            for piece in pieces:
+                terms = np.exp(-piece)[:, None] / graph[:, :, None]
+                np.reciprocal(np.add(np.square(terms, out=terms), 1, out=terms), out=terms)
+                squares.append((mass[:, None] @ terms)[:, 0])
+            self._log_k = np.log(np.hstack(squares)) / 2
 
     def interpolation_norm(self, fields: Array, theta: Array, p: float) -> Array:
         """Of each listed field with its θ, by the trapezoidal rule in log s, whose two tails are geometric series."""
@@ -77,6 +97,8 @@ class KFunctional:
         logs = self._log_k[fields] - theta[:, None] * self._log_s[fields]
         if p <= _NARROW:
             return self._integral(theta, logs, p, self._spacing)
+        if p > _LIKE_INF:
+            return np.asarray(np.exp(_highest(logs)))
         from scipy.interpolate import make_interp_spline
 
         splines = {
@@ -96,18 +118,16 @@ class KFunctional:
         self, grid: Array, between_nodes: Callable[..., Array], theta: float, logs: Array, p: float
     ) -> float:
         """For a large p the integrand is narrow, so the grid is refined where it is not negligible."""
-        nodes, spacing, power = grid, self._spacing, min(p, _LIKE_INF)
+        nodes, spacing = grid, self._spacing
         while True:
             bends = np.abs(between_nodes(nodes, 2)) * spacing**2
             slopes = np.abs(between_nodes(nodes, 1) - theta) * spacing
-            near = logs + slopes + bends > logs.max() - 50 / power
-            if power * bends[near].max() < 0.25:
+            near = logs + slopes + bends > logs.max() - 50 / p
+            if p * bends[near].max() < 0.25:
                 break
             spacing /= 5
             nodes = np.clip((nodes[near, None] + spacing * np.arange(-2, 3)).ravel(), grid[0], grid[-1])
             logs = between_nodes(nodes) - theta * nodes
-        if p > _LIKE_INF:
-            return float(np.exp(logs.max()))
         return float(self._integral(np.array([theta]), logs[None], p, spacing)[0])
 
 

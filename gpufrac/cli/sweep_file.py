@@ -31,6 +31,7 @@ SECTIONS = {
 _FILE_KEYS = ("matrix", "stiffness", "mass", "points")
 _HINTS = (
     ("[“”„‘’]", "Use straight quotes"),
+    (r"^\w*[^\W\x00-\x7f]\w*\s*=", 'Put a name with such letters in quotes, as in "β" = 2'),
     (r"\\", "Write paths with /, or in single quotes"),
     (r"=\s*-?\d+,\d", "Write decimals with a point, and lists in [brackets]"),
     (r"(?<![\w.])\.\d|\d\.(?!\d)", "A decimal point needs a digit on each side, as in 0.5"),
@@ -89,7 +90,11 @@ def _sections(content: dict[str, Any]) -> dict[str, dict[str, Any]]:
             sections[name] = table
             continue
         refuse_misplaced(table, name)
-        sections[name] = checks.known_keys(f"[{name}]", table, SECTIONS[name])
+        try:
+            sections[name] = checks.known_keys(f"[{name}]", table, SECTIONS[name])
+        except InputError as error:
+            is_axis = name == "sweep" and str(error).startswith("unknown")
+            raise InputError(f"{error}{'. An axis of your own goes in [parameters]' * is_axis}") from None
     return sections
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.errors import InputError
 from gpufrac.files.loading import DataFile, Shape, vector_shaped
 from gpufrac.files.names import time_columns
 from gpufrac.files.reading import Reading
@@ -15,11 +16,17 @@ def times_in(file: DataFile) -> Array:
     def fit(table: Reading) -> Array | None:
         if "column" in file.options:
             values: Array | None = file.chosen_column(table)
+        elif "times" in file.options and table.header:
+            values = table.take([file.column(table, "times")])[:, 0]
         elif len(clocks := time_columns(table.header, sure=True)) == 1:
             values = table.take(clocks)[:, 0]
+        elif table.is_table and len(table.header) > 1 and len(table.columns) > 1:
+            return None
         else:
             values = vector_shaped(table.numbers())
-        return None if values is None or not values.size or np.iscomplexobj(values) else values
+        if values is not None and np.iscomplexobj(values):
+            raise InputError("holds complex numbers; times must be real")
+        return None if values is None or not values.size else values
 
     def admits(shape: Shape) -> bool:
         return len(shape) == 1 or (len(shape) == 2 and min(shape) <= _WIDEST)

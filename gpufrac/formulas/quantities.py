@@ -95,6 +95,11 @@ def quantity(key: str, value: Any, check: Check) -> Quantity:
     if isinstance(value, str) and (names := words(value)):
         own = [name for name in names if name.lower() not in ("alpha", "α")]
         return Formula(key, value, parse(key, value, ("alpha",), own), check)
+    if isinstance(value, list | tuple | Mapping):
+        raise InputError(
+            f'{key} = {shown(value)} must be one number. To sweep it, write {key} = "k", and give the values as k in '
+            "[parameters]"
+        )
     checked: float = check(key, value)
     return checked
 
@@ -115,6 +120,6 @@ def settled(one: Quantity) -> float:
     if isinstance(one, Formula):
         raise InputError(
             f"{one.key} = {shown(one.text)} needs a single value of {' and '.join(sorted(one.names))} here; write a "
-            "number, or pass a gf.Problem whose `parameters` give one"
+            "number, or give just one in the `parameters` of a gf.Problem"
         )
     return one

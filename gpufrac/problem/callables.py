@@ -1,9 +1,11 @@
 """Data given as a Python function."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import takewhile
+from keyword import iskeyword
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -20,22 +22,25 @@ def _signature(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
-def argument_names(function: Callable[..., Any]) -> list[str]:
-    return [one.name for one in _signature(function) if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
+def _received(argument: str, parameters: Sequence[str]) -> str | None:
+    """The parameter that an argument names. Python changes some letters, and forbids `lambda`."""
+    return next((name for name in parameters if argument == normalize("NFKC", name) + "_" * iskeyword(name)), None)
+
+
+def parameters_named(function: Callable[..., Any], parameters: Sequence[str]) -> set[str]:
+    plain = (one for one in _signature(function) if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD))
+    return {name for one in plain if (name := _received(one.name, parameters))}
 
 
 class UserFunction:
-    """Called with a float t, if it takes one, with coordinate arrays of the grid's shape, and with what else it names.
-
-    `receiver` gives the parameter that an argument names, if any.
-    """
+    """Called with a float t, if it takes one, with coordinate arrays of the grid's shape, and with what it names."""
 
     def __init__(
-        self, key: str, function: Callable[..., Any], variables: tuple[str, ...], receiver: Callable[[str], str | None]
+        self, key: str, function: Callable[..., Any], variables: tuple[str, ...], parameters: Sequence[str]
     ) -> None:
         self._key, self._function, signature = key, function, _signature(function)
         plain = [one for one in signature if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
-        named = {one.name: name for one in plain if (name := receiver(one.name))}
+        named = {one.name: name for one in plain if (name := _received(one.name, parameters))}
         # With a default, beyond the coordinates, alpha is a value that the function has bound for itself.
         reached = [one for place, one in enumerate(plain) if one.default is one.empty or place < len(variables)]
         named |= {one.name: "alpha" for one in reached if one.name == "alpha"}
@@ -58,8 +63,9 @@ class UserFunction:
             given = {name: name for name in names}
         else:
             given = dict(zip(names, variables, strict=False))
+            misleading = {*_COORDINATES, *map(str.lower, parameters)}
             for one, variable in zip(rest, variables, strict=False) if len(rest) == len(variables) else ():
-                if one.name != variable and (one.name in _COORDINATES or one.default is not one.empty):
+                if one.name.lower() != variable and (one.name.lower() in misleading or one.default is not one.empty):
                     notice(
                         f"{written} is called as {self._call}, so its {one.name} is {variable}; "
                         "rename it to confirm that"

@@ -115,8 +115,9 @@ class FormulaData(Data):
         )
 
     def at_nodes(self, times: Array, variant: Variant, nodes: Array) -> Array:
+        """For many variants, their values and the nodes may have leading axes."""
         values = self._with({"t": times[:, None], **variant, **self._coordinates(nodes)})
-        return np.broadcast_to(values, (len(times), len(nodes)))
+        return np.broadcast_to(values, np.broadcast_shapes((len(times), 1), nodes.shape))
 
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
         return find_features(self.tree, final_time, {**variant, **self._coordinates(nodes)}, briefly=nodes is not None)
@@ -195,7 +196,7 @@ class CallableData(Data):
         self, key: str, operator: Operator, function: Callable[..., Any], parameters: Parameters, uses_time: bool
     ) -> None:
         super().__init__(key, operator, f"callable {getattr(function, '__name__', type(function).__name__)}")
-        self._function = UserFunction(key, function, ("t",) * uses_time + operator.variables, parameters.receiver)
+        self._function = UserFunction(key, function, ("t",) * uses_time + operator.variables, parameters.names)
         self.uses_time, self.names = uses_time, self._function.names - parameters.constants.keys()
         self._constants = parameters.constants
 

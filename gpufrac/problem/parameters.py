@@ -1,8 +1,6 @@
 """The user's own names for numbers: constants, and axes of the sweep."""
 
-import keyword
 import re
-import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -18,7 +16,7 @@ from gpufrac.formulas.quantities import Check, Formula, Quantity, bound, quantit
 from gpufrac.formulas.tree import Node
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import axis_values
-from gpufrac.problem.callables import argument_names
+from gpufrac.problem.callables import parameters_named
 
 MAX_PARAMETERS = 200
 MAX_AXES = 16
@@ -26,6 +24,7 @@ MAX_NAME = 32
 
 _DIMENSIONS = ("scheme", "tau", "steps", "tolerance", "p", "q", "time", "index", "probe", "unknown")
 _DEPTH = 3  # of lists and tables that hold numbers
+_TEXT_KEYS = ("file", "variable", "column", "scale")  # in those tables
 
 
 def _clash(name: str, operator: Operator) -> str | None:
@@ -49,7 +48,8 @@ def _check_name(name: Any, value: Any, operator: Operator) -> None:
     if not is_word or len(name) > MAX_NAME:
         raise InputError(f"{given} needs another name: a letter, then letters, digits or _, {MAX_NAME} at most")
     if meaning := _clash(name, operator):
-        raise InputError(f"{given} clashes with {meaning}; rename it, to {name}_0 say")
+        moved = f", or give {name} in [sweep]" * (name in ("alpha", "scheme", "steps", "tau", "p", "q"))
+        raise InputError(f"{given} clashes with {meaning}; rename it, to {name}_0 say{moved}")
 
 
 def _texts(value: Any, depth: int = _DEPTH) -> Iterator[str]:
@@ -58,7 +58,7 @@ def _texts(value: Any, depth: int = _DEPTH) -> Iterator[str]:
     elif isinstance(value, Mapping | list | tuple) and depth:
         named = value.items() if isinstance(value, Mapping) else enumerate(value)
         for key, item in named:
-            if str(key).lower() in ("file", "variable", "column", "scale", "of"):
+            if str(key).lower() in _TEXT_KEYS:
                 continue
             yield from _texts(item, depth - 1)
 
@@ -78,7 +78,7 @@ class Parameters:
         for name, value in given.items():
             _check_name(name, value, operator)
         for name, value in given.items():
-            value = self.resolved(name, value)
+            value = self.resolved(name, value.item() if getattr(value, "ndim", None) == 0 else value)
             if checks.is_single(value):
                 self.constants[name] = checks.real(name, value)
             else:
@@ -101,9 +101,9 @@ class Parameters:
         if not self.names or not self.mentioned(value):
             return value
         if isinstance(value, Mapping) and depth:
-            kept = ("file", "variable", "column", "scale")
             return {
-                own: v if str(own).lower() in kept else self.resolved(key, v, depth - 1) for own, v in value.items()
+                own: v if str(own).lower() in _TEXT_KEYS else self.resolved(key, v, depth - 1)
+                for own, v in value.items()
             }
         if isinstance(value, list | tuple) and depth:
             return [self.resolved(key, item, depth - 1) for item in value]
@@ -112,25 +112,20 @@ class Parameters:
         if varying := sorted((tree := self.formula(key, value, ())).names):
             raise InputError(
                 f"{key} = {shown(value)} may use only constants: parameters with a single value, given before it. "
-                f"{varying[0]} is not one; write the formula where {key} is used, or give a number"
+                f"{varying[0]} is not one; give a number"
+                + f", or write the formula where {key} is used"
+                * (key in self.names)
             )
         return Formula(key, value, tree, lambda _, number: number).at({})
 
-    def receiver(self, argument: str) -> str | None:
-        """The parameter that an argument of a callable names. Python changes some letters, and forbids `lambda`."""
-        for name in self.names:
-            if argument == unicodedata.normalize("NFKC", name) + "_" * keyword.iskeyword(name):
-                return name
-        return None
-
     def mentioned(self, *values: Any) -> set[str]:
         """By formulas and callables among the values, also inside lists and tables."""
-        found: set[str | None] = set()
+        found: set[str] = set()
         for value in values if self.names else ():
             found.update(word for text in _texts(value) for word in words(text))
             if callable(value):
-                found.update(map(self.receiver, argument_names(value)))
-        return {name for name in self.names if name in found}
+                found |= parameters_named(value, self.names)
+        return found.intersection(self.names)
 
     def check_used(self, used: Collection[str]) -> None:
         for name in self.names:

@@ -11,10 +11,9 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
-from gpufrac.files.loading import DataFile
 from gpufrac.formulas.quantities import bound, evaluated, names_of, settled
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import make_data
+from gpufrac.problem.data import Data, make_data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.problem import Problem, fingerprint
 
@@ -40,7 +39,11 @@ def probe_tables(given: Any, problem: Problem) -> dict[str, dict[str, Any]]:
             raise InputError(f"{written} must be {forms}, under a name of your own")
         own = checks.known_keys(f"probes.{name}", table, (*_COORDINATES, "integral", "index", "of"))
         checks.choice(f"probes.{name}.of", own.pop("of", "u"), ("u",))
-        if not own or set(own) not in ({"integral"}, {"index"}, set(variables)):
+        if (
+            not own
+            or any(value is None for value in own.values())
+            or set(own) not in ({"integral"}, {"index"}, set(variables))
+        ):
             without = (
                 "" if variables or own.keys().isdisjoint(_COORDINATES) else ", since this operator has no `points`"
             )
@@ -55,7 +58,7 @@ class Probe(ABC):
     names: frozenset[str]  # alpha and the parameter axes, as far as it uses them
     description: str
     is_real = True
-    file: DataFile | None = None
+    weight: Data | None = None
 
     @abstractmethod
     def weights(self, variants: Cases) -> Array:
@@ -87,7 +90,7 @@ class _Integral(Probe):
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
         operator, variants = equation.operator, equation.variants
         self._weight = make_data(f"{key}.integral", table["integral"], operator, equation.parameters, in_time=False)
-        self.names, self.file = self._weight.names, self._weight.file
+        self.names, self.weight = self._weight.names, self._weight
         for block in variants.blocks(self.names, operator.points):
             self.is_real &= not np.iscomplexobj(self._weight.fields(block.columns))
         self.description = f"integral = {fingerprint(self._weight, equation.final_time, variants)}"

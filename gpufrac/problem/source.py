@@ -1,5 +1,6 @@
 """A source as the solver uses it: samples in time, and where possible a few fixed shapes that they multiply."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from gpufrac.problem.variants import Variants
 
 # A separated form is refused if its terms cancel by more than this.
 _MAX_CANCELLATION = 100
-_SURVEY_PIECES = 256
+_SURVEY_PIECES, _TELLING_TIMES = 256, 12
 _KEPT_FEATURES = 10_000
 GOLDEN = 0.6180339887498949
 
@@ -148,21 +149,21 @@ class SeparableSource(Source):
         self.shape_names = frozenset().union(*(shape.names for shape in shapes))
         self.width = len(factors)
 
-    def _unchecked(self, times: Array, variants: Variant) -> Array:
+    def unchecked(self, times: Array, variants: Variant) -> Array:
         variables = {"t": times[None], **_down_rows(variants, self.sample_names)}
         shape = np.broadcast_shapes(*(values.shape for values in variables.values()))
         columns = [np.broadcast_to(g.evaluate(variables), shape) for g in self._factors]
         return np.stack(columns, axis=-1) if columns else np.empty((*shape, 0))
 
     def samples(self, times: Array, variants: Variant) -> Array:
-        values = self._unchecked(times, variants)
+        values = self.unchecked(times, variants)
         if not np.isfinite(values).all():
             which, row, term = np.argwhere(~np.isfinite(values))[0]
             raise self.data.not_finite(values[which, row, term], times[row], one_of(variants, which))
         return values
 
     def sketch(self, times: Array, variant: Variant) -> Array:
-        return np.asarray(self._unchecked(times, variant)[0])
+        return np.asarray(self.unchecked(times, variant)[0])
 
     def _find_features(self, variant: Variant, of_sketch: bool) -> Features:
         found = (find_features(g, self.final_time, variant, of_sketch) for g in self._factors)
@@ -185,35 +186,51 @@ def analyse_source(data: Data, final_time: float, variants: Variants) -> Source:
         shapes: list[Data] = [FormulaData(data.key, data.operator, data.description, phi) for _, phi in terms]
         source = SeparableSource(data, final_time, [g for g, _ in terms], shapes)
         with np.errstate(all="ignore"):
-            if all(_agrees(source, variant) for variant in variants.some(data.names, 5).variants()):
+            if _always_agrees(source, variants):
                 return source
     return GeneralSource(data, final_time)
 
 
-def _agrees(source: SeparableSource, variant: Variant) -> bool:
+def _always_agrees(source: SeparableSource, variants: Variants) -> bool:
+    """Over the whole course of the factors in a few variants, and at a few times in every one."""
+    data, final_time, telling = source.data, source.final_time, []
+    for variant in (few := variants.some(data.names, 5)).variants():
+        data.at_nodes(np.array([final_time]), variant, np.zeros(1, int))  # what cannot be evaluated fails here, by name
+        features = source.features(variant, of_sketch=True)
+        if not _agrees(source, variant, *survey(np.linspace(0, final_time, _SURVEY_PIECES + 1), features)):
+            return False
+        telling.append(source.telling_times(variant, _TELLING_TIMES))
+    if len(few) == math.prod(variants.shape(data.names)):
+        return True
+    times = spread(np.unique(np.concatenate(telling)), _TELLING_TIMES)
+    lengths, width = np.full(len(times), final_time / len(times)), data.operator.points * bool(source.shape_names)
+    return all(_agrees(source, block.columns, times, lengths) for block in variants.blocks(data.names, 256 + width))
+
+
+def _agrees(source: SeparableSource, variants: Variant, times: Array, lengths: Array) -> bool:
     """Whether the separated form is as good as the formula: it may overflow or cancel where the formula does not.
 
-    A term is largest at the node where its shape is, so those nodes are compared over the whole course of the factors.
+    A term is largest at the node where its shape is, so those nodes are compared. Arrays are (variants, times, nodes).
     """
-    data, final_time = source.data, source.final_time
-    data.at_nodes(np.array([final_time]), variant, np.zeros(1, int))  # what cannot be evaluated fails here, by name
-    shapes = source.shapes(variant)[0]
+    data, final_time, shapes = source.data, source.final_time, source.shapes(variants)
     if not np.isfinite(shapes).all():
         return False
-    nodes = np.union1d(np.abs(shapes).argmax(axis=1), spread(data.telling_nodes, 16))
-    times, lengths = survey(np.linspace(0, final_time, _SURVEY_PIECES + 1), source.features(variant, of_sketch=True))
+    others = spread(data.telling_nodes, 16)
+    nodes = np.hstack([np.abs(shapes).argmax(axis=2), np.tile(others, (len(shapes), 1))])[:, None]
+    shapes = np.take_along_axis(shapes, nodes, axis=2)
+    own = {name: values[..., None] for name, values in _down_rows(variants, data.names).items()}
+    nodes = np.broadcast_to(nodes, (np.size(variants["alpha"]), *nodes.shape[1:]))
     times, lengths = np.r_[0, times, final_time], np.r_[0, lengths, 0]
-    direct = data.at_nodes(times, variant, nodes)
-    defined = np.isfinite(direct).all(axis=1)
-    direct, factors, shapes = direct[defined], source.sketch(times[defined], variant), shapes[:, nodes]
-    sizes = np.abs(direct).max(axis=1)
+    direct, factors = data.at_nodes(times, own, nodes), source.unchecked(times, variants)
+    undefined = ~np.isfinite(direct).all(axis=2, keepdims=True)
+    sizes = np.where(undefined, 0, np.abs(direct).max(axis=2, keepdims=True))
     # Where the source passes through zero, its mean size sets the scale; its peak may be a pulse that no step meets.
-    scale = np.maximum(sizes, lengths[defined] @ sizes / final_time)[:, None]
-    is_equal = np.abs(factors @ shapes - direct) <= 1e-13 * scale + _rounding_of(data, times[defined], variant, nodes)
-    return bool(np.all(is_equal & (np.abs(factors) @ np.abs(shapes) <= _MAX_CANCELLATION * scale)))
-
-
-def _rounding_of(data: Data, times: Array, variant: Variant, nodes: Array) -> Array:
-    """What a few units in the last place of t do to a formula; no way of evaluating it is better than that."""
-    moved = data.at_nodes(times * (1 + 2**-50), variant, nodes) - data.at_nodes(times, variant, nodes)
-    return np.asarray(np.nan_to_num(np.abs(moved), posinf=0).max(axis=1, keepdims=True))
+    scale = np.maximum(sizes, (lengths @ sizes)[:, None] / final_time)
+    if not np.all(undefined | (np.abs(factors) @ np.abs(shapes) <= _MAX_CANCELLATION * scale)):
+        return False
+    excess = np.where(undefined, 0, np.abs(factors @ shapes - direct) - 1e-13 * scale - 1e-300)
+    if np.all(excess <= 0):
+        return True
+    # What a few units in the last place of t do to a formula; no way of evaluating it is better than that.
+    moved = np.nan_to_num(np.abs(data.at_nodes(times * (1 + 2**-50), own, nodes) - direct), posinf=0)
+    return bool(np.all(excess <= moved.max(axis=2, keepdims=True)))

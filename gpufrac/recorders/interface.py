@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
-from gpufrac.files.loading import DataFile
+from gpufrac.problem.data import Data
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 
@@ -45,7 +45,7 @@ class Recorder(ABC):
     variables: Mapping[str, Variable] = {}
     coordinates: Mapping[str, Array] = {}  # of the dimensions that only its variables have
     definition: Mapping[str, str] = {}  # text that changes whenever what it records does, beside the sweep's options
-    files: Sequence[DataFile] = ()
+    data: Sequence[Data] = ()  # the user's, beside those of the problem
     needs = Needs()
 
     @staticmethod

@@ -84,21 +84,26 @@ class Norms(Recorder):
             overflow = ~np.isfinite(norms).all(axis=(0, 2, 3)) & (found["status"] != PENDING)
             norms[:, overflow] = np.nan
             status = np.where(overflow, OVERFLOW, found["status"])
-            if equation.has_only_initial_data:  # so that no two threads find them
-                equation.shared("data norms", lambda: self._data_norms)
-            return self._statistics(cases, norms) | {"status": status, "series": series[:, :, : len(self._axes["q"])]}
+            return self._statistics(equation, cases, norms) | {
+                "status": status,
+                "series": series[:, :, : len(self._axes["q"])],
+            }
 
         return Recording(finish, observe)
 
-    def _statistics(self, cases: Cases, norms: Array) -> Found:
+    def _statistics(self, equation: ModalEquation, cases: Cases, norms: Array) -> Found:
         """`norms` holds all of STATISTICS but the ratio, (6, C, p, q)."""
         _, of_operator, of_derivative, of_source, weak_operator, weak_derivative = norms
         ratio = np.where(of_source > 0, of_derivative / of_source + of_operator / of_source, np.nan)
         found = dict(zip(STATISTICS, np.array([*norms, ratio])[..., : len(self._axes["q"])], strict=True))
-        if self._equation.has_only_initial_data:
+        # A parameter may switch the source off for some cases.
+        if equation.has_initial_data and 2 in self._q and (is_free := (of_source == 0).all(axis=2)).any():
+            denominators = equation.shared("data norms", lambda: self._data_norms)  # so that no two threads find them
             is_weak = critical(cases.alpha, self._axes["p"])[..., None]
             sums = np.where(is_weak, weak_derivative + weak_operator, of_derivative + of_operator)
-            found["ratio_initial"] = sums[..., self._q.index(2)] / self._equation.variants.pick(self._data_norms, cases)
+            found["ratio_initial"] = np.where(
+                is_free, sums[..., self._q.index(2)] / equation.variants.pick(denominators, cases), np.nan
+            )
         return found
 
 

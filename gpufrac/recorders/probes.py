@@ -27,7 +27,7 @@ class Probes(Recorder):
         meaning = Variable((PROBE_AXIS, "time"), "value of each probe", float if self._is_real else complex)
         self.variables, self.coordinates = {PROBE_VALUES: meaning}, {PROBE_AXIS: np.array(list(probes))}
         self.definition = {f"probe {name}": probe.description for name, probe in probes.items()}
-        self.files = [probe.file for probe in self._probes if probe.file]
+        self.data = [probe.weight for probe in self._probes if probe.weight]
         # The weights, and the copies that stack, sort and gather them.
         size, per_step = 16 * len(probes) * equation.operator.points, 48 * len(probes)
         self.needs = Needs(

@@ -33,7 +33,8 @@ def positions(name: str, values: Array, wanted: Any) -> Array:
             [_position(name, values, one) for one in ([wanted] if checks.is_single(wanted) else wanted)], int
         )
     if not found.size:
-        raise InputError(f"{name} = {shown(wanted)} selects nothing; {_listing(name, values)}")
+        text = f"{wanted.start}:{wanted.stop}".replace("None", "") if isinstance(wanted, slice) else shown(wanted)
+        raise InputError(f"{name} = {text} selects nothing; {_listing(name, values)}")
     return found
 
 

@@ -23,6 +23,7 @@ from gpufrac.store.skeleton import write_skeleton
 
 _BYTES_AT_ONCE = 2**22
 _GAP_BYTES = 2**12  # rows this close are written in one piece
+_FEW_ROWS = 16
 
 
 class Store(ABC):
@@ -63,17 +64,21 @@ class Store(ABC):
             values[members] = block[places]
         return values.reshape(*rows.shape, *shape)
 
-    def put(self, name: str, positions: Mapping[str, Array], values: Array) -> None:
+    def put(self, name: str, positions: Mapping[str, Array], values: Array, offset: int = 0) -> None:
+        """From that element of each case's row on."""
         rows, shape = self._rows(name, positions)
         values = values.reshape(rows.size, -1)
         with self.lock:
             for members, places, start, block in self._blocks(name, rows.ravel(), math.prod(shape)):
-                block[places] = values[members]
+                block[places, offset : offset + values.shape[1]] = values[members]
                 self.write(name, start, block)
 
     def put_snapshots(self, name: str, positions: Mapping[str, Array], first: int, values: Array) -> None:
         """`values` is (cases, snapshots, ...), from snapshot `first` on."""
         rows, (snapshots, *rest) = self._rows(name, positions)
+        if len(rows) > _FEW_ROWS and snapshots * math.prod(rest) * values.itemsize <= _GAP_BYTES:
+            self.put(name, positions, values, first * math.prod(rest))
+            return
         for row, own in zip(rows.tolist(), values, strict=True):
             self.write(name, (row * snapshots + first) * math.prod(rest), own)
 

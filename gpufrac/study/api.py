@@ -28,7 +28,9 @@ def check_problem(problem: object) -> Problem:
 def check_single(problem: Problem, /, **values: object) -> None:
     for key, value in (values | parameters_of(check_problem(problem)).given).items():
         if not checks.is_single(value):
-            raise InputError(f"{key} = {shown(value)} must be a single value here; use gf.sweep for several")
+            raise InputError(
+                f"{key} = {shown(value)} must be a single value here, not a list; use gf.sweep for several"
+            )
 
 
 def _output(history: int | str, usual: int | str, **others: Any) -> dict[str, Any]:

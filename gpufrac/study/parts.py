@@ -99,7 +99,11 @@ def make_parts(grids: Sequence[Grid], sweep: Sweep) -> list[Part]:
 
 def files_read(grid: Grid, part: Part, sweep: Sweep) -> list[DataFile]:
     of_times = [sweep.history.file] if isinstance(sweep.history, Times) and sweep.history.file else []
-    return [*input_files(grid.problem), *(file for recorder in part.recorders for file in recorder.files), *of_times]
+    return [
+        *input_files(grid.problem),
+        *(data.file for recorder in part.recorders for data in recorder.data if data.file),
+        *of_times,
+    ]
 
 
 def shared_bytes(parts: Sequence[Part], lanes: int) -> int:

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import choice, is_single, known_keys
+from gpufrac.checks import choice, is_single, known_keys, real
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import FilePath, Numbers
 from gpufrac.problem.axes import coordinate, dimension
 from gpufrac.problem.cases import STATUS
+from gpufrac.problem.history import Times
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.store.reading import FileReader
 from gpufrac.store.view import SPACE, View, axis_text, positions
@@ -70,7 +71,13 @@ def solution_of(view: View) -> Solution:
 
 
 def _inside(view: View, wanted: dict[str, Wanted]) -> View:
-    """Select by value along time and space."""
+    """Select by value along time and space. Where `times` moved to the nearest step, so does a wanted one."""
+    if view.attrs["history"] == "times" and not isinstance(given := wanted.get("time", slice(0)), slice):
+        listed: Any = [given] if is_single(given) else given
+        asked, steps = Times(np.array([real("t", one) for one in listed]), view.attrs["T"]), int(view.axes["steps"][0])
+        met = asked.final_time * (asked.nearest(steps) / steps)
+        is_kept = np.isin(met, view.history("time")) & (asked.values <= asked.final_time)
+        wanted = wanted | {"time": np.where(is_kept, met, asked.values)}
     return view.inside(**{name: positions(name, view.history(name), value) for name, value in wanted.items()})
 
 
@@ -136,6 +143,7 @@ class Result:
 
     def plot(
         self,
+        /,
         kind: str,
         ax: "Axes | None" = None,
         *,
@@ -154,7 +162,9 @@ class Result:
         inner = {"time" if name == "t" else name: wanted.pop(name) for name in keys}
         view = self._view.where(wanted)
         if inner:
-            of_probe = bool(KINDS[choice("figure", kind, KINDS)].choices and view.probes) and of in (None, *view.probes)
+            of_probe = bool(KINDS[choice("figure", kind, KINDS)].choices and view.history_entries) and (
+                of not in view.entries if of else bool(view.probes)
+            )
             is_snapshot = kind == "solution" and "y" in view.coordinates
             if not (of_probe or is_snapshot) or ("z" in inner and (of_probe or "z" not in view.space)):
                 raise InputError(

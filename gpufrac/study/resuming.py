@@ -4,6 +4,7 @@ A callable has no text by which to tell that it has changed, so it is known by t
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ from gpufrac.study.parts import Part
 from gpufrac.version import __version__
 
 _STRETCHES = 32  # of time, each with its own sums, so that large values hide no change among small ones
+_VARIANT_GROUPS = 32  # likewise
 _VALUES_AT_ONCE = 2**16
 _ROUNDING = 1e-12  # by which another machine's functions may differ
 
@@ -67,15 +69,30 @@ def _signature(data: Data, used: Iterator[tuple[Array, Array]]) -> Signature:
     return [list(row) for row in sums.tolist()]
 
 
+def _signatures_by_variant(parts: Sequence[Part], sweep: Sweep) -> Iterator[tuple[str, float, Signature]]:
+    """Each with the key of its callable, and the share of that key's variants that come before it."""
+    for number, part in enumerate(parts):
+        equation, reference, start = part.equation, reference_of(part), np.zeros(1)
+        fields = (equation.initial, equation.velocity, *(data for one in part.recorders for data in one.data))
+        for data in (equation.source.data, reference and reference.formula, *fields):
+            # The definition is enough for one that is a single field.
+            if not isinstance(data, CallableData) or not (data.uses_time or data.names or len(parts) > 1):
+                continue
+            for row, variant in enumerate((every := equation.variants.every(data.names)).variants()):
+                if data.uses_time:
+                    signature = _signature(data, _values_used(equation, sweep, reference, data, variant))
+                else:
+                    signature = _signature(data, iter([(start, data.unchecked(start, variant))]))[:1]
+                yield data.key, (number + row / len(every)) / len(parts), signature
+
+
 def signatures(parts: Sequence[Part], sweep: Sweep) -> dict[str, str]:
-    """As an attribute, for the callables that depend on time: on the first grid, and in a few variants."""
-    equation, reference = parts[0].equation, reference_of(parts[0])
-    found: dict[str, Signature] = {}
-    for data in (equation.source.data, reference and reference.formula):
-        if isinstance(data, CallableData):
-            variants = equation.variants.some(data.names, 3).variants()
-            used = (_values_used(equation, sweep, reference, data, variant) for variant in variants)
-            found[data.key] = [row for values in used for row in _signature(data, values)]
+    """As an attribute. Where there are many variants, neighbours share their sums."""
+    sums: dict[str, dict[int, Array]] = defaultdict(dict)
+    for key, share, signature in _signatures_by_variant(parts, sweep):
+        group = int(share * _VARIANT_GROUPS)
+        sums[key][group] = sums[key].get(group, 0) + np.array(signature) * (1 + np.sin(1e4 * share) / 2)
+    found = {key: np.concatenate(list(groups.values())).tolist() for key, groups in sums.items()}
     return {"callables": json.dumps(found)} if found else {}
 
 
@@ -105,7 +122,7 @@ def check_resumable(existing: View, attrs: dict[str, Any], sweep: Sweep) -> None
         changes = [f"the probes were in the order {', '.join(existing.probes)}"]
     old_callables, callables = (json.loads(known.get("callables", "{}")) for known in (existing.attrs, attrs))
     if not changes:
-        changed = (key for key in old_callables if _differ(old_callables[key], callables[key]))
+        changed = (key for key in old_callables if _differ(old_callables[key], callables.get(key, [])))
         changes = [f"{key} is a callable whose values have changed" for key in changed]
     if changes:
         raise InputError(

@@ -41,7 +41,9 @@ def _cell(text: str) -> str:
 
 
 def _table(table: Table, problem: str) -> str:
-    header, *rows = ("    " + " & ".join(map(_cell, row)) + r" \\" for row in (table.header, *table.rows))
+    # A parameter may be named N.
+    names = [name if name == "steps" and "N" in table.header else _cell(name) for name in table.header]
+    header, *rows = ("    " + " & ".join(row) + r" \\" for row in (names, *(map(_cell, row) for row in table.rows)))
     lines = [
         r"\begin{table}",
         r"  \centering\footnotesize\setlength{\tabcolsep}{3pt}",

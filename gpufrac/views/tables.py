@@ -64,12 +64,16 @@ def case_tables(view: View) -> Iterator[Table]:
     yield from probe_tables(view)
 
 
-def probe_tables(view: View) -> Iterator[Table]:
+def _at_the_end(view: View) -> tuple[str, dict[str, Array]]:
+    """A title and the probes. Their time is a column only if it differs between the cases."""
     columns = last_probes(view, *view.case_dims)
     if columns and np.ptp(columns["t"]) == 0:
-        title = f"Probes at t = {columns.pop('t').item(0):.6g}"
-    else:
-        title = "Probes at the last time"
+        return f"Probes at t = {columns.pop('t').item(0):.6g}", columns
+    return "Probes at the last time", columns
+
+
+def probe_tables(view: View) -> Iterator[Table]:
+    title, columns = _at_the_end(view)
     names = list(columns)
     for first in range(0, len(names), _PROBE_COLUMNS):
         yield _by_case(
@@ -86,8 +90,9 @@ def probe_ranges(view: View) -> Iterator[Table]:
     """For a sweep too large to list."""
     if view.probes:
         ok = view.read("status") == OK
-        rows = [[name, *_spread(values[ok])] for name, values in last_probes(view, *view.case_dims).items()]
-        yield Table("Probes at the last time, over the cases that are ok", ["", "min", "median", "max"], rows)
+        title, columns = _at_the_end(view)
+        rows = [[name, *_spread(values[ok])] for name, values in columns.items() if name != "t"]
+        yield Table(f"{title}, over the cases that are ok", ["probe", "min", "median", "max"], rows)
 
 
 def summary_table(view: View) -> Table:

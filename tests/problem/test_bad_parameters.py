@@ -71,6 +71,9 @@ CHANGES = [
     ("x = 0.5", 'integral = "t"', "probes.centre.integral = 't' uses the name 't'"),
     ("x = 0.5", 'x = 0.5, of = "v"', "probes.centre.of = 'v' is not known"),
     ("{ x = 0.5 }", "0.5", "probes.centre = 0.5 must be"),
+    ('"D"', "[1, 2]", 'diffusivity = [1, 2] must be one number. To sweep it, write diffusivity = "k"'),
+    ("steps = 100", "steps = 100\nk = [1, 2]", "An axis of your own goes in [parameters]"),
+    ("D = [", "β = 2\nD = [", 'in quotes, as in "β" = 2'),
     ("centre", "D", "probes.D = {'x': 0.5} clashes with an axis"),
     ("centre", '"a\\nb"', "probe 'a\\nb' needs another name"),
 ]

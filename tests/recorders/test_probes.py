@@ -85,9 +85,10 @@ def test_a_real_matrix_with_complex_modes_has_real_probes(backend):
     [
         (skfem.MeshLine(np.linspace(0, 1, 9) ** 2), skfem.ElementLineP1()),
         (skfem.MeshTri.init_lshaped().refined(2).scaled([1, 0.05]), skfem.ElementTriP1()),
-        (skfem.MeshTet().refined(2), skfem.ElementTetP1()),
+        (skfem.MeshTri().refined(3).morphed(lambda x: x[0] + 5 * x[1], lambda x: x[1]), skfem.ElementTriP1()),
+        (skfem.MeshTet.init_ball(2), skfem.ElementTetP1()),
     ],
-    ids=["line", "flat L", "cube"],
+    ids=["line", "flat L", "sheared", "ball"],
 )
 def test_linear_elements_are_interpolated_and_integrated_exactly(mesh, element, fixed):
     basis, random = skfem.Basis(mesh, element), np.random.default_rng(0)
@@ -95,8 +96,8 @@ def test_linear_elements_are_interpolated_and_integrated_exactly(mesh, element, 
     if fixed:
         stiffness, u[mesh.boundary_nodes()] = skfem.enforce(stiffness, D=mesh.boundary_nodes()), 0
     operator = gf.Matrix(stiffness=stiffness, mass=whole_mass, points=mesh.p.T, drop_fixed=fixed)
-    corners = mesh.p[:, mesh.t[:, random.integers(mesh.nelements, size=25)]]
-    points = np.einsum("dcp,pc->dp", corners, random.dirichlet(np.ones(len(mesh.t)), 25))
+    corners = mesh.p[:, mesh.t[:, random.integers(mesh.nelements, size=150)]]
+    points = np.einsum("dcp,pc->dp", corners, random.dirichlet(np.ones(len(mesh.t)), 150))
     probes = {str(place): dict(zip("xyz", point, strict=False)) for place, point in enumerate(points.T)}
     expected = [*(basis.probes(points) @ u), (1 + mesh.p[0]) @ whole_mass @ u]
     assert_close(probed(operator, probes | {"total": {"integral": "1 + x"}}, u), expected, 1e-11)
@@ -124,6 +125,9 @@ def test_times_move_to_the_nearest_step_with_a_notice():
         result = gf.sweep(problem, "be", 1, [200, 8], times=[1.3, 0.1, 2, 0.4, 0.45])
     assert result.history(steps=8).t.tolist() == [0, 0.5, 1.25, 2]
     assert_close(result.history(steps=8).u[:, 0], 1.25 ** -np.array([0.0, 2, 5, 8]), 1e-14)
+    assert result.history(steps=8, t=[0.4, 1.3]).t.tolist() == [0.5, 1.25]
+    with pytest.raises(gf.InputError, match=r"2\.1 is not in this result"):
+        result.history(steps=8, t=2.1)
     assert_close(result.history(steps=200).t, [0.1, 0.4, 0.45, 1.3, 2], 1e-15)
 
 
@@ -141,3 +145,9 @@ def test_times_from_a_file(tmp_path, text):
     (tmp_path / "t.csv").write_text(text)
     for times in (tmp_path / "t.csv", str(tmp_path / "t.csv"), {"file": tmp_path / "t.csv"}):
         assert gf.solve(gf.Problem(gf.Diagonal([-1])), "be", 1, 4, times=times).t.tolist() == [0.25, 0.5, 1]
+
+
+def test_a_point_in_a_tiny_cell_is_not_moved_to_a_node():
+    x = np.r_[0, np.geomspace(1e-12, 1, 25)]
+    found = probed(gf.Matrix(-np.eye(26), points=x), {"a": {"x": 6e-10}}, "x^0.1")
+    assert found.item() == pytest.approx(np.interp(6e-10, x, x**0.1), rel=1e-13)

@@ -21,7 +21,7 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.operators.matrix import decomposition
 from gpufrac.study.cluster import local_cluster
 
-SKEW = -direct.second_difference(5, 1, "dirichlet") + 0.4 * np.eye(5, k=1)
+SKEW = -direct.second_difference(5, 1, "dirichlet") + 0.2 * np.eye(5, k=1)
 POINTS = {"a": {"x": 0.3}, "b": {"integral": "x^2"}, "c": {"index": 2}}
 
 # name: (operator, its keys, the data, the parameters, the options)
@@ -370,3 +370,43 @@ def test_a_file_of_format_version_2_opens_whole(cli):
     assert final.u[0, 1] == pytest.approx(final.probes["centre"][0], rel=1e-13)
     assert stored.to_xarray("history/steps_4").probes.dims == ("scheme", "alpha", "D", "probe", "time")
     assert [cli("show", path).code, cli("export", path, "-o", "r.npz").code] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("source", "values", "fragile"),
+    [
+        ("(exp(k*(x - t)) - 1)^2 / k", [-2, 1e-9, *range(1, 15)], 1e-9),
+        ("(x + 1e4 - k - t)^4", [1, 2, 1e4, *range(10**6, 10**6 + 14)], 1e4),
+        ("exp(-(1 + t - x) / (k^2 + 0.001))", range(-3, 14), 0),
+    ],
+)
+def test_a_source_is_split_only_if_that_is_safe_for_every_value(source, values, fragile):
+    found = gf.sweep(gf.Problem(gf.Laplacian(15), source=source, parameters={"k": values}), "be", 0.5, 8)
+    t, x = np.linspace(0, 1, 9)[1:, None], np.arange(1, 16) / 16
+    samples = {
+        1e-9: (np.exp(1e-9 * (x - t)) - 1) ** 2 / 1e-9,
+        1e4: (x - t) ** 4,
+        0: np.exp(-(1 + t - x) / 0.001),
+    }[fragile]
+    assert found.sel(k=fragile)["norm_f"].item() == pytest.approx(np.linalg.norm(samples) / 128**0.5, rel=1e-10, abs=0)
+
+
+def test_a_value_that_switches_the_source_off_has_ratio_initial():
+    def sweep(**keys):
+        return gf.sweep(gf.Problem(gf.Laplacian(5), initial="x", **keys), "be", 0.7, 8)["ratio_initial"].ravel()
+
+    np.testing.assert_allclose(sweep(source="sin(k*x)", parameters={"k": [1, 0]}), [np.nan, *sweep()], rtol=1e-13)
+
+
+@pytest.mark.parametrize("key", ["source", "initial"])
+def test_resuming_sees_a_callable_change_at_any_one_value(tmp_path, key):
+    def sweep(changed):
+        problem = gf.Problem(gf.Laplacian(3), **{key: lambda x, k: x * k * (1 + (k == changed))}, parameters=values)
+        return gf.sweep(problem, "be", 0.5, 2, output=tmp_path / "r.h5", resume=True)
+
+    values = {"k": range(1, 41)}
+    for _ in range(2):
+        assert sweep(0)["status"].all()
+    for changed in (2, 17, 39):
+        with pytest.raises(gf.InputError, match=f"{key} is a callable whose values have changed"):
+            sweep(changed)

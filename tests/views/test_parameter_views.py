@@ -129,9 +129,24 @@ def test_other_figures_say_which_value_they_show():
         problem = gf.Problem(gf.Laplacian(7, diffusivity=diffusivity), source="t*x", initial="x", parameters=parameters)
         return gf.sweep(problem, ["be", "explicit"], [0.6, 1.4], [8, 16], history=3, constants=True, reference="auto")
 
-    swept, plain = sweep("y", y=[0.1, 9]), sweep(0.1)
+    swept, plain = sweep("y", y=[0.1, 0.1001]), sweep(0.1)
     for kind in (name for name, own in KINDS.items() if not own.choices):
         (ours, _), (theirs, _) = plotted(swept, kind), plotted(plain, kind)
         assert ours.get_title() == f"{theirs.get_title()}, y = 0.1"
         for found, expected in zip(ours.lines, theirs.lines, strict=True):
             np.testing.assert_allclose(found.get_xydata(), expected.get_xydata(), rtol=1e-9)
+
+
+def test_figures_take_the_values_that_have_something_to_show():
+    problem = gf.Problem(gf.Laplacian(15, diffusivity="N"), source=1, parameters={"N": [100, 1e-4]})
+    result = gf.sweep(problem, "explicit", 0.5, 256, probes={"a": {"x": 0.5}})
+    assert plotted(result, "solution")[0].get_title() == "explicit, α = 0.5, steps = 256, N = 0.0001"
+    assert plotted(result, "stability")[0].get_title() == "explicit, N = 100"
+    assert list(plotted(result, "probes")[1]) == ["N = 0.0001"]
+
+
+def test_a_real_probe_keeps_its_sign_beside_a_complex_one():
+    probes = {"real": {"integral": -1}, "complex": {"integral": 1j}}
+    result = gf.sweep(gf.Problem(gf.Diagonal([0]), initial=1), "be", 0.5, 2, probes=probes)
+    assert plotted(result, "probes")[0].lines[0].get_ydata().tolist() == [-1, -1, -1]
+    assert plotted(result, "probes", of="complex")[0].get_ylabel() == "|complex|"

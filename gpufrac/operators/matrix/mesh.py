@@ -1,7 +1,8 @@
 """Integrals and interpolation on the nodes of a user's matrix. The cells are not given, but its pattern shows them."""
 
+from contextlib import suppress
 from functools import cached_property
-from itertools import combinations
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 
-_SAME = 1e-9  # of the mesh's extent, or of a cell's: what is this near is on a node, or on a face
-_CANDIDATES = (0, 2, 14, 18)  # nodes among which to look for the cell round a point, by dimension
+_SAME = 1e-9  # of a cell's size: what is this near is on a node, or on a face
+_CANDIDATES = {2: 80, 3: 48}  # nodes among which to look for the cell round a point; only a full matrix has more
+_RIVALS = 24  # more simplices round one point are those of elements that are not linear
+
+Stencil = tuple[Array, Array]
 
 
 class Mesh:
@@ -31,66 +35,103 @@ class Mesh:
 
     @cached_property
     def _coupled(self) -> Any:
+        """The pattern of the matrices. A node that has none, as a blanked one, is joined to the nodes round it."""
+        from scipy import sparse
+        from scipy.spatial import Delaunay, KDTree, QhullError
+
         pattern = abs(self._stiffness) if self._mass is None else abs(self._stiffness) + abs(self._mass)
-        return ((pattern + pattern.T) != 0).astype(float)
+        pattern = sparse.csr_array(pattern + pattern.T + sparse.eye_array(len(self._nodes)))
+        if (alone := np.diff(pattern.indptr) == 1).any():
+            with suppress(QhullError):  # the nodes lie on a line or a plane
+                cells = Delaunay(self._nodes - self._nodes.mean(axis=0)).simplices
+                start, end = np.concatenate([cells[:, pair].T for pair in permutations(range(cells.shape[1]), 2)], 1)
+                spacing = KDTree(self._nodes).query(self._nodes, 2)[0][:, 1]
+                is_short = (
+                    np.linalg.norm(self._nodes[start] - self._nodes[end], axis=1) <= spacing[start] + spacing[end]
+                )
+                joined = (alone[start] != alone[end]) | (alone[start] & (is_short | alone.all()))  # not across a notch
+                pattern = pattern + sparse.coo_array(
+                    (np.ones(joined.sum()), (start[joined], end[joined])), pattern.shape
+                )
+        return (pattern != 0).astype(float)
 
     @cached_property
-    def _triangulation(self) -> Any:
-        """None if the nodes lie on a line or a plane."""
-        from scipy.spatial import Delaunay, QhullError
+    def _boxes(self) -> list[Array]:
+        """(nodes, 2·dimensions): the largest x and −x that each node reaches by one coupling, and by two."""
+        boxes = [np.hstack([self._nodes, -self._nodes])]
+        for _ in range(2):
+            boxes.append(np.maximum.reduceat(boxes[-1][self._coupled.indices], self._coupled.indptr[:-1]))
+        return boxes[1:]
 
-        try:
-            return Delaunay(self._nodes - self._nodes.mean(axis=0))
-        except QhullError:
-            return None
-
-    def _around(self, point: Array) -> Array | None:
-        """The corners of a simplex of nodes that holds the point. It may span a hole."""
-        if len(point) == 1:
-            order = np.argsort(self._nodes[:, 0])
-            after = int(np.searchsorted(self._nodes[order, 0], point[0]))
-            return order[after - 1 : after + 1] if 0 < after < len(order) else None
-        if (found := self._triangulation) is None:
-            return None
-        simplex = found.find_simplex(point - self._nodes.mean(axis=0), tol=_SAME)
-        return None if simplex < 0 else np.asarray(found.simplices[simplex])
-
-    def stencil(self, point: Array) -> tuple[Array, Array]:
+    def stencil(self, point: Array) -> Stencil:
         """Nodes, and their shares in the linear interpolant at the point."""
         text = ", ".join(f"{name} = {value:.15g}" for name, value in zip("xyz", point, strict=False))
         distances = np.linalg.norm(self._nodes - point, axis=1)
-        found: tuple[Array, Array] | None = None
-        if distances.min() <= _SAME * np.ptp(self._nodes, axis=0).max():
-            found = distances.argmin()[None], np.ones(1)
-        elif (corners := self._around(point)) is not None:
-            found = self._best_cell(point, corners, distances)
+        nearest = distances.argmin()
+        next_nearest = distances[distances > distances[nearest]].min(initial=np.inf)
+        found: Stencil | None
+        if distances[nearest] <= _SAME * min(next_nearest, distances.max()) + 1e-15 * np.abs(point).max():
+            found = nearest[None], np.ones(1)
+        elif len(point) == 1:
+            found = self._on_a_line(point[0])
+        else:
+            found = self._in_a_cell(point, distances, 0) or self._in_a_cell(point, distances, 1)
         if found is None:
-            nearest = ", ".join(f"{value:.6g}" for value in self._nodes[distances.argmin()])
+            place = ", ".join(f"{value:.6g}" for value in self._nodes[nearest])
             raise InputError(
-                f"{text} is outside the mesh of `points`; the nearest node is at ({nearest}), with index = "
-                f"{distances.argmin()}"
+                f"{text} is outside the mesh of `points`; the nearest node is at ({place}), with index = {nearest}"
             )
         if any(np.all(self._nodes == node, axis=1).sum() > 1 for node in self._nodes[found[0]]):
             raise InputError(f"several unknowns share a node at or beside {text}; choose one with index = ...")
         return found
 
-    def _best_cell(self, point: Array, corners: Array, distances: Array) -> tuple[Array, Array] | None:
-        """The smallest simplex round the point whose corners are coupled; or else are coupled through one node."""
-        near = np.setdiff1d(self._coupled[corners].indices, corners)
-        near = np.r_[corners, near[np.argsort(distances[near])]][: _CANDIDATES[len(point)]]
-        cells = np.array(list(combinations(range(len(near)), len(corners))))
-        offsets = (self._nodes[near] - point) / distances[corners].max()
-        systems = np.concatenate([offsets[cells].transpose(0, 2, 1), np.ones((len(cells), 1, len(corners)))], axis=1)
-        solid = np.abs(np.linalg.det(systems)) > 1e-12
-        cells, shares = cells[solid], np.linalg.inv(systems[solid])[:, :, -1]
+    def _on_a_line(self, x: float) -> Stencil | None:
+        order = np.argsort(self._nodes[:, 0])
+        if not 0 < (after := int(np.searchsorted(self._nodes[order, 0], x))) < len(order):
+            return None
+        left, right = self._nodes[ends := order[after - 1 : after + 1], 0]
+        return ends, np.array([right - x, x - left]) / (right - left)
 
+    def _in_a_cell(self, point: Array, distances: Array, detours: int) -> Stencil | None:
+        """The smallest simplex round the point whose corners are coupled, directly or by a detour through one node."""
+        # Every corner of it reaches all the others, so the box of each holds the point.
+        reach = self._boxes[detours] - np.r_[point, -point]
+        near = np.flatnonzero((reach >= -_SAME * reach.max(axis=1, keepdims=True)).all(axis=1))
+        near = near[np.argsort(distances[near])[: _CANDIDATES[len(point)]]]
+        if len(near) <= len(point):
+            return None
         rows = self._coupled[near]
-        alone = np.diff(rows.indptr) <= 1  # as a fixed node whose row and column were blanked
-        exempt = np.eye(len(near), dtype=bool) | alone | alone[:, None]
-        usable = (shares.min(axis=1) >= -_SAME) & (~alone[cells].all(axis=1) | (self._coupled.nnz <= len(distances)))
-        for linked in (rows[:, near], rows @ rows.T):
-            is_cell = usable & (exempt | (linked.toarray() > 0))[cells[:, :, None], cells[:, None]].all(axis=(1, 2))
-            if is_cell.any():
-                best = np.where(is_cell, (shares * distances[near][cells] ** 2).sum(axis=1), np.inf).argmin()
-                return near[cells[best]], shares[best]
-        return None
+        linked, cells = (
+            np.triu((rows @ rows.T if detours else rows[:, near]).toarray() > 0, 1),
+            np.arange(len(near))[:, None],
+        )
+        for _ in point:
+            which, corner = np.nonzero(linked[cells].all(axis=1))
+            cells = np.column_stack([cells[which], corner])
+        cells, extent = near[cells], np.maximum(np.ptp(self._nodes[near], axis=0), np.finfo(float).tiny)
+
+        def homogeneous(nodes: Array) -> Array:
+            return np.concatenate([(self._nodes[nodes] - point) / extent, np.ones((*nodes.shape, 1))], axis=-1)
+
+        cells = cells[np.abs(np.linalg.det(homogeneous(cells))) > 1e-13]
+        barycentric = np.linalg.inv(homogeneous(cells))
+        shares = barycentric[:, -1]
+        around = np.flatnonzero(shares.min(axis=1) >= -_SAME)
+        if not len(around):
+            return None
+        around = around[np.argsort((shares * distances[cells] ** 2).sum(axis=1)[around])]
+        best = around[0]
+        if not detours and 1 < len(around) <= _RIVALS:  # coupled nodes need not form an element
+            close = np.unique(self._coupled[cells[around].ravel()].indices)
+            ends = homogeneous(close[np.array(self._coupled[close][:, close].nonzero())])
+            best = next((cell for cell in around if not _is_pierced(*ends @ barycentric[cell])), best)
+        return cells[best], shares[best]
+
+
+def _is_pierced(start: Array, end: Array) -> bool:
+    """Whether any edge passes through the inside of a simplex. Its ends are in barycentric coordinates."""
+    with np.errstate(all="ignore"):
+        crossing = (_SAME - start) / (end - start)
+    enters = np.where(start > _SAME, 0, np.where(end > _SAME, crossing, np.inf)).max(axis=1)
+    leaves = np.where(end > _SAME, 1, np.where(start > _SAME, crossing, -np.inf)).min(axis=1)
+    return bool(np.any(enters < leaves))

@@ -1,6 +1,6 @@
 """The choice of what to draw: a few cases from many, and the values that fit on an axis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -30,15 +30,36 @@ def solved(view: View) -> Array:
     return np.isin(view.read("status"), (OK, UNSTABLE))
 
 
-def best_solved(view: View) -> View:
+def merit(status: Array) -> Array:
+    """Any number of unstable cases counts for less than one that is ok."""
+    return np.asarray((status == OK) + 1e-9 * (status == UNSTABLE))
+
+
+def most_solved(view: View, names: Sequence[str], least: bool = False) -> View:
+    """The first values of those axes among the ones with the most cases that are ok."""
+    others = tuple(axis for axis, dim in enumerate(view.case_dims) if dim not in names)
+    score = merit(view.read("status")).sum(axis=others)
+    place = np.unravel_index(score.argmin() if least else score.argmax(), score.shape)
+    return view.at(**dict(zip((dim for dim in view.case_dims if dim in names), place, strict=True)))
+
+
+def best_method(view: View) -> View:
     """The first scheme and the smallest step among those with the most cases that are ok."""
-    status = view.along("status", "scheme", "alpha", "tau")
-    score = (status == OK).sum(axis=1) + 1e-9 * (status == UNSTABLE).sum(axis=1)  # (scheme, tau)
+    status = view.along("status", "scheme", "tau", "alpha", *view.parameters)
+    score = merit(status).reshape(*status.shape[:2], -1).sum(axis=2)
     scheme = int(np.argmax(score.max(axis=1)))
-    tau = int(np.argmin(np.where(score[scheme] == score.max(), view.axes["tau"], np.inf)))
-    view = view.at(scheme=scheme, tau=tau)
-    own = status[scheme, :, tau]
-    return view.at(alpha=np.flatnonzero(own == (OK if np.any(own == OK) else UNSTABLE)))
+    return view.at(scheme=scheme, tau=int(np.argmin(np.where(score[scheme] == score.max(), view.axes["tau"], np.inf))))
+
+
+def usable(view: View, names: Sequence[str]) -> View:
+    """The values of those axes that have a case that is ok, or if none has, an unstable one."""
+    status = view.read("status")
+    counts = status == (OK if np.any(status == OK) else UNSTABLE)
+    return view.at(**{name: np.flatnonzero(view.anywhere(counts, name)) for name in names})
+
+
+def best_solved(view: View) -> View:
+    return usable(best_method(view), ["alpha"])
 
 
 def drawable(values: Array) -> Array:

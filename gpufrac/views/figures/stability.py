@@ -54,5 +54,6 @@ KINDS = (
         lambda view: True,
         _stability,
         _schemes,
+        shows_failures=True,
     ),
 )

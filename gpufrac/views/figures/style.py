@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.store.view import View, label
-from gpufrac.views.figures.picking import some
+from gpufrac.views.figures.picking import most_solved, some
 
 SIZE = (6.6, 4.2)
 # Okabe and Ito's palette, for every kind of colour vision; its yellow is left out, being faint on white.
@@ -31,18 +31,18 @@ class Kind:
     panels: Callable[[View], Iterator[View]]  # the selections that a report shows
     # For a figure that draws parameters: the keywords `of` and `against` of `draw` that a report shows.
     choices: Callable[[View], Iterator[dict[str, Any]]] | None = None
+    shows_failures: bool = False
 
     def part_of(self, view: View) -> View:
-        """Other figures take the first value of each parameter."""
-        return view if self.choices else view.at(**dict.fromkeys(view.parameters, 0))
+        """Other figures take one value of each parameter."""
+        return view if self.choices else most_solved(view, view.parameters, least=self.shows_failures)
 
 
 def describe(view: View, *names: str) -> str:
     """The axes among `names` that have one value."""
     single = (name for name in names if len(view.axes[name]) == 1)
-    return ", ".join(
-        _SYMBOLS.get(name, f"{name} = ") + label(view.axes[name][0]).replace("inf", "∞") for name in single
-    )
+    symbols = _SYMBOLS | ({"steps": "steps = "} if "N" in view.parameters else {})
+    return ", ".join(symbols.get(name, f"{name} = ") + label(view.axes[name][0]).replace("inf", "∞") for name in single)
 
 
 def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
@@ -59,7 +59,7 @@ def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
 def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
-    ax.set_title(title, fontsize=11, parse_math=False)
+    ax.set_title(title, fontsize=11, parse_math=False, wrap=True)
     if ax.get_legend_handles_labels()[0]:
         ax.grid(alpha=0.25)
         for text in ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9).get_texts():
