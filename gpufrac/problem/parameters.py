@@ -110,11 +110,10 @@ class Parameters:
         if not isinstance(value, str):
             return value
         if varying := sorted((tree := self.formula(key, value, ())).names):
+            other_fix = f", or write the formula where {key} is used" * (key in self.names)
             raise InputError(
                 f"{key} = {shown(value)} may use only constants: parameters with a single value, given before it. "
-                f"{varying[0]} is not one; give a number"
-                + f", or write the formula where {key} is used"
-                * (key in self.names)
+                f"{varying[0]} is not one; give a number{other_fix}"
             )
         return Formula(key, value, tree, lambda _, number: number).at({})
 

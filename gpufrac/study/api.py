@@ -81,9 +81,9 @@ def sweep(
 ) -> Result:
     """Solve every combination of `scheme`, `alpha`, `steps` (or `tau`) and the problem's parameters.
 
-    Norms are taken for every `p` and `q`.
-    Each axis is a value, a list, or a range {"start": ..., "stop": ..., "num": ...}. The result stays in memory unless
-    `output` names an HDF5 file. The other keywords are the keys of a sweep file and the options of `gpufrac run`.
+    Each axis is a value, a list, or a range {"start": ..., "stop": ..., "num": ...}, and norms are taken for every `p`
+    and `q`. The result stays in memory unless `output` names an HDF5 file. The other keywords are the keys of a sweep
+    file and the options of `gpufrac run`.
     """
     axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "p": p, "q": q}
     options = _output(history, 33, times=times, probes=probes, fields=fields)

@@ -61,9 +61,8 @@ def _joined(
     axes = grids[0].variants.axes
     whole = np.empty([len(sweep.axes[dim]) if dim in names else 1 for dim in axes])
     for grid, own in zip(grids, values, strict=True):
-        whole[
-            tuple(slice(grid.place[dim], grid.place[dim] + 1) if dim in grid.place else slice(None) for dim in axes)
-        ] = own
+        place = {dim: slice(at, at + 1) for dim, at in grid.place.items()}
+        whole[tuple(place.get(dim, slice(None)) for dim in axes)] = own
     dims = tuple(dim for dim in axes if dim in names)
     return given(name, dims, whole.reshape([len(sweep.axes[dim]) for dim in dims]))
 
