@@ -133,10 +133,9 @@ class KFunctional:
 
 def _singular_values(operator: Operator, variants: Cases) -> tuple[Array, Array | None]:
     """(variants or 1, modes), of the unscaled operator; and for a non-normal one, its right singular vectors."""
-    unscaled = operator.unscaled
     if operator.skew_basis is None:
-        return np.abs(unscaled.spectra(variants.columns) if unscaled.names else unscaled.spectrum[None]), None
-    _, values, rotation = np.linalg.svd(np.asarray(unscaled.at(variants.variant(0)).dense_form()))
+        return np.abs(operator.unscaled_spectra(variants.columns)), None
+    _, values, rotation = np.linalg.svd(np.asarray(operator.unscaled.at(variants.variant(0)).dense_form()))
     return values[None], rotation
 
 

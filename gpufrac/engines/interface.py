@@ -78,9 +78,7 @@ class Chunk:
     u: BackendArray  # (C, kept, marched modes)
     dtu: BackendArray
     squares: BackendArray  # (C, 3, steps): ‖u‖₂², ‖Au‖₂², ‖dtu‖₂²; or None, and then every step and mode is kept
-    source: (
-        BackendArray  # (variants, 1 + steps, width): samples of f from step `first` on, for those in which it differs
-    )
+    source: BackendArray  # (variants in which f differs, 1 + steps, width): its samples from step `first` on
     modal_source: BackendArray  # their modes; None for a separable source
     reliable: BackendArray  # (C,): False where the steps so far cannot be trusted, and a plainer engine is needed
     reduction: Reduction | None = None  # where the marched modes are not the operator's

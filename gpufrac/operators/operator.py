@@ -68,9 +68,6 @@ class Operator(ABC):
     def _check_grid(self) -> None:  # noqa: B027
         """Refuse keys of the grid that do not go together."""
 
-    def _number(self, key: str) -> float:
-        return settled(self.keys[key][0])
-
     def scales(self, variants: Variant) -> Array | None:
         """The factor from the spectrum of `unscaled` to its own; None unless that varies."""
         (scale,) = self.keys.get(_SCALE_KEY, [1.0])
@@ -83,6 +80,10 @@ class Operator(ABC):
     @property
     def unscaled(self) -> Self:
         return self._unscaled if names_of(*self.keys.get(_SCALE_KEY, [])) else self
+
+    def unscaled_spectra(self, variants: Variant) -> Array:
+        """A single row where no name changes more than the scale."""
+        return self.unscaled.spectra(variants) if self.shape_names else self.unscaled.spectrum[None]
 
     @property
     @abstractmethod

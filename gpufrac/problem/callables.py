@@ -15,11 +15,13 @@ from gpufrac.errors import InputError, notice, shown
 _COORDINATES = ("t", "x", "y", "z")
 
 
-def _signature(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Those that have a name."""
     try:
-        return list(inspect.signature(getattr(function, "pyfunc", function)).parameters.values())  # of np.vectorize
+        every = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()  # of np.vectorize
     except (TypeError, ValueError):
         return []
+    return [one for one in every if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
 
 
 def _received(argument: str, parameters: Sequence[str]) -> str | None:
@@ -28,8 +30,7 @@ def _received(argument: str, parameters: Sequence[str]) -> str | None:
 
 
 def parameters_named(function: Callable[..., Any], parameters: Sequence[str]) -> set[str]:
-    plain = (one for one in _signature(function) if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD))
-    return {name for one in plain if (name := _received(one.name, parameters))}
+    return {name for one in _arguments(function) if (name := _received(one.name, parameters))}
 
 
 class UserFunction:
@@ -38,8 +39,7 @@ class UserFunction:
     def __init__(
         self, key: str, function: Callable[..., Any], variables: tuple[str, ...], parameters: Sequence[str]
     ) -> None:
-        self._key, self._function, signature = key, function, _signature(function)
-        plain = [one for one in signature if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
+        self._key, self._function, plain = key, function, _arguments(function)
         named = {one.name: name for one in plain if (name := _received(one.name, parameters))}
         # With a default, beyond the coordinates, alpha is a value that the function has bound for itself.
         reached = [one for place, one in enumerate(plain) if one.default is one.empty or place < len(variables)]

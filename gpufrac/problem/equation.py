@@ -166,9 +166,13 @@ class ModalEquation(Equation):
         """What `make` gives for the cases that differ in those names. Without names, it serves every batch."""
         if not names:
             return self.shared(key, lambda: make(cases[:1]))
+        return self._once(key, cases, lambda: make(cases.distinct(names)[0]))
+
+    def _once(self, key: Hashable, cases: Cases, make: Callable[[], Value]) -> Value:
+        """While these cases are held."""
         held = self._held.get(id(cases), {})
         if key not in held:
-            held[key] = make(cases.distinct(names)[0])
+            held[key] = make()
         value: Value = held[key]
         return value
 
@@ -185,19 +189,19 @@ class ModalEquation(Equation):
     def spectra(self, cases: Cases) -> Spectra:
         operator, upload = self.operator, self.backend.upload
 
-        def distinct(own: Cases) -> BackendArray:
-            spectra = (
-                operator.unscaled.spectra(own.columns) if operator.shape_names else operator.unscaled.spectrum[None]
-            )
-            return upload(spectra.astype(self.dtype, copy=False))
+        def unscaled(own: Cases) -> BackendArray:
+            return upload(operator.unscaled_spectra(own.columns).astype(self.dtype, copy=False))
 
-        unscaled, scales = (
-            self.for_each("spectra", operator.shape_names, cases, distinct),
-            operator.scales(cases.columns),
-        )
-        if len(unscaled) > 1:
-            unscaled = unscaled[upload(cases.alike(operator.shape_names)[1])]
-        return Spectra(unscaled, None if scales is None else upload(scales[:, None]))
+        def of_batch() -> Spectra:
+            rows, scales = (
+                self.for_each("unscaled", operator.shape_names, cases, unscaled),
+                operator.scales(cases.columns),
+            )
+            if len(rows) > 1:
+                rows = rows[upload(cases.alike(operator.shape_names)[1])]
+            return Spectra(rows, None if scales is None else upload(scales[:, None]))
+
+        return self._once("spectra", cases, of_batch)
 
     def upload(self, values: Array) -> BackendArray:
         return self.backend.upload(self.typed(values))

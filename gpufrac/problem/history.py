@@ -28,6 +28,10 @@ class Times:
     def nearest(self, steps: int) -> Array:
         return np.minimum(np.floor(self.values / self.final_time * steps + 0.5), steps).astype(np.int64)
 
+    def met(self, steps: int) -> Array:
+        """The time of the nearest step to each."""
+        return self.final_time * (self.nearest(steps) / steps)
+
 
 History = int | str | Times
 
@@ -63,7 +67,7 @@ def make_times(given: Any, final_time: float) -> Times:
 def announce_moves(times: Times, counts: Array) -> None:
     """Of the times that no step meets, on the coarsest steps that move any."""
     for steps in np.sort(counts).tolist():
-        met = times.final_time * (times.nearest(steps) / steps)
+        met = times.met(steps)
         if (moved := np.abs(met - times.values) > _ROUNDING * times.values).any():
             worst = np.argmax(np.abs(met - times.values) / np.where(moved, times.values, np.inf))
             left = len(np.unique(met))

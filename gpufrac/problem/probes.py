@@ -87,17 +87,19 @@ class _Point(Probe):
 
 
 class _Integral(Probe):
+    weight: Data
+
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
         operator, variants = equation.operator, equation.variants
-        self._weight = make_data(f"{key}.integral", table["integral"], operator, equation.parameters, in_time=False)
-        self.names, self.weight = self._weight.names, self._weight
+        self.weight = make_data(f"{key}.integral", table["integral"], operator, equation.parameters, in_time=False)
+        self.names = self.weight.names
         for block in variants.blocks(self.names, operator.points):
-            self.is_real &= not np.iscomplexobj(self._weight.fields(block.columns))
-        self.description = f"integral = {fingerprint(self._weight, equation.final_time, variants)}"
+            self.is_real &= not np.iscomplexobj(self.weight.fields(block.columns))
+        self.description = f"integral = {fingerprint(self.weight, equation.final_time, variants)}"
 
     def weights(self, variants: Cases) -> Array:
-        operator = self._weight.operator
-        return operator.of_nodes(operator.integrating(self._weight.fields(variants.columns)))
+        operator = self.weight.operator
+        return operator.of_nodes(operator.integrating(self.weight.fields(variants.columns)))
 
 
 class _Component(Probe):

@@ -1,6 +1,7 @@
 """A selection of a result, with every dimension kept. Tables, exports and figures work on this."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from keyword import iskeyword
 from typing import Any
 from unicodedata import normalize
@@ -183,7 +184,7 @@ class View:
         """Of the stored fields. Where the operator has no y, a parameter may have that name."""
         return [name for name in self.history_entries if name in SPACE and name not in self.parameters]
 
-    @property
+    @cached_property
     def probes(self) -> list[str]:
         return self.reader.read(f"{self.group}/{PROBE_AXIS}").tolist() if PROBE_AXIS in self.history_entries else []
 

@@ -44,9 +44,8 @@ class Solution:
 
     def __repr__(self) -> str:
         own = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
-        kept = (f"u {self.u.shape}" if self.coords else "no fields") + f"; probes {', '.join(self.probes)}" * bool(
-            self.probes
-        )
+        kept = f"u {self.u.shape}" if self.coords else "no fields"
+        kept += f"; probes {', '.join(self.probes)}" if self.probes else ""
         return (
             f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}{own}, {self.steps} steps, {self.status}; "
             f"t {self.t.shape}, {kept}>"
@@ -74,8 +73,8 @@ def _inside(view: View, wanted: dict[str, Wanted]) -> View:
     """Select by value along time and space. Where `times` moved to the nearest step, so does a wanted one."""
     if view.attrs["history"] == "times" and not isinstance(given := wanted.get("time", slice(0)), slice):
         listed: Any = [given] if is_single(given) else given
-        asked, steps = Times(np.array([real("t", one) for one in listed]), view.attrs["T"]), int(view.axes["steps"][0])
-        met = asked.final_time * (asked.nearest(steps) / steps)
+        asked = Times(np.array([real("t", one) for one in listed]), view.attrs["T"])
+        met = asked.met(int(view.axes["steps"][0]))
         is_kept = np.isin(met, view.history("time")) & (asked.values <= asked.final_time)
         wanted = wanted | {"time": np.where(is_kept, met, asked.values)}
     return view.inside(**{name: positions(name, view.history(name), value) for name, value in wanted.items()})

@@ -16,9 +16,7 @@ _FIELD_VALUES = (2**21, 2**26)  # cases × steps × points of one field over a c
 _SERIES_VALUES = (2**18, 2**24)  # cases × steps of a chunk that keeps no fields
 _LAUNCH_WORK = (10**8, 10**9)  # mode-steps, so that a launch ends within a second
 _LAUNCH_STEPS = (2**21, 2**16)  # likewise for a few modes, whose steps no device can take in parallel
-_SHARING_CASES = (
-    16  # a general source, or a recorder's work for each variant, is done once for at least this many cases
-)
+_SHARING_CASES = 16  # a general source, or a recorder's work for a variant, is done once for at least so many cases
 _SPARSE_STEPS = 64  # for each kept step, in a chunk that is short of memory
 _MIN_SLAB = 4096
 

@@ -9,6 +9,7 @@ Each W_j is diagonalised, so that the kernel sees R ordinary modes at λ_j, with
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,10 +80,8 @@ def _for_one_set(equation: Equation, cases: Cases, expanded: History, setup: int
     if not responses or (angle := ray_angle(spectrum)) is None:
         return chosen
     counts, (steps, which) = node_counts(cases.alpha, angle), np.unique(cases.columns["steps"], return_inverse=True)
-    snapshots, sizes = (
-        np.array([snapshot_count(expanded, count) for count in steps.tolist()]),
-        np.sort(np.abs(spectrum)),
-    )
+    snapshots = np.array([snapshot_count(expanded, count) for count in steps.tolist()])
+    sizes = np.sort(np.abs(spectrum))
     for nodes in np.unique(counts[counts > 0]).tolist():
         edges = panel_edges(sizes, nodes, responses)
         marched = edges[0] + (len(edges) - 1) * (nodes + CHECKS) * responses
@@ -181,20 +180,26 @@ class Representatives:
         responses[: self._nodes] = self._panels[index].unmix @ responses[: self._nodes]
         return responses
 
+    def _shapes(self, panel: _Panel) -> Iterator[tuple[slice, BackendArray]]:
+        """For blocks of its members: (nodes · R, block), from the Chebyshev coefficients of the responses to them."""
+        width = _MODES_AT_ONCE * (64 if self._equation.backend.on_device else 1)
+        for block in (slice(first, first + width) for first in range(0, len(panel.position), width)):
+            values = _chebyshev(self._equation.xp, panel.position[block], self._nodes)
+            yield (
+                block,
+                (values[:, None] * panel.unit_data[None, :, block]).reshape((self._nodes * self._responses, -1)),
+            )
+
     def expand(self, marched: BackendArray) -> BackendArray:
         xp, nodes = self._equation.xp, self._nodes
         rows = marched.reshape((-1, marched.shape[-1]))
         modal = xp.empty((len(rows), len(self._unsort)), rows.dtype)
         modal[:, : self._direct] = rows[:, : self._direct]
-        width = _MODES_AT_ONCE * (64 if self._equation.backend.on_device else 1)
         for index, panel in enumerate(self._panels):
             at_nodes = self._unmixed(index, rows)[:nodes].reshape((nodes, -1))
             coefficients = (self._to_coefficients @ at_nodes).reshape((nodes * self._responses, -1)).T
-            for first in range(0, len(panel.position), width):
-                block = slice(first, first + width)
-                shapes = _chebyshev(xp, panel.position[block], nodes)[:, None] * panel.unit_data[None, :, block]
-                target = modal[:, panel.members][:, block]
-                target[...] = coefficients @ shapes.reshape((nodes * self._responses, -1))
+            for block, shapes in self._shapes(panel):
+                modal[:, panel.members][:, block] = coefficients @ shapes
         return xp.take(modal, self._unsort, axis=1).reshape((*marched.shape[:-1], -1))
 
     def contract(self, weights: BackendArray) -> BackendArray:
@@ -202,13 +207,9 @@ class Representatives:
         xp, nodes, rows = self._equation.xp, self._nodes, len(weights)
         weights = xp.take(weights, self._sort, axis=1)
         parts = [weights[:, : self._direct]]
-        width = _MODES_AT_ONCE * (64 if self._equation.backend.on_device else 1)
         for panel in self._panels:
-            moments: BackendArray = 0
-            for first in range(0, len(panel.position), width):
-                block = slice(first, first + width)
-                shapes = _chebyshev(xp, panel.position[block], nodes)[:, None] * panel.unit_data[None, :, block]
-                moments += shapes.reshape((nodes * self._responses, -1)) @ weights[:, panel.members][:, block].T
+            own = weights[:, panel.members]
+            moments: BackendArray = sum(shapes @ own[:, block].T for block, shapes in self._shapes(panel))
             at_nodes = (self._to_coefficients.T @ moments.reshape((nodes, -1))).reshape((nodes, self._responses, rows))
             mixed = panel.unmix.transpose(0, 2, 1) @ at_nodes
             parts += [mixed.reshape((-1, rows)).T, xp.zeros((rows, CHECKS * self._responses))]

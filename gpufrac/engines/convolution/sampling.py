@@ -103,7 +103,8 @@ class Sampler:
 
 def _check_ends(source: Source, variants: Cases, name: str, steps: int) -> None:
     if len(usable := variants[variants.alpha <= SCHEMES[name].max_alpha]):
-        sampler = Sampler(source, cases := usable.changed(scheme=name, steps=steps))
+        cases = replace(usable.changed(scheme=name, steps=steps), final_time=source.final_time)
+        sampler = Sampler(source, cases)
         sampler.steps(0, 1)
         sampler.steps(steps - 1, steps)
         if cases.corrected.any():
@@ -129,12 +130,12 @@ def check_source(equation: Equation, sweep: Sweep) -> None:
     sampling = [name for name in axes["scheme"].tolist() if not SCHEMES[name].averages_source]
     for steps in axes["steps"].tolist():
         for name in axes["scheme"].tolist():
-            _check_ends(source, replace(few, final_time=final_time), name, steps)
+            _check_ends(source, few, name, steps)
         inner = np.arange(1, steps) if steps <= most else np.unique(np.arange(1, BLOCK) * steps // BLOCK)
         times = final_time * (inner[inner > 0] / steps) if sampling else np.array([GOLDEN * final_time])
         for block in own.blocks(names, source.width * min(len(times) + 1, 1024)):
             for name in sampling if names - {"alpha"} else ():
-                _check_ends(source, replace(block, final_time=final_time), name, steps)
+                _check_ends(source, block, name, steps)
             for part in np.array_split(times, math.ceil((1 + len(times) * len(block) * source.width) / 2**17)):
                 if len(part):
                     source.samples(part, block.columns)

@@ -11,7 +11,7 @@ from gpufrac.backend.interface import Backend
 from gpufrac.checks import count, flag
 from gpufrac.errors import InputError, notice
 from gpufrac.files.loading import DataFile, as_numbers
-from gpufrac.formulas.quantities import quantity
+from gpufrac.formulas.quantities import quantity, settled
 from gpufrac.inputs import Number, SparseMatrix, Values
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.matrix.dense_basis import DenseBasis
@@ -91,7 +91,7 @@ class Matrix(Modified):
 
     @property
     def _kept(self) -> int | None:
-        return int(self._number("modes")) if "modes" in self.keys else None
+        return int(settled(self.keys["modes"][0])) if "modes" in self.keys else None
 
     def _name(self, key: str) -> str:
         return next((file.name for file in self.files if file.key == key), key)

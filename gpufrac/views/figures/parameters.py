@@ -8,11 +8,11 @@ import numpy as np
 
 from gpufrac.arrays import Array, spread
 from gpufrac.errors import InputError, shown, suggestion
-from gpufrac.problem.cases import OK, UNSTABLE
+from gpufrac.problem.cases import OK
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.recorders.snapshots import Snapshots
 from gpufrac.store.view import View
-from gpufrac.views.figures.picking import best_method, most_solved, only, solved, some, usable
+from gpufrac.views.figures.picking import best_method, most_solved, only, solved, some, usable, worth_drawing
 from gpufrac.views.figures.style import COLOURS, LINES, MAX_LINES, Kind, cell_edges, describe, finish, plain_ticks
 
 _POINTS = 1000  # along an axis
@@ -71,9 +71,8 @@ def _is_of_operator(view: View, name: str) -> bool:
 
 
 def _values(view: View, name: str, dims: Sequence[str], times: Array | None = None) -> tuple[Array, str]:
-    """Real values along those axes, and then along any `times`, with their label. Unstable cases only if none is ok."""
-    status = view.along("status", *dims)
-    counts = status == (OK if np.any(status == OK) else UNSTABLE)
+    """Real values along those axes, and then along any `times`, with their label."""
+    counts = worth_drawing(view.along("status", *dims))
     if name in view.probes:
         inner = {"probe": np.array([view.probes.index(name)]), "time": _times(view)[-1:] if times is None else times}
         values = view.history(PROBE_VALUES, *dims, **inner)[..., 0, :]

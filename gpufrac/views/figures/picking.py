@@ -51,10 +51,14 @@ def best_method(view: View) -> View:
     return view.at(scheme=scheme, tau=int(np.argmin(np.where(score[scheme] == score.max(), view.axes["tau"], np.inf))))
 
 
+def worth_drawing(status: Array) -> Array:
+    """The cases that are ok, or if there are none, the unstable ones."""
+    return np.asarray(status == (OK if np.any(status == OK) else UNSTABLE))
+
+
 def usable(view: View, names: Sequence[str]) -> View:
-    """The values of those axes that have a case that is ok, or if none has, an unstable one."""
-    status = view.read("status")
-    counts = status == (OK if np.any(status == OK) else UNSTABLE)
+    """The values of those axes that have a case worth drawing."""
+    counts = worth_drawing(view.read("status"))
     return view.at(**{name: np.flatnonzero(view.anywhere(counts, name)) for name in names})
 
 
