@@ -76,7 +76,10 @@ class RecentValues:
 class ExactSteps:
     """The solution at every step in turn. It is smooth in log t, so few steps need the Mittag-Leffler function."""
 
-    def __init__(self, solution: ExactSolution, steps: int, final_time: float, cache: RecentValues) -> None:
+    def __init__(
+        self, solution: ExactSolution, steps: int, final_time: float, grading: float, cache: RecentValues
+    ) -> None:
+        self._grading = grading
         self._solution, self._steps, self._final_time, self._cache = solution, steps, final_time, cache
         self._edges = [steps]  # of the pieces still to come, the next one last
         while self._edges[-1] // 4 >= _DIRECT_STEPS // 4:
@@ -84,7 +87,7 @@ class ExactSteps:
         self._piece: tuple[int, int, Array | None] = (0, 0, None)
 
     def _at(self, steps: Array) -> Array:
-        return self._cache.at(self._solution, self._final_time * (steps / self._steps))
+        return self._cache.at(self._solution, self._final_time * (steps / self._steps) ** self._grading)
 
     def _next_piece(self, start: int) -> tuple[int, int, Array | None]:
         """Steps after the first number up to the second, with Chebyshev coefficients or None for direct values."""

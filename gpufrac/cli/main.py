@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Command = Callable[..., None]
 _FILE = click.Path(path_type=Path)
-_AXES = ("scheme", "alpha", "steps", "tau", "p", "q")
+_AXES = ("scheme", "alpha", "tolerance", "steps", "tau", "p", "q")
 
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 _threads = click.option("--threads", metavar="N", help="Default: every core that this process may use.")

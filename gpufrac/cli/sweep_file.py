@@ -22,9 +22,9 @@ MAX_BYTES = 10_000_000
 OPERATORS: dict[str, type[Operator]] = {"laplacian": Laplacian, "diagonal": Diagonal, "matrix": Matrix}
 SECTIONS = {
     "parameters": (),  # the user's own
-    "problem": ("T", "source", "initial", "velocity"),
+    "problem": ("T", "source", "initial", "velocity", "terms"),
     "operator": ("kind", *{key: None for kind in OPERATORS.values() for key in inspect.signature(kind).parameters}),
-    "sweep": ("scheme", "alpha", "steps", "tau", "p", "q", "representatives"),
+    "sweep": ("scheme", "alpha", "tolerance", "steps", "tau", "grading", "p", "q", "representatives"),
     "output": ("history", "times", "probes", "fields"),
     "analysis": ("constants", "reference"),
 }
@@ -132,12 +132,9 @@ def _operator(table: dict[str, Any]) -> Operator:
 def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
     text, content = _parse(path)
     sections = _sections(content)
-    for key, example in (("scheme", '"be"'), ("alpha", "0.5")):
-        if key not in sections["sweep"]:
-            raise InputError(f"[sweep] in {path} has no {key}; add {key} = {example}, say")
     operator, data, output, analysis = (
         _anchored(sections[name], path.parent) for name in ("operator", "problem", "output", "analysis")
     )
     problem = Problem(_operator(operator), **data, parameters=sections["parameters"])
-    options = {key: sections["sweep"].pop(key) for key in ("representatives",) if key in sections["sweep"]}
+    options = {key: sections["sweep"].pop(key) for key in ("representatives", "grading") if key in sections["sweep"]}
     return problem, make_sweep(problem, sections["sweep"], **output, **analysis, **options, text=text)

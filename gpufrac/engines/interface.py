@@ -10,8 +10,15 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
+from gpufrac.schemes.rules import Radau
 
 ModalMap = Callable[[BackendArray], BackendArray]
+
+
+def measured_exponents(equation: Equation, sweep: Sweep) -> list[float]:
+    """The sweep's q, and 2 if `ratio_initial` needs it."""
+    exponents: list[float] = sweep.axes["q"].tolist()
+    return exponents + [2.0] * (sweep.has_theory and equation.has_only_initial_data and 2 not in exponents)
 
 
 @dataclass(frozen=True)
@@ -68,12 +75,33 @@ class Reduction(Protocol):
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """Of each case of a batch whose steps are chosen for a tolerance."""
+
+    status: Array
+    steps_taken: Array
+    error_estimate: Array
+    time_reached: Array
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The norms within n steps that were chosen for a tolerance, from which integrals over time are made."""
+
+    is_check: bool  # of the second solve
+    rule: Radau
+    cases: Array  # (n,): their rows in the batch
+    lengths: Array
+    norms: Array  # (n, 4, q, stages): of u, Au, dtu and f
+
+
+@dataclass(frozen=True)
 class Chunk:
-    """Some steps of the C cases of a batch. The next chunk may overwrite its arrays."""
+    """Some steps of the C cases of a batch; with a tolerance, some outputs. The next chunk may overwrite its arrays."""
 
     first: int  # the step before them
-    times: Array
-    weight: float  # of each in an integral over time; the same in all chunks of a batch
+    times: Array  # (steps,); with a grading, (C, steps)
+    weight: BackendArray  # of the batch's N steps in an integral over time: a float, or (1 or C, 1, N)
     kept: Array  # the steps that `u` and `dtu` hold
     u: BackendArray  # (C, kept, marched modes)
     dtu: BackendArray
@@ -82,14 +110,16 @@ class Chunk:
     modal_source: BackendArray  # their modes; None for a separable source
     reliable: BackendArray  # (C,): False where the steps so far cannot be trusted, and a plainer engine is needed
     reduction: Reduction | None = None  # where the marched modes are not the operator's
+    norms: BackendArray = None  # (4, C, q, steps or 1 + steps): of u, Au, dtu and f, for `squares` and the source
+    outcome: Outcome | None = None  # so far
 
     @property
     def span(self) -> slice:
-        return slice(self.first + 1, self.first + 1 + len(self.times))
+        return slice(self.first + 1, self.first + 1 + self.times.shape[-1])
 
     def marched_at(self, steps: Array, equation: ModalEquation) -> BackendArray:
         """u at some of the kept steps."""
-        if len(steps) == len(self.kept):
+        if np.array_equal(steps, self.kept):
             return self.u
         return equation.xp.take(self.u, equation.backend.upload(np.searchsorted(self.kept, steps)), axis=1)
 
@@ -127,7 +157,7 @@ class Engine(Protocol):
     def has_room(self, budget: Budget) -> bool:
         """Whether one case runs at full speed within the budget, also if it has to be solved again."""
 
-    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]: ...
+    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk | Stages]: ...
 
     def plainer(self) -> "Engine":
         """For the cases that the last chunk does not call reliable."""

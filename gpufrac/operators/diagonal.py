@@ -29,6 +29,8 @@ def _finite(key: str, value: Any) -> Any:
 class Diagonal(Operator):
     """A diagonal A with the given eigenvalues: numbers, strings such as "-3+4j" and "-rate", or {"file": path}."""
 
+    mixes_data = False
+
     def __init__(self, eigenvalues: Values) -> None:
         waiting: dict[int, str] = {}
         if DataFile.is_named_by(eigenvalues):

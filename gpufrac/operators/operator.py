@@ -30,6 +30,7 @@ class Operator(ABC):
     keys: Mapping[str, list[Quantity]]  # those that take numbers
     files: tuple[DataFile, ...] = ()
     variables: tuple[str, ...] = ()  # the coordinates that formulas may use
+    mixes_data = True  # its modes are not its unknowns, so a transform leaves rounding in each
     taken: tuple[str, ...] = ()  # other words that have a meaning in its keys, as j in "-j"
 
     @property

@@ -1,7 +1,7 @@
 """The axes of a sweep, as values by name."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,21 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.radau import RADAU, STAGED
 
 MAX_STEPS = 1_000_000_000
+MAX_ATTEMPTS = 100_000  # steps of a solve to a tolerance, with those that it rejects
 MAX_AXIS = 1_000_000
 MAX_CASES = 10_000_000
+TOLERANCES, USUAL_TOLERANCE = (1e-12, 1e-2), 1e-8
 
 EXPONENTS = ("p", "q")  # every case is measured for each of these, so they make no new cases
 STEP_AXIS, STEP_COUNT = "tau", "steps"  # two coordinates of one dimension
+TOLERANCE = "tolerance"  # in their place, where the steps are chosen for it
+
+
+def step_axis(names: Container[str]) -> str:
+    return TOLERANCE if TOLERANCE in names else STEP_AXIS
 
 
 def dimension(name: str) -> str:
@@ -33,30 +41,51 @@ def case_axes(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def parameter_axes(names: Iterable[str]) -> tuple[str, ...]:
-    return tuple(name for name in case_axes(names) if name not in ("scheme", "alpha", STEP_AXIS))
+    return tuple(name for name in case_axes(names) if name not in ("scheme", "alpha", STEP_AXIS, TOLERANCE))
 
 
-def make_axes(
-    final_time: float,
-    scheme: Any,
-    alpha: Any,
-    steps: Any = None,
-    tau: Any = None,
-    p: Any = 2,
-    q: Any = 2,
-    parameters: Mapping[str, Array] | None = None,
-) -> dict[str, Array]:
+def _step_axes(final_time: float, schemes: list[str], steps: Any, tau: Any, tolerance: Any) -> dict[str, Array]:
+    fixed = f"steps = {shown(steps)}" if steps is not None else f"tau = {shown(tau)}" if tau is not None else ""
+    if fixed and tolerance is not None:
+        raise InputError(f"tolerance = {shown(tolerance)} and {fixed} both choose the steps; give only one")
+    if fixed and not schemes:
+        raise InputError(f'{fixed} needs a scheme; add scheme = "be", say, or give a tolerance in its place')
+    if fixed and RADAU.name in schemes:
+        raise InputError(f'scheme = "radau" chooses its own steps; give a tolerance for {fixed}, or take "radau5"')
+    if not (others := [name for name in schemes if name != RADAU.name]):
+        given = USUAL_TOLERANCE if tolerance is None else tolerance
+        return {TOLERANCE: np.array(axis_values(TOLERANCE, given, _check_tolerance))}
+    if tolerance is not None:
+        raise InputError(
+            f'tolerance = {shown(tolerance)} goes with scheme = "radau" alone; remove {others[0]}, or give steps'
+        )
     if (steps is None) == (tau is None):
         raise InputError("give either steps or tau, not both: steps = [64, 256], say")
     if steps is None:
         counts = _steps_from_tau(final_time, tau)
     else:
         counts = axis_values("steps", steps, lambda value: checks.count("steps", value, MAX_STEPS), whole=True)
+    return {STEP_AXIS: final_time / np.array(counts), STEP_COUNT: np.array(counts, dtype=np.int64)}
+
+
+def make_axes(
+    final_time: float,
+    scheme: Any = None,
+    alpha: Any = None,
+    steps: Any = None,
+    tau: Any = None,
+    tolerance: Any = None,
+    p: Any = 2,
+    q: Any = 2,
+    parameters: Mapping[str, Array] | None = None,
+    has_terms: bool = False,
+) -> dict[str, Array]:
+    schemes = [] if scheme is None else axis_values("scheme", scheme, lambda v: checks.choice("scheme", v, SCHEMES))
+    up_to_two = has_terms or all(SCHEMES[name].kernel is STAGED for name in schemes)
     axes = {
-        "scheme": np.array(axis_values("scheme", scheme, lambda value: checks.choice("scheme", value, SCHEMES))),
-        "alpha": np.array(axis_values("alpha", alpha, check_alpha)),
-        "tau": final_time / np.array(counts),
-        "steps": np.array(counts, dtype=np.int64),
+        "scheme": np.array(schemes or [RADAU.name]),
+        "alpha": np.array(axis_values("alpha", alpha, lambda value: check_alpha(value, up_to_two))),
+        **_step_axes(final_time, schemes, steps, tau, tolerance),
         **(parameters or {}),
         "p": np.array(axis_values("p", p, lambda value: check_exponent("p", value))),
         "q": np.array(axis_values("q", q, lambda value: check_exponent("q", value))),
@@ -72,11 +101,19 @@ def product_text(axes: Mapping[str, Array]) -> tuple[str, str]:
     return " × ".join(map(coordinate, case_axes(axes))), " × ".join(f"{len(axes[name]):,}" for name in case_axes(axes))
 
 
-def check_alpha(value: Any) -> float:
+def check_alpha(value: Any, up_to_two: bool = False) -> float:
     alpha = checks.real("alpha", value)
-    if not 0 < alpha < 2:
-        raise InputError(f"alpha = {shown(value)} is out of range; it must satisfy 0 < alpha < 2")
+    if not (0 < alpha < 2 or (up_to_two and alpha == 2)):
+        bound = "<= 2" if up_to_two else "< 2" + "; only radau and radau5 allow 2" * (alpha == 2)
+        raise InputError(f"alpha = {shown(value)} is out of range; it must satisfy 0 < alpha {bound}")
     return alpha
+
+
+def _check_tolerance(value: Any) -> float:
+    tolerance, (least, most) = checks.real(TOLERANCE, value), TOLERANCES
+    if not least <= tolerance <= most:
+        raise InputError(f"tolerance = {shown(value)} is out of range; it must lie between {least:.0e} and {most:.0e}")
+    return tolerance
 
 
 def check_exponent(key: str, value: Any) -> float:

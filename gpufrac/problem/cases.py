@@ -14,9 +14,10 @@ from gpufrac.problem.axes import case_axes, dimension
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
 
-STATUS = ("pending", "ok", "unstable", "overflow", "not_applicable")
-PENDING, OK, UNSTABLE, OVERFLOW, NOT_APPLICABLE = range(5)
-STABLE = "is stable"  # a column; no parameter can have this name
+STATUS = ("pending", "ok", "unstable", "overflow", "not_applicable", "inaccurate", "stopped")
+PENDING, OK, UNSTABLE, OVERFLOW, NOT_APPLICABLE, INACCURATE, STOPPED = range(7)
+# Columns; no parameter can have these names. The last two are only there with `terms`, and with `grading`.
+STABLE, ORDER, GRADING = "is stable", "highest order", "mesh grading"
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,17 @@ class Cases:
         return self.columns["alpha"]
 
     @property
+    def order(self) -> Array:
+        """The highest of the equation."""
+        return self.columns.get(ORDER, self.alpha)
+
+    @property
+    def grading(self) -> Array:
+        return self.columns[GRADING] if GRADING in self.columns else np.ones(len(self))
+
+    @property
     def steps(self) -> int:
-        """Of a batch, whose cases all have the same."""
+        """Of a batch, whose cases all have the same. With a tolerance, its output times stand for them."""
         return int(self.columns["steps"][0])
 
     @property
@@ -86,7 +96,9 @@ class Cases:
         return self.final_time / self.steps
 
     def times(self, steps: Array) -> Array:
-        return np.asarray(self.final_time * (steps / self.steps))
+        """With a grading, a row for each case."""
+        shares = steps / self.steps
+        return np.asarray(self.final_time * (shares ** self.grading[:, None] if GRADING in self.columns else shares))
 
     def runs(self) -> Iterator[tuple[Scheme, slice]]:
         """Each stretch of cases with one scheme."""
@@ -95,8 +107,8 @@ class Cases:
             yield SCHEMES[self.scheme[start]], slice(start, stop)
 
     def each(self, quantity: Callable[[Scheme, Array], ArrayLike]) -> Array:
-        """quantity(scheme, α) for every case."""
-        runs = [(scheme, self.alpha[members]) for scheme, members in self.runs()]
+        """quantity(scheme, highest order) for every case."""
+        runs = [(scheme, self.order[members]) for scheme, members in self.runs()]
         return np.concatenate([np.broadcast_to(quantity(scheme, alpha), alpha.shape) for scheme, alpha in runs])
 
     @cached_property
@@ -106,7 +118,7 @@ class Cases:
     @cached_property
     def second(self) -> Array:
         """1 where the equation is of order above one and has a velocity, else 0."""
-        return np.asarray(self.alpha > 1, dtype=float)
+        return np.asarray(self.order > 1, dtype=float)
 
     @cached_property
     def first_step(self) -> Array:

@@ -20,7 +20,7 @@ from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import make_data
-from gpufrac.problem.problem import Problem, data_of, parameters_of
+from gpufrac.problem.problem import Problem, data_of, parameters_of, terms_of
 from gpufrac.problem.source import analyse_source, probe_times
 from gpufrac.problem.variants import Variants
 from gpufrac.stopwatch import Stopwatch
@@ -31,9 +31,9 @@ CACHE_VALUES = 2**16
 """A CPU transforms and reduces this many numbers at a time, so that its passes over them stay in cache."""
 
 
-def shared_bytes(operator: Operator, itemsize: int = 8, terms: int = 0) -> int:
+def shared_bytes(operator: Operator, itemsize: int = 8, shapes: int = 0) -> int:
     """What all batches of a process share: the eigenvectors, the spectrum, its weights, the data in space and modes."""
-    return operator.resident_bytes() + operator.points * itemsize * (8 + 3 * (2 + terms))
+    return operator.resident_bytes() + operator.points * itemsize * (8 + 3 * (2 + shapes))
 
 
 class Equation:
@@ -43,12 +43,14 @@ class Equation:
         self.operator, self.final_time, self.variants = problem.operator, problem.T, variants
         self.parameters = parameters_of(problem)
         data, self.initial, self.velocity = data_of(problem)
-        if variants.axes["alpha"].max() <= 1:
+        self.terms = terms_of(problem)
+        self.terms.check(variants)
+        if self.terms.highest(variants.crossed).max() <= 1:
             self.velocity = make_data("velocity", 0, self.operator, self.parameters, in_time=False)
         for formula in self.operator.formulas:
             formula.values(variants.crossed)
         self.source = analyse_source(data, problem.T, variants)
-        self.terms = self.source.width if self.source.separable else 0
+        self.shapes = self.source.width if self.source.separable else 0
         self.field_names = self.initial.names | self.velocity.names | self.source.shape_names
         self.is_real, self.has_initial_data = self.operator.is_real, False  # real: the solution, in physical space
         for block in variants.blocks(self.field_names, self.operator.points):
@@ -62,11 +64,11 @@ class Equation:
     @property
     def names(self) -> frozenset[str]:
         """All that the solution depends on, beside the scheme and the steps."""
-        return self.field_names | self.source.sample_names | self.operator.names | {"alpha"}
+        return self.field_names | self.source.sample_names | self.operator.names | self.terms.names | {"alpha"}
 
     @property
     def shared_bytes(self) -> int:
-        return shared_bytes(self.operator, self.dtype.itemsize, self.terms)
+        return shared_bytes(self.operator, self.dtype.itemsize, self.shapes)
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
@@ -92,9 +94,9 @@ class Equation:
         return Geometry(angle, of_range, radius)
 
     def _velocities(self, variants: Variant) -> Array:
-        """If they use alpha, they need not be defined where they do not count."""
-        counts = np.atleast_1d(variants["alpha"] > 1)
-        if "alpha" not in self.velocity.names or counts.all():
+        """If they use all that the orders do, they need not be defined where they do not count."""
+        counts = np.atleast_1d(self.terms.highest(variants) > 1)
+        if not self.terms.names or not self.terms.names <= self.velocity.names or counts.all():
             return self.velocity.fields(variants)
         own = {name: np.atleast_1d(variants[name])[counts] for name in self.velocity.names}
         found = self.velocity.fields(own) if counts.any() else np.zeros(())

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,16 +22,28 @@ class Times:
     values: Array  # ascending
     final_time: float
     file: DataFile | None = None
+    is_exact: bool = False  # they are met, and with T they stand for the steps
+    may_merge: bool = True  # those that move to the same step, which needs one mesh for all cases
 
     def __str__(self) -> str:
         return "times"
 
-    def nearest(self, steps: int) -> Array:
-        return np.minimum(np.floor(self.values / self.final_time * steps + 0.5), steps).astype(np.int64)
+    @cached_property
+    def with_ends(self) -> Array:
+        return np.union1d(self.values, [0, self.final_time])
 
-    def met(self, steps: int) -> Array:
+    def nearest(self, steps: int, grading: float = 1) -> Array:
+        shares = self.values / self.final_time
+        if self.is_exact:
+            return np.searchsorted(self.with_ends, self.values)
+        if grading == 1:
+            return np.minimum(np.floor(shares * steps + 0.5), steps).astype(np.int64)
+        before = np.minimum(np.floor(shares ** (1 / grading) * steps), steps - 1).astype(np.int64)
+        return np.asarray(before + (2 * shares >= (before / steps) ** grading + ((before + 1) / steps) ** grading))
+
+    def met(self, steps: int, grading: float = 1) -> Array:
         """The time of the nearest step to each."""
-        return self.final_time * (self.nearest(steps) / steps)
+        return self.final_time * (self.nearest(steps, grading) / steps) ** grading
 
 
 History = int | str | Times
@@ -64,31 +77,33 @@ def make_times(given: Any, final_time: float) -> Times:
     return Times(np.unique(np.minimum(values, final_time)), final_time, file)
 
 
-def announce_moves(times: Times, counts: Array) -> None:
+def announce_moves(times: Times, counts: Array, grading: float) -> None:
     """Of the times that no step meets, on the coarsest steps that move any."""
     for steps in np.sort(counts).tolist():
-        met = times.met(steps)
+        met = times.met(steps, grading)
         if (moved := np.abs(met - times.values) > _ROUNDING * times.values).any():
             worst = np.argmax(np.abs(met - times.values) / np.where(moved, times.values, np.inf))
             left = len(np.unique(met))
             notice(
                 f"times move to the nearest step: with steps = {steps}, {moved.sum():,} of {len(met):,} do, such as "
                 f"{times.values[worst]:.6g} to {met[worst]:.6g}"
-                + f", and {left:,} different {'ones are' if left > 1 else 'one is'} left" * (left < len(met))
+                + f", and {left:,} different {'ones are' if left > 1 else 'one is'} left"
+                * (left < len(met) and times.may_merge)
                 + ". The result holds the true times"
             )
             return
 
 
-def snapshot_count(history: History, steps: int) -> int:
+def snapshot_count(history: History, steps: int, grading: float = 1) -> int:
     if isinstance(history, Times):
-        return len(snapshot_steps(history, steps))
+        return len(snapshot_steps(history, steps, grading))
     return min(history, steps + 1) if isinstance(history, int) else {"all": steps + 1, "final": 1, "none": 0}[history]
 
 
-def snapshot_steps(history: History, steps: int) -> Array:
+def snapshot_steps(history: History, steps: int, grading: float = 1) -> Array:
     if isinstance(history, Times):
-        return np.unique(history.nearest(steps))
+        nearest = history.nearest(steps, grading)
+        return np.unique(nearest) if history.may_merge else nearest
     count = snapshot_count(history, steps)
     if count < 2:
         return np.full(count, steps)

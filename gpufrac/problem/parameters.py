@@ -48,7 +48,7 @@ def _check_name(name: Any, value: Any, operator: Operator) -> None:
     if not is_word or len(name) > MAX_NAME:
         raise InputError(f"{given} needs another name: a letter, then letters, digits or _, {MAX_NAME} at most")
     if meaning := _clash(name, operator):
-        moved = f", or give {name} in [sweep]" * (name in ("alpha", "scheme", "steps", "tau", "p", "q"))
+        moved = f", or give {name} in [sweep]" * (name in ("alpha", "scheme", "steps", "tau", "tolerance", "p", "q"))
         raise InputError(f"{given} clashes with {meaning}; rename it, to {name}_0 say{moved}")
 
 
@@ -61,6 +61,11 @@ def _texts(value: Any, depth: int = _DEPTH) -> Iterator[str]:
             if str(key).lower() in _TEXT_KEYS:
                 continue
             yield from _texts(item, depth - 1)
+
+
+def mentions_alpha(*values: Any) -> bool:
+    in_texts = (word.lower() in ("alpha", "α") for value in values for text in _texts(value) for word in words(text))
+    return any(in_texts) or any(parameters_named(value, ["alpha"]) for value in values if callable(value))
 
 
 class Parameters:

@@ -1,7 +1,7 @@
 """The problem ∂_t^α u = Au + f on (0, T], with u(0) = v and, for α > 1, u′(0) = w."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from gpufrac.formulas.quantities import Variant
 from gpufrac.inputs import Axis, Datum, Number, Numbers
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.data import CallableData, Data, make_data
-from gpufrac.problem.parameters import Parameters
+from gpufrac.problem.parameters import Parameters, mentions_alpha
 from gpufrac.problem.source import probe_times
+from gpufrac.problem.terms import Terms
 from gpufrac.problem.variants import Variants
 
 
@@ -23,7 +24,8 @@ class Problem:
     Each datum is a formula, a number, an array, {"file": path}, or a callable: f(t, x[, y, z]), v(x[, y, z]).
     A source may also be a table, {"times": ..., "values": ...}. For a callable source, `breaks` lists the times at
     which it jumps, has a kink or is singular. `parameters` names numbers for formulas and callables, also those of
-    the operator; a list or a range is an axis of every sweep.
+    the operator; a list or a range is an axis of every sweep. `terms` replaces ∂^α u by a sum, such as
+    [{"order": 1}, {"order": "alpha", "weight": 0.5}]; an order [low, high] is distributed.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class Problem:
         velocity: Datum = 0,
         breaks: Numbers | None = None,
         parameters: Mapping[str, Axis] | None = None,
+        terms: Sequence[Mapping[str, object]] | None = None,
     ) -> None:
         if not isinstance(operator, Operator):
             raise InputError(f"operator = {shown(operator)} must be a gf.Laplacian, gf.Diagonal or gf.Matrix")
@@ -54,7 +57,8 @@ class Problem:
             if np.iscomplexobj(times) or times.ndim > 1 or np.any(times < 0):
                 raise InputError(f"breaks = {shown(breaks)} must be a list of times from 0 on, such as [0.25, 0.5]")
             self._breaks = np.unique(times)
-        self._used = operator.names | own.mentioned(T, breaks, *self._given.values(), *own.given.values())
+        self._terms = Terms(terms, own)
+        self._used = operator.names | own.mentioned(T, breaks, terms, *self._given.values(), *own.given.values())
         self._data = [] if self.operator.grid_names else self._sampled()
 
     def _sampled(self) -> list[Data]:
@@ -70,12 +74,33 @@ class Problem:
     def __repr__(self) -> str:
         texts = {key: shown(value) for key, value in self._given.items()}
         texts |= {datum.key: repr(datum.description) for datum in self._data}
+        texts |= {} if self._terms.is_plain else {"terms": str(self._terms)}
         texts |= {"parameters": shown(self._parameters.given)} if self._parameters.names else {}
         return f"Problem({self.operator!r}, T={self.T!r}, {', '.join(f'{key}={text}' for key, text in texts.items())})"
 
 
 def parameters_of(problem: Problem) -> Parameters:
     return problem._parameters
+
+
+def terms_of(problem: Problem) -> Terms:
+    return problem._terms
+
+
+def alpha_left_out(problem: Problem, *elsewhere: object) -> float:
+    """What stands on its axis where nothing uses it: the highest order."""
+    terms = problem._terms
+    if "alpha" in terms.names | problem.operator.names or mentions_alpha(*problem._given.values(), *elsewhere):
+        raise InputError("the sweep has no alpha, which the problem uses; add alpha = 0.5, say")
+    return float(terms.highest(Variants(problem._parameters.axes).crossed).max())
+
+
+def until(problem: Problem, final_time: float) -> Problem:
+    """The same up to another time."""
+    other = copy.copy(problem)
+    other.T = final_time
+    other._data = other._data and other._sampled()
+    return other
 
 
 def check_parameters_used(problem: Problem, *elsewhere: object) -> None:
@@ -102,7 +127,7 @@ def describe_data(problem: Problem, variants: Variants) -> dict[str, str]:
     data = {datum.key: fingerprint(datum, problem.T, variants) for datum in data_of(problem)}
     if problem._breaks is not None and len(problem._breaks):
         data["breaks"] = describe_array(problem._breaks)
-    return {"T": repr(problem.T), **data}
+    return {"T": repr(problem.T), **({} if problem._terms.is_plain else {"terms": str(problem._terms)}), **data}
 
 
 def input_files(problem: Problem) -> list[DataFile]:

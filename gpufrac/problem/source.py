@@ -62,7 +62,7 @@ class Source(ABC):
 
     @abstractmethod
     def samples(self, times: Array, variants: Variant) -> Array:
-        """(variants, times, width), all finite, for one variant or for flat arrays of them."""
+        """(variants, times, width), all finite, for one variant or flat arrays of them. Each may have own times."""
 
     @abstractmethod
     def sketch(self, times: Array, variant: Variant) -> Array:
@@ -128,7 +128,7 @@ class GeneralSource(Source):
         self.width = data.operator.points
 
     def samples(self, times: Array, variants: Variant) -> Array:
-        return self.data.values(times[None], _down_rows(variants, self.sample_names))
+        return self.data.values(np.atleast_2d(times), _down_rows(variants, self.sample_names))
 
     def sketch(self, times: Array, variant: Variant) -> Array:
         return self.data.at_nodes(times, variant, self.data.telling_nodes)
@@ -150,7 +150,7 @@ class SeparableSource(Source):
         self.width = len(factors)
 
     def unchecked(self, times: Array, variants: Variant) -> Array:
-        variables = {"t": times[None], **_down_rows(variants, self.sample_names)}
+        variables = {"t": np.atleast_2d(times), **_down_rows(variants, self.sample_names)}
         shape = np.broadcast_shapes(*(values.shape for values in variables.values()))
         columns = [np.broadcast_to(g.evaluate(variables), shape) for g in self._factors]
         return np.stack(columns, axis=-1) if columns else np.empty((*shape, 0))
@@ -159,7 +159,8 @@ class SeparableSource(Source):
         values = self.unchecked(times, variants)
         if not np.isfinite(values).all():
             which, row, term = np.argwhere(~np.isfinite(values))[0]
-            raise self.data.not_finite(values[which, row, term], times[row], one_of(variants, which))
+            time = np.broadcast_to(times, values.shape[:2])[which, row]
+            raise self.data.not_finite(values[which, row, term], time, one_of(variants, which))
         return values
 
     def sketch(self, times: Array, variant: Variant) -> Array:

@@ -1,17 +1,28 @@
 """What a user asks to have computed of a problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, shown
+from gpufrac.errors import InputError, notice, shown
+from gpufrac.formulas.quantities import Quantity, evaluated, names_of
 from gpufrac.inputs import Datum
-from gpufrac.problem.axes import make_axes
-from gpufrac.problem.history import History, Times, announce_moves, check_history, make_times
+from gpufrac.problem.axes import STEP_COUNT, TOLERANCE, make_axes, parameter_axes
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.history import History, Times, announce_moves, check_history, make_times, snapshot_steps
 from gpufrac.problem.probes import probe_tables
-from gpufrac.problem.problem import Problem, check_parameters_used, parameters_of
+from gpufrac.problem.problem import Problem, alpha_left_out, check_parameters_used, parameters_of, terms_of
+from gpufrac.problem.variants import Variants
+from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.radau import STAGED
+
+MAX_GRADING = 100
+LEAST_STEP = 1e-140  # its inverse square must stay in range
+_ALL_TIMES = 101  # for history = "all" with a tolerance, where each case has steps of its own
 
 
 @dataclass
@@ -26,6 +37,8 @@ class Sweep:
     text: str = ""  # of the sweep file
     fields: bool = True
     probes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    grading: Quantity = 1.0
+    has_terms: bool = False  # other than the paper's one
 
     def __post_init__(self) -> None:
         for key in ("constants", "representatives", "fields"):
@@ -40,24 +53,100 @@ class Sweep:
     def keeps_fields(self) -> bool:
         return self.fields and self.history != "none"
 
+    @property
+    def is_adaptive(self) -> bool:
+        return TOLERANCE in self.axes
+
+    @property
+    def has_theory(self) -> bool:
+        """The paper's theorems are for one term on uniform steps."""
+        return not (self.is_adaptive or self.has_terms or self.grading != 1)
+
+    @property
+    def is_classic(self) -> bool:
+        """Whether every case is a convolution on uniform steps."""
+        return self.has_theory and all(SCHEMES[name].kernel is not STAGED for name in self.axes["scheme"])
+
+    @property
+    def variants(self) -> Variants:
+        return Variants({name: self.axes[name] for name in ("alpha", *parameter_axes(self.axes))})
+
+    @property
+    def gradings(self) -> Array:
+        """In an array of the variants' `shape`."""
+        variants = self.variants
+        return np.broadcast_to(evaluated(self.grading, variants.crossed), variants.shape(names_of(self.grading)))
+
+    @property
+    def counts(self) -> Array:
+        """`Cases.steps` for each step size or tolerance."""
+        if not self.is_adaptive:
+            return self.axes[STEP_COUNT]
+        times = len(self.history.with_ends) if isinstance(self.history, Times) else self.history
+        return np.full(len(self.axes[TOLERANCE]), times - 1 if isinstance(times, int) else 1)
+
+    def times(self, cases: Cases, steps: Array | None = None) -> Array:
+        """(1 or C, steps): of those steps of a batch, or of all after 0."""
+        steps = np.arange(1, cases.steps + 1) if steps is None else steps
+        if isinstance(self.history, Times) and self.history.is_exact:
+            return self.history.with_ends[None, steps]
+        return np.atleast_2d(cases.times(steps))
+
+    def snapshot_times(self, final_time: float, steps: int) -> Array:
+        """(*variants, snapshots), as far as the grading depends on them."""
+        if isinstance(self.history, Times) and self.history.is_exact:
+            return self.history.values.reshape(*self.gradings.shape, -1)
+        rows = [(snapshot_steps(self.history, steps, one) / steps) ** one for one in self.gradings.ravel().tolist()]
+        return np.asarray(final_time * np.reshape(rows, (*self.gradings.shape, -1)))
+
+
+def _check_grading(key: str, value: Any) -> float:
+    if not 1 <= (grading := checks.real(key, value)) <= MAX_GRADING:
+        fix = '; a formula can be held there, as in "max(1, 2/alpha)"' * (grading < 1)
+        raise InputError(f"{key} = {shown(value)} is out of range; it must lie between 1 and {MAX_GRADING}{fix}")
+    return grading
+
+
+def _check_steps(sweep: Sweep, final_time: float) -> None:
+    if sweep.grading == 1:
+        return
+    if sweep.is_adaptive:
+        raise InputError(f"grading = {sweep.grading!r} is for fixed steps; remove it, or give a scheme and steps")
+    steps, grading = int(sweep.counts.max()), float(sweep.gradings.max())
+    if min(1, final_time) * steps**-grading < LEAST_STEP:
+        raise InputError(
+            f"grading = {grading:.6g} with steps = {steps} makes the first step shorter than {LEAST_STEP:.0e}, or than "
+            "that share of T; lower one of the two"
+        )
+
 
 def make_sweep(problem: Problem, axes: Mapping[str, Any], **options: Any) -> Sweep:
     """From the user's values. `axes` holds the keywords of `make_axes`, and `options` those of `Sweep` or `times`."""
-    own, times = parameters_of(problem), options.pop("times", None)
-    probes = probe_tables(options.pop("probes", None), problem)
+    own, times, grading = parameters_of(problem), options.pop("times", None), options.pop("grading", None)
+    probes, has_terms = probe_tables(options.pop("probes", None), problem), not terms_of(problem).is_plain
     numbers = {key: value for key, value in axes.items() if key != "scheme"}
     if times is not None and "history" in options:
         raise InputError(f"history = {shown(options['history'])} and `times` both choose what is kept; give only one")
-    of_probes = (value for table in probes.values() for value in table.values())
-    check_parameters_used(
-        problem, times, options.get("history"), options.get("reference"), *numbers.values(), *of_probes
-    )
+    formulas = (grading, options.get("reference"), *(value for table in probes.values() for value in table.values()))
+    check_parameters_used(problem, times, options.get("history"), *numbers.values(), *formulas)
     numbers = {key: own.resolved(key, value) for key, value in numbers.items()}
+    if numbers.get("alpha") is None:
+        numbers["alpha"] = alpha_left_out(problem, *formulas)
     if times is not None:
         options["history"] = make_times(own.resolved("times", times), problem.T)
     elif "history" in options:
         options["history"] = own.resolved("history", options["history"])
-    sweep = Sweep(make_axes(problem.T, axes["scheme"], **numbers, parameters=own.axes), probes=probes, **options)
+    options["grading"] = 1.0 if grading is None else own.quantity("grading", grading, _check_grading)
+    values = make_axes(problem.T, axes.get("scheme"), **numbers, parameters=own.axes, has_terms=has_terms)
+    sweep = Sweep(values, probes=probes, has_terms=has_terms, **options)
+    _check_steps(sweep, problem.T)
     if isinstance(sweep.history, Times):
-        announce_moves(sweep.history, sweep.axes["steps"])
+        sweep.history = replace(sweep.history, is_exact=sweep.is_adaptive, may_merge=sweep.gradings.size == 1)
+        if not sweep.is_adaptive:
+            announce_moves(sweep.history, sweep.counts, float(sweep.gradings.min()))
+    elif sweep.is_adaptive and sweep.history == "all":
+        sweep.history = _ALL_TIMES
+    if sweep.constants and not sweep.has_theory:
+        notice("constants = true is left out: the theorems are for one term on uniform steps")
+        sweep.constants = False
     return sweep

@@ -6,10 +6,11 @@ from gpufrac.recorders.constants import Constants
 from gpufrac.recorders.errors import Errors
 from gpufrac.recorders.interface import Recorder
 from gpufrac.recorders.norms import Norms
+from gpufrac.recorders.outcomes import Outcomes
 from gpufrac.recorders.probes import Probes
 from gpufrac.recorders.snapshots import Snapshots
 
-RECORDERS: list[type[Recorder]] = [Norms, Probes, Snapshots, Constants, Errors]
+RECORDERS: list[type[Recorder]] = [Norms, Outcomes, Probes, Snapshots, Constants, Errors]
 
 
 def recorders_for(equation: Equation, sweep: Sweep) -> list[Recorder]:

@@ -11,6 +11,7 @@ from gpufrac.problem.cases import PENDING
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
+from gpufrac.schemes.radau import STAGED
 
 GAINS = {
     f"gain_{output}_{side}": Variable(("p",), f"{side} bound on the worst gain from f to {output} in l^p(L^2)")
@@ -40,7 +41,8 @@ class Constants(Recorder):
         def finish(found: Found, on_case: Callable[[], None]) -> Found:
             bounds = np.full((len(OUTPUTS), 2, len(batch), len(self._p)), np.nan)
             with equation.stopwatch("constants"):
-                for row in np.flatnonzero(found["status"] != PENDING).tolist():
+                has_theorem = batch.cases.each(lambda scheme, alpha: scheme.kernel is not STAGED)
+                for row in np.flatnonzero(has_theorem & (found["status"] != PENDING)).tolist():
                     for output, (lower, upper) in zip(OUTPUTS, bounds[:, :, row], strict=True):
                         gain = Gain(equation.backend, equation.operator, batch.cases[row : row + 1], output)
                         lower[:], upper[:] = zip(*((w.gain, top) for w, top in map(gain.bounds, self._p)), strict=True)

@@ -26,15 +26,17 @@ class Errors(Recorder):
         f"{kind}_{name}": Variable(("q",) if name == "final" else ("p", "q"), meaning.format(error))
         for kind, meaning in _KINDS.items()
         for name, error in ERRORS.items()
-    } | {"reference_error": Variable(("q",), "estimated L^q error at T of a reference that is a finer run; else 0")}
+    } | {"reference_error": Variable(("q",), "estimated L^q error at T of a reference by radau; else 0")}
 
     @staticmethod
     def is_wanted(sweep: Sweep) -> bool:
         return sweep.reference is not None
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
-        self.reference, self._axes = choose_reference(equation, sweep.reference, sweep.axes), sweep.axes
-        state_rows = self.reference.state_rows(int(sweep.axes["steps"].max()))
+        self.reference, self._sweep, self._axes = choose_reference(equation, sweep), sweep, sweep.axes
+        if sweep.is_adaptive:
+            self.variables = {name: own for name, own in self.variables.items() if not name.startswith("order")}
+        state_rows = self.reference.state_rows
         parts = 2 if state_rows else 1  # the reference, and the estimate of its own error
         self.needs = Needs(
             every_step=True,
@@ -43,7 +45,7 @@ class Errors(Recorder):
             marches=1,
             state_rows=state_rows,
             fields=4 * parts + 1,
-            step_bytes=16 * parts * len(sweep.axes["q"]),
+            step_bytes=16 * parts * len(sweep.axes["q"]) + 40 * bool(state_rows),
             case_bytes=32 * parts * equation.operator.points * equation.dtype.itemsize,
         )
 
@@ -51,7 +53,7 @@ class Errors(Recorder):
         backend, xp, cases = equation.backend, equation.xp, batch.cases
         p, q, weight = self._axes["p"].tolist(), self._axes["q"].tolist(), 0.0
         with equation.stopwatch("reference"):
-            reference = ReferenceSteps(self.reference, equation, cases, chunking)
+            reference = ReferenceSteps(self.reference, equation, cases, chunking, self._sweep)
         spectra = equation.spectra(cases)
         position, derivative = backend.upload(reference.position), batch.engine.derivative(equation, cases, chunking)
         # Norms of the error e, of Ae and of its discrete derivative; of the reference's own error r, and of Ar.
@@ -61,7 +63,7 @@ class Errors(Recorder):
             nonlocal weight
             weight, own = chunk.weight, series[..., chunk.span]
             with equation.stopwatch("reference"):
-                exact, uncertainty = reference.rows(chunk.first, chunk.times)
+                exact, uncertainty = reference.rows(chunk.first, chunk.span.stop - 1)
             with equation.stopwatch("march"):
                 error = chunk.u - exact[position]
                 own[2] = equation.norms(derivative(error), q)
@@ -72,9 +74,7 @@ class Errors(Recorder):
 
         def finish(found: Found, _: object) -> Found:
             first, short = cases.first_step, cases.short
-            with equation.stopwatch("reference"):
-                if (unseen := reference.sampling_errors(q)) is not None:
-                    series[3:, ..., 1:] += backend.upload(unseen[:, reference.position])
+            series[3] += backend.upload(reference.hidden_errors()[reference.position, None, None])
             error, of_operator, of_derivative, own, own_of_operator = (series[kind] for kind in range(5))
             solution, sizes = found["series"], np.abs(backend.download(spectra.eigenvalues))
             size = solution[0].max(axis=-1)[..., None]
@@ -101,7 +101,8 @@ class Errors(Recorder):
         return Recording(finish, observe)
 
     def compare(self, read: Callable[[str], Array]) -> dict[str, Array]:
-        tau = self._axes["tau"]
+        if (tau := self._axes.get("tau")) is None:
+            return {}
         return {f"order_{name}": _observed_orders(tau, read(f"error_{name}"), read(f"floor_{name}")) for name in ERRORS}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from gpufrac.arrays import Array
-from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, Stages
 from gpufrac.problem.data import Data
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
@@ -31,12 +31,14 @@ class Variable:
 class Recording:
     """A recorder at work on one batch.
 
-    `finish` gets `status`, which is pending for a case that will be solved again, and what earlier recorders found.
+    `finish` gets `status`, which is pending for a case that will be solved again, any `Outcome`, and what earlier
+    recorders found.
     If it has `later_work`, it calls its second argument after each case.
     """
 
     finish: Callable[[Found, Callable[[], None]], Found]
     observe: Callable[[Chunk], Iterable[Piece] | None] = lambda chunk: None
+    integrate: Callable[[Stages], None] = lambda stages: None
 
 
 class Recorder(ABC):

@@ -10,10 +10,12 @@ from gpufrac.analysis.initial_data import critical, data_norms
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.backend.norms import lq_norms
-from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
-from gpufrac.problem.cases import OVERFLOW, PENDING, Cases
+from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, measured_exponents
+from gpufrac.problem.axes import TOLERANCE
+from gpufrac.problem.cases import OVERFLOW, PENDING, STOPPED, Cases
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.integrals import STEP_BYTES, WEAK_STEPS, Integrals, weak_norms
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 from gpufrac.recorders.source_norms import SourceNorms
 
@@ -36,15 +38,19 @@ class Norms(Recorder):
     }
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
-        self._equation, self._axes, self._q = equation, sweep.axes, sweep.axes["q"].tolist()
-        self._from_step_zero = sweep.history not in ("final", "none")
-        if not equation.has_initial_data:
+        self._equation, self._axes, self._q = equation, sweep.axes, measured_exponents(equation, sweep)
+        self._from_step_zero = sweep.is_adaptive or sweep.history not in ("final", "none")
+        if not (equation.has_initial_data and sweep.has_theory):
             self.variables = STATISTICS
-        if equation.has_only_initial_data and 2 not in self._q:
-            self._q.append(2.0)  # for ratio_initial
         # Eight series: four, and the copies that sort them.
-        sizes = {"step_bytes": 64 * len(self._q), "case_bytes": 200 * len(self._q) * len(sweep.axes["p"])}
-        self.needs = Needs(every_step=self._q != [2], **sizes)
+        step_bytes, case_bytes = (64 if sweep.is_classic else 160), 200 * len(sweep.axes["p"])
+        case_bytes += sweep.is_adaptive * WEAK_STEPS * STEP_BYTES
+        self.needs = Needs(
+            every_step=self._q != [2],
+            batch_bytes=sweep.is_adaptive * 8 * WEAK_STEPS * STEP_BYTES * len(self._q),
+            step_bytes=step_bytes * len(self._q),
+            case_bytes=case_bytes * len(self._q),
+        )
 
     @cached_property
     def _data_norms(self) -> Array:
@@ -53,43 +59,57 @@ class Norms(Recorder):
 
     def __getstate__(self) -> dict[str, Any]:
         """The denominators are found once, and not on every worker."""
-        return vars(self) | ({"_data_norms": self._data_norms} if self._equation.has_only_initial_data else {})
+        is_needed = self._equation.has_only_initial_data and "ratio_initial" in self.variables
+        return vars(self) | ({"_data_norms": self._data_norms} if is_needed else {})
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
         backend, xp, cases, p, q = equation.backend, equation.xp, batch.cases, self._axes["p"].tolist(), self._q
         of_source, series = SourceNorms(equation, cases, q), xp.zeros((3, len(cases), len(q), cases.steps + 1))
-        source_series = xp.zeros((int(of_source.position.max()) + 1, *series.shape[2:]))
-        weight, spectra = 0.0, equation.spectra(cases)
+        weight, spectra, source_series, position = 0.0, equation.spectra(cases), None, of_source.position
+        integrals = Integrals(len(cases), p, len(q)) if TOLERANCE in self._axes else None
         if self._from_step_zero:
             initial, rows = equation.modal_fields(cases)[:, :1], backend.upload(equation.field_rows(cases))
             series[0, ..., :1] = equation.norms(initial, q)[rows]
             series[1, ..., :1] = equation.norms_of_operator(initial, q, spectra, rows)
 
         def observe(chunk: Chunk) -> None:
-            nonlocal weight
+            nonlocal weight, source_series, position
             weight, own = chunk.weight, series[..., chunk.span]
-            source_series[..., chunk.first : chunk.span.stop] = of_source(chunk)
-            if chunk.squares is not None:
+            of_f = of_source(chunk) if chunk.norms is None else chunk.norms[3]
+            span = slice(chunk.span.stop - of_f.shape[-1], chunk.span.stop)
+            if source_series is None:
+                position = position if chunk.norms is None else np.arange(len(cases))
+                source_series = xp.zeros((int(position.max()) + 1, *series.shape[2:]))
+            source_series[..., span] = of_f
+            if chunk.norms is not None:
+                series[..., span] = chunk.norms[:3]
+            elif chunk.squares is not None:
                 own[:, :, 0] = xp.sqrt(chunk.squares).transpose(1, 0, 2)
             else:
                 own[0], own[2] = equation.norms(chunk.u, q), equation.norms(chunk.dtu, q)
                 own[1] = equation.norms_of_operator(chunk.u, q, spectra)
 
-        def finish(found: Found, _: object) -> Found:
-            first, first_f, short = cases.first_step, cases.first_source_step, cases.short
-            of_f = within(backend, source_series[backend.upload(of_source.position)], first_f, short)
+        def sums(of_variants: BackendArray) -> Array:
+            first, short, of_f = cases.first_step, cases.short, of_variants[backend.upload(position)]
             counted = [within(backend, series[1], first, short), within(backend, series[2], first)]
-            strong = [time_norms(xp, values, p, weight) for values in (series[0, ..., 1:], *counted, of_f)]
-            norms = backend.download(xp.stack(strong + _weak_norms(xp, counted, p, weight)))
-            overflow = ~np.isfinite(norms).all(axis=(0, 2, 3)) & (found["status"] != PENDING)
-            norms[:, overflow] = np.nan
-            status = np.where(overflow, OVERFLOW, found["status"])
+            every = (series[0, ..., 1:], *counted, within(backend, of_f, cases.first_source_step, short))
+            strong = [time_norms(xp, values, p, weight) for values in every]
+            return backend.download(xp.stack(strong + _weak_norms(backend, counted, p, weight)))
+
+        def finish(found: Found, _: object) -> Found:
+            status = found["status"]
+            if integrals is None:
+                norms = sums(source_series)
+                status = np.where(~np.isfinite(norms).all(axis=(0, 2, 3)) & (status != PENDING), OVERFLOW, status)
+            else:
+                norms = integrals.norms(backend.download(series[:2, ..., 0]), cases.columns[TOLERANCE][0])
+            norms[:, np.isin(status, (OVERFLOW, STOPPED))] = np.nan
             return self._statistics(equation, cases, norms) | {
                 "status": status,
                 "series": series[:, :, : len(self._axes["q"])],
             }
 
-        return Recording(finish, observe)
+        return Recording(finish, observe) if integrals is None else Recording(finish, observe, integrals.add)
 
     def _statistics(self, equation: ModalEquation, cases: Cases, norms: Array) -> Found:
         """`norms` holds all of STATISTICS but the ratio, (6, C, p, q)."""
@@ -97,7 +117,7 @@ class Norms(Recorder):
         ratio = np.where(of_source > 0, of_derivative / of_source + of_operator / of_source, np.nan)
         found = dict(zip(STATISTICS, np.array([*norms, ratio])[..., : len(self._axes["q"])], strict=True))
         # A parameter may switch the source off for some cases.
-        if equation.has_initial_data and 2 in self._q and (is_free := (of_source == 0).all(axis=2)).any():
+        if "ratio_initial" in self.variables and 2 in self._q and (is_free := (of_source == 0).all(axis=2)).any():
             denominators = equation.shared("data norms", lambda: self._data_norms)  # so that no two threads find them
             is_weak = critical(cases.alpha, self._axes["p"])[..., None]
             sums = np.where(is_weak, weak_derivative + weak_operator, of_derivative + of_operator)
@@ -117,13 +137,16 @@ def within(backend: Backend, series: BackendArray, first: Array | int, short: Ar
     return xp.where((step >= bounds[0]) & (step <= bounds[1]), series, 0.0)
 
 
-def time_norms(xp: Any, series: BackendArray, exponents: Sequence[float], weight: float) -> BackendArray:
+def time_norms(xp: Any, series: BackendArray, exponents: Sequence[float], weight: Any) -> BackendArray:
     """From (C, q, steps) to (C, p, q)."""
     return xp.stack(lq_norms(xp, series, exponents, weight), axis=1)
 
 
-def _weak_norms(xp: Any, series: list[BackendArray], exponents: Sequence[float], weight: float) -> list[BackendArray]:
+def _weak_norms(backend: Backend, series: list[BackendArray], exponents: Sequence[float], weight: Any) -> list[Any]:
     """max_k (kτ)^(1/p) a*_k of each series."""
+    xp, download = backend.xp, backend.download
+    if not isinstance(weight, float):
+        return [backend.upload(weak_norms(download(own), download(weight), exponents).swapaxes(0, 1)) for own in series]
     ascending = [xp.sort(values, axis=-1) for values in series]
     measure = weight * xp.arange(max(values.shape[-1] for values in series), 0.0, -1.0)
     by_exponent = []

@@ -36,7 +36,10 @@ class Probes(Recorder):
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
         backend, cases = equation.backend, batch.cases
-        steps, rows = snapshot_steps(self._history, cases.steps), backend.upload(cases.alike(self._names)[1])
+        steps, rows = (
+            snapshot_steps(self._history, cases.steps, cases.grading[0]),
+            backend.upload(cases.alike(self._names)[1]),
+        )
 
         def make_weights(variants: Cases) -> BackendArray:
             return backend.upload(
@@ -55,7 +58,7 @@ class Probes(Recorder):
 
         if steps[0] == 0:
             initial, own = equation.modal_fields(cases)[:, :1], backend.upload(equation.field_rows(cases))
-            keep(slice(1), (initial[own] if len(initial) > 1 else initial) @ for_cases(every_mode))
+            keep(slice(np.sum(steps == 0)), (initial[own] if len(initial) > 1 else initial) @ for_cases(every_mode))
 
         def observe(chunk: Chunk) -> None:
             nonlocal marched

@@ -30,7 +30,7 @@ class Snapshots(Recorder):
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
         backend, cases = equation.backend, batch.cases
-        steps = snapshot_steps(self._history, cases.steps)
+        steps = snapshot_steps(self._history, cases.steps, cases.grading[0])
 
         def initial() -> Array:
             if equation.operator.is_truncated:
@@ -41,7 +41,7 @@ class Snapshots(Recorder):
 
         def observe(chunk: Chunk) -> Iterator[Piece]:
             if chunk.first == steps[0] == 0:
-                yield "u", 0, initial()[equation.field_rows(cases)]
+                yield "u", 0, initial()[equation.field_rows(cases)].repeat(np.sum(steps == 0), axis=1)
             start, stop = np.searchsorted(steps, (chunk.span.start, chunk.span.stop)).tolist()
             if stop > start:
                 with equation.stopwatch("transforms"):

@@ -4,5 +4,8 @@ from gpufrac.schemes.bdf import BDF2, CORRECTED_BDF
 from gpufrac.schemes.crank_nicolson import CN, CNC
 from gpufrac.schemes.euler import BE, EXPLICIT
 from gpufrac.schemes.l1 import L1, L1C, PCDG
+from gpufrac.schemes.radau import RADAU, RADAU5
 
-SCHEMES = {scheme.name: scheme for scheme in (BE, BDF2, L1, EXPLICIT, CN, PCDG, *CORRECTED_BDF, CNC, L1C)}
+SCHEMES = {
+    scheme.name: scheme for scheme in (BE, BDF2, L1, EXPLICIT, CN, PCDG, *CORRECTED_BDF, CNC, L1C, RADAU5, RADAU)
+}

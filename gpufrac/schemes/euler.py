@@ -1,8 +1,11 @@
 """Backward Euler (Grünwald–Letnikov) and explicit Euler, with the weights of (1−ξ)^α."""
 
+from functools import partial
+
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.schemes.rules import radau
 from gpufrac.schemes.scheme import Kernel, Scheme
 from gpufrac.special import rgamma
 
@@ -34,5 +37,5 @@ def _explicit_limit(alpha: Array, angle: float) -> Array:
 
 BINOMIAL = Kernel(binomial_weights, series=lambda alpha, xi: (1 - xi) ** alpha)
 
-BE = Scheme("be", BINOMIAL, order=lambda alpha: 1)
+BE = Scheme("be", BINOMIAL, order=lambda alpha: 1, rule=partial(radau, 1))
 EXPLICIT = Scheme("explicit", BINOMIAL, order=lambda alpha: 1, theta=np.ones_like, limit=_explicit_limit)

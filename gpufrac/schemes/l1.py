@@ -7,6 +7,7 @@ from numpy.polynomial.polynomial import polyval
 
 from gpufrac.arrays import Array
 from gpufrac.schemes.crank_nicolson import damped_start
+from gpufrac.schemes.rules import linear
 from gpufrac.schemes.scheme import Kernel, Scheme
 from gpufrac.special import gamma, rgamma, zeta
 
@@ -33,6 +34,6 @@ def _theta(alpha: Array) -> Array:
     return np.where(alpha > 1, 0.5, 0.0)
 
 
-L1 = Scheme("l1", Kernel(_weights, _series), order=lambda alpha: np.ceil(alpha) + 1 - alpha, theta=_theta)
-L1C = replace(L1, name="l1c", corrections=lambda alpha: damped_start(_theta(alpha)))
-PCDG = replace(L1, name="pcdg", order=lambda alpha: 1, averages_source=True, max_alpha=1.0)
+L1 = Scheme("l1", Kernel(_weights, _series), order=lambda alpha: np.ceil(alpha) + 1 - alpha, theta=_theta, rule=linear)
+L1C = replace(L1, name="l1c", corrections=lambda alpha: damped_start(_theta(alpha)), rule=None)
+PCDG = replace(L1, name="pcdg", order=lambda alpha: 1, averages_source=True, max_alpha=1.0, rule=None)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.schemes.rules import Radau
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Scheme:
     first_step: int = 1  # e is zero before this step
     averages_source: bool = False  # f[n] is the mean of f over step n
     max_alpha: float = 2.0
+    rule: Callable[[], Radau] | None = None  # for a step of any length, and for several terms
+
+    def takes_any_steps(self, order: Array, is_graded: bool) -> Array:
+        """Whether it has a form for several terms with that highest order, or for a grading."""
+        return np.asarray((self.rule is not None) & ((self.theta(order) == 0) | (not is_graded)))
 
     def generating_function(self, alpha: float, xi: Array) -> Array:
         """δ(ξ), with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ)."""

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.formulas.quantities import names_of
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, case_axes, dimension
+from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, case_axes, coordinate, dimension, step_axis
 from gpufrac.problem.cases import STATUS
-from gpufrac.problem.history import History, snapshot_count, snapshot_steps
+from gpufrac.problem.history import History, snapshot_count
+from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Variable
 
 FORMAT, FORMAT_VERSION = "gpufrac", 2
@@ -25,6 +27,9 @@ _MEANINGS = {
     "alpha": "order of the time derivative",
     "tau": "step size",
     "steps": "number of steps",
+    "tolerance": "bound on the L^2 error at the output times, over the largest norm of u",
+    "grading": "step n ends at T (n/N)^grading",
+    "t": "time of each snapshot",
     "p": "exponent in time",
     "q": "exponent in space",
     "max_tau": "steps must be smaller than this; inf: no limit; 0: no step works",
@@ -47,8 +52,10 @@ class Entry:
     attrs: dict[str, Any] = field(default_factory=dict)
 
 
-def history_group(steps: int) -> str:
-    return f"history/steps_{steps}"
+def history_groups(axes: Mapping[str, Array]) -> list[str]:
+    """For each step size or tolerance among these axes, or in these columns."""
+    name = coordinate(step_axis(axes))
+    return [f"history/{name}_{value!r}" for value in axes[name].tolist()]
 
 
 def given(name: str, dims: tuple[str, ...], values: Array, **attrs: Any) -> dict[str, Entry]:
@@ -70,7 +77,9 @@ def _entries(
         dims = (*leading, *variable.dims)
         further = " ".join(located[dim] for dim in dims if dim in located)
         attrs = {"long_name": variable.meaning} | ({"coordinates": further} if further else {})
-        entries[name] = Entry(dims, tuple(len(coordinates[dim]) for dim in dims), variable.dtype, attrs=attrs)
+        shape = tuple(len(coordinates[dim]) for dim in dims)
+        zeros = np.zeros(shape, variable.dtype) if np.dtype(variable.dtype).kind == "i" else None
+        entries[name] = Entry(dims, shape, variable.dtype, zeros, attrs)
     return entries
 
 
@@ -79,14 +88,14 @@ class Layout:
 
     def __init__(
         self,
-        axes: Mapping[str, Array],
-        history: History,
+        sweep: Sweep,
         variables: Mapping[str, Variable],
         operator: Operator,
         coordinates: Mapping[str, Array],
     ) -> None:
         """`coordinates` are those of the recorders' own dimensions."""
-        self.history, self._axes, self._cases = history, axes, case_axes(axes)
+        self._sweep, self.history, self._axes, self._cases = sweep, sweep.history, sweep.axes, case_axes(sweep.axes)
+        self._leading = tuple(name for name in self._cases if name != step_axis(sweep.axes))
         self._space = {**coordinates, **(operator.axes() if "u" in variables else {})}
         self._nodes = operator.coordinates() if "index" in self._space else {}
         self._timed = {name: variable for name, variable in variables.items() if "time" in variable.dims}
@@ -95,22 +104,31 @@ class Layout:
     def root(self, status: Array) -> dict[str, Entry]:
         """`status` has a row for each case, in order."""
         status = status.astype(np.int8).reshape([len(self._axes[name]) for name in self._cases])
+        further = {} if self._sweep.is_adaptive else {"coordinates": STEP_COUNT}
         return (
             _entries(self._axes, self._plain, self._cases, **{STEP_AXIS: STEP_COUNT})
-            | given("status", self._cases, status, coordinates=STEP_COUNT, **_flags(STATUS))
+            | given("status", self._cases, status, **further, **_flags(STATUS[: 5 if self._sweep.is_classic else None]))
             | given("solved_by", self._cases, np.zeros_like(status), **_flags(SOLVERS))
             | given("marched_modes", self._cases, np.zeros(status.shape, np.int32))
         )
 
     def histories(self, final_time: float) -> dict[str, Entry]:
         entries: dict[str, Entry] = {}
-        leading = tuple(name for name in self._cases if name != STEP_AXIS)
-        used = {*leading, *(dim for variable in self._timed.values() for dim in variable.dims)}
-        for steps in self._axes[STEP_COUNT].tolist() if self._timed else []:
+        sweep, used = (
+            self._sweep,
+            {*self._leading, *(dim for variable in self._timed.values() for dim in variable.dims)},
+        )
+        for path, steps in zip(history_groups(self._axes), sweep.counts.tolist(), strict=True) if self._timed else []:
+            times = sweep.snapshot_times(final_time, steps)
+            is_shared = times.size == times.shape[-1]
             own = {name: values for name, values in self._axes.items() if dimension(name) in used}
-            own |= {"time": final_time * (snapshot_steps(self.history, steps) / steps), **self._space, **self._nodes}
-            group = _entries(own, self._timed, leading, index=" ".join(self._nodes))
-            entries |= {f"{history_group(steps)}/{name}": entry for name, entry in group.items()}
+            own |= {"time": times.ravel() if is_shared else np.arange(times.shape[-1]), **self._space, **self._nodes}
+            group = _entries(own, self._timed, self._leading, index=" ".join(self._nodes))
+            if not is_shared:
+                dims = tuple(name for name in sweep.variants.axes if name in names_of(sweep.grading))
+                group |= given("t", (*dims, "time"), times.reshape(*(len(own[dim]) for dim in dims), -1))
+                group["time"].attrs["long_name"] = "number of the snapshot; t holds its time"
+            entries |= {f"{path}/{name}": entry for name, entry in group.items()}
         return entries
 
     def case_bytes(self, snapshots: int) -> int:
@@ -122,9 +140,13 @@ class Layout:
 
     def file_bytes(self, history: History) -> int:
         """With that history in place of its own."""
-        each = math.prod(len(self._axes[name]) for name in self._cases if name != STEP_AXIS)
+        each = math.prod(len(self._axes[name]) for name in self._leading)
         labels = sum(values.nbytes for values in (*self._axes.values(), *self._space.values(), *self._nodes.values()))
         total = 8 * each + 16 * len(self._axes["alpha"]) + _STRUCTURE_BYTES * (len(self._plain) + 20)
-        for count in (snapshot_count(history, steps) for steps in self._axes[STEP_COUNT].tolist()):
-            total += each * self.case_bytes(count) + bool(count) * (8 * count + labels + 12 * _STRUCTURE_BYTES)
+        gradings = self._sweep.gradings
+        for steps in replace(self._sweep, history=history).counts.tolist():
+            count = snapshot_count(history, steps, gradings.item(0))
+            total += each * self.case_bytes(count) + bool(count) * (
+                8 * count * gradings.size + labels + 12 * _STRUCTURE_BYTES
+            )
         return total

@@ -16,7 +16,7 @@ from gpufrac.recorders.norms import STATISTICS
 from gpufrac.store.layout import FORMAT, FORMAT_VERSION, Entry
 
 _WASTED_VALUES = 2**18  # that a read may fetch beyond those asked for
-_IN_EVERY_FILE = "scheme alpha tau steps p q status max_tau sector_bound definition sector_angle".split()  # noqa: SIM905
+_IN_EVERY_FILE = ("scheme", "alpha", "p", "q", "status", "definition", "sector_angle")
 
 
 class MemoryReader:
@@ -56,7 +56,8 @@ class FileReader:
                 f"{path} has format_version = {shown(version)}, and this gpufrac reads up to {FORMAT_VERSION}; "
                 "upgrade to a newer gpufrac"
             )
-        required = {*_IN_EVERY_FILE, *STATISTICS}
+        required = {*_IN_EVERY_FILE, *STATISTICS, *(() if "tolerance" in self.entries("") else ("tau", "steps"))}
+        required |= set() if "steps_taken" in self.entries("") else {"max_tau", "sector_bound"}
         if missing := required - set(self.entries("")) - set(self.attrs):
             raise InputError(f"{path} is damaged: it lacks {', '.join(sorted(missing))}; run the sweep again")
         self._stamp = self.attrs.get("created")

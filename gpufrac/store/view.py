@@ -12,9 +12,9 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown, suggestion
-from gpufrac.problem.axes import EXPONENTS, STEP_COUNT, coordinate, dimension, parameter_axes
+from gpufrac.problem.axes import EXPONENTS, coordinate, dimension, parameter_axes, step_axis
 from gpufrac.recorders.probes import PROBE_AXIS
-from gpufrac.store.layout import Entry, history_group
+from gpufrac.store.layout import Entry, history_groups
 from gpufrac.store.reading import Reader
 
 SPACE = ("x", "y", "z", "index")
@@ -75,7 +75,8 @@ class View:
         self.entries: dict[str, Entry] = reader.entries("")
         self.case_dims = self.entries["status"].dims
         self.dims, self.parameters = (*self.case_dims, *EXPONENTS), parameter_axes(self.case_dims)
-        self._whole = axes or {name: reader.read(name) for name in (*self.dims, STEP_COUNT)}
+        self.step_axis = step_axis(self.case_dims)
+        self._whole = axes or {name: reader.read(name) for name in (*self.dims, self.step_name)}
         self.index = index or {name: np.arange(len(self._whole[name])) for name in self.dims}
         self.axes: dict[str, Array] = {
             name: values[self.index[dimension(name)]] for name, values in self._whole.items()
@@ -84,6 +85,11 @@ class View:
     @property
     def name(self) -> str:
         return self.reader.path.name if self.reader.path else "in memory"
+
+    @property
+    def step_name(self) -> str:
+        """By which the axis of the steps is shown: steps, or tolerance."""
+        return coordinate(self.step_axis)
 
     @property
     def variables(self) -> list[str]:
@@ -166,7 +172,7 @@ class View:
     @property
     def group(self) -> str:
         """The history of the first selected step size."""
-        return history_group(int(self.axes[STEP_COUNT][0]))
+        return history_groups(self.axes)[0]
 
     @property
     def history_entries(self) -> dict[str, Entry]:
@@ -187,6 +193,15 @@ class View:
     @cached_property
     def probes(self) -> list[str]:
         return self.reader.read(f"{self.group}/{PROBE_AXIS}").tolist() if PROBE_AXIS in self.history_entries else []
+
+    @property
+    def grading(self) -> float:
+        """Of the first selected case."""
+        return float(self.along("grading").item()) if "grading" in self.entries else 1.0
+
+    def times(self, /, *dims: str, **inner: Array) -> Array:
+        """Of the snapshots, as by `history`. Where the grading varies, so do they."""
+        return self.history("t" if "t" in self.history_entries else "time", *dims, **inner)
 
     def history(self, name: str, /, *dims: str, **inner: Array) -> Array:
         """An array of the history, as by `along`; `inner` holds positions along time and space."""

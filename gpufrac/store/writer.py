@@ -8,11 +8,11 @@ from contextlib import suppress
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.problem.axes import STEP_AXIS
+from gpufrac.problem.axes import step_axis
 from gpufrac.problem.cases import Cases
 from gpufrac.recorders.interface import Piece, Recorder
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.store.layout import history_group
+from gpufrac.store.layout import history_groups
 from gpufrac.store.writing import Store
 
 # After a sync, statuses are collected for this many times as long as it took, within a limit.
@@ -70,7 +70,7 @@ class Writer:
         self._statuses = _Statuses(store, confirm_lock)
 
     def _path(self, name: str, cases: Cases) -> str:
-        return name if name in self._store.entries else f"{history_group(cases.steps)}/{name}"
+        return name if name in self._store.entries else f"{history_groups(cases[:1].columns)[0]}/{name}"
 
     def piece(self, cases: Cases, piece: Piece) -> None:
         name, first, values = piece
@@ -79,9 +79,10 @@ class Writer:
             self._store.put_snapshots(self._path(name, cases), cases.positions, first, values)
 
     def finished(self, cases: Cases, values: dict[str, Array]) -> None:
-        store, every_step = self._store, np.arange(*self._store.entries[STEP_AXIS].shape)
+        store, axis = self._store, step_axis(cases.positions)
+        every_step = np.arange(*store.entries[axis].shape)
         # What compares step sizes appears with whichever of their cases finishes last.
-        siblings = {dim: positions[:, None] for dim, positions in cases.positions.items()} | {STEP_AXIS: every_step}
+        siblings = {dim: positions[:, None] for dim, positions in cases.positions.items()} | {axis: every_step}
         with self._stopwatch("writing"):
             with store.lock:
                 self._confirm_lock()

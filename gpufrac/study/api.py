@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.inputs import Axis, Datum, FilePath, Number, Probes
 from gpufrac.interrupts import repeating_lost_interrupts
-from gpufrac.problem.problem import Problem, parameters_of
+from gpufrac.problem.problem import Problem, parameters_of, terms_of
 from gpufrac.problem.sweep import Sweep, make_sweep
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.result import Result, Solution, solution_of, view_of
@@ -39,13 +41,19 @@ def _output(history: int | str, usual: int | str, **others: Any) -> dict[str, An
     return others if is_left else others | {"history": history}
 
 
-def single_case(
-    problem: Problem, scheme: str, alpha: Number, steps: Number | None, tau: Number | None, **options: Any
-) -> Sweep:
-    check_single(problem, **(axes := {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau}))
+def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep:
+    check_single(problem, **axes)
     request = make_sweep(problem, axes, **options)
-    if request.axes["alpha"][0] > (most := SCHEMES[request.axes["scheme"][0]].max_alpha):
-        raise InputError(f"scheme = {scheme!r} has no form for alpha = {alpha}; it needs alpha <= {most:g}")
+    scheme, alpha = SCHEMES[request.axes["scheme"][0]], request.axes["alpha"]
+    if request.has_theory and alpha[0] > scheme.max_alpha:
+        raise InputError(
+            f"scheme = {scheme.name!r} has no form for alpha = {axes['alpha']}; it needs alpha <= {scheme.max_alpha:g}"
+        )
+    order = np.atleast_1d(terms_of(problem).highest({"alpha": alpha}))
+    if not (request.has_theory or scheme.takes_any_steps(order, request.grading != 1).all()):
+        asked = "`terms`" if request.grading == 1 else f"grading = {request.grading!r}"
+        limit = " at an order above 1" * (scheme.rule is not None)
+        raise InputError(f"scheme = {scheme.name!r} has no form for {asked}{limit}; take radau5 or be")
     return request
 
 
@@ -56,11 +64,13 @@ def _run(problem: Problem, request: Sweep, settings: Settings) -> Result:
 
 def sweep(
     problem: Problem,
-    scheme: str | Sequence[str] | Array,
-    alpha: Axis,
+    scheme: str | Sequence[str] | Array | None = None,
+    alpha: Axis | None = None,
     steps: Axis | None = None,
     *,
     tau: Axis | None = None,
+    tolerance: Axis | None = None,
+    grading: Number | None = None,
     p: Axis = 2,
     q: Axis = 2,
     history: int | str = 33,
@@ -79,14 +89,15 @@ def sweep(
     client: "Client | None" = None,
     progress: bool = False,
 ) -> Result:
-    """Solve every combination of `scheme`, `alpha`, `steps` (or `tau`) and the problem's parameters.
+    """Solve every combination of `scheme`, `alpha`, `tolerance` (or `steps`, or `tau`) and the problem's parameters.
 
+    Without `scheme` and steps, it is `radau` at a tolerance of 1e-8.
     Each axis is a value, a list, or a range {"start": ..., "stop": ..., "num": ...}, and norms are taken for every `p`
     and `q`. The result stays in memory unless `output` names an HDF5 file. The other keywords are the keys of a sweep
     file and the options of `gpufrac run`.
     """
-    axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "p": p, "q": q}
-    options = _output(history, 33, times=times, probes=probes, fields=fields)
+    axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "tolerance": tolerance, "p": p, "q": q}
+    options = _output(history, 33, times=times, probes=probes, fields=fields, grading=grading)
     options |= {"constants": constants, "reference": reference, "representatives": representatives}
     request = make_sweep(check_problem(problem), axes, **options)
     path = None if output is None else Path(output)
@@ -95,11 +106,13 @@ def sweep(
 
 def solve(
     problem: Problem,
-    scheme: str,
-    alpha: Number,
+    scheme: str | None = None,
+    alpha: Number | None = None,
     steps: Number | None = None,
     *,
     tau: Number | None = None,
+    tolerance: Number | None = None,
+    grading: Number | None = None,
     history: int | str = "all",
     times: Axis | FilePath | None = None,
     probes: Probes | None = None,
@@ -108,10 +121,13 @@ def solve(
     threads: int | None = None,
     memory: Number | None = None,
 ) -> Solution:
-    """Solve one case, and return its times `t`, solution `u` and `probes`."""
-    request = single_case(
-        problem, scheme, alpha, steps, tau, **_output(history, "all", times=times, probes=probes, fields=fields)
-    )
+    """Solve one case, and return its times `t`, solution `u` and `probes`.
+
+    Without `scheme` and steps, it is `radau` at a tolerance of 1e-8, and `error_estimate` says how right it is.
+    """
+    axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "tolerance": tolerance}
+    options = _output(history, "all", times=times, probes=probes, fields=fields, grading=grading)
+    request = single_case(problem, axes, **options)
     if request.history == "none":
         raise InputError('history = "none" keeps no solution; give "final" or a number, or use gf.sweep for the norms')
     if not (fields or probes):

@@ -27,29 +27,29 @@ _TESTED_VARIANTS, _TESTED_GRIDS = 5, 4
 _MISSED_SHARE = 0.3  # of ∫|f|
 
 
-def _share_missed(source: Source, variant: Variant, steps: Array) -> Array:
+def _share_missed(source: Source, variant: Variant, steps: Array, grading: float) -> Array:
     """For each number of steps: ∫|f − the broken line through its samples| over ∫|f|, in the worst column."""
     outline, shares = source.outline(variant), []
     whole = outline.lengths @ np.abs(outline.values) + np.finfo(float).tiny
     for count in steps.tolist():
-        step, share = np.divmod(outline.times * (count / source.final_time), 1)
+        step, share = np.divmod((outline.times / source.final_time) ** (1 / grading) * count, 1)
         ends = (np.maximum(step, 1), step + 1)  # f need not be defined at t = 0
-        before, after = (source.sketch(source.final_time * (end / count), variant) for end in ends)
+        before, after = (source.sketch(source.final_time * (end / count) ** grading, variant) for end in ends)
         misfit = np.nan_to_num(np.abs(before + share[:, None] * (after - before) - outline.values), posinf=0)
         missed = outline.lengths @ misfit
         shares.append((missed / whole).max() if source.separable else missed.sum() / whole.sum())
     return np.array(shares)
 
 
-def _missed_by_steps(source: Source, steps: Array, variants: list[dict[str, Any]]) -> Iterator[str]:
+def _missed_by_steps(source: Source, steps: Array, grading: float, variants: list[dict[str, Any]]) -> Iterator[str]:
     if not any(map(source.has_features, variants)):
         return
     steps = spread(np.sort(steps), 16)
-    coarse = np.max([_share_missed(source, variant, steps) for variant in variants], axis=0) > _MISSED_SHARE
+    coarse = np.max([_share_missed(source, variant, steps, grading) for variant in variants], axis=0) > _MISSED_SHARE
     if coarse.any():
         yield (
             f"the source changes too quickly for steps = {steps[coarse].max()}{' and fewer' * int(coarse.sum() > 1)}, "
-            "whose samples miss much of it. Take more steps, or pcdg, which integrates it"
+            "whose samples miss much of it. Take more steps, or a tolerance in their place"
         )
 
 
@@ -57,9 +57,11 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
     if not (source := equation.source).data.uses_time:
         return
     schemes, every_alpha = [SCHEMES[name] for name in sweep.axes["scheme"]], equation.variants.axes["alpha"]
-    averaged = every_alpha[(every_alpha <= 1) & any(scheme.averages_source for scheme in schemes)]
-    has_fine_run = reference is not None and reference.kind == "fine run"
-    integrators = " and ".join(["pcdg"] * bool(len(averaged)) + ["the reference"] * has_fine_run)
+    averaged = every_alpha[(every_alpha <= 1) & sweep.has_theory & any(scheme.averages_source for scheme in schemes)]
+    is_solved = reference is not None and reference.kind == "radau"
+    integrators = " and ".join(
+        ["pcdg"] * bool(len(averaged)) + ["radau"] * sweep.is_adaptive + ["the reference"] * is_solved
+    )
     variants = list(equation.variants.some(source.sample_names, _TESTED_VARIANTS).variants())
 
     if integrators and isinstance(source.data, CallableData) and source.data.breaks is None:
@@ -67,8 +69,8 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
             f"a callable source is known only where it is called, so {integrators} may miss a short pulse or a "
             "singularity. Write it as a formula, or list their times in `breaks`; breaks=[] says there are none"
         )
-    if not all(scheme.averages_source for scheme in schemes):
-        yield from _missed_by_steps(source, sweep.axes["steps"], variants)
+    if not (sweep.is_adaptive or all(scheme.averages_source for scheme in schemes)):
+        yield from _missed_by_steps(source, sweep.counts, float(sweep.gradings.max()), variants)
     if integrators and not all(source.features(variant).complete for variant in variants):
         yield f"the source seems to switch more than {MAX_PIECES:,} times, so {integrators} may miss a short pulse"
 

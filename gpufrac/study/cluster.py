@@ -124,7 +124,10 @@ class ClusterExecutor:
             plan = make_plan(groups, on_host * slots, slots, fixed=True)
         allowed, largest, batches = min(on_host, self._memory) // 2, 1, []
         for batch in plan.batches:
-            size = layout.case_bytes(snapshot_count(layout.history, batch.cases.steps)) + _CASE_BYTES
+            size = (
+                layout.case_bytes(snapshot_count(layout.history, batch.cases.steps, batch.cases.grading[0]))
+                + _CASE_BYTES
+            )
             if not (most := allowed // size):
                 raise InputError(
                     f"history = {layout.history} takes {size_text(size)} for one case, and a Dask worker can "

@@ -15,10 +15,12 @@ import numpy as np
 from gpufrac.analysis.reference import Reference
 from gpufrac.analysis.stability import max_tau, sector_bounds
 from gpufrac.arrays import Array
+from gpufrac.formulas.quantities import evaluated, names_of
 from gpufrac.operators.operator import Operator, describe_array
-from gpufrac.problem.cases import NOT_APPLICABLE, PENDING, STABLE, Cases, rows_alike
+from gpufrac.problem.axes import STEP_COUNT
+from gpufrac.problem.cases import GRADING, NOT_APPLICABLE, ORDER, PENDING, STABLE, Cases, rows_alike
 from gpufrac.problem.history import Times
-from gpufrac.problem.problem import Problem, describe_data, parameters_of
+from gpufrac.problem.problem import Problem, describe_data, parameters_of, terms_of
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.errors import Errors
 from gpufrac.recorders.interface import Variable
@@ -47,7 +49,7 @@ def make_layout(parts: Sequence[Part], sweep: Sweep) -> Layout:
             name: own for name, own in recorder.variables.items() if name not in variables or own.dtype is complex
         }
     coordinates = {name: values for recorder in parts[0].recorders for name, values in recorder.coordinates.items()}
-    return Layout(sweep.axes, sweep.history, variables, parts[0].equation.operator, coordinates)
+    return Layout(sweep, variables, parts[0].equation.operator, coordinates)
 
 
 def reference_of(part: Part) -> Reference | None:
@@ -68,17 +70,24 @@ def _joined(
 
 
 def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Sequence[Part]) -> dict[str, Entry]:
-    """The arrays that are known of the operator, each along the axes that it depends on."""
+    """The arrays that are known of the operator and the mesh, each along the axes that it depends on."""
     equations, joined = [part.equation for part in parts], partial(_joined, sweep=sweep, grids=grids)
-    limits = []
-    for scheme in sweep.axes["scheme"]:
-        values = [max_tau(SCHEMES[scheme], one.variants.crossed["alpha"], one.geometry) for one in equations]
-        limits.append(joined("max_tau", operator.names | {"alpha"}, values=values)["max_tau"])
-    entries = given("max_tau", ("scheme", *limits[0].dims), np.array([limit.values for limit in limits]))
+    entries: dict[str, Entry] = {}
+    if sweep.has_theory:
+        limits = []
+        for scheme in sweep.axes["scheme"]:
+            values = [max_tau(SCHEMES[scheme], one.variants.crossed["alpha"], one.geometry) for one in equations]
+            limits.append(joined("max_tau", operator.names | {"alpha"}, values=values)["max_tau"])
+        entries |= given("max_tau", ("scheme", *limits[0].dims), np.array([limit.values for limit in limits]))
+    if not sweep.has_terms:
+        bounds, are_suprema = zip(*map(sector_bounds, equations), strict=True)
+        entries |= joined("sector_bound", operator.shape_names | {"alpha"}, values=bounds)
+        entries["sector_bound"].attrs["kind"] = "supremum" if all(are_suprema) else "upper bound"
 
-    bounds, are_suprema = zip(*map(sector_bounds, equations), strict=True)
-    entries |= joined("sector_bound", operator.shape_names | {"alpha"}, values=bounds)
-    entries["sector_bound"].attrs["kind"] = "supremum" if all(are_suprema) else "upper bound"
+    if sweep.grading != 1:
+        dims = tuple(name for name in sweep.variants.axes if name in names_of(sweep.grading) or name == "alpha")
+        gradings = np.broadcast_to(sweep.gradings, sweep.variants.shape(dims))
+        entries |= given("grading", dims, gradings.reshape([len(sweep.axes[dim]) for dim in dims]).copy())
 
     measures = zip(*(astuple(equation.geometry) for equation in equations), strict=True)
     for name, names, own in zip(GEOMETRY, (*[operator.shape_names] * 2, operator.names), measures, strict=True):
@@ -86,12 +95,25 @@ def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Seque
     return entries
 
 
-def cases_and_root(final_time: float, sweep: Sweep, layout: Layout, limits: Entry) -> tuple[Cases, dict[str, Entry]]:
-    """The cases whose scheme has a form, with the column `STABLE`; and the arrays of the root."""
-    cases = Cases.every(final_time, sweep.axes)
-    limit = cases.pick(np.asarray(limits.values), *limits.dims)
-    entries = layout.root(np.where(np.isnan(limit), NOT_APPLICABLE, PENDING))
-    return replace(cases, columns=cases.columns | {STABLE: cases.columns["tau"] < limit})[~np.isnan(limit)], entries
+def cases_and_root(
+    problem: Problem, sweep: Sweep, layout: Layout, limits: Entry | None
+) -> tuple[Cases, dict[str, Entry]]:
+    """The cases whose scheme has a form, with all their columns; and the arrays of the root."""
+    cases = Cases.every(problem.T, sweep.axes)
+    columns: dict[str, Any] = {STABLE: True} | ({STEP_COUNT: sweep.counts[0]} if sweep.is_adaptive else {})
+    columns |= {ORDER: terms_of(problem).highest(cases.columns)} if sweep.has_terms else {}
+    columns |= {GRADING: evaluated(sweep.grading, cases.columns)} if sweep.grading != 1 else {}
+    if limits is not None:
+        limit = cases.pick(np.asarray(limits.values), *limits.dims)
+        columns[STABLE] = cases.columns["tau"] < limit
+    cases = replace(
+        cases, columns=cases.columns | {name: np.broadcast_to(own, len(cases)) for name, own in columns.items()}
+    )
+    if limits is not None:
+        has_form = ~np.isnan(limit)
+    else:
+        has_form = cases.each(lambda scheme, order: scheme.takes_any_steps(order, sweep.grading != 1))
+    return cases[has_form], layout.root(np.where(has_form, PENDING, NOT_APPLICABLE))
 
 
 def by_grid(cases: Cases, grids: Sequence[Grid]) -> list[Cases]:
@@ -112,7 +134,7 @@ def _definition(problem: Problem, sweep: Sweep, grid: Grid, part: Part) -> dict[
         "history": str(sweep.history),
         "constants": str(sweep.constants).lower(),
         "reference": "none" if reference is None else reference.description,
-    }
+    } | ({} if sweep.grading == 1 else {"grading": repr(sweep.grading)})
     output = {key: text for recorder in part.recorders for key, text in recorder.definition.items()}
     output |= {"times": describe_array(sweep.history.values)} if isinstance(sweep.history, Times) else {}
     output |= {} if sweep.fields else {"fields": "false"}
@@ -130,7 +152,7 @@ def attributes(
 ) -> dict[str, Any]:
     """Where the operator varies, its measures are those of the worst case."""
     definition, cupy = _definition(problem, sweep, grids[0], parts[0]), CUPY_PACKAGES if "cuda" in backend else ()
-    is_plain = definition.keys() == {"problem", "options"} and not problem.operator.names
+    is_plain = definition.keys() == {"problem", "options"} and not problem.operator.names and sweep.is_classic
     angles, of_ranges, radii = zip(*(astuple(part.equation.geometry) for part in parts), strict=True)
     kinds = {"none" if (reference := reference_of(part)) is None else reference.kind for part in parts}
     files = files_read(grids[0], parts[0], sweep)
@@ -145,7 +167,7 @@ def attributes(
         "device": device,
         "T": problem.T,
         "history": str(sweep.history),
-        "reference": "fine run" if "fine run" in kinds else kinds.pop(),
+        "reference": "radau" if "radau" in kinds else kinds.pop(),
         "sector_angle": float(min(map(np.min, angles))),
         "numerical_range_angle": float(min(map(np.min, of_ranges))),
         "numerical_radius": float(max(map(np.max, radii))),

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.engines.interface import Batch, Budget, Chunking
+from gpufrac.engines.interface import Batch, Budget, Chunking, Stages
 from gpufrac.errors import InputError
 from gpufrac.problem.cases import OK, PENDING, STABLE, UNSTABLE, Cases
 from gpufrac.problem.equation import ModalEquation
@@ -61,15 +61,22 @@ def _record(
     cases, backend = batch.cases, equation.backend
     recordings = [recorder.start(equation, batch, chunking) for recorder in recorders]
     marching_counts = not any(recorder.needs.later_work for recorder in recorders)
-    for chunk in batch.engine.chunks(equation, cases, chunking):
+    for item in batch.engine.chunks(equation, cases, chunking):
         with equation.stopwatch("norms"):
+            if isinstance(item, Stages):
+                for recording in recordings:
+                    recording.integrate(item)
+                progress(0)
+                continue
+            chunk = item
             for piece in (piece for recording in recordings for piece in recording.observe(chunk) or ()):
                 sink.piece(cases, piece)
-        progress(marching_counts * len(chunk.times) * len(cases))
+        progress(marching_counts * chunk.times.shape[-1] * len(cases))
 
     reliable = backend.download(chunk.reliable)
-    found = {
-        "status": np.where(reliable, np.where(cases.columns[STABLE], OK, UNSTABLE), PENDING),
+    outcome = vars(chunk.outcome) if chunk.outcome else {"status": np.where(cases.columns[STABLE], OK, UNSTABLE)}
+    found = outcome | {
+        "status": np.where(reliable, outcome["status"], PENDING),
         "solved_by": np.full(len(cases), SOLVERS.index(backend.name)),
         "marched_modes": np.full(len(cases), chunk.u.shape[-1]),
     }

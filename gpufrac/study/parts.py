@@ -27,7 +27,7 @@ MAX_GRIDS = 10_000
 # Beside the variables of the recorders: what a result, or an export of it, may come to hold.
 _STORED = (
     *("status", "solved_by", "marched_modes", "max_tau", "sector_bound", "ratio_initial", "history", "probes"),
-    *("steps_taken", "error_estimate", "time_reached", "sweep_file", "definition", *GEOMETRY),
+    *("grading", "sweep_file", "definition", *GEOMETRY),
 )
 
 
@@ -67,7 +67,7 @@ def check_names(sweep: Sweep) -> None:
 
 
 def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
-    axes = {name: sweep.axes[name] for name in ("alpha", *parameter_axes(sweep.axes))}
+    axes = sweep.variants.axes
     names = [name for name in axes if name in problem.operator.grid_names]
     shape = [len(axes[name]) for name in names]
     moving = {f"{one.key} = {shown(one.text)}": one.names for one in problem.operator.formulas if one.key in NODE_KEYS}

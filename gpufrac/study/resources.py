@@ -93,7 +93,7 @@ def limits(threads: object, memory: object) -> tuple[int, int, int | None]:
 
 def check_size(operator: Operator, sweep: Sweep, memory: int) -> None:
     """Refuse what cannot fit, before anything of that size is allocated."""
-    steps = int(sweep.axes["steps"].max())
+    steps = int(sweep.counts.max())
     for key, needed in (
         (f"size = {list(operator.shape)}", shared_bytes(operator)),
         (f"steps = {steps}", 64 * len(sweep.axes["q"]) * steps),
@@ -109,7 +109,7 @@ def check_room(layout: Layout, sweep: Sweep, output: Path | None) -> None:
     free = int(0.8 * available_memory()) if output is None else shutil.disk_usage(output.parent).free
     if (needed := layout.file_bytes(sweep.history)) <= free:
         return
-    low, high = 1, snapshot_count(sweep.history, int(sweep.axes["steps"].max()))
+    low, high = 1, snapshot_count(sweep.history, int(sweep.counts.max()))
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if layout.file_bytes(middle) <= 0.95 * free else (low, middle)

@@ -1,5 +1,6 @@
 """The result of a sweep, in memory or read lazily from its file."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,10 @@ from gpufrac.arrays import Array
 from gpufrac.checks import choice, is_single, known_keys, real
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import FilePath, Numbers
-from gpufrac.problem.axes import coordinate, dimension
+from gpufrac.problem.axes import TOLERANCE, coordinate, dimension
 from gpufrac.problem.cases import STATUS
 from gpufrac.problem.history import Times
+from gpufrac.recorders.outcomes import OUTCOMES
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.store.reading import FileReader
 from gpufrac.store.view import SPACE, View, axis_text, positions
@@ -41,43 +43,60 @@ class Solution:
     coords: dict[str, Array] = field(default_factory=dict)  # x, y, z or index
     probes: dict[str, Array] = field(default_factory=dict)  # each along `t`
     parameters: dict[str, float] = field(default_factory=dict)
+    steps_taken: int = 0  # the same as `steps`
+    tolerance: float = math.nan  # like the next, NaN with fixed steps
+    error_estimate: float = math.nan  # in L² at the times `t`, over the largest norm of u
+    time_reached: float = math.nan  # later values are NaN
 
     def __repr__(self) -> str:
         own = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
         kept = f"u {self.u.shape}" if self.coords else "no fields"
         kept += f"; probes {', '.join(self.probes)}" if self.probes else ""
+        status = self.status + f", error about {self.error_estimate:.0e}" * math.isfinite(self.error_estimate)
         return (
-            f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}{own}, {self.steps} steps, {self.status}; "
+            f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}{own}, {self.steps} steps, {status}; "
             f"t {self.t.shape}, {kept}>"
         )
 
 
 def solution_of(view: View) -> Solution:
     """Of a view of one case."""
-    t, probes = view.history("time"), view.probes
+    t, probes, status = view.times(), view.probes, STATUS[view.read("status").item()]
+    outcome = {name: view.read(name).item() for name in OUTCOMES if name in view.entries}
+    if not outcome:
+        reached = view.attrs["T"] if status in ("ok", "unstable") else math.nan
+        outcome = {"steps_taken": int(view.axes["steps"][0]), "time_reached": reached}
     values = {name: float(view.axes[name][0]) for name in view.parameters}
     return Solution(
         scheme=str(view.axes["scheme"][0]),
         alpha=float(view.axes["alpha"][0]),
-        steps=int(view.axes["steps"][0]),
-        status=STATUS[view.read("status").item()],
+        steps=int(view.axes.get("steps", [outcome["steps_taken"]])[0]),
+        status=status,
         t=t,
         u=view.history("u") if view.space else np.empty((len(t), 0)),
         coords={name: view.history(name) for name in view.coordinates},
         probes=dict(zip(probes, view.history(PROBE_VALUES), strict=True)) if probes else {},
         parameters={name: float(value) for name, value in named_constants(view.attrs).items()} | values,
+        tolerance=float(view.axes.get(TOLERANCE, [math.nan])[0]),
+        **outcome,
     )
 
 
 def _inside(view: View, wanted: dict[str, Wanted]) -> View:
     """Select by value along time and space. Where `times` moved to the nearest step, so does a wanted one."""
-    if view.attrs["history"] == "times" and not isinstance(given := wanted.get("time", slice(0)), slice):
+    kept = view.times()
+    if (
+        view.attrs["history"] == "times"
+        and "steps" in view.axes
+        and not isinstance(given := wanted.get("time", slice(0)), slice)
+    ):
         listed: Any = [given] if is_single(given) else given
         asked = Times(np.array([real("t", one) for one in listed]), view.attrs["T"])
-        met = asked.met(int(view.axes["steps"][0]))
-        is_kept = np.isin(met, view.history("time")) & (asked.values <= asked.final_time)
+        met = asked.met(int(view.axes["steps"][0]), view.grading)
+        is_kept = np.isclose(met[:, None], kept, rtol=1e-12, atol=0).any(axis=1) & (asked.values <= asked.final_time)
         wanted = wanted | {"time": np.where(is_kept, met, asked.values)}
-    return view.inside(**{name: positions(name, view.history(name), value) for name, value in wanted.items()})
+    values = {name: kept if name == "time" else view.history(name) for name in wanted}
+    return view.inside(**{name: positions(name, values[name], value) for name, value in wanted.items()})
 
 
 class Result:
@@ -112,7 +131,7 @@ class Result:
         return np.asarray(self._view.read(name)[tuple(0 if dim in self._dropped else slice(None) for dim in dims)])
 
     def sel(self, /, **wanted: Wanted) -> "Result":
-        """Select by value along scheme, alpha, tau or steps, parameters, p and q. One value drops its dimension."""
+        """Select by value along any axis, and by `steps` along tau. One value drops its dimension."""
         wanted = self._view.named(wanted)
         single = {dimension(name) for name, value in wanted.items() if is_single(value)}
         return Result(self._view.where(wanted), self._dropped | single, self.timings)
@@ -130,7 +149,7 @@ class Result:
             raise InputError(f"this result was made with fields = false, so {next(iter(inner))} selects nothing in it")
         inner = known_keys("the selection", inner, view.space) | ({} if t is None else {"time": t})
         solution = solution_of(_inside(view, inner))
-        steps = np.round(solution.t / view.axes["tau"][0])
+        steps = np.round(solution.t / view.attrs["T"] * solution.steps)
         for line in spoilt_starts(view.attrs, [solution.scheme], steps[steps > 0].min(initial=np.inf)):
             notice(line)
         return solution
@@ -170,7 +189,7 @@ class Result:
                     't picks a snapshot of figure = "solution" in 2 or 3 dimensions, or the time of a probe; '
                     "and z a plane in 3"
                 )
-            view = _inside(view.at(tau=np.argmin(view.axes["tau"])), inner)
+            view = _inside(view.at(**{view.step_axis: np.argmin(view.axes[view.step_axis])}), inner)
         return draw(view, kind, ax, of=of, against=against)
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ A callable has no text by which to tell that it has changed, so it is known by t
 """
 
 import json
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,11 +14,13 @@ import numpy as np
 from gpufrac.analysis.reference import Reference
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
+from gpufrac.formulas.features import Features
 from gpufrac.formulas.quantities import Variant
+from gpufrac.problem.axes import coordinate, step_axis
 from gpufrac.problem.data import CallableData, Data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
-from gpufrac.problem.source import GOLDEN
+from gpufrac.problem.source import GOLDEN, survey
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
 from gpufrac.store.view import View, axis_text
@@ -28,6 +31,7 @@ from gpufrac.version import __version__
 _STRETCHES = 32  # of time, each with its own sums, so that large values hide no change among small ones
 _VARIANT_GROUPS = 32  # likewise
 _VALUES_AT_ONCE = 2**16
+_DENSE = 512
 _ROUNDING = 1e-12  # by which another machine's functions may differ
 
 Signature = list[list[float]]  # for each stretch: a weighted sum of the values, and the same of their sizes
@@ -37,7 +41,7 @@ def _values_used(
     equation: Equation, sweep: Sweep, reference: Reference | None, data: Data, variant: Variant
 ) -> Iterator[tuple[Array, Array]]:
     """Shares of the final time, and the fields there."""
-    counts, alphas = set(sweep.axes["steps"].tolist()), sweep.axes["alpha"]
+    counts, alphas = set(sweep.counts.tolist()), sweep.axes["alpha"]
     schemes = [SCHEMES[name] for name in sweep.axes["scheme"]]
     height, is_source = max(1, _VALUES_AT_ONCE // equation.operator.points), data is equation.source.data
     if is_source and any(scheme.averages_source and alphas.min() <= scheme.max_alpha for scheme in schemes):
@@ -47,13 +51,17 @@ def _values_used(
                 shares = np.arange(first, min(steps, first + height) + 1) / steps
                 yield shares[1:], averager.means(equation.final_time * shares)
     ends = (True, True)
-    if is_source and reference is not None and reference.order:
-        counts |= {steps * ratio for steps in counts for ratio in reference.ratios(steps)}
+    if is_source and reference is not None and reference.kind == "radau":  # as densely as release 0.1 sampled it
+        counts |= {steps * max(2 * math.ceil(256 / steps), least) for steps in counts for least in (4, 8)}
     elif is_source:  # it need not be defined at an end that no scheme uses
         schemes = [scheme for scheme in schemes if not scheme.averages_source]
         thetas = np.array([scheme.theta(alphas) for scheme in schemes])
         ends = (bool(np.any(thetas > 0)) or any(scheme.corrections for scheme in schemes), bool(np.any(thetas < 1)))
     every = np.unique(np.concatenate([np.arange(1 - ends[0], steps + ends[1]) / steps for steps in counts]))
+    if not sweep.is_classic:  # its times are too many, or not known yet, so a dense sample stands for them
+        breaks = data.features(equation.final_time, variant).between(0, equation.final_time) / equation.final_time
+        between = survey(np.linspace(0, 1, _DENSE + 1), Features(breaks))[0]
+        every = np.unique(np.r_[every, between, np.geomspace(1e-20, 1, _DENSE // 4)])
     for first in range(0, len(every), height):
         shares = every[first : first + height]
         yield shares, data.unchecked(equation.final_time * shares, variant)
@@ -110,6 +118,8 @@ def check_resumable(existing: View, attrs: dict[str, Any], sweep: Sweep) -> None
             before, now = (known.get(section, {}).get(key, "absent") for known in (stored, current))
             if before != now:
                 changes.append(f"{key} was {before} and is now {now}")
+    if existing.step_axis != step_axis(sweep.axes):
+        changes.append(f"its axis was {coordinate(existing.step_axis)} and is now {coordinate(step_axis(sweep.axes))}")
     for name, now_values in sweep.axes.items():
         values = existing.axes.get(name, now_values)  # the definition tells of a new parameter
         if name != "tau" and not np.array_equal(values, now_values):

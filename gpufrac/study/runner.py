@@ -34,7 +34,7 @@ from gpufrac.study.progress import Progress, activity
 from gpufrac.study.resources import blas_threads, check_room, check_size, limits
 from gpufrac.study.result import Result
 from gpufrac.study.resuming import check_resumable, signatures
-from gpufrac.views.outcomes import doubtful_errors, warnings_before
+from gpufrac.views.outcomes import warnings_after, warnings_before
 
 if TYPE_CHECKING:
     from gpufrac.study.cluster import ClusterExecutor
@@ -83,7 +83,7 @@ class Runner:
             check_not_an_input(output, (file.path for file in files_read(grids[0], parts[0], sweep)))
             self._layout = contents.make_layout(parts, sweep)
             theory = contents.theory(problem.operator, sweep, grids, parts)
-            every, root = contents.cases_and_root(problem.T, sweep, self._layout, theory["max_tau"])
+            every, root = contents.cases_and_root(problem, sweep, self._layout, theory.get("max_tau"))
             self._entries, cases = root | theory, contents.by_grid(every, grids)
             groups = [
                 group
@@ -183,6 +183,6 @@ def run(problem: Problem, sweep: Sweep, settings: Settings) -> Result:
             notice(line)
         runner.stopwatch.seconds["setup"] = time.perf_counter() - start
         view = runner.solve(confirm_lock)
-    for line in doubtful_errors(view):
+    for line in warnings_after(view):
         notice(line)
     return Result(view, timings=dict(runner.stopwatch.seconds))

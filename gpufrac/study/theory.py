@@ -11,6 +11,7 @@ from gpufrac import checks
 from gpufrac.analysis import stability
 from gpufrac.analysis.constants import MAX_STEPS, OUTPUTS, Gain
 from gpufrac.analysis.exact import ExactSolution
+from gpufrac.analysis.reference import has_closed_form
 from gpufrac.arrays import Array
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import released_afterwards
@@ -19,21 +20,28 @@ from gpufrac.files.loading import as_numbers
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.diagonal import Diagonal
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.axes import check_alpha, check_exponent
+from gpufrac.problem.axes import TOLERANCES, check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.problem.problem import Problem, on_grid
+from gpufrac.problem.problem import Problem, alpha_left_out, on_grid, terms_of, until
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
-from gpufrac.study.api import check_problem, check_single, single_case
+from gpufrac.study.api import check_problem, check_single, single_case, sweep
+from gpufrac.study.result import solution_of, view_of
 
 
 def _operator(given: object) -> Operator:
     return given if isinstance(given, Operator) else check_problem(given).operator
 
 
+def _check_one_term(given: object) -> None:
+    if isinstance(given, Problem) and not terms_of(given).is_plain:
+        raise InputError(f"terms = {shown(str(terms_of(given)))} has no such theorem; the paper's are for ∂^α u alone")
+
+
 def _for_each(of: object, alpha: Numbers, function: Callable[[Operator, Array], Array]) -> Any:
     """A number for one α, and an array for several."""
+    _check_one_term(of)
     operator, given = _operator(of), np.asarray(alpha)
     alphas = np.array([check_alpha(value) for value in given.ravel().tolist()])
     if "alpha" in operator.names:
@@ -75,26 +83,39 @@ def generating_function(scheme: str, alpha: Number, xi: ArrayLike) -> Any:
     return (values if alpha <= chosen.max_alpha else np.nan * values)[()]
 
 
-def exact(problem: Problem, alpha: Number, t: Numbers) -> Array:
-    """The exact solution of the space-discrete problem at time `t`, or at each of several times.
+def _solved(problem: Problem, alpha: float, times: Array) -> Array:
+    """By `radau`, as well as it can."""
+    problem, least = until(problem, float(times.max()) or problem.T), TOLERANCES[0]
+    result = sweep(problem, alpha=alpha, tolerance=least, times=np.unique(times), backend="numpy", threads=1)
+    solution = solution_of(view_of(result))
+    return np.asarray(solution.u[np.searchsorted(solution.t, times)])
 
-    The source must be a sum of terms t^γ·φ(x), such as a polynomial in t.
+
+def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = None) -> Array:
+    """The solution of the space-discrete problem at time `t`, or at each of several times; by default at T.
+
+    It comes from Mittag-Leffler functions if the equation has one term and the source is a sum of terms t^γ·φ(x).
+    Otherwise it comes from `radau` at a tolerance of 1e-12, with a notice if that is missed.
     """
-    alpha, times = check_alpha(alpha), as_numbers("t", t)
+    check_single(problem, alpha=alpha)
+    times = as_numbers("t", problem.T if t is None else t)
     if np.iscomplexobj(times) or np.any(times < 0):
         raise InputError(f"t = {shown(t)} must be real and not negative")
-    check_single(problem)
-    equation = Equation(on_grid(problem, variant := {"alpha": alpha}), Variants({"alpha": np.array([alpha])}))
-    powers = equation.source.powers(variant)
-    if powers is None:
-        raise InputError(
-            f"source = {shown(equation.source.data.description)} has no Mittag-Leffler solution; it must be a "
-            "formula that is a polynomial in t of degree up to 8. Use gf.solve with a corrected scheme instead"
+    variant = {"alpha": alpha_left_out(problem) if alpha is None else check_alpha(alpha, up_to_two=True)}
+    equation = Equation(on_grid(problem, variant), Variants({"alpha": np.array([variant["alpha"]])}))
+    if not has_closed_form(equation):
+        return (
+            _solved(problem, variant["alpha"], times)
+            if times.size
+            else np.empty((*times.shape, *equation.operator.shape))
         )
+    powers = equation.source.powers(variant) or []
     equation = ModalEquation(equation, NumpyBackend())
     fields = equation.to_modes(equation.upload(equation.fields(variant)[0]))
     with np.errstate(all="ignore"):
-        modal = ExactSolution(equation.operator.at(variant).spectrum, fields, powers, alpha).at(times.ravel())
+        modal = ExactSolution(equation.operator.at(variant).spectrum, fields, powers, variant["alpha"]).at(
+            times.ravel()
+        )
     return np.array(equation.to_space(modal)).reshape(*times.shape, *equation.operator.shape)
 
 
@@ -112,8 +133,11 @@ def worst_source(
 
     Only the operator and T of the problem matter. For `pcdg`, row n is the value throughout step n.
     """
+    _check_one_term(problem)
     steps = checks.count("steps", steps, MAX_STEPS)
-    axes = single_case(Problem(Diagonal(0), check_problem(problem).T), scheme, alpha, steps, None).axes
+    axes = single_case(
+        Problem(Diagonal(0), check_problem(problem).T), {"scheme": scheme, "alpha": alpha, "steps": steps}
+    ).axes
     output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
     case = Cases.every(problem.T, axes)
     operator, opened = problem.operator.at(case.variant(0)), open_backend(backend)

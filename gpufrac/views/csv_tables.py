@@ -11,7 +11,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
-from gpufrac.problem.axes import STEP_AXIS, coordinate
+from gpufrac.problem.axes import coordinate
 from gpufrac.problem.cases import STATUS
 from gpufrac.recorders.choice import RECORDERS
 from gpufrac.recorders.norms import STATISTICS
@@ -59,8 +59,9 @@ def _keys(view: View) -> list[str]:
 
 
 def write_cases(view: View, path: Path) -> None:
-    recorded = [name for recorder in RECORDERS for name in recorder.variables if name in view.entries]
-    names = dict.fromkeys([*_keys(view), *STATISTICS, "max_tau", "sector_bound", *recorded])
+    recorded = [name for recorder in RECORDERS for name in recorder.variables]
+    every = [*_keys(view), *STATISTICS, "max_tau", "sector_bound", "grading", *recorded]
+    names = [name for name in dict.fromkeys(every) if name in view.entries]
     _write(
         path,
         (
@@ -77,7 +78,7 @@ def write_histories(view: View, path: Path) -> None:
     def columns(part: View) -> Columns:
         keys = {name: part.along(name, *view.dims)[..., None] for name in _keys(view) if name != "p"}
         norms = {name: part.history(name, *view.dims) for name in Snapshots.variables}
-        return keys | {"t": part.history("time")} | probe_columns(part, *view.dims) | norms
+        return keys | {"t": part.times(*view.dims)} | probe_columns(part, *view.dims) | norms
 
-    by_step = (_parts(one, one.history_entries["time"].shape[0]) for one in view.at(p=0).each(STEP_AXIS))
+    by_step = (_parts(one, one.history_entries["time"].shape[0]) for one in view.at(p=0).each(view.step_axis))
     _write(path, map(columns, chain.from_iterable(by_step)))

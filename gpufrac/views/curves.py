@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.problem.axes import STEP_AXIS
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.store.view import View
 
@@ -19,11 +18,11 @@ def probe_columns(view: View, *dims: str, **inner: Array) -> dict[str, Array]:
 
 
 def last_probes(view: View, *dims: str) -> dict[str, Array]:
-    """Along those axes, among them tau: the last time that each case keeps, as `t`, and the probes then."""
+    """Along those axes, which include the steps': the last time that each case keeps, as `t`, and the probes then."""
     by_step = []
-    for one in view.each(STEP_AXIS) if view.probes else ():
+    for one in view.each(view.step_axis) if view.probes else ():
         last = np.array([one.history_entries["time"].shape[0] - 1])
-        columns = {"t": one.history("time", *dims, time=last)} | probe_columns(one, *dims, time=last)
+        columns = {"t": one.times(*dims, time=last)} | probe_columns(one, *dims, time=last)
         by_step.append({name: values[..., 0] for name, values in columns.items()})
-    axis = dims.index(STEP_AXIS)
+    axis = dims.index(view.step_axis)
     return {name: np.concatenate([own[name] for own in by_step], axis) for name in by_step[0]} if by_step else {}

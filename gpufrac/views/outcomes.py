@@ -9,11 +9,13 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.operators.geometry import outside_sector
-from gpufrac.problem.cases import NOT_APPLICABLE, OVERFLOW, PENDING, STATUS, UNSTABLE
+from gpufrac.problem.axes import MAX_ATTEMPTS
+from gpufrac.problem.cases import INACCURATE, NOT_APPLICABLE, OK, OVERFLOW, PENDING, STATUS, STOPPED, UNSTABLE
 from gpufrac.schemes import SCHEMES
 from gpufrac.store.view import View, axis_text
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
+_SOLVED = {"radau": "by radau", "fine run": "a finer run"}  # references; files of release 0.1 have the second
 _MAX_EXAMPLES, _MAX_PROBES = 4, 12
 
 
@@ -27,6 +29,7 @@ def problem_keys(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
     definition = json.loads(attrs["definition"])
     problem = [(key, value) for key, value in definition["problem"].items() if _DEFAULTS.get(key) != value]
     probes = [(key, f"{{ {value} }}") for key, value in definition.get("output", {}).items() if key.startswith("probe")]
+    problem += [("grading", definition["options"]["grading"])] if "grading" in definition["options"] else []
     return [*problem, *named_constants(attrs).items(), *probes[:_MAX_PROBES]]
 
 
@@ -97,6 +100,8 @@ def _explain_limit(case: View) -> str:
 
 def _explain_instability(view: View, among: Array) -> list[str]:
     """Why cases are outside the conditions of their theorems, and what would bring them inside."""
+    if "max_tau" not in view.entries:
+        return []
     dims, (_, *varied) = view.case_dims, view.entries["max_tau"].dims
     if not (unstable := among & (view.along("tau", *dims) >= view.along("max_tau", *dims))).any():
         return []
@@ -130,7 +135,8 @@ def remarks(view: View) -> list[str]:
     without_form = view.anywhere(status == NOT_APPLICABLE, "scheme", "alpha")
     for scheme, formless in zip(view.axes["scheme"], without_form, strict=True):
         if formless.any():
-            lines.append(f"{scheme} has no form for alpha = {axis_text(view.axes['alpha'][formless], 4)}")
+            why = "" if "max_tau" in view.entries else "a grading at " if "grading" in view.entries else "`terms` at "
+            lines.append(f"{scheme} has no form for {why}alpha = {axis_text(view.axes['alpha'][formless], 4)}")
     if count := np.sum(status == PENDING):
         lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
     corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]
@@ -138,22 +144,45 @@ def remarks(view: View) -> list[str]:
         lines.append(
             f"the first steps of {', '.join(corrected)} overshoot; on rough data they dominate the norms of Au"
         )
-    if view.entries["sector_bound"].attrs.get("kind") == "upper bound":
+    if "sector_bound" in view.entries and view.entries["sector_bound"].attrs.get("kind") == "upper bound":
         lines.append("sector_bound is an upper bound here: the matrix is non-normal, and too large for the supremum")
     lines += stored_cautions(view.attrs, view.axes["scheme"].tolist())
-    if view.attrs.get("reference") == "fine run" and np.isfinite(errors := view.read("reference_error")).any():
+    if (kind := _SOLVED.get(view.attrs["reference"])) and np.isfinite(errors := view.read("reference_error")).any():
+        lines.append(f"the reference is {kind}, whose own error at T is estimated at up to {np.nanmax(errors):.1e}")
+    if "tolerance" in view.axes and np.isnan(view.read("norm_Au") + view.read("norm_dtu"))[status == OK].any():
+        lines.append("a norm is left out where the steps do not resolve it, as that of Au for rough initial data")
+    return lines + warnings_after(view)
+
+
+def warnings_after(view: View) -> list[str]:
+    return _missed_tolerances(view) + _doubtful_errors(view)
+
+
+def _missed_tolerances(view: View) -> list[str]:
+    status, lines = view.read("status"), []
+    if (missed := status == INACCURATE).any():
         lines.append(
-            f"the reference is a finer run, whose own error at T is estimated at up to {np.nanmax(errors):.1e}"
+            f"inaccurate: {missed.sum():,} stayed above the tolerance, with estimated errors of up to "
+            f"{view.read('error_estimate')[missed].max():.1e}. Rounding limits long oscillations, quick growth and "
+            "singularities of the source"
         )
-    return lines + doubtful_errors(view)
+    if (stopped := status == STOPPED).any():
+        lines.append(
+            f"stopped: {stopped.sum():,} ended early, the first at t = {view.read('time_reached')[stopped].min():.6g}, "
+            f"and later values are NaN. A case stops if it leaves the floating-point range, or after {MAX_ATTEMPTS:,} "
+            "steps, as for quick waves that last"
+        )
+    return lines
 
 
-def doubtful_errors(view: View) -> list[str]:
-    if view.attrs.get("reference") != "fine run":
+def _doubtful_errors(view: View) -> list[str]:
+    if view.attrs["reference"] not in _SOLVED:
         return []
     own, error, floor = (view.read(name) for name in ("reference_error", "error_final", "floor_final"))
     # The rest of the floor is rounding; errors near that are not the reference's fault.
     count = int(np.sum(np.any((own > 0.25 * error) & (own > 100 * (floor - 2 * own)), axis=-1)))
+    if lost := np.sum(np.isnan(own).any(axis=-1) & np.isin(view.read("status"), (OK, UNSTABLE))):
+        return [f"the reference stopped before T for {lost:,} case{'s' * int(lost != 1)}, whose errors are NaN"]
     if not count:
         return []
     return [

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.store.layout import history_group
+from gpufrac.store.layout import history_groups
 from gpufrac.store.view import View
 
 PIECE_VALUES = 2**20
+_PLAIN = str.maketrans("/-.", "_mp")
 
 Pieces = Iterator[tuple[tuple[slice, ...], Array]]  # in C order, each with its place along the leading dimensions
 
@@ -42,13 +43,13 @@ def _pieces(view: View, name: str, index: list[Array]) -> Pieces:
 
 
 def exported_arrays(view: View) -> Iterator[ExportedArray]:
-    """history/steps_256/u becomes history_steps_256_u, and β becomes U03B2, which are names in MATLAB too."""
+    """history/steps_256/u becomes history_steps_256_u, 2.5e-08 2p5em08 and β U03B2, as names in MATLAB."""
     yield _whole("sweep_file", np.array(view.attrs.get("sweep_file") or " "))
     yield _whole("definition", np.array(view.attrs["definition"]))
-    for group in ("", *(history_group(steps) for steps in view.axes["steps"].tolist())):
+    for group in ("", *history_groups(view.axes)):
         for own, entry in view.reader.entries(group).items():
             name = f"{group}/{own}".lstrip("/")
-            flat = re.sub(r"[^ -~]", lambda letter: f"U{ord(letter[0]):04X}", name.replace("/", "_"))
+            flat = re.sub(r"[^ -~]", lambda letter: f"U{ord(letter[0]):04X}", name.translate(_PLAIN))
             if np.dtype(entry.dtype).kind in "OU":
                 yield _whole(flat, view.read(name))
             else:

@@ -68,7 +68,12 @@ def _sections(view: View) -> Iterator[tuple[str, str]]:
     ]
     text = f"<details><summary>Sweep file</summary><pre>{escape(attrs['sweep_file'])}</pre></details>"
     facts = f'<div class="grid">{_definitions(problem_keys(attrs))}{_definitions(sweep)}</div>'
-    yield "Problem", f"<p>∂<sub>t</sub><sup>α</sup>u = Au + f, with</p>{facts}{text * bool(attrs['sweep_file'])}"
+    left = (
+        "Σ weight·∂<sub>t</sub><sup>order</sup>u"
+        if "terms" in dict(problem_keys(attrs))
+        else "∂<sub>t</sub><sup>α</sup>u"
+    )
+    yield "Problem", f"<p>{left} = Au + f, with</p>{facts}{text * bool(attrs['sweep_file'])}"
 
     notes = "".join(f"<li>{escape(line)}</li>" for line in remarks(view))
     summary = "".join(map(_table, [summary_table(view), *probe_ranges(view)]))
@@ -81,7 +86,7 @@ def _sections(view: View) -> Iterator[tuple[str, str]]:
         if images := "\n".join(_image(panel, kind.name, chosen) for panel in kind.panels(part) for chosen in choices):
             body = f'<p>{escape(kind.caption)}</p><div class="grid">{images}</div>'
             if kind.name == "convergence":
-                few, room = some(some(view, "tau", 18), "q", 3), max(1, 60 // sizes["scheme"])
+                few, room = some(some(view, view.step_axis, 18), "q", 3), max(1, 60 // sizes["scheme"])
                 for name in ("alpha", *view.parameters):
                     few = some(few, name, room)
                     room //= few.sizes[name]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.problem.axes import STEP_AXIS, coordinate
-from gpufrac.problem.cases import OK, STATUS
+from gpufrac.problem.axes import coordinate
+from gpufrac.problem.cases import OK, STATUS, STOPPED
 from gpufrac.recorders.constants import GAINS
 from gpufrac.store.view import View, label
 from gpufrac.views.curves import last_probes
@@ -29,6 +29,8 @@ class Table:
 
 def number(value: float, digits: int = 4) -> str:
     """At most nine characters and a sign; a dash for NaN."""
+    if isinstance(value, int):
+        return str(value)
     if not math.isfinite(value):
         return "-" if math.isnan(value) else str(value)
     if value == 0 or 1e-2 <= abs(value) < 10**digits - 1:
@@ -54,13 +56,17 @@ def _by_case(view: View, title: str, dims: tuple[str, ...], columns: dict[str, A
 def case_tables(view: View) -> Iterator[Table]:
     has_source = bool(np.any(view.read("norm_f") > 0))
     names = ("norm_u", "norm_Au", "norm_dtu", *(("norm_f", "ratio") if has_source else ("weak_Au", "weak_dtu")))
+    if "tolerance" in view.axes:
+        reached = ["time_reached"] * bool(np.any(view.read("status") == STOPPED))
+        columns = {name: view.along(name, *view.case_dims) for name in ("steps_taken", "error_estimate", *reached)}
+        yield _by_case(view, "Steps and accuracy", view.case_dims, columns)
     yield _by_case(view, "Norms", view.dims, {name: view.along(name, *view.dims) for name in names})
     dims = (*view.case_dims, "p")
     if "ratio_initial" in view.entries and not has_source:
         yield _by_case(view, "Initial data", dims, {"ratio_initial": view.along("ratio_initial", *dims)})
     if "gain_Au_lower" in view.entries:
-        columns = {name: name[5:].replace("_", " ") for name in GAINS} | {"sector_bound": "sector"}
-        yield _by_case(view, "Worst gain from f", dims, {own: view.along(name, *dims) for name, own in columns.items()})
+        heads = {name: name[5:].replace("_", " ") for name in GAINS} | {"sector_bound": "sector"}
+        yield _by_case(view, "Worst gain from f", dims, {own: view.along(name, *dims) for name, own in heads.items()})
     yield from probe_tables(view)
 
 
@@ -100,7 +106,9 @@ def summary_table(view: View) -> Table:
     status = view.read("status")
     present = [code for code in range(len(STATUS)) if np.any(status == code)]
     rows, name = [], "ratio"
-    if not np.any(view.read("norm_f") > 0):
+    if "tolerance" in view.axes:
+        name = "error_estimate"
+    elif not np.any(view.read("norm_f") > 0):
         name = "ratio_initial" if "ratio_initial" in view.entries else "norm_u"
     for one in view.each("scheme"):
         status = one.read("status")
@@ -112,10 +120,12 @@ def summary_table(view: View) -> Table:
 
 def convergence_tables(view: View, kind: str) -> Iterator[Table]:
     """As papers print them: errors along a row, with the observed orders beneath."""
-    view = view.at(tau=np.argsort(view.axes["steps"]), **({"p": 0} if kind == "final" else {}))
-    keys, counts = [dim for dim in view.case_dims if dim != STEP_AXIS], view.axes["steps"]
-    names = (f"error_{kind}", f"order_{kind}", "status")
-    errors, orders, status = (view.along(name, "p", "q", *keys, STEP_AXIS) for name in names)
+    axis, has_orders = view.step_axis, f"order_{kind}" in view.entries
+    view = view.at(**{axis: np.argsort(-view.axes[axis])}, **({"p": 0} if kind == "final" else {}))
+    keys, counts = [dim for dim in view.case_dims if dim != axis], view.axes[view.step_name]
+    heads = np.array([f"N={value}" if has_orders else f"tol={value:g}" for value in counts])
+    names = (f"error_{kind}", f"{'order' if has_orders else 'error'}_{kind}", "status")
+    errors, orders, status = (view.along(name, "p", "q", *keys, axis) for name in names)
     for p, q in np.ndindex(errors.shape[:2]):
         exponents = f"q = {label(view.axes['q'][q])}" + (f", p = {label(view.axes['p'][p])}" * (kind != "final"))
         for columns in np.array_split(np.arange(len(counts)), math.ceil(len(counts) / STEP_COLUMNS)):
@@ -125,12 +135,14 @@ def convergence_tables(view: View, kind: str) -> Iterator[Table]:
                 labels = [label(view.axes[key][position]) for key, position in zip(keys, case, strict=True)]
                 rows.append([*labels, *map(_error_cell, errors[at], status[at])])
                 observed = ["-" if math.isnan(order) else f"{order:.2f}" for order in orders[at]]
-                rows.append([*[""] * (len(keys) - 1), "order", *observed])
-            title = f"{ERROR_TITLES[kind]}, {exponents}" + " (* unstable)" * any("*" in c for r in rows for c in r)
-            yield Table(title, [*keys, *(f"N={steps}" for steps in counts[columns])], rows)
+                rows += [[*[""] * (len(keys) - 1), "order", *observed]] * has_orders
+            title = f"{ERROR_TITLES[kind]}, {exponents}" + f" (* {'unstable' if has_orders else 'not ok'})" * any(
+                "*" in c for r in rows for c in r
+            )
+            yield Table(title, [*keys, *heads[columns].tolist()], rows)
 
 
 def _error_cell(error: float, status: int) -> str:
     if math.isnan(error):
-        return _OUTCOMES[status]
+        return "-" if status == OK else _OUTCOMES[status]
     return f"{error:.2e}" + "*" * int(status != OK)

@@ -69,7 +69,7 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
         yield from map(keyed, case_tables(view))
 
     if "error_final" in view.entries:
-        rows = math.prod(sizes.values()) // (sizes["tau"] * sizes["p"])
+        rows = math.prod(sizes.values()) // (sizes[view.step_axis] * sizes["p"])
         for kind in [error] if error else ERRORS if everything or rows * sizes["p"] <= 8 else ["final"]:
             if everything or rows * (1 if kind == "final" else sizes["p"]) <= MAX_CONVERGENCE_ROWS:
                 yield from map(keyed, convergence_tables(view, kind))
@@ -77,4 +77,6 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
         yield "\n".join(map(wrapped, notes))
     if shortened:
         own = "".join(f", --where {name}=..." for name in view.parameters[:1])
-        yield wrapped(f"To list cases, filter with --scheme, --alpha, --steps{own}, --p or --q; or use --all.")
+        yield wrapped(
+            f"To list cases, filter with --scheme, --alpha, --{view.step_name}{own}, --p or --q; or use --all."
+        )

@@ -22,8 +22,10 @@ FUNCTIONS = {
     "concatenate": ("axis",),
     "empty": (),
     "exp": (),
+    "expm1": (),
     "full_like": (),
     "maximum": (),
+    "minimum": (),
     "ones": ("dtype",),
     "sort": ("axis",),
     "sqrt": (),
@@ -45,6 +47,7 @@ METHODS = {
     "sum": ("axis",),
     "swapaxes": (),
     "transpose": (),
+    "view": (),
 }
 ATTRIBUTES = ("T", "dtype", "flags", "imag", "ndim", "real", "shape", "size")
 OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or", "lt", "le", "gt", "ge", "eq")

@@ -2,30 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.convolution.evolution import Evolution, Modes
+from gpufrac.engines.convolution.evolution import Evolution
 from gpufrac.engines.convolution.footprint import Footprint
 from gpufrac.engines.convolution.marcher import Differentiator
-from gpufrac.engines.convolution.representatives import (
-    Representatives,
-    checked_steps,
-    choose_representatives,
-    set_names,
-)
 from gpufrac.engines.convolution.sampling import check_source
 from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs
-from gpufrac.problem.axes import STEP_AXIS
-from gpufrac.problem.cases import STABLE, Cases, rows_alike
+from gpufrac.engines.representatives import checked_steps, choose_representatives, marched_modes
+from gpufrac.problem.axes import STEP_AXIS, TOLERANCE
+from gpufrac.problem.cases import GRADING, STABLE, Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.history import History, snapshot_count, snapshot_steps
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes.compression import clipped_window, memory_rows
+from gpufrac.schemes.radau import STAGED
 
 # The kernel adds squares without scaling them. Outside this range they may have lost digits.
 _SAFE_SQUARES = (1e-270, 1e300)
@@ -42,7 +37,8 @@ class Convolution(Engine):
 
     @staticmethod
     def accepts(equation: Equation, cases: Cases) -> Array:
-        return np.ones(len(cases), bool)
+        is_classic = equation.terms.is_plain and cases.columns.keys().isdisjoint((GRADING, TOLERANCE))
+        return is_classic & cases.each(lambda scheme, alpha: scheme.kernel is not STAGED)
 
     @staticmethod
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
@@ -96,18 +92,13 @@ class Convolution(Engine):
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
         xp, upload, fused = equation.xp, equation.backend.upload, not self.footprint.fields
-        spectra, reduced = equation.spectra(cases), None
+        spectra, (modes, reduced) = equation.spectra(cases), marched_modes(equation, cases, self.nodes)
         wanted = snapshots = snapshot_steps(self.history, cases.steps)
         if self.nodes:
-            make = partial(Representatives, equation, self.nodes, equation.modal_fields(cases)[0])
-            reduced = equation.for_each(("representatives", self.nodes), set_names(equation), cases, make)
-            modes, wanted = reduced.modes, np.union1d(snapshots, checked_steps(cases.steps))
-            modes = replace(modes, eigenvalues=replace(spectra, unscaled=modes.eigenvalues).eigenvalues)
-        else:
-            modes = Modes(
-                spectra.eigenvalues, equation.modal_fields(cases), equation.operator.volume if fused else None
-            )
-        evolution = Evolution(equation, cases, modes, chunking.slab, self.window, from_zero=False)
+            wanted = np.union1d(snapshots, checked_steps(cases.steps))
+        elif not fused:
+            modes = replace(modes, weights=None)
+        evolution = Evolution(equation, cases, modes, chunking.slab, self.window)
         sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)
 
         for first, last in _spans(cases.steps, chunking, wanted, evolution.has_starting_rule):

@@ -1,41 +1,26 @@
 """The solution of a batch, a chunk of steps at a time: joins the data, the schemes' starting rules and the kernel."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher
 from gpufrac.engines.convolution.sampling import Sampler
+from gpufrac.engines.representatives import Modes
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import ModalEquation
 
 
-@dataclass(frozen=True)
-class Modes:
-    """What the kernel marches. K is the number of variants of a batch in which the data differ."""
-
-    eigenvalues: BackendArray  # (1, M), or (C, M)
-    fields: BackendArray  # (K, 2 + R, M): v, w and the shapes of the source
-    weights: BackendArray = None  # of |u|² in ‖u‖₂², one or (M,), if the kernel is to add those up
-
-
 class Evolution:
-    def __init__(
-        self, equation: ModalEquation, cases: Cases, modes: Modes, slab: int | None, window: int, from_zero: bool
-    ) -> None:
-        """With `from_zero` the data are v = w = 0 and f(t) − f(0)."""
-        self._equation, self._cases, self._modes, self._from_zero = equation, cases, modes, from_zero
+    def __init__(self, equation: ModalEquation, cases: Cases, modes: Modes, slab: int | None, window: int) -> None:
+        self._equation, self._cases, self._modes = equation, cases, modes
         source, upload = equation.source, equation.backend.upload
-        self._sampler = Sampler(source, cases, from_zero)
+        self._sampler = Sampler(source, cases)
         self._field_rows = upload(equation.field_rows(cases))
         self._dataset = self._field_rows if source.separable else upload(self._sampler.position)
         self.has_starting_rule = bool(np.any(cases.corrected | (cases.first_step > 1)))
-        start = None
-        if not from_zero:
-            initial, velocity = (modes.fields[:, row][self._field_rows] for row in (0, 1))
-            start = (initial, velocity * upload(cases.tau * cases.second[:, None]))
+        initial, velocity = (modes.fields[:, row][self._field_rows] for row in (0, 1))
+        start = (initial, velocity * upload(cases.tau * cases.second[:, None]))
         weights = None
         if modes.weights is not None:
             squares = equation.xp.abs(modes.eigenvalues) ** 2
@@ -81,7 +66,7 @@ class Evolution:
         fields = of_datasets(self._modes.fields, equation.field_rows(cases))
         eigenvalues = of_datasets(self._modes.eigenvalues, np.arange(len(cases)))
         shapes = [fields[:, 2:], fields[:, :2] * eigenvalues[:, None]]
-        weights = [of_data * (not self._from_zero)]
+        weights = [of_data]
         if source is None:
             correction = np.einsum("cnj,cjr->cnr", of_samples, equation.typed(near_zero)[self._sampler.position])
             amplitudes[:, :steps] = np.where(held[:, :steps, None], 0, amplitudes[:, :steps] + correction[:, :steps])

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from cpu_fallback.task import BLOCK, MEMORY
 from gpufrac.checks import size_text
-from gpufrac.engines.convolution.representatives import CHECKED_STEPS
 from gpufrac.engines.interface import Budget, Chunking, Needs
+from gpufrac.engines.representatives import CHECKED_STEPS
 from gpufrac.errors import InputError
 from gpufrac.problem.equation import CACHE_VALUES, Equation
 
@@ -47,7 +47,7 @@ class Footprint:
         operator, general = equation.operator, not equation.source.separable
         sizes = (operator.points, operator.modes, equation.dtype.itemsize, equation.shared_bytes)
         varying = bool(equation.field_names or (general and equation.source.sample_names)), bool(operator.names)
-        return cls(needs, steps, memory_rows, snapshots, *sizes, general, equation.terms, *varying)
+        return cls(needs, steps, memory_rows, snapshots, *sizes, general, equation.shapes, *varying)
 
     @property
     def data_per_case(self) -> bool:

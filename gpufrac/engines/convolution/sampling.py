@@ -33,12 +33,10 @@ def stencil_size(derivatives: int) -> int:
 class Sampler:
     """Samples have shape (variants, times, width), for the variants in which the source differs."""
 
-    def __init__(self, source: Source, cases: Cases, from_zero: bool = False) -> None:
-        """With `from_zero`, the source is f(t) − f(0)."""
+    def __init__(self, source: Source, cases: Cases) -> None:
         self._source, self._cases = source, cases
         self._variants, self.position = cases.distinct(source.sample_names)
         self._averages = SCHEMES[cases.scheme[0]].averages_source and source.data.uses_time
-        self._offset = source.samples(np.zeros(1), self._variants.columns) if from_zero else None
 
     def _at(self, times: Array, users: Array | None = None) -> Array:
         """Zero for each variant that no case in `users` has: the source need not be finite where no scheme uses it."""
@@ -47,8 +45,6 @@ class Sampler:
         if not len(times) or not len(wanted):
             return np.zeros((count, len(times), self._source.width))
         values = self._source.samples(times, self._variants[wanted].columns)
-        if self._offset is not None:
-            values = values - self._offset[wanted]
         if len(wanted) == count:
             return values
         padded = np.zeros((count, *values.shape[1:]), values.dtype)
@@ -117,7 +113,7 @@ def check_source(equation: Equation, sweep: Sweep) -> None:
     Every value of a parameter is tried. A few stand for all α; what they miss is still caught during the march.
     """
     source, final_time, axes = equation.source, equation.final_time, sweep.axes
-    if not source.data.uses_time and not source.sample_names:
+    if not sweep.has_theory or not (source.data.uses_time or source.sample_names):
         return
     few = equation.variants.some(source.sample_names | {"alpha"}, 5 if source.separable else 2)
     names, own = source.sample_names, equation.variants

@@ -9,7 +9,7 @@ import numpy as np
 from gpufrac.problem.cases import OK
 from gpufrac.store.view import View
 from gpufrac.views.figures.picking import drawable, each, only, some
-from gpufrac.views.figures.style import GUIDE, Kind, case_lines, describe, finish, plain_ticks
+from gpufrac.views.figures.style import GUIDE, Kind, case_lines, describe, finish, plain_ticks, step_label
 
 _LABELS = {"final": "error at T", "u": "error of u over all steps", "regularity": "errors of dtu and Au"}
 
@@ -19,11 +19,12 @@ def _applies(kind: str, view: View) -> bool:
 
 
 def _convergence(kind: str, view: View, ax: Any) -> None:
-    view = some(only(view, p=2, q=2), "tau", 200)
-    tau = view.axes["tau"]
+    view = some(only(view, p=2, q=2), view.step_axis, 200)
+    tau = view.axes[view.step_axis]
     guides: dict[float, tuple[float, int]] = {}  # slope: its constant, and where it starts
     for one, style in case_lines(view):
-        errors, orders = one.read(f"error_{kind}").ravel(), one.read(f"order_{kind}").ravel()
+        errors = one.read(f"error_{kind}").ravel()
+        orders = one.read(f"order_{kind}").ravel() if f"order_{kind}" in view.entries else np.nan * errors
         errors = drawable(np.where(one.read("status").ravel() == OK, errors, np.nan))
         if np.isfinite(errors).any():
             ax.loglog(tau, errors, **style)
@@ -41,7 +42,7 @@ def _convergence(kind: str, view: View, ax: Any) -> None:
     if guides:
         ax.plot([], [], **GUIDE, label="reference slopes")
     plain_ticks(ax.xaxis, tau)
-    finish(ax, describe(view, "scheme", "alpha", *["p"] * (kind != "final"), "q"), "step τ", _LABELS[kind])
+    finish(ax, describe(view, "scheme", "alpha", *["p"] * (kind != "final"), "q"), step_label(view), _LABELS[kind])
 
 
 def _panels(kind: str, view: View) -> Iterator[View]:

@@ -68,7 +68,7 @@ def _solution(view: View, ax: Any) -> None:
         u, symbol = _field(case, time=times)
         for component, colour in enumerate(COLOURS[:components]):
             style = {"color": colour, "marker": "o" if len(times) < 3 else "", "label": f"component {component}"}
-            ax.plot(case.history("time", time=times), u[:, component], **style)
+            ax.plot(case.times(time=times), u[:, component], **style)
         finish(ax, title, "t", symbol)
         return
     from matplotlib import colormaps
@@ -77,7 +77,7 @@ def _solution(view: View, ax: Any) -> None:
     times = np.unique(np.ceil((_snapshots(case) - 1) * np.linspace(1, 0, _CURVES) ** 2).astype(int))
     x, name, u, symbol = _along_line(case, 2000, times)
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(times)))
-    for values, time, colour in zip(u, case.history("time", time=times), colours, strict=True):
+    for values, time, colour in zip(u, case.times(time=times), colours, strict=True):
         ax.plot(x, values, color=colour, marker="o" if len(x) < 16 else "", markersize=3, label=f"t = {time:.3g}")
     finish(ax, title, name, symbol)
 
@@ -85,7 +85,7 @@ def _solution(view: View, ax: Any) -> None:
 def _snapshot(case: View, ax: Any) -> None:
     """The latest selected time; in a box, the middle of the selected planes."""
     time = {"time": case.index.get("time", np.array([_snapshots(case) - 1]))[-1:]}
-    title = f"{describe(case, 'scheme', 'alpha', 'steps')}, t = {case.history('time', **time)[0]:.3g}"
+    title = f"{describe(case, 'scheme', 'alpha', 'steps')}, t = {case.times(**time)[0]:.3g}"
     inner = _thinned(case, _NODES if "index" in case.space else _PIXELS)
     if "z" in inner:
         planes = case.index.get("z", inner["z"])
@@ -112,7 +112,7 @@ def _spacetime(view: View, ax: Any) -> None:
     case = _one_case(view)
     times = spread(np.arange(_snapshots(case)), _PIXELS)
     x, name, u, symbol = _along_line(case, _PIXELS, times)
-    t = case.history("time", time=times)
+    t = case.times(time=times)
     # Rough data can lose most of their size at once, and would then leave one colour for all later times.
     colouring = _colouring(u[1:])
     below, above = u.min() < colouring["vmin"], u.max() > colouring["vmax"]
@@ -132,9 +132,14 @@ def _decay_cases(view: View) -> View:
     return only(some(best_solved(view), "alpha", 5), q=2)
 
 
+def _is_free(view: View) -> bool:
+    """One term, and no source."""
+    return "sector_bound" in view.entries and not np.any(view.read("norm_f") != 0)
+
+
 def _has_decay(view: View) -> bool:
     return (
-        "ratio_initial" in view.entries
+        ("ratio_initial" in view.entries or _is_free(view))
         and bool(view.history_entries and solved(view).any())
         and _snapshots(cases := _decay_cases(view)) > 2
         and bool(np.isfinite(drawable(cases.history("Au_norm", "alpha")[:, 1:])).any())
@@ -143,16 +148,16 @@ def _has_decay(view: View) -> bool:
 
 def _decay(view: View, ax: Any) -> None:
     cases = _decay_cases(view)
-    first = int(cases.history("time", time=np.zeros(1, int))[0] == 0)
+    first = int(cases.times(time=np.zeros(1, int))[0] == 0)
     times = first + np.unique(np.geomspace(1, _snapshots(cases) - first, 1000).round().astype(int)) - 1
-    t, norms = cases.history("time", time=times), drawable(cases.history("Au_norm", "alpha", time=times))
-    for alpha, values, colour in zip(cases.axes["alpha"], norms, COLOURS, strict=False):
+    every_t, norms = cases.times("alpha", time=times), drawable(cases.history("Au_norm", "alpha", time=times))
+    for alpha, t, values, colour in zip(cases.axes["alpha"], every_t, norms, COLOURS, strict=False):
         ax.loglog(t, values, color=colour, label=f"α = {alpha:.6g}")
         ax.loglog(t, np.nanmax(values * t**alpha, initial=1e-280) * t**-alpha, **GUIDE | {"color": colour})
     ax.plot([], [], **GUIDE, label=r"c·t$^{-\alpha}$")
     finish(ax, describe(cases, "scheme", "steps", "q"), "t", "‖Au(t)‖")
     ax.get_legend().get_texts()[-1].set_parse_math(True)
-    plain_ticks(ax.xaxis, t)
+    plain_ticks(ax.xaxis, every_t[every_t > 0])
 
 
 def _solution_panels(view: View) -> Iterator[View]:

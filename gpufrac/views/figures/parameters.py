@@ -44,7 +44,7 @@ def _line_axes(view: View, names: list[str]) -> dict[str, int]:
 
 
 def _statistics(view: View) -> list[str]:
-    return [name for name in view.variables if np.dtype(view.entries[name].dtype).kind == "f"]
+    return [name for name in view.variables if np.dtype(view.entries[name].dtype).kind == "f" or name == "steps_taken"]
 
 
 def _norms_in_time(view: View) -> list[str]:
@@ -67,7 +67,7 @@ def _times(view: View) -> Array:
 
 def _is_of_operator(view: View, name: str) -> bool:
     """Then it is known for a case whatever its status."""
-    return name in view.entries and "tau" not in view.entries[name].dims
+    return name in view.entries and view.step_axis not in view.entries[name].dims
 
 
 def _values(view: View, name: str, dims: Sequence[str], times: Array | None = None) -> tuple[Array, str]:
@@ -92,10 +92,12 @@ def _title(view: View, name: str, at_one_time: bool = True) -> str:
     exponents = [dim for dim in ("p", "q") if dim in dims]
     parts = [describe(view, "scheme", "alpha", "steps", *view.parameters, *exponents)]
     if name not in view.entries and at_one_time:
-        parts.append(f"t = {view.history('time', time=_times(view)[-1:])[0]:.3g}")
+        parts.append(f"t = {view.times(time=_times(view)[-1:])[0]:.3g}")
     status = view.read("status")
     if np.any(status != OK) and not _is_of_operator(view, name):
-        parts.append("only cases that are ok" if np.any(status == OK) else "unstable")
+        parts.append(
+            "only cases that are ok" if np.any(status == OK) else "unstable" if "tau" in view.axes else "inaccurate"
+        )
     return ", ".join(parts)
 
 
@@ -120,14 +122,14 @@ def _draw_lines(view: View, ax: Any, x: Array, values: Array, names: Sequence[st
     """`values` runs along the names, and then along x."""
     for place in np.ndindex(values.shape[:-1]):
         colour, line = (*place, 0, 0)[:2]
-        style = {"color": COLOURS[colour], "linestyle": LINES[line], "marker": "o" if len(x) < 16 else ""}
+        style = {"color": COLOURS[colour], "linestyle": LINES[line], "marker": "o" if x.shape[-1] < 16 else ""}
         label = describe(view.at(**dict(zip(names, place, strict=True))), *names)
         if np.isfinite(values[place]).any():
-            ax.plot(x, values[place], **style, markersize=3, label=label or None)
+            ax.plot(np.broadcast_to(x, values.shape)[place], values[place], **style, markersize=3, label=label or None)
     _say_if_empty(ax, values)
     if is_log:
         ax.set_xscale("log")
-        plain_ticks(ax.xaxis, x)
+        plain_ticks(ax.xaxis, x[x > 0])
     if _spans(values, 10 if is_log else 1000):
         ax.set_yscale("log")
     ax.grid(alpha=0.25)
@@ -137,12 +139,12 @@ def _probes(view: View, ax: Any, of: str | None = None) -> None:
     name, lines = _checked("of", view.probes[0] if of is None else of, view.probes), _line_axes(view, _varying(view))
     view = _keeping(view, lines, list(lines))
     times = _times(view)
-    t = view.history("time", time=times)
+    t = view.times(time=times)
     if is_log := _is_geometric(t[t > 0]) and _spans(t[t > 0], 30):
         times = times[t > 0]
     times = spread(times, _POINTS)
     values, label = _values(view, name, list(lines), times)
-    _draw_lines(view, ax, view.history("time", time=times), values, list(lines), is_log)
+    _draw_lines(view, ax, view.times(*lines, time=times), values, list(lines), is_log)
     finish(ax, _title(view, name, at_one_time=False), "t", label)
 
 

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpufrac.arrays import Array, spread
-from gpufrac.problem.cases import OK, UNSTABLE
+from gpufrac.problem.cases import INACCURATE, OK, UNSTABLE
 from gpufrac.store.view import View
+
+_DOUBTFUL = (UNSTABLE, INACCURATE)
 
 
 def some(view: View, axis: str, most: int) -> View:
@@ -27,12 +29,12 @@ def only(view: View, **nearest: float) -> View:
 
 
 def solved(view: View) -> Array:
-    return np.isin(view.read("status"), (OK, UNSTABLE))
+    return np.isin(view.read("status"), (OK, *_DOUBTFUL))
 
 
 def merit(status: Array) -> Array:
     """Any number of unstable cases counts for less than one that is ok."""
-    return np.asarray((status == OK) + 1e-9 * (status == UNSTABLE))
+    return np.asarray((status == OK) + 1e-9 * np.isin(status, _DOUBTFUL))
 
 
 def most_solved(view: View, names: Sequence[str], least: bool = False) -> View:
@@ -45,15 +47,16 @@ def most_solved(view: View, names: Sequence[str], least: bool = False) -> View:
 
 def best_method(view: View) -> View:
     """The first scheme and the smallest step among those with the most cases that are ok."""
-    status = view.along("status", "scheme", "tau", "alpha", *view.parameters)
+    status = view.along("status", "scheme", view.step_axis, "alpha", *view.parameters)
     score = merit(status).reshape(*status.shape[:2], -1).sum(axis=2)
     scheme = int(np.argmax(score.max(axis=1)))
-    return view.at(scheme=scheme, tau=int(np.argmin(np.where(score[scheme] == score.max(), view.axes["tau"], np.inf))))
+    step = int(np.argmin(np.where(score[scheme] == score.max(), view.axes[view.step_axis], np.inf)))
+    return view.at(scheme=scheme, **{view.step_axis: step})
 
 
 def worth_drawing(status: Array) -> Array:
-    """The cases that are ok, or if there are none, the unstable ones."""
-    return np.asarray(status == (OK if np.any(status == OK) else UNSTABLE))
+    """The cases that are ok, or if there are none, the unstable or inaccurate ones."""
+    return np.asarray(np.isin(status, OK if np.any(status == OK) else _DOUBTFUL))
 
 
 def usable(view: View, names: Sequence[str]) -> View:

@@ -9,7 +9,17 @@ from gpufrac.arrays import spread
 from gpufrac.problem.cases import OK
 from gpufrac.store.view import View, label
 from gpufrac.views.figures.picking import best_solved, drawable, each, only, solved, some
-from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, case_lines, cell_edges, describe, finish, plain_ticks
+from gpufrac.views.figures.style import (
+    COLOURS,
+    GUIDE,
+    Kind,
+    case_lines,
+    cell_edges,
+    describe,
+    finish,
+    plain_ticks,
+    step_label,
+)
 from gpufrac.views.tables import number
 
 _LABELS = {"ratio": "ratio = (‖dtu‖ + ‖Au‖) / ‖f‖", "ratio_initial": "ratio_initial = (‖dtu‖ + ‖Au‖) / ‖data‖"}
@@ -27,30 +37,30 @@ def _exponents(view: View, name: str) -> str:
 
 
 def _ratio(view: View, ax: Any) -> None:
-    name, view = str(_ratio_name(view)), some(only(view, p=2, q=2), "tau", 200)
+    name, view = str(_ratio_name(view)), some(only(view, p=2, q=2), view.step_axis, 200)
     for one, style in case_lines(view):
         values, ok = drawable(one.read(name).ravel()), one.read("status").ravel() == OK
         if np.isfinite(values).any():
-            ax.plot(one.axes["tau"], values, **style)
-            ax.plot(one.axes["tau"][~ok], values[~ok], "x", color=style["color"], markersize=9)
+            ax.plot(one.axes[view.step_axis], values, **style)
+            ax.plot(one.axes[view.step_axis][~ok], values[~ok], "x", color=style["color"], markersize=9)
     if np.any((view.read("status") != OK) & solved(view)):
-        ax.plot([], [], "x", color="black", label="unstable")
+        ax.plot([], [], "x", color="black", label="unstable" if "tau" in view.axes else "inaccurate")
     values = np.concatenate([line.get_ydata() for line in ax.lines] or [[]])
     if (values := values[values > 0]).size and values.max() > 20 * values.min():
         ax.set(yscale="log", ylim=(values.min() / 2, 2 * min(values.max(), _LARGEST_SHOWN * values.min())))
     else:
         ax.set_ylim(0, 1.1 * values.max(initial=1e-300))
     ax.set_xscale("log")
-    plain_ticks(ax.xaxis, view.axes["tau"])
+    plain_ticks(ax.xaxis, view.axes[view.step_axis])
     title = ", ".join(filter(None, [describe(view, "scheme", "alpha"), _exponents(view, name)]))
-    finish(ax, title, "step τ", _LABELS[name])
+    finish(ax, title, step_label(view), _LABELS[name])
 
 
 def _ratio_map(view: View, ax: Any) -> None:
     from matplotlib.colors import LogNorm
 
     name, best = str(_ratio_name(view)), best_solved(view)
-    view = view.where({"scheme": best.axes["scheme"], "steps": best.axes["steps"]})
+    view = view.where({"scheme": best.axes["scheme"], view.step_name: best.axes[view.step_name]})
     view = some(some(only(view, q=2), "alpha", 2000), "p", 200)
     alpha, p, ok = view.axes["alpha"], view.axes["p"], view.read("status").ravel() == OK
     values = view.along(name, "p", "alpha")

@@ -5,27 +5,32 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac.arrays import Array
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.store.view import View
 from gpufrac.views.figures.picking import each, some
-from gpufrac.views.figures.style import Kind, cell_edges, describe, finish, plain_ticks
+from gpufrac.views.figures.style import Kind, cell_edges, describe, finish, plain_ticks, step_label
 
-_FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB")  # by status
+_FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB", "#CC79A7", "#555555")  # by status
+
+
+def _limits(view: View) -> Array:
+    return view.along("max_tau", "alpha") if "max_tau" in view.entries else np.full(view.sizes["alpha"], np.inf)
 
 
 def _schemes(view: View) -> Iterator[View]:
     """Those with something to see, or else the first."""
     schemes = list(each(view, "scheme", 100))
-    eventful = [one for one in schemes if np.any(one.read("status") != OK) or np.isfinite(one.read("max_tau")).any()]
+    eventful = [one for one in schemes if np.any(one.read("status") != OK) or np.isfinite(_limits(one)).any()]
     return iter(eventful[:6] or schemes[:1])
 
 
 def _stability(view: View, ax: Any) -> None:
     from matplotlib.colors import ListedColormap
 
-    view = some(some(next(_schemes(view)), "alpha", 2000), "tau", 2000)
-    alpha, tau = view.axes["alpha"], view.axes["tau"]
-    status, limit = view.along("status", "tau", "alpha"), view.along("max_tau", "alpha")
+    view = some(some(next(_schemes(view)), "alpha", 2000), view.step_axis, 2000)
+    alpha, tau = view.axes["alpha"], view.axes[view.step_axis]
+    status, limit = view.along("status", view.step_axis, "alpha"), _limits(view)
     across, up = np.clip(cell_edges(alpha, 0.1), 0, 2), np.exp(cell_edges(np.log(tau), 1.0))
     grid = {"edgecolors": "white", "linewidth": 0.5} if max(status.shape) <= 40 else {"rasterized": True}
     ax.pcolormesh(across, up, status, cmap=ListedColormap(_FILLS), vmin=-0.5, vmax=len(_FILLS) - 0.5, **grid)
@@ -35,13 +40,13 @@ def _stability(view: View, ax: Any) -> None:
         marker = "o" if len(alpha) <= 40 else ""
         ax.plot(alpha, np.where(finite, limit, np.nan), color="black", marker=marker, markersize=3, label="max_tau")
     angles = view.geometry("sector_angle", "alpha")
-    if np.ptp(angles) == 0 and across[0] < (edge := 2 * angles[0] / np.pi) < across[-1]:
+    if "max_tau" in view.entries and np.ptp(angles) == 0 and across[0] < (edge := 2 * angles[0] / np.pi) < across[-1]:
         ax.axvline(edge, color="black", linestyle="--", label=f"sector limit,\nα = {edge:.3g}")
     ax.set(yscale="log", xlim=across[[0, -1]], ylim=up[[0, -1]])
     plain_ticks(ax.yaxis, tau)
     if len(alpha) <= 8:
         ax.set_xticks(alpha)
-    finish(ax, describe(view, "scheme"), "α", "step τ")
+    finish(ax, describe(view, "scheme"), "α", step_label(view))
     ax.grid(False)
 
 

@@ -17,7 +17,7 @@ MARKERS = "osD^vPX<>ph*d"
 LINES = ("-", "--", "-.", ":")
 GUIDE = {"color": "#555555", "linewidth": 1.0, "linestyle": (0, (2, 2))}
 MAX_LINES = 12
-_SYMBOLS = {"scheme": "", "alpha": "α = ", "steps": "N = ", "p": "p = ", "q": "q = "}
+_SYMBOLS = {"scheme": "", "alpha": "α = ", "steps": "N = ", "tolerance": "tolerance ", "p": "p = ", "q": "q = "}
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,15 @@ class Kind:
 
 
 def describe(view: View, *names: str) -> str:
-    """The axes among `names` that have one value."""
+    """The axes among `names` that have one value. "steps" also stands for the tolerance."""
+    names = tuple(view.step_name if name == "steps" else name for name in names)
     single = (name for name in names if len(view.axes[name]) == 1)
     symbols = _SYMBOLS | ({"steps": "steps = "} if "N" in view.parameters else {})
     return ", ".join(symbols.get(name, f"{name} = ") + label(view.axes[name][0]).replace("inf", "∞") for name in single)
+
+
+def step_label(view: View) -> str:
+    return "tolerance" if "tolerance" in view.axes else "mean step τ" if "grading" in view.entries else "step τ"
 
 
 def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:

@@ -10,13 +10,13 @@ Each W_j is diagonalised, so that the kernel sees R ordinary modes at λ_j, with
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.convolution.evolution import Modes
 from gpufrac.operators.geometry import ray_angle
 from gpufrac.problem.cases import Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
@@ -31,6 +31,25 @@ FIELD_TOLERANCE = 1e-11
 _MODES_AT_ONCE = 2048
 _SETUP_WORK = 500_000  # their fixed cost, in mode-steps
 _OWN_BATCH_WORK = 4_000_000  # likewise, where they part cases that would share a batch
+
+
+@dataclass(frozen=True)
+class Modes:
+    """What an engine marches. K is the number of variants of a batch in which the data differ."""
+
+    eigenvalues: BackendArray  # (1, M), or (C, M)
+    fields: BackendArray  # (K, 2 + R, M): v, w and the shapes of the source
+    weights: BackendArray = None  # of |u|² in ‖u‖₂², one or (M,), if the kernel is to add those up
+
+
+def marched_modes(equation: ModalEquation, cases: Cases, nodes: int) -> tuple[Modes, "Representatives | None"]:
+    """Representatives with that many nodes in a panel; for 0, every mode."""
+    spectra, fields = equation.spectra(cases), equation.modal_fields(cases)
+    if not nodes:
+        return Modes(spectra.eigenvalues, fields, equation.operator.volume), None
+    make = partial(Representatives, equation, nodes, fields[0])
+    reduced = equation.for_each(("representatives", nodes), set_names(equation), cases, make)
+    return replace(reduced.modes, eigenvalues=replace(spectra, unscaled=reduced.modes.eigenvalues).eigenvalues), reduced
 
 
 def node_counts(alpha: Array, angle: float) -> Array:
@@ -79,7 +98,7 @@ def _for_one_set(equation: Equation, cases: Cases, expanded: History, setup: int
     responses = int(equation.fields(variant)[0].any(axis=1).sum())  # of v, w and the shapes, those that are not zero
     if not responses or (angle := ray_angle(spectrum)) is None:
         return chosen
-    counts, (steps, which) = node_counts(cases.alpha, angle), np.unique(cases.columns["steps"], return_inverse=True)
+    counts, (steps, which) = node_counts(cases.order, angle), np.unique(cases.columns["steps"], return_inverse=True)
     snapshots = np.array([snapshot_count(expanded, count) for count in steps.tolist()])
     sizes = np.sort(np.abs(spectrum))
     for nodes in np.unique(counts[counts > 0]).tolist():
@@ -214,6 +233,16 @@ class Representatives:
             mixed = panel.unmix.transpose(0, 2, 1) @ at_nodes
             parts += [mixed.reshape((-1, rows)).T, xp.zeros((rows, CHECKS * self._responses))]
         return xp.concatenate(parts, axis=1)
+
+    def error(self, u: BackendArray) -> BackendArray:
+        """(C, steps): what interpolation to the checks says of the L² error of `expand`."""
+        xp, nodes, rows = self._equation.xp, self._nodes, u.reshape((-1, u.shape[-1]))
+        errors = xp.zeros(len(rows))
+        for index, panel in enumerate(self._panels):
+            values = self._unmixed(index, rows).reshape((nodes + CHECKS, -1))
+            misses = xp.abs(panel.check_weights @ values[:nodes] - values[nodes:]).max(axis=0)
+            errors += misses.reshape((-1, len(rows))).sum(axis=0)
+        return errors.reshape(u.shape[:-1]) * math.sqrt(self._equation.operator.volume)
 
     def accurate(self, u: BackendArray, dtu: BackendArray, squares: BackendArray, snapshots: bool) -> BackendArray:
         """For each case: whether interpolation to the checks, which were marched directly, bounds the errors.

@@ -1,0 +1,172 @@
+"""A batch on steps that are chosen for a tolerance, solved twice so that its error can be estimated."""
+
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.interface import Stages
+from gpufrac.engines.stepping.control import Controller, Proposal, Setting
+from gpufrac.engines.stepping.course import SAME, Course
+from gpufrac.engines.stepping.memory import Exponentials
+from gpufrac.engines.stepping.step import Stepper
+from gpufrac.engines.stepping.system import System
+from gpufrac.schemes.rules import radau
+
+LEVELS = 4  # of ever tighter control
+STEPS_AT_ONCE = 64  # whose norms are handed on together
+_SAFETY = 2  # on the difference of the solves
+_IDLE_SHARE = 0.2  # of a batch, before the cases that have ended are dropped
+
+
+def settings(tolerance: float, level: int) -> tuple[Setting, Setting]:
+    """For the solve that is kept, and for its check. They share no node, step or rate."""
+    aim, growth = tolerance / 30**level, 1 + 3 / 2**level
+    return (
+        Setting(radau(7), max(aim / 100, 1e-15), growth, 2 * SAME),
+        Setting(radau(6), max(aim / 8, 1e-14), 1.1 * growth, 32 * SAME),
+    )
+
+
+class March:
+    def __init__(self, course: Course, setting: Setting, exponents: Sequence[float], is_check: bool) -> None:
+        """It measures the stages in those norms, if any."""
+        self._course, self._rule, self._exponents, self._is_check = course, setting.rule, exponents, is_check
+        self.control = control = Controller(course, setting)
+        self._cases = np.arange(len(course.system))  # that are still marched
+        least = control.least[~control.stopped].min(initial=course.final_time)
+        self._stepper = Stepper(course.system, setting.rule, Exponentials(course.final_time, least, setting.spacing))
+        self._found = np.zeros(len(self._cases), int)  # outputs
+        self._measured: list[tuple[Array, Array, BackendArray]] = []
+
+    def advance(self, first: int, last: int) -> Generator[Stages, None, BackendArray]:
+        """Returns u at those outputs, (C, last − first, M); NaN where a case has stopped."""
+        control, equation = self.control, self._course.system.equation
+        # One more row takes what is of no output.
+        outputs = equation.xp.zeros((len(self._found), last - first + 1, self._stepper.u.shape[2]), equation.dtype)
+        outputs += np.nan
+        while (~control.stopped & (self._found < last)).any():
+            has_ended = (control.finished | control.stopped)[self._cases]
+            if has_ended.mean() > _IDLE_SHARE:
+                self._stepper.keep(rows := np.flatnonzero(~has_ended))
+                self._cases, has_ended = self._cases[rows], has_ended[rows]
+            with equation.stopwatch("march"):
+                self._attempt(outputs, first, last, ~has_ended)
+            if len(self._measured) >= STEPS_AT_ONCE:
+                yield from self._handed_on()
+        yield from self._handed_on()
+        return outputs[:, :-1]
+
+    def _attempt(self, outputs: BackendArray, first: int, last: int, is_live: Array) -> None:
+        stepper, system, control = self._stepper, self._stepper.system, self.control
+        proposal = control.propose(self._cases)
+        source = system.source(proposal.times(self._rule.nodes))
+        step = stepper.attempt(proposal.lengths, source)
+        verdict = control.judge(system, proposal, step.changes, system.sizes(stepper.u[:, 0] + step.changes[:, -1]))
+        passed = self._course.outputs.count(self._cases, proposal.ends * (1 + 2 * SAME * proposal.at_break))
+        is_good = verdict.accepted & is_live
+        self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), proposal, step.changes)
+        # A step that holds outputs of the next chunk is taken again then.
+        accepted = is_good & (passed <= last)
+        control.conclude(proposal, verdict, is_live & (accepted | ~is_good))
+        if not accepted.any():
+            return
+        if self._exponents:
+            norms = system.norms(stepper.u + step.changes, source, self._exponents)
+            self._measured.append((self._cases, proposal.lengths * accepted, norms))
+        stepper.accept(step, accepted)
+
+    def _interpolate(
+        self, outputs: BackendArray, first: int, passed: Array, proposal: Proposal, changes: BackendArray
+    ) -> None:
+        """The outputs up to `passed`, from the polynomial of the step."""
+        upload, found = self._course.system.equation.backend.upload, self._found[self._cases]
+        if not len(rows := np.flatnonzero(passed > found)):
+            return
+        cases, last = self._cases[rows, None], passed[rows, None]
+        places = found[rows, None] + np.arange((passed - found).max())
+        times = self._course.outputs.at(cases, np.minimum(places, last - 1))
+        shares = np.minimum((times - proposal.starts[rows, None]) / proposal.lengths[rows, None], 1)
+        weights = legendre.legvander(2 * shares - 1, self._rule.stages) @ self._rule.analysis
+        index, slots = upload(rows), np.where(places < last, places - first, outputs.shape[1] - 1)
+        outputs[upload(cases), upload(slots)] = self._stepper.u[index] + upload(weights) @ changes[index]
+        self._found[cases] = last
+
+    def _handed_on(self) -> Iterator[Stages]:
+        if not self._measured:
+            return
+        equation, (cases, lengths, norms) = self._course.system.equation, zip(*self._measured, strict=True)
+        self._measured, counts = [], np.concatenate(lengths) > 0
+        values = equation.backend.download(equation.xp.concatenate(norms, axis=1)).swapaxes(0, 1)[counts]
+        yield Stages(self._is_check, self._rule, np.concatenate(cases)[counts], np.concatenate(lengths)[counts], values)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """(C, times, M)"""
+
+    u: BackendArray
+    difference: BackendArray  # from the check
+
+
+class Solves:
+    def __init__(
+        self, system: System, outputs: Array, tolerance: float, level: int = 0, exponents: Sequence[float] = ()
+    ) -> None:
+        """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
+        self._course = course = Course(system, outputs)
+        self._marches = [
+            March(course, setting, exponents, bool(place)) for place, setting in enumerate(settings(tolerance, level))
+        ]
+        self._controls = [march.control for march in self._marches]
+        self._errors, self._sizes = np.zeros(len(system)), course.initial_size
+
+    def advance(self, first: int, last: int) -> Generator[Stages, None, Outputs]:
+        system, download = self._course.system, self._course.system.equation.backend.download
+        u = yield from self._marches[0].advance(first, last)
+        difference = u - (yield from self._marches[1].advance(first, last))
+        u = u + 0 * difference  # NaN where either has stopped
+        errors = _SAFETY * system.bounds(difference)
+        if system.reduced is not None:
+            errors += system.reduced.error(u)
+        self._errors = np.fmax(self._errors, np.fmax.reduce(download(errors), axis=1))
+        self._sizes = np.fmax(self._sizes, np.fmax.reduce(download(system.sizes(u)), axis=1))
+        return Outputs(u, difference)
+
+    def outputs(self, first: int, last: int) -> Outputs:
+        """`advance`, for a caller that wants no norms."""
+        steps = self.advance(first, last)
+        while True:
+            try:
+                next(steps)
+            except StopIteration as end:
+                found: Outputs = end.value
+                return found
+
+    @property
+    def stopped(self) -> Array:
+        return np.asarray(self._controls[0].stopped | self._controls[1].stopped)
+
+    @property
+    def steps(self) -> Array:
+        return self._controls[0].steps
+
+    @property
+    def reached(self) -> Array:
+        ends = [np.where(control.stopped, control.times, self._course.final_time) for control in self._controls]
+        return np.asarray(np.minimum(*ends))
+
+    @property
+    def sizes(self) -> Array:
+        """The largest norm of u so far, or somewhat less. What a case did after its last output does not count."""
+        return np.where(self.stopped, self._sizes, np.maximum(self._sizes, self._controls[0].sizes))
+
+    def hidden_errors(self) -> Array:
+        """Those that the difference does not show, over `sizes`."""
+        sizes = np.maximum(self.sizes, np.finfo(float).tiny)
+        return np.where(self.stopped, 0, self._controls[0].doubts / sizes + self._course.shared_errors(sizes))
+
+    def estimates(self) -> Array:
+        return np.asarray(self._errors / np.maximum(self.sizes, np.finfo(float).tiny) + self.hidden_errors())

@@ -1,0 +1,176 @@
+"""The choice of steps, for each case on its own.
+
+A step is judged by the last Legendre coefficients of its polynomial. In each mode they count by what remains of such an
+error at the next output, so an initial layer or a stiff transient that no output sees costs few steps.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.stepping.course import SAME, Course
+from gpufrac.engines.stepping.system import System
+from gpufrac.problem.axes import MAX_ATTEMPTS
+from gpufrac.problem.sweep import LEAST_STEP
+from gpufrac.schemes.rules import Radau
+
+_EPSILON = np.finfo(float).eps
+_QUANTA = 8  # sizes of a step in each octave, so that rounding seldom changes a mesh
+
+
+@dataclass(frozen=True)
+class Setting:
+    rule: Radau
+    aim: float  # for the error, over the size of the solution
+    growth: float  # from one step to the next, at most
+    floor: float  # no step is shorter than this share of its time
+
+    @property
+    def threshold(self) -> float:
+        """For the last coefficient; the error is near the next one."""
+        return float(self.aim ** (self.rule.stages / (self.rule.stages + 1)))
+
+    @property
+    def spacing(self) -> float:
+        """Of the logarithms of the memory's rates."""
+        return max(0.27, math.pi**2 / math.log(1e3 / self.aim))
+
+    @property
+    def wave_constants(self) -> tuple[float, float]:
+        """With z = |ζ|h, a step's last coefficient of exp(ζt) is the first times z^s, and its error the second z^2s."""
+        s, factorial = self.rule.stages, math.factorial
+        coefficient = factorial(s) / factorial(2 * s)
+        return coefficient, coefficient * factorial(s - 1) / factorial(2 * s - 1)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """For the cases that are still marched."""
+
+    cases: Array
+    starts: Array
+    ends: Array
+    at_break: Array  # it ends on one, or on T
+    is_least: Array  # no shorter step is possible
+    waits: Array  # from its start to the next output
+
+    @property
+    def lengths(self) -> Array:
+        return np.asarray(self.ends - self.starts)
+
+    def times(self, nodes: Array) -> Array:
+        """The source is taken from just before a break."""
+        latest = self.ends * (1 - 4 * _EPSILON * self.at_break)
+        return np.asarray(np.minimum(self.starts[:, None] + self.lengths[:, None] * nodes, latest[:, None]))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    errors: Array  # over the threshold; inf where the step is not finite
+    accepted: Array
+    sizes: Array  # of the solution so far, with this step
+
+
+class Controller:
+    """Its arrays have a row for each case of the batch."""
+
+    def __init__(self, course: Course, setting: Setting) -> None:
+        self._course, self._setting, count = course, setting, len(course.system)
+        backend, stages = course.system.equation.backend, setting.rule.stages
+        self._wish, self._restart = course.first_steps(setting.aim), np.full(count, np.inf)
+        self._longest = course.longest_steps((setting.aim / setting.wave_constants[1] / 100) ** (0.5 / stages))
+        before_break = np.where(course.first_break < course.final_time, SAME * course.first_break, np.inf)
+        self.least = np.maximum(np.minimum(self._wish / 10, before_break), LEAST_STEP)
+        self.times, self.sizes, self.doubts = np.zeros(count), course.initial_size.copy(), np.zeros(count)
+        self.steps, self._attempts = np.zeros((2, count), int)
+        self._is_fresh, self._was_rejected = np.ones(count, bool), np.zeros(count, bool)  # fresh: at 0 or a break
+        self.finished, self.stopped = np.zeros(count, bool), self._longest < LEAST_STEP
+        # The one before the last guards against a coefficient that passes through zero.
+        self._tails = backend.upload(setting.rule.analysis[-2:] * [[setting.threshold ** (1 / stages) / 2], [1]])
+        waves = course.waves
+        self._waves = backend.upload(np.stack([waves.speeds, waves.rates], axis=1)) if waves.speeds.any() else None
+
+    def propose(self, cases: Array) -> Proposal:
+        course, starts = self._course, self.times[cases]
+        least = np.maximum(self.least[cases], self._setting.floor * starts)
+        barriers, marks = course.breaks.after(cases, starts), course.marks.after(cases, starts, skipped=1)
+        marks = np.where(starts > 0, marks, np.inf)
+        lengths = np.maximum(np.minimum(np.minimum(self._wish[cases], self._longest[cases]), marks - starts), least)
+        left, is_least = barriers - starts, lengths <= least
+        at_break = (left <= lengths) | (left < 2 * least)
+        ends = np.where(at_break, barriers, starts + np.minimum(lengths, left / 2))
+        waits = course.outputs.after(cases, starts * (1 + SAME * self._is_fresh[cases])) - starts
+        return Proposal(cases, starts, ends, at_break, is_least | (left < 2 * least), waits)
+
+    def _importance(self, system: System, proposal: Proposal) -> BackendArray:
+        """(C, 1, M): what an error of this step amounts to at the next output."""
+        xp, upload, h = system.equation.xp, system.equation.backend.upload, proposal.lengths
+        waits, is_fresh = np.maximum(proposal.waits, h), self._is_fresh[proposal.cases]
+        remaining = self._course.final_time - proposal.starts
+        # Just after a break nothing is smooth, so the slope is no better than u, and carries the error on.
+        carried = np.where(is_fresh, (remaining / waits) ** np.maximum(system.cases.order - 1, 0), 1)
+        columns = (system.stiffness(h), system.stiffness(waits), h / waits, carried, np.where(is_fresh, np.inf, 1))
+        every = np.array([*columns, h, proposal.waits, remaining, is_fresh])
+        now, later, share, carried, most, *of_waves = upload(every[..., None, None])
+        sizes = xp.abs(system.eigenvalues)
+        fading = ((now + sizes) / (later + sizes)) * (later / (later + sizes)) * (share * carried)
+        importance = xp.maximum(xp.minimum(fading, most), share)
+        if self._waves is None:
+            return importance
+        return xp.maximum(importance, self._of_waves(xp, self._waves[upload(proposal.cases)], *of_waves))
+
+    def _of_waves(self, xp: Any, waves: BackendArray, h: Any, waits: Any, remaining: Any, fresh: Any) -> BackendArray:
+        """A wave adds up the errors of all steps that it lasts; at worst it is lost."""
+        setting, (of_coefficient, of_error) = self._setting, self._setting.wave_constants
+        turns, rates = xp.maximum(waves[:, :1] * h, 1e-30), xp.minimum(waves[:, 1:], 0.0)
+        powers = xp.minimum(turns, 100.0) ** setting.rule.stages
+        steps = remaining / (1 - rates * remaining) / h
+        lost = xp.minimum((steps + 1) * powers * (of_error / of_coefficient), 10 + 1 / (of_coefficient * powers))
+        strict = xp.maximum(lost * (setting.threshold / max(setting.aim, 1e-13)), 1.0)
+        return xp.where(waves[:, :1] > 0, xp.maximum(strict, fresh / xp.maximum(turns, h / remaining)), 0.0) * xp.exp(
+            rates * waits
+        )
+
+    def judge(self, system: System, proposal: Proposal, changes: BackendArray, sizes: BackendArray) -> Verdict:
+        """`sizes` holds the norm of u at the end of the step."""
+        xp, cases, h = system.equation.xp, proposal.cases, proposal.lengths
+        tails = (self._tails @ changes) * self._importance(system, proposal)
+        measures = xp.stack([system.bounds(tails).max(axis=1), system.bounds(changes[:, -1]), sizes])
+        tail, change, size = system.equation.backend.download(measures)
+        # A singular source makes u large where no output looks.
+        size = np.maximum(self.sizes[cases], size * np.minimum(1, 100 * h / proposal.waits))
+        allowed = self._setting.threshold * np.maximum(size, 0.01 * self._course.forced_size[cases])
+        noise = np.minimum(4 * _EPSILON * proposal.ends / h, 1e-9) * change  # from rounding the stages' times
+        errors = np.where(np.isfinite(tail + size), tail / (allowed + noise + 1e-300), np.inf)
+        errors[(proposal.starts == 0) & np.isfinite(errors)] = 0
+        return Verdict(errors, (errors <= 1) | (proposal.is_least & np.isfinite(errors)), size)
+
+    def conclude(self, proposal: Proposal, verdict: Verdict, counts: Array) -> None:
+        """For the rows that `counts`; the others will try the same step again."""
+        setting, cases, h = self._setting, proposal.cases[counts], proposal.lengths[counts]
+        errors, accepted, ends = verdict.errors[counts], verdict.accepted[counts], proposal.ends[counts]
+        is_fresh, at_break, wish = self._is_fresh[cases], proposal.at_break[counts] & accepted, self._wish[cases]
+
+        powers = np.where(is_fresh & ~accepted, 1.5, setting.rule.stages)  # of h in the error
+        factors = 2 ** (np.floor(_QUANTA * np.log2(0.9 * np.maximum(errors, 1e-30) ** (-1 / powers))) / _QUANTA)
+        most = np.where(self._was_rejected[cases] & ~is_fresh, 1, setting.growth)
+        lengths = h * np.clip(factors, np.where(is_fresh, 1e-3, 0.2), most)
+        lengths = np.where(factors > most, np.maximum(lengths, np.minimum(wish, h * factors)), lengths)
+        self._restart[cases] = np.where(is_fresh & accepted & (ends > h), lengths, self._restart[cases])
+        self._wish[cases] = np.where(at_break, np.minimum(self._restart[cases], 1e300), lengths)
+
+        is_last = at_break & (ends >= self._course.final_time * (1 - SAME))
+        self.times[cases] = np.where(accepted & ~is_last, ends, self.times[cases])
+        self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
+        forced = accepted & (errors > 1)
+        self.doubts[cases] += np.where(forced, errors * setting.threshold * verdict.sizes[counts], 0)
+        self._is_fresh[cases], self._was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
+        self.steps[cases] += accepted
+        self._attempts[cases] += 1
+        self.finished[cases] = is_last
+        self.stopped[cases] = ~is_last & (
+            (self._attempts[cases] >= MAX_ATTEMPTS) | (proposal.is_least[counts] & ~accepted)
+        )

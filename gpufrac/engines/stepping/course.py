@@ -1,0 +1,134 @@
+"""What is known of a batch before its first step: where steps must end, and how short the first must be."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.engines.stepping.system import System
+from gpufrac.engines.stepping.waves import find_waves
+from gpufrac.errors import InputError, shown
+from gpufrac.formulas.quantities import Variant, variant_text
+from gpufrac.problem.data import CallableData
+from gpufrac.problem.source import Source
+from gpufrac.problem.sweep import LEAST_STEP
+
+SAME = 64 * np.finfo(float).eps  # times that differ by this share are the same
+_BLIND_STEPS = 32  # at least, through a callable whose breaks are not listed
+_GONE = -40.0  # an exponent
+
+
+class Schedule:
+    """Ascending times for each case. Cases may share a row."""
+
+    def __init__(self, rows: Sequence[Array] | Array, position: Array) -> None:
+        # Complex numbers sort by their real part first, so one search serves all rows. Each row ends in infinities.
+        sizes = np.array([len(row) + 2 for row in rows])
+        self._keys = np.empty(sizes.sum(), complex)
+        self._keys.real = np.repeat(np.arange(len(rows)), sizes)
+        self._keys.imag = np.concatenate([part for row in rows for part in (row, (np.inf, np.inf))])
+        self._position, self._starts = position, (np.cumsum(sizes) - sizes)[position]
+
+    def count(self, cases: Array, times: Array) -> Array:
+        """Of each case's times, up to and with that one."""
+        return np.asarray(
+            np.searchsorted(self._keys, self._position[cases] + 1j * times, "right") - self._starts[cases]
+        )
+
+    def at(self, cases: Array, places: Array) -> Array:
+        return np.asarray(self._keys.imag[self._starts[cases] + places])
+
+    def after(self, cases: Array, times: Array, skipped: int = 0) -> Array:
+        return self.at(cases, self.count(cases, times) + skipped)
+
+
+@dataclass(frozen=True)
+class Onset:
+    """The share of ∫|f| up to the first output that lies before each of some times."""
+
+    times: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, source: Source, variant: Variant, first_output: float) -> "Onset":
+        if not source.data.uses_time:
+            return cls(np.array([first_output]), np.zeros(1))
+        count = max(2, int(np.log(first_output / LEAST_STEP) / 2))
+        times = np.union1d(
+            np.geomspace(LEAST_STEP, first_output, count), source.features(variant).between(0, first_output)
+        )
+        sizes = np.abs(np.nan_to_num(source.sketch(times * (1 - SAME), variant), posinf=0, neginf=0))
+        sizes = sizes if source.separable else sizes.max(axis=1, keepdims=True)
+        mass = np.cumsum(sizes * (times * np.diff(np.log(times), prepend=np.log(times[0]) - 2))[:, None], axis=0)
+        shares = (mass / np.maximum(mass[-1], np.finfo(float).tiny)).max(axis=1)
+        if shares[0] > 0.9 / count and count > 100:
+            at = variant_text(variant, source.sample_names)
+            raise InputError(
+                f"source = {shown(source.data.description)} is not integrable at t = 0{f' for {at}' * bool(at)}; "
+                "weaken its singularity"
+            )
+        return cls(times, shares)
+
+    def first_step(self, aim: float) -> float:
+        return float(self.times[max(0, int(np.searchsorted(self.shares, aim, "right")) - 1)])
+
+
+def _breaks(times: Array, final_time: float) -> Array:
+    """After 0, and T the last. Of those that only rounding parts, the first counts."""
+    times = np.r_[times[(times > 0) & (times < final_time)], final_time]
+    return np.asarray(times[np.diff(times, prepend=0) > SAME * times])
+
+
+class Course:
+    def __init__(self, system: System, outputs: Array) -> None:
+        """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
+        equation, source, every = system.equation, system.equation.source, np.arange(len(system))
+        self.system, self.final_time, self.waves = system, equation.final_time, find_waves(system)
+        self.outputs, self._first_output = Schedule(outputs, every * (len(outputs) > 1)), float(outputs[:, 0].min())
+        distinct, self._position = system.cases.distinct(source.sample_names)
+        variants = list(distinct.variants())
+        features = [source.features(variant) for variant in variants]
+        self.breaks = Schedule([_breaks(own.breaks, self.final_time) for own in features], self._position)
+        self.marks = Schedule([own.marks for own in features], self._position)
+        self._onsets = [Onset.of(source, variant, self._first_output) for variant in variants]
+        self.first_break = self.breaks.at(every, 0 * every)
+        self.initial_size = equation.backend.download(system.sizes(system.fields[:, 0])) * np.ones(len(system))
+        self.forced_size = self._forced_size(variants) if source.width else np.zeros(len(system))
+
+    def _forced_size(self, variants: list[dict[str, float]]) -> Array:
+        """Roughly, of the response to the source."""
+        system, equation, source = self.system, self.system.equation, self.system.equation.source
+        if source.separable:
+            typical = np.array([source.typical(variant) for variant in variants])
+            fields = equation.upload(typical[self._position, :, None]) * system.fields[:, 2:]
+        else:
+            fields = system.source(np.array([source.telling_times(one, 3) for one in variants])[self._position])
+        stiffness = equation.backend.upload(system.stiffness(np.full(len(system), self.final_time))[:, None, None])
+        responses = system.sizes(fields / (stiffness + equation.xp.abs(system.eigenvalues)))
+        return np.asarray(equation.backend.download(responses).min(axis=1))
+
+    def first_steps(self, aim: float) -> Array:
+        """The initial layer is not resolved: what happens in so short a step is forgotten by the first output."""
+        waves, of_source = self.waves, np.array([onset.first_step(aim) for onset in self._onsets])[self._position]
+        lasting = np.max(waves.speeds * (waves.rates * self._first_output > _GONE), axis=1)
+        fastest = np.maximum(np.maximum(lasting, waves.own_speed), 0.1 / (aim * self._first_output))
+        return np.asarray(np.maximum(np.minimum(of_source, 0.1 / fastest), LEAST_STEP))
+
+    def longest_steps(self, turn: float) -> Array:
+        """A growing term counts however small it is, so no step may turn it by more than this."""
+        waves, data = self.waves, self.system.equation.source.data
+        growing = np.max(waves.speeds * (waves.rates * self.final_time > 1), axis=1)
+        growing = np.maximum(growing, waves.own_speed * waves.is_bound)
+        is_blind = isinstance(data, CallableData) and data.breaks is None
+        return np.asarray(np.minimum(turn / growing, self.final_time / (_BLIND_STEPS if is_blind else 1)))
+
+    def shared_errors(self, sizes: Array) -> Array:
+        """Those that any two solves have alike, over the size of the solution."""
+        operator, waves = self.system.equation.operator, self.waves
+        unseen = 100 * np.array([onset.shares[0] for onset in self._onsets])[self._position]
+        # The transforms leave rounding in every mode, and a growing one may have nothing else.
+        exponent = np.where(waves.is_bound | (not operator.mixes_data), 0, waves.rates.max(axis=1, initial=0))
+        data = np.maximum(self.initial_size, np.minimum(self.forced_size, sizes))
+        grown = np.exp(np.log(data / sizes) + exponent * self.final_time)
+        return np.asarray(unseen + np.finfo(float).eps * operator.condition * np.fmax(grown, 1))

@@ -1,0 +1,40 @@
+"""What is settled for these engines before any batch: the modes to march, and the size of the memory terms."""
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.engines.representatives import choose_representatives
+from gpufrac.engines.stepping.adaptive import settings
+from gpufrac.engines.stepping.course import SAME, Onset
+from gpufrac.engines.stepping.memory import Exponentials
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.sweep import LEAST_STEP
+
+USUAL_STEPS = 100  # of a solve to a tolerance
+_EFFORT = 40  # of a step of one mode, in plain mode-steps
+
+
+def representatives_for(equation: Equation, cases: Cases, steps: Array | int) -> Array:
+    """As `choose_representatives`, for that many steps of these engines."""
+    if equation.operator.skew_basis is not None or equation.terms.has_negative_weight:
+        return np.zeros((3, len(cases)), np.int32)
+    return choose_representatives(equation, cases.changed(steps=_EFFORT * np.asarray(steps)), "none")
+
+
+def planned_rates(equation: Equation, first_output: float, tolerance: float) -> int:
+    """Of one solve to a tolerance, judged by a few variants."""
+    setting, source, where = settings(tolerance, 0)[0], equation.source, equation.geometry
+    steps = [setting.aim * first_output]
+    for variant in equation.variants.some(source.sample_names, 3).variants():
+        breaks = source.features(variant).breaks
+        steps += [Onset.of(source, variant, first_output).first_step(setting.aim), *SAME * breaks[breaks > 0][:1]]
+    orders = equation.terms.highest(equation.variants.crossed)
+    speeds = np.where(where.sector_angle < 0.51 * np.pi * orders, where.numerical_radius ** (1 / orders), 0)
+    least = min(*steps, 0.1 / speeds.max(initial=1e-300)) / 10
+    return len(Exponentials(equation.final_time, max(least, LEAST_STEP), setting.spacing).rates)
+
+
+def memory_terms(equation: Equation) -> int:
+    """One of u, and one of its slope."""
+    return 2 if equation.terms.count > 1 and equation.terms.highest(equation.variants.crossed).max() > 1 else 1

@@ -1,0 +1,101 @@
+"""One step of every case of a batch, each of its own length.
+
+A term of order above 1 is one of order − 1 in the slope p = u′. The unknowns are then the stages' departures from the
+line u + t·p, so that a short step loses no digits of the slope.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.stepping.memory import Exponentials, Memory
+from gpufrac.engines.stepping.system import System
+from gpufrac.schemes.rules import Radau
+
+
+@dataclass(frozen=True)
+class Step:
+    """Arrays are (C, stages, M)."""
+
+    lengths: BackendArray  # (C, 1, 1)
+    departures: BackendArray
+    changes: BackendArray  # of u, from the start of the step
+    past: BackendArray  # what earlier steps add to the terms of order up to 1
+    decay: BackendArray  # as in `Radau.responses`
+    writing: BackendArray
+
+
+class Stepper:
+    def __init__(self, system: System, rule: Radau, exponentials: Exponentials) -> None:
+        equation, orders, weights = system.equation, system.orders, system.weights
+        self.system, self._rule, xp, upload = system, rule, equation.xp, equation.backend.upload
+        start = xp.zeros((len(system), 2, system.fields.shape[2]), equation.dtype) + system.fields[:, :2]
+        self.u, self._slope = start[:, :1], start[:, 1:] if np.any(system.cases.order > 1) else None
+
+        # In B's eigenvectors the stages part. Of a conjugate pair of real equations, one serves.
+        counts = 1 + np.sign(np.round(rule.shifts.imag, 9)) * (equation.dtype.kind == "f")
+        self._vectors, self._inverse = (rule.vectors * counts)[:, counts > 0], rule.inverse[counts > 0]
+        self._local = weights[..., None] * rule.local(orders, rule.shifts[counts > 0])  # (C, terms, shifts)
+        constants = (self._vectors, self._inverse, rule.polynomials, rule.slopes, rule.nodes[:, None])
+        self._to_stages, self._to_shifts, self._polynomials, self._slopes, self._nodes = map(upload, constants)
+        self._rates = upload(exponentials.rates)
+
+        def memory(members: Array) -> Memory | None:
+            """A whole order has none."""
+            if not (own := weights * members * (orders % 1 != 0)).any():
+                return None
+            return Memory(xp, upload(exponentials.weights(orders - (orders > 1), own)), self.u, rule.stages)
+
+        self._of_u, self._of_slope = memory(orders < 1), memory(orders > 1)
+
+    def local(self, lengths: Array, members: Array | int = 1) -> Array:
+        """(C, shifts): the eigenvalues of those terms within the step."""
+        return np.asarray(np.einsum("ck,ckj->cj", members * lengths[:, None] ** -self.system.orders, self._local))
+
+    def attempt(self, lengths: Array, source: BackendArray) -> Step:
+        """`source` is f at the stages. Nothing changes until the step is accepted."""
+        system, equation, upload = self.system, self.system.equation, self.system.equation.backend.upload
+        h = upload(lengths[:, None, None])
+        reading, decay, writing = self._rule.responses(equation.xp, h[:, 0] * self._rates, self._polynomials)
+        past = 0.0 if self._of_u is None else self._of_u.past(reading)
+        right = (source - past) + system.eigenvalues * self.u
+        if self._slope is not None:
+            right += system.eigenvalues * (line := (h * self._nodes) * self._slope)
+            if self._of_slope is not None:
+                right -= self._of_slope.past(reading)
+            if (is_low := system.orders <= 1).any():
+                of_line = (self.local(lengths, is_low) * (self._inverse @ self._rule.nodes)) @ self._vectors.T
+                right -= upload(of_line.real[..., None]) * (h * self._slope)
+        departures = self._solve(upload(self.local(lengths)[..., None]) - system.eigenvalues, right)
+        return Step(h, departures, departures if self._slope is None else departures + line, past, decay, writing)
+
+    def _solve(self, shifted: BackendArray, right: BackendArray) -> BackendArray:
+        if self._rule.stages == 1:
+            return right / shifted
+        solution = self._to_stages @ ((self._to_shifts @ right) / shifted)
+        return solution if right.dtype.kind == "c" else self.system.equation.xp.ascontiguousarray(solution.real)
+
+    def accept(self, step: Step, accepted: Array | None = None) -> None:
+        """The other cases stay where they are."""
+        xp, changes, departures, decay = self.system.equation.xp, step.changes, step.departures, step.decay
+        if accepted is not None and not accepted.all():
+            mask = self.system.equation.backend.upload(accepted[:, None, None])
+            changes, decay = xp.where(mask, changes, 0.0), xp.where(mask[:, 0], decay, 1.0)
+            departures = changes if self._slope is None else xp.where(mask, departures, 0.0)
+        self.u = self.u + changes[:, -1:]
+        if self._of_u is not None:
+            self._of_u.add(decay, step.writing, changes)
+        if self._slope is not None:
+            of_slope = (self._slopes @ departures) / step.lengths
+            self._slope = self._slope + of_slope[:, -1:]
+            if self._of_slope is not None:
+                self._of_slope.add(decay, step.writing, of_slope)
+
+    def keep(self, rows: Array) -> None:
+        index = self.system.equation.backend.upload(rows)
+        self.system, self._local, self.u = self.system[rows], self._local[rows], self.u[index]
+        self._slope = None if self._slope is None else self._slope[index]
+        for memory in (self._of_u, self._of_slope):
+            if memory is not None:
+                memory.keep(index)

@@ -1,0 +1,35 @@
+"""How far each case got, in how many steps, and how right it is."""
+
+import numpy as np
+
+from gpufrac.engines.interface import Batch, Chunking
+from gpufrac.problem.cases import OVERFLOW
+from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
+
+OUTCOMES = {
+    "steps_taken": Variable((), "number of steps", np.int64),
+    "error_estimate": Variable((), "estimated L^2 error at the output times, over the largest norm of u"),
+    "time_reached": Variable((), "time up to which the case is solved"),
+}
+
+
+class Outcomes(Recorder):
+    variables = OUTCOMES
+
+    @staticmethod
+    def is_wanted(sweep: Sweep) -> bool:
+        return not sweep.is_classic
+
+    def __init__(self, equation: Equation, sweep: Sweep) -> None:
+        self._is_adaptive = sweep.is_adaptive
+
+    def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
+        def finish(found: Found, _: object) -> Found:
+            if self._is_adaptive:  # the engine has told them
+                return {}
+            reached = np.where(found["status"] == OVERFLOW, np.nan, equation.final_time)
+            return {"steps_taken": batch.cases.columns["steps"], "time_reached": reached}
+
+        return Recording(finish)
