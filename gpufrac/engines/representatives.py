@@ -52,10 +52,13 @@ def marched_modes(equation: ModalEquation, cases: Cases, nodes: int) -> tuple[Mo
     return replace(reduced.modes, eigenvalues=replace(spectra, unscaled=reduced.modes.eigenvalues).eigenvalues), reduced
 
 
-def node_counts(alpha: Array, angle: float) -> Array:
-    """Nodes in a panel, or 0 for too many. A response is bounded where |arg λ| > απ/2, which sets the rate."""
+def node_counts(alpha: Array, angle: float, exponent: float) -> Array:
+    """Nodes in a panel, or 0 for too many, for an error of exp(−exponent).
+
+    A response is bounded where |arg λ| > απ/2, which sets the rate.
+    """
     strip = np.maximum(abs(angle) - alpha * np.pi / 2, 1e-3)
-    needed = 8 * np.ceil(29 / np.arcsinh(2 * strip / PANEL_WIDTH) / 8)
+    needed = 8 * np.ceil(exponent / np.arcsinh(2 * strip / PANEL_WIDTH) / 8)
     return np.where(needed <= MAX_NODES, needed, 0).astype(int)
 
 
@@ -75,7 +78,7 @@ def set_names(equation: Equation) -> frozenset[str]:
     return equation.field_names | equation.operator.shape_names
 
 
-def choose_representatives(equation: Equation, cases: Cases, expanded: History) -> Array:
+def choose_representatives(equation: Equation, cases: Cases, expanded: History, exponent: float = 29) -> Array:
     """For each case: the nodes in a panel, the modes that are marched, and the set of cases that shares them.
 
     All are 0 where marching every mode is as quick. Memory and threads play no part.
@@ -87,18 +90,21 @@ def choose_representatives(equation: Equation, cases: Cases, expanded: History) 
     setup = _SETUP_WORK if len(first) == 1 else _OWN_BATCH_WORK
     large = np.flatnonzero((np.bincount(position, cases.columns["steps"]) * equation.operator.modes > setup)[position])
     for rows in (large[rows] for rows in rows_alike(position[large])):
-        chosen[:2, rows] = _for_one_set(equation, cases if len(first) == 1 else cases[rows], expanded, setup)
+        chosen[:2, rows] = _for_one_set(equation, cases if len(first) == 1 else cases[rows], expanded, setup, exponent)
     chosen[2] = position * (chosen[0] > 0)
     return chosen
 
 
-def _for_one_set(equation: Equation, cases: Cases, expanded: History, setup: int) -> Array:
+def _for_one_set(equation: Equation, cases: Cases, expanded: History, setup: int, exponent: float) -> Array:
     chosen, variant, modes = np.zeros((2, len(cases)), int), cases.variant(0), equation.operator.modes
     spectrum = equation.operator.unscaled.at(variant).spectrum
     responses = int(equation.fields(variant)[0].any(axis=1).sum())  # of v, w and the shapes, those that are not zero
     if not responses or (angle := ray_angle(spectrum)) is None:
         return chosen
-    counts, (steps, which) = node_counts(cases.order, angle), np.unique(cases.columns["steps"], return_inverse=True)
+    counts, (steps, which) = (
+        node_counts(cases.order, angle, exponent),
+        np.unique(cases.columns["steps"], return_inverse=True),
+    )
     snapshots = np.array([snapshot_count(expanded, count) for count in steps.tolist()])
     sizes = np.sort(np.abs(spectrum))
     for nodes in np.unique(counts[counts > 0]).tolist():

@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
+from numpy.polynomial import chebyshev, legendre, polynomial
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.special import rgamma
@@ -47,6 +47,7 @@ class Radau:
         self.slopes = _inverse(matrix).astype(float)  # from Z to h·u′ at the stages
         # From Z to the Legendre coefficients of the polynomial through it and 0.
         self.analysis = _inverse(legendre.legvander(np.r_[-1, x], stages))[:, 1:].astype(float)
+        self._of_cosines = _inverse(chebyshev.chebvander(np.r_[-1, x], stages))[:, 1:].astype(float)
 
         # (I + zB)⁻¹ = Σ adjugate[k]·z^k / Σ determinant[k]·z^k, by Faddeev and LeVerrier.
         adjugate, determinant = np.zeros((stages + 1, stages, stages), np.longdouble), unit[0].copy()
@@ -64,6 +65,10 @@ class Radau:
         self.shifts, self.vectors, self.inverse = (
             values.astype(complex) if stages > 1 else values.real.astype(float) for values in arrays
         )
+
+    def interpolating(self, shares: Array) -> Array:
+        """(*shares, stages): the weights of Z in that polynomial, at those shares of the step."""
+        return np.asarray(np.cos(np.arccos(2 * shares - 1)[..., None] * np.arange(self.stages + 1)) @ self._of_cosines)
 
     def local(self, orders: Array, shifts: Array) -> Array:
         """(*orders, shifts): the eigenvalues of ∂^order within a step of length 1."""

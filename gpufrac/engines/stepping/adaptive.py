@@ -4,7 +4,6 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Stages
@@ -25,8 +24,8 @@ def settings(tolerance: float, level: int) -> tuple[Setting, Setting]:
     """For the solve that is kept, and for its check. They share no node, step or rate."""
     aim, growth = tolerance / 30**level, 1 + 3 / 2**level
     return (
-        Setting(radau(7), max(aim / 100, 1e-15), growth, 2 * SAME),
-        Setting(radau(6), max(aim / 8, 1e-14), 1.1 * growth, 32 * SAME),
+        Setting(radau(7), max(aim / 16, 1e-15), growth, 2 * SAME),
+        Setting(radau(6), max(aim / 3, 1e-14), 1.1 * growth, 32 * SAME),
     )
 
 
@@ -64,7 +63,7 @@ class March:
         proposal = control.propose(self._cases)
         source = system.source(proposal.times(self._rule.nodes))
         step = stepper.attempt(proposal.lengths, source)
-        verdict = control.judge(system, proposal, step.changes, system.sizes(stepper.u[:, 0] + step.changes[:, -1]))
+        verdict = control.judge(system, proposal, step.changes, stepper.u)
         passed = self._course.outputs.count(self._cases, proposal.ends * (1 + 2 * SAME * proposal.at_break))
         is_good = verdict.accepted & is_live
         self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), proposal, step.changes)
@@ -89,7 +88,7 @@ class March:
         places = found[rows, None] + np.arange((passed - found).max())
         times = self._course.outputs.at(cases, np.minimum(places, last - 1))
         shares = np.minimum((times - proposal.starts[rows, None]) / proposal.lengths[rows, None], 1)
-        weights = legendre.legvander(2 * shares - 1, self._rule.stages) @ self._rule.analysis
+        weights = self._rule.interpolating(shares)
         index, slots = upload(rows), np.where(places < last, places - first, outputs.shape[1] - 1)
         outputs[upload(cases), upload(slots)] = self._stepper.u[index] + upload(weights) @ changes[index]
         self._found[cases] = last

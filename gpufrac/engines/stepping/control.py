@@ -6,6 +6,7 @@ error at the next output, so an initial layer or a stiff transient that no outpu
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Proposal:
     is_least: Array  # no shorter step is possible
     waits: Array  # from its start to the next output
 
-    @property
+    @cached_property
     def lengths(self) -> Array:
         return np.asarray(self.ends - self.starts)
 
@@ -72,6 +73,7 @@ class Verdict:
     errors: Array  # over the threshold; inf where the step is not finite
     accepted: Array
     sizes: Array  # of the solution so far, with this step
+    tails: Array  # the errors, in the units of u
 
 
 class Controller:
@@ -113,40 +115,42 @@ class Controller:
         # Just after a break nothing is smooth, so the slope is no better than u, and carries the error on.
         carried = np.where(is_fresh, (remaining / waits) ** np.maximum(system.cases.order - 1, 0), 1)
         columns = (system.stiffness(h), system.stiffness(waits), h / waits, carried, np.where(is_fresh, np.inf, 1))
-        every = np.array([*columns, h, proposal.waits, remaining, is_fresh])
+        every = np.array([*columns, h, proposal.waits, remaining])
         now, later, share, carried, most, *of_waves = upload(every[..., None, None])
         sizes = xp.abs(system.eigenvalues)
         fading = ((now + sizes) / (later + sizes)) * (later / (later + sizes)) * (share * carried)
         importance = xp.maximum(xp.minimum(fading, most), share)
         if self._waves is None:
             return importance
-        return xp.maximum(importance, self._of_waves(xp, self._waves[upload(proposal.cases)], *of_waves))
-
-    def _of_waves(self, xp: Any, waves: BackendArray, h: Any, waits: Any, remaining: Any, fresh: Any) -> BackendArray:
-        """A wave adds up the errors of all steps that it lasts; at worst it is lost."""
-        setting, (of_coefficient, of_error) = self._setting, self._setting.wave_constants
-        turns, rates = xp.maximum(waves[:, :1] * h, 1e-30), xp.minimum(waves[:, 1:], 0.0)
-        powers = xp.minimum(turns, 100.0) ** setting.rule.stages
-        steps = remaining / (1 - rates * remaining) / h
-        lost = xp.minimum((steps + 1) * powers * (of_error / of_coefficient), 10 + 1 / (of_coefficient * powers))
-        strict = xp.maximum(lost * (setting.threshold / max(setting.aim, 1e-13)), 1.0)
-        return xp.where(waves[:, :1] > 0, xp.maximum(strict, fresh / xp.maximum(turns, h / remaining)), 0.0) * xp.exp(
-            rates * waits
+        kick = xp.minimum(
+            (now + sizes) / sizes * of_waves[0] * (waves := self._waves[upload(proposal.cases)])[:, :1], most
         )
+        return xp.maximum(importance, self._of_waves(xp, waves, kick, *of_waves))
 
-    def judge(self, system: System, proposal: Proposal, changes: BackendArray, sizes: BackendArray) -> Verdict:
-        """`sizes` holds the norm of u at the end of the step."""
+    def _of_waves(self, xp: Any, waves: BackendArray, kick: Any, h: Any, waits: Any, remaining: Any) -> BackendArray:
+        """An error starts a wave of `kick` times its size. The errors of all steps that a wave lasts add up."""
+        setting, (of_coefficient, of_error) = self._setting, self._setting.wave_constants
+        speeds, rates = waves[:, :1], xp.minimum(waves[:, 1:], 0.0)
+        powers = xp.minimum(xp.maximum(speeds * h, 1e-30), 100.0) ** setting.rule.stages
+        steps = 1 + remaining / (1 - rates * remaining) / h
+        lost = xp.minimum(steps * powers * (of_error / of_coefficient), 10 + 1 / (of_coefficient * powers))
+        weights = xp.maximum(lost * (setting.threshold / max(setting.aim, 1e-13)), xp.where(speeds * h < 1, kick, 1.0))
+        return xp.where(speeds * remaining > 1, weights * xp.exp(rates * waits), 0.0)
+
+    def judge(self, system: System, proposal: Proposal, changes: BackendArray, start: BackendArray) -> Verdict:
+        """Of a step with these changes of u from its start."""
         xp, cases, h = system.equation.xp, proposal.cases, proposal.lengths
         tails = (self._tails @ changes) * self._importance(system, proposal)
-        measures = xp.stack([system.bounds(tails).max(axis=1), system.bounds(changes[:, -1]), sizes])
-        tail, change, size = system.equation.backend.download(measures)
+        measures = system.measures(xp.concatenate([tails, changes[:, -1:], start + changes[:, -1:]], axis=1))
+        (_, _, change, size), (*tails, _, _) = system.equation.backend.download(measures).T
+        tail = np.maximum(*tails)
         # A singular source makes u large where no output looks.
         size = np.maximum(self.sizes[cases], size * np.minimum(1, 100 * h / proposal.waits))
         allowed = self._setting.threshold * np.maximum(size, 0.01 * self._course.forced_size[cases])
         noise = np.minimum(4 * _EPSILON * proposal.ends / h, 1e-9) * change  # from rounding the stages' times
         errors = np.where(np.isfinite(tail + size), tail / (allowed + noise + 1e-300), np.inf)
         errors[(proposal.starts == 0) & np.isfinite(errors)] = 0
-        return Verdict(errors, (errors <= 1) | (proposal.is_least & np.isfinite(errors)), size)
+        return Verdict(errors, (errors <= 1) | (proposal.is_least & np.isfinite(errors)), size, tail)
 
     def conclude(self, proposal: Proposal, verdict: Verdict, counts: Array) -> None:
         """For the rows that `counts`; the others will try the same step again."""
@@ -165,8 +169,7 @@ class Controller:
         is_last = at_break & (ends >= self._course.final_time * (1 - SAME))
         self.times[cases] = np.where(accepted & ~is_last, ends, self.times[cases])
         self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
-        forced = accepted & (errors > 1)
-        self.doubts[cases] += np.where(forced, errors * setting.threshold * verdict.sizes[counts], 0)
+        self.doubts[cases] += np.where(accepted & (errors > 1), verdict.tails[counts], 0)
         self._is_fresh[cases], self._was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
         self.steps[cases] += accepted
         self._attempts[cases] += 1

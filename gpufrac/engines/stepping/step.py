@@ -37,7 +37,10 @@ class Stepper:
         counts = 1 + np.sign(np.round(rule.shifts.imag, 9)) * (equation.dtype.kind == "f")
         self._vectors, self._inverse = (rule.vectors * counts)[:, counts > 0], rule.inverse[counts > 0]
         self._local = weights[..., None] * rule.local(orders, rule.shifts[counts > 0])  # (C, terms, shifts)
-        constants = (self._vectors, self._inverse, rule.polynomials, rule.slopes, rule.nodes[:, None])
+        to_stages, to_shifts = self._vectors, self._inverse
+        if equation.dtype.kind == "f" and rule.stages > 1:
+            to_stages, to_shifts = (np.array(own, order="C").view(float) for own in (to_stages.conj(), to_shifts.T))
+        constants = (to_stages, to_shifts, rule.polynomials, rule.slopes, rule.nodes[:, None])
         self._to_stages, self._to_shifts, self._polynomials, self._slopes, self._nodes = map(upload, constants)
         self._rates = upload(exponentials.rates)
 
@@ -67,14 +70,19 @@ class Stepper:
             if (is_low := system.orders <= 1).any():
                 of_line = (self.local(lengths, is_low) * (self._inverse @ self._rule.nodes)) @ self._vectors.T
                 right -= upload(of_line.real[..., None]) * (h * self._slope)
-        departures = self._solve(upload(self.local(lengths)[..., None]) - system.eigenvalues, right)
+        departures = self._solve(self.local(lengths)[..., None], right)
         return Step(h, departures, departures if self._slope is None else departures + line, past, decay, writing)
 
-    def _solve(self, shifted: BackendArray, right: BackendArray) -> BackendArray:
+    def _solve(self, local: Array, right: BackendArray) -> BackendArray:
+        shifted = self.system.equation.backend.upload(local) - self.system.eigenvalues
         if self._rule.stages == 1:
             return right / shifted
-        solution = self._to_stages @ ((self._to_shifts @ right) / shifted)
-        return solution if right.dtype.kind == "c" else self.system.equation.xp.ascontiguousarray(solution.real)
+        if right.dtype.kind == "c":
+            return self._to_stages @ ((self._to_shifts @ right) / shifted)
+        # Real products, whose columns are read in pairs as complex numbers.
+        parts = (right.swapaxes(1, 2) @ self._to_shifts).view(complex)
+        parts /= shifted.swapaxes(1, 2)
+        return self._to_stages @ parts.view(float).swapaxes(1, 2)
 
     def accept(self, step: Step, accepted: Array | None = None) -> None:
         """The other cases stay where they are."""

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.backend.norms import lq_norms
 from gpufrac.engines.representatives import Representatives, marched_modes
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import ModalEquation
+
+_SAFE = (1e-250, 1e300)  # for sums of squares
 
 
 @dataclass(frozen=True)
@@ -57,29 +58,34 @@ class System:
             return equation.xp.zeros((1, times.shape[1], self.fields.shape[2]), equation.dtype)
         with equation.stopwatch("source"):
             samples = equation.upload(equation.source.samples(times, self.cases.columns))
-            return samples @ self.fields[:, 2:] if equation.source.separable else equation.to_modes(samples)
+            if not equation.source.separable:
+                return equation.to_modes(samples)
+            return samples * self.fields[:, 2:] if equation.source.width == 1 else samples @ self.fields[:, 2:]
 
     @cached_property
-    def _roots(self) -> tuple[BackendArray, BackendArray]:
-        """Of the representatives' weights, and their signs."""
-        assert self.reduced is not None
-        xp, weights = self.equation.xp, self.reduced.modes.weights
-        return xp.sqrt(xp.abs(weights)), xp.where(weights < 0, -1.0, 1.0)
+    def _of_squares(self) -> BackendArray:
+        """(M, 2): the weights of the modes' squares in `measures`; for complex modes, of their two parts."""
+        equation, xp, modes = self.equation, self.equation.xp, self.fields.shape[2]
+        weights = xp.ones(modes) * (equation.basis.volume if self.reduced is None else self.reduced.modes.weights)
+        both = xp.stack([weights, xp.abs(weights)], axis=1)
+        return both if equation.dtype.kind == "f" else xp.stack([both, both], axis=1).reshape((-1, 2))
 
-    def bounds(self, modal: BackendArray) -> BackendArray:
-        """L² norms along the last axis; for representatives, a little more, so that nothing cancels."""
-        equation = self.equation
-        if self.reduced is None:
-            return lq_norms(equation.xp, equation.basis.euclidean(modal), [2], equation.basis.volume)[0]
-        return lq_norms(equation.xp, modal * self._roots[0], [2])[0]
+    def measures(self, modal: BackendArray) -> BackendArray:
+        """(..., 2): the L² norm along the last axis, and a bound that representatives' weights cannot cancel in."""
+        xp, weights = self.equation.xp, self._of_squares
+        parts = xp.ascontiguousarray(self.equation.basis.euclidean(modal)).view(float).reshape((-1, len(weights)))
+        # Deciding whether the squares are in range would stall a GPU.
+        if xp is np and _SAFE[0] < (squares := np.abs((parts * parts) @ weights)).min() <= squares.max() < _SAFE[1]:
+            return np.sqrt(squares).reshape((*modal.shape[:-1], 2))
+        largest = xp.abs(parts).max(axis=1)[:, None]
+        parts = parts / xp.where(largest > 0, largest, 1.0)
+        return (largest * xp.sqrt(xp.abs((parts * parts) @ weights))).reshape((*modal.shape[:-1], 2))
 
     def sizes(self, modal: BackendArray) -> BackendArray:
-        """L² norms along the last axis."""
-        xp, bounds = self.equation.xp, self.bounds(modal)
-        if self.reduced is None:
-            return bounds
-        shares = xp.abs(modal * self._roots[0]) / xp.where(bounds > 0, bounds, 1.0)[..., None]
-        return bounds * xp.sqrt(xp.abs((shares * shares) @ self._roots[1]))
+        return self.measures(modal)[..., 0]
+
+    def bounds(self, modal: BackendArray) -> BackendArray:
+        return self.measures(modal)[..., 1]
 
     def norms(
         self, u: BackendArray, source: BackendArray, exponents: Sequence[float], left: BackendArray = None
@@ -88,10 +94,10 @@ class System:
         equation, xp, fields = self.equation, self.equation.xp, [u, self.eigenvalues * u]
         if equation.source.width or left is not None:
             fields += [fields[1] + source if left is None else left, source]
+        norms = xp.zeros((4, len(u), len(exponents), u.shape[1]))
         with equation.stopwatch("norms"):
-            if list(exponents) == [2]:
-                norms = [self.sizes(field)[:, None] for field in fields]
-            else:
-                norms = [equation.norms(field, exponents) for field in fields]
-            norms += [norms[1], xp.zeros_like(norms[0])] if len(norms) == 2 else []
-            return xp.stack([xp.broadcast_to(own, norms[0].shape) for own in norms])
+            for kind, field in enumerate(fields):
+                norms[kind] = self.sizes(field)[:, None] if exponents == [2] else equation.norms(field, exponents)
+        if len(fields) == 2:
+            norms[2] = norms[1]
+        return norms
