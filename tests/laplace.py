@@ -47,7 +47,7 @@ def inverse(transform, poles, residues, t):
     options = np.geomspace(0.4, 3, 12) / t
     places = np.sqrt(np.asarray(poles, complex) / options[:, None]).real - 1
     gaps = np.abs(places).min(axis=1, initial=1)
-    mu, step = options[best := gaps.argmax()], gaps[best] / 8
+    mu, step = options[best := gaps.argmax()], gaps[best] / 12
     count = int(np.sqrt(45 / (mu * t)) / step)
     root = 1 + 1j * step * np.arange(-count, count + 1)
     outside = sum(r * np.exp(p * t) for p, r, place in zip(poles, residues, places[best], strict=True) if place > 0)

@@ -13,7 +13,7 @@ from gpufrac.schemes.rules import Radau
 
 WEAK_STEPS = 2000  # a weak norm needs all steps at once; beyond this many it is NaN
 STEP_BYTES = 400  # for each of them and each q
-_AGREEMENT, _WEAK_AGREEMENT = 1e-5, 1e-3  # or ten times the tolerance
+_AGREEMENT, _WEAK_AGREEMENT = 1e-5, 3e-3  # or ten times the tolerance
 _SAMPLES = 16  # of each step, for peaks and weak norms
 _SMOOTH = 1e-3  # a larger last coefficient shows a step that is no polynomial
 
@@ -70,7 +70,7 @@ class Integrals:
             if np.isinf(p):
                 np.maximum.at(totals, stages.cases, np.log(_peaks(rule, norms)))
                 continue
-            within = (norms / largest[..., None]) ** p @ rule.weights * stages.lengths[:, None, None]
+            within = (norms / largest[..., None]) ** p @ rule.matrix[-1] * stages.lengths[:, None, None]
             np.logaddexp.at(totals, stages.cases, np.log(within) + p * np.log(largest))
         self._steps[solve] += np.bincount(stages.cases, minlength=self._steps.shape[1])
         kept, self._rules[solve] = self._steps[solve, stages.cases] <= WEAK_STEPS, rule

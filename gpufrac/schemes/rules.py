@@ -8,7 +8,7 @@ the changes Z of u up to the stages,
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
@@ -18,6 +18,15 @@ from gpufrac.special import rgamma
 
 # Between these, the powers of x·h stay in range. Beyond the upper one an exponential has no memory.
 _SLOWEST, _FASTEST = 1e-35, 1e30
+
+
+class Responses(NamedTuple):
+    """Of the Q states of C cases to a step."""
+
+    z: BackendArray  # (C, Q): x·h
+    reading: BackendArray  # (C, stages, Q): how y enters the stages
+    decay: BackendArray  # (C, Q)
+    writing: BackendArray  # (C, stages, Q): how Z enters y
 
 
 def _inverse(matrix: Array) -> Array:
@@ -43,7 +52,7 @@ class Radau:
         x = _polished(np.sort(legendre.legroots(series.coef.astype(float)).real).astype(np.longdouble), series)
         integrals = np.stack([legendre.legval(x, legendre.legint(row, lbnd=-1)) / 2 for row in unit[:-1]], axis=1)
         matrix = integrals @ _inverse(legendre.legvander(x, stages - 1))
-        self.nodes, self.weights = np.r_[(x[:-1] + 1) / 2, 1].astype(float), matrix[-1].astype(float)
+        self.nodes, self.matrix = np.r_[(x[:-1] + 1) / 2, 1].astype(float), matrix.astype(float)
         self.slopes = _inverse(matrix).astype(float)  # from Z to h·u′ at the stages
         # From Z to the Legendre coefficients of the polynomial through it and 0.
         self.analysis = _inverse(legendre.legvander(np.r_[-1, x], stages))[:, 1:].astype(float)
@@ -74,15 +83,15 @@ class Radau:
         """(*orders, shifts): the eigenvalues of ∂^order within a step of length 1."""
         return np.asarray(shifts ** orders[..., None])
 
-    def responses(self, xp: Any, z: BackendArray, polynomials: BackendArray) -> tuple[BackendArray, ...]:
-        """At z = x·h, (C, Q): how y enters the stages, (C, s, Q); its decay, (C, Q); and how Z enters y, (C, s, Q)."""
+    def responses(self, xp: Any, z: BackendArray, polynomials: BackendArray) -> Responses:
+        """`polynomials` are its own, on the backend."""
         powers, within = xp.empty((len(z), self.stages + 1, z.shape[1])), z < _FASTEST
         powers[:, 0], powers[:, 1] = 1.0, xp.where(within, xp.maximum(z, _SLOWEST), 1.0)
         for k in range(2, self.stages + 1):
             powers[:, k] = powers[:, k - 1] * powers[:, 1]
         values = polynomials @ powers
         values *= (within / values[:, -1])[:, None]
-        return values[:, : self.stages], values[:, self.stages - 1], values[:, self.stages : -1]
+        return Responses(z, values[:, : self.stages], values[:, self.stages - 1], values[:, self.stages : -1])
 
 
 class Linear(Radau):
@@ -94,10 +103,10 @@ class Linear(Radau):
     def local(self, orders: Array, shifts: Array) -> Array:
         return np.asarray(rgamma(np.ceil(orders) + 1 - orders)[..., None])
 
-    def responses(self, xp: Any, z: BackendArray, polynomials: BackendArray) -> tuple[BackendArray, ...]:
+    def responses(self, xp: Any, z: BackendArray, polynomials: BackendArray) -> Responses:
         z = xp.maximum(z, _SLOWEST)
         decay = xp.where(z < 100, xp.exp(0 - z), 0.0)  # products of tinier ones are slow
-        return decay[:, None], decay, (xp.expm1(0 - z) / (0 - z))[:, None]
+        return Responses(z, decay[:, None], decay, (xp.expm1(0 - z) / (0 - z))[:, None])
 
 
 radau = cache(Radau)

@@ -12,10 +12,12 @@ from gpufrac.engines.stepping.course import SAME, Course
 from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.engines.stepping.step import Stepper
 from gpufrac.engines.stepping.system import System
+from gpufrac.problem.axes import MAX_ATTEMPTS
 from gpufrac.schemes.rules import radau
 
 LEVELS = 4  # of ever tighter control
 STEPS_AT_ONCE = 64  # whose norms are handed on together
+_TINY = np.finfo(float).tiny
 _SAFETY = 2  # on the difference of the solves
 _IDLE_SHARE = 0.2  # of a batch, before the cases that have ended are dropped
 
@@ -36,7 +38,8 @@ class March:
         self.control = control = Controller(course, setting)
         self._cases = np.arange(len(course.system))  # that are still marched
         least = control.least[~control.stopped].min(initial=course.final_time)
-        self._stepper = Stepper(course.system, setting.rule, Exponentials(course.final_time, least, setting.spacing))
+        exponentials = Exponentials(course.final_time, least, setting.spacing)
+        self._stepper = Stepper(course.system, setting.rule, exponentials, course.system.equation.source.data.uses_time)
         self._found = np.zeros(len(self._cases), int)  # outputs
         self._measured: list[tuple[Array, Array, BackendArray]] = []
 
@@ -162,10 +165,15 @@ class Solves:
         """The largest norm of u so far, or somewhat less. What a case did after its last output does not count."""
         return np.where(self.stopped, self._sizes, np.maximum(self._sizes, self._controls[0].sizes))
 
+    def is_hopeless(self, tolerance: float) -> Array:
+        """Whether no tighter control could reach it."""
+        is_long = self.steps > MAX_ATTEMPTS / 4
+        return np.asarray(is_long | (self._course.shared_errors(np.maximum(self.sizes, _TINY)) > tolerance))
+
     def hidden_errors(self) -> Array:
         """Those that the difference does not show, over `sizes`."""
-        sizes = np.maximum(self.sizes, np.finfo(float).tiny)
+        sizes = np.maximum(self.sizes, _TINY)
         return np.where(self.stopped, 0, self._controls[0].doubts / sizes + self._course.shared_errors(sizes))
 
     def estimates(self) -> Array:
-        return np.asarray(self._errors / np.maximum(self.sizes, np.finfo(float).tiny) + self.hidden_errors())
+        return np.asarray(self._errors / np.maximum(self.sizes, _TINY) + self.hidden_errors())

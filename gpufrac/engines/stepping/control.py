@@ -144,8 +144,9 @@ class Controller:
         measures = system.measures(xp.concatenate([tails, changes[:, -1:], start + changes[:, -1:]], axis=1))
         (_, _, change, size), (*tails, _, _) = system.equation.backend.download(measures).T
         tail = np.maximum(*tails)
-        # A singular source makes u large where no output looks.
-        size = np.maximum(self.sizes[cases], size * np.minimum(1, 100 * h / proposal.waits))
+        # A singular source makes u large where no output looks; growth, unlike that, lasts.
+        is_growing = self._course.growth[cases] * proposal.ends > 1
+        size = np.maximum(self.sizes[cases], size * np.where(is_growing, 1, np.minimum(1, 100 * h / proposal.waits)))
         allowed = self._setting.threshold * np.maximum(size, 0.01 * self._course.forced_size[cases])
         noise = np.minimum(4 * _EPSILON * proposal.ends / h, 1e-9) * change  # from rounding the stages' times
         errors = np.where(np.isfinite(tail + size), tail / (allowed + noise + 1e-300), np.inf)
@@ -174,6 +175,4 @@ class Controller:
         self.steps[cases] += accepted
         self._attempts[cases] += 1
         self.finished[cases] = is_last
-        self.stopped[cases] = ~is_last & (
-            (self._attempts[cases] >= MAX_ATTEMPTS) | (proposal.is_least[counts] & ~accepted)
-        )
+        self.stopped[cases] = ~is_last & ((self._attempts[cases] >= MAX_ATTEMPTS) | np.isinf(errors))

@@ -92,6 +92,7 @@ class Course:
         self.breaks = Schedule([_breaks(own.breaks, self.final_time) for own in features], self._position)
         self.marks = Schedule([own.marks for own in features], self._position)
         self._onsets = [Onset.of(source, variant, self._first_output) for variant in variants]
+        self.growth = np.maximum(self.waves.rates.max(axis=1), self.waves.own_speed * self.waves.is_bound)  # a rate
         self.first_break = self.breaks.at(every, 0 * every)
         self.initial_size = equation.backend.download(system.sizes(system.fields[:, 0])) * np.ones(len(system))
         self.forced_size = self._forced_size(variants) if source.width else np.zeros(len(system))
@@ -128,7 +129,7 @@ class Course:
         operator, waves = self.system.equation.operator, self.waves
         unseen = 100 * np.array([onset.shares[0] for onset in self._onsets])[self._position]
         # The transforms leave rounding in every mode, and a growing one may have nothing else.
-        exponent = np.where(waves.is_bound | (not operator.mixes_data), 0, waves.rates.max(axis=1, initial=0))
+        exponent = np.where(waves.is_bound | (not operator.mixes_data), 0, np.maximum(self.growth, 0))
         data = np.maximum(self.initial_size, np.minimum(self.forced_size, sizes))
         grown = np.exp(np.log(data / sizes) + exponent * self.final_time)
         return np.asarray(unseen + np.finfo(float).eps * operator.condition * np.fmax(grown, 1))

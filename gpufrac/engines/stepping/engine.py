@@ -24,7 +24,7 @@ from gpufrac.engines.stepping.fixed import FixedMarch, exponentials, step_length
 from gpufrac.engines.stepping.footprint import Footprint
 from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned_rates, representatives_for
 from gpufrac.engines.stepping.system import System
-from gpufrac.problem.axes import MAX_ATTEMPTS, TOLERANCE, TOLERANCES, step_axis
+from gpufrac.problem.axes import TOLERANCE, TOLERANCES, step_axis
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.history import Times
@@ -185,7 +185,7 @@ class Adaptive(_Stepping):
             found = yield from solves.advance(first := int(steps[0]) - 1, int(steps[-1]))
             estimates, stopped, times = solves.estimates(), solves.stopped, self.times[steps]
             status = np.where(stopped, STOPPED, np.where(estimates <= tolerance, OK, INACCURATE))
-            is_final = (status != INACCURATE) | (solves.steps > MAX_ATTEMPTS / 4) | (self.level == LEVELS - 1)
+            is_final = (status != INACCURATE) | solves.is_hopeless(tolerance) | (self.level == LEVELS - 1)
             outcome = Outcome(status, solves.steps, estimates, solves.reached)
             left, norms = self._at_outputs(system, found, times)
             reliable = equation.backend.upload(is_final)

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.schemes.rules import Responses
 
 _SLOW, _FAST = 0.25, 100.0  # x·T and x·(least step), between which the rates are geometric
 _SLOW_NODES = (1 + chebyshev.chebpts2(10)) / 2
 _FAST_NODES = (1 + chebyshev.chebpts1(6)) / 2
 _VALUES_AT_ONCE = 2**16
-WAITING_ROWS = 28
+WAITING_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -61,24 +62,25 @@ class Exponentials:
 class Memory:
     """Of C cases with M modes. The latest changes wait below the Q states, and enter them all in one product."""
 
-    def __init__(self, xp: Any, weights: BackendArray, like: BackendArray, stages: int) -> None:
+    def __init__(self, xp: Any, weights: BackendArray, like: BackendArray, rows: int) -> None:
         (cases, self._rates), self._xp, self._dtype = weights.shape, xp, like.dtype
         width = like.shape[-1] * (1 + (like.dtype.kind == "c"))  # all factors are real, so complex modes are pairs
-        room = stages * max(1, min(WAITING_ROWS, width // 2) // stages)
+        room = rows * max(1, min(WAITING_ROWS, width // 2) // rows)  # `rows` come with each step
         self._weights, self._rows = weights[:, None], xp.zeros((cases, self._rates + room, width))
         # The true states are decay · (the first Q rows) + entry.T @ (the rows that wait).
         self._decay, self._entry = xp.ones((cases, 1, self._rates)), xp.zeros((cases, room, self._rates))
         self._waiting = 0
 
-    def past(self, reading: BackendArray) -> BackendArray:
-        """(C, stages, M)"""
+    def past(self, reading: BackendArray, u: BackendArray) -> BackendArray:
+        """(C, stages, M), for a step that starts from u."""
         factors = reading * self._weights
         of_waiting = factors @ self._entry[:, : self._waiting].swapaxes(1, 2)
         factors = self._xp.concatenate([factors * self._decay, of_waiting], axis=2)
         return (factors @ self._rows[:, : self._rates + self._waiting]).view(self._dtype)
 
-    def add(self, decay: BackendArray, writing: BackendArray, changes: BackendArray) -> None:
-        """A case that stays where it is has decay 1 and changes 0."""
+    def add(self, responses: Responses, changes: BackendArray, u: BackendArray) -> None:
+        """A case that stays where it is has z = 0, decay 1 and changes 0."""
+        decay, writing = responses.decay, responses.writing
         first, last, states = self._waiting, self._waiting + changes.shape[1], self._rows[:, : self._rates]
         self._decay *= decay[:, None]
         self._entry[:, :first] *= decay[:, None]
@@ -92,3 +94,31 @@ class Memory:
     def keep(self, cases: BackendArray) -> None:
         arrays = (self._weights, self._rows, self._decay, self._entry)
         self._weights, self._rows, self._decay, self._entry = (values[cases] for values in arrays)
+
+
+class ShieldedMemory(Memory):
+    """For a solution that may once have been far larger, as after a pulse or a singularity.
+
+    A state that is slow for the step is near u − u(0), and would keep the rounding of that peak for ever. So it is held
+    as its difference from u − u(0).
+    """
+
+    def __init__(self, xp: Any, weights: BackendArray, start: BackendArray, matrix: BackendArray) -> None:
+        """`matrix` is Radau's."""
+        super().__init__(xp, weights, start, len(matrix) + 1)
+        self._start, self._matrix, self._is_slow = start, matrix, xp.ones(self._decay.shape)
+
+    def past(self, reading: BackendArray, u: BackendArray) -> BackendArray:
+        return super().past(reading, u) + reading @ (self._weights * self._is_slow).swapaxes(1, 2) * (u - self._start)
+
+    def add(self, responses: Responses, changes: BackendArray, u: BackendArray) -> None:
+        xp, (z, _, decay, writing) = self._xp, responses
+        was_slow, self._is_slow = self._is_slow, xp.where(z[:, None] > 0, 1.0 * (z < 1)[:, None], self._is_slow)
+        lags = (0 - z[:, None]) * (self._matrix.T @ writing)  # `writing`, less 1 for the last stage, without cancelling
+        of_u = self._is_slow * lags.sum(axis=1)[:, None] + (was_slow - self._is_slow) * decay[:, None]
+        writing = xp.concatenate([xp.where(self._is_slow > 0, lags, writing), of_u], axis=1)
+        super().add(responses._replace(writing=writing), xp.concatenate([changes, u - self._start], axis=1), u)
+
+    def keep(self, cases: BackendArray) -> None:
+        super().keep(cases)
+        self._start, self._is_slow = self._start[cases], self._is_slow[cases]

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.stepping.memory import Exponentials, Memory
+from gpufrac.engines.stepping.memory import Exponentials, Memory, ShieldedMemory
 from gpufrac.engines.stepping.system import System
-from gpufrac.schemes.rules import Radau
+from gpufrac.schemes.rules import Radau, Responses
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,11 @@ class Step:
     departures: BackendArray
     changes: BackendArray  # of u, from the start of the step
     past: BackendArray  # what earlier steps add to the terms of order up to 1
-    decay: BackendArray  # as in `Radau.responses`
-    writing: BackendArray
+    responses: Responses
 
 
 class Stepper:
-    def __init__(self, system: System, rule: Radau, exponentials: Exponentials) -> None:
+    def __init__(self, system: System, rule: Radau, exponentials: Exponentials, is_shielded: bool = False) -> None:
         equation, orders, weights = system.equation, system.orders, system.weights
         self.system, self._rule, xp, upload = system, rule, equation.xp, equation.backend.upload
         start = xp.zeros((len(system), 2, system.fields.shape[2]), equation.dtype) + system.fields[:, :2]
@@ -44,13 +43,18 @@ class Stepper:
         self._to_stages, self._to_shifts, self._polynomials, self._slopes, self._nodes = map(upload, constants)
         self._rates = upload(exponentials.rates)
 
-        def memory(members: Array) -> Memory | None:
+        def memory(members: Array, start: BackendArray) -> Memory | None:
             """A whole order has none."""
             if not (own := weights * members * (orders % 1 != 0)).any():
                 return None
-            return Memory(xp, upload(exponentials.weights(orders - (orders > 1), own)), self.u, rule.stages)
+            own = upload(exponentials.weights(orders - (orders > 1), own))
+            return (
+                ShieldedMemory(xp, own, start, upload(rule.matrix))
+                if is_shielded
+                else Memory(xp, own, start, rule.stages)
+            )
 
-        self._of_u, self._of_slope = memory(orders < 1), memory(orders > 1)
+        self._of_u, self._of_slope = memory(orders < 1, self.u), memory(orders > 1, self._slope)
 
     def local(self, lengths: Array, members: Array | int = 1) -> Array:
         """(C, shifts): the eigenvalues of those terms within the step."""
@@ -60,18 +64,18 @@ class Stepper:
         """`source` is f at the stages. Nothing changes until the step is accepted."""
         system, equation, upload = self.system, self.system.equation, self.system.equation.backend.upload
         h = upload(lengths[:, None, None])
-        reading, decay, writing = self._rule.responses(equation.xp, h[:, 0] * self._rates, self._polynomials)
-        past = 0.0 if self._of_u is None else self._of_u.past(reading)
+        responses = self._rule.responses(equation.xp, h[:, 0] * self._rates, self._polynomials)
+        past = 0.0 if self._of_u is None else self._of_u.past(responses.reading, self.u)
         right = (source - past) + system.eigenvalues * self.u
         if self._slope is not None:
             right += system.eigenvalues * (line := (h * self._nodes) * self._slope)
             if self._of_slope is not None:
-                right -= self._of_slope.past(reading)
+                right -= self._of_slope.past(responses.reading, self._slope)
             if (is_low := system.orders <= 1).any():
                 of_line = (self.local(lengths, is_low) * (self._inverse @ self._rule.nodes)) @ self._vectors.T
                 right -= upload(of_line.real[..., None]) * (h * self._slope)
         departures = self._solve(self.local(lengths)[..., None], right)
-        return Step(h, departures, departures if self._slope is None else departures + line, past, decay, writing)
+        return Step(h, departures, departures if self._slope is None else departures + line, past, responses)
 
     def _solve(self, local: Array, right: BackendArray) -> BackendArray:
         shifted = self.system.equation.backend.upload(local) - self.system.eigenvalues
@@ -86,19 +90,20 @@ class Stepper:
 
     def accept(self, step: Step, accepted: Array | None = None) -> None:
         """The other cases stay where they are."""
-        xp, changes, departures, decay = self.system.equation.xp, step.changes, step.departures, step.decay
+        xp, changes, departures, responses = self.system.equation.xp, step.changes, step.departures, step.responses
         if accepted is not None and not accepted.all():
             mask = self.system.equation.backend.upload(accepted[:, None, None])
-            changes, decay = xp.where(mask, changes, 0.0), xp.where(mask[:, 0], decay, 1.0)
+            responses = responses._replace(z=responses.z * mask[:, 0], decay=xp.where(mask[:, 0], responses.decay, 1.0))
+            changes = xp.where(mask, changes, 0.0)
             departures = changes if self._slope is None else xp.where(mask, departures, 0.0)
-        self.u = self.u + changes[:, -1:]
         if self._of_u is not None:
-            self._of_u.add(decay, step.writing, changes)
+            self._of_u.add(responses, changes, self.u)
+        self.u = self.u + changes[:, -1:]
         if self._slope is not None:
             of_slope = (self._slopes @ departures) / step.lengths
-            self._slope = self._slope + of_slope[:, -1:]
             if self._of_slope is not None:
-                self._of_slope.add(decay, step.writing, of_slope)
+                self._of_slope.add(responses, of_slope, self._slope)
+            self._slope = self._slope + of_slope[:, -1:]
 
     def keep(self, rows: Array) -> None:
         index = self.system.equation.backend.upload(rows)
