@@ -105,13 +105,21 @@ def spreads_like_a_power(result):
     return abs(history.probes.sel(probe="msd") / law - 1).max() < 1e-3
 
 
+def late_slopes(result):
+    mass = result["history/tolerance_1e-08/probes"][0, :, 0]
+    return np.log10(mass[:, -1] / mass[:, -6])
+
+
 CLAIMS = {
+    "bagley-torvik": lambda r: r.history(damping=1, t=2).u.item() == pytest.approx(4.425462195857781, rel=1e-9),
     "complex-coefficient": lambda r: np.array_equal((r["status"] == 1).all(axis=(0, 2)), r["alpha"] < 1.25),
     "convergence": lambda r: np.allclose(
         finest(r.sel(scheme=["be", "bdf2c", "bdf4c"], q=2), "order_final").T, [1, 2, 4], atol=0.1
     ),
+    "decades": lambda r: np.all(r["status"] == 1) and np.allclose(late_slopes(r), -r["alpha"], atol=0.01),
     "dirichlet-square": lambda r: np.allclose(r["ratio"][:, :, 1], r["ratio"][:, :, 2], rtol=0.05),
     "displacement": spreads_like_a_power,
+    "graded": lambda r: np.allclose(finest(r.sel(scheme="l1"), "order_u").ravel(), 2 - r["alpha"], atol=0.1),
     "half-laplacian": lambda r: np.all(r["status"] == 1) and r["ratio"].max() < 2,
     "l-shape": lambda r: np.allclose(*r["history/steps_128/u"][:, :, -1], atol=2e-4),
     "relaxation": lambda r: finest(r, "error_final").max() < 1e-4,

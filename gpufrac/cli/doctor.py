@@ -17,6 +17,7 @@ from gpufrac.study.contents import CUPY_PACKAGES, versions
 from gpufrac.study.resources import available_memory, available_threads
 
 TOLERANCE = 1e-10
+_SCHEMES = [name for name in SCHEMES if name != "radau"]  # with fixed steps; radau5 runs the same step
 _OPTIONAL = ("llvmlite", *CUPY_PACKAGES, "distributed", "xarray", "matplotlib", "pymittagleffler")
 
 
@@ -32,7 +33,7 @@ def _sweeps(backend: str) -> list[gf.Result]:
     for keys, source, q in setups:
         problem = gf.Problem(gf.Laplacian(**keys, diffusivity=0.002), source=source, initial="1 + x", velocity="x")
         with warnings.catch_warnings(action="ignore", category=gf.Notice):
-            results.append(gf.sweep(problem, list(SCHEMES), [0.6, 1.3], 52, p=[2, 3], q=q, history=3, backend=backend))
+            results.append(gf.sweep(problem, _SCHEMES, [0.6, 1.3], 52, p=[2, 3], q=q, history=3, backend=backend))
     return results
 
 
@@ -71,9 +72,9 @@ def examine(say: Callable[[str], None]) -> bool:
             healthy &= absent
             continue
         if name == "numpy":
-            say(f"numpy: works on the CPU; the others are compared with it, on {len(SCHEMES)} schemes")
+            say(f"numpy: works on the CPU; the others are compared with it, on {len(_SCHEMES)} schemes")
             continue
-        differences = {scheme: _difference(found, expected, scheme) for scheme in SCHEMES}
+        differences = {scheme: _difference(found, expected, scheme) for scheme in _SCHEMES}
         wrong = [scheme for scheme, difference in differences.items() if not difference <= TOLERANCE]
         verdict = f"FAILED for {', '.join(wrong)}" if wrong else "ok"
         say(f"{name}: {verdict} on {backend.device}; largest difference from numpy {max(differences.values()):.1e}")
