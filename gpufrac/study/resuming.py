@@ -51,7 +51,9 @@ def _values_used(
                 shares = np.arange(first, min(steps, first + height) + 1) / steps
                 yield shares[1:], averager.means(equation.final_time * shares)
     ends = (True, True)
-    if is_source and reference is not None and reference.kind == "radau":  # its steps are not known yet, so finer ones stand for them
+    if (
+        is_source and reference is not None and reference.kind == "radau"
+    ):  # its steps are not known yet, so finer ones stand for them
         counts |= {steps * max(2 * math.ceil(256 / steps), least) for steps in counts for least in (4, 8)}
     elif is_source:  # it need not be defined at an end that no scheme uses
         schemes = [scheme for scheme in schemes if not scheme.averages_source]

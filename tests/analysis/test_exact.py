@@ -78,14 +78,14 @@ def test_exact_recovers_a_manufactured_solution(alpha, angle):
 def test_interpolation_in_time_keeps_the_digits(alpha):
     spectrum = -((np.pi * np.arange(1, 60)) ** 2)
     solution = ExactSolution(spectrum, np.ones((3, 59)), [{0.0: 1.0, 2.0: -3.0}], alpha)
-    stream = ExactSteps(solution, 3000, 1.0, RecentValues(10**5))
+    stream = ExactSteps(solution, 3000, 1.0, 1, RecentValues(10**5))
     found, expected = np.vstack([stream.rows(0, 1000), stream.rows(1000, 3000)]), solution.at(np.arange(1, 3001) / 3000)
     assert_close(found, expected, 2e-13)
 
 
-def test_exact_refuses_other_sources():
-    with pytest.raises(gf.InputError, match="polynomial in t"):
-        gf.exact(gf.Problem(gf.Laplacian(3), source="cos(t)", initial=ROUGH), 0.5, 1)
+def test_exact_says_when_it_is_not():
+    with pytest.warns(gf.Notice, match="inaccurate"):
+        gf.exact(gf.Problem(gf.Laplacian(3, angle=np.pi), source="cos(t) * sin(pi*x)"), 1, 0.25)
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(2, 1), (2, -1), (1, 0), (0.6, -0.4), (0.35, 10), (1.4, 0.05)])

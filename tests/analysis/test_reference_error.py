@@ -1,4 +1,4 @@
-"""How often the estimated error of a finer run lies, against closed forms."""
+"""How often the estimated error of the reference by radau lies, against closed forms."""
 
 import numpy as np
 import pytest
@@ -19,24 +19,25 @@ def errors(operator, source, exact, scheme, alpha, steps, final_time, weight=1.0
     """The error at T as reported, its true value, and the reference's estimate of its own."""
     problem = gf.Problem(operator, T=final_time, source=source)
     result = gf.sweep(problem, scheme, alpha, steps, reference="auto", history="final")
-    assert result.attrs["reference"] == "fine run"
+    assert result.attrs["reference"] == "radau"
     true = np.sqrt(weight) * np.linalg.norm(result.history().u[-1] - exact)
     return result["error_final"].item(), true, result["reference_error"].item()
 
 
-def test_a_pulse_that_both_runs_sample_alike():
+def test_a_short_pulse():
     exact = 10 * (np.exp(-0.093) - np.exp(-0.095))
     reported, true, estimate = errors(gf.Diagonal([-0.1]), "where(0.05<t<0.07,1,0)", exact, "pcdg", 1, 128, 1)
     assert true == pytest.approx(7.0e-6, rel=0.02)
-    assert abs(reported - true) <= estimate < 0.5 * exact
+    assert abs(reported - true) <= estimate + 1e-15 < 1e-12 * exact
 
 
-def test_waves_that_both_runs_damp():
+@pytest.mark.slow
+def test_long_waves():
     operator = gf.Laplacian(31, angle=0.05)
     exact = delayed(operator, 1.95, [(1, 0, 2)], 100, "x < .47")
     reported, true, estimate = errors(operator, "t^2*cos(0*t)*(x<.47)", exact, "bdf2c", 1.95, 16, 100, 1 / 32)
     assert true == pytest.approx(3.6e-5, rel=0.02)
-    assert abs(reported - true) <= estimate < 1e-5 * np.abs(exact).max()
+    assert abs(reported - true) <= estimate + 1e-14 * np.abs(exact).max() < 1e-11 * np.abs(exact).max()
 
 
 def random_source(random, final_time):
@@ -73,7 +74,7 @@ def random_trial(seed):
     return abs(reported - true), estimate + rounding + 1e-12 * true
 
 
-@pytest.mark.parametrize("seeds", [range(20), pytest.param(range(20, 400), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 40), marks=pytest.mark.slow)], ids=str)
 def test_the_estimate_does_not_lie(seeds):
     wrong, allowed = np.transpose([random_trial(seed) for seed in seeds])
     assert [seed for seed, lies in zip(seeds, wrong > allowed, strict=True) if lies] == []

@@ -3,7 +3,7 @@ import pytest
 from helpers import ROUGH, assert_same_results
 
 import gpufrac as gf
-from gpufrac.engines.convolution import representatives
+from gpufrac.engines import representatives
 
 PROBLEMS = {
     "line": lambda: gf.Problem(gf.Laplacian(2047), source="cos(5*t) * x*(1-x)", initial=ROUGH, velocity="x"),

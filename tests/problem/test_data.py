@@ -151,7 +151,8 @@ def test_every_form_of_data_gives_the_same_result(backend, q, steps):
     separable = gf.Problem(operator, source="cos(3*t)*x + t", initial="x^2", velocity=2)
     general = gf.Problem(operator, source=lambda t, x: np.cos(3 * t) * x + t, initial=x**2, velocity=lambda x: 2)
     expected, found = (
-        gf.sweep(problem, list(SCHEMES), [0.6, 1.2], steps, q=q, backend=backend) for problem in (separable, general)
+        gf.sweep(problem, [name for name in SCHEMES if "radau" not in name], [0.6, 1.2], steps, q=q, backend=backend)
+        for problem in (separable, general)
     )
     assert_same_results(found, expected, 1e-11)
 

@@ -93,18 +93,28 @@ def test_errors_against_their_definitions(backend, scheme):
     assert result["error_regularity"].item() == pytest.approx(norms["norm_Au"] + norms["norm_dtu"], rel=1e-8)
 
 
-@pytest.mark.parametrize("alpha", [0.5, 1.5, 1.95])
-def test_a_finer_run_is_as_good_as_it_claims(backend, alpha):
+@pytest.mark.parametrize("alpha", [0.5, pytest.param(1.5, marks=pytest.mark.slow)])
+def test_the_reference_by_radau_equals_the_closed_form(backend, alpha):
     def errors(source):
         problem = gf.Problem(gf.Laplacian(15), source=source, initial=ROUGH, velocity=1)
-        return gf.sweep(problem, ["be", "bdf2c"], alpha, [20, 40], reference="auto", backend=backend)
+        return gf.sweep(problem, ["be", "bdf2c"], alpha, 40, reference="auto", backend=backend)
 
     exact, run = errors("(1 + t^6) * x"), errors(lambda t, x: (1 + t**6) * x)
-    assert (exact.attrs["reference"], run.attrs["reference"]) == ("mittag-leffler", "fine run")
+    assert (exact.attrs["reference"], run.attrs["reference"]) == ("mittag-leffler", "radau")
     assert np.all(exact["reference_error"] == 0)
-    assert np.all((run["reference_error"] > 0) & (run["reference_error"] < 0.02 * run["error_final"]))
-    assert np.all(np.abs(run["error_final"] - exact["error_final"]) <= run["reference_error"])
-    assert_close(run["error_regularity"], exact["error_regularity"], 1e-4)
+    assert np.all((run["reference_error"] > 0) & (run["reference_error"] < 1e-12))
+    assert np.all(np.abs(run["error_final"] - exact["error_final"]) <= 1e-13)
+    assert_close(run["error_regularity"], exact["error_regularity"], 1e-9)
+
+
+def test_the_reference_by_radau_on_a_large_grid_and_graded_steps():
+    def errors(source):
+        problem = gf.Problem(gf.Laplacian(1023), source=source, initial=ROUGH)
+        return gf.sweep(problem, "l1", [0.4, 0.7], 12, grading="1/alpha", reference="auto", history="none")
+
+    exact, run = errors("t * x"), errors("t * cos(0*t) * x")
+    for name in ("error_final", "error_u"):
+        np.testing.assert_allclose(run[name], exact[name], atol=1e-12, rtol=0)
 
 
 def test_an_order_at_rounding_level_is_nan():

@@ -143,9 +143,9 @@ def test_a_search_that_gives_up_says_so(monkeypatch):
 
 
 def test_a_reference_too_coarse_for_the_error_says_so():
-    problem = gf.Problem(gf.Diagonal([-0.1]), source="0.05 < t < 0.07")
-    (line,) = notices(gf.sweep, problem, "pcdg", 1, 128, reference="auto")
-    assert "too coarse for 1 case" in line
+    problem = gf.Problem(gf.Diagonal([0]), source="abs(t - 0.3)^-0.7")
+    lines = notices(gf.sweep, problem, "pcdg", 1, 128, reference="auto")
+    assert "too coarse for 1 case" in lines[-1]
     smooth = gf.Problem(gf.Diagonal([-0.1]), source=lambda t: np.sin(t), breaks=[])
     assert notices(gf.sweep, smooth, ["pcdg", "bdf4c"], 1, [16, 4096], reference="auto", history="none") == []
 
