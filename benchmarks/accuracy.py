@@ -17,6 +17,7 @@ from gpufrac.cli.bench import ROUGH
 SIZE, ALPHA, TARGET, PATIENCE = 255, 0.5, 1e-8, 60
 PROBLEM = gf.Problem(gf.Laplacian(SIZE), source="x*(1-x)", initial=ROUGH)
 EXACT = gf.exact(PROBLEM, ALPHA, 1)
+DECADES, ALPHAS = np.geomspace(1e-6, 1, 25), np.linspace(0.1, 0.9, 32)
 STEPS = np.unique(np.round(2 ** np.arange(2, 21.1, 0.25)).astype(int))
 
 
@@ -43,7 +44,37 @@ def our_row(scheme):
     return cells
 
 
-def pycaputo_row():
+def adaptive(problem, alphas, **output):
+    """The best of five, and its result."""
+    runs = []
+    for _ in range(5):
+        start = time.perf_counter()
+        result = gf.sweep(problem, alpha=alphas, tolerance=TARGET, times=DECADES, threads=1, **output)
+        runs.append(time.perf_counter() - start)
+    assert np.all(result["status"] == 1)
+    return min(runs), result
+
+
+def tolerance_row(name, alphas, peer_seconds):
+    seconds, result = adaptive(PROBLEM, alphas)
+    worst = max(
+        np.linalg.norm(result.history(alpha=alpha).u - gf.exact(PROBLEM, alpha, DECADES), axis=1).max()
+        for alpha in alphas
+    ) / np.sqrt(SIZE + 1)
+    steps, each = f"{result['steps_taken'].mean():.0f}", seconds / len(alphas)
+    return [name, steps, f"{worst:.0e}", f"{1e3 * each:.0f}", f"{peer_seconds / each:,.0f}×"]
+
+
+def grid_ratio():
+    def seconds(size, centre):
+        problem = gf.Problem(gf.Laplacian(size), source="x*(1-x)", initial=ROUGH)
+        return adaptive(problem, ALPHAS, probes={"centre": centre, "mass": {"integral": 1}}, fields=False)[0]
+
+    line, plane = seconds(1023, {"x": 0.5}), seconds([255, 255], {"x": 0.5, "y": 0.5})
+    print(f"\nWith probes only: 1,023 modes {line:.2f} s, 255² {plane:.2f} s, ratio {plane / line:.2f}")
+
+
+def pycaputo_seconds():
     modal = peers.Modal.line(SIZE, lambda t: 1.0)
 
     def attempt(steps, method, grading):
@@ -59,8 +90,9 @@ def pycaputo_row():
         found, seconds = attempt(steps, *best)
     print(
         f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: "
-        f"error {found:.1e} with {steps:,} steps in {seconds:.1f} s"
+        f"error {found:.1e} with {steps:,} steps in {seconds:.1f} s\n"
     )
+    return seconds
 
 
 if __name__ == "__main__":
@@ -68,5 +100,8 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         schemes = ("be", "l1", "l1c", "cnc", *(f"bdf{k}c" for k in range(2, 7)))
         table(["scheme", "steps for 1e-5", "for 1e-8", "for 1e-11"], map(our_row, schemes))
-        if importlib.util.find_spec("pycaputo"):
-            pycaputo_row()
+        peer = pycaputo_seconds() if importlib.util.find_spec("pycaputo") else np.nan
+        sweeps = {"32 α from 0.1 to 0.9": ALPHAS, "32 α from 0.1 to 1.7": 2 * ALPHAS - 0.1, "α = 0.5 alone": [ALPHA]}
+        rows = (tolerance_row(name, alphas, peer) for name, alphas in sweeps.items())
+        table(["sweep", "steps", "largest error", "ms a case", "over pycaputo"], rows)
+        grid_ratio()

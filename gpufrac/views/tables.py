@@ -118,6 +118,11 @@ def summary_table(view: View) -> Table:
     return Table(f"Cases, and {name} over those that are ok", ["scheme", *counts, "min", "median", "max"], rows)
 
 
+def has_errors(view: View, kind: str) -> bool:
+    """Those of dtu and Au exist only where the paper's theorem applies."""
+    return kind != "regularity" or not np.isnan(view.read("error_regularity")).all()
+
+
 def convergence_tables(view: View, kind: str) -> Iterator[Table]:
     """As papers print them: errors along a row, with the observed orders beneath."""
     axis, has_orders = view.step_axis, f"order_{kind}" in view.entries

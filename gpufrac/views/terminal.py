@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from gpufrac.recorders.errors import ERRORS
 from gpufrac.store.view import View, axis_text
 from gpufrac.views.outcomes import geometry_texts, outcome_counts, problem_keys, remarks
-from gpufrac.views.tables import Table, case_tables, convergence_tables, probe_ranges, summary_table
+from gpufrac.views.tables import Table, case_tables, convergence_tables, has_errors, probe_ranges, summary_table
 
 WIDTH = 80
 MAX_ROWS = 60
@@ -71,6 +71,8 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     if "error_final" in view.entries:
         rows = math.prod(sizes.values()) // (sizes[view.step_axis] * sizes["p"])
         for kind in [error] if error else ERRORS if everything or rows * sizes["p"] <= 8 else ["final"]:
+            if kind != error and not has_errors(view, kind):
+                continue
             if everything or rows * (1 if kind == "final" else sizes["p"]) <= MAX_CONVERGENCE_ROWS:
                 yield from map(keyed, convergence_tables(view, kind))
     if notes := remarks(view):

@@ -3,7 +3,7 @@ from functools import cache
 import mpmath
 import numpy as np
 import pytest
-from helpers import ROUGH, assert_close
+from helpers import assert_close
 from scipy.special import erfcx, rgamma
 
 import gpufrac as gf

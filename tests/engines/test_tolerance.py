@@ -97,7 +97,10 @@ def test_a_distributed_order(weight, of_logarithm):
 
 def test_a_distributed_order_across_one_keeps_a_manufactured_solution():
     """u = 1 + t + t³, and the weight Γ(4 − order) leaves 6 ∫ t^(3 − order); t counts only below order 1."""
-    source = "6 * (t^2.5 - t^1.5) / log(t) + ((t^0.5 * 3.75 - 2) * log(t)^2 - (4*t^0.5 - 3) * log(t) + 2*(t^0.5 - 1)) / log(t)^3"
+    source = (
+        "6 * (t^2.5 - t^1.5) / log(t)"
+        " + ((t^0.5 * 3.75 - 2) * log(t)^2 - (4*t^0.5 - 3) * log(t) + 2*(t^0.5 - 1)) / log(t)^3"
+    )
     terms = [{"order": [0.5, 1.5], "weight": "gamma(4 - order)"}]
     found = gf.solve(gf.Problem(gf.Diagonal([0]), 0.5, source=source, initial=1, velocity=1, terms=terms))
     assert error_of(found, 1 + found.t + found.t**3) <= 1e-8

@@ -8,7 +8,7 @@ import numpy as np
 from gpufrac.arrays import Array, spread
 from gpufrac.store.view import View
 from gpufrac.views.figures.picking import best_solved, drawable, each, only, solved, some
-from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, describe, finish, plain_ticks
+from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, cell_edges, describe, finish, plain_ticks
 
 _CURVES = 6
 _PIXELS = 400  # along each axis of an image
@@ -111,14 +111,17 @@ def _snapshot(case: View, ax: Any) -> None:
 def _spacetime(view: View, ax: Any) -> None:
     case = _one_case(view)
     times = spread(np.arange(_snapshots(case)), _PIXELS)
-    x, name, u, symbol = _along_line(case, _PIXELS, times)
     t = case.times(time=times)
+    if is_logarithmic := len(t) > 3 and np.median(t) < t[-1] / 50:
+        times, t = times[t > 0], t[t > 0]
+    x, name, u, symbol = _along_line(case, _PIXELS, times)
+    rows = np.exp(cell_edges(np.log(t), 1)) if is_logarithmic else cell_edges(t, 1)
     # Rough data can lose most of their size at once, and would then leave one colour for all later times.
     colouring = _colouring(u[1:])
     below, above = u.min() < colouring["vmin"], u.max() > colouring["vmax"]
     extend = ("neither", "min", "max", "both")[below + 2 * above]
-    ax.figure.colorbar(ax.pcolormesh(x, t, u, shading="nearest", **colouring), ax=ax, label=symbol, extend=extend)
-    ax.set_ylim(t[0], t[-1])
+    ax.figure.colorbar(ax.pcolormesh(cell_edges(x, 1), rows, u, **colouring), ax=ax, label=symbol, extend=extend)
+    ax.set(yscale="log" if is_logarithmic else "linear", ylim=(t[0], t[-1]))
     finish(ax, describe(case, "scheme", "alpha", "steps"), name, "t")
 
 

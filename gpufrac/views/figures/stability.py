@@ -58,7 +58,7 @@ KINDS = (
         "any result",
         lambda view: True,
         _stability,
-        _schemes,
+        lambda view: _schemes(view) if "tau" in view.axes or np.any(view.read("status") != OK) else iter([]),
         shows_failures=True,
     ),
 )
