@@ -93,6 +93,9 @@ class Stages:
     cases: Array  # (n,): their rows in the batch
     lengths: Array
     norms: Array  # (n, 4, q, stages): of u, Au, dtu and f
+    # (n, 4, q), for a step from 0 or a break, which may jump over a layer; else 0.
+    onsets: Array  # the norms at its start
+    overshoots: Array  # by how much the layer may rise above both its ends
 
 
 @dataclass(frozen=True)

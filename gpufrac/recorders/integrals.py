@@ -55,10 +55,12 @@ def _peaks(rule: Radau, norms: Array) -> Array:
 
 
 class Integrals:
-    def __init__(self, cases: int, p: Sequence[float], q_count: int) -> None:
-        self._p = list(p)
+    def __init__(self, orders: Array, p: Sequence[float], q_count: int) -> None:
+        self._p, self._orders, cases = list(p), orders, len(orders)
         # Logarithms of the integrals of norm^p; for p = inf, of the peak.
         self._totals = np.full((2, len(self._p), cases, 4, q_count), -np.inf)
+        # Likewise of what both solves may miss: in the integrals, and as a weak norm's p-th power.
+        self._doubts = np.full(self._totals.shape, -np.inf)
         self._steps = np.zeros((2, cases), int)
         self._kept: tuple[list[tuple[Array, Array, Array]], ...] = ([], [])
         self._rules: dict[int, Radau] = {}
@@ -68,13 +70,34 @@ class Integrals:
         largest = np.maximum(norms.max(axis=-1), np.finfo(float).tiny)
         for totals, p in zip(self._totals[solve], self._p, strict=True):
             if np.isinf(p):
-                np.maximum.at(totals, stages.cases, np.log(_peaks(rule, norms)))
+                np.maximum.at(totals, stages.cases, np.log(np.maximum(_peaks(rule, norms), stages.onsets)))
                 continue
             within = (norms / largest[..., None]) ** p @ rule.matrix[-1] * stages.lengths[:, None, None]
             np.logaddexp.at(totals, stages.cases, np.log(within) + p * np.log(largest))
+        if not solve:
+            self._add_doubts(stages, largest)
         self._steps[solve] += np.bincount(stages.cases, minlength=self._steps.shape[1])
         kept, self._rules[solve] = self._steps[solve, stages.cases] <= WEAK_STEPS, rule
         self._kept[solve].append((stages.cases[kept], stages.lengths[kept], norms[kept, 1:3]))
+
+    def _add_doubts(self, stages: Stages, largest: Array) -> None:
+        """From a kink of the norm within a step, and from a layer before the first stage, which falls like t^−order."""
+        rule, shares, lengths = stages.rule, stages.norms / largest[..., None], np.log(stages.lengths)[:, None, None]
+        fresh = np.flatnonzero(stages.onsets.any(axis=(1, 2)) | stages.overshoots.any(axis=(1, 2)))
+        cases, onsets, overshoots = stages.cases[fresh], stages.onsets[fresh], stages.overshoots[fresh]
+        seen = np.maximum(_sampled(rule, stages.norms[fresh], np.zeros(1))[..., 0], np.finfo(float).tiny)
+        height = np.log(np.maximum(onsets, seen) + overshoots)
+        fall, before = height - np.log(seen), lengths[fresh] + np.log(rule.nodes[0])
+        for (strong, weak), p in zip(self._doubts.swapaxes(0, 1), self._p, strict=True):
+            if np.isinf(p):
+                np.maximum.at(strong, cases, np.where(overshoots > 0, height, -np.inf))
+                continue
+            mean, *_, other, last = np.moveaxis(shares**p @ _analysis(rule), -1, 0)
+            kinks = np.where(np.abs(shares @ _analysis(rule)[:, -1]) > _SMOOTH, (other**2 + last**2) / mean / 2, 0)
+            np.logaddexp.at(strong, stages.cases, np.log(kinks) + lengths + p * np.log(largest))
+            layer = p * height + before - fall * np.minimum(1 / self._orders[cases, None, None], p)
+            np.logaddexp.at(strong, cases, layer + np.log(p * fall))
+            np.maximum.at(weak, cases, np.where(fall > 0.01, layer, -np.inf))
 
     def _weak(self, solve: int) -> Array:
         """(p, C, 2, q), of Au and dtu."""
@@ -92,10 +115,16 @@ class Integrals:
     def norms(self, initial: Array, tolerance: float) -> Array:
         """(6, C, p, q): of u, Au, dtu and f, and the weak ones of Au and dtu. `initial` has ‖v‖ and ‖Av‖, (2, C, q)."""
         is_peak = np.isinf(p := np.array(self._p))
-        strong = np.exp(self._totals / np.where(is_peak, 1, p)[:, None, None, None])
+        powers = np.where(is_peak, 1, p)[:, None, None, None]
+        strong = np.exp(self._totals / powers)
         strong[:, is_peak, :, :2] = np.maximum(strong[:, is_peak, :, :2], initial.swapaxes(0, 1))
         weak = np.array([self._weak(solve) for solve in (0, 1)])
         weak[:, is_peak] = strong[:, is_peak, :, 1:3]
         own, check = np.concatenate([strong, weak], axis=3)
         allowed = np.maximum([_AGREEMENT] * 4 + [_WEAK_AGREEMENT] * 2, min(10 * tolerance, 0.01))[:, None]
-        return np.asarray(np.where(np.abs(own - check) <= allowed * own, own, np.nan).transpose(2, 1, 0, 3))
+        most = np.where(is_peak[:, None, None, None], self._doubts[0], np.logaddexp(self._totals[0], self._doubts[0]))
+        most_weak = np.where(is_peak[:, None, None, None], most, self._doubts[1])[:, :, 1:3]
+        most = np.exp(np.concatenate([most, most_weak], axis=2) / powers)
+        return np.asarray(
+            np.where(np.maximum(np.abs(own - check), most - own) <= allowed * own, own, np.nan).transpose(2, 1, 0, 3)
+        )

@@ -66,7 +66,7 @@ class Norms(Recorder):
         backend, xp, cases, p, q = equation.backend, equation.xp, batch.cases, self._axes["p"].tolist(), self._q
         of_source, series = SourceNorms(equation, cases, q), xp.zeros((3, len(cases), len(q), cases.steps + 1))
         weight, spectra, source_series, position = 0.0, equation.spectra(cases), None, of_source.position
-        integrals = Integrals(len(cases), p, len(q)) if TOLERANCE in self._axes else None
+        integrals = Integrals(cases.order, p, len(q)) if TOLERANCE in self._axes else None
         if self._from_step_zero:
             initial, rows = equation.modal_fields(cases)[:, :1], backend.upload(equation.field_rows(cases))
             series[0, ..., :1] = equation.norms(initial, q)[rows]

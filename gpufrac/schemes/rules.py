@@ -56,6 +56,8 @@ class Radau:
         self.slopes = _inverse(matrix).astype(float)  # from Z to h·u′ at the stages
         # From Z to the Legendre coefficients of the polynomial through it and 0.
         self.analysis = _inverse(legendre.legvander(np.r_[-1, x], stages))[:, 1:].astype(float)
+        # From values at the stages to their own polynomial at the start of the step.
+        self.extrapolating = ((-1) ** np.arange(stages) @ _inverse(legendre.legvander(x, stages - 1))).astype(float)
         self._of_cosines = _inverse(chebyshev.chebvander(np.r_[-1, x], stages))[:, 1:].astype(float)
 
         # (I + zB)⁻¹ = Σ adjugate[k]·z^k / Σ determinant[k]·z^k, by Faddeev and LeVerrier.
@@ -93,6 +95,11 @@ class Radau:
         values *= (within / values[:, -1])[:, None]
         return Responses(z, values[:, : self.stages], values[:, self.stages - 1], values[:, self.stages : -1])
 
+    def lags(self, xp: Any, responses: Responses, matrix: BackendArray) -> tuple[BackendArray, BackendArray]:
+        """For z < 1, without cancelling: `writing` less 1 for the last stage, and `decay` less 1, (C, 1, Q)."""
+        lags = (0 - responses.z[:, None]) * (matrix.T @ responses.writing)
+        return lags, lags.sum(axis=1)[:, None]
+
 
 class Linear(Radau):
     """The L1 rule: u is a straight line over the step, and the exponentials are integrated exactly."""
@@ -104,9 +111,15 @@ class Linear(Radau):
         return np.asarray(rgamma(np.ceil(orders) + 1 - orders)[..., None])
 
     def responses(self, xp: Any, z: BackendArray, polynomials: BackendArray) -> Responses:
-        z = xp.maximum(z, _SLOWEST)
         decay = xp.where(z < 100, xp.exp(0 - z), 0.0)  # products of tinier ones are slow
-        return Responses(z, decay[:, None], decay, (xp.expm1(0 - z) / (0 - z))[:, None])
+        negative = 0 - xp.maximum(z, _SLOWEST)
+        return Responses(z, decay[:, None], decay, (xp.expm1(negative) / negative)[:, None])
+
+    def lags(self, xp: Any, responses: Responses, matrix: BackendArray) -> tuple[BackendArray, BackendArray]:
+        z, lags = xp.minimum(responses.z[:, None], 1.0), 0.0
+        for k in range(19, 1, -1):
+            lags = (0 - z) / k * (1 + lags)
+        return lags, xp.expm1(0 - z)
 
 
 radau = cache(Radau)

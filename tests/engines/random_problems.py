@@ -39,11 +39,12 @@ class Trial:
     tolerance: float
     times: np.ndarray
     exact: object  # of times, at the nodes
+    lively: np.ndarray  # times at which u may be largest
 
     def outcome(self, **options):
         """The solution, and its true error over the largest norm that u is seen to have."""
         found = gf.solve(self.problem, alpha=self.alpha, tolerance=self.tolerance, times=self.times, **options)
-        exact, elsewhere = self.exact(self.times), self.exact(np.linspace(0, self.problem.T, 8))
+        exact, elsewhere = self.exact(self.times), self.exact(self.lively)
         size = np.linalg.norm(np.vstack([exact, elsewhere]), axis=1).max()
         return found, np.linalg.norm(found.u - exact, axis=1).max() / size
 
@@ -93,4 +94,7 @@ def random_trial(seed, several_terms=False):
         ]
         return np.transpose(columns) @ modes
 
-    return Trial(problem, alpha, 10 ** random.uniform(-11, -4), times, exact)
+    lively = list(np.linspace(0, final_time, 8))
+    for piece in filter(lambda piece: piece.delay, pieces):
+        lively += [piece.delay - 4 / piece.rate if piece.rate else piece.delay - final_time / 1000]
+    return Trial(problem, alpha, 10 ** random.uniform(-11, -4), times, exact, np.minimum(lively, final_time))

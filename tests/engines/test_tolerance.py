@@ -38,7 +38,7 @@ def test_a_few_random_problems(several_terms):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seeds", "several_terms"), [(range(120), False), (range(120, 240), False), (range(60), True)])
+@pytest.mark.parametrize(("seeds", "several_terms"), [(range(400), False), (range(200), True)])
 def test_random_problems(seeds, several_terms):
     check_trials(seeds, several_terms)
 
@@ -248,6 +248,29 @@ def test_a_norm_that_the_steps_do_not_resolve_is_nan():
     assert smooth["norm_Au"].item() == pytest.approx(np.pi**2 * smooth["norm_u"].item(), rel=1e-6)
 
 
+def test_a_layer_before_the_first_stage_counts_in_the_norms(backend):
+    problem = gf.Problem(gf.Diagonal([-1, -1e12]), initial=[1, 3e-11])
+    result = gf.sweep(problem, alpha=[1, 1.5], p=[2, 7, np.inf], tolerance=1e-4, history="none", backend=backend)
+    plain, high, peak = result["norm_dtu"].reshape(2, 3).T
+    assert plain[0] == pytest.approx(np.sqrt((1 - np.exp(-2)) / 2), rel=1e-4)
+    assert np.isnan(high).all()
+    np.testing.assert_allclose(peak, np.hypot(1, 30))
+    forced = gf.sweep(gf.Problem(gf.Diagonal([-1, -1e12]), source=1), alpha=[0.5, 1.5], p=np.inf, tolerance=1e-4)
+    np.testing.assert_allclose(forced["norm_dtu"].ravel(), np.sqrt(2))
+    assert np.isnan(forced["norm_Au"].ravel()).tolist() == [False, True]  # the quick mode's wave overshoots
+
+
+def test_a_norm_with_kinks_is_right_or_nan():
+    problem, t = gf.Problem(gf.Diagonal([-30]), initial=1), (np.arange(10**4) + 0.5) / 10**4
+    found = gf.sweep(problem, alpha=1.5, p=1, tolerance=1e-4, history="final")["norm_u"].item()
+    assert np.isnan(found) or found == pytest.approx(np.abs(gf.exact(problem, 1.5, t)).mean(), rel=1e-3)
+
+
+def test_a_strong_singularity_after_the_start_is_not_ok():
+    problem = gf.Problem(gf.Diagonal([-1]), source="where(t > 0.5, abs(t - 0.5)^-0.9, 0)")
+    assert gf.solve(problem, alpha=0.5, tolerance=1e-2, history="final").status == "inaccurate"
+
+
 def test_a_blow_up_is_stopped_and_leaves_the_others_alone(backend):
     problem = gf.Problem(gf.Diagonal(["r"]), initial=1e250, parameters={"r": [-1, 200]})
     with pytest.warns(gf.Notice, match="stopped: 1 ended early"):
@@ -289,6 +312,20 @@ def test_rounding_in_a_growing_mode_is_not_ok():
     """sin(πx) grows like exp(π²t), and the rounding in the seventh mode like exp(49π²t)."""
     found = gf.solve(gf.Problem(gf.Laplacian(7, angle=np.pi), 0.08, initial="sin(pi*x)"), alpha=1, tolerance=1e-4)
     assert found.status == "inaccurate"
+
+
+def test_rounding_that_grows_under_a_negative_weight_is_not_ok(backend):
+    matrix, terms = 14 * np.ones((3, 3)) - np.eye(3), [{"order": 1}, {"order": 0.5, "weight": -0.1}]
+    for final_time, status in ((0.1, "ok"), (1, "inaccurate")):
+        problem = gf.Problem(gf.Matrix(matrix), final_time, initial=[1, 2, -3], terms=terms)
+        assert gf.solve(problem, history="final", backend=backend).status == status
+
+
+@pytest.mark.parametrize(("key", "alpha"), [("source", 1), ("velocity", 1.5)])
+def test_rounding_that_gathers_in_a_constant_mode_is_not_ok(key, alpha):
+    for final_time, status in ((1e3, "ok"), (1e10, "inaccurate")):
+        problem = gf.Problem(gf.Laplacian(100, boundary="neumann"), final_time, **{key: "cos(pi*x)"})
+        assert gf.solve(problem, alpha=alpha, history="final").status == status
 
 
 def test_exact_turns_to_radau():

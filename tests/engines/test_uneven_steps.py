@@ -222,3 +222,16 @@ def test_the_exponentials_give_the_kernel(order, decades, place):
     assert found.item() == pytest.approx(
         float(mpmath.power(time, -order) * mpmath.rgamma(1 - mpmath.mpf(order))), rel=2e-13
     )
+
+
+@pytest.mark.parametrize(("alpha", "grading", "steps"), [(0.01, 60, 12), (0.3, 20, 60)])
+def test_graded_l1_keeps_no_rounding_of_a_huge_first_step(backend, alpha, grading, steps):
+    problem = gf.Problem(gf.Diagonal([-3]), source="t^-0.75", initial=1)
+    found = gf.solve(problem, "l1", alpha, steps, grading=grading, backend=backend)
+    with mpmath.workdps(120):
+        t, u, power = [mpmath.mpf(time) for time in found.t], [1], 1 - mpmath.mpf(alpha)
+        for n in range(1, len(t)):
+            shares = -np.diff([(t[n] - time) ** power for time in t[: n + 1]]) / np.diff(t[: n + 1])
+            *weights, last = shares / mpmath.gamma(1 + power)
+            u.append((t[n] ** -0.75 + last * u[-1] - np.dot(weights, np.diff(u))) / (last + 3))
+    np.testing.assert_allclose(found.u[:, 0], np.array(u, float), rtol=1e-9)

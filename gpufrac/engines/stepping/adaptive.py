@@ -39,7 +39,8 @@ class March:
         self._cases = np.arange(len(course.system))  # that are still marched
         least = control.least[~control.stopped].min(initial=course.final_time)
         exponentials = Exponentials(course.final_time, least, setting.spacing)
-        self._stepper = Stepper(course.system, setting.rule, exponentials, course.system.equation.source.data.uses_time)
+        system = course.jolted() if is_check else course.system
+        self._stepper = Stepper(system, setting.rule, exponentials, system.equation.source.data.uses_time)
         self._found = np.zeros(len(self._cases), int)  # outputs
         self._measured: list[tuple[Array, Array, BackendArray]] = []
 
@@ -63,7 +64,7 @@ class March:
 
     def _attempt(self, outputs: BackendArray, first: int, last: int, is_live: Array) -> None:
         stepper, system, control = self._stepper, self._stepper.system, self.control
-        proposal = control.propose(self._cases)
+        proposal, is_fresh = control.propose(self._cases), control.is_fresh[self._cases]
         source = system.source(proposal.times(self._rule.nodes))
         step = stepper.attempt(proposal.lengths, source)
         verdict = control.judge(system, proposal, step.changes, stepper.u)
@@ -77,8 +78,27 @@ class March:
             return
         if self._exponents:
             norms = system.norms(stepper.u + step.changes, source, self._exponents)
-            self._measured.append((self._cases, proposal.lengths * accepted, norms))
+            onsets = system.equation.xp.zeros((*norms.shape[:3], 2))
+            if (is_fresh := is_fresh & accepted).any():
+                onsets = self._onsets(source, step.changes) * system.equation.backend.upload(is_fresh[:, None, None])
+            self._measured.append(
+                (self._cases, proposal.lengths * accepted, system.equation.xp.concatenate([norms, onsets], axis=3))
+            )
         stepper.accept(step, accepted)
+
+    def _onsets(self, source: BackendArray, changes: BackendArray) -> BackendArray:
+        """(4, C, q, 2): the `onsets` and `overshoots` of `Stages`."""
+        system, xp = self._stepper.system, self._stepper.system.equation.xp
+        upload, is_wave = system.equation.backend.upload, system.cases.order > 1
+        source = (back := upload(self._rule.extrapolating[None])) @ source
+        onsets, layers = (system.norms(u, source, self._exponents) for u in (self._stepper.u, back @ changes))
+        # Up to order 1, each mode moves one way within the layer. Only a velocity takes one further than f does.
+        free = layers[1] * upload(is_wave[:, None, None]) * (system.sizes(system.fields[:, 1:2]) > 0)[:, None]
+        forced = xp.minimum(
+            xp.minimum(layers[1], 2 * onsets[3]), xp.where(upload(is_wave[:, None, None]), np.inf, onsets[1])
+        )
+        overshoots = xp.stack([0 * free, xp.maximum(free, forced), free, 0 * free])
+        return xp.concatenate([onsets, overshoots], axis=3)
 
     def _interpolate(
         self, outputs: BackendArray, first: int, passed: Array, proposal: Proposal, changes: BackendArray
@@ -102,7 +122,8 @@ class March:
         equation, (cases, lengths, norms) = self._course.system.equation, zip(*self._measured, strict=True)
         self._measured, counts = [], np.concatenate(lengths) > 0
         values = equation.backend.download(equation.xp.concatenate(norms, axis=1)).swapaxes(0, 1)[counts]
-        yield Stages(self._is_check, self._rule, np.concatenate(cases)[counts], np.concatenate(lengths)[counts], values)
+        steps = (np.concatenate(own)[counts] for own in (cases, lengths))
+        yield Stages(self._is_check, self._rule, *steps, values[..., :-2], values[..., -2], values[..., -1])
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from gpufrac.problem.sweep import LEAST_STEP
 from gpufrac.schemes.rules import Radau
 
 _EPSILON = np.finfo(float).eps
+_UNSEEN = 10  # a step into a singularity such as t^−0.9 misses this many times its last coefficient
 _QUANTA = 8  # sizes of a step in each octave, so that rounding seldom changes a mesh
 
 
@@ -88,7 +89,7 @@ class Controller:
         self.least = np.maximum(np.minimum(self._wish / 10, before_break), LEAST_STEP)
         self.times, self.sizes, self.doubts = np.zeros(count), course.initial_size.copy(), np.zeros(count)
         self.steps, self._attempts = np.zeros((2, count), int)
-        self._is_fresh, self._was_rejected = np.ones(count, bool), np.zeros(count, bool)  # fresh: at 0 or a break
+        self.is_fresh, self._was_rejected = np.ones(count, bool), np.zeros(count, bool)  # fresh: at 0 or a break
         self.finished, self.stopped = np.zeros(count, bool), self._longest < LEAST_STEP
         # The one before the last guards against a coefficient that passes through zero.
         self._tails = backend.upload(setting.rule.analysis[-2:] * [[setting.threshold ** (1 / stages) / 2], [1]])
@@ -104,13 +105,13 @@ class Controller:
         left, is_least = barriers - starts, lengths <= least
         at_break = (left <= lengths) | (left < 2 * least)
         ends = np.where(at_break, barriers, starts + np.minimum(lengths, left / 2))
-        waits = course.outputs.after(cases, starts * (1 + SAME * self._is_fresh[cases])) - starts
+        waits = course.outputs.after(cases, starts * (1 + SAME * self.is_fresh[cases])) - starts
         return Proposal(cases, starts, ends, at_break, is_least | (left < 2 * least), waits)
 
     def _importance(self, system: System, proposal: Proposal) -> BackendArray:
         """(C, 1, M): what an error of this step amounts to at the next output."""
         xp, upload, h = system.equation.xp, system.equation.backend.upload, proposal.lengths
-        waits, is_fresh = np.maximum(proposal.waits, h), self._is_fresh[proposal.cases]
+        waits, is_fresh = np.maximum(proposal.waits, h), self.is_fresh[proposal.cases]
         remaining = self._course.final_time - proposal.starts
         # Just after a break nothing is smooth, so the slope is no better than u, and carries the error on.
         carried = np.where(is_fresh, (remaining / waits) ** np.maximum(system.cases.order - 1, 0), 1)
@@ -157,7 +158,7 @@ class Controller:
         """For the rows that `counts`; the others will try the same step again."""
         setting, cases, h = self._setting, proposal.cases[counts], proposal.lengths[counts]
         errors, accepted, ends = verdict.errors[counts], verdict.accepted[counts], proposal.ends[counts]
-        is_fresh, at_break, wish = self._is_fresh[cases], proposal.at_break[counts] & accepted, self._wish[cases]
+        is_fresh, at_break, wish = self.is_fresh[cases], proposal.at_break[counts] & accepted, self._wish[cases]
 
         powers = np.where(is_fresh & ~accepted, 1.5, setting.rule.stages)  # of h in the error
         factors = 2 ** (np.floor(_QUANTA * np.log2(0.9 * np.maximum(errors, 1e-30) ** (-1 / powers))) / _QUANTA)
@@ -170,8 +171,8 @@ class Controller:
         is_last = at_break & (ends >= self._course.final_time * (1 - SAME))
         self.times[cases] = np.where(accepted & ~is_last, ends, self.times[cases])
         self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
-        self.doubts[cases] += np.where(accepted & (errors > 1), verdict.tails[counts], 0)
-        self._is_fresh[cases], self._was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
+        self.doubts[cases] += np.where(accepted & (errors > 1), _UNSEEN * verdict.tails[counts], 0)
+        self.is_fresh[cases], self._was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
         self.steps[cases] += accepted
         self._attempts[cases] += 1
         self.finished[cases] = is_last

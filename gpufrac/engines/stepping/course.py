@@ -1,7 +1,7 @@
 """What is known of a batch before its first step: where steps must end, and how short the first must be."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from gpufrac.problem.data import CallableData
 from gpufrac.problem.source import Source
 from gpufrac.problem.sweep import LEAST_STEP
 
-SAME = 64 * np.finfo(float).eps  # times that differ by this share are the same
+_EPSILON = np.finfo(float).eps
+SAME = 64 * _EPSILON  # times that differ by this share are the same
 _BLIND_STEPS = 32  # at least, through a callable whose breaks are not listed
 _GONE = -40.0  # an exponent
 
@@ -95,19 +96,35 @@ class Course:
         self.growth = np.maximum(self.waves.rates.max(axis=1), self.waves.own_speed * self.waves.is_bound)  # a rate
         self.first_break = self.breaks.at(every, 0 * every)
         self.initial_size = equation.backend.download(system.sizes(system.fields[:, 0])) * np.ones(len(system))
-        self.forced_size = self._forced_size(variants) if source.width else np.zeros(len(system))
+        self.forced_size, self._seeds = self._response_sizes(variants)
 
-    def _forced_size(self, variants: list[dict[str, float]]) -> Array:
-        """Roughly, of the response to the source."""
+    def _response_sizes(self, variants: list[dict[str, float]]) -> tuple[Array, Array]:
+        """Roughly: of the response to the source, and to all data if they lay in the slowest mode, as rounding may."""
         system, equation, source = self.system, self.system.equation, self.system.equation.source
+        download, sizes = equation.backend.download, equation.xp.abs(system.eigenvalues)
+        stiffness = system.stiffness(np.full(len(system), self.final_time))
+        slowest = stiffness + download(sizes)[:, 0].min(axis=1)
+        duration = self.final_time * (stiffness / slowest) ** (1 / system.cases.order) * (system.cases.order > 1)
+        seeds = self.initial_size + download(system.sizes(system.fields[:, 1])) * duration
+        if not source.width:
+            return np.zeros(len(system)), seeds
         if source.separable:
             typical = np.array([source.typical(variant) for variant in variants])
             fields = equation.upload(typical[self._position, :, None]) * system.fields[:, 2:]
         else:
             fields = system.source(np.array([source.telling_times(one, 3) for one in variants])[self._position])
-        stiffness = equation.backend.upload(system.stiffness(np.full(len(system), self.final_time))[:, None, None])
-        responses = system.sizes(fields / (stiffness + equation.xp.abs(system.eigenvalues)))
-        return np.asarray(equation.backend.download(responses).min(axis=1))
+        responses = system.sizes(fields / (equation.backend.upload(stiffness[:, None, None]) + sizes))
+        return download(responses).min(axis=1), seeds + download(system.sizes(fields)).max(axis=1) / slowest
+
+    def jolted(self) -> System:
+        """Where growth has only a loose bound, the check starts a rounding error away, and so measures it."""
+        system, equation = self.system, self.system.equation
+        if not (self.waves.is_bound.any() and equation.operator.mixes_data) or system.reduced is not None:
+            return system
+        ones = equation.xp.ones((1, system.fields.shape[2]), equation.dtype)
+        jolts = _EPSILON * equation.operator.condition * self._seeds * self.waves.is_bound
+        rows = equation.backend.upload(jolts[:, None, None] * (np.arange(system.fields.shape[1]) == 0)[:, None])
+        return replace(system, fields=system.fields + rows * (2 * ones / system.sizes(ones)))
 
     def first_steps(self, aim: float) -> Array:
         """The initial layer is not resolved: what happens in so short a step is forgotten by the first output."""
@@ -128,8 +145,7 @@ class Course:
         """Those that any two solves have alike, over the size of the solution."""
         operator, waves = self.system.equation.operator, self.waves
         unseen = 100 * np.array([onset.shares[0] for onset in self._onsets])[self._position]
-        # The transforms leave rounding in every mode, and a growing one may have nothing else.
-        exponent = np.where(waves.is_bound | (not operator.mixes_data), 0, np.maximum(self.growth, 0))
-        data = np.maximum(self.initial_size, np.minimum(self.forced_size, sizes))
-        grown = np.exp(np.log(data / sizes) + exponent * self.final_time)
-        return np.asarray(unseen + np.finfo(float).eps * operator.condition * np.fmax(grown, 1))
+        # The transforms leave rounding in every mode, and a slow or growing one may have nothing else.
+        exponent = np.where(waves.is_bound, 0, np.maximum(self.growth, 0))
+        grown = np.exp(np.log(self._seeds / sizes) + exponent * self.final_time) if operator.mixes_data else 1
+        return np.asarray(unseen + _EPSILON * operator.condition * np.fmax(grown, 1))

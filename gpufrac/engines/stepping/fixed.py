@@ -8,7 +8,7 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.engines.stepping.step import Stepper
 from gpufrac.engines.stepping.system import System
-from gpufrac.problem.cases import Cases
+from gpufrac.problem.cases import GRADING, Cases
 from gpufrac.schemes import SCHEMES
 
 _SPACING = 0.28  # of the rates' logarithms: right to rounding
@@ -38,7 +38,9 @@ class FixedMarch:
             start = system.eigenvalues * system.fields[:, :1] + system.source(np.zeros((1, 1)))
             self._rest = self._right = system.equation.xp.broadcast_to(start, (len(system), *start.shape[1:]))
             system = replace(system, weights=system.weights * (1 + (system.orders >= 1)))
-        self._stepper = Stepper(system, self._rule, exponentials(cases))
+        # Graded steps reach far into a source that is singular at 0.
+        is_shielded = GRADING in cases.columns and system.equation.source.data.uses_time
+        self._stepper = Stepper(system, self._rule, exponentials(cases), is_shielded)
 
     def advance(self, steps: Array) -> tuple[BackendArray, BackendArray, BackendArray]:
         """u, the left side and f at the ends of those steps, which follow the previous ones; (1 or C, steps, M)."""

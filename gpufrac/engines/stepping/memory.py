@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.schemes.rules import Responses
+from gpufrac.schemes.rules import Radau, Responses
 
 _SLOW, _FAST = 0.25, 100.0  # x·T and x·(least step), between which the rates are geometric
 _SLOW_NODES = (1 + chebyshev.chebpts2(10)) / 2
@@ -103,10 +103,10 @@ class ShieldedMemory(Memory):
     as its difference from u − u(0).
     """
 
-    def __init__(self, xp: Any, weights: BackendArray, start: BackendArray, matrix: BackendArray) -> None:
-        """`matrix` is Radau's."""
-        super().__init__(xp, weights, start, len(matrix) + 1)
-        self._start, self._matrix, self._is_slow = start, matrix, xp.ones(self._decay.shape)
+    def __init__(self, xp: Any, weights: BackendArray, start: BackendArray, rule: Radau, matrix: BackendArray) -> None:
+        """`matrix` is the rule's, on the backend."""
+        super().__init__(xp, weights, start, rule.stages + 1)
+        self._start, self._rule, self._matrix, self._is_slow = start, rule, matrix, xp.ones(self._decay.shape)
 
     def past(self, reading: BackendArray, u: BackendArray) -> BackendArray:
         return super().past(reading, u) + reading @ (self._weights * self._is_slow).swapaxes(1, 2) * (u - self._start)
@@ -114,8 +114,8 @@ class ShieldedMemory(Memory):
     def add(self, responses: Responses, changes: BackendArray, u: BackendArray) -> None:
         xp, (z, _, decay, writing) = self._xp, responses
         was_slow, self._is_slow = self._is_slow, xp.where(z[:, None] > 0, 1.0 * (z < 1)[:, None], self._is_slow)
-        lags = (0 - z[:, None]) * (self._matrix.T @ writing)  # `writing`, less 1 for the last stage, without cancelling
-        of_u = self._is_slow * lags.sum(axis=1)[:, None] + (was_slow - self._is_slow) * decay[:, None]
+        lags, loss = self._rule.lags(xp, responses, self._matrix)
+        of_u = self._is_slow * loss + (was_slow - self._is_slow) * decay[:, None]
         writing = xp.concatenate([xp.where(self._is_slow > 0, lags, writing), of_u], axis=1)
         super().add(responses._replace(writing=writing), xp.concatenate([changes, u - self._start], axis=1), u)
 

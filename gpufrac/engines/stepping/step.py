@@ -49,7 +49,7 @@ class Stepper:
                 return None
             own = upload(exponentials.weights(orders - (orders > 1), own))
             return (
-                ShieldedMemory(xp, own, start, upload(rule.matrix))
+                ShieldedMemory(xp, own, start, rule, upload(rule.matrix))
                 if is_shielded
                 else Memory(xp, own, start, rule.stages)
             )
