@@ -266,9 +266,40 @@ def test_a_norm_with_kinks_is_right_or_nan():
     assert np.isnan(found) or found == pytest.approx(np.abs(gf.exact(problem, 1.5, t)).mean(), rel=1e-3)
 
 
-def test_a_strong_singularity_after_the_start_is_not_ok():
-    problem = gf.Problem(gf.Diagonal([-1]), source="where(t > 0.5, abs(t - 0.5)^-0.9, 0)")
-    assert gf.solve(problem, alpha=0.5, tolerance=1e-2, history="final").status == "inaccurate"
+@pytest.mark.parametrize(("alpha", "power", "tolerance"), [(0.5, -0.9, 1e-2), (0.1, -0.95, 1e-2), (0.1, -0.7, 1e-6)])
+def test_a_strong_singularity_after_the_start_is_not_ok(alpha, power, tolerance):
+    problem = gf.Problem(gf.Diagonal([-1]), source=f"where(t > 0.5, abs(t - 0.5)^{power}, 0)")
+    found = gf.solve(problem, alpha=alpha, tolerance=tolerance, history="final")
+    exact = laplace.solution([(alpha, 1)], -1, [1], pieces=[Piece(1, 0.5, power)])
+    assert found.status == "inaccurate"
+    assert tolerance < error_of(found, exact) < found.error_estimate
+
+
+def test_an_output_before_the_shortest_step_is_not_ok():
+    assert gf.solve(gf.Problem(gf.Diagonal([-2]), initial=1), alpha=0.01, times=[1e-200]).status == "inaccurate"
+
+
+@pytest.mark.parametrize(("centre", "width", "tolerance"), [(43632, 0.1, 1e-2), (100, 1e-4, 1e-4), (87, 1e-5, 1e-7)])
+def test_a_pulse_shorter_than_the_first_step(backend, centre, width, tolerance):
+    formula = {"source": f"exp(-((t - {centre}) / {width})^2) / {width * np.sqrt(np.pi)}"}
+    function = {
+        "source": lambda t: np.exp(-(((t - centre) / width) ** 2)) / width / np.sqrt(np.pi),
+        "breaks": [centre - 6 * width, centre + 6 * width],
+    }
+    for data in (formula, function):
+        problem = gf.Problem(gf.Diagonal([-1 / 86400]), 86400, initial=1, **data)
+        found = gf.solve(problem, alpha=1, tolerance=tolerance, history="final", backend=backend)
+        assert found.status == "ok"
+        assert found.u.item() == pytest.approx(np.exp(-1) + np.exp(centre / 86400 - 1), abs=tolerance)
+
+
+def test_negative_weights_that_hardly_matter_cost_little():
+    terms = [{"order": 1}, {"order": "alpha", "weight": -0.5}]
+    found = gf.solve(gf.Problem(gf.Diagonal([-1]), initial=1, terms=terms), alpha=1)
+    assert error_of(found, np.exp(-2 * found.t)) <= 1e-8
+    terms = [{"order": 1.2}, {"order": 0.5, "weight": -0.01}]
+    found = gf.solve(gf.Problem(gf.Laplacian(255), initial="x*(1-x)", terms=terms))
+    assert (found.status, found.steps_taken < 200) == ("ok", True)
 
 
 def test_a_blow_up_is_stopped_and_leaves_the_others_alone(backend):
@@ -314,11 +345,13 @@ def test_rounding_in_a_growing_mode_is_not_ok():
     assert found.status == "inaccurate"
 
 
-def test_rounding_that_grows_under_a_negative_weight_is_not_ok(backend):
+def test_rounding_that_grows_with_several_terms_is_not_ok(backend):
     matrix, terms = 14 * np.ones((3, 3)) - np.eye(3), [{"order": 1}, {"order": 0.5, "weight": -0.1}]
     for final_time, status in ((0.1, "ok"), (1, "inaccurate")):
         problem = gf.Problem(gf.Matrix(matrix), final_time, initial=[1, 2, -3], terms=terms)
         assert gf.solve(problem, history="final", backend=backend).status == status
+    turned = gf.Problem(gf.Laplacian(31, angle=2.2), 0.01, initial="sin(pi*x)", terms=[{"order": 1}, {"order": 0.5}])
+    assert gf.solve(turned, tolerance=1e-3, history="final", backend=backend).status == "inaccurate"
 
 
 @pytest.mark.parametrize(("key", "alpha"), [("source", 1), ("velocity", 1.5)])

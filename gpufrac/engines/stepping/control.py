@@ -19,7 +19,6 @@ from gpufrac.problem.sweep import LEAST_STEP
 from gpufrac.schemes.rules import Radau
 
 _EPSILON = np.finfo(float).eps
-_UNSEEN = 10  # a step into a singularity such as t^−0.9 misses this many times its last coefficient
 _QUANTA = 8  # sizes of a step in each octave, so that rounding seldom changes a mesh
 
 
@@ -85,8 +84,7 @@ class Controller:
         backend, stages = course.system.equation.backend, setting.rule.stages
         self._wish, self._restart = course.first_steps(setting.aim), np.full(count, np.inf)
         self._longest = course.longest_steps((setting.aim / setting.wave_constants[1] / 100) ** (0.5 / stages))
-        before_break = np.where(course.first_break < course.final_time, SAME * course.first_break, np.inf)
-        self.least = np.maximum(np.minimum(self._wish / 10, before_break), LEAST_STEP)
+        self.least = course.least_steps(self._wish)
         self.times, self.sizes, self.doubts = np.zeros(count), course.initial_size.copy(), np.zeros(count)
         self.steps, self._attempts = np.zeros((2, count), int)
         self.is_fresh, self._was_rejected = np.ones(count, bool), np.zeros(count, bool)  # fresh: at 0 or a break
@@ -171,7 +169,7 @@ class Controller:
         is_last = at_break & (ends >= self._course.final_time * (1 - SAME))
         self.times[cases] = np.where(accepted & ~is_last, ends, self.times[cases])
         self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
-        self.doubts[cases] += np.where(accepted & (errors > 1), _UNSEEN * verdict.tails[counts], 0)
+        self.doubts[cases] += np.where(accepted & (errors > 1), verdict.tails[counts], 0)
         self.is_fresh[cases], self._was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
         self.steps[cases] += accepted
         self._attempts[cases] += 1

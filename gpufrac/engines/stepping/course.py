@@ -81,6 +81,32 @@ def _breaks(times: Array, final_time: float) -> Array:
     return np.asarray(times[np.diff(times, prepend=0) > SAME * times])
 
 
+def _typical_fields(source: Source, variant: Variant) -> Array:
+    """A few of a source that is not separable, no larger than its mean."""
+    fields = source.samples(source.telling_times(variant, 3), variant)[0]
+    return np.asarray(fields * np.fmin(1, source.typical(variant)[0] / np.abs(fields).max(axis=1, keepdims=True)))
+
+
+def _lost_at_breaks(source: Source, variant: Variant) -> float:
+    """The share of ∫|f| that lies nearer to a singular break than floating-point times can come."""
+    breaks = source.features(variant).breaks
+    breaks = np.outer(breaks[(breaks > 0) & (breaks <= source.final_time)], [1, -1]).ravel()
+    if not len(breaks := breaks[breaks < source.final_time * (1 - 1e-10)]):
+        return 0.0
+    near, far = (np.abs(source.sketch(np.abs(breaks) + share * breaks, variant)) for share in (1e-12, 1e-10))
+    powers = np.maximum(1 + np.log(far / near) / np.log(100), 1e-3)  # of the distance, in the integral
+    lost = near * 1e-12 * np.abs(breaks)[:, None] / powers * (8 * _EPSILON / 1e-12) ** powers
+    if not (lost := np.where((powers < 0.95) & (far > near / 200), lost, 0).sum(axis=0)).any():
+        return 0.0
+    outline = source.outline(variant)
+    return float(np.nanmax(lost / (lost + outline.lengths @ np.abs(outline.values))))
+
+
+def least_gaps(marks: Array) -> Array:
+    """From each mark on, the shortest step that those after it may need."""
+    return np.minimum.accumulate(np.diff(marks, append=np.inf)[::-1])[::-1] / 100
+
+
 class Course:
     def __init__(self, system: System, outputs: Array) -> None:
         """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
@@ -92,7 +118,12 @@ class Course:
         features = [source.features(variant) for variant in variants]
         self.breaks = Schedule([_breaks(own.breaks, self.final_time) for own in features], self._position)
         self.marks = Schedule([own.marks for own in features], self._position)
+        self._gaps = Schedule([least_gaps(own.marks) for own in features], self._position)
         self._onsets = [Onset.of(source, variant, self._first_output) for variant in variants]
+        unseen = [
+            100 * own.shares[0] + _lost_at_breaks(source, one) for own, one in zip(self._onsets, variants, strict=True)
+        ]
+        self._unseen = np.array(unseen)[self._position] + min(1, LEAST_STEP / self._first_output)
         self.growth = np.maximum(self.waves.rates.max(axis=1), self.waves.own_speed * self.waves.is_bound)  # a rate
         self.first_break = self.breaks.at(every, 0 * every)
         self.initial_size = equation.backend.download(system.sizes(system.fields[:, 0])) * np.ones(len(system))
@@ -112,7 +143,8 @@ class Course:
             typical = np.array([source.typical(variant) for variant in variants])
             fields = equation.upload(typical[self._position, :, None]) * system.fields[:, 2:]
         else:
-            fields = system.source(np.array([source.telling_times(one, 3) for one in variants])[self._position])
+            typical = np.array([_typical_fields(source, variant) for variant in variants])
+            fields = equation.to_modes(equation.upload(typical))[equation.backend.upload(self._position)]
         responses = system.sizes(fields / (equation.backend.upload(stiffness[:, None, None]) + sizes))
         return download(responses).min(axis=1), seeds + download(system.sizes(fields)).max(axis=1) / slowest
 
@@ -133,6 +165,13 @@ class Course:
         fastest = np.maximum(np.maximum(lasting, waves.own_speed), 0.1 / (aim * self._first_output))
         return np.asarray(np.maximum(np.minimum(of_source, 0.1 / fastest), LEAST_STEP))
 
+    def least_steps(self, first_steps: Array) -> Array:
+        """The memory is made for steps down to these: after the first one, at a break, and through a pulse."""
+        every = np.arange(len(self.system))
+        at_break = np.where(self.first_break < self.final_time, SAME * self.first_break, np.inf)
+        in_pulse = self._gaps.at(every, self.marks.count(every, first_steps))
+        return np.asarray(np.maximum(np.min([first_steps / 10, at_break, in_pulse], axis=0), LEAST_STEP))
+
     def longest_steps(self, turn: float) -> Array:
         """A growing term counts however small it is, so no step may turn it by more than this."""
         waves, data = self.waves, self.system.equation.source.data
@@ -144,8 +183,7 @@ class Course:
     def shared_errors(self, sizes: Array) -> Array:
         """Those that any two solves have alike, over the size of the solution."""
         operator, waves = self.system.equation.operator, self.waves
-        unseen = 100 * np.array([onset.shares[0] for onset in self._onsets])[self._position]
         # The transforms leave rounding in every mode, and a slow or growing one may have nothing else.
         exponent = np.where(waves.is_bound, 0, np.maximum(self.growth, 0))
         grown = np.exp(np.log(self._seeds / sizes) + exponent * self.final_time) if operator.mixes_data else 1
-        return np.asarray(unseen + _EPSILON * operator.condition * np.fmax(grown, 1))
+        return np.asarray(self._unseen + _EPSILON * operator.condition * np.fmax(grown, 1))

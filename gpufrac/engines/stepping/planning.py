@@ -5,7 +5,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.representatives import choose_representatives
 from gpufrac.engines.stepping.adaptive import settings
-from gpufrac.engines.stepping.course import SAME, Onset
+from gpufrac.engines.stepping.course import SAME, Onset, least_gaps
 from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.problem.axes import TOLERANCES
 from gpufrac.problem.cases import ORDER, Cases
@@ -32,8 +32,9 @@ def planned_rates(equation: Equation, first_output: float, tolerance: float) -> 
     setting, source, where = settings(tolerance, 0)[0], equation.source, equation.geometry
     steps = [setting.aim * first_output]
     for variant in equation.variants.some(source.sample_names, 3).variants():
-        breaks = source.features(variant).breaks
-        steps += [Onset.of(source, variant, first_output).first_step(setting.aim), *SAME * breaks[breaks > 0][:1]]
+        first, features = Onset.of(source, variant, first_output).first_step(setting.aim), source.features(variant)
+        breaks, marks = features.breaks[features.breaks > 0], features.marks[features.marks > min(first, steps[0])]
+        steps += [first, *SAME * breaks[:1], *least_gaps(marks)[:1]]
     orders = equation.terms.highest(equation.variants.crossed)
     speeds = np.where(where.sector_angle < 0.51 * np.pi * orders, where.numerical_radius ** (1 / orders), 0)
     least = min(*steps, 0.1 / speeds.max(initial=1e-300)) / 10

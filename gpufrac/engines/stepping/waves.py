@@ -4,7 +4,7 @@ Steps that are long for such a term damp it, in any two solves alike. So they ar
 comparison. For one term ζ is exact; for several, its size is estimated and its angle is bounded.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,14 +46,38 @@ def _own_speed(orders: Array, weights: Array) -> Array:
     return speeds
 
 
+def _merged(orders: Array, weights: Array) -> Array:
+    """The weights, with those of equal orders added up, where their signs may differ."""
+    weights = weights.copy()
+    for row in np.flatnonzero((weights < 0).any(axis=1)).tolist():
+        _, first, position = np.unique(orders[row], return_index=True, return_inverse=True)
+        weights[row] = np.bincount(first[position], weights[row], len(position))
+    return weights
+
+
+def _deflection(system: System, highest: Array, speeds: Array) -> Array:
+    """By what angle the other terms may turn the highest, at those speeds and beyond."""
+    shares = []
+    for orders, weights, is_top, own in zip(system.orders, np.abs(system.weights), highest, speeds, strict=True):
+        logarithms = np.log(weights * ~is_top / weights[is_top].sum()) + _LOG_SPEEDS[:, None] * (
+            orders - orders[is_top][0]
+        )
+        shares.append(np.exp(np.interp(np.log(own), _LOG_SPEEDS, np.logaddexp.reduce(logarithms, axis=1))))
+    return np.where(np.array(shares) < 0.5, np.arcsin(shares), np.pi)
+
+
 def find_waves(system: System) -> Waves:
+    system = replace(system, weights=_merged(system.orders, system.weights))
     download, orders, top = system.equation.backend.download, system.orders, system.cases.order[:, None]
     highest = orders == np.where(system.weights != 0, orders, 0).max(axis=1, keepdims=True)
     sign = np.sign((system.weights * highest).sum(axis=1, keepdims=True))
     eigenvalues, weights = sign * download(system.eigenvalues)[:, 0], sign * system.weights
     is_mixed = (weights < 0).any(axis=1, keepdims=True)
     # With positive weights, the left side turns by at most the highest order times the angle of ζ.
-    angles = np.where(is_mixed & (top > 1), 0, np.abs(np.angle(eigenvalues)) / top)
+    angles = np.abs(np.angle(eigenvalues)) / top
+    if (is_unsure := is_mixed & (top > 1)).any():
+        deflection = _deflection(system, highest, _speeds(system, np.abs(eigenvalues)))
+        angles = np.where(is_unsure, np.maximum(angles - deflection / top, 0), angles)
     excited = download(system.fields).any(axis=1) | (not system.equation.source.separable)
     counts = (angles < _DAMPED) & (eigenvalues != 0) & excited
     speeds = np.where(counts, _speeds(system, np.abs(eigenvalues)), 0) if counts.any() else np.zeros(counts.shape)
