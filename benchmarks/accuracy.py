@@ -88,6 +88,7 @@ def pycaputo_seconds():
     while found > TARGET and 2 * seconds < PATIENCE:
         steps = round(steps * 2**0.5)
         found, seconds = attempt(steps, *best)
+    seconds = min(seconds, *(attempt(steps, *best)[1] for _ in range(4)))
     print(
         f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: "
         f"error {found:.1e} with {steps:,} steps in {seconds:.1f} s\n"

@@ -16,6 +16,7 @@ from gpufrac.problem.sweep import LEAST_STEP
 
 _EPSILON = np.finfo(float).eps
 SAME = 64 * _EPSILON  # times that differ by this share are the same
+FIRST_SHARE = 16  # of the first output time, over the aim, for the first step
 _BLIND_STEPS = 32  # at least, through a callable whose breaks are not listed
 _GONE = -40.0  # an exponent
 
@@ -162,7 +163,7 @@ class Course:
         """The initial layer is not resolved: what happens in so short a step is forgotten by the first output."""
         waves, of_source = self.waves, np.array([onset.first_step(aim) for onset in self._onsets])[self._position]
         lasting = np.max(waves.speeds * (waves.rates * self._first_output > _GONE), axis=1)
-        fastest = np.maximum(np.maximum(lasting, waves.own_speed), 0.1 / (aim * self._first_output))
+        fastest = np.maximum(np.maximum(lasting, waves.own_speed), 0.1 / (FIRST_SHARE * aim * self._first_output))
         return np.asarray(np.maximum(np.minimum(of_source, 0.1 / fastest), LEAST_STEP))
 
     def least_steps(self, first_steps: Array) -> Array:
@@ -170,7 +171,7 @@ class Course:
         every = np.arange(len(self.system))
         at_break = np.where(self.first_break < self.final_time, SAME * self.first_break, np.inf)
         in_pulse = self._gaps.at(every, self.marks.count(every, first_steps))
-        return np.asarray(np.maximum(np.min([first_steps / 10, at_break, in_pulse], axis=0), LEAST_STEP))
+        return np.asarray(np.maximum(np.min([first_steps, at_break, in_pulse], axis=0), LEAST_STEP))
 
     def longest_steps(self, turn: float) -> Array:
         """A growing term counts however small it is, so no step may turn it by more than this."""

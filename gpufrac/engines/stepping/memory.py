@@ -73,10 +73,12 @@ class Memory:
 
     def past(self, reading: BackendArray, u: BackendArray) -> BackendArray:
         """(C, stages, M), for a step that starts from u."""
-        factors = reading * self._weights
-        of_waiting = factors @ self._entry[:, : self._waiting].swapaxes(1, 2)
-        factors = self._xp.concatenate([factors * self._decay, of_waiting], axis=2)
-        return (factors @ self._rows[:, : self._rates + self._waiting]).view(self._dtype)
+        own, (cases, stages, rates) = reading * self._weights, reading.shape
+        # BLAS multiplies eight rows sooner than six or seven.
+        factors = self._xp.zeros((cases, 8 if stages > 4 else stages, rates + self._waiting))
+        factors[:, :stages, :rates] = own * self._decay
+        factors[:, :stages, rates:] = own @ self._entry[:, : self._waiting].swapaxes(1, 2)
+        return (factors @ self._rows[:, : rates + self._waiting])[:, :stages].view(self._dtype)
 
     def add(self, responses: Responses, changes: BackendArray, u: BackendArray) -> None:
         """A case that stays where it is has z = 0, decay 1 and changes 0."""

@@ -5,7 +5,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.representatives import choose_representatives
 from gpufrac.engines.stepping.adaptive import settings
-from gpufrac.engines.stepping.course import SAME, Onset, least_gaps
+from gpufrac.engines.stepping.course import FIRST_SHARE, SAME, Onset, least_gaps
 from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.problem.axes import TOLERANCES
 from gpufrac.problem.cases import ORDER, Cases
@@ -30,14 +30,14 @@ def representatives_for(
 def planned_rates(equation: Equation, first_output: float, tolerance: float) -> int:
     """Of one solve to a tolerance, judged by a few variants."""
     setting, source, where = settings(tolerance, 0)[0], equation.source, equation.geometry
-    steps = [setting.aim * first_output]
+    steps = [FIRST_SHARE * setting.aim * first_output]
     for variant in equation.variants.some(source.sample_names, 3).variants():
         first, features = Onset.of(source, variant, first_output).first_step(setting.aim), source.features(variant)
         breaks, marks = features.breaks[features.breaks > 0], features.marks[features.marks > min(first, steps[0])]
         steps += [first, *SAME * breaks[:1], *least_gaps(marks)[:1]]
     orders = equation.terms.highest(equation.variants.crossed)
     speeds = np.where(where.sector_angle < 0.51 * np.pi * orders, where.numerical_radius ** (1 / orders), 0)
-    least = min(*steps, 0.1 / speeds.max(initial=1e-300)) / 10
+    least = min(*steps, 0.1 / speeds.max(initial=1e-300))
     return len(Exponentials(equation.final_time, max(least, LEAST_STEP), setting.spacing).rates)
 
 
