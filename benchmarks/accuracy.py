@@ -62,7 +62,7 @@ def tolerance_row(name, alphas, peer_seconds):
         for alpha in alphas
     ) / np.sqrt(SIZE + 1)
     steps, each = f"{result['steps_taken'].mean():.0f}", seconds / len(alphas)
-    return [name, steps, f"{worst:.0e}", f"{1e3 * each:.0f}", f"{peer_seconds / each:,.0f}×"]
+    return [name, steps, f"{worst:.0e}", f"{1e3 * each:.1f}", f"{peer_seconds / each:,.0f}×"]
 
 
 def grid_ratio():
@@ -91,7 +91,7 @@ def pycaputo_seconds():
     seconds = min(seconds, *(attempt(steps, *best)[1] for _ in range(4)))
     print(
         f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: "
-        f"error {found:.1e} with {steps:,} steps in {seconds:.1f} s\n"
+        f"error {found:.1e} with {steps:,} steps in {seconds:.2f} s\n"
     )
     return seconds
 

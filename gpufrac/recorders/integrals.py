@@ -35,18 +35,23 @@ def _analysis(rule: Radau) -> Array:
     return np.asarray(np.linalg.inv(legendre.legvander(2 * rule.nodes - 1, rule.stages - 1)).T)
 
 
-def _sampled(rule: Radau, norms: Array, shares: Array) -> Array:
-    """The polynomial through the stages at those shares of the step, or where it is none, the nearest stage."""
-    coefficients, nearest = norms @ _analysis(rule), np.abs(shares[:, None] - rule.nodes).argmin(axis=1)
+@cache
+def _samplers(rule: Radau, count: int, offset: float) -> tuple[Array, Array]:
+    """At `count` even shares of a step: the Legendre polynomials, and the nearest stages."""
+    shares = np.linspace(offset / count, 1 - offset / count, count)
+    return legendre.legvander(2 * shares - 1, rule.stages - 1).T, np.abs(shares[:, None] - rule.nodes).argmin(axis=1)
+
+
+def _sampled(rule: Radau, norms: Array, count: int, offset: float = 0) -> Array:
+    """The polynomial through the stages, from the start of the step on; or where it is none, the nearest stage."""
+    coefficients, (polynomials, nearest) = np.tensordot(norms, _analysis(rule), 1), _samplers(rule, count, offset)
     is_smooth = np.abs(coefficients[..., -1:]) <= _SMOOTH * coefficients[..., :1]
-    return np.where(
-        is_smooth, coefficients @ legendre.legvander(2 * shares - 1, rule.stages - 1).T, norms[..., nearest]
-    )
+    return np.where(is_smooth, np.tensordot(coefficients, polynomials, 1), norms[..., nearest])
 
 
 def _peaks(rule: Radau, norms: Array) -> Array:
     """Of each step, by a parabola through the highest of some samples."""
-    values = _sampled(rule, norms, np.linspace(0, 1, 2 * _SAMPLES + 1))
+    values = _sampled(rule, norms, 2 * _SAMPLES + 1)
     middle = np.clip(values.argmax(axis=-1), 1, 2 * _SAMPLES - 1)[..., None]
     before, here, after = (np.take_along_axis(values, middle + shift, -1)[..., 0] for shift in (-1, 0, 1))
     slope, bend = (after - before) / 2, 2 * here - before - after
@@ -85,7 +90,7 @@ class Integrals:
         rule, shares, lengths = stages.rule, stages.norms / largest[..., None], np.log(stages.lengths)[:, None, None]
         fresh = np.flatnonzero(stages.onsets.any(axis=(1, 2)) | stages.overshoots.any(axis=(1, 2)))
         cases, onsets, overshoots = stages.cases[fresh], stages.onsets[fresh], stages.overshoots[fresh]
-        seen = np.maximum(_sampled(rule, stages.norms[fresh], np.zeros(1))[..., 0], np.finfo(float).tiny)
+        seen = np.maximum(_sampled(rule, stages.norms[fresh], 1)[..., 0], np.finfo(float).tiny)
         height = np.log(np.maximum(onsets, seen) + overshoots)
         fall, before = height - np.log(seen), lengths[fresh] + np.log(rule.nodes[0])
         for (strong, weak), p in zip(self._doubts.swapaxes(0, 1), self._p, strict=True):
@@ -107,7 +112,7 @@ class Integrals:
         cases, lengths, norms = map(np.concatenate, zip(*self._kept[solve], strict=True))
         for rows in rows_alike(cases):
             if self._steps[solve, case := cases[rows[0]]] <= WEAK_STEPS:
-                values = _sampled(self._rules[solve], norms[rows], (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+                values = _sampled(self._rules[solve], norms[rows], _SAMPLES, 0.5)
                 values = np.moveaxis(values, 0, 2).reshape(*values.shape[1:3], -1)
                 found[:, case] = weak_norms(values, np.repeat(lengths[rows] / _SAMPLES, _SAMPLES), self._p, 0.5)
         return found

@@ -24,7 +24,7 @@ from gpufrac.engines.stepping.fixed import FixedMarch, exponentials, step_length
 from gpufrac.engines.stepping.footprint import Footprint
 from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned_rates, representatives_for
 from gpufrac.engines.stepping.system import System
-from gpufrac.problem.axes import TOLERANCE, TOLERANCES, step_axis
+from gpufrac.problem.axes import TOLERANCE, step_axis
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.history import Times
@@ -58,8 +58,8 @@ def _alike(
     nodes, marched, sets = np.zeros((3, len(cases)), np.int32)
     if sweep.representatives and not needs.every_step:
         steps = 2 * USUAL_STEPS if sweep.is_adaptive else cases.columns["steps"]
-        tolerance = sweep.axes.get(TOLERANCE, np.array(TOLERANCES)).min()
-        nodes, marched, sets = representatives_for(equation, cases, steps, tolerance)
+        error = 4 * min(1e-8, sweep.axes[TOLERANCE].min()) if sweep.is_adaptive else 1e-14
+        nodes, marched, sets = representatives_for(equation, cases, steps, error)
     for rows in rows_alike(cases.positions[step_axis(sweep.axes)], cases.order > 1, nodes, sets, *keys):
         yield cases[rows], int(nodes[rows[0]]), int(marched[rows[0]])
 

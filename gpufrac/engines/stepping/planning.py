@@ -7,7 +7,6 @@ from gpufrac.engines.representatives import choose_representatives
 from gpufrac.engines.stepping.adaptive import settings
 from gpufrac.engines.stepping.course import FIRST_SHARE, SAME, Onset, least_gaps
 from gpufrac.engines.stepping.memory import Exponentials
-from gpufrac.problem.axes import TOLERANCES
 from gpufrac.problem.cases import ORDER, Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.sweep import LEAST_STEP
@@ -16,15 +15,13 @@ USUAL_STEPS = 100  # of a solve to a tolerance
 _EFFORT = 40  # of a step of one mode, in plain mode-steps
 
 
-def representatives_for(
-    equation: Equation, cases: Cases, steps: Array | int, tolerance: float = TOLERANCES[0]
-) -> Array:
-    """As `choose_representatives`, for that many steps of these engines."""
+def representatives_for(equation: Equation, cases: Cases, steps: Array | int, error: float = 1e-14) -> Array:
+    """As `choose_representatives`, for that many steps of these engines. `error` is a loose bound on theirs."""
     if equation.operator.skew_basis is not None or equation.terms.has_negative_weight:
         return np.zeros((3, len(cases)), np.int32)
     # A step has a fixed cost, so all orders up to 1 take the same nodes and share a batch.
     planned = cases.changed(steps=_EFFORT * np.asarray(steps), **{ORDER: np.maximum(cases.order, 1)})
-    return choose_representatives(equation, planned, "none", np.log(100 / min(tolerance, 1e-8)))
+    return choose_representatives(equation, planned, "none", -np.log(error))
 
 
 def planned_rates(equation: Equation, first_output: float, tolerance: float) -> int:

@@ -53,6 +53,16 @@ class System:
 
     def source(self, times: Array) -> BackendArray:
         """(1 or C, k, M) at times (1 or C, k)."""
+        if self.equation.source.data.uses_time:
+            return self._sampled(times)
+        steady = self._steady_source
+        return self.equation.xp.broadcast_to(steady, (len(steady), times.shape[1], steady.shape[2]))
+
+    @cached_property
+    def _steady_source(self) -> BackendArray:
+        return self._sampled(np.zeros((1, 1)))
+
+    def _sampled(self, times: Array) -> BackendArray:
         equation = self.equation
         if not equation.source.width:
             return equation.xp.zeros((1, times.shape[1], self.fields.shape[2]), equation.dtype)
