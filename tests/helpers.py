@@ -57,3 +57,8 @@ def assert_same_results(found, expected, tolerance=1e-12):
                 for case in np.ndindex(theirs.shape[:2]):
                     assert np.array_equal(np.isnan(ours[case]), np.isnan(theirs[case]))
                     assert_close(np.nan_to_num(ours[case]), np.nan_to_num(theirs[case]), tolerance)
+
+
+def error_of(solution, exact):
+    exact = np.reshape(exact, solution.u.shape)
+    return np.linalg.norm(solution.u - exact, axis=1).max() / np.linalg.norm(exact, axis=1).max()

@@ -40,7 +40,7 @@ def test_every_backend_gains(backend):
 
 
 def test_too_few_nodes_are_caught_and_every_mode_is_marched(monkeypatch):
-    monkeypatch.setattr(representatives, "node_counts", lambda alpha, angle: np.full(len(alpha), 32))
+    monkeypatch.setattr(representatives, "node_counts", lambda alpha, *_: np.full(len(alpha), 32))
     reduced = both_ways(PROBLEMS["line"](), "be", [0.3, 1.5, 1.7, 1.9], 1000)
     assert reduced.ravel().tolist() == [True, False, False, False]
 

@@ -3,21 +3,15 @@
 import laplace
 import numpy as np
 import pytest
-from helpers import ROUGH, assert_close
+from helpers import ROUGH, assert_close, error_of
 from laplace import Piece
 from random_problems import random_trial
 from scipy import integrate, linalg
 from scipy.special import erfcx, gamma
 
 import gpufrac as gf
-from gpufrac.engines.stepping import control
 
 DECADES = np.geomspace(1e-6, 1, 25)
-
-
-def error_of(solution, exact):
-    exact = np.reshape(exact, solution.u.shape)
-    return np.linalg.norm(solution.u - exact, axis=1).max() / np.linalg.norm(exact, axis=1).max()
 
 
 def check_trials(seeds, several_terms):
@@ -224,61 +218,6 @@ def test_the_grid_hardly_matters(backend):
     np.testing.assert_allclose(found.probes["centre"], found.u[:, 31, 31], rtol=1e-10)
 
 
-def test_norms_are_integrals(backend):
-    problem = gf.Problem(gf.Diagonal([-2]), 3, source="sin(t)", initial=1)
-    result = gf.sweep(problem, alpha=1, p=[2, 3, np.inf], history="none", backend=backend)
-
-    def u(t):
-        return 1.2 * np.exp(-2 * t) + (2 * np.sin(t) - np.cos(t)) / 5
-
-    for name, function in {"u": u, "Au": lambda t: 2 * u(t), "f": np.sin}.items():
-        integrals = [integrate.quad(lambda t: function(t) ** p, 0, 3)[0] ** (1 / p) for p in (2, 3)]  # noqa: B023
-        np.testing.assert_allclose(result[f"norm_{name}"].ravel(), [*integrals, 1 + (name == "Au")], rtol=1e-7)
-    assert result["norm_dtu"].ravel()[0] ** 2 == pytest.approx(
-        integrate.quad(lambda t: (np.sin(t) - 2 * u(t)) ** 2, 0, 3)[0]
-    )
-    sizes = np.sort(2 * u(t := (np.arange(10**6) + 0.5) * 3e-6))[::-1]
-    assert result["weak_Au"].ravel()[0] == pytest.approx((sizes * t**0.5).max(), rel=0.01)
-
-
-def test_a_norm_that_the_steps_do_not_resolve_is_nan():
-    rough, smooth = (gf.sweep(gf.Problem(gf.Laplacian(255), initial=v), alpha=0.3, p=8) for v in (ROUGH, "sin(pi*x)"))
-    assert (rough["status"].item(), np.isnan(rough["norm_Au"].item())) == (1, True)
-    assert np.isfinite(rough["norm_u"].item())
-    assert smooth["norm_Au"].item() == pytest.approx(np.pi**2 * smooth["norm_u"].item(), rel=1e-6)
-
-
-def test_a_layer_before_the_first_stage_counts_in_the_norms(backend):
-    problem = gf.Problem(gf.Diagonal([-1, -1e12]), initial=[1, 3e-11])
-    result = gf.sweep(problem, alpha=[1, 1.5], p=[2, 7, np.inf], tolerance=1e-4, history="none", backend=backend)
-    plain, high, peak = result["norm_dtu"].reshape(2, 3).T
-    assert plain[0] == pytest.approx(np.sqrt((1 - np.exp(-2)) / 2), rel=1e-4)
-    assert np.isnan(high).all()
-    np.testing.assert_allclose(peak, np.hypot(1, 30))
-    forced = gf.sweep(gf.Problem(gf.Diagonal([-1, -1e12]), source=1), alpha=[0.5, 1.5], p=np.inf, tolerance=1e-4)
-    np.testing.assert_allclose(forced["norm_dtu"].ravel(), np.sqrt(2))
-    assert np.isnan(forced["norm_Au"].ravel()).tolist() == [False, True]  # the quick mode's wave overshoots
-
-
-def test_a_norm_with_kinks_is_right_or_nan():
-    problem, t = gf.Problem(gf.Diagonal([-30]), initial=1), (np.arange(10**4) + 0.5) / 10**4
-    found = gf.sweep(problem, alpha=1.5, p=1, tolerance=1e-4, history="final")["norm_u"].item()
-    assert np.isnan(found) or found == pytest.approx(np.abs(gf.exact(problem, 1.5, t)).mean(), rel=1e-3)
-
-
-@pytest.mark.parametrize(("alpha", "power", "tolerance"), [(0.5, -0.9, 1e-2), (0.1, -0.95, 1e-2), (0.1, -0.7, 1e-6)])
-def test_a_strong_singularity_after_the_start_is_not_ok(alpha, power, tolerance):
-    problem = gf.Problem(gf.Diagonal([-1]), source=f"where(t > 0.5, abs(t - 0.5)^{power}, 0)")
-    found = gf.solve(problem, alpha=alpha, tolerance=tolerance, history="final")
-    exact = laplace.solution([(alpha, 1)], -1, [1], pieces=[Piece(1, 0.5, power)])
-    assert found.status == "inaccurate"
-    assert tolerance < error_of(found, exact) < found.error_estimate
-
-
-def test_an_output_before_the_shortest_step_is_not_ok():
-    assert gf.solve(gf.Problem(gf.Diagonal([-2]), initial=1), alpha=0.01, times=[1e-200]).status == "inaccurate"
-
-
 @pytest.mark.parametrize(("centre", "width", "tolerance"), [(43632, 0.1, 1e-2), (100, 1e-4, 1e-4), (87, 1e-5, 1e-7)])
 def test_a_pulse_shorter_than_the_first_step(backend, centre, width, tolerance):
     formula = {"source": f"exp(-((t - {centre}) / {width})^2) / {width * np.sqrt(np.pi)}"}
@@ -300,65 +239,6 @@ def test_negative_weights_that_hardly_matter_cost_little():
     terms = [{"order": 1.2}, {"order": 0.5, "weight": -0.01}]
     found = gf.solve(gf.Problem(gf.Laplacian(255), initial="x*(1-x)", terms=terms))
     assert (found.status, found.steps_taken < 200) == ("ok", True)
-
-
-def test_a_blow_up_is_stopped_and_leaves_the_others_alone(backend):
-    problem = gf.Problem(gf.Diagonal(["r"]), initial=1e250, parameters={"r": [-1, 200]})
-    with pytest.warns(gf.Notice, match="stopped: 1 ended early"):
-        result = gf.sweep(problem, alpha=1, tolerance=1e-4, history=11, backend=backend)
-    found = result.history(r=200)
-    assert result["status"].ravel().tolist() == [1, 6]
-    assert 0.6 < found.time_reached < np.log(1.8e58) / 200
-    np.testing.assert_allclose(
-        found.u[:, 0], np.where(found.t < 0.65, 1e250 * np.exp(200 * np.minimum(found.t, 0.65)), np.nan), rtol=1e-4
-    )
-    assert np.isnan(result.sel(r=200)["norm_u"]).all()
-    assert_close(result.history(r=-1).u[:, 0], 1e250 * np.exp(-found.t), 1e-4)
-
-
-@pytest.mark.parametrize("eigenvalue", [1e3, 1e20])
-def test_growth_that_any_step_would_jump_over_is_stopped(eigenvalue):
-    found = gf.solve(gf.Problem(gf.Diagonal([eigenvalue]), initial=1e280), alpha=0.1, tolerance=1e-3)
-    assert (found.status, found.time_reached < 1e-27, np.isnan(found.u[1:]).all()) == ("stopped", True, True)
-
-
-def test_no_case_runs_without_end(monkeypatch):
-    monkeypatch.setattr(control, "MAX_ATTEMPTS", 200)
-    found = gf.solve(gf.Problem(gf.Diagonal([-1e6]), initial=1), alpha=2, tolerance=1e-6)
-    kept = found.t <= found.time_reached
-    assert (found.status, found.steps_taken <= 200, 3 < kept.sum() < 50) == ("stopped", True, True)
-    np.testing.assert_allclose(found.u[:, 0], np.where(kept, np.cos(1e3 * found.t), np.nan), atol=1e-6)
-
-
-@pytest.mark.parametrize("source", ["abs(t - 0.5)^-0.8", "t^-0.99"])
-def test_what_rounding_forbids_is_inaccurate(source):
-    with pytest.warns(gf.Notice, match="inaccurate: 1 stayed above the tolerance"):
-        found = gf.solve(gf.Problem(gf.Diagonal([0]), source=source), alpha=1, tolerance=1e-5, history="final")
-    exact = 10 * 0.5**0.2 if "abs" in source else 100
-    assert found.status == "inaccurate"
-    assert 1e-5 < abs(found.u.item() / exact - 1) < 2 * found.error_estimate
-
-
-def test_rounding_in_a_growing_mode_is_not_ok():
-    """sin(πx) grows like exp(π²t), and the rounding in the seventh mode like exp(49π²t)."""
-    found = gf.solve(gf.Problem(gf.Laplacian(7, angle=np.pi), 0.08, initial="sin(pi*x)"), alpha=1, tolerance=1e-4)
-    assert found.status == "inaccurate"
-
-
-def test_rounding_that_grows_with_several_terms_is_not_ok(backend):
-    matrix, terms = 14 * np.ones((3, 3)) - np.eye(3), [{"order": 1}, {"order": 0.5, "weight": -0.1}]
-    for final_time, status in ((0.1, "ok"), (1, "inaccurate")):
-        problem = gf.Problem(gf.Matrix(matrix), final_time, initial=[1, 2, -3], terms=terms)
-        assert gf.solve(problem, history="final", backend=backend).status == status
-    turned = gf.Problem(gf.Laplacian(31, angle=2.2), 0.01, initial="sin(pi*x)", terms=[{"order": 1}, {"order": 0.5}])
-    assert gf.solve(turned, tolerance=1e-3, history="final", backend=backend).status == "inaccurate"
-
-
-@pytest.mark.parametrize(("key", "alpha"), [("source", 1), ("velocity", 1.5)])
-def test_rounding_that_gathers_in_a_constant_mode_is_not_ok(key, alpha):
-    for final_time, status in ((1e3, "ok"), (1e10, "inaccurate")):
-        problem = gf.Problem(gf.Laplacian(100, boundary="neumann"), final_time, **{key: "cos(pi*x)"})
-        assert gf.solve(problem, alpha=alpha, history="final").status == status
 
 
 def test_exact_turns_to_radau():

@@ -122,8 +122,8 @@ class March:
         equation, (cases, lengths, norms) = self._course.system.equation, zip(*self._measured, strict=True)
         self._measured, counts = [], np.concatenate(lengths) > 0
         values = equation.backend.download(equation.xp.concatenate(norms, axis=1)).swapaxes(0, 1)[counts]
-        steps = (np.concatenate(own)[counts] for own in (cases, lengths))
-        yield Stages(self._is_check, self._rule, *steps, values[..., :-2], values[..., -2], values[..., -1])
+        rows, steps = (np.concatenate(own)[counts] for own in (cases, lengths))
+        yield Stages(self._is_check, self._rule, rows, steps, values[..., :-2], values[..., -2], values[..., -1])
 
 
 @dataclass(frozen=True)
