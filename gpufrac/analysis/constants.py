@@ -10,10 +10,10 @@ from gpufrac.analysis.toeplitz import Convolutions, PowerIteration
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
 from gpufrac.engines.convolution.marcher import Forcing, Marcher
-from gpufrac.engines.convolution.sampling import stencil_size
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.cases import Cases
 from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.scheme import stencil_size
 
 OUTPUTS = ("Au", "dtu")
 MAX_STEPS = 65_536

@@ -1,7 +1,9 @@
 """What a batch is compared with: a formula, the Mittag-Leffler solution, or the solution by `radau`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.history import Times
 from gpufrac.problem.source import probe_times
 from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.unknowns import StackedData
 
 _CACHE_BYTES = 2**26
 
@@ -37,6 +40,17 @@ def has_closed_form(equation: Equation) -> bool:
     return equation.terms.is_plain and all(source.powers(variant) is not None for variant in variants)
 
 
+def _formula(given: Any, equation: Equation) -> Data:
+    make = partial(make_data, operator=equation.single, parameters=equation.parameters, in_time=True)
+    if not (names := equation.system_names):
+        return make("reference", given)
+    if not isinstance(given, Mapping) or set(given) != set(names):
+        raise InputError(
+            f'reference = {shown(given)} must be "auto", or a table with a formula for each unknown: {", ".join(names)}'
+        )
+    return StackedData("reference", equation.operator, [make(f"reference.{name}", given[name]) for name in names])
+
+
 def choose_reference(equation: Equation, sweep: Sweep) -> Reference:
     given, variants = sweep.reference, equation.variants
     if isinstance(given, str) and given.strip().lower() == "auto":
@@ -47,7 +61,7 @@ def choose_reference(equation: Equation, sweep: Sweep) -> Reference:
             first_time = sweep.history.with_ends[1]
         return Reference("radau", state_rows=state_rows(equation, first_time))
 
-    formula = make_data("reference", given, equation.operator, equation.parameters, in_time=True)
+    formula = _formula(given, equation)
     formula.check_covers(equation.final_time)
     for block in variants.blocks(formula.names, equation.operator.points):
         for time in (*probe_times(equation.final_time, 2), equation.final_time):

@@ -1,10 +1,15 @@
 """Whether the conditions of the theorems hold: the sector bound, and limits on the step."""
 
+from dataclasses import astuple
+from functools import partial
+
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.formulas.quantities import evaluated
 from gpufrac.operators.geometry import Geometry, outside_sector
 from gpufrac.operators.operator import Operator
+from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.schemes.scheme import Scheme
 
@@ -24,6 +29,22 @@ def max_tau(scheme: Scheme, alpha: Array, where: Geometry) -> Array:
         limit[conditional] = scheme.limit(order[conditional], of_range[conditional])
     with np.errstate(all="ignore"):
         return np.where(alpha <= scheme.max_alpha, (limit / where.numerical_radius) ** (1 / alpha), np.nan)
+
+
+def within_step_limits(equation: Equation, cases: Cases) -> Array:
+    """Of a nonlinear equation: whether the scheme is stable for the linear part of each unknown.
+
+    Where A alone would let the solution grow, f may hold it back, so nothing is known.
+    """
+    pick, within = partial(equation.variants.pick, cases=cases), np.ones(len(cases), bool)
+    angles, of_ranges, radii = (np.broadcast_to(pick(own), len(cases)) for own in astuple(equation.geometry))
+    for one in equation.unknowns:
+        orders = np.broadcast_to(one.terms.highest(cases.columns), len(cases))
+        own_radii = radii * evaluated(one.diffusivity, cases.columns).real
+        for scheme, rows in cases.runs():
+            limits = max_tau(scheme, orders[rows], Geometry(angles[rows], of_ranges[rows], own_radii[rows]))
+            within[rows] &= ~(cases.columns["tau"][rows] >= limits) | ~outside_sector(angles[rows], orders[rows])
+    return within
 
 
 def _distance_bound(angle: Array | float, alpha: Array) -> Array:

@@ -22,6 +22,7 @@ MAX_BYTES = 10_000_000
 OPERATORS: dict[str, type[Operator]] = {"laplacian": Laplacian, "diagonal": Diagonal, "matrix": Matrix}
 SECTIONS = {
     "parameters": (),  # the user's own
+    "unknowns": (),
     "problem": ("T", "source", "initial", "velocity", "terms"),
     "operator": ("kind", *{key: None for kind in OPERATORS.values() for key in inspect.signature(kind).parameters}),
     "sweep": ("scheme", "alpha", "tolerance", "steps", "tau", "grading", "p", "q", "representatives"),
@@ -86,7 +87,7 @@ def _sections(content: dict[str, Any]) -> dict[str, dict[str, Any]]:
     for name, table in checks.known_keys("the sweep file", content, SECTIONS).items():
         if not isinstance(table, dict):
             raise InputError(f"{name} = {shown(table)} must be a section: write [{name}] on a line of its own")
-        if name == "parameters":
+        if name in ("parameters", "unknowns"):
             sections[name] = table
             continue
         refuse_misplaced(table, name)
@@ -135,6 +136,12 @@ def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
     operator, data, output, analysis = (
         _anchored(sections[name], path.parent) for name in ("operator", "problem", "output", "analysis")
     )
-    problem = Problem(_operator(operator), **data, parameters=sections["parameters"])
+    given = {name.lower() for name in content}
+    if "unknowns" in given:
+        tables = sections["unknowns"].items()
+        data["unknowns"] = {name: _anchored(own, path.parent) if isinstance(own, dict) else own for name, own in tables}
+    if given.isdisjoint(("operator", "problem", "unknowns")):
+        raise InputError(f"sweep file {path} has no [problem], [unknowns] or [operator]; `gpufrac init` writes one")
+    problem = Problem(_operator(operator) if "operator" in given else None, **data, parameters=sections["parameters"])
     options = {key: sections["sweep"].pop(key) for key in ("representatives", "grading") if key in sections["sweep"]}
     return problem, make_sweep(problem, sections["sweep"], **output, **analysis, **options, text=text)

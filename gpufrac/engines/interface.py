@@ -76,7 +76,7 @@ class Reduction(Protocol):
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of each case of a batch whose steps are chosen for a tolerance."""
+    """Of each case of a batch that is nonlinear, or whose steps are chosen for a tolerance."""
 
     status: Array
     steps_taken: Array

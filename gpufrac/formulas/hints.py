@@ -24,7 +24,7 @@ _SPELLINGS = (
 )
 FOR_NAME = {
     "e": "write exp(x) for e^x, and exp(1) for e",
-    "u": "a source that depends on the unknown u is not supported yet; a term such as -2*u belongs in the operator",
+    "u": "use the unknown only in a source, and in a system by its own name",
     "T": "write the final time as a number; the time itself is t",
     "r": "write a radius as hypot(x, y)",
     **dict.fromkeys(("i", "j", "im"), "write the imaginary unit as 1j"),

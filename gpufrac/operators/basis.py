@@ -16,6 +16,11 @@ class Basis:
         self.volume = volume  # ‖u‖₂² = volume · Σ|euclidean(u)|²
         self.node_weight: Any = volume
 
+    @property
+    def single(self) -> "Basis":
+        """That of one unknown of a system."""
+        return self
+
     def to_modes(self, values: BackendArray) -> BackendArray:
         return values
 

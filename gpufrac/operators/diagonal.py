@@ -22,6 +22,11 @@ def _is_number(text: str) -> bool:
     return True
 
 
+def is_worded(item: Any) -> bool:
+    """Whether it is a formula with names; "-3+4j" and "j" are numbers."""
+    return isinstance(item, str) and bool(words(item)) and not _is_number(item)
+
+
 def _finite(key: str, value: Any) -> Any:
     return as_numbers(key, value).item()
 
@@ -80,3 +85,24 @@ class Diagonal(Operator):
         else:
             eigenvalues = describe_array(self.spectrum)
         return {"kind": "diagonal", "eigenvalues": eigenvalues}
+
+
+class NoOperator(Diagonal):
+    """A = 0, for ordinary equations in one number, or in a list of them."""
+
+    def __init__(self, components: int | None) -> None:
+        super().__init__(np.zeros(components or 1))
+        self._is_scalar = components is None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self._is_scalar else super().shape
+
+    def axes(self) -> dict[str, Array]:
+        return {} if self._is_scalar else super().axes()
+
+    def description(self) -> dict[str, str]:
+        return {"kind": "none"}
+
+    def __repr__(self) -> str:
+        return "None"

@@ -12,6 +12,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
 
+STATE = "the state y"  # as a variable; no parameter can have this name
 _COORDINATES = ("t", "x", "y", "z")
 
 
@@ -33,8 +34,29 @@ def parameters_named(function: Callable[..., Any], parameters: Sequence[str]) ->
     return {name for one in _arguments(function) if (name := _received(one.name, parameters))}
 
 
+def takes_state(function: Callable[..., Any], parameters: Sequence[str]) -> bool:
+    """Whether it is the f(t, y) of an ordinary equation, and no function of t alone or of what it names."""
+    plain = _arguments(function)
+    rest = [one for one in plain if not _received(one.name, (*parameters, "u", "alpha")) and one.default is one.empty]
+    if any(one.name == "u" for one in plain):
+        return False
+    return len(rest) > 1 or [one.name for one in rest] == ["y"] or not _has_signature(function)
+
+
+def _has_signature(function: Callable[..., Any]) -> bool:
+    """One of named arguments."""
+    try:
+        every = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return all(one.kind != one.VAR_POSITIONAL for one in every)
+
+
 class UserFunction:
-    """Called with a float t, if it takes one, with coordinate arrays of the grid's shape, and with what it names."""
+    """Called with a float t, if it takes one, with coordinate arrays of the grid's shape, and with what it names.
+
+    `parameters` holds the user's own names, with those of the unknowns.
+    """
 
     def __init__(
         self, key: str, function: Callable[..., Any], variables: tuple[str, ...], parameters: Sequence[str]
@@ -54,12 +76,16 @@ class UserFunction:
         names, written = [one.name for one in rest], f"{key}({', '.join(one.name for one in plain)})"
         self._positional = list(variables)
         self._keywords: dict[str, str] = {}
-        if key == "source" and "u" in names:
-            raise InputError(
-                f"{written} names the unknown u, and a source that depends on u is not supported yet. "
-                f"Write {self._call}; a term such as -2*u belongs in the operator"
-            )
-        if sorted(names) == sorted(variables) or (named and set(names) <= set(variables)):
+        if (named and len(names) > len(variables)) or (key.endswith("source") and "u" in names):
+            stranger = next(name for name in reversed(names) if name not in variables)
+            allowed = ", ".join([*variables, "alpha", *parameters]).replace(STATE, "y")
+            raise InputError(f"{written} names {stranger}, which is not known here; it may name {allowed}")
+        is_state = STATE in variables  # which may have any name
+        if is_state:
+            given = dict(zip(names, (STATE,) if len(names) == 1 else variables, strict=False))
+            if not plain:
+                return
+        elif sorted(names) == sorted(variables) or (named and set(names) <= set(variables)):
             given = {name: name for name in names}
         else:
             given = dict(zip(names, variables, strict=False))
@@ -78,19 +104,29 @@ class UserFunction:
         self._positional = [given.pop(one.name) for one in leading]
         self._keywords = given
 
+    def takes(self, variable: str) -> bool:
+        return variable in (*self._positional, *self._keywords.values())
+
     @property
     def _call(self) -> str:
-        return f"{self._key}({', '.join([*self._positional, *self._keywords.values()])})"
+        return f"{self._key}({', '.join([*self._positional, *self._keywords.values()])})".replace(STATE, "y")
 
-    def __call__(self, variables: dict[str, Any], shape: tuple[int, ...]) -> Array:
+    def __call__(self, variables: dict[str, Any], shape: tuple[int, ...], may_fail: bool = False) -> Array:
+        """If it `may_fail`, it is NaN outside its domain, as at math.sqrt(-1)."""
         try:
             keywords = {argument: variables[name] for argument, name in self._keywords.items()}
             value = np.array(self._function(*(variables[name] for name in self._positional), **keywords))
-        except (TypeError, ValueError, ArithmeticError) as error:
+        except (TypeError, ValueError, ArithmeticError, IndexError) as error:
+            if may_fail and isinstance(error, ValueError | ArithmeticError):
+                return np.full(shape, np.nan)
             raise InputError(f"{self._key} failed when called as {self._call}, on arrays: {error}") from error
+        if STATE in variables and value.shape == variables[STATE].shape:
+            value = value.reshape(shape)
+        elif STATE in variables and value.size < variables[STATE].size:  # one number would serve every component
+            value = value.reshape(-1)
         if value.dtype.kind not in "biufc" or value.shape not in ((), shape):
             raise InputError(
                 f"{self._key} returned {shown(value)} of shape {value.shape}; "
-                f"return a number or an array of shape {shape}"
+                f"return {'a number or ' * (STATE not in variables)}an array of shape {shape}"
             )
         return np.broadcast_to(value.astype(complex if value.dtype.kind == "c" else float), shape)

@@ -1,9 +1,10 @@
 """Initial data and sources, from a formula, a number, an array, a table or a callable."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial, reduce
 from itertools import pairwise
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,15 @@ from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.formulas.features import Features, find_features
 from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS
 from gpufrac.formulas.quantities import Variant, element
-from gpufrac.formulas.tree import Node, number
+from gpufrac.formulas.tree import Node, apply, number
+from gpufrac.operators.diagonal import NoOperator, is_worded
+from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.operator import Operator, describe_array
-from gpufrac.problem.callables import UserFunction
+from gpufrac.problem.callables import STATE, UserFunction, takes_state
 from gpufrac.problem.parameters import Parameters
 
+COMPONENT = "the component"  # the variable that picks one of a list of formulas
+MAX_FORMULAS = 1000  # in such a list
 _TELLING_NODES = 64
 _FILE_ENDINGS = (".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".xlsx", ".gz")
 
@@ -30,14 +35,24 @@ class Data(ABC):
 
     uses_time = False
     names: frozenset[str] = frozenset()  # alpha and the parameter axes, as far as it uses them
+    unknowns: frozenset[str] = frozenset()  # that a source uses
     file: DataFile | None = None
 
     def __init__(self, key: str, operator: Operator, description: str) -> None:
         self.key, self.operator, self.description = key, operator, description
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether it may do anything between two times at which it is evaluated."""
+        return False
+
     @abstractmethod
     def evaluate(self, times: Array, variant: Variant) -> Array:
         """Anything that broadcasts to (*times, *space). It need not be finite. `variant` holds only its own names."""
+
+    def given(self, state: Mapping[str, Array], times: Array, variant: Variant, may_fail: bool = True) -> Array:
+        """`evaluate`, with the field of each unknown, which broadcasts to (*times, *space)."""
+        return self.evaluate(times, self._own(variant))
 
     def _own(self, variant: Variant) -> dict[str, Array]:
         return {name: np.asarray(values) for name, values in variant.items() if name in self.names}
@@ -89,7 +104,7 @@ class Data(ABC):
         place |= self._own(variant)
         where = ", ".join(f"{name} = {coordinate:.6g}" for name, coordinate in place.items())
         fix = "guard it with where(...)"
-        if self.key == "source" and time == 0 and self.uses_time:
+        if self.key.endswith("source") and time == 0 and self.uses_time:
             fix += ", or keep to schemes that do not use f at t = 0: be, bdf2, pcdg, and l1 for alpha ≤ 1"
         if "mittag_leffler" in self.description.lower():
             fix += "; mittag_leffler needs {} <= alpha <= {} and {} <= beta <= {}".format(*ALPHAS, *BETAS)
@@ -97,30 +112,49 @@ class Data(ABC):
         return InputError(f"{self.key} = {shown(self.description)} is not finite{at} (it is {value}); {fix}")
 
 
+def _free_parts(node: Node, unknowns: frozenset[str]) -> Iterator[Node]:
+    """The largest that hold no unknown."""
+    if node.names.isdisjoint(unknowns):
+        yield node
+    else:
+        for argument in node.arguments:
+            yield from _free_parts(argument, unknowns)
+
+
 class FormulaData(Data):
-    def __init__(self, key: str, operator: Operator, description: str, tree: Node) -> None:
+    def __init__(
+        self, key: str, operator: Operator, description: str, tree: Node, unknowns: Sequence[str] = ()
+    ) -> None:
         super().__init__(key, operator, description)
-        self.tree = tree
-        self.uses_time, self.names = "t" in tree.names, tree.names - {"t", *operator.variables}
+        self.tree, self.unknowns, self.places = tree, tree.names & set(unknowns), (*operator.variables, COMPONENT)
+        self.uses_time, self.names = "t" in tree.names, tree.names - {"t", *self.places, *unknowns}
 
     def evaluate(self, times: Array, variant: Variant) -> Array:
-        space = (..., *[None] * len(self.operator.shape))
-        variables = {name: values[space] for name, values in {"t": times, **variant}.items()}
-        return self._with(variables | self.operator.coordinates())
+        return self.given({}, times, variant)
 
-    def _coordinates(self, nodes: Array | None) -> dict[str, Array]:
+    def given(self, state: Mapping[str, Array], times: Array, variant: Variant, may_fail: bool = True) -> Array:
+        space = (..., *[None] * len(self.operator.shape))
+        variables = {name: values[space] for name, values in {"t": times, **self._own(variant)}.items()}
+        return self._with({**variables, **self.coordinates(None), **state})
+
+    def coordinates(self, nodes: Array | None) -> dict[str, Array]:
         every, shape = self.operator.coordinates(), self.operator.shape
+        if COMPONENT in self.tree.names:
+            every = every | {COMPONENT: np.arange(float(self.operator.points)).reshape(shape)}
         return (
             every if nodes is None else {name: np.broadcast_to(axis, shape).flat[nodes] for name, axis in every.items()}
         )
 
     def at_nodes(self, times: Array, variant: Variant, nodes: Array) -> Array:
         """For many variants, their values and the nodes may have leading axes."""
-        values = self._with({"t": times[:, None], **variant, **self._coordinates(nodes)})
+        values = self._with({"t": times[:, None], **variant, **self.coordinates(nodes)})
         return np.broadcast_to(values, np.broadcast_shapes((len(times), 1), nodes.shape))
 
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
-        return find_features(self.tree, final_time, {**variant, **self._coordinates(nodes)}, briefly=nodes is not None)
+        """Those that depend on the unknowns cannot be known. With 1 for each, a product with one shows its own."""
+        variables = {**variant, **self.coordinates(nodes), **dict.fromkeys(self.unknowns, 1.0)}
+        trees = dict.fromkeys([self.tree, *_free_parts(self.tree, self.unknowns)])
+        return reduce(or_, (find_features(tree, final_time, variables, briefly=nodes is not None) for tree in trees))
 
     def _with(self, variables: Mapping[str, Any]) -> Array:
         try:
@@ -193,35 +227,97 @@ class CallableData(Data):
     breaks: Array | None = None
 
     def __init__(
-        self, key: str, operator: Operator, function: Callable[..., Any], parameters: Parameters, uses_time: bool
+        self,
+        key: str,
+        operator: Operator,
+        function: Callable[..., Any],
+        parameters: Parameters,
+        in_time: bool,
+        unknowns: Sequence[str] = (),
     ) -> None:
         super().__init__(key, operator, f"callable {getattr(function, '__name__', type(function).__name__)}")
-        self._function = UserFunction(key, function, ("t",) * uses_time + operator.variables, parameters.names)
-        self.uses_time, self.names = uses_time, self._function.names - parameters.constants.keys()
-        self._constants = parameters.constants
+        self._takes_state = key == "source" and is_ordinary_function(function, operator, parameters)
+        variables = ("t",) * in_time + operator.variables + (STATE,) * self._takes_state
+        self._function = UserFunction(key, function, variables, (*unknowns, *parameters.names))
+        self.unknowns = frozenset(unknowns if self._takes_state else self._function.names & set(unknowns))
+        self.names = self._function.names - parameters.constants.keys() - self.unknowns
+        self.uses_time, self._constants = (
+            in_time and (self._function.takes("t") or not self.unknowns),
+            parameters.constants,
+        )
+
+    @property
+    def is_blind(self) -> bool:
+        return self.uses_time and self.breaks is None
 
     def evaluate(self, times: Array, variant: Variant) -> Array:
-        shape, calls = self.operator.shape, np.broadcast(times, *variant.values())
-        fixed = {name: np.broadcast_to(axis, shape) for name, axis in self.operator.coordinates().items()}
-        columns = (np.broadcast_to(values, calls.shape).flat for values in (times, *variant.values()))
+        """With arbitrary values for any unknowns, which serve to tell one callable from another."""
+        phases = np.add.outer(1e3 * times, np.arange(self.operator.points).reshape(self.operator.shape))
+        state = {name: 0.7 + np.sin(phases + place) for place, name in enumerate(sorted(self.unknowns))}
+        return self.given(state, times, variant)
+
+    def given(self, state: Mapping[str, Array], times: Array, variant: Variant, may_fail: bool = True) -> Array:
+        shape, numbers = self.operator.shape, {"t": times, **self._own(variant)}
+        fields = {name: values for name, values in state.items() if name in self.unknowns}
+        leading = (values.shape[: values.ndim - len(shape)] for values in fields.values())
+        calls = np.broadcast_shapes(*(values.shape for values in numbers.values()), *leading)
+        columns = {name: np.broadcast_to(values, calls).flat for name, values in numbers.items()}
+        # Copies, since the callable may write to them.
+        rows = {name: np.array(np.broadcast_to(own, calls + shape)).reshape(-1, *shape) for name, own in fields.items()}
+        if self._takes_state:
+            rows = {STATE: rows["u"].reshape(-1, self.operator.points)}
+        fixed = self._constants | {name: np.broadcast_to(x, shape) for name, x in self.operator.coordinates().items()}
+        every: dict[str, Any] = {**columns, **rows}
         with np.errstate(all="ignore"):
-            own = (dict(zip(("t", *variant), values, strict=True)) for values in zip(*columns, strict=True))
-            rows = [self._function(self._constants | fixed | variables, shape) for variables in own]
-        return np.stack(rows).reshape(*calls.shape, *shape) if rows else np.zeros(())
+            own = (fixed | dict(zip(every, values, strict=True)) for values in zip(*every.values(), strict=True))
+            found = [self._function(variables, shape, may_fail and bool(fields)) for variables in own]
+        return np.stack(found).reshape(calls + shape) if found else np.zeros(())
 
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
         return Features() if self.breaks is None else Features(self.breaks)
 
 
-def make_data(key: str, value: Any, operator: Operator, parameters: Parameters, in_time: bool) -> Data:
-    """`in_time` says whether the data may depend on t."""
+def is_ordinary_function(source: Any, operator: Operator, parameters: Parameters) -> bool:
+    """Whether it is called as f(t, y)."""
+    return callable(source) and isinstance(operator, NoOperator) and takes_state(source, parameters.names)
+
+
+def _by_component(trees: Sequence[Node], first: int = 0) -> Node:
+    if all(tree == trees[0] for tree in trees):
+        return trees[0]
+    half = len(trees) // 2
+    test = apply("<", Node("name", value=COMPONENT), number(first + half))
+    return apply("where", test, _by_component(trees[:half], first), _by_component(trees[half:], first + half))
+
+
+def _listed(key: str, items: Sequence[Any], operator: Operator, parse: Callable[[str, str], Node]) -> Node | None:
+    """One formula for a list of them; None if they are all constant."""
+    trees = {place: parse(f"{key}[{place}]", item) for place, item in enumerate(items) if is_worded(item)}
+    if not any(tree.names for tree in trees.values()):
+        return None
+    if len(items) != operator.points or len(items) > MAX_FORMULAS:
+        raise InputError(
+            f"{key} = {shown(items)} has {len(items):,} formulas; it needs one for each of the {operator.points:,} "
+            f"components, and may have {MAX_FORMULAS:,}"
+        )
+    numbers = as_numbers(key, [0 if place in trees else item for place, item in enumerate(items)]).tolist()
+    return _by_component([trees.get(place) or number(value) for place, value in enumerate(numbers)])
+
+
+def make_data(
+    key: str, value: Any, operator: Operator, parameters: Parameters, in_time: bool, unknowns: Sequence[str] = ()
+) -> Data:
+    """`in_time` says whether the data may depend on t. A source may depend on the `unknowns`."""
+    parse = partial(parameters.formula, variables=(*operator.variables, *("t",) * in_time, "alpha"), unknowns=unknowns)
+    is_list = isinstance(value, list | tuple) and not isinstance(operator, Laplacian)
+    if is_list and (tree := _listed(key, value, operator, parse)):
+        return FormulaData(key, operator, str(list(value)), tree, unknowns)
     if isinstance(value, str):
         if value.lower().endswith(_FILE_ENDINGS):
             raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
-        variables = (*operator.variables, *("t",) * in_time, "alpha")
-        return FormulaData(key, operator, value, parameters.formula(key, value, variables))
+        return FormulaData(key, operator, value, parse(key, value), unknowns)
     if callable(value):
-        return CallableData(key, operator, value, parameters, in_time)
+        return CallableData(key, operator, value, parameters, in_time, unknowns)
     if in_time and isinstance(value, Mapping) and "values" in map(str.lower, map(str, value)):
         table = known_keys(key, value, ("times", "values"))
         times, fields = (as_numbers(f"{key}.{name}", table.get(name, [])) for name in ("times", "values"))

@@ -1,11 +1,12 @@
 """A problem made ready for a sweep; and the same on one backend, with its modes."""
 
+import copy
 import threading
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, TypeVar
@@ -18,10 +19,13 @@ from gpufrac.errors import InputError
 from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
+from gpufrac.operators.stacked import Stacked
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import make_data
-from gpufrac.problem.problem import Problem, data_of, parameters_of, terms_of
+from gpufrac.problem.problem import Problem, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
+from gpufrac.problem.reaction import Reaction
 from gpufrac.problem.source import analyse_source, probe_times
+from gpufrac.problem.unknowns import StackedData, Unknown, side_by_side
 from gpufrac.problem.variants import Variants
 from gpufrac.stopwatch import Stopwatch
 
@@ -37,19 +41,26 @@ def shared_bytes(operator: Operator, itemsize: int = 8, shapes: int = 0) -> int:
 
 
 class Equation:
-    """On one grid. Its source is analysed, its data are checked in every variant, and its number type is settled."""
+    """On one grid. Its source is analysed, its data are checked in every variant, and its number type is settled.
+
+    A field of a system holds one unknown after the other. `operator` acts on that, and `single` on one unknown.
+    """
 
     def __init__(self, problem: Problem, variants: Variants) -> None:
         self.operator, self.final_time, self.variants = problem.operator, problem.T, variants
         self.parameters = parameters_of(problem)
-        data, self.initial, self.velocity = data_of(problem)
-        self.terms = terms_of(problem)
+        self.terms, self.system_names, self.single = terms_of(problem), system_names(problem), problem.operator
         self.terms.check(variants)
-        if self.terms.highest(variants.crossed).max() <= 1:
-            self.velocity = make_data("velocity", 0, self.operator, self.parameters, in_time=False)
+        self.unknowns = [self._moving(one) for one in unknowns_of(problem)]
+        data, self.initial, self.velocity = self.unknowns[0].data
+        if self.system_names:
+            self.operator = Stacked(self.single, {one.name: one.diffusivity for one in self.unknowns})
+            self.initial = StackedData("initial", self.operator, [one.initial for one in self.unknowns])
+            self.velocity = StackedData("velocity", self.operator, [one.velocity for one in self.unknowns])
         for formula in self.operator.formulas:
             formula.values(variants.crossed)
-        self.source = analyse_source(data, problem.T, variants)
+        self.reaction = Reaction(self.operator, self.unknowns, problem.T) if is_nonlinear(problem) else None
+        self.source = self.reaction or analyse_source(data, problem.T, variants)
         self.shapes = self.source.width if self.source.separable else 0
         self.field_names = self.initial.names | self.velocity.names | self.source.shape_names
         self.is_real, self.has_initial_data = self.operator.is_real, False  # real: the solution, in physical space
@@ -58,13 +69,23 @@ class Equation:
             self.is_real &= not np.iscomplexobj(fields)
             self.has_initial_data |= bool(fields[:, :2].any())
         self.has_only_initial_data = self.has_initial_data and not self.source.width  # as some theorems require
+        if self.reaction:
+            self.is_real = self.reaction.data.check(problem.T, variants, self.is_real)
+            return
         for variant, time in product(variants.some(self.source.sample_names, 3).variants(), probe_times(problem.T, 3)):
             self.is_real &= not np.iscomplexobj(self.source.samples(np.array([time]), variant))
+
+    def _moving(self, unknown: Unknown) -> Unknown:
+        """Without its velocity, if no order is above 1."""
+        if unknown.terms.highest(self.variants.crossed).max() > 1:
+            return unknown
+        return replace(unknown, velocity=make_data(unknown.velocity.key, 0, self.single, self.parameters, False))
 
     @property
     def names(self) -> frozenset[str]:
         """All that the solution depends on, beside the scheme and the steps."""
-        return self.field_names | self.source.sample_names | self.operator.names | self.terms.names | {"alpha"}
+        of_source = self.source.sample_names if self.reaction is None else self.source.data.names
+        return self.field_names | of_source | self.operator.names | self.terms.names | {"alpha"}
 
     @property
     def shared_bytes(self) -> int:
@@ -77,8 +98,8 @@ class Equation:
 
     @cached_property
     def geometry(self) -> Geometry:
-        """Of the operator in every variant, in arrays that broadcast to the `shape` of the variants."""
-        operator, variants, unscaled = self.operator, self.variants, self.operator.unscaled
+        """Of A in every variant, in arrays that broadcast to the `shape` of the variants."""
+        operator, variants, unscaled = self.single, self.variants, self.single.unscaled
         if operator.shape_names and operator.skew_basis is None:
             blocks = variants.blocks(operator.shape_names, operator.modes)
             found = np.hstack([locate_normal(unscaled.spectra(block.columns)) for block in blocks])
@@ -93,24 +114,14 @@ class Equation:
                 operator.spectra(variants.every(operator.names).variant(int(radius.argmax())))
         return Geometry(angle, of_range, radius)
 
-    def _velocities(self, variants: Variant) -> Array:
-        """If they use all that the orders do, they need not be defined where they do not count."""
-        counts = np.atleast_1d(self.terms.highest(variants) > 1)
-        if not self.terms.names or not self.terms.names <= self.velocity.names or counts.all():
-            return self.velocity.fields(variants)
-        own = {name: np.atleast_1d(variants[name])[counts] for name in self.velocity.names}
-        found = self.velocity.fields(own) if counts.any() else np.zeros(())
-        velocities = np.zeros((len(counts), self.operator.points), found.dtype)
-        velocities[counts] = found
-        return velocities
-
     def fields(self, variants: Variant) -> Array:
         """(variants, 2 + R, points): v, w and the shapes of the source. A single row if the variants do not matter."""
         shapes = self.source.shapes(variants)
         if not np.isfinite(shapes).all():
             row, term, point = np.argwhere(~np.isfinite(shapes))[0]
             raise self.source.data.not_finite(shapes[row, term, point], self.final_time, one_of(variants, row), point)
-        parts = (self.initial.fields(variants)[:, None], self._velocities(variants)[:, None], shapes)
+        velocities = side_by_side([one.velocities(variants) for one in self.unknowns])
+        parts = (self.initial.fields(variants)[:, None], velocities[:, None], shapes)
         return np.concatenate(
             [np.broadcast_to(part, (max(map(len, parts)), *part.shape[1:])) for part in parts], axis=1
         )
@@ -146,6 +157,12 @@ class ModalEquation(Equation):
         self._shared: dict[Hashable, Any] = {}
         self._held: dict[int, dict[Hashable, Any]] = {}
         self._lock = threading.RLock()
+
+    def of_one_unknown(self) -> "ModalEquation":
+        """For its transforms and norms."""
+        own = copy.copy(self)
+        own.operator, own.basis = self.single, self.basis.single
+        return own
 
     def shared(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """A value that is made once and serves every batch."""

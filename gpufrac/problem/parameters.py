@@ -1,7 +1,7 @@
 """The user's own names for numbers: constants, and axes of the sweep."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,14 +27,14 @@ _DEPTH = 3  # of lists and tables that hold numbers
 _TEXT_KEYS = ("file", "variable", "column", "scale")  # in those tables
 
 
-def _clash(name: str, operator: Operator) -> str | None:
+def _clash(name: str, operator: Operator, is_parameter: bool) -> str | None:
     """Formulas read their own words in any letter case."""
     lower = name.lower()
     meanings = {
         "the time, or the final time": lower == "t",
         "the order alpha": lower == "alpha" or name == "α",
         "a coordinate of this operator": lower in operator.variables,
-        "the unknown": name == "u",
+        "the unknown": is_parameter and name == "u",
         "a dimension of the result": name in (*_DIMENSIONS, "τ"),
         "a word of formulas": lower in KEYWORDS,
         "the imaginary unit in the operator": name in operator.taken,
@@ -42,13 +42,15 @@ def _clash(name: str, operator: Operator) -> str | None:
     return next((meaning for meaning, clashes in meanings.items() if clashes), None)
 
 
-def _check_name(name: Any, value: Any, operator: Operator) -> None:
-    given = f"parameter {shown(name)} = {shown(value)}"
+def check_name(kind: str, name: Any, value: Any, operator: Operator) -> None:
+    """Of a "parameter" or an "unknown"."""
+    given, is_parameter = f"{kind} {shown(name)} = {shown(value)}", kind == "parameter"
     is_word = isinstance(name, str) and re.fullmatch(r"[^\W\d_]\w*", name) and name.isidentifier()
     if not is_word or len(name) > MAX_NAME:
         raise InputError(f"{given} needs another name: a letter, then letters, digits or _, {MAX_NAME} at most")
-    if meaning := _clash(name, operator):
-        moved = f", or give {name} in [sweep]" * (name in ("alpha", "scheme", "steps", "tau", "tolerance", "p", "q"))
+    if meaning := _clash(name, operator, is_parameter):
+        is_axis = is_parameter and name in ("alpha", "scheme", "steps", "tau", "tolerance", "p", "q")
+        moved = f", or give {name} in [sweep]" * is_axis
         raise InputError(f"{given} clashes with {meaning}; rename it, to {name}_0 say{moved}")
 
 
@@ -61,6 +63,16 @@ def _texts(value: Any, depth: int = _DEPTH) -> Iterator[str]:
             if str(key).lower() in _TEXT_KEYS:
                 continue
             yield from _texts(item, depth - 1)
+
+
+def mentioned(names: Sequence[str], *values: Any) -> set[str]:
+    """By formulas and callables among the values, also inside lists and tables."""
+    found: set[str] = set()
+    for value in values if names else ():
+        found.update(word for text in _texts(value) for word in words(text))
+        if callable(value):
+            found |= parameters_named(value, names)
+    return found.intersection(names)
 
 
 def mentions_alpha(*values: Any) -> bool:
@@ -81,7 +93,7 @@ class Parameters:
         self.constants: dict[str, float] = {}
         self.axes: dict[str, Array] = {}
         for name, value in given.items():
-            _check_name(name, value, operator)
+            check_name("parameter", name, value, operator)
         for name, value in given.items():
             value = self.resolved(name, value.item() if getattr(value, "ndim", None) == 0 else value)
             if checks.is_single(value):
@@ -91,9 +103,9 @@ class Parameters:
         if len(self.axes) > MAX_AXES:
             raise InputError(f"parameters has {len(self.axes)} lists or ranges, and a sweep may have {MAX_AXES}")
 
-    def formula(self, key: str, text: str, variables: Collection[str]) -> Node:
+    def formula(self, key: str, text: str, variables: Collection[str], unknowns: Sequence[str] = ()) -> Node:
         """With the constants as numbers."""
-        return parse(key, text, variables, self.names).bound(self.constants)
+        return parse(key, text, variables, (*unknowns, *self.names)).bound(self.constants)
 
     def quantity(self, key: str, value: Any, check: Check) -> Quantity:
         found = quantity(key, value, check)
@@ -123,13 +135,7 @@ class Parameters:
         return Formula(key, value, tree, lambda _, number: number).at({})
 
     def mentioned(self, *values: Any) -> set[str]:
-        """By formulas and callables among the values, also inside lists and tables."""
-        found: set[str] = set()
-        for value in values if self.names else ():
-            found.update(word for text in _texts(value) for word in words(text))
-            if callable(value):
-                found |= parameters_named(value, self.names)
-        return found.intersection(self.names)
+        return mentioned(self.names, *values)
 
     def check_used(self, used: Collection[str]) -> None:
         for name in self.names:

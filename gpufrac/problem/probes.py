@@ -12,15 +12,26 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import bound, evaluated, names_of, settled
+from gpufrac.operators.diagonal import NoOperator
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import Data, make_data
 from gpufrac.problem.equation import Equation
-from gpufrac.problem.problem import Problem, fingerprint
+from gpufrac.problem.problem import Problem, fingerprint, system_names
 
 MAX_PROBES = 1000
 MAX_NAME = 100
 
 _COORDINATES = ("x", "y", "z")
+
+
+def _unknown(written: str, given: Any, names: tuple[str, ...]) -> dict[str, str]:
+    """The key `of`, in a system. Without it a probe is of u, or of the only unknown."""
+    if not names:
+        checks.choice(f"{written.split(' = ')[0]}.of", "u" if given is None else given, ("u",))
+        return {}
+    if (name := (names[0] if len(names) == 1 else "u") if given is None else given) not in names:
+        raise InputError(f'{written} must say which unknown it is of: {", ".join(names)}, as in of = "{names[0]}"')
+    return {"of": name}
 
 
 def probe_tables(given: Any, problem: Problem) -> dict[str, dict[str, Any]]:
@@ -38,7 +49,9 @@ def probe_tables(given: Any, problem: Problem) -> dict[str, dict[str, Any]]:
         if not isinstance(table, Mapping):
             raise InputError(f"{written} must be {forms}, under a name of your own")
         own = checks.known_keys(f"probes.{name}", table, (*_COORDINATES, "integral", "index", "of"))
-        checks.choice(f"probes.{name}.of", own.pop("of", "u"), ("u",))
+        unknown = _unknown(written, own.pop("of", None), system_names(problem))
+        if not own and table and isinstance(problem.operator, NoOperator) and not problem.operator.shape:
+            own = {"index": 0}
         if (
             not own
             or any(value is None for value in own.values())
@@ -48,7 +61,7 @@ def probe_tables(given: Any, problem: Problem) -> dict[str, dict[str, Any]]:
                 "" if variables or own.keys().isdisjoint(_COORDINATES) else ", since this operator has no `points`"
             )
             raise InputError(f"{written} must be {forms}{without}")
-        tables[name] = own
+        tables[name] = own | unknown
     return tables
 
 
@@ -67,7 +80,7 @@ class Probe(ABC):
 
 class _Point(Probe):
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
-        self._operator = operator = equation.operator
+        self._operator = operator = equation.single
         self._place = {
             name: equation.parameters.quantity(f"{key}.{name}", table[name], checks.real) for name in operator.variables
         }
@@ -90,7 +103,7 @@ class _Integral(Probe):
     weight: Data
 
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
-        operator, variants = equation.operator, equation.variants
+        operator, variants = equation.single, equation.variants
         self.weight = make_data(f"{key}.integral", table["integral"], operator, equation.parameters, in_time=False)
         self.names = self.weight.names
         for block in variants.blocks(self.names, operator.points):
@@ -104,8 +117,8 @@ class _Integral(Probe):
 
 class _Component(Probe):
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
-        self._operator = equation.operator
-        check = partial(checks.count, most=equation.operator.points - 1, least=0)
+        self._operator = equation.single
+        check = partial(checks.count, most=equation.single.points - 1, least=0)
         self._index = equation.parameters.quantity(f"{key}.index", table["index"], check)
         self.names, self.description = names_of(self._index), f"index = {self._index!r}"
         self._indices(equation.variants.every(self.names))
@@ -119,6 +132,16 @@ class _Component(Probe):
         return self._operator.of_nodes((np.arange(self._operator.points) == indices[:, None]).astype(float))
 
 
+class _OfUnknown(Probe):
+    def __init__(self, probe: Probe, name: str, names: tuple[str, ...]) -> None:
+        self._probe, self._chosen = probe, np.array([own == name for own in names], float)
+        self.names, self.is_real, self.weight = probe.names, probe.is_real, probe.weight
+        self.description = f"{probe.description}, of = {name}"
+
+    def weights(self, variants: Cases) -> Array:
+        return np.kron(self._chosen, self._probe.weights(variants))
+
+
 @contextmanager
 def _named(probe: str) -> Iterator[None]:
     try:
@@ -129,4 +152,5 @@ def _named(probe: str) -> Iterator[None]:
 
 def make_probe(name: str, table: dict[str, Any], equation: Equation) -> Probe:
     kind = _Integral if "integral" in table else _Component if "index" in table else _Point
-    return kind(f"probes.{name}", table, equation)
+    probe = kind(f"probes.{name}", table, equation)
+    return _OfUnknown(probe, table["of"], equation.system_names) if "of" in table else probe

@@ -183,7 +183,7 @@ def analyse_source(data: Data, final_time: float, variants: Variants) -> Source:
     if not (data.uses_time or data.names):
         terms_of_constant = ([ONE], [data]) if data.fields({}).any() else ([], [])
         return SeparableSource(data, final_time, *terms_of_constant)
-    if isinstance(data, FormulaData) and (terms := separate(data.tree, data.operator.variables)) is not None:
+    if isinstance(data, FormulaData) and (terms := separate(data.tree, data.places)) is not None:
         shapes: list[Data] = [FormulaData(data.key, data.operator, data.description, phi) for _, phi in terms]
         source = SeparableSource(data, final_time, [g for g, _ in terms], shapes)
         with np.errstate(all="ignore"):

@@ -15,10 +15,18 @@ from gpufrac.problem.axes import STEP_COUNT, TOLERANCE, make_axes, parameter_axe
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.history import History, Times, announce_moves, check_history, make_times, snapshot_steps
 from gpufrac.problem.probes import probe_tables
-from gpufrac.problem.problem import Problem, alpha_left_out, check_parameters_used, parameters_of, terms_of
+from gpufrac.problem.problem import (
+    Problem,
+    alpha_left_out,
+    check_parameters_used,
+    is_nonlinear,
+    parameters_of,
+    terms_of,
+)
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.radau import STAGED
+from gpufrac.schemes.scheme import Scheme
 
 MAX_GRADING = 100
 LEAST_STEP = 1e-140  # its inverse square must stay in range
@@ -39,6 +47,8 @@ class Sweep:
     probes: dict[str, dict[str, Any]] = field(default_factory=dict)
     grading: Quantity = 1.0
     has_terms: bool = False  # other than the paper's one
+    is_nonlinear: bool = False
+    has_single_orders: bool = True  # each unknown has one derivative, with the weight 1
 
     def __post_init__(self) -> None:
         for key in ("constants", "representatives", "fields"):
@@ -59,8 +69,17 @@ class Sweep:
 
     @property
     def has_theory(self) -> bool:
-        """The paper's theorems are for one term on uniform steps."""
-        return not (self.is_adaptive or self.has_terms or self.grading != 1)
+        """The paper's theorems are for a linear equation with one term, on uniform steps."""
+        return not (self.is_adaptive or self.has_terms or self.is_nonlinear or self.grading != 1)
+
+    def is_convolved(self, scheme: Scheme, order: Array) -> Array:
+        """Whether a nonlinear case with that highest order can take the scheme's own weights."""
+        is_uniform = self.is_nonlinear and self.has_single_orders and self.grading == 1
+        return np.asarray((is_uniform and scheme.kernel is not STAGED and not scheme.averages_source) & (order < 2))
+
+    def has_form(self, scheme: Scheme, order: Array) -> Array:
+        """For that highest order, where there is no theory."""
+        return np.asarray(scheme.takes_any_steps(order, self.grading != 1) | self.is_convolved(scheme, order))
 
     @property
     def is_classic(self) -> bool:
@@ -127,7 +146,9 @@ def make_sweep(problem: Problem, axes: Mapping[str, Any], **options: Any) -> Swe
     numbers = {key: value for key, value in axes.items() if key != "scheme"}
     if times is not None and "history" in options:
         raise InputError(f"history = {shown(options['history'])} and `times` both choose what is kept; give only one")
-    formulas = (grading, options.get("reference"), *(value for table in probes.values() for value in table.values()))
+    in_probes = (value for table in probes.values() for key, value in table.items() if key != "of")
+    reference = options.get("reference")
+    formulas = (grading, reference, *(reference.values() if isinstance(reference, Mapping) else ()), *in_probes)
     check_parameters_used(problem, times, options.get("history"), *numbers.values(), *formulas)
     numbers = {key: own.resolved(key, value) for key, value in numbers.items()}
     if numbers.get("alpha") is None:
@@ -138,7 +159,8 @@ def make_sweep(problem: Problem, axes: Mapping[str, Any], **options: Any) -> Swe
         options["history"] = own.resolved("history", options["history"])
     options["grading"] = 1.0 if grading is None else own.quantity("grading", grading, _check_grading)
     values = make_axes(problem.T, axes.get("scheme"), **numbers, parameters=own.axes, has_terms=has_terms)
-    sweep = Sweep(values, probes=probes, has_terms=has_terms, **options)
+    kinds: dict[str, Any] = {"is_nonlinear": is_nonlinear(problem), "has_single_orders": terms_of(problem).is_single}
+    sweep = Sweep(values, probes=probes, has_terms=has_terms, **kinds, **options)
     _check_steps(sweep, problem.T)
     if isinstance(sweep.history, Times):
         sweep.history = replace(sweep.history, is_exact=sweep.is_adaptive, may_merge=sweep.gradings.size == 1)
@@ -147,6 +169,6 @@ def make_sweep(problem: Problem, axes: Mapping[str, Any], **options: Any) -> Swe
     elif sweep.is_adaptive and sweep.history == "all":
         sweep.history = _ALL_TIMES
     if sweep.constants and not sweep.has_theory:
-        notice("constants = true is left out: the theorems are for one term on uniform steps")
+        notice("constants = true is left out: the theorems are for a linear equation with one term, on uniform steps")
         sweep.constants = False
     return sweep

@@ -148,15 +148,18 @@ def _term(key: str, given: Any, parameters: Parameters) -> _Single | _Distribute
 
 
 class Terms:
-    def __init__(self, given: Any, parameters: Parameters) -> None:
+    def __init__(self, given: Any, parameters: Parameters, key: str = "terms", is_short: bool = False) -> None:
+        """If it `is_short`, `key` names the table that holds the order of the only term."""
         given = [{"order": "alpha"}] if given is None else [given] if isinstance(given, Mapping) else given
         if isinstance(given, str) or not isinstance(given, Sequence) or not 1 <= len(given) <= MAX_TERMS:
-            raise InputError(f"terms = {shown(given)} must be a list of 1 to {MAX_TERMS} tables, such as {_EXAMPLE}")
-        self._terms = [_term(f"terms[{place}]", table, parameters) for place, table in enumerate(given)]
+            raise InputError(f"{key} = {shown(given)} must be a list of 1 to {MAX_TERMS} tables, such as {_EXAMPLE}")
+        self._key = key
+        self._terms = [_term(key + f"[{at}]" * (not is_short), table, parameters) for at, table in enumerate(given)]
         self.names = frozenset().union(*(term.names for term in self._terms))
         first, *others = self._terms
         is_alpha = isinstance(first.order, Formula) and first.order.tree == Node("name", value="alpha")
-        self.is_plain = is_alpha and first.weight == 1 and not others  # the paper's ∂^α u
+        self.is_single = first.weight == 1 and not others  # one derivative, of any order
+        self.is_plain = is_alpha and self.is_single  # the paper's ∂^α u
         self.count, self.has_negative_weight = len(self._terms), False  # of `nodes` in any variant, once checked
 
     def __str__(self) -> str:
@@ -184,6 +187,22 @@ class Terms:
             if (vanishes := np.abs(leading[0]) <= _ROUNDING * leading[1]).any():
                 at = variant_text(block.variant(row := int(vanishes.argmax())), self.names)
                 raise InputError(
-                    f"terms = {shown(str(self))} gives the highest order, {np.broadcast_to(top, len(block))[row]:g}, "
-                    f"the weight 0{f' for {at}' * bool(at)}; give it another weight, or remove that term"
+                    f"{self._key} = {shown(str(self))} gives the highest order, "
+                    f"{np.broadcast_to(top, len(block))[row]:g}, the weight 0{f' for {at}' * bool(at)}; give it "
+                    "another weight, or remove that term"
                 )
+
+
+class SystemTerms(Terms):
+    """Those of all unknowns, as far as they can be spoken of together."""
+
+    def __init__(self, each: Sequence[Terms]) -> None:
+        self._each, self._terms = each, [term for own in each for term in own._terms]
+        self.names = frozenset().union(*(own.names for own in each))
+        self.is_single, self.is_plain = all(own.is_single for own in each), False
+
+    def check(self, variants: Variants) -> None:
+        for own in self._each:
+            own.check(variants)
+        self.count = max(own.count for own in self._each)
+        self.has_negative_weight = any(own.has_negative_weight for own in self._each)

@@ -100,7 +100,8 @@ class Norms(Recorder):
             status = found["status"]
             if integrals is None:
                 norms = sums(source_series)
-                status = np.where(~np.isfinite(norms).all(axis=(0, 2, 3)) & (status != PENDING), OVERFLOW, status)
+                is_lost = ~np.isfinite(norms).all(axis=(0, 2, 3)) & ~np.isin(status, (PENDING, STOPPED))
+                status = np.where(is_lost, OVERFLOW, status)
             else:
                 norms = integrals.norms(backend.download(series[:2, ..., 0]), cases.columns[TOLERANCE][0])
             norms[:, np.isin(status, (OVERFLOW, STOPPED))] = np.nan

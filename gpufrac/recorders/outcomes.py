@@ -23,11 +23,11 @@ class Outcomes(Recorder):
         return not sweep.is_classic
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
-        self._is_adaptive = sweep.is_adaptive
+        self._is_told = sweep.is_adaptive or sweep.is_nonlinear
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
         def finish(found: Found, _: object) -> Found:
-            if self._is_adaptive:  # the engine has told them
+            if self._is_told:  # by the engine
                 return {}
             reached = np.where(found["status"] == OVERFLOW, np.nan, equation.final_time)
             return {"steps_taken": batch.cases.columns["steps"], "time_reached": reached}

@@ -5,6 +5,7 @@ With m = ceil(α), e = u − v − t·w and d = ∇^m e, every scheme is
     τ^−α Σ_j κ[n−j] d[j] = (1−θ)(A u[n] + f[n]) + θ (A u[n−1] + f[n−1]) + starting corrections.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,11 @@ class Kernel:
     weights: Callable[[Array, Array], Array]  # (α, lags) -> κ, one row for each α
     series: Callable[[float, Array], Array]  # (α, ξ) -> (1−ξ)^m Σ κ[j] ξ^j
     window: int = 8  # beyond this lag, κ is a sum of decaying exponentials
+
+
+def stencil_size(derivatives: int) -> int:
+    """One more sample than the order needs, except for f(0) alone, which is exact."""
+    return derivatives + (derivatives > 1)
 
 
 def implicit(alpha: Array) -> Array:
@@ -50,6 +56,17 @@ class Scheme:
     def takes_any_steps(self, order: Array, is_graded: bool) -> Array:
         """Whether it has a form for several terms with that highest order, or for a grading."""
         return np.asarray((self.rule is not None) & ((self.theta(order) == 0) | (not is_graded)))
+
+    def starting_weights(self, alpha: Array, steps: int) -> tuple[Array, Array]:
+        """The corrections as weights of f[0], f[1], ..., (α, step, sample), and of Av and τ·Aw, (α, step, 2)."""
+        assert self.corrections is not None
+        weights = self.corrections(alpha).transpose(0, 2, 1)
+        derivatives = weights.shape[2]
+        size = min(stencil_size(derivatives), steps + 1)  # the stencil must end by T
+        taylor = [[j**k / math.factorial(k) for k in range(size)] for j in range(size)]
+        of_data = np.zeros((*weights.shape[:2], 2))
+        of_data[..., : min(derivatives, 2)] = weights[..., :2]
+        return weights[..., :size] @ np.linalg.inv(taylor)[:derivatives], of_data
 
     def generating_function(self, alpha: float, xi: Array) -> Array:
         """δ(ξ), with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ)."""

@@ -34,6 +34,7 @@ _MEANINGS = {
     "q": "exponent in space",
     "max_tau": "steps must be smaller than this; inf: no limit; 0: no step works",
     "probe": "name of the probe",
+    "unknown": "name of the unknown",
     "sector_angle": "smallest |arg z| of an eigenvalue",
     "numerical_range_angle": "smallest |arg z| in the numerical range",
     "numerical_radius": "largest |z| in the numerical range",

@@ -12,6 +12,7 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown, suggestion
+from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.axes import EXPONENTS, coordinate, dimension, parameter_axes, step_axis
 from gpufrac.recorders.probes import PROBE_AXIS
 from gpufrac.store.layout import Entry, history_groups
@@ -180,10 +181,20 @@ class View:
 
     @property
     def space(self) -> dict[str, int]:
-        """The size of each space dimension of the history; empty if it has no fields."""
+        """The size of each space dimension of the history; empty without fields, or for ordinary equations."""
         if (u := self.history_entries.get("u")) is None:
             return {}
-        return {dim: size for dim, size in zip(u.dims, u.shape, strict=True) if dim not in (*self.dims, "time")}
+        others = (*self.dims, "time", UNKNOWN_AXIS)
+        return {dim: size for dim, size in zip(u.dims, u.shape, strict=True) if dim not in others}
+
+    @property
+    def has_fields(self) -> bool:
+        return "u" in self.history_entries
+
+    @cached_property
+    def unknowns(self) -> list[str]:
+        """Of a system whose fields are stored."""
+        return self.reader.read(f"{self.group}/{UNKNOWN_AXIS}").tolist() if UNKNOWN_AXIS in self.history_entries else []
 
     @property
     def coordinates(self) -> list[str]:

@@ -13,7 +13,6 @@ from gpufrac.formulas.features import MAX_PIECES
 from gpufrac.formulas.quantities import Variant
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import CallableData
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source
@@ -64,7 +63,7 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
     )
     variants = list(equation.variants.some(source.sample_names, _TESTED_VARIANTS).variants())
 
-    if integrators and isinstance(source.data, CallableData) and source.data.breaks is None:
+    if integrators and source.data.is_blind:
         yield (
             f"a callable source is known only where it is called, so {integrators} may miss a short pulse or a "
             "singularity. Write it as a formula, or list their times in `breaks`; breaks=[] says there are none"
@@ -88,7 +87,7 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
 
 def _shares_left_out(equation: Equation) -> dict[str, float]:
     """The share of each datum that a truncated decomposition misses, in the worst of a few variants."""
-    operator, source, shares = equation.operator, equation.source, {}
+    operator, source, shares = equation.single, equation.source, {}
     if not isinstance(operator, Matrix) or not operator.is_truncated:
         return {}
     for data in (equation.initial, equation.velocity, source.data):
@@ -97,7 +96,8 @@ def _shares_left_out(equation: Equation) -> dict[str, float]:
             for variant in equation.variants.some(data.names, _TESTED_VARIANTS).variants()
         ]
         if any(values.any() for values in fields):
-            shares[data.key] = max(operator.share_left_out(np.nan_to_num(values)) for values in fields)
+            each = (np.nan_to_num(values).reshape(-1, operator.points) for values in fields)
+            shares[data.key] = max(map(operator.share_left_out, each))
     return shares
 
 

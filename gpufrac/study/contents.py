@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from gpufrac.analysis.reference import Reference
-from gpufrac.analysis.stability import max_tau, sector_bounds
+from gpufrac.analysis.stability import max_tau, sector_bounds, within_step_limits
 from gpufrac.arrays import Array
 from gpufrac.formulas.quantities import evaluated, names_of
+from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.axes import STEP_COUNT
 from gpufrac.problem.cases import GRADING, NOT_APPLICABLE, ORDER, PENDING, STABLE, Cases, rows_alike
@@ -79,7 +80,7 @@ def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Seque
             values = [max_tau(SCHEMES[scheme], one.variants.crossed["alpha"], one.geometry) for one in equations]
             limits.append(joined("max_tau", operator.names | {"alpha"}, values=values)["max_tau"])
         entries |= given("max_tau", ("scheme", *limits[0].dims), np.array([limit.values for limit in limits]))
-    if not sweep.has_terms:
+    if not (sweep.has_terms or sweep.is_nonlinear):
         bounds, are_suprema = zip(*map(sector_bounds, equations), strict=True)
         entries |= joined("sector_bound", operator.shape_names | {"alpha"}, values=bounds)
         entries["sector_bound"].attrs["kind"] = "supremum" if all(are_suprema) else "upper bound"
@@ -109,11 +110,15 @@ def cases_and_root(
     cases = replace(
         cases, columns=cases.columns | {name: np.broadcast_to(own, len(cases)) for name, own in columns.items()}
     )
-    if limits is not None:
-        has_form = ~np.isnan(limit)
-    else:
-        has_form = cases.each(lambda scheme, order: scheme.takes_any_steps(order, sweep.grading != 1))
+    has_form = cases.each(sweep.has_form) if limits is None else ~np.isnan(limit)
     return cases[has_form], layout.root(np.where(has_form, PENDING, NOT_APPLICABLE))
+
+
+def with_step_limits(cases: Cases, part: Part, sweep: Sweep) -> Cases:
+    """Those of a linear sweep are in its `theory`."""
+    if not sweep.is_nonlinear or sweep.is_adaptive or not len(cases):
+        return cases
+    return replace(cases, columns=cases.columns | {STABLE: within_step_limits(part.equation, cases)})
 
 
 def by_grid(cases: Cases, grids: Sequence[Grid]) -> list[Cases]:
@@ -153,6 +158,7 @@ def attributes(
     """Where the operator varies, its measures are those of the worst case."""
     definition, cupy = _definition(problem, sweep, grids[0], parts[0]), CUPY_PACKAGES if "cuda" in backend else ()
     is_plain = definition.keys() == {"problem", "options"} and not problem.operator.names and sweep.is_classic
+    is_plain &= not isinstance(problem.operator, NoOperator)
     angles, of_ranges, radii = zip(*(astuple(part.equation.geometry) for part in parts), strict=True)
     kinds = {"none" if (reference := reference_of(part)) is None else reference.kind for part in parts}
     files = files_read(grids[0], parts[0], sweep)

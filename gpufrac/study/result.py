@@ -39,7 +39,7 @@ class Solution:
     steps: int
     status: str
     t: Array  # (times,)
-    u: Array  # (times, *space); (times, 0) if no fields were kept
+    u: Array  # (times, *space), or for a system (times, unknowns, *space); (times, 0) if no fields were kept
     coords: dict[str, Array] = field(default_factory=dict)  # x, y, z or index
     probes: dict[str, Array] = field(default_factory=dict)  # each along `t`
     parameters: dict[str, float] = field(default_factory=dict)
@@ -47,10 +47,20 @@ class Solution:
     tolerance: float = math.nan  # like the next, NaN with fixed steps
     error_estimate: float = math.nan  # in L² at the times `t`, over the largest norm of u
     time_reached: float = math.nan  # later values are NaN
+    unknowns: tuple[str, ...] = ()  # of a system
+
+    def __getitem__(self, name: str) -> Array:
+        """One unknown, as (times, *space)."""
+        if not self.u.size:
+            raise KeyError("this solution was made with fields = false, so it holds only its probes")
+        if name not in (names := self.unknowns or ("u",)):
+            raise KeyError(f"this solution has no unknown {name!r}; it has {', '.join(names)}")
+        return self.u[:, names.index(name)] if self.unknowns else self.u
 
     def __repr__(self) -> str:
         own = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
-        kept = f"u {self.u.shape}" if self.coords else "no fields"
+        kept = f"u {self.u.shape}" if self.u.size else "no fields"
+        kept += f" of {', '.join(self.unknowns)}" * bool(self.unknowns)
         kept += f"; probes {', '.join(self.probes)}" if self.probes else ""
         status = self.status + f", error about {self.error_estimate:.0e}" * math.isfinite(self.error_estimate)
         return (
@@ -73,11 +83,12 @@ def solution_of(view: View) -> Solution:
         steps=int(view.axes.get("steps", [outcome["steps_taken"]])[0]),
         status=status,
         t=t,
-        u=view.history("u") if view.space else np.empty((len(t), 0)),
+        u=view.history("u") if view.has_fields else np.empty((len(t), 0)),
         coords={name: view.history(name) for name in view.coordinates},
         probes=dict(zip(probes, view.history(PROBE_VALUES), strict=True)) if probes else {},
         parameters={name: float(value) for name, value in named_constants(view.attrs).items()} | values,
         tolerance=float(view.axes.get(TOLERANCE, [math.nan])[0]),
+        unknowns=tuple(view.unknowns),
         **outcome,
     )
 
@@ -145,7 +156,7 @@ class Result:
         for name in map(coordinate, view.case_dims):
             if len(view.axes[name]) > 1:
                 raise InputError(f"a history is of one case; choose {name} from {axis_text(view.axes[name])}")
-        if inner and not view.space:
+        if inner and not view.has_fields:
             raise InputError(f"this result was made with fields = false, so {next(iter(inner))} selects nothing in it")
         inner = known_keys("the selection", inner, view.space) | ({} if t is None else {"time": t})
         solution = solution_of(_inside(view, inner))

@@ -22,6 +22,7 @@ from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import GOLDEN, survey
 from gpufrac.problem.sweep import Sweep
+from gpufrac.problem.unknowns import StackedData
 from gpufrac.schemes import SCHEMES
 from gpufrac.store.view import View, axis_text
 from gpufrac.study.contents import reference_of
@@ -83,8 +84,10 @@ def _signatures_by_variant(parts: Sequence[Part], sweep: Sweep) -> Iterator[tupl
     """Each with the key of its callable, and the share of that key's variants that come before it."""
     for number, part in enumerate(parts):
         equation, reference, start = part.equation, reference_of(part), np.zeros(1)
-        fields = (equation.initial, equation.velocity, *(data for one in part.recorders for data in one.data))
-        for data in (equation.source.data, reference and reference.formula, *fields):
+        formula = reference and reference.formula
+        of_problem = [data for one in equation.unknowns for data in one.data]
+        of_output = [data for one in part.recorders for data in one.data]
+        for data in (*of_problem, *(formula.parts if isinstance(formula, StackedData) else [formula]), *of_output):
             # The definition is enough for one that is a single field.
             if not isinstance(data, CallableData) or not (data.uses_time or data.names or len(parts) > 1):
                 continue

@@ -23,7 +23,7 @@ from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import TOLERANCES, check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation, ModalEquation
-from gpufrac.problem.problem import Problem, alpha_left_out, on_grid, terms_of, until
+from gpufrac.problem.problem import Problem, alpha_left_out, is_nonlinear, on_grid, terms_of, until
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.api import check_problem, check_single, single_case, sweep
@@ -35,6 +35,10 @@ def _operator(given: object) -> Operator:
 
 
 def _check_one_term(given: object) -> None:
+    if isinstance(given, Problem) and is_nonlinear(given):
+        raise InputError(
+            "a system, or a source in u, has no such theorem; give its operator alone, for the linear part"
+        )
     if isinstance(given, Problem) and not terms_of(given).is_plain:
         raise InputError(f"terms = {shown(str(terms_of(given)))} has no such theorem; the paper's are for ∂^α u alone")
 
@@ -116,7 +120,7 @@ def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = Non
         modal = ExactSolution(equation.operator.at(variant).spectrum, fields, powers, variant["alpha"]).at(
             times.ravel()
         )
-    return np.array(equation.to_space(modal)).reshape(*times.shape, *equation.operator.shape)
+    return np.array(equation.to_space(modal)).reshape(times.shape + equation.operator.shape)
 
 
 def worst_source(

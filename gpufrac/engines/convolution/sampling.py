@@ -25,11 +25,6 @@ _CHECKED_VALUES = 4_000_000
 _CHECKED_CALLS = 100
 
 
-def stencil_size(derivatives: int) -> int:
-    """One more sample than the order needs, except for f(0) alone, which is exact."""
-    return derivatives + (derivatives > 1)
-
-
 class Sampler:
     """Samples have shape (variants, times, width), for the variants in which the source differs."""
 
@@ -86,12 +81,9 @@ class Sampler:
             for step in range(1, scheme.first_step):  # cancel A(v + t·w), so that e stays zero
                 of_data[members, step - 1] = -1, -step
             if scheme.corrections is not None:
-                weights = scheme.corrections(cases.alpha[members]).transpose(0, 2, 1)  # (α, step, derivative)
-                _, steps, derivatives = weights.shape
-                size = min(stencil_size(derivatives), cases.steps + 1)  # the stencil must end by T
-                taylor = [[j**k / math.factorial(k) for k in range(size)] for j in range(size)]
-                of_samples[members, :steps, :size] = weights[..., :size] @ np.linalg.inv(taylor)[:derivatives]
-                of_data[members, :steps, : min(derivatives, 2)] = weights[..., :2]
+                weights, own = scheme.starting_weights(cases.alpha[members], cases.steps)
+                _, steps, size = weights.shape
+                of_samples[members, :steps, :size], of_data[members, :steps] = weights, own
                 used = max(used, size)
         of_data[..., 1] *= cases.tau * cases.second[:, None]
         return self._at(cases.times(np.arange(used)), cases.corrected), of_samples[..., :used], of_data

@@ -7,10 +7,10 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Stages
-from gpufrac.engines.stepping.control import Controller, Proposal, Setting
+from gpufrac.engines.stepping.control import Controller, Proposal, Setting, Verdict
 from gpufrac.engines.stepping.course import SAME, Course
 from gpufrac.engines.stepping.memory import Exponentials
-from gpufrac.engines.stepping.step import Stepper
+from gpufrac.engines.stepping.step import Step, Stepper
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import MAX_ATTEMPTS
 from gpufrac.schemes.rules import radau
@@ -32,10 +32,10 @@ def settings(tolerance: float, level: int) -> tuple[Setting, Setting]:
 
 
 class March:
-    def __init__(self, course: Course, setting: Setting, exponents: Sequence[float], is_check: bool) -> None:
+    def __init__(self, control: Controller, exponents: Sequence[float], is_check: bool) -> None:
         """It measures the stages in those norms, if any."""
+        self.control, course, setting = control, control.course, control.setting
         self._course, self._rule, self._exponents, self._is_check = course, setting.rule, exponents, is_check
-        self.control = control = Controller(course, setting)
         self._cases = np.arange(len(course.system))  # that are still marched
         least = control.least[~control.stopped].min(initial=course.final_time)
         exponentials = Exponentials(course.final_time, least, setting.spacing)
@@ -62,12 +62,17 @@ class March:
         yield from self._handed_on()
         return outputs[:, :-1]
 
+    def _judged(self, proposal: Proposal, is_live: Array) -> tuple[Step, BackendArray, Verdict]:
+        """The step, f at its stages, and the verdict on it."""
+        stepper = self._stepper
+        source = stepper.system.source(proposal.times(self._rule.nodes))
+        step = stepper.attempt(proposal.lengths, source)
+        return step, source, self.control.judge(stepper.system, proposal, step.changes, stepper.u)
+
     def _attempt(self, outputs: BackendArray, first: int, last: int, is_live: Array) -> None:
         stepper, system, control = self._stepper, self._stepper.system, self.control
         proposal, is_fresh = control.propose(self._cases), control.is_fresh[self._cases]
-        source = system.source(proposal.times(self._rule.nodes))
-        step = stepper.attempt(proposal.lengths, source)
-        verdict = control.judge(system, proposal, step.changes, stepper.u)
+        step, source, verdict = self._judged(proposal, is_live)
         passed = self._course.outputs.count(self._cases, proposal.ends * (1 + 2 * SAME * proposal.at_break))
         is_good = verdict.accepted & is_live
         self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), proposal, step.changes)
@@ -139,12 +144,17 @@ class Solves:
         self, system: System, outputs: Array, tolerance: float, level: int = 0, exponents: Sequence[float] = ()
     ) -> None:
         """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
-        self._course = course = Course(system, outputs)
-        self._marches = [
-            March(course, setting, exponents, bool(place)) for place, setting in enumerate(settings(tolerance, level))
-        ]
+        self._course = course = self._plotted(system, outputs, level)
+        kept, check = settings(tolerance, level)
+        self._marches = [self._march(kept, exponents, False), self._march(check, exponents, True)]
         self._controls = [march.control for march in self._marches]
         self._errors, self._sizes = np.zeros(len(system)), course.initial_size
+
+    def _plotted(self, system: System, outputs: Array, level: int) -> Course:
+        return Course(system, outputs)
+
+    def _march(self, setting: Setting, exponents: Sequence[float], is_check: bool) -> March:
+        return March(Controller(self._course, setting), exponents, is_check)
 
     def advance(self, first: int, last: int) -> Generator[Stages, None, Outputs]:
         system, download = self._course.system, self._course.system.equation.backend.download

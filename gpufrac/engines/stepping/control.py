@@ -40,6 +40,11 @@ class Setting:
         return max(0.27, math.pi**2 / math.log(1e3 / self.aim))
 
     @property
+    def turn(self) -> float:
+        """The largest |ζ|h of a step, for a term exp(ζt) that grows."""
+        return float((self.aim / self.wave_constants[1] / 100) ** (0.5 / self.rule.stages))
+
+    @property
     def wave_constants(self) -> tuple[float, float]:
         """With z = |ζ|h, a step's last coefficient of exp(ζt) is the first times z^s, and its error the second z^2s."""
         s, factorial = self.rule.stages, math.factorial
@@ -80,10 +85,10 @@ class Controller:
     """Its arrays have a row for each case of the batch."""
 
     def __init__(self, course: Course, setting: Setting) -> None:
-        self._course, self._setting, count = course, setting, len(course.system)
+        self.course, self.setting, count = course, setting, len(course.system)
         backend, stages = course.system.equation.backend, setting.rule.stages
         self._wish, self._restart = course.first_steps(setting.aim), np.full(count, np.inf)
-        self._longest = course.longest_steps((setting.aim / setting.wave_constants[1] / 100) ** (0.5 / stages))
+        self._longest = course.longest_steps(setting.turn)
         self.least = course.least_steps(self._wish)
         self.times, self.sizes, self.doubts = np.zeros(count), course.initial_size.copy(), np.zeros(count)
         self.steps, self._attempts = np.zeros((2, count), int)
@@ -95,8 +100,8 @@ class Controller:
         self._waves = backend.upload(np.stack([waves.speeds, waves.rates], axis=1)) if waves.speeds.any() else None
 
     def propose(self, cases: Array) -> Proposal:
-        course, starts = self._course, self.times[cases]
-        least = np.maximum(self.least[cases], self._setting.floor * starts)
+        course, starts = self.course, self.times[cases]
+        least = np.maximum(self.least[cases], self.setting.floor * starts)
         barriers, marks = course.breaks.after(cases, starts), course.marks.after(cases, starts, skipped=1)
         marks = np.where(starts > 0, marks, np.inf)
         lengths = np.maximum(np.minimum(np.minimum(self._wish[cases], self._longest[cases]), marks - starts), least)
@@ -110,7 +115,7 @@ class Controller:
         """(C, 1, M): what an error of this step amounts to at the next output."""
         xp, upload, h = system.equation.xp, system.equation.backend.upload, proposal.lengths
         waits, is_fresh = np.maximum(proposal.waits, h), self.is_fresh[proposal.cases]
-        remaining = self._course.final_time - proposal.starts
+        remaining = self.course.final_time - proposal.starts
         # Just after a break nothing is smooth, so the slope is no better than u, and carries the error on.
         carried = np.where(is_fresh, (remaining / waits) ** np.maximum(system.cases.order - 1, 0), 1)
         columns = (system.stiffness(h), system.stiffness(waits), h / waits, carried, np.where(is_fresh, np.inf, 1))
@@ -128,7 +133,7 @@ class Controller:
 
     def _of_waves(self, xp: Any, waves: BackendArray, kick: Any, h: Any, waits: Any, remaining: Any) -> BackendArray:
         """An error starts a wave of `kick` times its size. The errors of all steps that a wave lasts add up."""
-        setting, (of_coefficient, of_error) = self._setting, self._setting.wave_constants
+        setting, (of_coefficient, of_error) = self.setting, self.setting.wave_constants
         speeds, rates = waves[:, :1], xp.minimum(waves[:, 1:], 0.0)
         powers = xp.minimum(xp.maximum(speeds * h, 1e-30), 100.0) ** setting.rule.stages
         steps = 1 + remaining / (1 - rates * remaining) / h
@@ -144,17 +149,22 @@ class Controller:
         (_, _, change, size), (*tails, _, _) = system.equation.backend.download(measures).T
         tail = np.maximum(*tails)
         # A singular source makes u large where no output looks; growth, unlike that, lasts.
-        is_growing = self._course.growth[cases] * proposal.ends > 1
-        size = np.maximum(self.sizes[cases], size * np.where(is_growing, 1, np.minimum(1, 100 * h / proposal.waits)))
-        allowed = self._setting.threshold * np.maximum(size, 0.01 * self._course.forced_size[cases])
+        is_growing = self.course.growth[cases] * proposal.ends > 1
+        lasting = size * np.where(is_growing, 1, np.minimum(1, 100 * h / proposal.waits))
+        size, least = np.maximum(self.sizes[cases], lasting), self._least_size(cases, size)
+        allowed = self.setting.threshold * np.maximum(size, least)
         noise = np.minimum(4 * _EPSILON * proposal.ends / h, 1e-9) * change  # from rounding the stages' times
         errors = np.where(np.isfinite(tail + size), tail / (allowed + noise + 1e-300), np.inf)
         errors[(proposal.starts == 0) & np.isfinite(errors)] = 0
         return Verdict(errors, (errors <= 1) | (proposal.is_least & np.isfinite(errors)), size, tail)
 
+    def _least_size(self, cases: Array, present: Array) -> Array:
+        """Errors count against this while the solution is still small."""
+        return np.asarray(0.01 * self.course.forced_size[cases])
+
     def conclude(self, proposal: Proposal, verdict: Verdict, counts: Array) -> None:
         """For the rows that `counts`; the others will try the same step again."""
-        setting, cases, h = self._setting, proposal.cases[counts], proposal.lengths[counts]
+        setting, cases, h = self.setting, proposal.cases[counts], proposal.lengths[counts]
         errors, accepted, ends = verdict.errors[counts], verdict.accepted[counts], proposal.ends[counts]
         is_fresh, at_break, wish = self.is_fresh[cases], proposal.at_break[counts] & accepted, self._wish[cases]
 
@@ -166,7 +176,7 @@ class Controller:
         self._restart[cases] = np.where(is_fresh & accepted & (ends > h), lengths, self._restart[cases])
         self._wish[cases] = np.where(at_break, np.minimum(self._restart[cases], 1e300), lengths)
 
-        is_last = at_break & (ends >= self._course.final_time * (1 - SAME))
+        is_last = at_break & (ends >= self.course.final_time * (1 - SAME))
         self.times[cases] = np.where(accepted & ~is_last, ends, self.times[cases])
         self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
         self.doubts[cases] += np.where(accepted & (errors > 1), verdict.tails[counts], 0)

@@ -10,7 +10,6 @@ from gpufrac.engines.stepping.system import System
 from gpufrac.engines.stepping.waves import find_waves
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import Variant, variant_text
-from gpufrac.problem.data import CallableData
 from gpufrac.problem.source import Source
 from gpufrac.problem.sweep import LEAST_STEP
 
@@ -149,13 +148,19 @@ class Course:
         responses = system.sizes(fields / (equation.backend.upload(stiffness[:, None, None]) + sizes))
         return download(responses).min(axis=1), seeds + download(system.sizes(fields)).max(axis=1) / slowest
 
+    def _has_unknown_growth(self) -> Array:
+        return self.waves.is_bound
+
     def jolted(self) -> System:
         """Where growth has only a loose bound, the check starts a rounding error away, and so measures it."""
         system, equation = self.system, self.system.equation
-        if not (self.waves.is_bound.any() and equation.operator.mixes_data) or system.reduced is not None:
+        if (
+            not ((is_unsure := self._has_unknown_growth()).any() and equation.operator.mixes_data)
+            or system.reduced is not None
+        ):
             return system
         ones = equation.xp.ones((1, system.fields.shape[2]), equation.dtype)
-        jolts = _EPSILON * equation.operator.condition * self._seeds * self.waves.is_bound
+        jolts = _EPSILON * equation.operator.condition * self._seeds * is_unsure
         rows = equation.backend.upload(jolts[:, None, None] * (np.arange(system.fields.shape[1]) == 0)[:, None])
         return replace(system, fields=system.fields + rows * (2 * ones / system.sizes(ones)))
 
@@ -173,18 +178,19 @@ class Course:
         in_pulse = self._gaps.at(every, self.marks.count(every, first_steps))
         return np.asarray(np.maximum(np.min([first_steps, at_break, in_pulse], axis=0), LEAST_STEP))
 
+    def _growing_speeds(self) -> Array:
+        return np.asarray(np.max(self.waves.speeds * (self.waves.rates * self.final_time > 1), axis=1))
+
     def longest_steps(self, turn: float) -> Array:
         """A growing term counts however small it is, so no step may turn it by more than this."""
         waves, data = self.waves, self.system.equation.source.data
-        growing = np.max(waves.speeds * (waves.rates * self.final_time > 1), axis=1)
-        growing = np.maximum(growing, waves.own_speed * waves.is_bound)
-        is_blind = isinstance(data, CallableData) and data.breaks is None
-        return np.asarray(np.minimum(turn / growing, self.final_time / (_BLIND_STEPS if is_blind else 1)))
+        growing = np.maximum(self._growing_speeds(), waves.own_speed * waves.is_bound)
+        return np.asarray(np.minimum(turn / growing, self.final_time / (_BLIND_STEPS if data.is_blind else 1)))
 
     def shared_errors(self, sizes: Array) -> Array:
         """Those that any two solves have alike, over the size of the solution."""
-        operator, waves = self.system.equation.operator, self.waves
+        operator = self.system.equation.operator
         # The transforms leave rounding in every mode, and a slow or growing one may have nothing else.
-        exponent = np.where(waves.is_bound, 0, np.maximum(self.growth, 0))
+        exponent = np.where(self._has_unknown_growth(), 0, np.maximum(self.growth, 0))
         grown = np.exp(np.log(self._seeds / sizes) + exponent * self.final_time) if operator.mixes_data else 1
         return np.asarray(self._unseen + _EPSILON * operator.condition * np.fmax(grown, 1))

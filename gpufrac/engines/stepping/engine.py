@@ -32,10 +32,10 @@ from gpufrac.problem.source import probe_times
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
 
-_RESOLVED = 0.01  # by this share the solves may differ in Au and dtu at an output
+RESOLVED = 0.01  # by this share the solves may differ in Au and dtu at an output
 
 
-def _footprint(equation: Equation, sweep: Sweep, needs: Needs, cases: Cases, marched: int, **own: int) -> Footprint:
+def footprint_of(equation: Equation, sweep: Sweep, needs: Needs, cases: Cases, marched: int, **own: int) -> Footprint:
     is_nodal = measured_exponents(equation, sweep) != [2] or not equation.source.separable
     return Footprint(
         needs,
@@ -65,7 +65,7 @@ def _alike(
 
 
 @dataclass(frozen=True)
-class _Stepping(Engine):
+class Stepping(Engine):
     footprint: Footprint
     nodes: int  # of each panel of representative eigenvalues; 0 marches every mode
     all_modes: int
@@ -93,15 +93,15 @@ class _Stepping(Engine):
         return lambda modal: modal * np.nan
 
 
-def _spans(steps: int, chunking: Chunking) -> Iterator[Array]:
+def spans(steps: int, chunking: Chunking) -> Iterator[Array]:
     return (np.arange(first, min(first + chunking.steps, steps)) + 1 for first in range(0, steps, chunking.steps))
 
 
 @dataclass(frozen=True)
-class FixedSteps(_Stepping):
+class FixedSteps(Stepping):
     @staticmethod
     def check(equation: Equation, sweep: Sweep) -> None:
-        if not (sweep.is_classic or sweep.is_adaptive):
+        if not (sweep.is_classic or sweep.is_adaptive or sweep.is_nonlinear):
             for block in equation.variants.blocks(equation.source.sample_names, 4 * equation.source.width):
                 equation.source.samples(np.r_[probe_times(equation.final_time, 3), equation.final_time], block.columns)
 
@@ -116,7 +116,7 @@ class FixedSteps(_Stepping):
         for own, nodes, marched in _alike(equation, sweep, cases, needs, *keys):
             stages = SCHEMES[own.scheme[0]].rule().stages  # type: ignore[misc]
             rates = len(exponentials(own).rates) * memory_terms(equation)
-            footprint = _footprint(
+            footprint = footprint_of(
                 equation, sweep, needs, own, marched, steps=own.steps, solves=1, stages=stages, rates=rates
             )
             yield FixedSteps(footprint, nodes, equation.operator.modes, measured_exponents(equation, sweep)), own
@@ -127,7 +127,7 @@ class FixedSteps(_Stepping):
         if GRADING in cases.columns:
             weight = equation.backend.upload(step_lengths(cases, np.arange(1, cases.steps + 1))[:, None])
         reliable, largest = xp.ones(len(cases), dtype=bool), system.sizes(system.fields[:, 0])
-        for steps in _spans(cases.steps, chunking):
+        for steps in spans(cases.steps, chunking):
             u, left, source = march.advance(steps)
             norms = system.norms(u, source, self.exponents, left)
             if cases.theta[0] and steps[0] == 1:  # f counts from step 0
@@ -145,14 +145,14 @@ class FixedSteps(_Stepping):
 
 
 @dataclass(frozen=True)
-class Adaptive(_Stepping):
+class Adaptive(Stepping):
     times: Array  # of the outputs, from 0 to T
     level: int = 0
 
     @staticmethod
     def check(equation: Equation, sweep: Sweep) -> None:
         source, final_time = equation.source, equation.final_time
-        if sweep.is_adaptive:
+        if sweep.is_adaptive and not sweep.is_nonlinear:
             for block in equation.variants.blocks(source.sample_names, 8 * source.width):
                 source.samples(probe_times(final_time, 8), block.columns)
 
@@ -165,7 +165,7 @@ class Adaptive(_Stepping):
         times = np.r_[0, sweep.times(cases)[0]]
         for own, nodes, marched in _alike(equation, sweep, cases, needs):
             rates = planned_rates(equation, times[1], own.columns[TOLERANCE][0]) * memory_terms(equation)
-            footprint = _footprint(
+            footprint = footprint_of(
                 equation, sweep, needs, own, marched, steps=USUAL_STEPS, solves=2, stages=7, rates=rates
             )
             yield Adaptive(footprint, nodes, equation.operator.modes, measured_exponents(equation, sweep), times), own
@@ -175,13 +175,13 @@ class Adaptive(_Stepping):
         tighter = replace(
             self, footprint=replace(self.footprint, rates=self.footprint.rates * 5 // 4), level=self.level + 1
         )
-        return tighter if tighter.level < LEVELS - 1 else _Stepping.plainer(tighter)
+        return tighter if tighter.level < LEVELS - 1 else Stepping.plainer(tighter)
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk | Stages]:
         system, tolerance = System.of(equation, cases, self.nodes), float(cases.columns[TOLERANCE][0])
         solves = Solves(system, self.times[None, 1:], tolerance, self.level, self.exponents)
         weight = equation.backend.upload(np.diff(self.times)[None, None])
-        for steps in _spans(cases.steps, chunking):
+        for steps in spans(cases.steps, chunking):
             found = yield from solves.advance(first := int(steps[0]) - 1, int(steps[-1]))
             estimates, stopped, times = solves.estimates(), solves.stopped, self.times[steps]
             status = np.where(stopped, STOPPED, np.where(estimates <= tolerance, OK, INACCURATE))
@@ -199,5 +199,5 @@ class Adaptive(_Stepping):
         norms, of_operator = system.norms(found.u, source, self.exponents), system.eigenvalues * found.u
         doubt, left = system.bounds(system.eigenvalues * found.difference), of_operator + source
         for kind, field in ((1, of_operator), (2, left)):
-            norms[kind] = xp.where((doubt <= _RESOLVED * system.sizes(field))[:, None], norms[kind], np.nan)
+            norms[kind] = xp.where((doubt <= RESOLVED * system.sizes(field))[:, None], norms[kind], np.nan)
         return left, norms

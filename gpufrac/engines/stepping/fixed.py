@@ -24,6 +24,15 @@ def step_lengths(cases: Cases, steps: Array) -> Array:
         return np.asarray(cases.times(steps) * -np.expm1(cases.grading[:, None] * np.log1p(-1 / steps)))
 
 
+def rule_stepper(system: System) -> Stepper:
+    """Where `l1` holds at the middle of a step, for twice the equation."""
+    cases, doubled = system.cases, (system.orders >= 1) & (system.cases.theta > 0)[:, None]
+    # Graded steps reach far into a source that is singular at 0.
+    is_shielded = GRADING in cases.columns and system.equation.source.data.uses_time
+    rule = SCHEMES[cases.scheme[0]].rule()  # type: ignore[misc]
+    return Stepper(replace(system, weights=system.weights * (1 + doubled)), rule, exponentials(cases), is_shielded)
+
+
 class FixedMarch:
     """Above order 1, `l1` holds at the middle of a step.
 
@@ -37,15 +46,12 @@ class FixedMarch:
         if cases.theta[0]:
             start = system.eigenvalues * system.fields[:, :1] + system.source(np.zeros((1, 1)))
             self._rest = self._right = system.equation.xp.broadcast_to(start, (len(system), *start.shape[1:]))
-            system = replace(system, weights=system.weights * (1 + (system.orders >= 1)))
-        # Graded steps reach far into a source that is singular at 0.
-        is_shielded = GRADING in cases.columns and system.equation.source.data.uses_time
-        self._stepper = Stepper(system, self._rule, exponentials(cases), is_shielded)
+        self._stepper = rule_stepper(system)
 
     def advance(self, steps: Array) -> tuple[BackendArray, BackendArray, BackendArray]:
         """u, the left side and f at the ends of those steps, which follow the previous ones; (1 or C, steps, M)."""
         system, stepper, stages = self._system, self._stepper, self._rule.stages
-        xp, upload, lengths = system.equation.xp, system.equation.backend.upload, step_lengths(system.cases, steps)
+        xp, lengths = system.equation.xp, step_lengths(system.cases, steps)
         ends = np.atleast_2d(system.cases.times(steps))[..., None]
         times = ends - lengths[: len(ends), :, None] * (1 - self._rule.nodes)
         sources = system.source(times.reshape(len(ends), -1))
@@ -56,8 +62,7 @@ class FixedMarch:
                 stepper.accept(step := stepper.attempt(h, source if self._rest is None else source + self._rest))
                 u[:, n : n + 1] = stepper.u
                 if self._rest is not None:
-                    lower = upload(stepper.local(h, system.orders < 1)[..., None]) * step.changes + step.past
-                    self._rest = system.eigenvalues * stepper.u + source - lower
+                    self._rest = system.eigenvalues * stepper.u + source - stepper.lower_terms(h, step)
         sources = sources[:, stages - 1 :: stages]
         right = system.eigenvalues * u + sources
         if before is None:

@@ -10,19 +10,31 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.stepping.memory import Exponentials, Memory, ShieldedMemory
+from gpufrac.engines.stepping.shifts import Shifts
 from gpufrac.engines.stepping.system import System
 from gpufrac.schemes.rules import Radau, Responses
 
 
 @dataclass(frozen=True)
-class Step:
-    """Arrays are (C, stages, M)."""
+class Opening:
+    """A step before it is solved: local · departures = λ · departures + right. Arrays are (C, stages, M)."""
 
     lengths: BackendArray  # (C, 1, 1)
-    departures: BackendArray
-    changes: BackendArray  # of u, from the start of the step
+    local: Array  # (C, shifts): its eigenvalues
+    right: BackendArray
+    line: BackendArray  # t·p; None without a slope
     past: BackendArray  # what earlier steps add to the terms of order up to 1
     responses: Responses
+
+    def solved(self, departures: BackendArray) -> "Step":
+        return Step(self, departures, departures if self.line is None else departures + self.line)
+
+
+@dataclass(frozen=True)
+class Step:
+    opening: Opening
+    departures: BackendArray
+    changes: BackendArray  # of u, from the start of the step
 
 
 class Stepper:
@@ -31,16 +43,13 @@ class Stepper:
         self.system, self._rule, xp, upload = system, rule, equation.xp, equation.backend.upload
         start = xp.zeros((len(system), 2, system.fields.shape[2]), equation.dtype) + system.fields[:, :2]
         self.u, self._slope = start[:, :1], start[:, 1:] if np.any(system.cases.order > 1) else None
+        self._has_slope = None if np.all(is_wave := system.cases.order > 1) else upload(1.0 * is_wave[:, None, None])
+        if self._slope is not None and self._has_slope is not None:
+            self._slope = self._slope * self._has_slope
 
-        # In B's eigenvectors the stages part. Of a conjugate pair of real equations, one serves.
-        counts = 1 + np.sign(np.round(rule.shifts.imag, 9)) * (equation.dtype.kind == "f")
-        self._vectors, self._inverse = (rule.vectors * counts)[:, counts > 0], rule.inverse[counts > 0]
-        self._local = weights[..., None] * rule.local(orders, rule.shifts[counts > 0])  # (C, terms, shifts)
-        to_stages, to_shifts = self._vectors, self._inverse
-        if equation.dtype.kind == "f" and rule.stages > 1:
-            to_stages, to_shifts = (np.array(own, order="C").view(float) for own in (to_stages.conj(), to_shifts.T))
-        constants = (to_stages, to_shifts, rule.polynomials, rule.slopes, rule.nodes[:, None])
-        self._to_stages, self._to_shifts, self._polynomials, self._slopes, self._nodes = map(upload, constants)
+        self.shifts = Shifts(rule, equation.dtype.kind == "f", equation.backend)
+        self._local = weights[..., None] * rule.local(orders, rule.shifts[self.shifts.kept])  # (C, terms, shifts)
+        self._polynomials, self._slopes, self._nodes = map(upload, (rule.polynomials, rule.slopes, rule.nodes[:, None]))
         self._rates = upload(exponentials.rates)
 
         def memory(members: Array, start: BackendArray) -> Memory | None:
@@ -60,37 +69,38 @@ class Stepper:
         """(C, shifts): the eigenvalues of those terms within the step."""
         return np.asarray(np.einsum("ck,ckj->cj", members * lengths[:, None] ** -self.system.orders, self._local))
 
-    def attempt(self, lengths: Array, source: BackendArray) -> Step:
-        """`source` is f at the stages. Nothing changes until the step is accepted."""
+    def opening(self, lengths: Array, source: BackendArray) -> Opening:
+        """`source` is what is known of f at the stages. Nothing changes until the step is accepted."""
         system, equation, upload = self.system, self.system.equation, self.system.equation.backend.upload
         h = upload(lengths[:, None, None])
         responses = self._rule.responses(equation.xp, h[:, 0] * self._rates, self._polynomials)
         past = 0.0 if self._of_u is None else self._of_u.past(responses.reading, self.u)
-        right = (source - past) + system.eigenvalues * self.u
+        right, line = (source - past) + system.eigenvalues * self.u, None
         if self._slope is not None:
-            right += system.eigenvalues * (line := (h * self._nodes) * self._slope)
+            right = right + system.eigenvalues * (line := (h * self._nodes) * self._slope)
             if self._of_slope is not None:
                 right -= self._of_slope.past(responses.reading, self._slope)
             if (is_low := system.orders <= 1).any():
-                of_line = (self.local(lengths, is_low) * (self._inverse @ self._rule.nodes)) @ self._vectors.T
+                shifts = self.shifts
+                of_line = (self.local(lengths, is_low) * (shifts.inverse @ self._rule.nodes)) @ shifts.vectors.T
                 right -= upload(of_line.real[..., None]) * (h * self._slope)
-        departures = self._solve(self.local(lengths)[..., None], right)
-        return Step(h, departures, departures if self._slope is None else departures + line, past, responses)
+        return Opening(h, self.local(lengths), right, line, past, responses)
 
-    def _solve(self, local: Array, right: BackendArray) -> BackendArray:
-        shifted = self.system.equation.backend.upload(local) - self.system.eigenvalues
-        if self._rule.stages == 1:
-            return right / shifted
-        if right.dtype.kind == "c":
-            return self._to_stages @ ((self._to_shifts @ right) / shifted)
-        # Real products, whose columns are read in pairs as complex numbers.
-        parts = (right.swapaxes(1, 2) @ self._to_shifts).view(complex)
-        parts /= shifted.swapaxes(1, 2)
-        return self._to_stages @ parts.view(float).swapaxes(1, 2)
+    def attempt(self, lengths: Array, source: BackendArray) -> Step:
+        """Of a linear equation."""
+        opening, system = self.opening(lengths, source), self.system
+        shifted = system.equation.backend.upload(opening.local[:, None]) - system.eigenvalues.swapaxes(1, 2)
+        return opening.solved(self.shifts.joined(self.shifts.parted(opening.right) / shifted))
+
+    def lower_terms(self, lengths: Array, step: Step) -> BackendArray:
+        """Those of order below 1, at the end of a step with one stage."""
+        local = self.system.equation.backend.upload(self.local(lengths, self.system.orders < 1)[..., None])
+        return local * step.changes + step.opening.past
 
     def accept(self, step: Step, accepted: Array | None = None) -> None:
         """The other cases stay where they are."""
-        xp, changes, departures, responses = self.system.equation.xp, step.changes, step.departures, step.responses
+        xp, responses = self.system.equation.xp, step.opening.responses
+        changes, departures = step.changes, step.departures
         if accepted is not None and not accepted.all():
             mask = self.system.equation.backend.upload(accepted[:, None, None])
             responses = responses._replace(z=responses.z * mask[:, 0], decay=xp.where(mask[:, 0], responses.decay, 1.0))
@@ -100,7 +110,9 @@ class Stepper:
             self._of_u.add(responses, changes, self.u)
         self.u = self.u + changes[:, -1:]
         if self._slope is not None:
-            of_slope = (self._slopes @ departures) / step.lengths
+            of_slope = (self._slopes @ departures) / step.opening.lengths
+            if self._has_slope is not None:
+                of_slope = of_slope * self._has_slope
             if self._of_slope is not None:
                 self._of_slope.add(responses, of_slope, self._slope)
             self._slope = self._slope + of_slope[:, -1:]
@@ -109,6 +121,7 @@ class Stepper:
         index = self.system.equation.backend.upload(rows)
         self.system, self._local, self.u = self.system[rows], self._local[rows], self.u[index]
         self._slope = None if self._slope is None else self._slope[index]
+        self._has_slope = None if self._has_slope is None else self._has_slope[index]
         for memory in (self._of_u, self._of_slope):
             if memory is not None:
                 memory.keep(index)

@@ -47,6 +47,10 @@ class System:
         """Of an array with a row for each case, or one for all."""
         return values if len(values) == 1 else values[self.equation.backend.upload(rows)]
 
+    def whole(self, modal: BackendArray) -> BackendArray:
+        """From what is marched to every mode of each case."""
+        return modal if self.reduced is None else self.reduced.expand(modal)
+
     def stiffness(self, times: Array) -> Array:
         """For each case, the size of the left side on that scale of time: Σ |weight|·t^−order."""
         return np.asarray((np.abs(self.weights) * times[:, None] ** -self.orders).sum(axis=1))

@@ -1,0 +1,66 @@
+"""The equation of one step for its departures D, which are (rows, stages, M):  local·D = λD + f(base + D) + known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.nonlinear.rates import Rates
+from gpufrac.engines.nonlinear.system import Coupled
+from gpufrac.engines.stepping.shifts import Shifts
+from gpufrac.engines.stepping.step import Opening, Stepper
+
+
+@dataclass(frozen=True)
+class Local:
+    """The left side within a step."""
+
+    shifts: Shifts
+    eigenvalues: Array  # (rows, shifts)
+    matrix: BackendArray  # (rows, stages, stages)
+
+    @classmethod
+    def of(cls, system: Coupled, shifts: Shifts, eigenvalues: Array) -> "Local":
+        matrix = (eigenvalues @ shifts.projectors).real.reshape(len(eigenvalues), *[len(shifts.vectors)] * 2)
+        return cls(shifts, eigenvalues, system.equation.backend.upload(matrix))
+
+    @property
+    def stages(self) -> int:
+        return len(self.shifts.vectors)
+
+    @property
+    def sizes(self) -> Array:
+        return np.asarray(np.abs(self.eigenvalues).min(axis=1))
+
+
+@dataclass(frozen=True)
+class Implicit:
+    system: Coupled
+    rates: Rates  # at the stages' times
+    local: Local
+    base: BackendArray
+    known: BackendArray
+    retreat: BackendArray  # departures that leave u where it is; None for 0
+
+    @classmethod
+    def of(cls, system: Coupled, stepper: Stepper, opening: Opening, times: Array) -> "Implicit":
+        local, line = Local.of(system, stepper.shifts, opening.local), opening.line
+        base, retreat = (stepper.u, None) if line is None else (stepper.u + line, 0 - line)
+        return cls(system, system.rates.at(times), local, base, opening.right, retreat)
+
+    def __len__(self) -> int:
+        return len(self.system) // self.system.count
+
+    def __getitem__(self, cases: Array) -> "Implicit":
+        rows = self.system.rows_of_cases(cases)
+        index = self.system.equation.backend.upload(rows)
+        local = replace(self.local, eigenvalues=self.local.eigenvalues[rows], matrix=self.local.matrix[index])
+        retreat = None if self.retreat is None else self.retreat[index]
+        return Implicit(self.system[rows], self.rates[cases], local, self.base[index], self.known[index], retreat)
+
+    def linear(self, departures: BackendArray) -> BackendArray:
+        """(local − λ)·D"""
+        matrix, eigenvalues = self.local.matrix, self.system.eigenvalues
+        if self.local.stages == 1:
+            return (matrix - eigenvalues) * departures
+        return matrix @ departures - eigenvalues * departures
