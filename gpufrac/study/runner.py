@@ -85,11 +85,12 @@ class Runner:
             theory = contents.theory(problem.operator, sweep, grids, parts)
             every, root = contents.cases_and_root(problem, sweep, self._layout, theory.get("max_tau"))
             self._entries, cases = root | theory, contents.by_grid(every, grids)
+            cases = [contents.with_step_limits(own, part, sweep) for part, own in zip(parts, cases, strict=True)]
             groups = [
                 group
                 for number, (part, own) in enumerate(zip(parts, cases, strict=True))
                 for group in assign(
-                    part.equation, sweep, contents.with_step_limits(own, part, sweep), part.needs, number
+                    part.equation, sweep, own, part.needs, number
                 )
             ]
             self._attrs = contents.attributes(problem, sweep, grids, parts, executor.backend, executor.device)
