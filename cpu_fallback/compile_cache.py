@@ -17,7 +17,7 @@ class _CheckedFiles:
     def __init__(self, files: Any) -> None:
         self._files, self.flush = files, files.flush
         # Numba itself notices changes only to the file of the compiled function.
-        self._sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+        self._sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(self._sources + content).digest()
@@ -49,3 +49,10 @@ def cached_njit(function: Callable[..., Any], **options: Any) -> Any:
     except (RuntimeError, OSError, AttributeError):  # no folder to cache in, or a Numba that keeps its files otherwise
         return numba.njit(**options)(function)
     return dispatcher
+
+
+def helper(function: Callable[..., Any], **options: Any) -> Any:
+    """Compiled with its caller. It allocates nothing, so Numba need not count references to its arrays."""
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options)(
+        function
+    )

@@ -53,11 +53,12 @@ def _launch(task: MarchTask, cases: tuple[int, int], modes: tuple[int, int], sum
 
 
 def on_compilation(announce: Callable[[], None]) -> None:
-    """Call `announce` whenever the kernel is compiled, and not when it comes from the cache."""
+    """Call `announce` whenever a kernel is compiled, and not when it comes from the cache."""
 
     class Listener(event.Listener):  # type: ignore[misc]
         def on_start(self, happening: Any) -> None:
-            if happening.data["dispatcher"] is numba_kernel.march:
+            function = happening.data["dispatcher"].py_func
+            if function.__module__.startswith("cpu_fallback") and function.__name__.lstrip("_") == "march":
                 announce()
 
         def on_end(self, happening: Any) -> None:

@@ -74,7 +74,7 @@ class Program:
 
     def __init__(self, formulas: Sequence[Node], later: Sequence[Node], phases: Sequence[Collection[str]]) -> None:
         self._phases = phases
-        self._steps: list[list[tuple[int, str, tuple[int, ...]]]] = [[] for _ in range(len(phases) + 1)]
+        self.steps: list[list[tuple[int, str, tuple[int, ...]]]] = [[] for _ in range(len(phases) + 1)]
         self.inputs: dict[str, int] = {}
         self.constants: Values = []  # None in the other slots
         # By the slots of the arguments, since comparing whole trees would take time that is quadratic in their size.
@@ -105,7 +105,7 @@ class Program:
             elif arguments:
                 phase = max(place for place, names in enumerate(self._phases) if not node.names.isdisjoint(names))
                 is_last = is_later and phase == len(self._phases) - 1
-                self._steps[phase + is_last].append((slot, node.operation, arguments))
+                self.steps[phase + is_last].append((slot, node.operation, arguments))
         return self._slots[key]
 
     def run(self, phase: int, values: Values, variables: Mapping[str, Any], operations: Operations) -> Values:
@@ -113,11 +113,11 @@ class Program:
         values = values.copy()
         for name in variables.keys() & self.inputs.keys():
             values[self.inputs[name]] = variables[name]
-        for slot, operation, arguments in self._steps[phase]:
+        for slot, operation, arguments in self.steps[phase]:
             values[slot] = operations[operation](*[values[argument] for argument in arguments])
         return values
 
     @property
     def size(self) -> int:
         """Arrays that it holds at once."""
-        return sum(map(len, self._steps))
+        return sum(map(len, self.steps))

@@ -23,7 +23,7 @@ def weak_norms(values: Array, weights: Array, exponents: Sequence[float], offset
 
     That share of the k-th's own weight is left out.
     """
-    order = np.argsort(-values, axis=-1, kind="stable")
+    order = np.argsort(-values, axis=-1)
     values, weights = (np.take_along_axis(np.broadcast_to(own, order.shape), order, -1) for own in (values, weights))
     measure = np.cumsum(weights, axis=-1) - offset * weights
     return np.array([(values * measure ** (1 / p)).max(axis=-1) for p in exponents])
@@ -110,11 +110,13 @@ class Integrals:
         if not self._kept[solve]:
             return found
         cases, lengths, norms = map(np.concatenate, zip(*self._kept[solve], strict=True))
+        kinds = slice(int(not norms[:, 0].any()), None)  # ordinary equations have no Au
         for rows in rows_alike(cases):
             if self._steps[solve, case := cases[rows[0]]] <= WEAK_STEPS:
-                values = _sampled(self._rules[solve], norms[rows], _SAMPLES, 0.5)
+                values = _sampled(self._rules[solve], norms[rows][:, kinds], _SAMPLES, 0.5)
                 values = np.moveaxis(values, 0, 2).reshape(*values.shape[1:3], -1)
-                found[:, case] = weak_norms(values, np.repeat(lengths[rows] / _SAMPLES, _SAMPLES), self._p, 0.5)
+                found[:, case] = 0
+                found[:, case, kinds] = weak_norms(values, np.repeat(lengths[rows] / _SAMPLES, _SAMPLES), self._p, 0.5)
         return found
 
     def norms(self, initial: Array, tolerance: float) -> Array:

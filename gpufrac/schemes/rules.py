@@ -58,7 +58,7 @@ class Radau:
         self.analysis = _inverse(legendre.legvander(np.r_[-1, x], stages))[:, 1:].astype(float)
         # From values at the stages to their own polynomial at the start of the step.
         self.extrapolating = ((-1) ** np.arange(stages) @ _inverse(legendre.legvander(x, stages - 1))).astype(float)
-        self._of_cosines = _inverse(chebyshev.chebvander(np.r_[-1, x], stages))[:, 1:].astype(float)
+        self.of_cosines = _inverse(chebyshev.chebvander(np.r_[-1, x], stages))[:, 1:].astype(float)
 
         # (I + zB)⁻¹ = Σ adjugate[k]·z^k / Σ determinant[k]·z^k, by Faddeev and LeVerrier.
         adjugate, determinant = np.zeros((stages + 1, stages, stages), np.longdouble), unit[0].copy()
@@ -79,7 +79,7 @@ class Radau:
 
     def interpolating(self, shares: Array) -> Array:
         """(*shares, stages): the weights of Z in that polynomial, at those shares of the step."""
-        return np.asarray(np.cos(np.arccos(2 * shares - 1)[..., None] * np.arange(self.stages + 1)) @ self._of_cosines)
+        return np.asarray(np.cos(np.arccos(2 * shares - 1)[..., None] * np.arange(self.stages + 1)) @ self.of_cosines)
 
     def local(self, orders: Array, shifts: Array) -> Array:
         """(*orders, shifts): the eigenvalues of ∂^order within a step of length 1."""

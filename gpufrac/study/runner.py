@@ -89,9 +89,7 @@ class Runner:
             groups = [
                 group
                 for number, (part, own) in enumerate(zip(parts, cases, strict=True))
-                for group in assign(
-                    part.equation, sweep, own, part.needs, number
-                )
+                for group in assign(part.equation, sweep, own, part.needs, number)
             ]
             self._attrs = contents.attributes(problem, sweep, grids, parts, executor.backend, executor.device)
             self._attrs |= warning_attributes(parts, sweep, cases)

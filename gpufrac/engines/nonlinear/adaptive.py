@@ -6,18 +6,17 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Stages
-from gpufrac.engines.nonlinear.control import NonlinearController, NonlinearCourse
+from gpufrac.engines.nonlinear.compiled import CompiledMarch, can_compile
+from gpufrac.engines.nonlinear.control import ITERATION_SHARE, NonlinearController, NonlinearCourse
 from gpufrac.engines.nonlinear.implicit import Implicit
 from gpufrac.engines.nonlinear.iteration import BRIEF, ROUNDING, Goal, first_corrector, solve
 from gpufrac.engines.nonlinear.system import Coupled
-from gpufrac.engines.stepping.adaptive import March, Solves
+from gpufrac.engines.stepping.adaptive import March, Marching, Solves
 from gpufrac.engines.stepping.control import Proposal, Setting, Verdict
 from gpufrac.engines.stepping.course import Course
 from gpufrac.engines.stepping.step import Step
 from gpufrac.engines.stepping.system import System
 from gpufrac.operators.stacked import joined_norms
-
-_ITERATION_SHARE = 0.003  # of the aim, for the error that the iteration leaves in a step
 
 
 class NonlinearMarch(March):
@@ -35,7 +34,7 @@ class NonlinearMarch(March):
         implicit = Implicit.of(system, stepper, opening, proposal.times(self._rule.nodes)[every])
         guess = xp.zeros((len(rows), self._rule.stages, stepper.u.shape[2]), system.equation.dtype)
         # Above order 1, an error of the departures is one of the slope, and lasts.
-        errors = _ITERATION_SHARE * self.control.setting.aim * np.where(system.cases.order > 1, h / proposal.ends, 1)
+        errors = ITERATION_SHARE * self.control.setting.aim * np.where(system.cases.order > 1, h / proposal.ends, 1)
         goal = Goal(np.maximum(errors, ROUNDING / 4), self._largest[rows])
         solved = solve(implicit, first_corrector(implicit, guess), guess, goal, is_live[every], BRIEF)
         step = opening.solved(solved.departures)
@@ -63,8 +62,15 @@ class NonlinearSolves(Solves):
         assert isinstance(system, Coupled)
         return NonlinearCourse(system, outputs, level)
 
-    def _march(self, setting: Setting, exponents: Sequence[float], is_check: bool) -> March:
-        return NonlinearMarch(NonlinearController(self._course, setting), exponents, is_check)
+    def _march(self, setting: Setting, exponents: Sequence[float], is_check: bool) -> Marching:
+        course = self._course
+        # Only the general march shields its memory from the rounding of a pulse, which the last levels may need.
+        is_compiled = can_compile(course.system) and (
+            course.level < 2 or not course.system.equation.source.data.uses_time
+        )
+        return (CompiledMarch if is_compiled else NonlinearMarch)(
+            NonlinearController(course, setting), exponents, is_check
+        )
 
     def may_go_further(self, tolerance: float) -> Array:
         """Whether a tighter control, with room for shorter steps, could change where a case has stopped."""

@@ -19,8 +19,9 @@ from gpufrac.engines.stepping.course import FIRST_SHARE, Course
 from gpufrac.problem.sweep import LEAST_STEP
 
 _ROOM = (1e-2, 1e-10, 1e-18, 1e-26)  # the least step over the first, at each level
-_PATIENCE, _PROGRESS = 1000, 1e-5  # in that many attempts a case must gain this share of its time, or pass a break
-_RISE = 4  # of the bound, from which on a new disturbance may grow
+PATIENCE, PROGRESS = 1000, 1e-5  # in that many attempts a case must gain this share of its time, or pass a break
+ITERATION_SHARE = 0.01  # of the aim, for the error that the iteration leaves in a step
+RISE = 4  # of the bound, from which on a new disturbance may grow
 
 
 class NonlinearCourse(Course):
@@ -28,7 +29,7 @@ class NonlinearCourse(Course):
 
     def __init__(self, system: Coupled, outputs: Array, level: int) -> None:
         super().__init__(system, outputs.repeat(system.count, axis=0) if len(outputs) > 1 else outputs)
-        self._level, self.growth = level, np.zeros(len(system))
+        self.level, self.growth = level, np.zeros(len(system))
         self.highest = system.shared(np.maximum, system.cases.order)
         self.lowest = system.shared(np.minimum, np.where(system.weights != 0, system.orders, 2).min(axis=1))
         self.has_eigenvalues = is_small(system.equation, system.rates.formulas.has_callable)
@@ -59,7 +60,7 @@ class NonlinearCourse(Course):
         return np.asarray(np.maximum(self.system.shared(np.minimum, steps), LEAST_STEP))
 
     def least_steps(self, first_steps: Array) -> Array:
-        steps = np.minimum(super().least_steps(first_steps), _ROOM[self._level] * first_steps)
+        steps = np.minimum(super().least_steps(first_steps), _ROOM[self.level] * first_steps)
         return np.asarray(np.maximum(steps, LEAST_STEP))
 
     def longest_steps(self, turn: float) -> Array:
@@ -68,19 +69,20 @@ class NonlinearCourse(Course):
 
 class NonlinearController(Controller):
     course: NonlinearCourse
+    safety = 0.8  # errors change more abruptly from step to step
 
     def __init__(self, course: NonlinearCourse, setting: Setting) -> None:
         super().__init__(course, setting)
         rows = len(course.system)
-        self._scales = course.first_scale.copy()  # of time, in which a disturbance may grow or turn
-        self._bounds, self._since = np.zeros((2, rows))  # of the Jacobian, and the time at which it last rose
-        self._checked, self._last_break = np.zeros((2, rows))
+        self.scales = course.first_scale.copy()  # of time, in which a disturbance may grow or turn
+        self.bounds, self.since = np.zeros((2, rows))  # of the Jacobian, and the time at which it last rose
+        self.checked, self.last_break = np.zeros((2, rows))
         self._is_bounded = (course.highest != course.lowest) | (not course.has_eigenvalues)
 
     def propose(self, cases: Array) -> Proposal:
         """An error fades only until the equation's own motion takes it up."""
         proposal = super().propose(cases)
-        return replace(proposal, waits=np.minimum(proposal.waits, np.maximum(self._scales[cases], proposal.lengths)))
+        return replace(proposal, waits=np.minimum(proposal.waits, np.maximum(self.scales[cases], proposal.lengths)))
 
     def _least_size(self, cases: Array, present: Array) -> Array:
         return np.asarray(np.maximum(present, self._noise / self.setting.threshold))
@@ -93,10 +95,10 @@ class NonlinearController(Controller):
         eigenvalues = eigenvalues_against(solved.jacobians.blocks[:, -1], system.by_case(system.signs * stiffness))
         growing, moving = (own.repeat(system.count) for own in largest(eigenvalues, lowest[:: system.count]))
         scales, limits = unit * moving ** (-1 / highest), proposal.lengths * growing ** (-1 / highest)
-        bounds, since = self._bounds[rows], self._since[rows]
+        bounds, since = self.bounds[rows], self.since[rows]
         if self._is_bounded.any():
             latest = scales**-highest
-            has_risen = latest > _RISE * bounds
+            has_risen = latest > RISE * bounds
             bounds, since = np.where(has_risen, latest, bounds), np.where(has_risen, proposal.starts, since)
             slowly = np.maximum(turn * scales, (self.setting.growth - 1) / 12 * (proposal.starts - since))
             slowly = np.minimum(slowly, limits) if course.has_eigenvalues else slowly
@@ -116,7 +118,7 @@ class NonlinearController(Controller):
         errors = np.where(has_failed, 3.0**stages, errors)
         # Only beside a break may the least step be too long; elsewhere that is a blow-up.
         near = 1e3 * h
-        is_rough = proposal.starts - self._last_break[rows] < near
+        is_rough = proposal.starts - self.last_break[rows] < near
         is_rough |= self.course.breaks.after(rows, proposal.starts) - proposal.starts < near
         errors[proposal.is_least & (errors > 1) & (has_failed | (excess > 1.25) | ~is_rough)] = np.inf
         return replace(verdict, errors=errors, accepted=(errors <= 1) | (proposal.is_least & np.isfinite(errors)))
@@ -125,11 +127,11 @@ class NonlinearController(Controller):
         super().conclude(proposal, verdict, counts)
         accepted = counts & verdict.accepted
         rows, (scales, bounds, since, limits) = proposal.cases[accepted], (own[accepted] for own in self._noted)
-        self._scales[rows], self._bounds[rows], self._since[rows] = scales, bounds, since
-        self._wish[rows] = np.minimum(self._wish[rows], limits)
-        self._last_break[rows] = np.where(self.is_fresh[rows], self.times[rows], self._last_break[rows])
-        if len(rows := proposal.cases[counts & (self._attempts[proposal.cases] % _PATIENCE == 0)]):
-            times, before = self.times[rows], self._checked[rows]
-            is_stuck = (times - before < _PROGRESS * times) & (self._last_break[rows] <= before)
+        self.scales[rows], self.bounds[rows], self.since[rows] = scales, bounds, since
+        self.wish[rows] = np.minimum(self.wish[rows], limits)
+        self.last_break[rows] = np.where(self.is_fresh[rows], self.times[rows], self.last_break[rows])
+        if len(rows := proposal.cases[counts & (self.attempts[proposal.cases] % PATIENCE == 0)]):
+            times, before = self.times[rows], self.checked[rows]
+            is_stuck = (times - before < PROGRESS * times) & (self.last_break[rows] <= before)
             self.stopped[rows] |= is_stuck & ~self.finished[rows]
-            self._checked[rows] = times
+            self.checked[rows] = times

@@ -67,13 +67,13 @@ class Rates:
             n: v[..., None] for n, v in self._columns.items()
         }
         known = {name: backend.upload(values) for name, values in known.items() if name in self._program.inputs}
-        self._slots = self._program.run(_STEADY, self._program.constants, known, self._operations)
+        self.slots = self._program.run(_STEADY, self._program.constants, known, self._operations)
         self._times = np.zeros((1, 1))
 
     def __getitem__(self, cases: Array) -> "Rates":
         own, index = copy.copy(self), self._equation.backend.upload(cases)
         vars(own).pop("_forcing", None)
-        own._slots = [one[index] if getattr(one, "ndim", 0) and len(one) > 1 else one for one in self._slots]
+        own.slots = [one[index] if getattr(one, "ndim", 0) and len(one) > 1 else one for one in self.slots]
         own._columns = {name: values[cases] for name, values in self._columns.items()}
         own._times = self._times[cases] if len(self._times) > 1 else self._times
         return own
@@ -85,7 +85,7 @@ class Rates:
         own._times = times
         if "t" in self._program.inputs:
             variables = {"t": self._equation.backend.upload(times[..., None])}
-            own._slots = self._program.run(_TIMED, self._slots, variables, self._operations)
+            own.slots = self._program.run(_TIMED, self.slots, variables, self._operations)
         return own
 
     def at_last_stage(self) -> "Rates":
@@ -106,7 +106,7 @@ class Rates:
     def evaluated(self, u: BackendArray) -> Evaluated:
         equation, program = self._equation, self._program
         variables = {name: u[:, row] for row, name in enumerate(self._names)}
-        slots = program.run(_VALUES, self._slots, variables, self._operations)
+        slots = program.run(_VALUES, self.slots, variables, self._operations)
         found = {row: slots[slot] for row, slot in enumerate(program.results)}
         if self._others:
             found |= self._forcing

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -29,6 +30,13 @@ def settings(tolerance: float, level: int) -> tuple[Setting, Setting]:
         Setting(radau(7), max(aim / 16, 1e-15), growth, 2 * SAME),
         Setting(radau(6), max(aim / 3, 1e-14), 1.1 * growth, 32 * SAME),
     )
+
+
+class Marching(Protocol):
+    @property
+    def control(self) -> Controller: ...
+
+    def advance(self, first: int, last: int) -> Generator[Stages, None, BackendArray]: ...
 
 
 class March:
@@ -153,7 +161,7 @@ class Solves:
     def _plotted(self, system: System, outputs: Array, level: int) -> Course:
         return Course(system, outputs)
 
-    def _march(self, setting: Setting, exponents: Sequence[float], is_check: bool) -> March:
+    def _march(self, setting: Setting, exponents: Sequence[float], is_check: bool) -> Marching:
         return March(Controller(self._course, setting), exponents, is_check)
 
     def advance(self, first: int, last: int) -> Generator[Stages, None, Outputs]:

@@ -84,18 +84,20 @@ class Verdict:
 class Controller:
     """Its arrays have a row for each case of the batch."""
 
+    safety = 0.9  # of the step that would just meet the threshold
+
     def __init__(self, course: Course, setting: Setting) -> None:
         self.course, self.setting, count = course, setting, len(course.system)
         backend, stages = course.system.equation.backend, setting.rule.stages
-        self._wish, self._restart = course.first_steps(setting.aim), np.full(count, np.inf)
-        self._longest = course.longest_steps(setting.turn)
-        self.least = course.least_steps(self._wish)
+        self.wish, self.restart = course.first_steps(setting.aim), np.full(count, np.inf)
+        self.longest = course.longest_steps(setting.turn)
+        self.least = course.least_steps(self.wish)
         self.times, self.sizes, self.doubts = np.zeros(count), course.initial_size.copy(), np.zeros(count)
-        self.steps, self._attempts = np.zeros((2, count), int)
-        self.is_fresh, self._was_rejected = np.ones(count, bool), np.zeros(count, bool)  # fresh: at 0 or a break
-        self.finished, self.stopped = np.zeros(count, bool), self._longest < LEAST_STEP
+        self.steps, self.attempts = np.zeros((2, count), int)
+        self.is_fresh, self.was_rejected = np.ones(count, bool), np.zeros(count, bool)  # fresh: at 0 or a break
+        self.finished, self.stopped = np.zeros(count, bool), self.longest < LEAST_STEP
         # The one before the last guards against a coefficient that passes through zero.
-        self._tails = backend.upload(setting.rule.analysis[-2:] * [[setting.threshold ** (1 / stages) / 2], [1]])
+        self.tails = backend.upload(setting.rule.analysis[-2:] * [[setting.threshold ** (1 / stages) / 2], [1]])
         waves = course.waves
         self._waves = backend.upload(np.stack([waves.speeds, waves.rates], axis=1)) if waves.speeds.any() else None
 
@@ -104,7 +106,7 @@ class Controller:
         least = np.maximum(self.least[cases], self.setting.floor * starts)
         barriers, marks = course.breaks.after(cases, starts), course.marks.after(cases, starts, skipped=1)
         marks = np.where(starts > 0, marks, np.inf)
-        lengths = np.maximum(np.minimum(np.minimum(self._wish[cases], self._longest[cases]), marks - starts), least)
+        lengths = np.maximum(np.minimum(np.minimum(self.wish[cases], self.longest[cases]), marks - starts), least)
         left, is_least = barriers - starts, lengths <= least
         at_break = (left <= lengths) | (left < 2 * least)
         ends = np.where(at_break, barriers, starts + np.minimum(lengths, left / 2))
@@ -144,7 +146,7 @@ class Controller:
     def judge(self, system: System, proposal: Proposal, changes: BackendArray, start: BackendArray) -> Verdict:
         """Of a step with these changes of u from its start."""
         xp, cases, h = system.equation.xp, proposal.cases, proposal.lengths
-        tails = (self._tails @ changes) * self._importance(system, proposal)
+        tails = (self.tails @ changes) * self._importance(system, proposal)
         measures = system.measures(xp.concatenate([tails, changes[:, -1:], start + changes[:, -1:]], axis=1))
         (_, _, change, size), (*tails, _, _) = system.equation.backend.download(measures).T
         tail = np.maximum(*tails)
@@ -166,22 +168,22 @@ class Controller:
         """For the rows that `counts`; the others will try the same step again."""
         setting, cases, h = self.setting, proposal.cases[counts], proposal.lengths[counts]
         errors, accepted, ends = verdict.errors[counts], verdict.accepted[counts], proposal.ends[counts]
-        is_fresh, at_break, wish = self.is_fresh[cases], proposal.at_break[counts] & accepted, self._wish[cases]
+        is_fresh, at_break, wish = self.is_fresh[cases], proposal.at_break[counts] & accepted, self.wish[cases]
 
         powers = np.where(is_fresh & ~accepted, 1.5, setting.rule.stages)  # of h in the error
-        factors = 2 ** (np.floor(_QUANTA * np.log2(0.9 * np.maximum(errors, 1e-30) ** (-1 / powers))) / _QUANTA)
-        most = np.where(self._was_rejected[cases] & ~is_fresh, 1, setting.growth)
+        factors = 2 ** (np.floor(_QUANTA * np.log2(self.safety * np.maximum(errors, 1e-30) ** (-1 / powers))) / _QUANTA)
+        most = np.where(self.was_rejected[cases] & ~is_fresh, 1, setting.growth)
         lengths = h * np.clip(factors, np.where(is_fresh, 1e-3, 0.2), most)
         lengths = np.where(factors > most, np.maximum(lengths, np.minimum(wish, h * factors)), lengths)
-        self._restart[cases] = np.where(is_fresh & accepted & (ends > h), lengths, self._restart[cases])
-        self._wish[cases] = np.where(at_break, np.minimum(self._restart[cases], 1e300), lengths)
+        self.restart[cases] = np.where(is_fresh & accepted & (ends > h), lengths, self.restart[cases])
+        self.wish[cases] = np.where(at_break, np.minimum(self.restart[cases], 1e300), lengths)
 
         is_last = at_break & (ends >= self.course.final_time * (1 - SAME))
         self.times[cases] = np.where(accepted & ~is_last, ends, self.times[cases])
         self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
         self.doubts[cases] += np.where(accepted & (errors > 1), verdict.tails[counts], 0)
-        self.is_fresh[cases], self._was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
+        self.is_fresh[cases], self.was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
         self.steps[cases] += accepted
-        self._attempts[cases] += 1
+        self.attempts[cases] += 1
         self.finished[cases] = is_last
-        self.stopped[cases] = ~is_last & ((self._attempts[cases] >= MAX_ATTEMPTS) | np.isinf(errors))
+        self.stopped[cases] = ~is_last & ((self.attempts[cases] >= MAX_ATTEMPTS) | np.isinf(errors))

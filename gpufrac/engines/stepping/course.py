@@ -31,7 +31,16 @@ class Schedule:
         self._keys.imag = np.concatenate([part for row in rows for part in (row, (np.inf, np.inf))])
         self._position, self._starts = position, (np.cumsum(sizes) - sizes)[position]
 
-    def count(self, cases: Array, times: Array) -> Array:
+    @property
+    def times(self) -> Array:
+        """Of all rows, in one array."""
+        return np.asarray(self._keys.imag)
+
+    def span(self, cases: Array) -> Array:
+        """(2, cases): where their rows start and end in it."""
+        return np.array([self._starts[cases], self._starts[cases] + self.count(cases, np.finfo(float).max)])
+
+    def count(self, cases: Array, times: Array | float) -> Array:
         """Of each case's times, up to and with that one."""
         return np.asarray(
             np.searchsorted(self._keys, self._position[cases] + 1j * times, "right") - self._starts[cases]

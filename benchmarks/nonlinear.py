@@ -1,0 +1,136 @@
+"""Nonlinear equations against their peers, on one thread: python benchmarks/nonlinear.py."""
+
+import time
+from math import comb
+
+import numpy as np
+from scipy import fft
+from scipy.special import gamma
+from speed import table
+from threadpoolctl import threadpool_limits
+
+import gpufrac as gf
+
+ORDERS, START, AT_100 = (0.8, 0.7), (1.2, 2.8), np.array([1.706502172199, 1.940414058005])
+PEER_ERROR, TOLERANCE = 5e-4, 1e-6
+SIZE, STEPS, DIFFUSIVITY, ALPHAS = 1023, 4096, 0.01, np.linspace(0.1, 0.9, 32)
+SEED = "0.5*sin(3*pi*x) + 0.2*sin(pi*x)"
+
+
+def timed(function, rounds=3):
+    """The best time, and what it returns."""
+    seconds = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        found = function()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), found
+
+
+def brusselators(rates, tolerance=TOLERANCE):
+    sources = ("1 - (rate + 1)*u + u^2*v", "rate*u - u^2*v")
+    tables = zip("uv", sources, START, ORDERS, strict=True)
+    unknowns = {name: {"source": source, "initial": start, "order": order} for name, source, start, order in tables}
+    problem = gf.Problem(T=100, unknowns=unknowns, parameters={"rate": rates})
+    result = gf.sweep(problem, tolerance=tolerance, threads=1)
+    assert np.all(result["status"] == 1)
+    return result
+
+
+def pycaputo(method, steps, grading):
+    """Its error at t = 100, for the rate 3."""
+    from pycaputo.controller import GradedController
+    from pycaputo.derivatives import CaputoDerivative
+    from pycaputo.fode import caputo
+    from pycaputo.stepping import evolve
+
+    def source(t, y):
+        return np.array([1 - 4 * y[0] + y[0] ** 2 * y[1], 3 * y[0] - y[0] ** 2 * y[1]])
+
+    def jacobian(t, y):
+        return np.array([[-4 + 2 * y[0] * y[1], y[0] ** 2], [3 - 2 * y[0] * y[1], -(y[0] ** 2)]])
+
+    widths = np.diff(100 * np.linspace(0, 1, steps + 1) ** grading)
+    stepper = getattr(caputo, method)(
+        ds=tuple(map(CaputoDerivative, ORDERS)),
+        control=GradedController(tstart=0.0, tfinal=100.0, nsteps=steps, timesteps=widths),
+        source=source,
+        y0=(np.array(START),),
+        **({"corrector_iterations": 2} if method == "PECE" else {"source_jac": jacobian}),
+    )
+    *_, last = evolve(stepper, dtinit=widths[0])
+    assert abs(last.t - 100) < 1e-8
+    return np.nan_to_num(np.abs(last.y - AT_100).max(), nan=np.inf)
+
+
+def pycaputo_seconds():
+    """Of each method on its best mesh, the steps rise by a fifth until the error is met."""
+    best = (np.inf,)
+    for method in ("Trapezoidal", "PECE", "L1"):
+        grading, steps = min((1, 1.25, 1.5), key=lambda one: pycaputo(method, 2000, one)), 2000
+        while True:
+            seconds, error = timed(lambda: pycaputo(method, steps, grading), 1)  # noqa: B023
+            if error <= PEER_ERROR or seconds > min(best[0], 120):
+                break
+            steps = round(1.2 * steps)
+        best = min(best, (seconds, error, method, steps, grading)) if error <= PEER_ERROR else best
+    seconds = min(best[0], timed(lambda: pycaputo(*best[2:]), 2)[0])
+    print("pycaputo's best is {2} on the mesh (n/N)^{4}: error {1:.1e} with {3:,} steps".format(*best), end="")
+    print(f" in {seconds:.1f} s\n")
+    return seconds
+
+
+def brusselator_rows(peer):
+    for name, rates in (("1,000 rates from 2 to 4", np.linspace(2, 4, 1000)), ("the rate 3 alone", np.array([3.0]))):
+        seconds, result = timed(lambda: brusselators(rates))  # noqa: B023
+        u, exact = result["history/tolerance_1e-06/u"][0, 0, ::37], brusselators(rates[::37], 1e-10)
+        exact = exact["history/tolerance_1e-10/u"][0, 0]
+        error, each = (np.abs(u - exact).max(axis=1) / np.abs(exact).max(axis=1)).max(), seconds / len(rates)
+        yield [name, f"{result['steps_taken'].mean():.0f}", f"{error:.0e}", f"{1e3 * each:.1f}", f"{peer / each:,.0f}×"]
+
+
+def textbook(alpha):
+    """L1 on the modes, with one contiguous matrix-vector product a step, and gpufrac's guess and iteration.
+
+    These steps converge before any acceleration would begin, apart from a few at the start.
+    """
+    x, k = np.arange(1, SIZE + 1) / (SIZE + 1), np.arange(1, SIZE + 1)
+    eigenvalues = -DIFFUSIVITY * (np.pi * k) ** 2
+    weights = np.diff(np.arange(STEPS + 1) ** (1 - alpha)) * STEPS**alpha / gamma(2 - alpha)
+    backwards, rises = weights[::-1].copy(), np.zeros((STEPS, SIZE))
+    u = fft.dst(0.5 * np.sin(3 * np.pi * x) + 0.2 * np.sin(np.pi * x), 1, norm="ortho")
+    guessing = np.array([(-1) ** (back + 1) * comb(5, back) for back in range(5, 0, -1)], float)
+    for n in range(STEPS):
+        known = eigenvalues * u - backwards[STEPS - 1 - n : STEPS - 1] @ rises[:n]
+        rise = guessing @ rises[n - 5 : n] if n > 16 else np.zeros(SIZE)
+        for count in range(200):
+            nodal = fft.dst(u + rise, 1, norm="ortho")
+            if count == 0 and (n < 32 or n % 8 == 0):
+                slopes = 1 - 3 * nodal * nodal
+                inverse = 1 / (weights[0] - eigenvalues - (slopes.max() + slopes.min()) / 2)
+            residual = (
+                known + fft.dst(nodal - nodal * nodal * nodal, 1, norm="ortho") - (weights[0] - eigenvalues) * rise
+            )
+            rise = rise + (correction := residual * inverse)
+            if np.abs(correction).max() <= 1e-14 * np.abs(u).max():
+                break
+        rises[n], u = rise, u + rise
+    return fft.dst(u, 1, norm="ortho")
+
+
+def allen_cahn():
+    problem = gf.Problem(gf.Laplacian(SIZE, diffusivity=DIFFUSIVITY), source="u - u^3", initial=SEED)
+    seconds, result = timed(lambda: gf.sweep(problem, "l1", ALPHAS, STEPS, history="final", threads=1))
+    loops = {alpha: timed(lambda: textbook(alpha), 2) for alpha in ALPHAS[[0, 16, 31]]}  # noqa: B023
+    difference = max(np.abs(result.history(alpha=alpha).u[-1] - u).max() for alpha, (_, u) in loops.items())
+    each, loop = seconds / len(ALPHAS), np.mean([own for own, _ in loops.values()])
+    print(
+        f"\nAllen–Cahn: {each:.2f} s a case, and the textbook loop {loop:.2f} s: {loop / each:.1f}×. "
+        f"They differ by {difference:.0e}."
+    )
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        table(["sweep", "steps", "largest error", "ms a case", "over pycaputo"], brusselator_rows(pycaputo_seconds()))
+        allen_cahn()
