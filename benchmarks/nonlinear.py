@@ -108,11 +108,12 @@ def textbook(alpha):
             if count == 0 and (n < 32 or n % 8 == 0):
                 slopes = 1 - 3 * nodal * nodal
                 inverse = 1 / (weights[0] - eigenvalues - (slopes.max() + slopes.min()) / 2)
+                allowed = max(1e-13 * STEPS**-alpha, 9e-16) / max(np.abs(slopes).max() / weights[0], 0.1)
             residual = (
                 known + fft.dst(nodal - nodal * nodal * nodal, 1, norm="ortho") - (weights[0] - eigenvalues) * rise
             )
             rise = rise + (correction := residual * inverse)
-            if np.abs(correction).max() <= 1e-14 * np.abs(u).max():
+            if np.abs(correction).max() <= allowed * np.abs(u).max():
                 break
         rises[n], u = rise, u + rise
     return fft.dst(u, 1, norm="ortho")

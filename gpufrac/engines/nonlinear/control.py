@@ -69,7 +69,7 @@ class NonlinearCourse(Course):
 
 class NonlinearController(Controller):
     course: NonlinearCourse
-    safety = 0.8  # errors change more abruptly from step to step
+    safety = 0.7  # errors change more abruptly from step to step
 
     def __init__(self, course: NonlinearCourse, setting: Setting) -> None:
         super().__init__(course, setting)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.interface import Chunk, Chunking, Engine, Needs, Outcome, Stages, measured_exponents
+from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, Needs, Outcome, Stages, measured_exponents
 from gpufrac.engines.nonlinear.adaptive import NonlinearSolves
 from gpufrac.engines.nonlinear.anderson import DEPTH
+from gpufrac.engines.nonlinear.block_memory import STEPS
 from gpufrac.engines.nonlinear.by_rule import RuleMarch
 from gpufrac.engines.nonlinear.given_steps import HISTORY
 from gpufrac.engines.nonlinear.linearised import DENSE_SIZE, is_small, real_size
@@ -23,7 +23,7 @@ from gpufrac.engines.stepping.fixed import exponentials, step_lengths
 from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned_rates
 from gpufrac.problem.axes import STEP_AXIS, TOLERANCE
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import CACHE_VALUES, Equation, ModalEquation
 from gpufrac.problem.history import Times
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
@@ -69,13 +69,26 @@ class NonlinearFixed(Stepping):
         ):
             own, scheme = cases[rows], SCHEMES[cases.scheme[rows[0]]]
             if is_convolved[rows[0]] or scheme.rule is None:
-                stages, rates = 1, memory_rows(scheme.kernel.window, own.steps) + BLOCK
+                stages, rates = 1, memory_rows(scheme.kernel.window, own.steps) + 2 * STEPS
             else:
                 stages, rates = scheme.rule().stages, len(exponentials(own).rates) * memory_terms(equation)
             sizes = {"steps": own.steps, "solves": 1, "stages": stages, "rates": rates}
             footprint = footprint_of(equation, sweep, needs + iteration_needs(equation, stages), own, 0, **sizes)
             exponents = measured_exponents(equation, sweep)
             yield NonlinearFixed(footprint, 0, equation.operator.modes, exponents, bool(is_convolved[rows[0]])), own
+
+    def batch_size(self, on_device: bool) -> float:
+        """On a CPU, the fields of a step should stay in cache; the memory term need not."""
+        return (
+            super().batch_size(on_device)
+            if on_device
+            else max(1, CACHE_VALUES / self.footprint.stages / (self.footprint.modes + 16))
+        )
+
+    def chunking(self, cases: int, budget: Budget) -> Chunking:
+        found = super().chunking(cases, budget)
+        most = found.steps if budget.on_device else max(8, 4 * CACHE_VALUES // (found.cases * self.footprint.modes))
+        return replace(found, steps=min(found.steps, most), rows=min(found.steps, most))
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
         xp, system, weight = equation.xp, Coupled.of(equation, cases), cases.tau

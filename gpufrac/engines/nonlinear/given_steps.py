@@ -15,6 +15,7 @@ from gpufrac.problem.cases import OK, STABLE, STOPPED, UNSTABLE
 
 HISTORY = 7  # steps that a guess may use
 _REVIEW = 8  # steps, after which the order of the guess and ∂f/∂u are found again
+_TOTAL_ERROR = 1e-13  # that the iteration leaves; that of a step adds up to N^order times its size
 _WANDERING = 8  # iterations
 # Row p holds the backward difference of order p, from the latest step back.
 _DIFFERENCES = np.array([[(-1) ** back * comb(p, back) for back in range(HISTORY)] for p in range(HISTORY)], float)
@@ -50,12 +51,13 @@ class StepSolver:
         cases = len(system) // system.count
         self.is_live, self._is_unstable = np.ones(cases, bool), ~system.cases.columns[STABLE][:: system.count]
         self._steps, self._largest = np.zeros(cases, int), np.zeros(len(system))
+        self._errors = np.maximum(_TOTAL_ERROR * float(system.cases.steps) ** -system.cases.order, ROUNDING)
         self._corrector: Corrector | None = None
 
     def solve(self, implicit: Implicit) -> tuple[BackendArray, BackendArray]:
         """The departures and f at the stages; NaN for a case that has stopped."""
         system, guess = self._system, self._guesses.next()
-        goal = Goal(np.full(len(system), ROUNDING), self._largest)
+        goal = Goal(self._errors, self._largest)
         corrector = self._corrector or first_corrector(implicit, guess)
         solved = solve(implicit, corrector, guess, goal, self.is_live, THOROUGH)
         if len(cases := np.flatnonzero(self.is_live & ~solved.converged)):  # the guess may have misled them

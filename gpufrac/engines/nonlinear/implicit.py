@@ -1,6 +1,6 @@
 """The equation of one step for its departures D, which are (rows, stages, M):  local·D = λD + f(base + D) + known."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,11 +18,13 @@ class Local:
     shifts: Shifts
     eigenvalues: Array  # (rows, shifts)
     matrix: BackendArray  # (rows, stages, stages)
+    diagonal: BackendArray  # with one stage: that less λ
 
     @classmethod
     def of(cls, system: Coupled, shifts: Shifts, eigenvalues: Array) -> "Local":
         matrix = (eigenvalues @ shifts.projectors).real.reshape(len(eigenvalues), *[len(shifts.vectors)] * 2)
-        return cls(shifts, eigenvalues, system.equation.backend.upload(matrix))
+        matrix = system.equation.backend.upload(matrix)
+        return cls(shifts, eigenvalues, matrix, matrix - system.eigenvalues if matrix.shape[1] == 1 else None)
 
     @property
     def stages(self) -> int:
@@ -54,13 +56,12 @@ class Implicit:
     def __getitem__(self, cases: Array) -> "Implicit":
         rows = self.system.rows_of_cases(cases)
         index = self.system.equation.backend.upload(rows)
-        local = replace(self.local, eigenvalues=self.local.eigenvalues[rows], matrix=self.local.matrix[index])
-        retreat = None if self.retreat is None else self.retreat[index]
+        diagonal, retreat = (None if own is None else own[index] for own in (self.local.diagonal, self.retreat))
+        local = Local(self.local.shifts, self.local.eigenvalues[rows], self.local.matrix[index], diagonal)
         return Implicit(self.system[rows], self.rates[cases], local, self.base[index], self.known[index], retreat)
 
     def linear(self, departures: BackendArray) -> BackendArray:
         """(local − λ)·D"""
-        matrix, eigenvalues = self.local.matrix, self.system.eigenvalues
         if self.local.stages == 1:
-            return (matrix - eigenvalues) * departures
-        return matrix @ departures - eigenvalues * departures
+            return self.local.diagonal * departures
+        return self.local.matrix @ departures - self.system.eigenvalues * departures

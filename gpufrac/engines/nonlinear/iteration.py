@@ -71,7 +71,7 @@ class _Iteration:
 
     def __init__(self, implicit: Implicit, corrector: Corrector, guess: BackendArray, goal: Goal, live: Array) -> None:
         self.implicit, self._corrector, self._departures, self._goal = implicit, corrector, guess, goal
-        self._good = 0.0 * guess if implicit.retreat is None else implicit.retreat  # where f was last finite
+        self._good = 0.0 if implicit.retreat is None else implicit.retreat  # where f was last finite
         self.cases, self.is_live, self.count = np.arange(len(implicit)), live, 0
         self._before = np.zeros(len(implicit.system))  # the size of the previous correction
         self._anderson: Anderson | None = None
@@ -80,7 +80,8 @@ class _Iteration:
         implicit, system, xp = self.implicit, self.implicit.system, self.implicit.system.equation.xp
         at = system.evaluated(implicit.rates, u := implicit.base + self._departures)
         self._source = system.modes_of(at)
-        self._residual = (implicit.known + self._source) - implicit.linear(self._departures)
+        self._residual = implicit.known + self._source
+        self._residual -= implicit.linear(self._departures)
         self._correction = self._corrector.correction(implicit, at, self._residual)
         both = [xp.abs(values).reshape((len(u), -1)).max(axis=1) for values in (self._correction, u)]
         self._latest, self._sizes = system.equation.backend.download(xp.stack(both))
@@ -111,13 +112,14 @@ class _Iteration:
             return converged, np.zeros(len(converged), bool)
         return converged, ~system.in_all(~((ratios > 2) & (latest > 0.1 * sizes) & (self._before > 0)))
 
-    def result(self, converged: Array) -> Solved:
+    def result(self, converged: Array, is_lost: Array) -> Solved:
         implicit, system, correction = self.implicit, self.implicit.system, self._correction
         # f as the linearised equation has it. That is free of the error which a stiff f would magnify.
-        source = self._source + (implicit.linear(correction) - self._residual)
-        departures = self._departures + correction
-        if not (converged | ~self.is_live).all():
-            departures = system.equation.xp.where(self._by_rows(converged), departures, self._finite())
+        source, departures = implicit.linear(correction), self._departures + correction
+        source -= self._residual
+        source += self._source
+        if is_lost.any():
+            departures = system.equation.xp.where(self._by_rows(is_lost), self._finite(), departures)
         jacobians, count = self._corrector.jacobians[np.arange(len(converged))], np.full(len(converged), self.count)
         return Solved(departures, source, jacobians, converged.copy(), count, self._sizes.copy())
 
@@ -130,8 +132,10 @@ class _Iteration:
             return self._departures
         return self.implicit.system.equation.xp.where(self._by_rows(self._is_sound), self._departures, self._good)
 
-    def advance(self) -> None:
+    def advance(self, drops_ended: bool) -> None:
         """A case that has left the domain of f goes back half of the way."""
+        if drops_ended:
+            self._drop_ended()
         system, correction, is_sound = self.implicit.system, self._correction, self._is_sound
         backend, self._before = system.equation.backend, np.where(is_sound.repeat(system.count), self._latest, 0)
         if not is_sound.all():
@@ -144,12 +148,18 @@ class _Iteration:
                 self._anderson = Anderson(backend, len(is_sound), scales)
             self._departures = self._anderson.mixed(self._departures, correction, is_sound)
 
-    def drop_ended(self) -> None:
+    def _drop_ended(self) -> None:
         system, cases = self.implicit.system, np.flatnonzero(self.is_live)
         index = system.equation.backend.upload(rows := system.rows_of_cases(cases))
         self.implicit, self._corrector = self.implicit[cases], self._corrector.of_cases(system, cases)
-        self._departures, self._good, self._goal = self._departures[index], self._good[index], self._goal[rows]
-        self.cases, self.is_live, self._before = self.cases[cases], self.is_live[cases], self._before[rows]
+        self._departures, self._correction, self._goal = (
+            self._departures[index],
+            self._correction[index],
+            self._goal[rows],
+        )
+        self._good = self._good if isinstance(self._good, float) else self._good[index]
+        self.cases, self.is_live, self._is_sound = self.cases[cases], self.is_live[cases], self._is_sound[cases]
+        self._latest, self._sizes = self._latest[rows], self._sizes[rows]
         if self._anderson is not None:
             self._anderson.keep(cases, rows)
 
@@ -162,7 +172,7 @@ def _iterate(
         iteration.evaluate()
         converged, is_lost = iteration.verdicts(effort)
         if (ended := (converged | is_lost) & iteration.is_live).any() or not live.any():
-            found = iteration.result(converged & iteration.is_live)
+            found = iteration.result(converged & iteration.is_live, ended & ~converged)
             if solved is None:
                 solved = found
             else:
@@ -170,9 +180,7 @@ def _iterate(
             iteration.is_live = iteration.is_live & ~ended
             if not iteration.is_live.any():
                 return solved
-        iteration.advance()
-        if solved is not None and iteration.is_live.mean() <= 0.5:
-            iteration.drop_ended()
+        iteration.advance(drops_ended=solved is not None and 2 * iteration.is_live.sum() <= len(ended))
 
 
 def first_corrector(implicit: Implicit, guess: BackendArray) -> Corrector:

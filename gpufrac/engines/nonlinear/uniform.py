@@ -2,50 +2,15 @@
 
 import numpy as np
 
-from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.nonlinear.block_memory import BlockMemory
 from gpufrac.engines.nonlinear.given_steps import StepSolver
 from gpufrac.engines.nonlinear.implicit import Implicit, Local
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.stepping.shifts import Shifts
-from gpufrac.problem.equation import ModalEquation
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.compression import CompressedKernel, compress
 from gpufrac.schemes.rules import radau
-
-
-class BlockMemory:
-    """Σ κ[n−j] d[j] over j < n. What lies before a block of steps is summed for all of them in one product."""
-
-    def __init__(self, equation: ModalEquation, kernel: CompressedKernel, like: BackendArray) -> None:
-        upload, self._xp, self._dtype = equation.backend.upload, equation.xp, like.dtype
-        self._window, self._rates, self._place = kernel.window, kernel.tail.shape[1], 0
-        lags = self._window + np.arange(BLOCK)[:, None] - np.arange(self._window)
-        self._far = upload(np.concatenate([kernel.tail[:, None] * kernel.powers[:BLOCK], kernel.head[:, lags]], axis=2))
-        self._near = upload(kernel.head[:, None, BLOCK - 1 : 0 : -1])
-        self._decay, self._entry = upload(kernel.powers[BLOCK, :, None]), upload(kernel.powers[BLOCK - 1 :: -1].T)
-        width = like.shape[2] * like.dtype.itemsize // 8
-        self._rows = self._xp.zeros((len(like), self._rates + self._window, width))  # the states, then the window
-        self._block, self._sums = (self._xp.zeros((len(like), BLOCK, width)) for _ in range(2))
-
-    def past(self) -> BackendArray:
-        place, sums = self._place, self._sums[:, self._place : self._place + 1]
-        if place:
-            sums = sums + self._near[:, :, -place:] @ self._block[:, :place]
-        return self._xp.ascontiguousarray(sums).view(self._dtype)
-
-    def add(self, differences: BackendArray) -> None:
-        self._block[:, self._place : self._place + 1] = self._xp.ascontiguousarray(differences).view(float)
-        self._place = (self._place + 1) % BLOCK
-        if self._place:
-            return
-        states, window = self._rows[:, : self._rates], self._rows[:, self._rates :]
-        if self._rates:
-            states *= self._decay
-            states += self._entry @ window[:, :BLOCK]
-        window[:, :-BLOCK] = window[:, BLOCK:].copy()
-        window[:, -BLOCK:] = self._block
-        self._sums = self._far @ self._rows
 
 
 def _corrections(system: Coupled, start: BackendArray) -> BackendArray:
@@ -91,15 +56,15 @@ class UniformMarch:
     def step(self, n: int) -> tuple[BackendArray, BackendArray, BackendArray]:
         """u, the left side and f at step n."""
         system, past, times = self._system, self._memory.past(), self._system.cases.times(np.array([[n]]))
-        base, known = self._u if self._rise is None else self._u + self._rise, 0 - past
+        base, rest = self._u if self._rise is None else self._u + self._rise, past  # all that is known, on the left
         if n <= self._corrections.shape[1]:
-            known = known + self._corrections[:, n - 1 : n]
+            rest = rest - self._corrections[:, n - 1 : n]
         if self._theta is not None:
-            known = known + self._theta * self._right
+            rest = rest - self._theta * self._right
         if self._is_explicit or n < self._scheme.first_step:
-            departures, source = self._directly(times, base, known / self._leading * self._is_explicit)
+            departures, source = self._directly(times, base, rest / self._leading * -int(self._is_explicit))
         else:
-            known = (known if self._theta is None else known / (1 - self._theta)) + system.eigenvalues * base
+            known = system.eigenvalues * base - (rest if self._theta is None else rest / (1 - self._theta))
             retreat = None if self._rise is None else 0 - self._rise
             departures, source = self.solver.solve(
                 Implicit(system, system.rates.at(times), self._local, base, known, retreat)

@@ -89,8 +89,11 @@ class System:
         xp, weights = self.equation.xp, self._of_squares
         parts = xp.ascontiguousarray(self.equation.basis.euclidean(modal)).view(float).reshape((-1, len(weights)))
         # Deciding whether the squares are in range would stall a GPU.
-        if xp is np and _SAFE[0] < (squares := np.abs((parts * parts) @ weights)).min() <= squares.max() < _SAFE[1]:
-            return np.sqrt(squares).reshape((*modal.shape[:-1], 2))
+        if xp is np:
+            is_even = self.reduced is None and parts.shape[1] > 16
+            squares = np.vecdot(parts, parts)[:, None] * weights[0] if is_even else np.abs((parts * parts) @ weights)
+            if _SAFE[0] < squares.min() <= squares.max() < _SAFE[1]:
+                return np.sqrt(squares).reshape((*modal.shape[:-1], 2))
         largest = xp.abs(parts).max(axis=1)[:, None]
         parts = parts / xp.where(largest > 0, largest, 1.0)
         return (largest * xp.sqrt(xp.abs((parts * parts) @ weights))).reshape((*modal.shape[:-1], 2))
