@@ -152,7 +152,7 @@ def export(
 @_filters
 @click.option("-o", "--output", type=_FILE, help="An .html page (default: the result's name), or a .pdf, .svg or .png.")
 @click.option("--figure", metavar="KIND", help="The one figure to write as .pdf, .svg or .png.")
-@click.option("--of", metavar="NAME", help="The probe or statistic that this figure shows.")
+@click.option("--of", metavar="NAME", help="The probe, statistic or unknown that this figure shows.")
 @click.option("--against", metavar="NAME[,NAME]", help="The parameter along its axis, or the two of a map.")
 @_overwrite
 def report(

@@ -182,8 +182,8 @@ class Result:
     ) -> "Axes":
         """Draw one figure, on `ax` if given, and return its Matplotlib axes. Other keywords select as in `sel`.
 
-        `of` names a probe or a statistic, and `against` one or two parameters. `t` picks the time of a probe, or the
-        snapshot of a solution in two or three dimensions, and `z` the plane.
+        `of` names a probe, a statistic or an unknown, and `against` one or two parameters. `t` picks the time of a
+        probe, or the snapshot of a solution in two or three dimensions, and `z` the plane.
         """
         from gpufrac.views.figures import KINDS, draw
 
@@ -192,7 +192,7 @@ class Result:
         view = self._view.where(wanted)
         if inner:
             of_probe = bool(KINDS[choice("figure", kind, KINDS)].choices and view.history_entries) and (
-                of not in view.entries if of else bool(view.probes)
+                kind == "phase" or (of not in view.entries if of else bool(view.probes))
             )
             is_snapshot = kind == "solution" and "y" in view.coordinates
             if not (of_probe or is_snapshot) or ("z" in inner and (of_probe or "z" not in view.space)):

@@ -27,7 +27,9 @@ def named_constants(attrs: Mapping[str, Any]) -> dict[str, str]:
 def problem_keys(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The problem and its operator, without what was left at its default; then its constants and its probes."""
     definition = json.loads(attrs["definition"])
-    problem = [(key, value) for key, value in definition["problem"].items() if _DEFAULTS.get(key) != value]
+    problem = [
+        (key, value) for key, value in definition["problem"].items() if _DEFAULTS.get(key.rpartition(".")[2]) != value
+    ]
     probes = [(key, f"{{ {value} }}") for key, value in definition.get("output", {}).items() if key.startswith("probe")]
     problem += [("grading", definition["options"]["grading"])] if "grading" in definition["options"] else []
     return [*problem, *named_constants(attrs).items(), *probes[:_MAX_PROBES]]
@@ -39,7 +41,9 @@ def angle_text(angle: float) -> str:
 
 def geometry_texts(view: View) -> dict[str, str]:
     """The sector angle and the numerical radius, each as a value or as the range that parameters give it."""
-    found = {}
+    found: dict[str, str] = {}
+    if json.loads(view.attrs["definition"])["problem"]["kind"] == "none":
+        return found
     for name, text in (("sector_angle", angle_text), ("numerical_radius", "{:.4g}".format)):
         values = view.read(name) if name in view.entries else np.array(view.attrs[name])
         found[name.replace("_", " ")] = " to ".join(dict.fromkeys([text(values.min()), text(values.max())]))
@@ -101,7 +105,11 @@ def _explain_limit(case: View) -> str:
 def _explain_instability(view: View, among: Array) -> list[str]:
     """Why cases are outside the conditions of their theorems, and what would bring them inside."""
     if "max_tau" not in view.entries:
-        return []
+        count = np.sum(among & (view.read("status") == UNSTABLE))
+        return [
+            f"unstable: in {count:,}, the step is beyond the scheme's limit for A, or too long for the growth that the "
+            "source causes. Take more steps, or a tolerance"
+        ] * bool(count)
     dims, (_, *varied) = view.case_dims, view.entries["max_tau"].dims
     if not (unstable := among & (view.along("tau", *dims) >= view.along("max_tau", *dims))).any():
         return []
@@ -136,6 +144,7 @@ def remarks(view: View) -> list[str]:
     for scheme, formless in zip(view.axes["scheme"], without_form, strict=True):
         if formless.any():
             why = "" if "max_tau" in view.entries else "a grading at " if "grading" in view.entries else "`terms` at "
+            why = "this equation at " if why == "`terms` at " and "terms" not in dict(problem_keys(view.attrs)) else why
             lines.append(f"{scheme} has no form for {why}alpha = {axis_text(view.axes['alpha'][formless], 4)}")
     if count := np.sum(status == PENDING):
         lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
@@ -163,14 +172,14 @@ def _missed_tolerances(view: View) -> list[str]:
     if (missed := status == INACCURATE).any():
         lines.append(
             f"inaccurate: {missed.sum():,} stayed above the tolerance, with estimated errors of up to "
-            f"{view.read('error_estimate')[missed].max():.1e}. Rounding limits long oscillations, quick growth and "
-            "singularities of the source"
+            f"{view.read('error_estimate')[missed].max():.1e}. Rounding limits long oscillations, quick growth, chaos "
+            "and singularities of the source"
         )
     if (stopped := status == STOPPED).any():
         lines.append(
             f"stopped: {stopped.sum():,} ended early, the first at t = {view.read('time_reached')[stopped].min():.6g}, "
-            f"and later values are NaN. A case stops if it leaves the floating-point range, or after {MAX_ATTEMPTS:,} "
-            "steps, as for quick waves that last"
+            "and later values are NaN. A case stops if it blows up, if the equation of a step has no solution where "
+            f"the source is defined, or after {MAX_ATTEMPTS:,} steps, as for quick waves that last"
         )
     return lines
 

@@ -70,10 +70,12 @@ def _sections(view: View) -> Iterator[tuple[str, str]]:
     facts = f'<div class="grid">{_definitions(problem_keys(attrs))}{_definitions(sweep)}</div>'
     left = (
         "Σ weight·∂<sub>t</sub><sup>order</sup>u"
-        if "terms" in dict(problem_keys(attrs))
+        if any(key.endswith("terms") for key, _ in problem_keys(attrs))
         else "∂<sub>t</sub><sup>α</sup>u"
     )
-    yield "Problem", f"<p>{left} = Au + f, with</p>{facts}{text * bool(attrs['sweep_file'])}"
+    keys = dict(problem_keys(attrs))
+    right = ("f" if keys["kind"] == "none" else "Au + f") + " for each unknown u" * ("unknowns" in keys)
+    yield "Problem", f"<p>{left} = {right}, with</p>{facts}{text * bool(attrs['sweep_file'])}"
 
     notes = "".join(f"<li>{escape(line)}</li>" for line in remarks(view))
     summary = "".join(map(_table, [summary_table(view), *probe_ranges(view)]))

@@ -36,13 +36,21 @@ FUNCTIONS = {
     "zeros_like": (),
     "fft.fft": ("n",),
     "fft.rfft": ("n",),
+    "isfinite": (),
+    "isnan": (),
+    "linalg.solve": (),
 }
+# Those of formulas.
+_ARITHMETIC = "add subtract multiply divide power negative positive absolute sign floor ceil remainder hypot cbrt"
+_ANGLES = "sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh arctanh"
+FUNCTIONS |= dict.fromkeys(f"{_ARITHMETIC} {_ANGLES} log log2 log10 log1p real imag conjugate".split(), ())
 METHODS = {
     "all": ("axis",),
     "argmax": ("axis",),
     "conj": (),
     "copy": (),
     "max": ("axis",),
+    "min": ("axis",),
     "reshape": (),
     "sum": ("axis",),
     "swapaxes": (),
@@ -50,7 +58,7 @@ METHODS = {
     "view": (),
 }
 ATTRIBUTES = ("T", "dtype", "flags", "imag", "ndim", "real", "shape", "size")
-OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or", "lt", "le", "gt", "ge", "eq")
+OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or", "lt", "le", "gt", "ge", "eq", "ne")
 IN_PLACE = ("iadd", "isub", "imul", "itruediv", "ipow", "iand")
 SERVICES = {
     "asarray": (),

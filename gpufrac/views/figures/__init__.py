@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 from gpufrac.checks import choice
 from gpufrac.errors import InputError, optional_module, shown
 from gpufrac.store.view import View
-from gpufrac.views.figures import convergence, history, parameters, regularity, stability
+from gpufrac.views.figures import convergence, history, parameters, phase, regularity, stability
 from gpufrac.views.figures.style import SIZE, Kind, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 KINDS: dict[str, Kind] = {
-    kind.name: kind for module in (parameters, history, convergence, regularity, stability) for kind in module.KINDS
+    kind.name: kind
+    for module in (parameters, history, phase, convergence, regularity, stability)
+    for kind in module.KINDS
 }
 
 

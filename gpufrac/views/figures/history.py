@@ -6,36 +6,63 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array, spread
+from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.store.view import View
+from gpufrac.views.figures.lines import checked, time_axis
 from gpufrac.views.figures.picking import best_solved, drawable, each, only, solved, some
-from gpufrac.views.figures.style import COLOURS, GUIDE, Kind, cell_edges, describe, finish, plain_ticks
+from gpufrac.views.figures.style import (
+    COLOURS,
+    GUIDE,
+    LINES,
+    MAX_LINES,
+    Kind,
+    cell_edges,
+    describe,
+    finish,
+    plain_ticks,
+)
 
 _CURVES = 6
 _PIXELS = 400  # along each axis of an image
 _NODES = 20_000
+_MAX_UNKNOWNS = 8  # in a report
 
 
 def _has_solution(view: View) -> bool:
-    return bool(view.space and solved(view).any())
+    return bool(view.has_fields and solved(view).any())
 
 
 def _is_line(view: View) -> bool:
-    """One space dimension, or a matrix whose nodes have one coordinate."""
-    return len(view.space) == 1 and "y" not in view.coordinates
+    """At most one space dimension, or a matrix whose nodes have one coordinate."""
+    return len(view.space) <= 1 and "y" not in view.coordinates
 
 
 def _snapshots(view: View) -> int:
     return view.history_entries["time"].shape[0]
 
 
-def _one_case(view: View) -> View:
-    return some(best_solved(view), "alpha", 1)
+def _one_case(view: View, of: str | None = None) -> View:
+    """With that unknown, if one is named."""
+    case = some(best_solved(view), "alpha", 1)
+    if of is None:
+        return case
+    names = case.unknowns or ["u"]
+    return case.inside(**{UNKNOWN_AXIS: names.index(checked("of", of, names))})
+
+
+def _unknowns(case: View) -> list[int]:
+    """The positions of those that are selected."""
+    return list(case.index.get(UNKNOWN_AXIS, np.arange(max(1, len(case.unknowns)))))
 
 
 def _field(case: View, **inner: Array) -> tuple[Array, str]:
-    """Real values to draw, and their name."""
-    u = case.history("u", **inner)
-    return (np.abs(u), "|u|") if np.iscomplexobj(u) else (u, "u")
+    """Real values of the first selected unknown to draw, and their name."""
+    if case.unknowns:
+        first = _unknowns(case)[0]
+        u, name = case.history("u", **inner, **{UNKNOWN_AXIS: np.array([first])})[:, 0], case.unknowns[first]
+    else:
+        u, name = case.history("u", **inner), "u"
+    return (np.abs(u), f"|{name}|") if np.iscomplexobj(u) else (u, name)
 
 
 def _thinned(case: View, most: int) -> dict[str, Array]:
@@ -51,25 +78,39 @@ def _along_line(case: View, most: int, times: Array) -> tuple[Array, str, Array,
 
 
 def _colouring(values: Array) -> dict[str, Any]:
-    low, high = float(values.min()), float(values.max())
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    low, high = float(finite.min()), float(finite.max())
     if min(-low, high) > 0.05 * max(-low, high):  # both signs matter, so zero is white
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high), "rasterized": True}
     return {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
 
 
-def _solution(view: View, ax: Any) -> None:
-    case = _one_case(view)
+def _against_time(case: View, ax: Any, title: str) -> None:
+    """A few components of one unknown, or the unknowns of ordinary equations."""
+    times, is_log = time_axis(case, 2000)
+    if case.space:
+        u, symbol = _field(case, time=times)
+        curves = {f"component {place}": values for place, values in enumerate(u.T)}
+    else:
+        fields = (_field(case.inside(**{UNKNOWN_AXIS: place}), time=times) for place in _unknowns(case)[:MAX_LINES])
+        curves = {name: values for values, name in fields}
+        symbol = next(iter(curves)) if len(curves) == 1 else ""
+    for place, (name, values) in enumerate(curves.items()):
+        style = {"color": COLOURS[place % len(COLOURS)], "linestyle": LINES[place // len(COLOURS)]}
+        label = None if name == symbol else name
+        ax.plot(case.times(time=times), values, **style, marker="o" if len(times) < 3 else "", label=label)
+    ax.set_xscale("log" if is_log else "linear")
+    finish(ax, title, "t", symbol)
+
+
+def _solution(view: View, ax: Any, of: str | None = None) -> None:
+    case = _one_case(view, of)
     if not _is_line(case):
         _snapshot(case, ax)
         return
-    title, components = describe(case, "scheme", "alpha", "steps"), max(case.space.values())
-    if "x" not in case.coordinates and components <= len(COLOURS):
-        times = spread(np.arange(_snapshots(case)), 2000)
-        u, symbol = _field(case, time=times)
-        for component, colour in enumerate(COLOURS[:components]):
-            style = {"color": colour, "marker": "o" if len(times) < 3 else "", "label": f"component {component}"}
-            ax.plot(case.times(time=times), u[:, component], **style)
-        finish(ax, title, "t", symbol)
+    title = describe(case, "scheme", "alpha", "steps")
+    if "x" not in case.coordinates and max(case.space.values(), default=1) <= len(COLOURS):
+        _against_time(case, ax, title)
         return
     from matplotlib import colormaps
 
@@ -104,12 +145,12 @@ def _snapshot(case: View, ax: Any) -> None:
         image = ax.pcolormesh(x, y, u.reshape(len(x), len(y)).T, shading="nearest", **_colouring(u))
     if 0.2 * np.ptp(x) < np.ptp(y) < 5 * np.ptp(x):
         ax.set_aspect("equal")
-    ax.figure.colorbar(image, ax=ax, label=symbol)
+    ax.figure.colorbar(image, ax=ax).set_label(symbol, parse_math=False)
     finish(ax, title, "x", "y")
 
 
-def _spacetime(view: View, ax: Any) -> None:
-    case = _one_case(view)
+def _spacetime(view: View, ax: Any, of: str | None = None) -> None:
+    case = _one_case(view, of)
     times = spread(np.arange(_snapshots(case)), _PIXELS)
     t = case.times(time=times)
     if is_logarithmic := len(t) > 3 and np.median(t) < t[-1] / 50:
@@ -118,7 +159,7 @@ def _spacetime(view: View, ax: Any) -> None:
     rows = np.exp(cell_edges(np.log(t), 1)) if is_logarithmic else cell_edges(t, 1)
     # Rough data can lose most of their size at once, and would then leave one colour for all later times.
     colouring = _colouring(u[1:])
-    below, above = u.min() < colouring["vmin"], u.max() > colouring["vmax"]
+    below, above = int(np.any(u < colouring["vmin"])), int(np.any(u > colouring["vmax"]))
     extend = ("neither", "min", "max", "both")[below + 2 * above]
     ax.figure.colorbar(ax.pcolormesh(cell_edges(x, 1), rows, u, **colouring), ax=ax, label=symbol, extend=extend)
     ax.set(yscale="log" if is_logarithmic else "linear", ylim=(t[0], t[-1]))
@@ -128,7 +169,7 @@ def _spacetime(view: View, ax: Any) -> None:
 def _has_spacetime(view: View) -> bool:
     if not (_has_solution(view) and _is_line(view) and _snapshots(_one_case(view)) > 2):
         return False
-    return max(view.space.values()) > (1 if "x" in view.coordinates else len(COLOURS))
+    return max(view.space.values(), default=1) > (1 if "x" in view.coordinates else len(COLOURS))
 
 
 def _decay_cases(view: View) -> View:
@@ -164,10 +205,16 @@ def _decay(view: View, ax: Any) -> None:
 
 
 def _solution_panels(view: View) -> Iterator[View]:
+    count = min(max(1, len(view.unknowns)), _MAX_UNKNOWNS)
+    for place in range(count):
+        yield from _panels_of_one(view.inside(**{UNKNOWN_AXIS: place}), 4 if count == 1 else 2)
+
+
+def _panels_of_one(view: View, most: int) -> Iterator[View]:
     if _is_line(view):
-        yield from each(best_solved(view), "alpha", 4)
+        yield from each(best_solved(view), "alpha", most)
         return
-    for case in each(best_solved(view), "alpha", 2):
+    for case in each(best_solved(view), "alpha", most // 2):
         last = _snapshots(case) - 1
         planes = case.space.get("z", 0)
         for time in sorted({0, -(-last // 8), -(-last // 2), last}):

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpufrac.arrays import Array, spread
-from gpufrac.problem.cases import INACCURATE, OK, UNSTABLE
+from gpufrac.problem.cases import INACCURATE, OK, STOPPED, UNSTABLE
 from gpufrac.store.view import View
 
-_DOUBTFUL = (UNSTABLE, INACCURATE)
+_DOUBTFUL = (UNSTABLE, INACCURATE, STOPPED)
 
 
 def some(view: View, axis: str, most: int) -> View:
@@ -55,7 +55,7 @@ def best_method(view: View) -> View:
 
 
 def worth_drawing(status: Array) -> Array:
-    """The cases that are ok, or if there are none, the unstable or inaccurate ones."""
+    """The cases that are ok, or if there are none, the unstable, inaccurate or stopped ones."""
     return np.asarray(np.isin(status, OK if np.any(status == OK) else _DOUBTFUL))
 
 
