@@ -52,7 +52,9 @@ def _stiffness(terms: Terms, row: int, time: float) -> Any:
 
 
 @helper
-def _errors(rule: Rule, terms: Terms, work: Work, setting: Setting, control: Control, row: int, step: Proposal) -> Any:
+def _errors(
+    rule: Rule, terms: Terms, work: Work, setting: Setting, control: Control, row: int, step: Proposal, scale: float
+) -> Any:
     """The error over the threshold. It notes each unknown's size and its error."""
     start, h, is_fresh, worst = step.start, step.end - step.start, control.is_fresh[row], 0.0
     waits, wait, found = step.waits, max(step.waits, h), work.judged
@@ -68,18 +70,28 @@ def _errors(rule: Rule, terms: Terms, work: Work, setting: Setting, control: Con
         present = abs(terms.values[row + k, 0] + changes[-1])
         found[0, k] = max(control.sizes[row + k], present * min(1.0, 100 * h / waits))
         found[1, k] = max(abs(first), abs(second)) * max(importance, h / wait)
-        allowed = max(setting.threshold * max(found[0, k], present), noise(work, k, control.sizes[row:]))
+        size, change, rounding = max(found[0, k], present), abs(changes[-1]), noise(work, k, control.sizes[row:])
+        allowed = max(setting.threshold * size, rounding)
+        if h > setting.turn / 2 * scale and not is_fresh:
+            allowed = min(allowed, setting.motion_share * change + setting.motion_floor * size + rounding)
         if not np.isfinite(found[1, k] + present):
             return np.inf
-        worst = max(
-            worst, found[1, k] / (allowed + min(4 * EPSILON * (start + h) / h, 1e-9) * abs(changes[-1]) + 1e-300)
-        )
+        worst = max(worst, found[1, k] / (allowed + min(4 * EPSILON * step.end / h, 1e-9) * change + 1e-300))
+        if (
+            step.end > setting.settled
+            and not (is_fresh or step.is_least)
+            and change > 1e3 * rounding
+            and found[0, k] > 0
+        ):
+            worst = max(worst, (change / (setting.stride * found[0, k])) ** len(changes))
     return worst * (start > 0)
 
 
 @_allocating
-def _growth(terms: Terms, jacobian: Any, row: int, unit: float, lowest: float, scaled: Any) -> tuple[float, float]:
-    """As `growth.largest`, against the stiffness at that unit of time."""
+def _growth(
+    terms: Terms, jacobian: Any, row: int, unit: float, orders: tuple[float, float], scaled: Any
+) -> tuple[float, float]:
+    """As `growth.largest`, of those that grow at the lowest order, and of those that move at the highest."""
     count, growing, moving = len(jacobian), 0.0, 0.0
     for k in range(count):
         factor = terms.signs[row + k] / _stiffness(terms, row + k, unit)
@@ -94,8 +106,8 @@ def _growth(terms: Terms, jacobian: Any, row: int, unit: float, lowest: float, s
         eigenvalues[0], eigenvalues[-1] = (a + d) / 2 + root, (a + d) / 2 - root
     for value in eigenvalues:
         angle = abs(math.atan2(value.imag, value.real))
-        growing = max(growing, abs(value) * (angle < lowest * (np.pi / 2 - 1e-6)))
-        moving = max(moving, growing, abs(value) * (angle < 0.9 * np.pi))
+        growing = max(growing, abs(value) * (angle < orders[0] * (1 - 1e-6) * np.pi / 2))
+        moving = max(moving, abs(value) * (angle < max(orders[1], 1) * 0.9 * np.pi))
     return growing, moving
 
 
@@ -129,9 +141,9 @@ def judge(
     h, highest, lowest, stages = step.end - step.start, course.highest[row], course.lowest[row], len(rule.nodes)
     errors, limit, scale, bound, since = np.inf, np.inf, np.inf, control.bounds[row], control.since[row]
     if converged:
-        errors = _errors(rule, terms, work, setting, control, row, step)
-        growing, moving = _growth(terms, work.jacobian, row, h / setting.turn, lowest, work.scaled)
+        growing, moving = _growth(terms, work.jacobian, row, h / setting.turn, (lowest, highest), work.scaled)
         scale, limit = h / setting.turn * moving ** (-1 / highest), h * growing ** (-1 / highest)
+        errors = _errors(rule, terms, work, setting, control, row, step, scale)
         if highest != lowest:
             if scale**-highest > setting.rise * bound:
                 bound, since = scale**-highest, step.start

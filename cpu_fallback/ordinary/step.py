@@ -36,8 +36,9 @@ def room(unknowns: int, stages: int, slots: int, rates: int) -> Work:
     size = unknowns * stages
     of_step = (slots, stages), (stages + 1, rates), (2, max(rates, stages + 1)), (unknowns, stages, stages), unknowns
     of_newton = (6, unknowns, stages), (unknowns, unknowns), (size, size), size, unknowns, (2, unknowns)
+    shapes: tuple[Any, ...] = of_step + of_newton
     others = np.zeros(size, np.int64), np.zeros((unknowns, unknowns), complex)
-    return Work._make([*map(np.zeros, of_step + of_newton), *others])
+    return Work._make([*(np.zeros(shape) for shape in shapes), *others])
 
 
 @_summing
@@ -165,7 +166,7 @@ def _substitute(matrix: Any, pivots: Any, right: Any) -> None:
         for i in range(k + one, size):
             right[i] -= matrix[i, k] * value
     for back in range(size):
-        k = size - one - back
+        k = size - one - back  # type: ignore[assignment]
         right[k] = value = right[k] * matrix[k, k]
         for i in range(k):
             right[i] -= matrix[i, k] * value

@@ -44,6 +44,8 @@ class Terms(NamedTuple):
 
 
 class Setting(NamedTuple):
+    """The constants of a `NonlinearController`."""
+
     final_time: float
     threshold: float
     iteration_error: float
@@ -52,6 +54,10 @@ class Setting(NamedTuple):
     turn: float
     safety: float
     rise: float
+    motion_share: float
+    motion_floor: float
+    stride: float
+    settled: float
     same: float  # times that differ by this share are the same
     most_attempts: int
     patience: int

@@ -27,6 +27,10 @@ class Basis:
     def to_space(self, modal: BackendArray) -> BackendArray:
         return modal
 
+    def on_free_nodes(self, values: BackendArray) -> BackendArray:
+        """With 0 at any that are held fixed, where the values need not be finite."""
+        return values
+
     def euclidean(self, modal: BackendArray) -> BackendArray:
         """Coordinates in an orthonormal basis."""
         return modal

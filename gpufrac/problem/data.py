@@ -151,10 +151,14 @@ class FormulaData(Data):
         return np.broadcast_to(values, np.broadcast_shapes((len(times), 1), nodes.shape))
 
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
-        """Those that depend on the unknowns cannot be known. With 1 for each, a product with one shows its own."""
+        """Those that depend on the unknowns cannot be known. With 1 for each, a product with one shows marks."""
         variables = {**variant, **self.coordinates(nodes), **dict.fromkeys(self.unknowns, 1.0)}
-        trees = dict.fromkeys([self.tree, *_free_parts(self.tree, self.unknowns)])
-        return reduce(or_, (find_features(tree, final_time, variables, briefly=nodes is not None) for tree in trees))
+        find = partial(find_features, final_time=final_time, variables=variables, briefly=nodes is not None)
+        whole = find(self.tree)
+        if not self.unknowns:
+            return whole
+        known = reduce(or_, map(find, dict.fromkeys(_free_parts(self.tree, self.unknowns))), Features())
+        return known | Features(marks=np.setdiff1d(whole.between(0, final_time), known.breaks), complete=whole.complete)
 
     def _with(self, variables: Mapping[str, Any]) -> Array:
         try:

@@ -1,5 +1,6 @@
 """A selection of a result, with every dimension kept. Tables, exports and figures work on this."""
 
+import json
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from keyword import iskeyword
@@ -186,6 +187,10 @@ class View:
             return {}
         others = (*self.dims, "time", UNKNOWN_AXIS)
         return {dim: size for dim, size in zip(u.dims, u.shape, strict=True) if dim not in others}
+
+    @property
+    def has_operator(self) -> bool:
+        return bool(json.loads(self.attrs["definition"])["problem"].get("kind") != "none")
 
     @property
     def has_fields(self) -> bool:

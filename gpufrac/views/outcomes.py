@@ -42,7 +42,7 @@ def angle_text(angle: float) -> str:
 def geometry_texts(view: View) -> dict[str, str]:
     """The sector angle and the numerical radius, each as a value or as the range that parameters give it."""
     found: dict[str, str] = {}
-    if json.loads(view.attrs["definition"])["problem"]["kind"] == "none":
+    if not view.has_operator:
         return found
     for name, text in (("sector_angle", angle_text), ("numerical_radius", "{:.4g}".format)):
         values = view.read(name) if name in view.entries else np.array(view.attrs[name])

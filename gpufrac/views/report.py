@@ -74,7 +74,7 @@ def _sections(view: View) -> Iterator[tuple[str, str]]:
         else "∂<sub>t</sub><sup>α</sup>u"
     )
     keys = dict(problem_keys(attrs))
-    right = ("f" if keys["kind"] == "none" else "Au + f") + " for each unknown u" * ("unknowns" in keys)
+    right = ("Au + f" if view.has_operator else "f") + " for each unknown u" * ("unknowns" in keys)
     yield "Problem", f"<p>{left} = {right}, with</p>{facts}{text * bool(attrs['sweep_file'])}"
 
     notes = "".join(f"<li>{escape(line)}</li>" for line in remarks(view))

@@ -74,9 +74,8 @@ class NonlinearSolves(Solves):
 
     def may_go_further(self, tolerance: float) -> Array:
         """Whether a tighter control, with room for shorter steps, could change where a case has stopped."""
-        kept, check = self._controls
-        ends = [np.where(own.stopped, own.times, self._course.final_time) for own in self._controls]
-        is_cramped = [own.stopped & (own.least > own.setting.floor * own.times) for own in (kept, check)]
-        return np.asarray(
-            is_cramped[0] | is_cramped[1] | (np.abs(ends[0] - ends[1]) > 10 * tolerance * ends[0] + 1e-9 * ends[0])
-        )
+        kept, check = (np.where(own.stopped, own.times, self._course.final_time) for own in self._controls)
+        is_cramped = [own.stopped & (own.least > own.setting.floor * own.times) for own in self._controls]
+        is_stuck = [own.is_stuck for own in self._controls if isinstance(own, NonlinearController)]
+        disagree = np.abs(kept - check) > (10 * tolerance + 1e-9) * kept
+        return np.asarray((np.any(is_cramped, axis=0) | disagree) & ~np.all(is_stuck, axis=0))

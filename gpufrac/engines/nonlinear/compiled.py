@@ -7,8 +7,8 @@ import numpy as np
 from cpu_fallback.ordinary import task
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Stages
-from gpufrac.engines.nonlinear.control import ITERATION_SHARE, PATIENCE, PROGRESS, RISE, NonlinearController
-from gpufrac.engines.nonlinear.linearised import is_small
+from gpufrac.engines.nonlinear import control as rules
+from gpufrac.engines.nonlinear.jacobians import is_small
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.stepping.course import SAME
 from gpufrac.engines.stepping.memory import Exponentials
@@ -32,6 +32,7 @@ def can_compile(system: Coupled) -> bool:
         and is_ordinary
         and equation.is_real
         and has_formulas
+        and not system.rates.formulas.may_switch
         and not any(isinstance(value, complex) for value in program.constants)
         and all(OPERATIONS[operation] in _CODES for steps in program.steps[1:] for _, operation, _ in steps)
     )
@@ -55,13 +56,35 @@ def _formulas(system: Coupled) -> task.Formulas:
     return task.Formulas(constants, *(np.array(values, np.int64) for values in whole))
 
 
+def _setting(control: rules.NonlinearController) -> task.Setting:
+    setting, course = control.setting, control.course
+    return task.Setting(
+        final_time=float(course.final_time),
+        threshold=setting.threshold,
+        iteration_error=float(rules.ITERATION_SHARE * setting.aim),
+        growth=float(setting.growth),
+        floor=float(setting.floor),
+        turn=setting.turn,
+        safety=control.safety,
+        rise=float(rules.RISE),
+        motion_share=rules.motion_share(setting),
+        motion_floor=rules.MOTION_FLOOR,
+        stride=rules.STRIDE if course.system.rates.formulas.may_hide else np.inf,
+        settled=course.settled,
+        same=float(SAME),
+        most_attempts=MAX_ATTEMPTS,
+        patience=rules.PATIENCE,
+        progress=rules.PROGRESS,
+    )
+
+
 def _contiguous(*arrays: Array) -> list[Array]:
     """Numba compiles anew for any other kind of array."""
     return [np.array(values, order="C") for values in arrays]
 
 
 class CompiledMarch:
-    def __init__(self, control: NonlinearController, exponents: Sequence[float], is_check: bool) -> None:
+    def __init__(self, control: rules.NonlinearController, exponents: Sequence[float], is_check: bool) -> None:
         from cpu_fallback.ordinary.step import room
 
         self.control, self._exponents, self._is_check = control, exponents, is_check
@@ -79,16 +102,8 @@ class CompiledMarch:
         offsets = np.cumsum([0, *(len(one.times) for one in schedules[:-1])])
         spans = np.stack([one.span(rows) for one in schedules], axis=2) + offsets
         limits = (control.least, control.longest, course.highest, course.lowest)
-        errors: tuple[float, ...] = (
-            setting.threshold,
-            ITERATION_SHARE * setting.aim,
-            setting.growth,
-            setting.floor,
-            setting.turn,
-        )
-        errors += (control.safety, RISE, SAME)
         self._found, formulas = np.zeros(len(rows), int), _formulas(system)
-        self._state = task.Control(*(getattr(control, name) for name in task.Control._fields[:-1]), self._found)
+        self._state = task.Control._make([*(getattr(control, name) for name in task.Control._fields[:-1]), self._found])
         self._task = (
             formulas,
             task.Rule(
@@ -97,7 +112,7 @@ class CompiledMarch:
                 )
             ),
             task.Terms(*_contiguous(orders, system.weights, local, system.cases.order, system.signs, *of_memory)),
-            task.Setting(float(course.final_time), *map(float, errors), MAX_ATTEMPTS, PATIENCE, PROGRESS),
+            _setting(control),
             task.Course(*_contiguous(np.concatenate([one.times for one in schedules]), *spans, *limits)),
             self._state,
             room(count, rule.stages, formulas.constants.shape[1], len(rates)),
@@ -117,7 +132,7 @@ class CompiledMarch:
                 taken = march(*self._task, record, outputs, first)
             if taken and self._exponents:
                 yield self._measured(task.Record(*(values[:taken] for values in record)))
-        for values in (state.times, state.steps, state.stopped):
+        for values in (state.times, state.steps, state.attempts, state.stopped):
             system.by_case(values)[:] = values[::count, None]
         return outputs.swapaxes(1, 2).reshape(len(system), -1, 1)
 

@@ -1,8 +1,10 @@
 """The choice of steps for a nonlinear batch. The unknowns of a case are judged one by one, and step together.
 
-A step that is long for a growing disturbance damps it, in any two solves alike. Where the Jacobian's eigenvalues are
-known, no step may be that long. Elsewhere they have only a bound, which may be far too high. Steps then lengthen so
-slowly, once they pass it, that a disturbance has time to show.
+A step that is long for a small disturbance damps it, in any two solves alike, though it might have grown. So:
+
+- no step may be long for a growing eigenvalue of the Jacobian;
+- where those have only a bound, which may be far too high, steps beyond it lengthen so slowly that growth shows;
+- a step that is long for any eigenvalue that does not just decay must resolve its own change, however small that is.
 """
 
 from dataclasses import replace
@@ -10,18 +12,25 @@ from dataclasses import replace
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.nonlinear.growth import eigenvalues_against, largest
+from gpufrac.engines.nonlinear.growth import GROWING, MOVING, eigenvalues_against, largest, turning
 from gpufrac.engines.nonlinear.iteration import Solved
-from gpufrac.engines.nonlinear.linearised import is_small, pointwise
+from gpufrac.engines.nonlinear.jacobians import is_small, pointwise
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.stepping.control import Controller, Proposal, Setting, Verdict
-from gpufrac.engines.stepping.course import FIRST_SHARE, Course
+from gpufrac.engines.stepping.course import FIRST_SHARE, SAME, Course
 from gpufrac.problem.sweep import LEAST_STEP
 
 _ROOM = (1e-2, 1e-10, 1e-18, 1e-26)  # the least step over the first, at each level
-PATIENCE, PROGRESS = 1000, 1e-5  # in that many attempts a case must gain this share of its time, or pass a break
+PATIENCE, PROGRESS = 1000, 1e-3  # in that many attempts a case must gain this share of its time, or pass a break
 ITERATION_SHARE = 0.01  # of the aim, for the error that the iteration leaves in a step
 RISE = 4  # of the bound, from which on a new disturbance may grow
+STRIDE = 0.25  # of an unknown's size, in a step, if a formula may hide something in a narrow range of it
+MOTION_FLOOR = 2e-13  # of an unknown's size; a smaller motion need not be resolved
+
+
+def motion_share(setting: Setting) -> float:
+    """Of a step's change, for its last coefficient."""
+    return float(min(1e-3, setting.threshold ** (1 / 3)))
 
 
 class NonlinearCourse(Course):
@@ -33,7 +42,7 @@ class NonlinearCourse(Course):
         self.highest = system.shared(np.maximum, system.cases.order)
         self.lowest = system.shared(np.minimum, np.where(system.weights != 0, system.orders, 2).min(axis=1))
         self.has_eigenvalues = is_small(system.equation, system.rates.formulas.has_callable)
-        self.first_scale = self._first_scale()
+        self.first_scale, self.settled = self._first_scale(), self._first_output / 64  # a time, after the first rise
 
     def _first_scale(self) -> Array:
         """The time in which f may change u by much, by its derivative at the start."""
@@ -78,41 +87,74 @@ class NonlinearController(Controller):
         self.bounds, self.since = np.zeros((2, rows))  # of the Jacobian, and the time at which it last rose
         self.checked, self.last_break = np.zeros((2, rows))
         self._is_bounded = (course.highest != course.lowest) | (not course.has_eigenvalues)
+        formulas = course.system.rates.formulas
+        self.is_always_rough = formulas.may_switch
+        self._is_opaque = formulas.has_callable and not course.has_eigenvalues  # it may couple points in any way
 
     def propose(self, cases: Array) -> Proposal:
         """An error fades only until the equation's own motion takes it up."""
         proposal = super().propose(cases)
         return replace(proposal, waits=np.minimum(proposal.waits, np.maximum(self.scales[cases], proposal.lengths)))
 
-    def _least_size(self, cases: Array, present: Array) -> Array:
-        return np.asarray(np.maximum(present, self._noise / self.setting.threshold))
+    def _allowed(self, proposal: Proposal, size: Array, present: Array, change: Array) -> Array:
+        setting, size = self.setting, np.maximum(size, present)
+        # Across a kink, the error is as large as the last coefficient.
+        allowed = np.maximum((setting.aim if self.is_always_rough else setting.threshold) * size, self._noise)
+        of_motion = (
+            motion_share(setting) * change + MOTION_FLOOR * self.course.system.equation.operator.condition * size
+        )
+        is_long = (proposal.lengths > setting.turn / 2 * self._noted[0]) | self._is_opaque
+        return np.where(is_long & ~self.is_fresh[proposal.cases], np.minimum(allowed, of_motion + self._noise), allowed)
 
     def _limits(self, system: Coupled, proposal: Proposal, solved: Solved) -> Array:
         """The longest step that growth allows. It also notes what `conclude` keeps of an accepted step."""
         rows, course, turn = proposal.cases, self.course, self.setting.turn
         unit, highest, lowest = proposal.lengths / turn, course.highest[rows], course.lowest[rows]
-        stiffness = system.stiffness(unit)
-        eigenvalues = eigenvalues_against(solved.jacobians.blocks[:, -1], system.by_case(system.signs * stiffness))
-        growing, moving = (own.repeat(system.count) for own in largest(eigenvalues, lowest[:: system.count]))
-        scales, limits = unit * moving ** (-1 / highest), proposal.lengths * growing ** (-1 / highest)
+        stiffness, every = system.by_case(system.signs * system.stiffness(unit)), slice(None, None, system.count)
+        eigenvalues = eigenvalues_against(solved.jacobians.blocks[:, -1], stiffness)
+        moving = largest(eigenvalues, np.maximum(highest[every], 1), MOVING)
+        if course.has_eigenvalues:
+            growing = largest(eigenvalues, lowest[every], GROWING)
+        else:  # a pattern may be stable where its samples are not, but seldom where they oscillate
+            growing = turning(eigenvalues_against(solved.jacobians.samples, stiffness), lowest[every])
+        scales, limits = (own.repeat(system.count) ** (-1 / highest) for own in (moving, growing))
+        scales, limits = unit * scales, proposal.lengths * limits
         bounds, since = self.bounds[rows], self.since[rows]
         if self._is_bounded.any():
             latest = scales**-highest
             has_risen = latest > RISE * bounds
             bounds, since = np.where(has_risen, latest, bounds), np.where(has_risen, proposal.starts, since)
             slowly = np.maximum(turn * scales, (self.setting.growth - 1) / 12 * (proposal.starts - since))
-            slowly = np.minimum(slowly, limits) if course.has_eigenvalues else slowly
-            limits = np.where(self._is_bounded[rows], slowly, limits)
+            limits = np.where(self._is_bounded[rows], np.minimum(slowly, limits), limits)
         self._noted = scales, bounds, since, limits
         return np.asarray(limits)
+
+    def _unseen(self, system: Coupled, proposal: Proposal, solved: Solved, start: BackendArray) -> BackendArray:
+        """What a switch of f before the first stage may have done to u."""
+        if not self.is_always_rough:
+            return None
+        xp, upload, rule = system.equation.xp, system.equation.backend.upload, self.setting.rule
+        at_start = system.source_at(proposal.starts[:: system.count, None] * (1 + SAME), start)
+        own = np.diagonal(solved.jacobians.couplings, axis1=1, axis2=2).ravel() + system.stiffness(proposal.lengths)
+        jumps = at_start - upload(rule.extrapolating[None]) @ solved.source
+        effects = float(rule.nodes[0]) * jumps / (upload(own[:, None, None]) + xp.abs(system.eigenvalues))
+        return xp.where(xp.isfinite(effects), effects, 0.0)
 
     def judged(
         self, system: Coupled, proposal: Proposal, solved: Solved, changes: BackendArray, start: BackendArray
     ) -> Verdict:
         rows, h, stages = proposal.cases, proposal.lengths, self.setting.rule.stages
         self._noise = solved.jacobians.noise(*map(system.by_case, (self.sizes[rows], system.stiffness(h)))).ravel()
-        verdict = self.judge(system, proposal, changes, start)
-        errors, excess = system.shared(np.maximum, verdict.errors), h / self._limits(system, proposal, solved)
+        excess = h / self._limits(system, proposal, solved)
+        verdict = self.judge(system, proposal, changes, start, self._unseen(system, proposal, solved, start))
+        errors = verdict.errors
+        if system.rates.formulas.may_hide:
+            strides = np.where(verdict.sizes > 0, verdict.changes / (STRIDE * verdict.sizes), 0)
+            counts = (proposal.ends > self.course.settled) & ~self.is_fresh[rows] & ~proposal.is_least
+            errors = np.where(
+                counts & (verdict.changes > 1e3 * self._noise), np.maximum(errors, strides**stages), errors
+            )
+        errors = system.shared(np.maximum, errors)
         has_failed = ~solved.converged.repeat(system.count) | ~np.isfinite(errors)
         errors = np.where(excess > 1.25, np.maximum(errors, np.minimum(excess, 1e3) ** stages), errors)
         errors = np.where(has_failed, 3.0**stages, errors)
@@ -122,6 +164,10 @@ class NonlinearController(Controller):
         is_rough |= self.course.breaks.after(rows, proposal.starts) - proposal.starts < near
         errors[proposal.is_least & (errors > 1) & (has_failed | (excess > 1.25) | ~is_rough)] = np.inf
         return replace(verdict, errors=errors, accepted=(errors <= 1) | (proposal.is_least & np.isfinite(errors)))
+
+    @property
+    def is_stuck(self) -> Array:
+        return np.asarray(self.stopped & (self.attempts >= PATIENCE) & (self.attempts % PATIENCE == 0))
 
     def conclude(self, proposal: Proposal, verdict: Verdict, counts: Array) -> None:
         super().conclude(proposal, verdict, counts)

@@ -12,7 +12,7 @@ from gpufrac.engines.nonlinear.anderson import DEPTH
 from gpufrac.engines.nonlinear.block_memory import STEPS
 from gpufrac.engines.nonlinear.by_rule import RuleMarch
 from gpufrac.engines.nonlinear.given_steps import HISTORY
-from gpufrac.engines.nonlinear.linearised import DENSE_SIZE, is_small, real_size
+from gpufrac.engines.nonlinear.jacobians import DENSE_SIZE, is_small, real_size
 from gpufrac.engines.nonlinear.rates import Formulas
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.nonlinear.uniform import UniformMarch

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 
-_DECAYING = 0.9 * np.pi  # beyond this angle, a disturbance neither grows nor turns for long
+GROWING, MOVING = 1 - 1e-6, 1.8  # angles over π/2; beyond the second, a disturbance neither grows nor turns for long
 
 
 def eigenvalues_against(blocks: Array, stiffness: Array) -> Array:
@@ -21,8 +21,14 @@ def eigenvalues_against(blocks: Array, stiffness: Array) -> Array:
     return np.stack([(a + d) / 2 + root, (a + d) / 2 - root], axis=-1)
 
 
-def largest(eigenvalues: Array, orders: Array) -> tuple[Array, Array]:
-    """Of (C, n): the size of those that grow at these orders, and of all that do not just decay."""
-    sizes, angles = np.abs(eigenvalues), np.abs(np.angle(eigenvalues))
-    grows = angles < orders[:, None] * (np.pi / 2 - 1e-6)
-    return (sizes * grows).max(axis=1), (sizes * (grows | (angles < _DECAYING))).max(axis=1)
+def largest(eigenvalues: Array, orders: Array, share: float) -> Array:
+    """Of (C, ...): the size of those ζ^order whose ζ lies within that angle of the real axis, as a share of π/2."""
+    eigenvalues = eigenvalues.reshape(len(orders), -1)
+    counts = np.abs(np.angle(eigenvalues)) < orders[:, None] * share * np.pi / 2
+    return np.asarray((np.abs(eigenvalues) * counts).max(axis=1, initial=0))
+
+
+def turning(eigenvalues: Array, orders: Array) -> Array:
+    """Likewise, of those that oscillate as they grow."""
+    is_turning = 0.5 * orders < np.abs(np.angle(eigenvalues)).T
+    return largest(eigenvalues * is_turning.T, orders, GROWING)

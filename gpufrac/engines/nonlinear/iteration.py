@@ -7,20 +7,13 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.nonlinear.anderson import Anderson
 from gpufrac.engines.nonlinear.implicit import Implicit
-from gpufrac.engines.nonlinear.linearised import (
-    DENSE_SIZE,
-    Corrector,
-    Dense,
-    Jacobians,
-    Modal,
-    Newton,
-    is_small,
-    real_size,
-)
+from gpufrac.engines.nonlinear.jacobians import DENSE_SIZE, Jacobians, is_small, real_size
+from gpufrac.engines.nonlinear.linearised import Corrector, Dense, Modal, Newton
 from gpufrac.engines.nonlinear.system import Coupled
 
 ROUNDING = 4 * np.finfo(float).eps
 _NOISE = 1e-13  # of the largest size so far; below it, corrections that no longer shrink are rounding
+_MISFIT = 300  # of ∂f/∂u, beyond which an iteration is given up for another
 _STIFF = 4  # times `local`, from which ∂f/∂u may need a dense matrix
 
 
@@ -29,11 +22,13 @@ class Effort:
     newton: int  # iterations at most
     accelerated: int  # in each round
     rounds: int  # each of which takes ∂f/∂u anew
+    dense_rounds: int
+    motion: float  # the size against which errors count is at most this times the first correction
     is_patient: bool  # with corrections that grow
 
 
 # A step that is chosen can be shortened; a given one cannot.
-BRIEF, THOROUGH = Effort(12, 25, 1, False), Effort(80, 50, 4, True)
+BRIEF, THOROUGH = Effort(12, 25, 1, 4, 1e3, False), Effort(80, 50, 4, 40, np.inf, True)
 
 
 @dataclass
@@ -51,8 +46,7 @@ class Solved:
         index, their_index = map(system.equation.backend.upload, (rows, theirs))
         self.departures[index], self.source[index] = other.departures[their_index], other.source[their_index]
         self.converged[cases], self.iterations[cases] = other.converged[chosen], other.iterations[chosen]
-        self.sizes[rows], own = other.sizes[theirs], other.jacobians[chosen]
-        self.jacobians.blocks[cases], self.jacobians.couplings[cases] = own.blocks, own.couplings
+        self.sizes[rows], self.jacobians[cases] = other.sizes[theirs], other.jacobians[chosen]
 
 
 @dataclass(frozen=True)
@@ -86,6 +80,7 @@ class _Iteration:
         both = [xp.abs(values).reshape((len(u), -1)).max(axis=1) for values in (self._correction, u)]
         self._latest, self._sizes = system.equation.backend.download(xp.stack(both))
         self._is_sound = system.in_all(np.isfinite(self._latest + self._sizes))
+        self._over, self._under = self._corrector.misfits(implicit, at)
         self.count += 1
 
     def verdicts(self, effort: Effort) -> tuple[Array, Array]:
@@ -97,20 +92,29 @@ class _Iteration:
         else:
             least = 1e-3 if self.count == 2 or self._corrector.is_newton else 1
             gains = np.where(ratios < 0.999, np.maximum(ratios / (1 - ratios), least), 1e3)
-        is_good = latest * gains <= self._goal.errors * sizes
+        if self.count == 1:
+            self._motion = np.where(latest > 0, effort.motion * latest, np.inf)
+        distances = latest * self._over
+        allowed = np.maximum(self._goal.errors * np.minimum(sizes, self._motion), ROUNDING / 4 * sizes)
+        is_good = distances * gains <= allowed
         if self.count > 1:
-            is_good |= latest <= ROUNDING * sizes
+            is_good |= distances <= ROUNDING * sizes
         if self.count > 3:
             largest = np.maximum(self._goal.largest, sizes)
             noise = jacobians.noise(system.by_case(sizes), system.by_case(self.implicit.local.sizes)).ravel()
             noise = np.maximum(noise, _NOISE * system.equation.operator.condition * largest)
-            is_good |= (ratios > 0.5) & (latest <= noise * (1 if self.count < 10 else 100))
+            is_good |= (ratios > 0.5) & (distances <= noise * (1 if self.count < 10 else 100))
         converged = system.in_all(is_good) & self._is_sound
         if self.count == (effort.newton if self._corrector.is_newton else effort.accelerated):
             return converged, ~converged
-        if effort.is_patient or self.count < 4:
-            return converged, np.zeros(len(converged), bool)
-        return converged, ~system.in_all(~((ratios > 2) & (latest > 0.1 * sizes) & (self._before > 0)))
+        is_lost = np.zeros(len(latest), bool)
+        if isinstance(self._corrector, Modal):
+            is_lost = self._over > _MISFIT * (1 if real_size(system.equation) <= DENSE_SIZE else 100)
+        elif isinstance(self._corrector, Dense) and self.count > 1:
+            is_lost = np.maximum(self._over, self._under) > _MISFIT
+        if not effort.is_patient and self.count > 3:
+            is_lost |= (ratios > 2) & (latest > 0.1 * sizes) & (self._before > 0)
+        return converged, ~system.in_all(~is_lost)
 
     def result(self, converged: Array, is_lost: Array) -> Solved:
         implicit, system, correction = self.implicit, self.implicit.system, self._correction
@@ -159,7 +163,7 @@ class _Iteration:
         )
         self._good = self._good if isinstance(self._good, float) else self._good[index]
         self.cases, self.is_live, self._is_sound = self.cases[cases], self.is_live[cases], self._is_sound[cases]
-        self._latest, self._sizes = self._latest[rows], self._sizes[rows]
+        self._latest, self._sizes, self._motion = self._latest[rows], self._sizes[rows], self._motion[rows]
         if self._anderson is not None:
             self._anderson.keep(cases, rows)
 
@@ -206,9 +210,10 @@ def solve(
         return solved
     is_stiff = (solved.jacobians.couplings.sum(axis=2) > _STIFF * system.by_case(implicit.local.sizes)).any(axis=1)
     takes_dense = (is_stiff | implicit.rates.formulas.has_callable) & (real_size(system.equation) <= DENSE_SIZE)
-    for turn in range(effort.rounds):
+    for _ in range(effort.rounds):
         if len(cases := np.flatnonzero(live & ~solved.converged & ~takes_dense & (is_stiff | effort.is_patient))):
             go_on(cases, Modal, solved.departures)
-        for case in np.flatnonzero(live & ~solved.converged & takes_dense):
+    for turn in range(effort.dense_rounds):
+        for case in np.flatnonzero(live & ~solved.converged & takes_dense & (is_stiff | (turn < effort.rounds))):
             go_on(np.array([case]), Dense, solved.departures if turn else guess)
     return solved

@@ -2,7 +2,6 @@
 
 import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
 
@@ -10,40 +9,13 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.nonlinear.implicit import Implicit
-from gpufrac.engines.nonlinear.rates import Evaluated, Rates
+from gpufrac.engines.nonlinear.jacobians import Jacobians, exact_jacobians, pointwise, whole_matrices
+from gpufrac.engines.nonlinear.rates import Evaluated
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.stepping.shifts import Shifts
-from gpufrac.problem.equation import Equation
 from gpufrac.schemes.rules import radau
 
-# In real numbers of a case's state.
-_NEWTON_SIZE, _ORDINARY_NEWTON_SIZE, DENSE_SIZE = 16, 64, 1100
-
-
-def real_size(equation: Equation) -> int:
-    return len(equation.unknowns) * equation.single.modes * equation.dtype.itemsize // 8
-
-
-def is_small(equation: Equation, has_callable: bool) -> bool:
-    """Whether Newton's method pays. Without a transform, only a callable couples the components."""
-    couples = has_callable and not equation.single.mixes_data
-    return real_size(equation) <= (_ORDINARY_NEWTON_SIZE if couples else _NEWTON_SIZE)
-
-
-@dataclass(frozen=True)
-class Jacobians:
-    """What the host knows of A + ∂f/∂u, for each case."""
-
-    blocks: Array  # (C, stages, n, n): the matrix itself; or with n unknowns, one whose growth bounds its growth
-    couplings: Array  # (C, unknowns, unknowns): the largest sizes of ∂f/∂u
-
-    def __getitem__(self, cases: Array) -> "Jacobians":
-        return Jacobians(self.blocks[cases], self.couplings[cases])
-
-    def noise(self, sizes: Array, stiffness: Array) -> Array:
-        """What the rounding of all unknowns does to each, in a step; all are (C, unknowns)."""
-        own = np.diagonal(self.couplings, axis1=1, axis2=2)
-        return np.asarray(8e-15 * (self.couplings @ sizes[..., None])[..., 0] / (stiffness + own))
+_HARMLESS = 10  # times `local`, for ∂f/∂u
 
 
 def _solve(xp: Any, matrices: BackendArray, right: BackendArray) -> BackendArray:
@@ -69,27 +41,27 @@ def _as_modes(system: Coupled, real: BackendArray) -> BackendArray:
     return real.reshape((len(system), -1, real.shape[2])).swapaxes(1, 2)
 
 
-def _whole_matrices(system: Coupled, rates: Rates, at: Evaluated) -> BackendArray:
-    """(C, stages, n, n): A + ∂f/∂u on the modes of all unknowns, as real numbers."""
-    equation, count, xp = system.equation, system.count, system.equation.xp
-    size, modes = real_size(equation), system.eigenvalues.shape[2]
-
-    def make_units() -> tuple[BackendArray, BackendArray]:
-        units = equation.backend.upload(np.eye(size).view(equation.dtype).reshape(size, count, modes))
-        return units, equation.to_space(units)
-
-    units, fields = equation.shared("unit modes", make_units)
-    of_operator = system.eigenvalues.reshape((-1, 1, 1, count, modes)) * units
-    if size == count and not equation.operator.mixes_data:  # real numbers, as for most ordinary equations
-        return rates.slopes(at)[..., 0].transpose(0, 3, 1, 2) + of_operator[..., 0]
-    changes = rates.along(at, fields)
-    images = equation.to_modes(changes if changes.dtype == equation.dtype else changes + 0j) + of_operator
-    return xp.ascontiguousarray(images).view(float).reshape((*images.shape[:3], size)).swapaxes(2, 3)
-
-
 class Corrector(ABC):
     is_newton = False  # it is made anew for each residual, and needs no acceleration
     jacobians: Jacobians
+    _sizes: BackendArray = None  # (C, unknowns, 1 or P): the row sums of the ∂f/∂u that it takes
+
+    def misfits(self, implicit: Implicit, at: Evaluated) -> tuple[Array, Array]:
+        """For each row, by what factor it takes ∂f/∂u too large somewhere, and too small.
+
+        The first makes corrections small there, however far off the iterate is.
+        """
+        system, rates, stiffness = implicit.system, implicit.rates, implicit.local.sizes
+        is_stiff = self.jacobians.couplings.sum(axis=2).ravel() > _HARMLESS * stiffness
+        if (self.is_newton and not rates.formulas.has_callable) or not (is_stiff.any() or isinstance(self, Dense)):
+            return np.ones(len(stiffness)), np.ones(len(stiffness))
+        xp, backend = system.equation.xp, system.equation.backend
+        now, least = rates.row_sums(at, is_local=isinstance(self, Modal))
+        local = backend.upload(system.by_case(stiffness)[..., None, None])
+        taken = local + (now if self.is_newton else self._sizes[:, :, None])
+        ratios = xp.stack([taken / (local + least), (local + now) / taken]).reshape((2, len(stiffness), -1))
+        over, under = backend.download(ratios.max(axis=2))
+        return np.where(is_stiff, np.fmax(over, 1), 1), under
 
     @abstractmethod
     def correction(self, implicit: Implicit, at: Evaluated, residual: BackendArray) -> BackendArray: ...
@@ -105,14 +77,6 @@ def _places(size: int, stages: int) -> tuple[Array, Array]:
     return np.einsum("iaib->iab", flat).ravel(), np.einsum("iaja->aij", flat).ravel()
 
 
-def exact_jacobians(system: Coupled, matrices: BackendArray) -> Jacobians:
-    blocks = system.equation.backend.download(matrices)
-    sizes, count = np.abs(blocks[:, -1]), system.count
-    if sizes.shape[1] > count:
-        sizes = sizes.reshape(len(sizes), count, -1, count, sizes.shape[1] // count).max(axis=(2, 4))
-    return Jacobians(blocks, sizes)
-
-
 class Newton(Corrector):
     """One dense matrix for all stages of a case."""
 
@@ -120,7 +84,7 @@ class Newton(Corrector):
 
     def correction(self, implicit: Implicit, at: Evaluated, residual: BackendArray) -> BackendArray:
         system, equation, stages = implicit.system, implicit.system.equation, implicit.local.stages
-        xp, matrices, cases = equation.xp, _whole_matrices(system, implicit.rates, at), len(implicit)
+        xp, matrices, cases = equation.xp, whole_matrices(system, implicit.rates, at), len(implicit)
         size, self.jacobians = matrices.shape[2], exact_jacobians(system, matrices)
         of_local, of_matrices = equation.shared(
             ("places", stages), lambda: tuple(map(equation.backend.upload, _places(size, stages)))
@@ -150,26 +114,6 @@ def _inverted(blocks: BackendArray) -> BackendArray:
     return blocks
 
 
-def pointwise(system: Coupled, rates: Rates, at: Evaluated) -> tuple[BackendArray, Jacobians]:
-    """∂f/∂u at the last stage, (C, unknowns, unknowns, P). Of a complex f, the part that is analytic."""
-    equation, count, xp = system.equation, system.count, system.equation.xp
-    slopes = rates.slopes(at)[:, :, :, -1]
-    sizes = xp.abs(slopes)
-    if not equation.is_real:
-        turned = rates.slopes(at, 1j)[:, :, :, -1]
-        slopes, sizes = (slopes - 1j * turned) / 2, (xp.abs(slopes - 1j * turned) + xp.abs(slopes + 1j * turned)) / 2
-    both = equation.backend.download(
-        xp.stack([sizes.max(axis=3), (sizes if slopes.dtype.kind == "c" else slopes).max(axis=3)])
-    )
-    couplings, own = both[0], np.diagonal(both[1], axis1=1, axis2=2)
-    # Above order 1, unknowns that decay alone may grow together.
-    is_loose = system.by_case(system.cases.order > 1).any(axis=1, keepdims=True) & (count > 1)
-    own = np.where(is_loose | system.by_case(system.signs < 0), np.diagonal(couplings, axis1=1, axis2=2), own)
-    blocks = couplings.copy()
-    blocks[:, np.arange(count), np.arange(count)] = own + system.by_case(system.own_growth)
-    return slopes, Jacobians(blocks[:, None] * system.by_case(system.signs)[:, None, :, None], couplings)
-
-
 class Modal(Corrector):
     """The modes apart, with the middle of the range of ∂f/∂u in space. If they are the components, with its values."""
 
@@ -182,7 +126,10 @@ class Modal(Corrector):
             if slopes.dtype.kind == "c":
                 middle = middle + 0.5j * (slopes.imag.max(axis=3) + slopes.imag.min(axis=3))
             slopes = middle[..., None]
-        local = system.equation.backend.upload(implicit.local.eigenvalues[:, None])
+        self._sizes, local = (
+            xp.abs(slopes).sum(axis=2),
+            system.equation.backend.upload(implicit.local.eigenvalues[:, None]),
+        )
         own = (local - system.eigenvalues.swapaxes(1, 2)).reshape((len(implicit), system.count, 1, -1, local.shape[2]))
         if system.count == 1:
             self._inverse = 1 / (own - slopes[..., None])  # (C, unknowns, unknowns, M, shifts)
@@ -200,7 +147,8 @@ class Modal(Corrector):
 
     def of_cases(self, system: Coupled, cases: Array) -> Self:
         own = copy.copy(self)
-        own._inverse, own.jacobians = self._inverse[system.equation.backend.upload(cases)], self.jacobians[cases]
+        index, own.jacobians = system.equation.backend.upload(cases), self.jacobians[cases]
+        own._inverse, own._sizes = self._inverse[index], self._sizes[index]
         return own
 
 
@@ -209,8 +157,9 @@ class Dense(Corrector):
 
     def __init__(self, implicit: Implicit, u: BackendArray) -> None:
         system, rates, equation = implicit.system, implicit.rates.at_last_stage(), implicit.system.equation
-        matrix = _whole_matrices(system, rates, at := system.evaluated(rates, u))[0]
-        self.jacobians, size = pointwise(system, rates, at)[1], matrix.shape[1]
+        matrix = whole_matrices(system, rates, at := system.evaluated(rates, u))[0]
+        (slopes, self.jacobians), size = pointwise(system, rates, at), matrix.shape[1]
+        self._sizes = equation.xp.abs(slopes).sum(axis=2)
         self._shifts = Shifts(radau(implicit.local.stages), True, equation.backend)
         local = implicit.local.eigenvalues[:, self._shifts.kept[implicit.local.shifts.kept]]
         identity, local = equation.backend.upload(np.eye(size)), local.repeat(size // system.count, axis=0)

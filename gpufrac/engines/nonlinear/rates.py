@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from gpufrac.problem.data import COMPONENT, FormulaData
 from gpufrac.problem.equation import Equation, ModalEquation
 
 _STEADY, _TIMED, _VALUES, _SLOPES = range(4)  # phases of the program
+_SWITCHES = {"abs", "sign", "floor", "ceil", "mod", "min", "minimum", "max", "maximum", "<", "<=", ">", ">="}
+_PULSES = {"exp", "expm1", "cosh", "tanh", "erf", "erfc"}
 _NUDGE = 1.5e-8  # of an unknown's size, for a difference quotient
 
 
@@ -25,6 +28,8 @@ class Formulas:
     program: Program
     slopes: list[tuple[complex, int, int]]  # for each of its later results: the direction, the source, the unknown
     has_callable: bool  # that depends on an unknown
+    may_switch: bool  # f may have a kink or a jump as an unknown changes
+    may_hide: bool  # a formula may be different in a narrow range of an unknown
 
     @classmethod
     def of(cls, equation: Equation) -> "Formulas":
@@ -37,7 +42,12 @@ class Formulas:
                 if (slope := derivative(trees[row], names[column], number(direction))) != ZERO:
                     slopes[direction, row, column] = slope
         steady = frozenset().union(*(tree.names for tree in trees)) - {"t", *names}
-        return cls(Program(trees, list(slopes.values()), [steady, {"t"}, names]), list(slopes), has_callable)
+        program = Program(trees, list(slopes.values()), [steady, {"t"}, names])
+        used = {operation for _, operation, _ in program.steps[_VALUES]} - (set() if equation.is_real else {"abs"})
+        switches = not used.isdisjoint(_SWITCHES)
+        return cls(
+            program, list(slopes), has_callable, switches or has_callable, switches or not used.isdisjoint(_PULSES)
+        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +127,7 @@ class Rates:
         f = equation.xp.empty(u.shape, self._dtype)
         for row, values in found.items():
             f[:, row] = values
-        return Evaluated(u, f, slots)
+        return Evaluated(u, equation.basis.single.on_free_nodes(f), slots)
 
     def _quotient(self, at: Evaluated, direction: BackendArray, sizes: BackendArray) -> BackendArray:
         """Along one direction, (unknowns, 1, P)."""
@@ -130,7 +140,7 @@ class Rates:
         sizes = self._equation.xp.abs(at.u)
         return sizes + 1e-3 * sizes.max(axis=3).max(axis=2)[..., None, None]
 
-    def slopes(self, at: Evaluated, direction: complex = 1) -> BackendArray:
+    def slopes(self, at: Evaluated, direction: Any = 1) -> BackendArray:
         """(C, sources, unknowns, stages, P): as each unknown moves alike at all points. 0 where it is not finite."""
         xp, count = self._equation.xp, len(self._names)
         slopes = xp.zeros((len(at.u), count, *at.u.shape[1:]), self._dtype)
@@ -144,6 +154,14 @@ class Rates:
                 if own == direction:
                     slopes[:, row, column] = slots[slot]
         return xp.where(xp.isfinite(slopes), slopes, 0.0)
+
+    def row_sums(self, at: Evaluated, is_local: bool) -> tuple[BackendArray, BackendArray]:
+        """Of the sizes of `slopes`; and the least that a callable shows, from the other side or for a rough change."""
+        xp, points = self._equation.xp, self._equation.single.points
+        sums = least = xp.abs(self.slopes(at)).sum(axis=2)
+        for direction in [-1, (-1.0) ** np.arange(points)][: self.formulas.has_callable * (1 + is_local)]:
+            least = xp.minimum(least, xp.abs(self.slopes(at, direction)).sum(axis=2))
+        return sums, least
 
     def along(self, at: Evaluated, directions: BackendArray) -> BackendArray:
         """(C, stages, D, sources, P): the derivatives along D fields, (D, unknowns, P). A callable may mix points."""

@@ -79,12 +79,14 @@ class Verdict:
     accepted: Array
     sizes: Array  # of the solution so far, with this step
     tails: Array  # the errors, in the units of u
+    changes: Array  # the size of the step's
 
 
 class Controller:
     """Its arrays have a row for each case of the batch."""
 
     safety = 0.9  # of the step that would just meet the threshold
+    is_always_rough = False  # any step may hold a break
 
     def __init__(self, course: Course, setting: Setting) -> None:
         self.course, self.setting, count = course, setting, len(course.system)
@@ -116,7 +118,7 @@ class Controller:
     def _importance(self, system: System, proposal: Proposal) -> BackendArray:
         """(C, 1, M): what an error of this step amounts to at the next output."""
         xp, upload, h = system.equation.xp, system.equation.backend.upload, proposal.lengths
-        waits, is_fresh = np.maximum(proposal.waits, h), self.is_fresh[proposal.cases]
+        waits, is_fresh = np.maximum(proposal.waits, h), self.is_fresh[proposal.cases] | self.is_always_rough
         remaining = self.course.final_time - proposal.starts
         # Just after a break nothing is smooth, so the slope is no better than u, and carries the error on.
         carried = np.where(is_fresh, (remaining / waits) ** np.maximum(system.cases.order - 1, 0), 1)
@@ -143,26 +145,34 @@ class Controller:
         weights = xp.maximum(lost * (setting.threshold / max(setting.aim, 1e-13)), xp.where(speeds * h < 1, kick, 1.0))
         return xp.where(speeds * remaining > 1, weights * xp.exp(rates * waits), 0.0)
 
-    def judge(self, system: System, proposal: Proposal, changes: BackendArray, start: BackendArray) -> Verdict:
-        """Of a step with these changes of u from its start."""
+    def judge(
+        self,
+        system: System,
+        proposal: Proposal,
+        changes: BackendArray,
+        start: BackendArray,
+        unseen: BackendArray = None,
+    ) -> Verdict:
+        """Of a step with these changes of u from its start. `unseen` is an error that they do not show."""
         xp, cases, h = system.equation.xp, proposal.cases, proposal.lengths
-        tails = (self.tails @ changes) * self._importance(system, proposal)
+        tails = self.tails @ changes if unseen is None else xp.concatenate([self.tails @ changes, unseen], axis=1)
+        tails = tails * self._importance(system, proposal)
         measures = system.measures(xp.concatenate([tails, changes[:, -1:], start + changes[:, -1:]], axis=1))
-        (_, _, change, size), (*tails, _, _) = system.equation.backend.download(measures).T
-        tail = np.maximum(*tails)
+        (*_, change, size), (*tails, _, _) = system.equation.backend.download(measures).T
+        tail = np.max(tails, axis=0)
         # A singular source makes u large where no output looks; growth, unlike that, lasts.
         is_growing = self.course.growth[cases] * proposal.ends > 1
         lasting = size * np.where(is_growing, 1, np.minimum(1, 100 * h / proposal.waits))
-        size, least = np.maximum(self.sizes[cases], lasting), self._least_size(cases, size)
-        allowed = self.setting.threshold * np.maximum(size, least)
+        size, present = np.maximum(self.sizes[cases], lasting), size
+        allowed = self._allowed(proposal, size, present, change)
         noise = np.minimum(4 * _EPSILON * proposal.ends / h, 1e-9) * change  # from rounding the stages' times
         errors = np.where(np.isfinite(tail + size), tail / (allowed + noise + 1e-300), np.inf)
         errors[(proposal.starts == 0) & np.isfinite(errors)] = 0
-        return Verdict(errors, (errors <= 1) | (proposal.is_least & np.isfinite(errors)), size, tail)
+        return Verdict(errors, (errors <= 1) | (proposal.is_least & np.isfinite(errors)), size, tail, change)
 
-    def _least_size(self, cases: Array, present: Array) -> Array:
-        """Errors count against this while the solution is still small."""
-        return np.asarray(0.01 * self.course.forced_size[cases])
+    def _allowed(self, proposal: Proposal, size: Array, present: Array, change: Array) -> Array:
+        """Of the error, from the size of u so far, its size at the end of the step, and its change."""
+        return np.asarray(self.setting.threshold * np.maximum(size, 0.01 * self.course.forced_size[proposal.cases]))
 
     def conclude(self, proposal: Proposal, verdict: Verdict, counts: Array) -> None:
         """For the rows that `counts`; the others will try the same step again."""

@@ -44,6 +44,9 @@ class DenseBasis(Basis):
     def to_space(self, modal: BackendArray) -> BackendArray:
         return self._apply(self._vectors, modal)
 
+    def on_free_nodes(self, values: BackendArray) -> BackendArray:
+        return values if self._free is None else self.backend.xp.where(self._free > 0, values, 0.0)
+
     def euclidean(self, modal: BackendArray) -> BackendArray:
         return modal if self._skew is None else self._apply(self._skew, modal)
 

@@ -40,7 +40,7 @@ def _norms_in_time(view: View) -> list[str]:
 
 
 def _usual_statistic(view: View) -> str:
-    return "ratio" if np.isfinite(view.read("ratio")).any() else "norm_u"
+    return "ratio" if view.has_operator and np.isfinite(view.read("ratio")).any() else "norm_u"
 
 
 def _is_of_operator(view: View, name: str) -> bool:

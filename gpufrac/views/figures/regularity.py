@@ -27,6 +27,8 @@ _LARGEST_SHOWN = 1e6  # times the median; an unstable case would flatten every o
 
 
 def _ratio_name(view: View) -> str | None:
+    if not view.has_operator:  # the ratio is then 1
+        return None
     return next(
         (name for name in _LABELS if name in view.entries and np.isfinite(drawable(view.read(name))).any()), None
     )
