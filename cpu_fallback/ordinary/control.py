@@ -77,13 +77,8 @@ def _errors(
         if not np.isfinite(found[1, k] + present):
             return np.inf
         worst = max(worst, found[1, k] / (allowed + min(4 * EPSILON * step.end / h, 1e-9) * change + 1e-300))
-        if (
-            step.end > setting.settled
-            and not (is_fresh or step.is_least)
-            and change > 1e3 * rounding
-            and found[0, k] > 0
-        ):
-            worst = max(worst, (change / (setting.stride * found[0, k])) ** len(changes))
+        if step.end > setting.settled and not (is_fresh or step.is_least) and change > 1e3 * rounding:
+            worst = max(worst, (change / (setting.stride * size)) ** len(changes))
     return worst * (start > 0)
 
 

@@ -98,8 +98,18 @@ class NonlinearController(Controller):
 
     def _allowed(self, proposal: Proposal, size: Array, present: Array, change: Array) -> Array:
         setting, size = self.setting, np.maximum(size, present)
-        # Across a kink, the error is as large as the last coefficient.
-        allowed = np.maximum((setting.aim if self.is_always_rough else setting.threshold) * size, self._noise)
+        allowed = np.maximum(setting.threshold * size, self._noise)
+        if self.is_always_rough:  # across a kink, the error is as large as the last coefficient
+            # Above order 1 an error is carried to T, and so is the solution while it is young.
+            powers, final_time = (
+                np.maximum(self.course.system.cases.order[proposal.cases] - 1, 0),
+                self.course.final_time,
+            )
+            carried = (
+                change * (final_time / proposal.lengths) ** powers,
+                size * (final_time / 10 / proposal.ends) ** powers,
+            )
+            allowed = np.maximum(setting.aim * np.maximum(size, np.minimum(*carried)), self._noise)
         of_motion = (
             motion_share(setting) * change + MOTION_FLOOR * self.course.system.equation.operator.condition * size
         )
@@ -149,11 +159,9 @@ class NonlinearController(Controller):
         verdict = self.judge(system, proposal, changes, start, self._unseen(system, proposal, solved, start))
         errors = verdict.errors
         if system.rates.formulas.may_hide:
-            strides = np.where(verdict.sizes > 0, verdict.changes / (STRIDE * verdict.sizes), 0)
             counts = (proposal.ends > self.course.settled) & ~self.is_fresh[rows] & ~proposal.is_least
-            errors = np.where(
-                counts & (verdict.changes > 1e3 * self._noise), np.maximum(errors, strides**stages), errors
-            )
+            counts &= verdict.strides * self.sizes[rows] > 1e3 * self._noise
+            errors = np.where(counts, np.maximum(errors, (verdict.strides / STRIDE) ** stages), errors)
         errors = system.shared(np.maximum, errors)
         has_failed = ~solved.converged.repeat(system.count) | ~np.isfinite(errors)
         errors = np.where(excess > 1.25, np.maximum(errors, np.minimum(excess, 1e3) ** stages), errors)

@@ -79,7 +79,7 @@ class Verdict:
     accepted: Array
     sizes: Array  # of the solution so far, with this step
     tails: Array  # the errors, in the units of u
-    changes: Array  # the size of the step's
+    strides: Array  # the step's change of u, over its size
 
 
 class Controller:
@@ -168,7 +168,13 @@ class Controller:
         noise = np.minimum(4 * _EPSILON * proposal.ends / h, 1e-9) * change  # from rounding the stages' times
         errors = np.where(np.isfinite(tail + size), tail / (allowed + noise + 1e-300), np.inf)
         errors[(proposal.starts == 0) & np.isfinite(errors)] = 0
-        return Verdict(errors, (errors <= 1) | (proposal.is_least & np.isfinite(errors)), size, tail, change)
+        return Verdict(
+            errors,
+            (errors <= 1) | (proposal.is_least & np.isfinite(errors)),
+            size,
+            tail,
+            change / np.maximum(size, present),
+        )
 
     def _allowed(self, proposal: Proposal, size: Array, present: Array, change: Array) -> Array:
         """Of the error, from the size of u so far, its size at the end of the step, and its change."""
