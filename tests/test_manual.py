@@ -14,6 +14,7 @@ from scipy.special import gamma
 
 import gpufrac as gf
 from gpufrac.cli.sweep_file import SECTIONS
+from gpufrac.problem.unknowns import KEYS
 from gpufrac.schemes import SCHEMES
 from gpufrac.views.figures import KINDS
 
@@ -74,7 +75,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_manual_names_every_key_figure_and_function():
     text = "".join(page.read_text() for page in PAGES)
-    names = [*(key for keys in SECTIONS.values() for key in keys), *KINDS, *gf.__all__, *SCHEMES]
+    names = [*(key for keys in SECTIONS.values() for key in keys), *KEYS, *KINDS, *gf.__all__, *SCHEMES]
     assert [name for name in names if not re.search(rf"[`. ]{name}\b", text)] == []
 
 
@@ -110,7 +111,35 @@ def late_slopes(result):
     return np.log10(mass[:, -1] / mass[:, -6])
 
 
+def keeps_the_speed_of_a_front(result):
+    found = result.history(alpha=1)
+    exact = (1 + np.exp((found.coords["x"] - 15) / np.sqrt(6) - 5 * found.t[:, None] / 6)) ** -2
+    return np.all(result["status"] == 1) and np.abs(found.u - exact).max() < 2e-3
+
+
+def oscillates_where_the_rest_is_unstable(result):
+    late = result["history/tolerance_1e-06/u"][0, :, :, -300:, 0]
+    margin = result["rate"] - 2 - 2 * np.cos(result["alpha"][:, None] * np.pi / 2)
+    return np.array_equal(np.ptp(late, axis=2) > 0.2, margin > 0)
+
+
+def has_lower_and_later_peaks(result):
+    states = result["history/tolerance_1e-08/u"][0]
+    peaks, days = states[..., 1].max(axis=2), states[..., 1].argmax(axis=2)
+    is_conserved = np.abs(states.sum(axis=3) - 1).max() < 1e-12
+    return is_conserved and np.all(np.diff(peaks, axis=0) > 0) and np.all(np.diff(days, axis=0) < 0)
+
+
+def separates(result):
+    sizes = np.abs(result["history/tolerance_1e-06/u"][0]).mean(axis=(2, 3))
+    return sizes[0, 0] < 0.1 and 0.5 < sizes[0, -1] < sizes[1, -1] < 1
+
+
 CLAIMS = {
+    "allen-cahn": separates,
+    "brusselator": oscillates_where_the_rest_is_unstable,
+    "epidemic": has_lower_and_later_peaks,
+    "fisher": keeps_the_speed_of_a_front,
     "bagley-torvik": lambda r: r.history(damping=1, t=2).u.item() == pytest.approx(4.425462195857781, rel=1e-9),
     "complex-coefficient": lambda r: np.array_equal((r["status"] == 1).all(axis=(0, 2)), r["alpha"] < 1.25),
     "convergence": lambda r: np.allclose(

@@ -34,6 +34,12 @@ def parameters_named(function: Callable[..., Any], parameters: Sequence[str]) ->
     return {name for one in _arguments(function) if (name := _received(one.name, parameters))}
 
 
+def is_bound(function: Callable[..., Any], name: str, variables: int) -> bool:
+    """Whether that argument has a default and follows the variables, as in `lambda t, x, u=2`. It then keeps it."""
+    plain = _arguments(function)
+    return any(one.name == name and one.default is not one.empty for one in plain[variables:])
+
+
 def takes_state(function: Callable[..., Any], parameters: Sequence[str]) -> bool:
     """Whether it is the f(t, y) of an ordinary equation, and no function of t alone or of what it names."""
     plain = _arguments(function)

@@ -21,7 +21,7 @@ from gpufrac.formulas.tree import Node, apply, number
 from gpufrac.operators.diagonal import NoOperator, is_worded
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.operator import Operator, describe_array
-from gpufrac.problem.callables import STATE, UserFunction, takes_state
+from gpufrac.problem.callables import STATE, UserFunction, is_bound, takes_state
 from gpufrac.problem.parameters import Parameters
 
 COMPONENT = "the component"  # the variable that picks one of a list of formulas
@@ -121,6 +121,14 @@ def _free_parts(node: Node, unknowns: frozenset[str]) -> Iterator[Node]:
             yield from _free_parts(argument, unknowns)
 
 
+def _extremes(node: Node, unknowns: frozenset[str]) -> Iterator[Node]:
+    """The comparisons that min and max make of unknowns."""
+    if node.operation.startswith(("min", "max")) and not node.names.isdisjoint(unknowns):
+        yield apply("<", *node.arguments)
+    for argument in node.arguments:
+        yield from _extremes(argument, unknowns)
+
+
 class FormulaData(Data):
     def __init__(
         self, key: str, operator: Operator, description: str, tree: Node, unknowns: Sequence[str] = ()
@@ -135,7 +143,10 @@ class FormulaData(Data):
     def given(self, state: Mapping[str, Array], times: Array, variant: Variant, may_fail: bool = True) -> Array:
         space = (..., *[None] * len(self.operator.shape))
         variables = {name: values[space] for name, values in {"t": times, **self._own(variant)}.items()}
-        return self._with({**variables, **self.coordinates(None), **state})
+        variables |= {**self.coordinates(None), **state}
+        for test in _extremes(self.tree, self.unknowns) if not may_fail else ():  # NumPy would order complex numbers
+            self._with(variables, test)
+        return self._with(variables)
 
     def coordinates(self, nodes: Array | None) -> dict[str, Array]:
         every, shape = self.operator.coordinates(), self.operator.shape
@@ -160,9 +171,9 @@ class FormulaData(Data):
         known = reduce(or_, map(find, dict.fromkeys(_free_parts(self.tree, self.unknowns))), Features())
         return known | Features(marks=np.setdiff1d(whole.between(0, final_time), known.breaks), complete=whole.complete)
 
-    def _with(self, variables: Mapping[str, Any]) -> Array:
+    def _with(self, variables: Mapping[str, Any], tree: Node | None = None) -> Array:
         try:
-            return np.asarray(self.tree.evaluate(variables))
+            return np.asarray((tree or self.tree).evaluate(variables))
         except TypeError:
             raise InputError(
                 f"{self.key} = {shown(self.description)} compares a complex number, or gives one to a function "
@@ -242,6 +253,7 @@ class CallableData(Data):
         super().__init__(key, operator, f"callable {getattr(function, '__name__', type(function).__name__)}")
         self._takes_state = key == "source" and is_ordinary_function(function, operator, parameters)
         variables = ("t",) * in_time + operator.variables + (STATE,) * self._takes_state
+        unknowns = [name for name in unknowns if not is_bound(function, name, len(variables))]
         self._function = UserFunction(key, function, variables, (*unknowns, *parameters.names))
         self.unknowns = frozenset(unknowns if self._takes_state else self._function.names & set(unknowns))
         self.names = self._function.names - parameters.constants.keys() - self.unknowns

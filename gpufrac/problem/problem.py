@@ -14,6 +14,7 @@ from gpufrac.formulas.quantities import Variant
 from gpufrac.inputs import Axis, Datum, Number, Numbers
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.operator import Operator, describe_array
+from gpufrac.problem.callables import is_bound
 from gpufrac.problem.data import CallableData, Data, is_ordinary_function
 from gpufrac.problem.parameters import Parameters, mentioned, mentions_alpha
 from gpufrac.problem.source import probe_times
@@ -124,11 +125,9 @@ def system_names(problem: Problem) -> tuple[str, ...]:
 def is_nonlinear(problem: Problem) -> bool:
     """Whether a source depends on an unknown. Any system counts as such."""
     source = problem._declared[0].given["source"]
-    return (
-        problem._is_system
-        or bool(mentioned(["u"], source))
-        or is_ordinary_function(source, problem.operator, problem._parameters)
-    )
+    is_own = callable(source) and is_bound(source, "u", 1 + len(problem.operator.variables))
+    is_named = bool(mentioned(["u"], source)) and not is_own
+    return problem._is_system or is_named or is_ordinary_function(source, problem.operator, problem._parameters)
 
 
 def parameters_of(problem: Problem) -> Parameters:

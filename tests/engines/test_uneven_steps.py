@@ -4,6 +4,7 @@ import laplace
 import mpmath
 import numpy as np
 import pytest
+from direct_nonlinear import RADAU5
 from helpers import ROUGH, assert_close
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,14 +15,6 @@ import gpufrac as gf
 from gpufrac.engines.stepping.memory import Exponentials
 
 SPECTRUM, V, W = np.array([-0.5, -30, -4e4]), np.array([1, -2, 0.5]), np.array([0.3, 1, -2])
-ROOT6 = np.sqrt(6)
-RADAU5 = np.array(
-    [
-        [(88 - 7 * ROOT6) / 360, (296 - 169 * ROOT6) / 1800, (-2 + 3 * ROOT6) / 225],
-        [(296 + 169 * ROOT6) / 1800, (88 + 7 * ROOT6) / 360, (-2 - 3 * ROOT6) / 225],
-        [(16 - ROOT6) / 36, (16 + ROOT6) / 36, 1 / 9],
-    ]
-)
 
 
 def problem_with(terms=None, spectrum=SPECTRUM, final_time=2):

@@ -151,7 +151,7 @@ class Device:
         self.status = None  # of the error that counting devices raises
         self.edit_source = lambda code: code
         self.free, self.capacity, self.used, self.peak = 2**32, np.inf, 0, 0  # reported, and true
-        self.launches = self.uploads = self.downloads = self.downloaded_bytes = self.shortages = 0
+        self.launches = self.operations = self.uploads = self.downloads = self.downloaded_bytes = self.shortages = 0
         self.count, self.current, self.architecture, self.runtime = 1, 0, 80, 13000
         self.pooled = self.pinned = self.longest_launch = 0  # bytes that the pools keep; steps
         self.threads_with_plans = set()
@@ -194,6 +194,7 @@ class Device:
 
     def wrap(self, value):
         value = owner = np.asarray(value)
+        self.operations += 1
         while owner.base is not None:
             owner = owner.base
         if id(owner) not in self._allocations:

@@ -78,7 +78,7 @@ def test_formula_values(text, value):
         ("Sin[x]", "round brackets"),
         ("sin^2(x)", "sin(x)^2"),
         ("sech(x)", "1/cosh"),
-        ("u - u^3", "the unknown u"),
+        ("u - v^3", "uses the name"),
         ("mittag_leffler(x)", "2 or 3"),
         ("mittag_leffler(x, 3)", "0.05 <= alpha <= 2"),
     ],

@@ -158,9 +158,6 @@ def test_a_pulse_counts_in_what_the_kept_modes_leave_out():
 
 def test_a_callable_is_not_handed_x_for_something_else():
     line = gf.Laplacian(5)
-    for source in (lambda t, u: u - u**3, lambda t, x, u: u, lambda t, x, *, u: u):
-        with pytest.raises(gf.InputError, match="names the unknown u"):
-            gf.Problem(line, source=source)
     assert "its y is x" in notices(gf.Problem, line, source=lambda t, y: -y)[0]
     assert "its k is x" in notices(gf.Problem, line, source=lambda t, k=2: k * t)[0]
     expected = gf.solve(gf.Problem(line, source="t^2 * x"), "be", 0.5, 4).u
