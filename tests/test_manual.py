@@ -123,11 +123,11 @@ def oscillates_where_the_rest_is_unstable(result):
     return np.array_equal(np.ptp(late, axis=2) > 0.2, margin > 0)
 
 
-def has_lower_and_later_peaks(result):
+def has_lower_peaks_and_longer_tails(result):
     states = result["history/tolerance_1e-08/u"][0]
-    peaks, days = states[..., 1].max(axis=2), states[..., 1].argmax(axis=2)
+    peaks, tails = states[..., 1].max(axis=2), states[:, :, -1, 1]
     is_conserved = np.abs(states.sum(axis=3) - 1).max() < 1e-12
-    return is_conserved and np.all(np.diff(peaks, axis=0) > 0) and np.all(np.diff(days, axis=0) < 0)
+    return is_conserved and np.all(np.diff(peaks, axis=0) > 0) and np.all(np.diff(tails, axis=0) < 0)
 
 
 def separates(result):
@@ -138,7 +138,7 @@ def separates(result):
 CLAIMS = {
     "allen-cahn": separates,
     "brusselator": oscillates_where_the_rest_is_unstable,
-    "epidemic": has_lower_and_later_peaks,
+    "epidemic": has_lower_peaks_and_longer_tails,
     "fisher": keeps_the_speed_of_a_front,
     "bagley-torvik": lambda r: r.history(damping=1, t=2).u.item() == pytest.approx(4.425462195857781, rel=1e-9),
     "complex-coefficient": lambda r: np.array_equal((r["status"] == 1).all(axis=(0, 2)), r["alpha"] < 1.25),

@@ -72,7 +72,7 @@ def test_several_terms_on_each_backend(backend, scheme, grading, size):
 
 
 def test_graded_l1():
-    assert_transcribed("l1", *brusselator(9, [[(0.3, 1)], [(0.9, 2), (0.5, 1)]]), grading=2)
+    assert_transcribed("l1", *brusselator(9, [[(0.6, 1)], [(0.9, 2), (0.5, 1)]]), grading=3)
 
 
 @pytest.mark.parametrize("size", [2, 10], ids=["Newton", "modes"])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
+from scipy.special import gamma
 
 import gpufrac as gf
 
@@ -239,23 +240,29 @@ def test_nodes_that_are_held_fixed_may_be_outside_the_domain():
 
 
 def random_system(seed):
-    """Three unknowns with known solutions, whatever their orders and their coupling."""
-    random, names = np.random.default_rng(seed), "abc"
+    """Three unknowns, each a known sum of powers of t, whatever their orders and their coupling."""
+    random, names, unknowns = np.random.default_rng(seed), "abc", {}
     orders = np.where(random.random(3) < 0.7, random.uniform(0.1, 1, 3), random.uniform(1, 1.95, 3))
-    starts, rises, scales = random.uniform(-1, 1, 3), random.uniform(-1, 1, 3), 10 ** random.uniform(-4, 4, 3)
-    stiffness, final_time = 10 ** random.uniform(-1, 4, 3), 10 ** random.uniform(-1, 0.5)
-    exact = [f"({start} + {rise}*t^{order} + t^2/4)" for start, rise, order in zip(starts, rises, orders, strict=True)]
-    unknowns = {}
+    powers = np.transpose([0 * orders, orders, orders + random.uniform(0, 2, 3), random.uniform(8, 30, 3)])
+    final_time, scales = 10 ** random.uniform(-1, 0.5), 10 ** random.uniform(-4, 4, 3)
+    factors, stiffness = random.uniform(-1, 1, (3, 4)) / final_time**powers, 10 ** random.uniform(-2, 4, 3)
+
+    def written(factors, powers):
+        return f"({' + '.join(f'{factor}*t^{power}' for factor, power in zip(factors, powers, strict=True))})"
+
+    exact = list(map(written, factors, powers))
     for k, name in enumerate(names):
-        shape = random.choice(["sin(B)", "A*B", "tanh(2*B) - A^3", "B/(1 + A^2)"])
+        shape = random.choice(["sin(3*B)", "A*B", "B/(1 + A^2) - A^3"])
         template = f"-{stiffness[k] ** min(1, 2 - orders[k])}*A + {shape}"
         found = template.replace("A", f"({name}/{scales[k]})").replace("B", f"({names[k - 1]}/{scales[k - 1]})")
-        derivative = f"{rises[k]}*gamma({1 + orders[k]}) + t^{2 - orders[k]}/2/gamma({3 - orders[k]})"
-        source = (
-            f"{scales[k]}*({derivative} + {found} - ({template.replace('A', exact[k]).replace('B', exact[k - 1])}))"
-        )
-        unknowns[name] = {"source": source, "initial": starts[k] * scales[k], "order": orders[k]}
-    solution = lambda t: scales * (starts + rises * t[:, None] ** orders + t[:, None] ** 2 / 4)  # noqa: E731
+        known, own = template.replace("A", exact[k]).replace("B", exact[k - 1]), powers[k, 1:]
+        derivative = written(factors[k, 1:] * gamma(1 + own) / gamma(1 + own - orders[k]), own - orders[k])
+        source = f"{scales[k]}*({derivative} + {found} - ({known}))"
+        unknowns[name] = {"source": source, "initial": factors[k, 0] * scales[k], "order": orders[k]}
+
+    def solution(t):
+        return scales * (factors * t[:, None, None] ** powers).sum(axis=2)
+
     return unknowns, final_time, 10 ** random.uniform(-10, -3), solution
 
 
@@ -280,6 +287,6 @@ def test_how_often_the_estimate_lies(operator, cpu, count):
         error = (errors / np.abs(exact(np.linspace(0, final_time, 999))).max(axis=0)).max()
         shares.append(error / tolerance)
         lies += error > max(found.error_estimate, 1e-13)
-    print(f"worst share of the tolerance {max(shares):.2f}; above the estimate in {lies} of {count}")
+    print(f"worst share of the tolerance {max(shares):.2g}; above the estimate in {lies} of {count}")
     assert max(shares) <= 1
     assert lies <= 0.1 * count
