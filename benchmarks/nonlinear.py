@@ -1,6 +1,7 @@
 """Nonlinear equations against their peers, on one thread: python benchmarks/nonlinear.py."""
 
 import time
+from functools import partial
 from math import comb
 
 import numpy as np
@@ -12,19 +13,21 @@ from threadpoolctl import threadpool_limits
 import gpufrac as gf
 
 ORDERS, START, AT_100 = (0.8, 0.7), (1.2, 2.8), np.array([1.706502172199, 1.940414058005])
-PEER_ERROR, TOLERANCE = 5e-4, 1e-6
+PEER_ERROR, TOLERANCE, ROUNDS = 5e-4, 1e-6, 4
 SIZE, STEPS, DIFFUSIVITY, ALPHAS = 1023, 4096, 0.01, np.linspace(0.1, 0.9, 32)
 SEED = "0.5*sin(3*pi*x) + 0.2*sin(pi*x)"
 
 
-def timed(function, rounds=3):
-    """The best time, and what it returns."""
-    seconds = []
-    for _ in range(rounds):
-        start = time.perf_counter()
-        found = function()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), found
+def timed(function):
+    start = time.perf_counter()
+    found = function()
+    return time.perf_counter() - start, found
+
+
+def interleaved(*functions):
+    """For each, its best time and what it returns."""
+    rounds = [list(map(timed, functions)) for _ in range(ROUNDS)]
+    return [min(own, key=lambda run: run[0]) for own in zip(*rounds, strict=True)]
 
 
 def brusselators(rates, tolerance=TOLERANCE):
@@ -63,26 +66,26 @@ def pycaputo(method, steps, grading):
     return np.nan_to_num(np.abs(last.y - AT_100).max(), nan=np.inf)
 
 
-def pycaputo_seconds():
+def pycaputos_best():
     """Of each method on its best mesh, the steps rise by a fifth until the error is met."""
     best = (np.inf,)
     for method in ("Trapezoidal", "PECE", "L1"):
         grading, steps = min((1, 1.25, 1.5), key=lambda one: pycaputo(method, 2000, one)), 2000
         while True:
-            seconds, error = timed(lambda: pycaputo(method, steps, grading), 1)  # noqa: B023
+            seconds, error = timed(partial(pycaputo, method, steps, grading))
             if error <= PEER_ERROR or seconds > min(best[0], 120):
                 break
             steps = round(1.2 * steps)
         best = min(best, (seconds, error, method, steps, grading)) if error <= PEER_ERROR else best
-    seconds = min(best[0], timed(lambda: pycaputo(*best[2:]), 2)[0])
-    print("pycaputo's best is {2} on the mesh (n/N)^{4}: error {1:.1e} with {3:,} steps".format(*best), end="")
-    print(f" in {seconds:.1f} s\n")
-    return seconds
+    print("pycaputo's best is {2} on the mesh (n/N)^{4}: error {1:.1e} with {3:,} steps".format(*best))
+    return partial(pycaputo, *best[2:])
 
 
-def brusselator_rows(peer):
-    for name, rates in (("1,000 rates from 2 to 4", np.linspace(2, 4, 1000)), ("the rate 3 alone", np.array([3.0]))):
-        seconds, result = timed(lambda: brusselators(rates))  # noqa: B023
+def brusselator_rows():
+    sweeps = {"1,000 rates from 2 to 4": np.linspace(2, 4, 1000), "the rate 3 alone": np.array([3.0])}
+    (peer, _), *ours = interleaved(pycaputos_best(), *(partial(brusselators, rates) for rates in sweeps.values()))
+    print(f"It takes {peer:.1f} s.")
+    for (name, rates), (seconds, result) in zip(sweeps.items(), ours, strict=True):
         u, exact = result["history/tolerance_1e-06/u"][0, 0, ::37], brusselators(rates[::37], 1e-10)
         exact = exact["history/tolerance_1e-10/u"][0, 0]
         error, each = (np.abs(u - exact).max(axis=1) / np.abs(exact).max(axis=1)).max(), seconds / len(rates)
@@ -90,9 +93,10 @@ def brusselator_rows(peer):
 
 
 def textbook(alpha):
-    """L1 on the modes, with one contiguous matrix-vector product a step, and gpufrac's guess and iteration.
+    """L1 on the modes, with one contiguous matrix-vector product a step.
 
-    These steps converge before any acceleration would begin, apart from a few at the start.
+    Its iteration and its test for convergence are gpufrac's. It extrapolates at a fixed order, and has no acceleration,
+    which gpufrac starts only at a third iteration.
     """
     x, k = np.arange(1, SIZE + 1) / (SIZE + 1), np.arange(1, SIZE + 1)
     eigenvalues = -DIFFUSIVITY * (np.pi * k) ** 2
@@ -105,7 +109,7 @@ def textbook(alpha):
         rise = guessing @ rises[n - 5 : n] if n > 16 else np.zeros(SIZE)
         for count in range(200):
             nodal = fft.dst(u + rise, 1, norm="ortho")
-            if count == 0 and (n < 32 or n % 8 == 0):
+            if count == 0 and (n < 32 or n % 32 == 0):
                 slopes = 1 - 3 * nodal * nodal
                 inverse = 1 / (weights[0] - eigenvalues - (slopes.max() + slopes.min()) / 2)
                 allowed = max(1e-13 * STEPS**-alpha, 9e-16) / max(np.abs(slopes).max() / weights[0], 0.1)
@@ -121,8 +125,9 @@ def textbook(alpha):
 
 def allen_cahn():
     problem = gf.Problem(gf.Laplacian(SIZE, diffusivity=DIFFUSIVITY), source="u - u^3", initial=SEED)
-    seconds, result = timed(lambda: gf.sweep(problem, "l1", ALPHAS, STEPS, history="final", threads=1))
-    loops = {alpha: timed(lambda: textbook(alpha), 2) for alpha in ALPHAS[[0, 16, 31]]}  # noqa: B023
+    sweep, alphas = partial(gf.sweep, problem, "l1", ALPHAS, STEPS, history="final", threads=1), ALPHAS[[2, 11, 20, 29]]
+    (seconds, result), *theirs = interleaved(sweep, *(partial(textbook, alpha) for alpha in alphas))
+    loops = dict(zip(alphas, theirs, strict=True))
     difference = max(np.abs(result.history(alpha=alpha).u[-1] - u).max() for alpha, (_, u) in loops.items())
     each, loop = seconds / len(ALPHAS), np.mean([own for own, _ in loops.values()])
     print(
@@ -133,5 +138,5 @@ def allen_cahn():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        table(["sweep", "steps", "largest error", "ms a case", "over pycaputo"], brusselator_rows(pycaputo_seconds()))
+        table(["sweep", "steps", "largest error", "ms a case", "over pycaputo"], list(brusselator_rows()))
         allen_cahn()

@@ -23,8 +23,11 @@ def weak_norms(values: Array, weights: Array, exponents: Sequence[float], offset
 
     That share of the k-th's own weight is left out.
     """
-    order = np.argsort(-values, axis=-1)
-    values, weights = (np.take_along_axis(np.broadcast_to(own, order.shape), order, -1) for own in (values, weights))
+    order = np.argsort(values, axis=-1)[..., ::-1]
+    values = np.take_along_axis(values, order, -1)
+    weights = (
+        weights[order] if weights.ndim == 1 else np.take_along_axis(np.broadcast_to(weights, order.shape), order, -1)
+    )
     measure = np.cumsum(weights, axis=-1) - offset * weights
     return np.array([(values * measure ** (1 / p)).max(axis=-1) for p in exponents])
 

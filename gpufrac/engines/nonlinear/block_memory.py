@@ -21,7 +21,8 @@ class BlockMemory:
         self._far = upload(np.concatenate([kernel.tail[:, None] * powers[:STEPS], weights[:, lags]], axis=2))
         self._near = upload(weights[:, None, STEPS - 1 : 0 : -1])
         self._decay, self._entry = upload(powers[STEPS, :, None]), upload(powers[STEPS - 1 :: -1].T)
-        width = like.shape[2] * like.dtype.itemsize // 8  # all factors are real, so complex modes are pairs
+        self._width = like.shape[2] * like.dtype.itemsize // 8  # all factors are real, so complex modes are pairs
+        width = (-(-self._width // 8) | 1) * 8  # rows a power of two apart would evict each other from the cache
         # The states of the exponentials, then the window of the latest steps, then the block.
         self._rates, self._block, self._place = powers.shape[1], powers.shape[1] + window, 0
         self._rows = self._xp.zeros((len(like), self._block + STEPS, width))
@@ -29,14 +30,14 @@ class BlockMemory:
         self._height = len(like) if equation.backend.on_device else max(1, CACHE_VALUES // (self._block * width))
 
     def past(self) -> BackendArray:
-        place, sums = self._place, self._sums[:, self._place : self._place + 1]
+        place, sums = self._place, self._sums[:, self._place : self._place + 1, : self._width]
         if place:
-            sums = sums + self._near[:, :, -place:] @ self._rows[:, self._block : self._block + place]
+            sums = sums + self._near[:, :, -place:] @ self._rows[:, self._block : self._block + place, : self._width]
         return (sums if place else sums.copy()).view(self._dtype)
 
     def add(self, differences: BackendArray) -> None:
         row, self._place = self._block + self._place, (self._place + 1) % STEPS
-        self._rows[:, row : row + 1] = self._xp.ascontiguousarray(differences).view(float)
+        self._rows[:, row : row + 1, : self._width] = self._xp.ascontiguousarray(differences).view(float)
         for first in range(0, len(self._rows), self._height) if not self._place else ():
             part = slice(first, first + self._height)
             states, latest = self._rows[part, : self._rates], self._rows[part, self._rates :]

@@ -14,7 +14,7 @@ from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.problem.cases import OK, STABLE, STOPPED, UNSTABLE
 
 HISTORY = 7  # steps that a guess may use
-_REVIEW = 8  # steps, after which the order of the guess and ∂f/∂u are found again
+_REVIEW = 32  # steps at most, after which the order of the guess and ∂f/∂u are found again
 _TOTAL_ERROR = 1e-13  # that the iteration leaves; that of a step adds up to N^order times its size
 _WANDERING = 8  # iterations
 # Row p holds the backward difference of order p, from the latest step back.
@@ -39,7 +39,7 @@ class Guesses:
     def add(self, departures: BackendArray) -> None:
         self._history[:, self._count % HISTORY] = departures.reshape((len(departures), -1))
         self._count += 1
-        if self._count < 4 * _REVIEW or self._count % _REVIEW == 0:
+        if self._count % min(1 + self._count // _REVIEW, _REVIEW) == 0:
             differences = self._on_ring(_DIFFERENCES[: self._count]) @ self._history
             sizes = self._equation.backend.download(self._equation.xp.abs(differences).max(axis=2))
             self._orders = np.where(sizes.min(axis=1) < 0.2 * sizes[:, 0], sizes.argmin(axis=1), 0)

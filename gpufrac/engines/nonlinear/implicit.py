@@ -1,6 +1,7 @@
 """The equation of one step for its departures D, which are (rows, stages, M):  local·D = λD + f(base + D) + known."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Local:
     def stages(self) -> int:
         return len(self.shifts.vectors)
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         return np.asarray(np.abs(self.eigenvalues).min(axis=1))
 

@@ -40,13 +40,16 @@ class Solved:
     iterations: Array
     sizes: Array  # (rows,): the largest mode of the stages
 
-    def put(self, system: Coupled, cases: Array, other: "Solved", chosen: Array) -> None:
-        """Those cases take the `chosen` ones of the other."""
+    def put(self, system: Coupled, cases: Array, other: "Solved", chosen: Array, is_new: bool = True) -> None:
+        """Those cases take the `chosen` ones of the other, and their Jacobians if that `is_new`."""
         rows, theirs = system.rows_of_cases(cases), system.rows_of_cases(chosen)
         index, their_index = map(system.equation.backend.upload, (rows, theirs))
         self.departures[index], self.source[index] = other.departures[their_index], other.source[their_index]
         self.converged[cases], self.iterations[cases] = other.converged[chosen], other.iterations[chosen]
-        self.sizes[rows], self.jacobians[cases] = other.sizes[theirs], other.jacobians[chosen]
+        self.sizes[rows] = other.sizes[theirs]
+        if is_new:
+            self.jacobians = self.jacobians[np.arange(len(self.converged))]  # a copy, since a corrector may be kept
+            self.jacobians[cases] = other.jacobians[chosen]
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class _Iteration:
         system, jacobians, latest, sizes = self.implicit.system, self._corrector.jacobians, self._latest, self._sizes
         ratios = latest / self._before
         if self.count == 1:  # a ∂f/∂u that is far too large would make any correction small
-            gains = np.maximum(jacobians.couplings.sum(axis=2).ravel() / self.implicit.local.sizes, 0.1)
+            gains = np.maximum(jacobians.row_sums / self.implicit.local.sizes, 0.1)
         else:
             least = 1e-3 if self.count == 2 or self._corrector.is_newton else 1
             gains = np.where(ratios < 0.999, np.maximum(ratios / (1 - ratios), least), 1e3)
@@ -119,13 +122,13 @@ class _Iteration:
     def result(self, converged: Array, is_lost: Array) -> Solved:
         implicit, system, correction = self.implicit, self.implicit.system, self._correction
         # f as the linearised equation has it. That is free of the error which a stiff f would magnify.
-        source, departures = implicit.linear(correction), self._departures + correction
-        source -= self._residual
-        source += self._source
+        source, departures = self._source, self._departures + correction
+        if self.count > 1 or self._goal.errors.max() > _NOISE:
+            source = source + (implicit.linear(correction) - self._residual)
         if is_lost.any():
             departures = system.equation.xp.where(self._by_rows(is_lost), self._finite(), departures)
-        jacobians, count = self._corrector.jacobians[np.arange(len(converged))], np.full(len(converged), self.count)
-        return Solved(departures, source, jacobians, converged.copy(), count, self._sizes.copy())
+        count = np.full(len(converged), self.count)
+        return Solved(departures, source, self._corrector.jacobians, converged.copy(), count, self._sizes.copy())
 
     def _by_rows(self, mask: Array) -> BackendArray:
         system = self.implicit.system
@@ -180,7 +183,7 @@ def _iterate(
             if solved is None:
                 solved = found
             else:
-                solved.put(implicit.system, iteration.cases[ended], found, np.flatnonzero(ended))
+                solved.put(implicit.system, iteration.cases[ended], found, np.flatnonzero(ended), corrector.is_newton)
             iteration.is_live = iteration.is_live & ~ended
             if not iteration.is_live.any():
                 return solved

@@ -1,6 +1,7 @@
 """The derivative of a nonlinear batch's right side, A + ∂f/∂u: whole where a case is small, and else point by point."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,6 +37,11 @@ class Jacobians:
 
     def __setitem__(self, cases: Array, other: "Jacobians") -> None:
         self.blocks[cases], self.couplings[cases], self.samples[cases] = other.blocks, other.couplings, other.samples
+
+    @cached_property
+    def row_sums(self) -> Array:
+        """Of the couplings, for each unknown of each case."""
+        return np.ravel(self.couplings.sum(axis=2))
 
     def noise(self, sizes: Array, stiffness: Array) -> Array:
         """What the rounding of all unknowns does to each, in a step; all are (C, unknowns)."""

@@ -52,7 +52,7 @@ class Corrector(ABC):
         The first makes corrections small there, however far off the iterate is.
         """
         system, rates, stiffness = implicit.system, implicit.rates, implicit.local.sizes
-        is_stiff = self.jacobians.couplings.sum(axis=2).ravel() > _HARMLESS * stiffness
+        is_stiff = self.jacobians.row_sums > _HARMLESS * stiffness
         if (self.is_newton and not rates.formulas.has_callable) or not (is_stiff.any() or isinstance(self, Dense)):
             return np.ones(len(stiffness)), np.ones(len(stiffness))
         xp, backend = system.equation.xp, system.equation.backend
