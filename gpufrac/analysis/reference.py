@@ -13,7 +13,8 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Chunking
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.problem.cases import GRADING, Cases
-from gpufrac.problem.data import Data, make_data
+from gpufrac.problem.data import Data
+from gpufrac.problem.datum import make_data
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.history import Times
 from gpufrac.problem.source import probe_times

@@ -1,33 +1,25 @@
-"""Initial data and sources, from a formula, a number, an array, a table or a callable."""
+"""Initial data and sources: what they share, and those from an array, a table or a callable."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial, reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
-from operator import or_
 from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown
-from gpufrac.files.fields import field_or_table
-from gpufrac.files.loading import DataFile, as_numbers
-from gpufrac.formulas.features import Features, find_features
+from gpufrac.files.loading import DataFile
+from gpufrac.formulas.features import Features
 from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS
 from gpufrac.formulas.quantities import Variant, element
-from gpufrac.formulas.tree import Node, apply, number
-from gpufrac.operators.diagonal import NoOperator, is_worded
-from gpufrac.operators.laplacian import Laplacian
-from gpufrac.operators.operator import Operator, describe_array
+from gpufrac.operators.diagonal import NoOperator
+from gpufrac.operators.operator import Operator
 from gpufrac.problem.callables import STATE, UserFunction, is_bound, takes_state
 from gpufrac.problem.parameters import Parameters
 
-COMPONENT = "the component"  # the variable that picks one of a list of formulas
-MAX_FORMULAS = 1000  # in such a list
 _TELLING_NODES = 64
-_FILE_ENDINGS = (".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".xlsx", ".gz")
 
 
 class Data(ABC):
@@ -110,75 +102,6 @@ class Data(ABC):
             fix += "; mittag_leffler needs {} <= alpha <= {} and {} <= beta <= {}".format(*ALPHAS, *BETAS)
         at = f" at {where}" if where else ""
         return InputError(f"{self.key} = {shown(self.description)} is not finite{at} (it is {value}); {fix}")
-
-
-def _free_parts(node: Node, unknowns: frozenset[str]) -> Iterator[Node]:
-    """The largest that hold no unknown."""
-    if node.names.isdisjoint(unknowns):
-        yield node
-    else:
-        for argument in node.arguments:
-            yield from _free_parts(argument, unknowns)
-
-
-def _extremes(node: Node, unknowns: frozenset[str]) -> Iterator[Node]:
-    """The comparisons that min and max make of unknowns."""
-    if node.operation.startswith(("min", "max")) and not node.names.isdisjoint(unknowns):
-        yield apply("<", *node.arguments)
-    for argument in node.arguments:
-        yield from _extremes(argument, unknowns)
-
-
-class FormulaData(Data):
-    def __init__(
-        self, key: str, operator: Operator, description: str, tree: Node, unknowns: Sequence[str] = ()
-    ) -> None:
-        super().__init__(key, operator, description)
-        self.tree, self.unknowns, self.places = tree, tree.names & set(unknowns), (*operator.variables, COMPONENT)
-        self.uses_time, self.names = "t" in tree.names, tree.names - {"t", *self.places, *unknowns}
-
-    def evaluate(self, times: Array, variant: Variant) -> Array:
-        return self.given({}, times, variant)
-
-    def given(self, state: Mapping[str, Array], times: Array, variant: Variant, may_fail: bool = True) -> Array:
-        space = (..., *[None] * len(self.operator.shape))
-        variables = {name: values[space] for name, values in {"t": times, **self._own(variant)}.items()}
-        variables |= {**self.coordinates(None), **state}
-        for test in _extremes(self.tree, self.unknowns) if not may_fail else ():  # NumPy would order complex numbers
-            self._with(variables, test)
-        return self._with(variables)
-
-    def coordinates(self, nodes: Array | None) -> dict[str, Array]:
-        every, shape = self.operator.coordinates(), self.operator.shape
-        if COMPONENT in self.tree.names:
-            every = every | {COMPONENT: np.arange(float(self.operator.points)).reshape(shape)}
-        return (
-            every if nodes is None else {name: np.broadcast_to(axis, shape).flat[nodes] for name, axis in every.items()}
-        )
-
-    def at_nodes(self, times: Array, variant: Variant, nodes: Array) -> Array:
-        """For many variants, their values and the nodes may have leading axes."""
-        values = self._with({"t": times[:, None], **variant, **self.coordinates(nodes)})
-        return np.broadcast_to(values, np.broadcast_shapes((len(times), 1), nodes.shape))
-
-    def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
-        """Those that depend on the unknowns cannot be known. With 1 for each, a product with one shows marks."""
-        variables = {**variant, **self.coordinates(nodes), **dict.fromkeys(self.unknowns, 1.0)}
-        find = partial(find_features, final_time=final_time, variables=variables, briefly=nodes is not None)
-        whole = find(self.tree)
-        if not self.unknowns:
-            return whole
-        known = reduce(or_, map(find, dict.fromkeys(_free_parts(self.tree, self.unknowns))), Features())
-        return known | Features(marks=np.setdiff1d(whole.between(0, final_time), known.breaks), complete=whole.complete)
-
-    def _with(self, variables: Mapping[str, Any], tree: Node | None = None) -> Array:
-        try:
-            return np.asarray((tree or self.tree).evaluate(variables))
-        except TypeError:
-            raise InputError(
-                f"{self.key} = {shown(self.description)} compares a complex number, or gives one to a function "
-                "of real numbers; take real(...) or abs(...) first"
-            ) from None
 
 
 class ArrayData(Data):
@@ -296,61 +219,3 @@ class CallableData(Data):
 def is_ordinary_function(source: Any, operator: Operator, parameters: Parameters) -> bool:
     """Whether it is called as f(t, y)."""
     return callable(source) and isinstance(operator, NoOperator) and takes_state(source, parameters.names)
-
-
-def _by_component(trees: Sequence[Node], first: int = 0) -> Node:
-    if all(tree == trees[0] for tree in trees):
-        return trees[0]
-    half = len(trees) // 2
-    test = apply("<", Node("name", value=COMPONENT), number(first + half))
-    return apply("where", test, _by_component(trees[:half], first), _by_component(trees[half:], first + half))
-
-
-def _listed(key: str, items: Sequence[Any], operator: Operator, parse: Callable[[str, str], Node]) -> Node | None:
-    """One formula for a list of them; None if they are all constant."""
-    trees = {place: parse(f"{key}[{place}]", item) for place, item in enumerate(items) if is_worded(item)}
-    if not any(tree.names for tree in trees.values()):
-        return None
-    if len(items) != operator.points or len(items) > MAX_FORMULAS:
-        raise InputError(
-            f"{key} = {shown(items)} has {len(items):,} formulas; it needs one for each of the {operator.points:,} "
-            f"components, and may have {MAX_FORMULAS:,}"
-        )
-    numbers = as_numbers(key, [0 if place in trees else item for place, item in enumerate(items)]).tolist()
-    return _by_component([trees.get(place) or number(value) for place, value in enumerate(numbers)])
-
-
-def make_data(
-    key: str, value: Any, operator: Operator, parameters: Parameters, in_time: bool, unknowns: Sequence[str] = ()
-) -> Data:
-    """`in_time` says whether the data may depend on t. A source may depend on the `unknowns`."""
-    parse = partial(parameters.formula, variables=(*operator.variables, *("t",) * in_time, "alpha"), unknowns=unknowns)
-    is_list = isinstance(value, list | tuple) and not isinstance(operator, Laplacian)
-    if is_list and (tree := _listed(key, value, operator, parse)):
-        return FormulaData(key, operator, str(list(value)), tree, unknowns)
-    if isinstance(value, str):
-        if value.lower().endswith(_FILE_ENDINGS):
-            raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
-        return FormulaData(key, operator, value, parse(key, value), unknowns)
-    if callable(value):
-        return CallableData(key, operator, value, parameters, in_time, unknowns)
-    if in_time and isinstance(value, Mapping) and "values" in map(str.lower, map(str, value)):
-        table = known_keys(key, value, ("times", "values"))
-        times, fields = (as_numbers(f"{key}.{name}", table.get(name, [])) for name in ("times", "values"))
-        return TableData(key, operator, describe_array(times, fields), times, np.atleast_1d(fields))
-    if DataFile.is_named_by(value):
-        file = DataFile(key, value)
-        file_times, fields = field_or_table(file, operator.shape, in_time)
-        data: Data
-        if file_times is None:
-            data = ArrayData(key, operator, file.description, fields)
-        else:
-            data = TableData(key, operator, file.description, file_times, fields)
-        data.file = file
-        return data
-    array = as_numbers(key, 0 if value is None else parameters.resolved(key, value))
-    if array.ndim == 0:
-        return FormulaData(key, operator, repr(array.item()), number(array.item()))
-    if array.shape not in (operator.shape, (operator.points,)):
-        raise InputError(f"{key} has shape {array.shape}; it needs one value for each unknown, {operator.shape}")
-    return ArrayData(key, operator, describe_array(array), array.reshape(operator.shape))

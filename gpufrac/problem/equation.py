@@ -21,7 +21,7 @@ from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
 from gpufrac.operators.stacked import Stacked
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import make_data
+from gpufrac.problem.datum import make_data
 from gpufrac.problem.problem import Problem, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
 from gpufrac.problem.reaction import Reaction
 from gpufrac.problem.source import analyse_source, probe_times

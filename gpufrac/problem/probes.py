@@ -14,7 +14,8 @@ from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import bound, evaluated, names_of, settled
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import Data, make_data
+from gpufrac.problem.data import Data
+from gpufrac.problem.datum import make_data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.problem import Problem, fingerprint, system_names
 

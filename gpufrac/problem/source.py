@@ -14,7 +14,8 @@ from gpufrac.formulas.features import Features, find_features
 from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.formulas.separation import ONE, Powers, powers_of_time, separate
 from gpufrac.formulas.tree import Node
-from gpufrac.problem.data import CallableData, Data, FormulaData
+from gpufrac.problem.data import CallableData, Data
+from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.variants import Variants
 
 # A separated form is refused if its terms cancel by more than this.

@@ -12,7 +12,8 @@ from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import Quantity, Variant
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.data import Data, make_data
+from gpufrac.problem.data import Data
+from gpufrac.problem.datum import make_data
 from gpufrac.problem.parameters import Parameters, check_name
 from gpufrac.problem.terms import Terms
 

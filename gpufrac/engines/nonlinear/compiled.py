@@ -17,7 +17,7 @@ from gpufrac.formulas.tree import OPERATIONS
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.stacked import joined_norms
 from gpufrac.problem.axes import MAX_ATTEMPTS
-from gpufrac.problem.data import FormulaData
+from gpufrac.problem.formula_data import FormulaData
 
 _RECORDED = 2048  # steps that are handed on together
 _CODES = {OPERATIONS[name]: code for code, name in enumerate(task.OPERATIONS)}  # by function, since some have two names

@@ -86,17 +86,16 @@ class _Iteration:
         self._over, self._under = self._corrector.misfits(implicit, at)
         self.count += 1
 
-    def verdicts(self, effort: Effort) -> tuple[Array, Array]:
-        """Whether each case has converged with the latest correction, and whether it is given up."""
+    def has_converged(self, effort: Effort) -> Array:
+        """For each case, with the latest correction. What is left is taken as that correction times a gain."""
         system, jacobians, latest, sizes = self.implicit.system, self._corrector.jacobians, self._latest, self._sizes
         ratios = latest / self._before
         if self.count == 1:  # a ∂f/∂u that is far too large would make any correction small
             gains = np.maximum(jacobians.row_sums / self.implicit.local.sizes, 0.1)
+            self._motion = np.where(latest > 0, effort.motion * latest, np.inf)
         else:
             least = 1e-3 if self.count == 2 or self._corrector.is_newton else 1
             gains = np.where(ratios < 0.999, np.maximum(ratios / (1 - ratios), least), 1e3)
-        if self.count == 1:
-            self._motion = np.where(latest > 0, effort.motion * latest, np.inf)
         distances = latest * self._over
         allowed = np.maximum(self._goal.errors * np.minimum(sizes, self._motion), ROUNDING / 4 * sizes)
         is_good = distances * gains <= allowed
@@ -107,21 +106,25 @@ class _Iteration:
             noise = jacobians.noise(system.by_case(sizes), system.by_case(self.implicit.local.sizes)).ravel()
             noise = np.maximum(noise, _NOISE * system.equation.operator.condition * largest)
             is_good |= (ratios > 0.5) & (distances <= noise * (1 if self.count < 10 else 100))
-        converged = system.in_all(is_good) & self._is_sound
+        return np.asarray(system.in_all(is_good) & self._is_sound)
+
+    def is_lost(self, effort: Effort) -> Array:
+        """For each case, whether it is given up unless it has converged."""
+        system, latest, sizes = self.implicit.system, self._latest, self._sizes
         if self.count == (effort.newton if self._corrector.is_newton else effort.accelerated):
-            return converged, ~converged
+            return np.ones(len(self.cases), bool)
         is_lost = np.zeros(len(latest), bool)
         if isinstance(self._corrector, Modal):
             is_lost = self._over > _MISFIT * (1 if real_size(system.equation) <= DENSE_SIZE else 100)
         elif isinstance(self._corrector, Dense) and self.count > 1:
             is_lost = np.maximum(self._over, self._under) > _MISFIT
         if not effort.is_patient and self.count > 3:
-            is_lost |= (ratios > 2) & (latest > 0.1 * sizes) & (self._before > 0)
-        return converged, ~system.in_all(~is_lost)
+            is_lost |= (latest > np.maximum(2 * self._before, 0.1 * sizes)) & (self._before > 0)
+        return ~system.in_all(~is_lost)
 
     def result(self, converged: Array, is_lost: Array) -> Solved:
         implicit, system, correction = self.implicit, self.implicit.system, self._correction
-        # f as the linearised equation has it. That is free of the error which a stiff f would magnify.
+        # f as the linearised equation has it, unless the correction is mere rounding. A stiff f would magnify errors.
         source, departures = self._source, self._departures + correction
         if self.count > 1 or self._goal.errors.max() > _NOISE:
             source = source + (implicit.linear(correction) - self._residual)
@@ -177,7 +180,7 @@ def _iterate(
     iteration, solved = _Iteration(implicit, corrector, guess, goal, live), None
     while True:
         iteration.evaluate()
-        converged, is_lost = iteration.verdicts(effort)
+        converged, is_lost = iteration.has_converged(effort), iteration.is_lost(effort)
         if (ended := (converged | is_lost) & iteration.is_live).any() or not live.any():
             found = iteration.result(converged & iteration.is_live, ended & ~converged)
             if solved is None:
