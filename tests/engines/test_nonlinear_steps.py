@@ -122,13 +122,13 @@ def test_a_linear_source_gives_the_linear_engines_numbers(scheme):
 
 
 @pytest.mark.parametrize("rate", [1e4, 1e8, 1e12])
-def test_a_stiff_region_does_not_freeze_the_rest(rate):
+def test_a_stiff_region_does_not_freeze_the_rest(backend, rate):
     operator, matrix, x = line(40, 1.0)
     problem = gf.Problem(operator, source=f"where(x < 0.5, {rate}*(1 - u), -u)", initial=1)
     u = np.ones(40)
     for _ in range(10):
         u = np.linalg.solve(np.diag(10 + np.where(x < 0.5, rate, 1)) - matrix, 10 * u + rate * (x < 0.5))
-    assert_close(gf.solve(problem, "be", 1, 10).u[-1], u, 1e-10)
+    assert_close(gf.solve(problem, "be", 1, 10, backend=backend).u[-1], u, 1e-10)
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 1.5])

@@ -228,6 +228,14 @@ def test_a_callable_may_couple_its_components(size):
     assert_within(found, [expm(t * matrix) @ start for t in found.t], 1e-4)
 
 
+def test_a_kink_on_a_grid(backend):
+    problem = gf.Problem(cells(20), source="-1 - max(u, 0)", initial=0.5)
+    found, crossing = gf.solve(problem, alpha=1, tolerance=1e-4, backend=backend), np.log(1.5)
+    assert_within(
+        found, np.repeat(np.where(found.t < crossing, 1.5 * np.exp(-found.t) - 1, crossing - found.t), 20), 1e-4
+    )
+
+
 def test_nodes_that_are_held_fixed_may_be_outside_the_domain():
     stiffness = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
     held = stiffness.copy()
