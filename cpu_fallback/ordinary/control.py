@@ -53,9 +53,17 @@ def _stiffness(terms: Terms, row: int, time: float) -> Any:
 
 @helper
 def _errors(
-    rule: Rule, terms: Terms, work: Work, setting: Setting, control: Control, row: int, step: Proposal, scale: float
+    rule: Rule,
+    terms: Terms,
+    work: Work,
+    setting: Setting,
+    course: Course,
+    control: Control,
+    row: int,
+    step: Proposal,
+    scale: float,
 ) -> Any:
-    """The error over the threshold. It notes each unknown's size and its error."""
+    """The error over the threshold. It notes the first four rows of `work.judged`."""
     start, h, is_fresh, worst = step.start, step.end - step.start, control.is_fresh[row], 0.0
     waits, wait, found = step.waits, max(step.waits, h), work.judged
     for k in range(len(work.local)):
@@ -70,15 +78,17 @@ def _errors(
         present = abs(terms.values[row + k, 0] + changes[-1])
         found[0, k] = max(control.sizes[row + k], present * min(1.0, 100 * h / waits))
         found[1, k] = max(abs(first), abs(second)) * max(importance, h / wait)
-        size, change, rounding = max(found[0, k], present), abs(changes[-1]), noise(work, k, control.sizes[row:])
-        allowed = max(setting.threshold * size, rounding)
+        found[2, k] = present if course.keeps_digits[row + k] else max(found[0, k], present)
+        size, change = max(control.gauges[row + k], found[2, k]), abs(changes[-1])
+        rounding, found[3, k] = noise(work, k, control.gauges[row:]), change / max(size, 1e-280)
+        allowed = max(setting.threshold * size, setting.input_share * rounding)
         if h > setting.turn / 2 * scale and not is_fresh:
             allowed = min(allowed, setting.motion_share * change + setting.motion_floor * size + rounding)
         if not np.isfinite(found[1, k] + present):
             return np.inf
         worst = max(worst, found[1, k] / (allowed + min(4 * EPSILON * step.end / h, 1e-9) * change + 1e-300))
         if step.end > setting.settled and not (is_fresh or step.is_least) and change > 1e3 * rounding:
-            worst = max(worst, (change / (setting.stride * size)) ** len(changes))
+            worst = max(worst, (change / (setting.stride * max(found[0, k], present))) ** len(changes))
     return worst * (start > 0)
 
 
@@ -138,7 +148,10 @@ def judge(
     if converged:
         growing, moving = _growth(terms, work.jacobian, row, h / setting.turn, (lowest, highest), work.scaled)
         scale, limit = h / setting.turn * moving ** (-1 / highest), h * growing ** (-1 / highest)
-        errors = _errors(rule, terms, work, setting, control, row, step, scale)
+        errors = _errors(rule, terms, work, setting, course, control, row, step, scale)
+        for k in range(len(work.local)):
+            own = terms.signs[row + k] * work.jacobian[k, k] / work.stiffness[k]
+            work.judged[4, k] = min(own ** (1 / highest), setting.turn * h / limit) if own > 0 and growing > 0 else 0.0
         if highest != lowest:
             if scale**-highest > setting.rise * bound:
                 bound, since = scale**-highest, step.start
@@ -149,6 +162,15 @@ def judge(
     is_rough = min(step.start - control.last_break[row], step.left) < 1e3 * h
     ends = step.is_least and errors > 1 and (has_failed or not is_rough)
     return Verdict(np.inf if ends else errors, limit, scale, bound, since)
+
+
+@helper
+def _pass_trough(setting: Setting, control: Control, row: int, motion: float, growth: float) -> None:
+    control.has_moved[row] |= motion > setting.depth
+    is_unseen = control.has_moved[row] and motion <= setting.depth * min(max(growth, 1e-3), 1.0)
+    control.growth[row] = control.growth[row] + growth if is_unseen else 0.0
+    if control.growth[row] > setting.most_growth:
+        control.doubts[row] = max(control.doubts[row], control.sizes[row])
 
 
 @helper
@@ -165,8 +187,9 @@ def conclude(
     control.attempts[row] += 1
     if accepted:
         for k in range(len(work.local)):
-            control.sizes[row + k] = work.judged[0, k]
+            control.sizes[row + k], control.gauges[row + k] = work.judged[0, k], work.judged[2, k]
             control.doubts[row + k] += work.judged[1, k] * (verdict.errors > 1)
+            _pass_trough(setting, control, row + k, work.judged[3, k], work.judged[4, k])
         control.restart[row] = length if is_fresh and step.start > 0 else control.restart[row]
         control.wish[row] = min(min(control.restart[row], 1e300) if step.at_break else length, verdict.limit)
         control.scales[row], control.bounds[row], control.since[row] = verdict.scale, verdict.bound, verdict.since

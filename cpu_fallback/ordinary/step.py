@@ -24,7 +24,7 @@ class Work(NamedTuple):
     matrix: Any  # (K·s, K·s), factorised
     right: Any  # (K·s,)
     before: Any  # (K,): the size of the previous correction
-    judged: Any  # (2, K): the sizes so far, and the errors
+    judged: Any  # (5, K): the sizes so far, the errors, the gauges, the motions and their growth
     pivots: Any
     scaled: Any  # (K, K), complex
 
@@ -35,7 +35,7 @@ KNOWN, LINE, DEPARTURES, GOOD, CHANGES, SOURCE = range(6)
 def room(unknowns: int, stages: int, slots: int, rates: int) -> Work:
     size = unknowns * stages
     of_step = (slots, stages), (stages + 1, rates), (2, max(rates, stages + 1)), (unknowns, stages, stages), unknowns
-    of_newton = (6, unknowns, stages), (unknowns, unknowns), (size, size), size, unknowns, (2, unknowns)
+    of_newton = (6, unknowns, stages), (unknowns, unknowns), (size, size), size, unknowns, (5, unknowns)
     shapes: tuple[Any, ...] = of_step + of_newton
     others = np.zeros(size, np.int64), np.zeros((unknowns, unknowns), complex)
     return Work._make([*(np.zeros(shape) for shape in shapes), *others])

@@ -56,6 +56,9 @@ class Setting(NamedTuple):
     rise: float
     motion_share: float
     motion_floor: float
+    input_share: float
+    depth: float
+    most_growth: float
     stride: float
     settled: float
     same: float  # times that differ by this share are the same
@@ -72,6 +75,7 @@ class Course(NamedTuple):
     longest: Any
     highest: Any
     lowest: Any
+    keeps_digits: Any
 
 
 class Control(NamedTuple):
@@ -93,6 +97,9 @@ class Control(NamedTuple):
     since: Any
     checked: Any
     last_break: Any
+    gauges: Any  # like the next two, of its `Troughs`
+    has_moved: Any
+    growth: Any
     found: Any  # outputs so far
 
 

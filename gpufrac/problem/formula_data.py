@@ -1,7 +1,7 @@
 """Data from a formula, or from a list with one for each component."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 from typing import Any
 
@@ -19,6 +19,7 @@ from gpufrac.problem.data import Data
 
 COMPONENT = "the component"  # the variable that picks one of a list of formulas
 MAX_FORMULAS = 1000  # in such a list
+_TRIALS = np.array([1e-6, 1e-3, 1e3, -1e-6, -1e-3, -1, -1e3])
 
 
 def _free_parts(node: Node, unknowns: frozenset[str]) -> Iterator[Node]:
@@ -71,14 +72,19 @@ class FormulaData(Data):
         return np.broadcast_to(values, np.broadcast_shapes((len(times), 1), nodes.shape))
 
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
-        """Those that depend on the unknowns cannot be known. With 1 for each, a product with one shows marks."""
-        variables = {**variant, **self.coordinates(nodes), **dict.fromkeys(self.unknowns, 1.0)}
-        find = partial(find_features, final_time=final_time, variables=variables, briefly=nodes is not None)
+        """Those that depend on the unknowns cannot be known. Trial values of them give marks, which may catch them."""
+
+        def find(tree: Node, trial: Any = 1.0) -> Features:
+            variables = {**variant, **self.coordinates(nodes), **dict.fromkeys(self.unknowns, trial)}
+            return find_features(tree, final_time, variables, briefly=nodes is not None)
+
         whole = find(self.tree)
-        if not self.unknowns:
+        if not (self.unknowns and self.uses_time):
             return whole
         known = reduce(or_, map(find, dict.fromkeys(_free_parts(self.tree, self.unknowns))), Features())
-        return known | Features(marks=np.setdiff1d(whole.between(0, final_time), known.breaks), complete=whole.complete)
+        tried = find(self.tree, _TRIALS.reshape(-1, *[1] * (1 + len(self.operator.shape))))
+        marks = (whole | Features(tried.breaks)).between(0, final_time)
+        return known | Features(marks=np.setdiff1d(marks, known.breaks), complete=whole.complete)
 
     def _with(self, variables: Mapping[str, Any], tree: Node | None = None) -> Array:
         try:

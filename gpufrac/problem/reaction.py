@@ -103,3 +103,10 @@ class Reaction(GeneralSource):
         super().__init__(AtInitialData(operator, unknowns), final_time)
         if not self.data.uses_time:  # so that its course is found once for all variants
             self.sample_names = frozenset()
+        self._count, single = len(unknowns), unknowns[0].source
+        self._nodes = np.add.outer(single.operator.points * np.arange(self._count), single.telling_nodes).ravel()
+
+    def sizes(self, times: Array, variant: Variant) -> Array:
+        """For each unknown."""
+        values = self.data.at_nodes(times, variant, self._nodes)
+        return np.asarray(np.abs(values).reshape(len(times), self._count, -1).max(axis=2))

@@ -72,6 +72,11 @@ class Source(ABC):
     @abstractmethod
     def _find_features(self, variant: Variant, of_sketch: bool) -> Features: ...
 
+    def sizes(self, times: Array, variant: Variant) -> Array:
+        """(times, parts): of each part that counts on its own, with 0 for what is not finite."""
+        sizes = np.abs(np.nan_to_num(self.sketch(times, variant), posinf=0, neginf=0))
+        return np.asarray(sizes if self.separable else sizes.max(axis=1, keepdims=True))
+
     def shapes(self, variants: Variant) -> Array:
         """(variants, terms, points), unchecked; a single row if they do not matter."""
         return np.empty((1, 0, self.data.operator.points))

@@ -228,6 +228,61 @@ def test_a_callable_may_couple_its_components(size):
     assert_within(found, [expm(t * matrix) @ start for t in found.t], 1e-4)
 
 
+@pytest.mark.parametrize(
+    ("operator", "cpu", "tolerance"), [(None, "cpu", 1e-8), (None, "numpy", 1e-3), (cells(18), "cpu", 1e-2)]
+)
+@pytest.mark.parametrize("rate", ["1 - 60*(t > 1 and t < 2)", "-3*sin(pi*t/30)"])
+def test_an_unknown_keeps_its_digits_in_a_trough(operator, cpu, tolerance, rate):
+    problem = gf.Problem(operator, 60, source=f"({rate})*u*(1 - u)", initial=0.5)
+    found = gf.solve(problem, alpha=1, tolerance=tolerance, history="final", backend=cpu)
+    assert_within(found, np.full(found.u.shape, 0.5), tolerance)
+
+
+@CPU
+def test_growth_from_a_rest_that_has_lost_its_digits_is_inaccurate(cpu):
+    problem = gf.Problem(T=2 * np.pi, source="100*sin(t)*u*(1 - u)", initial=0.5)
+    assert gf.solve(problem, alpha=1, tolerance=1e-2, backend=cpu).status == "inaccurate"
+
+
+def test_an_epidemic_returns_from_a_deep_trough():
+    unknowns = {
+        "S": {"source": "0.02*(1 - S) - 500*S*I", "initial": 0.3},
+        "I": {"source": "500*S*I - 50.02*I", "initial": 1e-4},
+    }
+    found = gf.solve(gf.Problem(T=20, unknowns=unknowns), alpha=1, tolerance=1e-5, history=2001)
+
+    def in_logarithms(t, y):
+        return [0.02 * (1 - y[0]) - 500 * y[0] * np.exp(y[1]), 500 * y[0] - 50.02]
+
+    susceptible, logarithms = integrated(in_logarithms, [0.3, np.log(1e-4)], found.t, atol=1e-14).T
+    assert logarithms.min() < -80
+    assert_within(found, np.transpose([susceptible, np.exp(logarithms)]), 1e-5)
+
+
+@pytest.mark.parametrize(("level", "factor"), [(0.3, 10), (1, 100), (1e-4, 1)])
+def test_a_pulse_whose_edges_depend_on_an_unknown(level, factor):
+    unknowns = {"c": {"initial": level}, "u": {"source": f"max(c - {factor}*(t - 50)^2, 0)"}}
+    found = gf.solve(gf.Problem(T=100, unknowns=unknowns), alpha=1, tolerance=1e-6, history="final")
+    assert_within(found, [level, 4 / 3 * level**1.5 / factor**0.5], 1e-6)
+
+
+def test_a_large_unknown_hides_no_singularity_of_another():
+    unknowns = {"c": {"source": "-c", "initial": 1000}, "u": {"source": "0.01*t^-0.99"}}
+    assert gf.solve(gf.Problem(unknowns=unknowns), alpha=1, tolerance=1e-2).status == "inaccurate"
+
+
+def test_an_unknown_that_is_only_the_error_of_another_costs_few_steps():
+    found = gf.solve(gf.Problem(T=10, unknowns={"a": {"source": "cos(t)"}, "b": {"source": "a - sin(t)"}}), alpha=1)
+    assert (found.status, found.steps_taken < 2000) == ("inaccurate", True)
+    assert np.abs(found.u - np.transpose([np.sin(found.t), 0 * found.t])).max() < 1e-10
+
+
+def test_a_root_of_a_decaying_unknown_stays_in_its_domain():
+    unknowns = {"c": {"source": "-c + (t > 10 and t < 11)"}, "e": {"source": "c^2.5/(0.1 + c^2.5) - e"}}
+    found = gf.solve(gf.Problem(T=100, unknowns=unknowns), alpha=1)
+    assert (found.status, found["c"][12]) == ("ok", pytest.approx(np.exp(-1) - np.exp(-2), abs=1e-8))
+
+
 def test_a_kink_on_a_grid(backend):
     problem = gf.Problem(cells(20), source="-1 - max(u, 0)", initial=0.5)
     found, crossing = gf.solve(problem, alpha=1, tolerance=1e-4, backend=backend), np.log(1.5)

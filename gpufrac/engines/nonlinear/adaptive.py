@@ -7,7 +7,8 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Stages
 from gpufrac.engines.nonlinear.compiled import CompiledMarch, can_compile
-from gpufrac.engines.nonlinear.control import ITERATION_SHARE, NonlinearController, NonlinearCourse
+from gpufrac.engines.nonlinear.control import ITERATION_SHARE, NonlinearController
+from gpufrac.engines.nonlinear.course import NonlinearCourse
 from gpufrac.engines.nonlinear.implicit import Implicit
 from gpufrac.engines.nonlinear.iteration import BRIEF, ROUNDING, Goal, first_corrector, solve
 from gpufrac.engines.nonlinear.system import Coupled

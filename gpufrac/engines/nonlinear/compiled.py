@@ -10,6 +10,7 @@ from gpufrac.engines.interface import Stages
 from gpufrac.engines.nonlinear import control as rules
 from gpufrac.engines.nonlinear.jacobians import is_small
 from gpufrac.engines.nonlinear.system import Coupled
+from gpufrac.engines.nonlinear.troughs import MOST_GROWTH
 from gpufrac.engines.stepping.course import SAME
 from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.engines.stepping.shifts import Shifts
@@ -69,6 +70,9 @@ def _setting(control: rules.NonlinearController) -> task.Setting:
         rise=float(rules.RISE),
         motion_share=rules.motion_share(setting),
         motion_floor=rules.MOTION_FLOOR,
+        input_share=rules.input_share(setting),
+        depth=control.troughs.depth,
+        most_growth=MOST_GROWTH,
         stride=rules.STRIDE if course.system.rates.formulas.may_hide else np.inf,
         settled=course.settled,
         same=float(SAME),
@@ -101,9 +105,12 @@ class CompiledMarch:
         schedules = (course.outputs, course.breaks, course.marks)
         offsets = np.cumsum([0, *(len(one.times) for one in schedules[:-1])])
         spans = np.stack([one.span(rows) for one in schedules], axis=2) + offsets
-        limits = (control.least, control.longest, course.highest, course.lowest)
+        limits = (control.least, control.longest, course.highest, course.lowest, course.keeps_digits)
         self._found, formulas = np.zeros(len(rows), int), _formulas(system)
-        self._state = task.Control._make([*(getattr(control, name) for name in task.Control._fields[:-1]), self._found])
+        others = (control.troughs.gauges, control.troughs.has_moved, control.troughs.growth, self._found)
+        self._state = task.Control._make(
+            [*(getattr(control, name) for name in task.Control._fields[: -len(others)]), *others]
+        )
         self._task = (
             formulas,
             task.Rule(

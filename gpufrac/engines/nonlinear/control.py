@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.nonlinear.course import NonlinearCourse
 from gpufrac.engines.nonlinear.growth import GROWING, MOVING, eigenvalues_against, largest, turning
 from gpufrac.engines.nonlinear.iteration import Solved
-from gpufrac.engines.nonlinear.jacobians import is_small, pointwise
+from gpufrac.engines.nonlinear.jacobians import NOISE
 from gpufrac.engines.nonlinear.system import Coupled
+from gpufrac.engines.nonlinear.troughs import UNDERFLOW, Troughs
 from gpufrac.engines.stepping.control import Controller, Proposal, Setting, Verdict
-from gpufrac.engines.stepping.course import FIRST_SHARE, SAME, Course
-from gpufrac.problem.sweep import LEAST_STEP
+from gpufrac.engines.stepping.course import SAME
 
-_ROOM = (1e-2, 1e-10, 1e-18, 1e-26)  # the least step over the first, at each level
 PATIENCE, PROGRESS = 1000, 1e-3  # in that many attempts a case must gain this share of its time, or pass a break
 ITERATION_SHARE = 0.01  # of the aim, for the error that the iteration leaves in a step
 RISE = 4  # of the bound, from which on a new disturbance may grow
@@ -28,52 +28,14 @@ STRIDE = 0.25  # of an unknown's size, in a step, if a formula may hide somethin
 MOTION_FLOOR = 2e-13  # of an unknown's size; a smaller motion need not be resolved
 
 
+def input_share(setting: Setting) -> float:
+    """Times the noise of rounding: no unknown can be more accurate than those that drive it."""
+    return max(1.0, 0.1 * setting.aim / NOISE)
+
+
 def motion_share(setting: Setting) -> float:
     """Of a step's change, for its last coefficient."""
     return float(min(1e-3, setting.threshold ** (1 / 3)))
-
-
-class NonlinearCourse(Course):
-    system: Coupled
-
-    def __init__(self, system: Coupled, outputs: Array, level: int) -> None:
-        super().__init__(system, outputs.repeat(system.count, axis=0) if len(outputs) > 1 else outputs)
-        self.level, self.growth = level, np.zeros(len(system))
-        self.highest = system.shared(np.maximum, system.cases.order)
-        self.lowest = system.shared(np.minimum, np.where(system.weights != 0, system.orders, 2).min(axis=1))
-        self.has_eigenvalues = is_small(system.equation, system.rates.formulas.has_callable)
-        self.first_scale, self.settled = self._first_scale(), self._first_output / 64  # a time, after the first rise
-
-    def _first_scale(self) -> Array:
-        """The time in which f may change u by much, by its derivative at the start."""
-        system, times = self.system, np.full(len(self.system), self._first_output)
-        rates = system.rates.at(times[:1, None] / 64)
-        couplings = pointwise(system, rates, system.evaluated(rates, system.start()[:, :1]))[1].couplings
-        for _ in range(1 if np.all(self.highest == self.lowest) else 4):
-            sizes = np.abs(eigenvalues_against(couplings, system.by_case(system.stiffness(times)))).max(axis=1)
-            times = np.maximum(times * np.maximum(sizes.repeat(system.count), 1) ** (-1 / self.highest), LEAST_STEP)
-        return times
-
-    def _response_sizes(self, variants: list[dict[str, float]]) -> tuple[Array, Array]:
-        return np.zeros(len(self.system)), self.initial_size
-
-    def _has_unknown_growth(self) -> Array:
-        return np.ones(len(self.system), bool)
-
-    def _growing_speeds(self) -> Array:
-        """f may hold back what A alone would let grow."""
-        return np.zeros(len(self.system))
-
-    def first_steps(self, aim: float) -> Array:
-        steps = np.minimum(super().first_steps(aim), FIRST_SHARE / 10 * aim * self.first_scale)
-        return np.asarray(np.maximum(self.system.shared(np.minimum, steps), LEAST_STEP))
-
-    def least_steps(self, first_steps: Array) -> Array:
-        steps = np.minimum(super().least_steps(first_steps), _ROOM[self.level] * first_steps)
-        return np.asarray(np.maximum(steps, LEAST_STEP))
-
-    def longest_steps(self, turn: float) -> Array:
-        return self.system.shared(np.minimum, super().longest_steps(turn))
 
 
 class NonlinearController(Controller):
@@ -88,6 +50,7 @@ class NonlinearController(Controller):
         self.checked, self.last_break = np.zeros((2, rows))
         self._is_bounded = (course.highest != course.lowest) | (not course.has_eigenvalues)
         formulas = course.system.rates.formulas
+        self.troughs = Troughs(self.sizes, setting.threshold)
         self.is_always_rough = formulas.may_switch
         self._is_opaque = formulas.has_callable and not course.has_eigenvalues  # it may couple points in any way
 
@@ -97,24 +60,20 @@ class NonlinearController(Controller):
         return replace(proposal, waits=np.minimum(proposal.waits, np.maximum(self.scales[cases], proposal.lengths)))
 
     def _allowed(self, proposal: Proposal, size: Array, present: Array, change: Array) -> Array:
-        setting, size = self.setting, np.maximum(size, present)
-        allowed = np.maximum(setting.threshold * size, self._noise)
+        setting, course, rows = self.setting, self.course, proposal.cases
+        gauges = np.where(course.keeps_digits[rows], present, np.maximum(size, present))
+        size = np.maximum(self.troughs.gauges[rows], gauges)
+        self._motions = gauges, (change if course.has_eigenvalues else present) / np.maximum(size, UNDERFLOW)
+        allowed = setting.threshold * size
         if self.is_always_rough:  # across a kink, the error is as large as the last coefficient
             # Above order 1 an error is carried to T, and so is the solution while it is young.
-            powers, final_time = (
-                np.maximum(self.course.system.cases.order[proposal.cases] - 1, 0),
-                self.course.final_time,
-            )
-            carried = (
-                change * (final_time / proposal.lengths) ** powers,
-                size * (final_time / 10 / proposal.ends) ** powers,
-            )
-            allowed = np.maximum(setting.aim * np.maximum(size, np.minimum(*carried)), self._noise)
-        of_motion = (
-            motion_share(setting) * change + MOTION_FLOOR * self.course.system.equation.operator.condition * size
-        )
+            powers, ages = np.maximum(course.system.cases.order[rows] - 1, 0), 10 * proposal.ends / course.final_time
+            carried = np.minimum(change * (course.final_time / proposal.lengths) ** powers, size / ages**powers)
+            allowed = setting.aim * np.maximum(size, carried)
+        allowed = np.maximum(allowed, input_share(setting) * self._noise)
+        of_motion = motion_share(setting) * change + MOTION_FLOOR * course.system.equation.operator.condition * size
         is_long = (proposal.lengths > setting.turn / 2 * self._noted[0]) | self._is_opaque
-        return np.where(is_long & ~self.is_fresh[proposal.cases], np.minimum(allowed, of_motion + self._noise), allowed)
+        return np.where(is_long & ~self.is_fresh[rows], np.minimum(allowed, of_motion + self._noise), allowed)
 
     def _limits(self, system: Coupled, proposal: Proposal, solved: Solved) -> Array:
         """The longest step that growth allows. It also notes what `conclude` keeps of an accepted step."""
@@ -129,6 +88,11 @@ class NonlinearController(Controller):
             growing = turning(eigenvalues_against(solved.jacobians.samples, stiffness), lowest[every])
         scales, limits = (own.repeat(system.count) ** (-1 / highest) for own in (moving, growing))
         scales, limits = unit * scales, proposal.lengths * limits
+        own = (
+            np.diagonal(solved.jacobians.blocks[:, -1], axis1=1, axis2=2).reshape(len(rows), -1) * system.signs[:, None]
+        )
+        growth = turn * np.maximum(own.max(axis=1) / np.abs(stiffness).ravel(), 0) ** (1 / highest)
+        growth = np.minimum(growth, turn * proposal.lengths / limits) if course.has_eigenvalues else growth
         bounds, since = self.bounds[rows], self.since[rows]
         if self._is_bounded.any():
             latest = scales**-highest
@@ -136,7 +100,7 @@ class NonlinearController(Controller):
             bounds, since = np.where(has_risen, latest, bounds), np.where(has_risen, proposal.starts, since)
             slowly = np.maximum(turn * scales, (self.setting.growth - 1) / 12 * (proposal.starts - since))
             limits = np.where(self._is_bounded[rows], np.minimum(slowly, limits), limits)
-        self._noted = scales, bounds, since, limits
+        self._noted = scales, bounds, since, limits, growth
         return np.asarray(limits)
 
     def _unseen(self, system: Coupled, proposal: Proposal, solved: Solved, start: BackendArray) -> BackendArray:
@@ -154,13 +118,15 @@ class NonlinearController(Controller):
         self, system: Coupled, proposal: Proposal, solved: Solved, changes: BackendArray, start: BackendArray
     ) -> Verdict:
         rows, h, stages = proposal.cases, proposal.lengths, self.setting.rule.stages
-        self._noise = solved.jacobians.noise(*map(system.by_case, (self.sizes[rows], system.stiffness(h)))).ravel()
+        self._noise = solved.jacobians.noise(
+            *map(system.by_case, (self.troughs.gauges[rows], system.stiffness(h)))
+        ).ravel()
         excess = h / self._limits(system, proposal, solved)
         verdict = self.judge(system, proposal, changes, start, self._unseen(system, proposal, solved, start))
         errors = verdict.errors
         if system.rates.formulas.may_hide:
             counts = (proposal.ends > self.course.settled) & ~self.is_fresh[rows] & ~proposal.is_least
-            counts &= verdict.strides * self.sizes[rows] > 1e3 * self._noise
+            counts &= verdict.strides * self.troughs.gauges[rows] > 1e3 * self._noise
             errors = np.where(counts, np.maximum(errors, (verdict.strides / STRIDE) ** stages), errors)
         errors = system.shared(np.maximum, errors)
         has_failed = ~solved.converged.repeat(system.count) | ~np.isfinite(errors)
@@ -180,12 +146,17 @@ class NonlinearController(Controller):
     def conclude(self, proposal: Proposal, verdict: Verdict, counts: Array) -> None:
         super().conclude(proposal, verdict, counts)
         accepted = counts & verdict.accepted
-        rows, (scales, bounds, since, limits) = proposal.cases[accepted], (own[accepted] for own in self._noted)
+        scales, bounds, since, limits, growth, gauges, motions = (
+            own[accepted] for own in (*self._noted, *self._motions)
+        )
+        rows = proposal.cases[accepted]
+        self.troughs.gauges[rows] = gauges
+        self.doubts[rows] = np.maximum(self.doubts[rows], self.sizes[rows] * self.troughs.passed(rows, motions, growth))
         self.scales[rows], self.bounds[rows], self.since[rows] = scales, bounds, since
         self.wish[rows] = np.minimum(self.wish[rows], limits)
         self.last_break[rows] = np.where(self.is_fresh[rows], self.times[rows], self.last_break[rows])
-        if len(rows := proposal.cases[counts & (self.attempts[proposal.cases] % PATIENCE == 0)]):
-            times, before = self.times[rows], self.checked[rows]
-            is_stuck = (times - before < PROGRESS * times) & (self.last_break[rows] <= before)
-            self.stopped[rows] |= is_stuck & ~self.finished[rows]
-            self.checked[rows] = times
+        if len(due := proposal.cases[counts & (self.attempts[proposal.cases] % PATIENCE == 0)]):
+            times, before = self.times[due], self.checked[due]
+            is_stuck = (times - before < PROGRESS * times) & (self.last_break[due] <= before)
+            self.stopped[due] |= is_stuck & ~self.finished[due]
+            self.checked[due] = times

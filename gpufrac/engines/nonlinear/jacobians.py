@@ -10,6 +10,7 @@ from gpufrac.engines.nonlinear.rates import Evaluated, Rates
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.problem.equation import Equation
 
+NOISE = 8e-15  # of each term of a source
 # In real numbers of a case's state.
 _NEWTON_SIZE, _ORDINARY_NEWTON_SIZE, DENSE_SIZE = 16, 64, 1100
 
@@ -46,7 +47,7 @@ class Jacobians:
     def noise(self, sizes: Array, stiffness: Array) -> Array:
         """What the rounding of all unknowns does to each, in a step; all are (C, unknowns)."""
         own = np.diagonal(self.couplings, axis1=1, axis2=2)
-        return np.asarray(8e-15 * (self.couplings @ sizes[..., None])[..., 0] / (stiffness + own))
+        return np.asarray(NOISE * (self.couplings @ sizes[..., None])[..., 0] / (stiffness + own))
 
 
 def whole_matrices(system: Coupled, rates: Rates, at: Evaluated) -> BackendArray:

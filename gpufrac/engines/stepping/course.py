@@ -68,8 +68,7 @@ class Onset:
         times = np.union1d(
             np.geomspace(LEAST_STEP, first_output, count), source.features(variant).between(0, first_output)
         )
-        sizes = np.abs(np.nan_to_num(source.sketch(times * (1 - SAME), variant), posinf=0, neginf=0))
-        sizes = sizes if source.separable else sizes.max(axis=1, keepdims=True)
+        sizes = source.sizes(times * (1 - SAME), variant)
         mass = np.cumsum(sizes * (times * np.diff(np.log(times), prepend=np.log(times[0]) - 2))[:, None], axis=0)
         shares = (mass / np.maximum(mass[-1], np.finfo(float).tiny)).max(axis=1)
         if shares[0] > 0.9 / count and count > 100:
