@@ -46,7 +46,8 @@ def takes_state(function: Callable[..., Any], parameters: Sequence[str]) -> bool
     rest = [one for one in plain if not _received(one.name, (*parameters, "u", "alpha")) and one.default is one.empty]
     if any(one.name == "u" for one in plain):
         return False
-    return len(rest) > 1 or [one.name for one in rest] == ["y"] or not _has_signature(function)
+    names_y = "y" not in parameters and any(one.name == "y" for one in plain[:2] + rest)
+    return len(rest) > 1 or names_y or not _has_signature(function)
 
 
 def _has_signature(function: Callable[..., Any]) -> bool:

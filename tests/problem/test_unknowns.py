@@ -38,6 +38,7 @@ def test_a_callable_receives_what_it_names(backend, source, size):
     [
         lambda t, y: [t - y[0] ** 2],
         lambda t, y: t - y**2,
+        lambda t, y=0.0: t - y**2,
         lambda s, state: s - state[0] ** 2,
         lambda t, u: t - math.pow(u, 2),
         lambda *both: both[0] - both[1] ** 2,
