@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 from scipy import fft
 from scipy.special import gamma
-from speed import table
+from speed import best_of, table
 from threadpoolctl import threadpool_limits
 
 import gpufrac as gf
@@ -22,12 +22,6 @@ def timed(function):
     start = time.perf_counter()
     found = function()
     return time.perf_counter() - start, found
-
-
-def interleaved(*functions):
-    """For each, its best time and what it returns."""
-    rounds = [list(map(timed, functions)) for _ in range(ROUNDS)]
-    return [min(own, key=lambda run: run[0]) for own in zip(*rounds, strict=True)]
 
 
 def brusselators(rates, tolerance=TOLERANCE):
@@ -83,9 +77,13 @@ def pycaputos_best():
 
 def brusselator_rows():
     sweeps = {"1,000 rates from 2 to 4": np.linspace(2, 4, 1000), "the rate 3 alone": np.array([3.0])}
-    (peer, _), *ours = interleaved(pycaputos_best(), *(partial(brusselators, rates) for rates in sweeps.values()))
+    ours = {name: partial(brusselators, rates) for name, rates in sweeps.items()}
+    brusselators(np.array([3.0]))  # compiles the march
+    times, results = best_of({"pycaputo": pycaputos_best()} | ours, ROUNDS)
+    peer = times["pycaputo"]
     print(f"It takes {peer:.1f} s.")
-    for (name, rates), (seconds, result) in zip(sweeps.items(), ours, strict=True):
+    for name, rates in sweeps.items():
+        seconds, result = times[name], results[name]
         u, exact = result["history/tolerance_1e-06/u"][0, 0, ::37], brusselators(rates[::37], 1e-10)
         exact = exact["history/tolerance_1e-10/u"][0, 0]
         error, each = (np.abs(u - exact).max(axis=1) / np.abs(exact).max(axis=1)).max(), seconds / len(rates)
@@ -126,10 +124,9 @@ def textbook(alpha):
 def allen_cahn():
     problem = gf.Problem(gf.Laplacian(SIZE, diffusivity=DIFFUSIVITY), source="u - u^3", initial=SEED)
     sweep, alphas = partial(gf.sweep, problem, "l1", ALPHAS, STEPS, history="final", threads=1), ALPHAS[[2, 11, 20, 29]]
-    (seconds, result), *theirs = interleaved(sweep, *(partial(textbook, alpha) for alpha in alphas))
-    loops = dict(zip(alphas, theirs, strict=True))
-    difference = max(np.abs(result.history(alpha=alpha).u[-1] - u).max() for alpha, (_, u) in loops.items())
-    each, loop = seconds / len(ALPHAS), np.mean([own for own, _ in loops.values()])
+    times, found = best_of({"gpufrac": sweep} | {alpha: partial(textbook, alpha) for alpha in alphas}, ROUNDS)
+    difference = max(np.abs(found["gpufrac"].history(alpha=alpha).u[-1] - found[alpha]).max() for alpha in alphas)
+    each, loop = times["gpufrac"] / len(ALPHAS), np.mean([times[alpha] for alpha in alphas])
     print(
         f"\nAllen–Cahn: {each:.2f} s a case, and the textbook loop {loop:.2f} s: {loop / each:.1f}×. "
         f"They differ by {difference:.0e}."

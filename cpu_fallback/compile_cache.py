@@ -51,8 +51,7 @@ def cached_njit(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
-def helper(function: Callable[..., Any], **options: Any) -> Any:
-    """Compiled with its caller. It allocates nothing, so Numba need not count references to its arrays."""
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options)(
-        function
-    )
+def helper(function: Callable[..., Any], allocates: bool = False, **options: Any) -> Any:
+    """Compiled with its caller. Unless it allocates, Numba need not count references to its arrays."""
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": allocates}
+    return numba.njit(error_model="numpy", **options)(function)

@@ -4,16 +4,14 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from cpu_fallback.compile_cache import helper
-from cpu_fallback.ordinary.step import CHANGES, Work, noise
+from cpu_fallback.ordinary.step import CHANGES, EPSILON, Work, noise
 from cpu_fallback.ordinary.task import Control, Course, Rule, Setting, Terms
 
-EPSILON = 2.0**-52
 OUTPUTS, _BREAKS, _MARKS = range(3)
-_allocating = partial(numba.njit, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_allocating = partial(helper, allocates=True)
 
 
 class Proposal(NamedTuple):

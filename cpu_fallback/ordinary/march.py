@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.compile_cache import cached_njit, helper
-from cpu_fallback.ordinary.control import EPSILON, OUTPUTS, Proposal, conclude, judge, place_after, propose
+from cpu_fallback.ordinary.control import OUTPUTS, Proposal, conclude, judge, place_after, propose
 from cpu_fallback.ordinary.formulas import run
-from cpu_fallback.ordinary.step import CHANGES, SOURCE, Work, accept_step, open_step, solve_step
+from cpu_fallback.ordinary.step import CHANGES, EPSILON, SOURCE, Work, accept_step, open_step, solve_step
 from cpu_fallback.ordinary.task import Control, Course, Formulas, Record, Rule, Setting, Terms
 
 

@@ -9,7 +9,8 @@ from cpu_fallback.compile_cache import helper
 from cpu_fallback.ordinary.formulas import run
 from cpu_fallback.ordinary.task import Formulas, Rule, Terms
 
-_ROUNDING, _NOISE, _ITERATIONS = 4 * 2.0**-52, 1e-13, 16
+EPSILON = 2.0**-52
+_ROUNDING, _NOISE, _ITERATIONS = 4 * EPSILON, 1e-13, 16
 _summing = partial(helper, fastmath={"reassoc", "contract"})
 
 

@@ -134,6 +134,15 @@ def warnings_before(view: View) -> list[str]:
     return _explain_instability(view, view.read("status") == PENDING) + cautions
 
 
+def _obstacle(view: View) -> str:
+    """What a scheme may have no form for, beside α."""
+    if "max_tau" in view.entries:
+        return ""
+    if "grading" in view.entries:
+        return "a grading at "
+    return "`terms` at " if "terms" in dict(problem_keys(view.attrs)) else "this equation at "
+
+
 def remarks(view: View) -> list[str]:
     """What a reader should know before trusting the numbers."""
     status = view.read("status")
@@ -143,9 +152,8 @@ def remarks(view: View) -> list[str]:
     without_form = view.anywhere(status == NOT_APPLICABLE, "scheme", "alpha")
     for scheme, formless in zip(view.axes["scheme"], without_form, strict=True):
         if formless.any():
-            why = "" if "max_tau" in view.entries else "a grading at " if "grading" in view.entries else "`terms` at "
-            why = "this equation at " if why == "`terms` at " and "terms" not in dict(problem_keys(view.attrs)) else why
-            lines.append(f"{scheme} has no form for {why}alpha = {axis_text(view.axes['alpha'][formless], 4)}")
+            alphas = axis_text(view.axes["alpha"][formless], 4)
+            lines.append(f"{scheme} has no form for {_obstacle(view)}alpha = {alphas}")
     if count := np.sum(status == PENDING):
         lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
     corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]

@@ -60,21 +60,20 @@ def _image(view: View, name: str, chosen: dict[str, Any]) -> str:
 
 
 def _sections(view: View) -> Iterator[tuple[str, str]]:
-    attrs, sizes = view.attrs, view.sizes
+    attrs, sizes, problem = view.attrs, view.sizes, problem_keys(view.attrs)
     sweep = [
         *((name, axis_text(values)) for name, values in view.labels.items()),
         *((name, text.replace("pi", "π")) for name, text in geometry_texts(view).items()),
         ("backend", f"{attrs['backend']} on {attrs['device']}, gpufrac {attrs['gpufrac_version']}"),
     ]
     text = f"<details><summary>Sweep file</summary><pre>{escape(attrs['sweep_file'])}</pre></details>"
-    facts = f'<div class="grid">{_definitions(problem_keys(attrs))}{_definitions(sweep)}</div>'
+    facts = f'<div class="grid">{_definitions(problem)}{_definitions(sweep)}</div>'
     left = (
         "Σ weight·∂<sub>t</sub><sup>order</sup>u"
-        if any(key.endswith("terms") for key, _ in problem_keys(attrs))
+        if any(key.endswith("terms") for key, _ in problem)
         else "∂<sub>t</sub><sup>α</sup>u"
     )
-    keys = dict(problem_keys(attrs))
-    right = ("Au + f" if view.has_operator else "f") + " for each unknown u" * ("unknowns" in keys)
+    right = ("Au + f" if view.has_operator else "f") + " for each unknown u" * ("unknowns" in dict(problem))
     yield "Problem", f"<p>{left} = {right}, with</p>{facts}{text * bool(attrs['sweep_file'])}"
 
     notes = "".join(f"<li>{escape(line)}</li>" for line in remarks(view))

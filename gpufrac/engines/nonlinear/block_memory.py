@@ -38,7 +38,9 @@ class BlockMemory:
     def add(self, differences: BackendArray) -> None:
         row, self._place = self._block + self._place, (self._place + 1) % STEPS
         self._rows[:, row : row + 1, : self._width] = self._xp.ascontiguousarray(differences).view(float)
-        for first in range(0, len(self._rows), self._height) if not self._place else ():
+        if self._place:
+            return
+        for first in range(0, len(self._rows), self._height):
             part = slice(first, first + self._height)
             states, latest = self._rows[part, : self._rates], self._rows[part, self._rates :]
             if self._rates:

@@ -214,7 +214,7 @@ def solve(
 
     if corrector.is_newton or (solved.converged | ~live).all():
         return solved
-    is_stiff = (solved.jacobians.couplings.sum(axis=2) > _STIFF * system.by_case(implicit.local.sizes)).any(axis=1)
+    is_stiff = system.by_case(solved.jacobians.row_sums > _STIFF * implicit.local.sizes).any(axis=1)
     takes_dense = (is_stiff | implicit.rates.formulas.has_callable) & (real_size(system.equation) <= DENSE_SIZE)
     for _ in range(effort.rounds):
         if len(cases := np.flatnonzero(live & ~solved.converged & ~takes_dense & (is_stiff | effort.is_patient))):

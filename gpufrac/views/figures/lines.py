@@ -63,14 +63,19 @@ def say_if_empty(ax: Any, values: Array) -> None:
         ax.text(0.5, 0.5, "no finite value", transform=ax.transAxes, ha="center")
 
 
+def line_style(view: View, names: Sequence[str], place: tuple[int, ...]) -> dict[str, Any]:
+    """Of the line at those positions along the named axes, with its label."""
+    colour, line = (*place, 0, 0)[:2]
+    label = describe(view.at(**dict(zip(names, place, strict=True))), *names)
+    return {"color": COLOURS[colour], "linestyle": LINES[line], "label": label or None}
+
+
 def draw_lines(view: View, ax: Any, x: Array, values: Array, names: Sequence[str], is_log: bool) -> None:
     """`values` runs along the names, and then along x."""
     for place in np.ndindex(values.shape[:-1]):
-        colour, line = (*place, 0, 0)[:2]
-        style = {"color": COLOURS[colour], "linestyle": LINES[line], "marker": "o" if x.shape[-1] < 16 else ""}
-        label = describe(view.at(**dict(zip(names, place, strict=True))), *names)
         if np.isfinite(values[place]).any():
-            ax.plot(np.broadcast_to(x, values.shape)[place], values[place], **style, markersize=3, label=label or None)
+            style = line_style(view, names, place) | {"marker": "o" if x.shape[-1] < 16 else ""}
+            ax.plot(np.broadcast_to(x, values.shape)[place], values[place], **style, markersize=3)
     say_if_empty(ax, values)
     if is_log:
         ax.set_xscale("log")

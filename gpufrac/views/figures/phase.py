@@ -9,9 +9,9 @@ from gpufrac.arrays import Array, spread
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.recorders.probes import PROBE_AXIS, PROBE_VALUES
 from gpufrac.store.view import View
-from gpufrac.views.figures.lines import checked, keeping, kept_times, line_axes, say_if_empty, varying_axes
+from gpufrac.views.figures.lines import checked, keeping, kept_times, line_axes, line_style, say_if_empty, varying_axes
 from gpufrac.views.figures.picking import best_method, solved, worth_drawing
-from gpufrac.views.figures.style import COLOURS, LINES, Kind, describe, finish
+from gpufrac.views.figures.style import Kind, describe, finish
 
 _POINTS = 5000
 _MAX_COMPONENTS = 16
@@ -43,14 +43,11 @@ def _phase(view: View, ax: Any, of: str | None = None, against: str | None = Non
     across = checked("against", next(name for name in names if name != of) if against is None else against, names)
     up = checked("of", next(name for name in names if name != across) if of is None else of, names)
     view = keeping(view, lines, list(lines))
-    (x, x_label), (y, y_label) = (
-        _values(view, own, list(lines), spread(kept_times(view), _POINTS)) for own in (across, up)
-    )
+    times = spread(kept_times(view), _POINTS)
+    (x, x_label), (y, y_label) = (_values(view, own, list(lines), times) for own in (across, up))
     for place in np.ndindex(x.shape[:-1]):
-        (colour, line), case = (*place, 0, 0)[:2], view.at(**dict(zip(lines, place, strict=True)))
-        style = {"color": COLOURS[colour], "linestyle": LINES[line], "linewidth": 1, "marker": "o", "markevery": [0]}
         if np.isfinite(y[place]).any():
-            ax.plot(x[place], y[place], **style, label=describe(case, *lines) or None)
+            ax.plot(x[place], y[place], **line_style(view, list(lines), place), linewidth=1, marker="o", markevery=[0])
     say_if_empty(ax, y)
     finish(ax, describe(view, "scheme", "alpha", "steps", *view.parameters), x_label, y_label)
 
