@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gpufrac.errors import InputError as InputError
     from gpufrac.errors import Notice as Notice
     from gpufrac.operators.diagonal import Diagonal as Diagonal
+    from gpufrac.operators.diffusion.diffusion import Diffusion as Diffusion
     from gpufrac.operators.laplacian import Laplacian as Laplacian
     from gpufrac.operators.matrix.matrix import Matrix as Matrix
     from gpufrac.problem.problem import Problem as Problem
@@ -33,6 +34,7 @@ else:
     _HOMES = {
         "errors": "BackendError InputError Notice",
         "operators.diagonal": "Diagonal",
+        "operators.diffusion.diffusion": "Diffusion",
         "operators.laplacian": "Laplacian",
         "operators.matrix.matrix": "Matrix",
         "problem.problem": "Problem",

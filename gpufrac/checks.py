@@ -80,6 +80,24 @@ def count(key: str, value: Any, most: int, least: int = 1) -> int:
     return int(number)
 
 
+def spaced(key: str, given: Mapping[str, Any], most: int) -> list[float]:
+    """The values of a range."""
+    import numpy as np
+
+    table = known_keys(f"the range of {key}", given, ("start", "stop", "num", "scale"))
+    if not {"start", "stop", "num"} <= set(table):
+        raise InputError(f"{key} = {shown(given)} must be a range such as {{ start = 0.1, stop = 0.9, num = 9 }}")
+    start, stop = real(f"{key}.start", table["start"]), real(f"{key}.stop", table["stop"])
+    number = count(f"{key}.num", table["num"], most, least=1 if start == stop else 2)
+    logarithmic = choice(f"{key}.scale", table.get("scale", "linear"), ("linear", "log")) == "log"
+    if logarithmic and min(start, stop) <= 0:
+        raise InputError(f"{key} = {shown(given)} has a log scale, so start and stop must be greater than 0")
+    values = (np.geomspace if logarithmic else np.linspace)(start, stop, number)
+    if start * stop < 0:  # rounding leaves 1e-17 where 0 is meant
+        values[np.abs(values) < 1e-14 * min(abs(start), abs(stop))] = 0
+    return [float(f"{value:.14g}") for value in values]
+
+
 def flag(key: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{key} = {shown(value)} must be true or false, without quotes")

@@ -38,7 +38,8 @@ class Reference:
 def has_closed_form(equation: Equation) -> bool:
     source = equation.source
     variants = equation.variants.every(source.sample_names).variants()
-    return equation.terms.is_plain and all(source.powers(variant) is not None for variant in variants)
+    is_plain = equation.terms.is_plain and equation.operator.has_modes
+    return is_plain and all(source.powers(variant) is not None for variant in variants)
 
 
 def _formula(given: Any, equation: Equation) -> Data:

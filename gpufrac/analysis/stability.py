@@ -47,6 +47,24 @@ def within_step_limits(equation: Equation, cases: Cases) -> Array:
     return within
 
 
+def within_limits_on_nodes(equation: Equation, cases: Cases) -> Array:
+    """The same, at each point of the outline of the spectrum. A linear equation that surely grows is not within."""
+    within = np.ones(len(cases), bool)
+    for one, operator in zip(equation.unknowns, equation.singles, strict=True):
+        distinct, position = cases.distinct(operator.names)
+        factors = evaluated(one.diffusivity, cases.columns).real.reshape(-1, 1)
+        outlines = factors * operator.spectra(distinct.columns)[position]
+        orders = np.broadcast_to(one.terms.highest(cases.columns), len(cases))[:, None]
+        angles = np.where(outlines == 0, np.pi, np.abs(np.angle(outlines)))
+        is_outside = outside_sector(angles, orders)
+        for scheme, rows in cases.runs():
+            limits = max_tau(scheme, orders[rows], Geometry(angles[rows], angles[rows], np.abs(outlines[rows])))
+            within[rows] &= ~((cases.columns["tau"][rows, None] >= limits) & is_outside[rows]).any(axis=1)
+        if equation.reaction is None:
+            within &= (is_outside | ((outlines.real <= 0) & (not getattr(operator, "is_hermitian", True)))).all(axis=1)
+    return within
+
+
 def _distance_bound(angle: Array | float, alpha: Array) -> Array:
     """sup |z| / dist(z, set) over the sector, for a set outside the given angle."""
     gap = np.clip(angle - alpha * np.pi / 2, 1e-300, np.pi / 2)

@@ -141,7 +141,7 @@ def spoilt_snapshots(equation: Equation, cases: Cases, history: History) -> dict
     starts: dict[tuple[float, ...], _Start | None] = {}
     names = sorted(equation.names)
     for scheme, rows in cases.runs():
-        if scheme.corrections is None or history == "none" or equation.reaction:
+        if scheme.corrections is None or history == "none" or equation.reaction or not equation.operator.has_modes:
             continue
         stable = cases[rows][cases.columns[STABLE][rows]]
         for steps in spread(np.unique(counts := stable.columns["steps"]), _TESTED_STEPS).tolist():

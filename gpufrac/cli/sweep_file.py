@@ -12,6 +12,8 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.files.text import decode
 from gpufrac.operators.diagonal import Diagonal
+from gpufrac.operators.diffusion.cells import SIDES
+from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.operators.operator import Operator
@@ -19,7 +21,12 @@ from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep, make_sweep
 
 MAX_BYTES = 10_000_000
-OPERATORS: dict[str, type[Operator]] = {"laplacian": Laplacian, "diagonal": Diagonal, "matrix": Matrix}
+OPERATORS: dict[str, type[Operator]] = {
+    "laplacian": Laplacian,
+    "diffusion": Diffusion,
+    "diagonal": Diagonal,
+    "matrix": Matrix,
+}
 SECTIONS = {
     "parameters": (),  # the user's own
     "unknowns": (),
@@ -30,6 +37,7 @@ SECTIONS = {
     "analysis": ("constants", "reference"),
 }
 _FILE_KEYS = ("matrix", "stiffness", "mass", "points")
+_MAYBE_FILE_KEYS = ("eigenvalues", "times", "faces", "diffusivity", "flow", "decay", "transfer")
 _HINTS = (
     ("[“”„‘’]", "Use straight quotes"),
     (r"^\w*[^\W\x00-\x7f]\w*\s*=", 'Put a name with such letters in quotes, as in "β" = 2'),
@@ -104,11 +112,15 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     def anchor(key: str, value: Any) -> Any:
         if isinstance(value, str) and (
-            key in (*_FILE_KEYS, "file") or (key in ("eigenvalues", "times") and DataFile.is_named_by(value))
+            key in (*_FILE_KEYS, "file") or (key in _MAYBE_FILE_KEYS and DataFile.is_named_by(value))
         ):
             path = folder / Path(value).expanduser()
             # A sweep file written on Windows also serves on a cluster.
             return path if os.path.exists(path) else folder / Path(value.replace("\\", "/")).expanduser()
+        if key.lower() in SIDES and isinstance(value, dict):
+            return _anchored(value, folder)
+        if key == "flow" and isinstance(value, list):
+            return [anchor(key, own) for own in value]
         if key == "probes" and isinstance(value, dict):
             return {name: _anchored(own, folder) if isinstance(own, dict) else own for name, own in value.items()}
         if isinstance(value, dict) and key != "file":
@@ -123,6 +135,13 @@ def _operator(table: dict[str, Any]) -> Operator:
         raise InputError(f'[operator] has no kind; add kind = "laplacian", or another of: {", ".join(OPERATORS)}')
     kind = checks.choice("kind", table.pop("kind"), OPERATORS)
     parameters = inspect.signature(OPERATORS[kind]).parameters
+    for key, value in table.items():
+        kinds = [name for name, own in OPERATORS.items() if key in inspect.signature(own).parameters]
+        if kind not in kinds:
+            raise InputError(
+                f'unknown key {key} = {shown(value)} in [operator] with kind = "{kind}"; it belongs to '
+                f'kind = "{kinds[0]}". Change the kind, or remove it'
+            )
     keys = checks.known_keys(f'[operator] with kind = "{kind}"', table, parameters)
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in keys:

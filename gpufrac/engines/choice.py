@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gpufrac.engines.convolution.engine import Convolution
+from gpufrac.engines.convolution.on_nodes import UniformOnNodes
 from gpufrac.engines.interface import Batch, Engine, Needs
 from gpufrac.engines.nonlinear.engine import NonlinearAdaptive, NonlinearFixed
 from gpufrac.engines.stepping.engine import Adaptive, FixedSteps
@@ -10,7 +11,7 @@ from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.sweep import Sweep
 
-ENGINES: list[type[Engine]] = [NonlinearFixed, NonlinearAdaptive, Convolution, FixedSteps, Adaptive]
+ENGINES: list[type[Engine]] = [NonlinearFixed, NonlinearAdaptive, UniformOnNodes, Convolution, FixedSteps, Adaptive]
 
 
 def assign(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, part: int) -> Iterator[Batch]:

@@ -12,6 +12,8 @@ from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes.rules import Radau
 
+JUST_BEFORE = 4 * np.finfo(float).eps  # a share of an output time; with a tolerance, data that jump count from before
+
 ModalMap = Callable[[BackendArray], BackendArray]
 
 

@@ -2,35 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import choice, count, is_single, positive
+from gpufrac.checks import choice
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.quantities import quantity, settled
+from gpufrac.formulas.quantities import settled
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.basis import Basis
+from gpufrac.operators.box import MAX_POINTS, box_keys, check_in_box
 from gpufrac.operators.modified import Modified
-
-MAX_POINTS = 2**31 - 1
 
 # The Hartley transform serves a periodic axis because eigenvalues are even in k; it keeps real fields real.
 _TRANSFORMS = {"dirichlet": "sine", "neumann": "cosine", "periodic": "hartley"}
-
-
-def _as_list(value: Any) -> list[Any]:
-    return [value] if is_single(value) or isinstance(value, dict) else list(value)
-
-
-def _check_length(key: str, value: Any) -> float:
-    if not 1e-50 <= (length := positive(key, value)) <= 1e50:
-        raise InputError(f"length = {shown(value)} must lie between 1e-50 and 1e50; choose another unit")
-    return length
 
 
 def _waves(boundary: str, n: int, shares: Array) -> Array:
@@ -57,18 +44,19 @@ class Laplacian(Modified):
         diffusivity: Number = 1.0,
         power: Number = 1.0,
         angle: Number = 0.0,
+        origin: Numbers = 0.0,
     ) -> None:
-        sizes = [quantity("size", value, partial(count, most=MAX_POINTS)) for value in _as_list(size)]
-        if not 1 <= len(sizes) <= 3:
-            raise InputError(f"size = {shown(size)} must be one number, or a list of 2 or 3")
-        lengths = [quantity("length", value, _check_length) for value in _as_list(length)]
-        if len(lengths) not in (1, len(sizes)):
-            raise InputError(f"length = {shown(length)} must be one number, or one for each axis of size = {size}")
+        box = box_keys(size, length, origin)
+        if not isinstance(boundary, str) or boundary.strip().lower() in ("robin", "transfer", "flux", "value", "mixed"):
+            raise InputError(
+                f"boundary = {shown(boundary)} must be one of: {', '.join(_TRANSFORMS)}. For data or different "
+                'conditions on the sides, take kind = "diffusion" (gf.Diffusion), with left = { value = 1 }, say'
+            )
         self._boundary = choice("boundary", boundary, _TRANSFORMS)
         self._discretization = choice("discretization", discretization, ("spectral", "fd"))
         super().__init__(diffusivity, power, angle)
-        self.keys = {**self.keys, "size": sizes, "length": lengths * (len(sizes) // len(lengths))}
-        self.variables = ("x", "y", "z")[: len(sizes)]
+        self.keys = {**self.keys, **box}
+        self.variables = ("x", "y", "z")[: len(box["size"])]
         if not self.grid_names:
             self._check_grid()
 
@@ -83,6 +71,10 @@ class Laplacian(Modified):
     @property
     def _lengths(self) -> list[float]:
         return [settled(length) for length in self.keys["length"]]
+
+    @property
+    def _origins(self) -> list[float]:
+        return [settled(origin) for origin in self.keys["origin"]]
 
     @property
     def _cells(self) -> list[int]:
@@ -103,8 +95,8 @@ class Laplacian(Modified):
 
     def axes(self) -> dict[str, Array]:
         offset = {"dirichlet": 1.0, "neumann": 0.5, "periodic": 0.0}[self._boundary]
-        sides = zip(self.variables, self.shape, self._lengths, self._cells, strict=True)
-        return {name: (np.arange(n) + offset) * side / cells for name, n, side, cells in sides}
+        sides = zip(self.variables, self.shape, self._origins, self._lengths, self._cells, strict=True)
+        return {name: start + (np.arange(n) + offset) * side / cells for name, n, start, side, cells in sides}
 
     def coordinates(self) -> dict[str, Array]:
         return dict(zip(self.variables, np.meshgrid(*self.axes().values(), indexing="ij", sparse=True), strict=True))
@@ -116,15 +108,12 @@ class Laplacian(Modified):
         return np.asarray(self.basis(NumpyBackend()).to_modes(weights))
 
     def check_inside(self, place: Mapping[str, Array]) -> None:
-        for name, side in zip(self.variables, self._lengths, strict=True):
-            if (outside := np.abs(place[name] / side - 0.5) > 0.5 + 1e-12).any():
-                value = place[name][outside][0]
-                raise InputError(f"{name} = {value:.15g} is outside the domain; choose {name} from 0 to {side:.15g}")
+        check_in_box(place, [(start, start + side) for start, side in zip(self._origins, self._lengths, strict=True)])
 
     def interpolating(self, place: Mapping[str, Array]) -> Array:
         weights = np.ones((len(place["x"]), 1))
-        for name, n, side in zip(self.variables, self.shape, self._lengths, strict=True):
-            along = _waves(self._boundary, n, np.clip(place[name] / side, 0, 1))
+        for name, n, start, side in zip(self.variables, self.shape, self._origins, self._lengths, strict=True):
+            along = _waves(self._boundary, n, np.clip((place[name] - start) / side, 0, 1))
             weights = (weights[:, :, None] * along[:, None]).reshape(len(weights), -1)
         return weights
 
@@ -133,6 +122,7 @@ class Laplacian(Modified):
             "kind": "laplacian",
             "size": str(self.keys["size"]),
             "length": str(self.keys["length"]),
+            **({} if all(start == 0 for start in self.keys["origin"]) else {"origin": str(self.keys["origin"])}),
             "boundary": self._boundary,
             "discretization": self._discretization,
         } | super().description()

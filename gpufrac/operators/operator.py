@@ -4,21 +4,26 @@ import copy
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
+from gpufrac.errors import InputError
 from gpufrac.files.loading import DataFile
 from gpufrac.formulas.quantities import Formula, Quantity, Variant, bound, evaluated, names_of, settled
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.geometry import Geometry, locate
 
-NODE_KEYS = ("size", "length")
+NODE_KEYS = ("size", "length", "origin", "faces")
 _GRID_KEYS, _SCALE_KEY = (*NODE_KEYS, "modes"), "diffusivity"
+
+
+class NoModesError(InputError):
+    """The operator cannot be split into modes. A sweep then takes another route; the theory cannot."""
 
 
 class Operator(ABC):
@@ -32,10 +37,22 @@ class Operator(ABC):
     variables: tuple[str, ...] = ()  # the coordinates that formulas may use
     mixes_data = True  # its modes are not its unknowns, so a transform leaves rounding in each
     taken: tuple[str, ...] = ()  # other words that have a meaning in its keys, as j in "-j"
+    has_modes = True  # otherwise it is marched on its nodes
+    basis_error = 0.0  # estimated, where its modes are those of a reduced basis
+    factor_bytes = 0  # of one case, on the nodes
 
     @property
     def formulas(self) -> list[Formula]:
         return [one for values in self.keys.values() for one in values if isinstance(one, Formula)]
+
+    @property
+    def texts(self) -> Iterator[tuple[str, str, tuple[str, ...]]]:
+        """Each formula's key and text, and the coordinates that it may use."""
+        return ((one.key, one.text, ()) for one in self.formulas)
+
+    @property
+    def side_data(self) -> list[Any]:
+        return []
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -55,7 +72,10 @@ class Operator(ABC):
         """With numbers for those of its names that the variant has."""
         if self.names.isdisjoint(variant):
             return self
-        return self._with({key: [bound(one, variant) for one in values] for key, values in self.keys.items()})
+        return self._with(self._bound_keys(variant))
+
+    def _bound_keys(self, variant: Variant) -> dict[str, list[Quantity]]:
+        return {key: [bound(one, variant) for one in values] for key, values in self.keys.items()}
 
     def _with(self, keys: Mapping[str, list[Quantity]]) -> Self:
         other = copy.copy(self)

@@ -8,7 +8,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.backend.norms import lq_norms
-from gpufrac.formulas.quantities import Quantity, Variant, evaluated
+from gpufrac.formulas.quantities import Quantity, Variant, evaluated, names_of
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.operator import Operator
 
@@ -21,10 +21,13 @@ def joined_norms(xp: Any, norms: BackendArray, exponents: Sequence[float]) -> Ba
 
 
 class Stacked(Operator):
-    def __init__(self, single: Operator, diffusivities: Mapping[str, Quantity]) -> None:
-        self.single, self._diffusivities = single, diffusivities
+    def __init__(self, single: Operator, diffusivities: Mapping[str, Quantity], own: Sequence[Operator]) -> None:
+        """`own` has the operator of each unknown. They differ in their sides at most, and then have no modes."""
+        self.single, self._diffusivities, self._own = single, diffusivities, own
         self.keys = {"factors": [*single.formulas, *diffusivities.values()]}
-        self.variables, self.mixes_data = single.variables, single.mixes_data
+        self.names = names_of(*self.formulas).union(*(one.names for one in own))
+        self.variables, self.mixes_data, self.has_modes = single.variables, single.mixes_data, single.has_modes
+        self.factor_bytes = single.factor_bytes
 
     @property
     def shape_names(self) -> frozenset[str]:
@@ -58,8 +61,9 @@ class Stacked(Operator):
         return self.single.resident_bytes()
 
     def spectra(self, variants: Variant) -> Array:
-        own = self.single.spectra(variants) if self.single.names else self.single.spectrum[None]
-        parts = (evaluated(factor, variants).real.reshape(-1, 1) * own for factor in self._diffusivities.values())
+        spectra = (one.spectra(variants) if one.names else one.spectrum[None] for one in self._own)
+        factors = (evaluated(factor, variants).real.reshape(-1, 1) for factor in self._diffusivities.values())
+        parts = (factor * own for factor, own in zip(factors, spectra, strict=True))
         return np.hstack(np.broadcast_arrays(*parts))
 
     def description(self) -> dict[str, str]:

@@ -140,18 +140,7 @@ def _without_repeats(key: str, values: list[Any]) -> list[Any]:
 
 
 def _range(key: str, given: Mapping[str, Any], whole: bool) -> Any:
-    table = checks.known_keys(f"the range of {key}", given, ("start", "stop", "num", "scale"))
-    if not {"start", "stop", "num"} <= set(table):
-        raise InputError(f"{key} = {shown(given)} must be a range such as {{ start = 0.1, stop = 0.9, num = 9 }}")
-    start, stop = checks.real(f"{key}.start", table["start"]), checks.real(f"{key}.stop", table["stop"])
-    number = checks.count(f"{key}.num", table["num"], MAX_AXIS, least=1 if start == stop else 2)
-    logarithmic = checks.choice(f"{key}.scale", table.get("scale", "linear"), ("linear", "log")) == "log"
-    if logarithmic and min(start, stop) <= 0:
-        raise InputError(f"{key} = {shown(given)} has a log scale, so start and stop must be greater than 0")
-    spaced = (np.geomspace if logarithmic else np.linspace)(start, stop, number)
-    if start * stop < 0:  # rounding leaves 1e-17 where 0 is meant
-        spaced[np.abs(spaced) < 1e-14 * min(abs(start), abs(stop))] = 0
-    values = [float(f"{value:.14g}") for value in spaced]
+    values = checks.spaced(key, given, MAX_AXIS)
     if whole and any(value % 1 for value in values):
         notice(f"the range of {key} is rounded to whole numbers")
         return [round(value) for value in values]

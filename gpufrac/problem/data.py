@@ -26,6 +26,7 @@ class Data(ABC):
     """`times` and the values in a `variant` may be arrays of any shapes that broadcast together."""
 
     uses_time = False
+    is_uniform = False  # it is known to have the same value at all nodes
     names: frozenset[str] = frozenset()  # alpha and the parameter axes, as far as it uses them
     unknowns: frozenset[str] = frozenset()  # that a source uses
     file: DataFile | None = None
@@ -96,7 +97,7 @@ class Data(ABC):
         place |= self._own(variant)
         where = ", ".join(f"{name} = {coordinate:.6g}" for name, coordinate in place.items())
         fix = "guard it with where(...)"
-        if self.key.endswith("source") and time == 0 and self.uses_time:
+        if self.key.endswith(("source", "value", "flux")) and time == 0 and self.uses_time:
             fix += ", or keep to schemes that do not use f at t = 0: be, bdf2, pcdg, and l1 for alpha ≤ 1"
         if "mittag_leffler" in self.description.lower():
             fix += "; mittag_leffler needs {} <= alpha <= {} and {} <= beta <= {}".format(*ALPHAS, *BETAS)
@@ -127,6 +128,7 @@ class TableData(Data):
             raise InputError(f"{name} has values of shape {fields.shape}; it needs {(len(times), *operator.shape)}")
         space = operator.shape if fields.size > len(times) else [1] * len(operator.shape)
         self.times, self._fields = times, fields.reshape(len(times), *space)
+        self.is_uniform = fields.size == len(times)
 
     def check_covers(self, final_time: float) -> None:
         slack = 1e-12 * final_time

@@ -11,6 +11,7 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.formulas.tree import number
+from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.data import ArrayData, CallableData, Data, TableData
@@ -25,7 +26,7 @@ def make_data(
 ) -> Data:
     """`in_time` says whether the data may depend on t. A source may depend on the `unknowns`."""
     parse = partial(parameters.formula, variables=(*operator.variables, *("t",) * in_time, "alpha"), unknowns=unknowns)
-    is_list = isinstance(value, list | tuple) and not isinstance(operator, Laplacian)
+    is_list = isinstance(value, list | tuple) and not isinstance(operator, Laplacian | Diffusion)
     if is_list and (tree := one_for_all(key, value, operator, parse)):
         return FormulaData(key, operator, str(list(value)), tree, unknowns)
     if isinstance(value, str):

@@ -9,25 +9,30 @@ from contextvars import copy_context
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.errors import InputError
-from gpufrac.formulas.quantities import Variant, one_of
+from gpufrac.formulas.quantities import Variant, evaluated, one_of
 from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
+from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.operators.stacked import Stacked
+from gpufrac.problem.boundary import Joined, inflows
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.datum import make_data
 from gpufrac.problem.problem import Problem, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
 from gpufrac.problem.reaction import Reaction
-from gpufrac.problem.source import analyse_source, probe_times
+from gpufrac.problem.source import Source, analyse_source, probe_times
 from gpufrac.problem.unknowns import StackedData, Unknown, side_by_side
 from gpufrac.problem.variants import Variants
 from gpufrac.stopwatch import Stopwatch
+
+if TYPE_CHECKING:
+    from gpufrac.operators.sparse.matrices import Matrices
 
 Value = TypeVar("Value")
 
@@ -37,13 +42,18 @@ CACHE_VALUES = 2**16
 
 def shared_bytes(operator: Operator, itemsize: int = 8, shapes: int = 0) -> int:
     """What all batches of a process share: the eigenvectors, the spectrum, its weights, the data in space and modes."""
-    return operator.resident_bytes() + operator.points * itemsize * (8 + 3 * (2 + shapes))
+    return operator.resident_bytes() + field_bytes(operator, itemsize, shapes)
+
+
+def field_bytes(operator: Operator, itemsize: int = 8, shapes: int = 0) -> int:
+    return operator.points * itemsize * (8 + 3 * (2 + shapes))
 
 
 class Equation:
     """On one grid. Its source is analysed, its data are checked in every variant, and its number type is settled.
 
     A field of a system holds one unknown after the other. `operator` acts on that, and `single` on one unknown.
+    Data on the sides enter as a source b, the `boundary`. Then `source` is f + b, and `interior` is f alone.
     """
 
     def __init__(self, problem: Problem, variants: Variants) -> None:
@@ -53,14 +63,18 @@ class Equation:
         self.terms.check(variants)
         self.unknowns = [self._moving(one) for one in unknowns_of(problem)]
         data, self.initial, self.velocity = self.unknowns[0].data
+        self._act_by(self.single, [one.operator for one in self.unknowns])
         if self.system_names:
-            self.operator = Stacked(self.single, {one.name: one.diffusivity for one in self.unknowns})
             self.initial = StackedData("initial", self.operator, [one.initial for one in self.unknowns])
             self.velocity = StackedData("velocity", self.operator, [one.velocity for one in self.unknowns])
         for formula in self.operator.formulas:
             formula.values(variants.crossed)
         self.reaction = Reaction(self.operator, self.unknowns, problem.T) if is_nonlinear(problem) else None
-        self.source = self.reaction or analyse_source(data, problem.T, variants)
+        self.source: Source = self.reaction or analyse_source(data, problem.T, variants)
+        self.interior, self.boundary = self.source, None
+        if of_sides := inflows(self.operator, self.unknowns, problem.T, variants):
+            self.source = Joined([self.source, *of_sides])
+            self.interior, self.boundary = self.source.parted()
         self.shapes = self.source.width if self.source.separable else 0
         self.field_names = self.initial.names | self.velocity.names | self.source.shape_names
         self.is_real, self.has_initial_data = self.operator.is_real, False  # real: the solution, in physical space
@@ -69,11 +83,29 @@ class Equation:
             self.is_real &= not np.iscomplexobj(fields)
             self.has_initial_data |= bool(fields[:, :2].any())
         self.has_only_initial_data = self.has_initial_data and not self.source.width  # as some theorems require
+        if known := self.boundary if self.reaction else self.source:
+            for variant, time in product(variants.some(known.sample_names, 3).variants(), probe_times(problem.T, 3)):
+                self.is_real &= not np.iscomplexobj(known.samples(np.array([time]), variant))
         if self.reaction:
             self.is_real = self.reaction.data.check(problem.T, variants, self.is_real)
-            return
-        for variant, time in product(variants.some(self.source.sample_names, 3).variants(), probe_times(problem.T, 3)):
-            self.is_real &= not np.iscomplexobj(self.source.samples(np.array([time]), variant))
+
+    def _act_by(self, single: Operator, own: Sequence[Operator]) -> None:
+        self.operator = self.single = single
+        self.singles = own  # of each unknown
+        if self.system_names:
+            self.operator = Stacked(single, {one.name: one.diffusivity for one in self.unknowns}, own)
+
+    def recast(self, function: Callable[[Any], Operator]) -> Self:
+        """With each of its operators in other coordinates."""
+        other, single = copy.copy(self), function(self.single)
+        other._act_by(single, [single if own is self.single else function(own) for own in self.singles])
+        return other
+
+    def with_common_modes(self) -> Self:
+        """Where only unknowns that A does not act on have operators of their own."""
+        other = copy.copy(self)
+        other._act_by(self.single, [self.single] * len(self.singles))
+        return other
 
     def _moving(self, unknown: Unknown) -> Unknown:
         """Without its velocity, if no order is above 1."""
@@ -90,6 +122,11 @@ class Equation:
     @property
     def shared_bytes(self) -> int:
         return shared_bytes(self.operator, self.dtype.itemsize, self.shapes)
+
+    @property
+    def shared_bytes_at_least(self) -> int:
+        """Before the modes are found."""
+        return shared_bytes(self.operator, shapes=self.shapes)
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
@@ -143,10 +180,23 @@ class Spectra:
 
     unscaled: BackendArray  # (C, M), or (1, M) where they differ by no more than a factor
     scales: BackendArray = None  # (C, 1), if any
+    matrices: "Matrices | None" = None  # on the nodes; the eigenvalues are then only an outline
 
     @property
     def eigenvalues(self) -> BackendArray:
         return self.unscaled if self.scales is None else self.scales * self.unscaled
+
+    def applied(self, u: BackendArray) -> BackendArray:
+        """Each case's A times its fields, (1 or C, k, M)."""
+        if self.matrices is None:
+            return self.eigenvalues[:, None] * u
+        points = self.matrices.pattern.size
+        if u.shape[2] == points:
+            return self.matrices.applied(u)
+        parted = np.broadcast_to(u, (max(len(u), len(self.matrices) * points // u.shape[2]), *u.shape[1:]))
+        parted = parted.reshape(len(parted), u.shape[1], -1, points).swapaxes(1, 2)
+        found = self.matrices.applied(parted.reshape(-1, u.shape[1], points))
+        return found.reshape(parted.shape).swapaxes(1, 2).reshape(-1, *u.shape[1:])
 
 
 class ModalEquation(Equation):
@@ -209,7 +259,8 @@ class ModalEquation(Equation):
         operator, upload = self.operator, self.backend.upload
 
         def unscaled(own: Cases) -> BackendArray:
-            return upload(operator.unscaled_spectra(own.columns).astype(self.dtype, copy=False))
+            spectra = operator.unscaled_spectra(own.columns)
+            return upload(spectra.astype(self.dtype, copy=False) if operator.has_modes else spectra)
 
         def of_batch() -> Spectra:
             rows, scales = (
@@ -218,9 +269,21 @@ class ModalEquation(Equation):
             )
             if len(rows) > 1:
                 rows = rows[upload(cases.alike(operator.shape_names)[1])]
-            return Spectra(rows, None if scales is None else upload(scales[:, None]))
+            matrices = None if operator.has_modes else self._matrices(cases)
+            return Spectra(rows, None if scales is None else upload(scales[:, None]), matrices)
 
         return self._once("spectra", cases, of_batch)
+
+    def _matrices(self, cases: Cases) -> "Matrices":
+        from gpufrac.operators.sparse.matrices import Matrices
+
+        (distinct, position), forms, factors = cases.distinct(self.operator.names), [], []
+        for variant, one in product(distinct.variants(), self.unknowns):
+            assert isinstance(one.operator, Assembled)
+            forms.append(one.operator.form(variant))
+            factors.append(one.operator.factors(variant)[0] * evaluated(one.diffusivity, variant).real)
+        count = len(self.unknowns)
+        return Matrices(forms, np.array(factors), np.ravel(count * position[:, None] + np.arange(count)))
 
     def upload(self, values: Array) -> BackendArray:
         return self.backend.upload(self.typed(values))
@@ -254,6 +317,8 @@ class ModalEquation(Equation):
         self, modal: BackendArray, exponents: Sequence[float], spectra: Spectra, rows: BackendArray = slice(None)
     ) -> BackendArray:
         """The same of each case's A times its row of `modal`."""
+        if spectra.matrices is not None:
+            return self.norms(spectra.applied(modal[rows]), exponents)
         if len(spectra.unscaled) == 1:
             norms = self.norms(modal, exponents, factor=spectra.unscaled)[rows]
         else:
@@ -265,7 +330,8 @@ class ModalEquation(Equation):
         leading = arrays[0].shape[:-1]
         flat = [array.reshape((-1, array.shape[-1])) for array in arrays]
         # A dense transform needs many rows at once to reach the speed of a matrix product.
-        height = max(256 if self.operator.resident_bytes() else 1, CACHE_VALUES // self.operator.points)
+        least = min(256, max(4, 2**23 // self.operator.points)) if self.operator.resident_bytes() else 1
+        height = max(least, CACHE_VALUES // self.operator.points)
         if self.backend.on_device or len(flat[0]) <= height:
             result = function(flat)
         else:

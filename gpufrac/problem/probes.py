@@ -13,6 +13,7 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import bound, evaluated, names_of, settled
 from gpufrac.operators.diagonal import NoOperator
+from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
@@ -78,10 +79,15 @@ class Probe(ABC):
     def weights(self, variants: Cases) -> Array:
         """(variants, modes); a single row if they do not matter."""
 
+    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
+        """The data on the sides that it is near, each with its weights, (variants, faces)."""
+        return []
+
 
 class _Point(Probe):
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
         self._operator = operator = equation.single
+        self._unknown = next(one for one in equation.unknowns if one.name == table.get("of", "u"))
         self._place = {
             name: equation.parameters.quantity(f"{key}.{name}", table[name], checks.real) for name in operator.variables
         }
@@ -91,13 +97,37 @@ class _Point(Probe):
             place = self._points(block)
             with _named(f"{key} = {{ {self.description} }}"):
                 operator.check_inside(place)
+        if isinstance(own := self._unknown.operator, Assembled):
+            self.names |= own.form_names
 
     def _points(self, variants: Cases) -> dict[str, Array]:
         values = np.broadcast_arrays(*(evaluated(one, variants.columns).real.ravel() for one in self._place.values()))
         return dict(zip(self._place, values, strict=True))
 
     def weights(self, variants: Cases) -> Array:
-        return self._operator.interpolating(self._points(variants))
+        if not isinstance(self._unknown.operator, Assembled):
+            return self._operator.interpolating(self._points(variants))
+        return self._operator.of_nodes(np.array([weights for weights, _ in self._stencils(variants)]))
+
+    def _stencils(self, variants: Cases) -> Iterator[tuple[Array, dict[str, Array]]]:
+        if isinstance(own := self._unknown.operator, Assembled):
+            distinct, position = variants.distinct(self.names)
+            points = np.broadcast_to(
+                np.transpose(list(self._points(distinct).values())), (len(distinct), len(self._place))
+            )
+            found = [
+                own.at({name: variant[name] for name in own.form_names}).stencil(point)
+                for variant, point in zip(distinct.variants(), points, strict=True)
+            ]
+            yield from (found[row] for row in position.tolist())
+
+    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
+        near = [sides for _, sides in self._stencils(variants)] if self._unknown.sides else []
+        return [
+            (datum, np.array([own.get(side, np.zeros(datum.operator.points)) for own in near]))
+            for side, datum in self._unknown.sides.items()
+            if any(side in own for own in near)
+        ]
 
 
 class _Integral(Probe):
@@ -141,6 +171,9 @@ class _OfUnknown(Probe):
 
     def weights(self, variants: Cases) -> Array:
         return np.kron(self._chosen, self._probe.weights(variants))
+
+    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
+        return self._probe.of_sides(variants)
 
 
 @contextmanager

@@ -55,10 +55,12 @@ class Problem:
         if operator is None:
             operator = NoOperator(_components(given))
         if not isinstance(operator, Operator):
-            raise InputError(f"operator = {shown(operator)} must be a gf.Laplacian, gf.Diagonal or gf.Matrix, or None")
+            raise InputError(
+                f"operator = {shown(operator)} must be a gf.Laplacian, gf.Diffusion, gf.Diagonal or gf.Matrix, or None"
+            )
         self._parameters = own = Parameters(parameters, operator)
-        for formula in operator.formulas:
-            own.formula(formula.key, formula.text, ("alpha",))
+        for key, text, variables in operator.texts:
+            own.formula(key, text, (*variables, "alpha"))
         self.operator = operator.at(own.constants)
         self.T = positive("T", own.resolved("T", T))
         if not 1e-50 <= self.T <= 1e50:
@@ -72,13 +74,19 @@ class Problem:
             self._declared = declare_system(unknowns, operator, own)
             self._terms = SystemTerms([one.terms for one in self._declared])
             self._texts = [value for table in unknowns.values() for value in table.values()]
+        operators = [one.own(operator) for one in self._declared]
+        for key, text, variables in (found for one in operators for found in one.texts):
+            own.formula(key, text, (*variables, "alpha"))
+            self._texts.append(text)
+        self._texts += [datum for one in operators for datum in one.side_data]
         self._breaks = None if breaks is None else self._checked_breaks(breaks)
         self._used = operator.names | own.mentioned(T, breaks, *self._texts, *own.given.values())
         self._unknowns = [] if self.operator.grid_names else self._sampled()
 
     def _checked_breaks(self, breaks: Numbers) -> Array:
         times = as_numbers("breaks", self._parameters.resolved("breaks", breaks))
-        if not any(callable(one.given["source"]) for one in self._declared):
+        timed = ((one.given["source"], *one.own(self.operator).side_data) for one in self._declared)
+        if not any(callable(datum) for data in timed for datum in data):
             raise InputError(f"breaks = {shown(breaks)} is only for a callable source; remove it")
         if np.iscomplexobj(times) or times.ndim > 1 or np.any(times < 0):
             raise InputError(f"breaks = {shown(breaks)} must be a list of times from 0 on, such as [0.25, 0.5]")
@@ -87,7 +95,7 @@ class Problem:
     def _sampled(self) -> list[Unknown]:
         names = tuple(one.name for one in self._declared)
         unknowns = [one.on(self.operator, self._parameters, names) for one in self._declared]
-        for source in (one.source for one in unknowns):
+        for source in (datum for one in unknowns for datum in (one.source, *one.sides.values())):
             source.check_covers(self.T)
             if isinstance(source, CallableData):
                 source.breaks = self._breaks
@@ -173,8 +181,8 @@ def unknowns_of(problem: Problem) -> list[Unknown]:
 
 
 def data_of(problem: Problem) -> list[Data]:
-    """f, v and w of each unknown."""
-    return [datum for one in problem._unknowns for datum in one.data]
+    """f, v and w of each unknown, and the data on its sides."""
+    return [datum for one in problem._unknowns for datum in (*one.data, *one.sides.values())]
 
 
 def describe_data(problem: Problem, variants: Variants) -> dict[str, str]:
@@ -184,11 +192,15 @@ def describe_data(problem: Problem, variants: Variants) -> dict[str, str]:
         data["breaks"] = describe_array(problem._breaks)
     names = {"unknowns": ", ".join(system_names(problem))} if problem._is_system else {}
     left = {key: text for one in problem._declared for key, text in one.description().items()}
+    for one in (one for one in problem._unknowns if one.operator is not problem.operator):
+        left |= {key: text for key, text in one.operator.description().items() if key.startswith("unknowns.")}
     return {"T": repr(problem.T), **names, **left, **data}
 
 
 def input_files(problem: Problem) -> list[DataFile]:
-    return [*problem.operator.files, *(datum.file for datum in data_of(problem) if datum.file)]
+    operators = (problem.operator, *(one.operator for one in problem._unknowns))
+    of_operators = dict.fromkeys(file for operator in operators for file in operator.files)
+    return [*of_operators, *(datum.file for datum in data_of(problem) if datum.file)]
 
 
 def fingerprint(data: Data, final_time: float, variants: Variants) -> str:

@@ -81,6 +81,11 @@ class Source(ABC):
         """(variants, terms, points), unchecked; a single row if they do not matter."""
         return np.empty((1, 0, self.data.operator.points))
 
+    def on_grid(self, times: Array, variants: Variant) -> Array:
+        """The `samples` as whole fields."""
+        samples = self.samples(times, variants)
+        return samples @ self.shapes(variants) if self.separable else samples
+
     def powers(self, variant: Variant) -> list[Powers] | None:
         """The factor of each shape as a sum of powers of t, if all are."""
         return None

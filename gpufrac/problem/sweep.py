@@ -78,7 +78,9 @@ class Sweep:
         return np.asarray((is_uniform and scheme.kernel is not STAGED and not scheme.averages_source) & (order < 2))
 
     def has_form(self, scheme: Scheme, order: Array) -> Array:
-        """For that highest order, where there is no theory."""
+        """For that highest order, where no limit on the step says so."""
+        if self.has_theory:
+            return np.asarray(order <= scheme.max_alpha)
         return np.asarray(scheme.takes_any_steps(order, self.grading != 1) | self.is_convolved(scheme, order))
 
     @property

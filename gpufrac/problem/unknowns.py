@@ -1,7 +1,7 @@
 """The unknowns of a problem: u alone, or those that a system names."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import Quantity, Variant
 from gpufrac.operators.diagonal import NoOperator
+from gpufrac.operators.diffusion.cells import SIDES
+from gpufrac.operators.diffusion.diffusion import Diffusion
+from gpufrac.operators.diffusion.sides import Face
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
@@ -33,6 +36,8 @@ class Unknown:
     source: Data
     initial: Data
     velocity: Data
+    operator: Operator  # the problem's, unless the unknown has another kind of condition on a side
+    sides: dict[str, Data]  # the value or the flux on each
 
     @property
     def data(self) -> tuple[Data, Data, Data]:
@@ -59,13 +64,29 @@ class Declared:
     given: dict[str, Any]  # f, v and w
     terms: Terms
     diffusivity: Quantity = 1.0
+    sides: dict[str, Any] = field(default_factory=dict)  # its own
+
+    def own(self, operator: Operator) -> Operator:
+        """With its sides. One that A does not act on has none that hold it."""
+        if not isinstance(operator, Diffusion):
+            return operator
+        sealed = {name: {"flux": 0} for name in SIDES[: 2 * len(operator.variables)]}
+        return operator.with_sides(self.prefix, sealed if self.diffusivity == 0 else self.sides)
 
     def on(self, operator: Operator, parameters: Parameters, names: tuple[str, ...]) -> Unknown:
-        data = (
+        source, initial, velocity = (
             make_data(self.prefix + key, value, operator, parameters, key == "source", names * (key == "source"))
             for key, value in self.given.items()
         )
-        return Unknown(self.name, self.terms, self.diffusivity, *data)
+        sides = {}
+        if isinstance(own := self.own(operator), Diffusion):
+            sides = {
+                name: make_data(side.key, side.datum, Face(own.cells, name), parameters, in_time=True)
+                for name, side in own.sides.items()
+                if self.diffusivity != 0
+            }
+            own = operator if own.has_matrix_of(operator) else own.at(parameters.constants)
+        return Unknown(self.name, self.terms, self.diffusivity, source, initial, velocity, own, sides)
 
     def description(self) -> dict[str, str]:
         """Of all but its data."""
@@ -87,7 +108,8 @@ def _declared(name: str, given: Any, operator: Operator, parameters: Parameters)
         raise InputError(f"{key} = {shown(given)} has the name of a parameter; rename one of the two")
     if not isinstance(given, Mapping):
         raise InputError(f"{key} = {shown(given)} must be a table with any of: {', '.join(KEYS)}")
-    table = checks.known_keys(f"[{key}]", given, KEYS)
+    table = checks.known_keys(f"[{key}]", given, (*KEYS, *SIDES))
+    sides = {side: table[side] for side in SIDES if side in table}
     if "order" in table and "terms" in table:
         raise InputError(f"{key}.order = {shown(table['order'])} is short for `terms`; give only one of the two")
     if "diffusivity" in table and isinstance(operator, NoOperator):
@@ -101,7 +123,12 @@ def _declared(name: str, given: Any, operator: Operator, parameters: Parameters)
         else Terms(table.get("terms"), parameters, f"{key}.terms")
     )
     diffusivity = parameters.quantity(f"{key}.diffusivity", table.get("diffusivity", 1), _check_diffusivity)
-    return Declared(name, f"{key}.", {own: table.get(own, 0) for own in DATA_KEYS}, terms, diffusivity)
+    for side, value in sides.items():
+        if not isinstance(operator, Diffusion):
+            raise InputError(f'{key}.{side} = {shown(value)} needs an operator of kind = "diffusion" (gf.Diffusion)')
+        if diffusivity == 0:
+            raise InputError(f"{key}.{side} = {shown(value)} has no effect with diffusivity = 0; remove one of the two")
+    return Declared(name, f"{key}.", {own: table.get(own, 0) for own in DATA_KEYS}, terms, diffusivity, sides)
 
 
 def declare_system(given: Any, operator: Operator, parameters: Parameters) -> list[Declared]:

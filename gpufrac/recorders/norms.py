@@ -11,6 +11,7 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.backend.norms import lq_norms
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, measured_exponents
+from gpufrac.errors import InputError
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import OVERFLOW, PENDING, STOPPED, Cases
 from gpufrac.problem.equation import Equation, ModalEquation
@@ -40,7 +41,7 @@ class Norms(Recorder):
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
         self._equation, self._axes, self._q = equation, sweep.axes, measured_exponents(equation, sweep)
         self._from_step_zero = sweep.is_adaptive or sweep.history not in ("final", "none")
-        if not (equation.has_initial_data and sweep.has_theory):
+        if not (equation.has_initial_data and sweep.has_theory and equation.operator.has_modes) or equation.boundary:
             self.variables = STATISTICS
         # Eight series: four, and the copies that sort them.
         step_bytes, case_bytes = (64 if sweep.is_classic else 160), 200 * len(sweep.axes["p"])
@@ -70,7 +71,11 @@ class Norms(Recorder):
         if self._from_step_zero:
             initial, rows = equation.modal_fields(cases)[:, :1], backend.upload(equation.field_rows(cases))
             series[0, ..., :1] = equation.norms(initial, q)[rows]
-            series[1, ..., :1] = equation.norms_of_operator(initial, q, spectra, rows)
+            series[1, ..., :1] = (
+                equation.norms_of_operator(initial, q, spectra, rows)
+                if equation.boundary is None
+                else equation.norms(spectra.applied(initial[rows]) + _first_inflow(equation, cases), q)
+            )
 
         def observe(chunk: Chunk) -> None:
             nonlocal weight, source_series, position
@@ -82,7 +87,7 @@ class Norms(Recorder):
                 source_series = xp.zeros((int(position.max()) + 1, *series.shape[2:]))
             source_series[..., span] = of_f
             if chunk.norms is not None:
-                series[..., span] = chunk.norms[:3]
+                own[...] = chunk.norms[:3, ..., -own.shape[-1] :]
             elif chunk.squares is not None:
                 own[:, :, 0] = xp.sqrt(chunk.squares).transpose(1, 0, 2)
             else:
@@ -126,6 +131,15 @@ class Norms(Recorder):
                 is_free, sums[..., self._q.index(2)] / equation.variants.pick(denominators, cases), np.nan
             )
         return found
+
+
+def _first_inflow(equation: ModalEquation, cases: Cases) -> BackendArray:
+    """The modes of b at t = 0, where it need not be defined."""
+    assert equation.boundary is not None
+    try:
+        return equation.to_modes(equation.upload(equation.boundary.on_grid(np.zeros(1), cases.columns)))
+    except InputError:
+        return np.nan
 
 
 def within(backend: Backend, series: BackendArray, first: Array | int, short: Array | int = 0) -> BackendArray:

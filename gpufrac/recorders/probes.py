@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpufrac.arrays import BackendArray
-from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.interface import JUST_BEFORE, Batch, Chunk, Chunking, Needs
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.history import snapshot_steps
@@ -21,7 +21,7 @@ class Probes(Recorder):
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
         probes = {name: make_probe(name, table, equation) for name, table in sweep.probes.items()}
-        self._history, self._probes = sweep.history, list(probes.values())
+        self._sweep, self._history, self._probes = sweep, sweep.history, list(probes.values())
         self._names = frozenset().union(*(probe.names for probe in self._probes))
         self._is_real = equation.is_real and all(probe.is_real for probe in self._probes)
         meaning = Variable((PROBE_AXIS, "time"), "value of each probe", float if self._is_real else complex)
@@ -72,6 +72,19 @@ class Probes(Recorder):
             keep(slice(start, stop), chunk.marched_at(steps[start:stop], equation) @ marched)
 
         def finish(found: Found, _: object) -> Found:
-            return {PROBE_VALUES: backend.download(values).transpose(0, 2, 1)}
+            own = backend.download(values).transpose(0, 2, 1)
+            if equation.boundary is not None:
+                self._add_sides(own, cases, steps)
+            return {PROBE_VALUES: own}
 
         return Recording(finish, observe)
+
+    def _add_sides(self, values: Array, cases: Cases, steps: Array) -> None:
+        """Within half a cell of a side, its data count too. A solve to a tolerance takes them from before a break."""
+        times = self._sweep.times(cases, steps) * (1 - self._sweep.is_adaptive * JUST_BEFORE)
+        columns = {name: own[:, None] for name, own in cases.columns.items()}
+        for place, probe in enumerate(self._probes):
+            for datum, weights in probe.of_sides(cases):
+                values[:, place] += np.sum(
+                    datum.unchecked(times, columns) * weights[:, None], axis=2, where=weights[:, None] != 0
+                )

@@ -11,6 +11,7 @@ from gpufrac.analysis.starting_error import spoilt_snapshots
 from gpufrac.arrays import Array, spread
 from gpufrac.formulas.features import MAX_PIECES
 from gpufrac.formulas.quantities import Variant
+from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
@@ -85,6 +86,20 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
         )
 
 
+def _flow_cautions(parts: Sequence[Part]) -> Iterator[str]:
+    worst = 0.0
+    for equation in (part.equation for part in parts):
+        for operator in {one.operator for one in equation.unknowns if one.diffusivity != 0}:
+            if isinstance(operator, Diffusion):
+                variants = equation.variants.every(operator.names).variants()
+                worst = max(worst, *(operator.at(variant).balance.peclet for variant in variants))
+    if worst > 2 * (1 + 1e-9):
+        yield (
+            f"the cells are too coarse for the flow: width·|flow|/diffusivity reaches {worst:.3g}, and beyond 2 the "
+            f"solution may wiggle and change sign. Make them at least {worst / 2:.3g} times finer there"
+        )
+
+
 def _shares_left_out(equation: Equation) -> dict[str, float]:
     """The share of each datum that a truncated decomposition misses, in the worst of a few variants."""
     operator, source, shares = equation.single, equation.source, {}
@@ -115,7 +130,7 @@ def warning_attributes(parts: Sequence[Part], sweep: Sweep, cases: Sequence[Case
     cautions = (line for equation, reference, _ in tested for line in _source_cautions(equation, sweep, reference))
     found = {
         "left_out": _worst(*(_shares_left_out(equation) for equation, *_ in tested)),
-        "cautions": list(dict.fromkeys(cautions)),
+        "cautions": list(dict.fromkeys([*cautions, *_flow_cautions(parts)])),
         "starting_error": _worst(*(spoilt_snapshots(equation, own, sweep.history) for equation, _, own in tested)),
     }
     return {name: json.dumps(content) for name, content in found.items() if content}

@@ -7,6 +7,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from gpufrac.backend.choice import device_count, open_backend
@@ -90,7 +91,14 @@ class ClusterExecutor:
         """`memory` is this process's."""
         if not hasattr(client, "wait_for_workers"):
             raise InputError(f"client = {client!r} must be a dask.distributed.Client")
-        self._client, self._terms, self._memory = client, terms, memory
+        self._client, self._memory = client, memory
+        self._meet_workers(terms)
+
+    def move_to_host(self) -> None:
+        self._meet_workers(replace(self._terms, backend="numpy"))
+
+    def _meet_workers(self, terms: Terms) -> None:
+        self._terms, client = terms, self._client
         with Tasks(client) as tasks:
             present = list(tasks.threads())
             # An adaptive cluster starts its first worker only for a task.

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from gpufrac.analysis.reference import Reference
-from gpufrac.analysis.stability import max_tau, sector_bounds, within_step_limits
+from gpufrac.analysis.stability import max_tau, sector_bounds, within_limits_on_nodes, within_step_limits
 from gpufrac.arrays import Array
 from gpufrac.formulas.quantities import evaluated, names_of
 from gpufrac.operators.diagonal import NoOperator
+from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.operator import Operator, describe_array
+from gpufrac.operators.sparse.assembled import Recast
 from gpufrac.problem.axes import STEP_COUNT
 from gpufrac.problem.cases import GRADING, NOT_APPLICABLE, ORDER, PENDING, STABLE, Cases, rows_alike
 from gpufrac.problem.history import Times
@@ -28,6 +30,7 @@ from gpufrac.recorders.interface import Variable
 from gpufrac.schemes import SCHEMES
 from gpufrac.store.layout import FORMAT, FORMAT_VERSION, GEOMETRY, Entry, Layout, given
 from gpufrac.study.parts import Grid, Part, files_read
+from gpufrac.study.routes import basis_error, route_text
 from gpufrac.version import __version__
 
 CUPY_PACKAGES = ("cupy", "cupy-cuda12x", "cupy-cuda13x")
@@ -74,13 +77,14 @@ def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Seque
     """The arrays that are known of the operator and the mesh, each along the axes that it depends on."""
     equations, joined = [part.equation for part in parts], partial(_joined, sweep=sweep, grids=grids)
     entries: dict[str, Entry] = {}
-    if sweep.has_theory:
+    has_modes = all(equation.operator.has_modes for equation in equations)
+    if sweep.has_theory and has_modes:
         limits = []
         for scheme in sweep.axes["scheme"]:
             values = [max_tau(SCHEMES[scheme], one.variants.crossed["alpha"], one.geometry) for one in equations]
             limits.append(joined("max_tau", operator.names | {"alpha"}, values=values)["max_tau"])
         entries |= given("max_tau", ("scheme", *limits[0].dims), np.array([limit.values for limit in limits]))
-    if not (sweep.has_terms or sweep.is_nonlinear):
+    if has_modes and not (sweep.has_terms or sweep.is_nonlinear):
         bounds, are_suprema = zip(*map(sector_bounds, equations), strict=True)
         entries |= joined("sector_bound", operator.shape_names | {"alpha"}, values=bounds)
         entries["sector_bound"].attrs["kind"] = "supremum" if all(are_suprema) else "upper bound"
@@ -92,7 +96,7 @@ def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Seque
 
     measures = zip(*(astuple(equation.geometry) for equation in equations), strict=True)
     for name, names, own in zip(GEOMETRY, (*[operator.shape_names] * 2, operator.names), measures, strict=True):
-        entries |= joined(name, names, values=own) if names else {}
+        entries |= joined(name, names, values=own) if names and has_modes else {}
     return entries
 
 
@@ -115,10 +119,11 @@ def cases_and_root(
 
 
 def with_step_limits(cases: Cases, part: Part, sweep: Sweep) -> Cases:
-    """Those of a linear sweep are in its `theory`."""
-    if not sweep.is_nonlinear or sweep.is_adaptive or not len(cases):
+    """Where they are not in the `theory`."""
+    if sweep.is_adaptive or not (sweep.is_nonlinear or sweep.has_theory) or not len(cases):
         return cases
-    return replace(cases, columns=cases.columns | {STABLE: within_step_limits(part.equation, cases)})
+    within = within_step_limits if part.equation.operator.has_modes else within_limits_on_nodes
+    return replace(cases, columns=cases.columns | {STABLE: within(part.equation, cases)})
 
 
 def by_grid(cases: Cases, grids: Sequence[Grid]) -> list[Cases]:
@@ -158,8 +163,12 @@ def attributes(
     """Where the operator varies, its measures are those of the worst case."""
     definition, cupy = _definition(problem, sweep, grids[0], parts[0]), CUPY_PACKAGES if "cuda" in backend else ()
     is_plain = definition.keys() == {"problem", "options"} and not problem.operator.names and sweep.is_classic
-    is_plain &= not isinstance(problem.operator, NoOperator)
-    angles, of_ranges, radii = zip(*(astuple(part.equation.geometry) for part in parts), strict=True)
+    equations = [part.equation for part in parts]
+    is_routed = any(isinstance(equation.single, Recast) for equation in equations)
+    is_plain &= not (is_routed or isinstance(problem.operator, NoOperator | Diffusion))
+    angles, of_ranges, radii = zip(*(astuple(equation.geometry) for equation in equations), strict=True)
+    unknown = 0 if all(equation.operator.has_modes for equation in equations) else np.nan
+    error = basis_error(equations)
     kinds = {"none" if (reference := reference_of(part)) is None else reference.kind for part in parts}
     files = files_read(grids[0], parts[0], sweep)
     return {
@@ -174,8 +183,10 @@ def attributes(
         "T": problem.T,
         "history": str(sweep.history),
         "reference": "radau" if "radau" in kinds else kinds.pop(),
-        "sector_angle": float(min(map(np.min, angles))),
-        "numerical_range_angle": float(min(map(np.min, of_ranges))),
-        "numerical_radius": float(max(map(np.max, radii))),
-        "eigenvector_condition": max(part.equation.operator.condition for part in parts),
+        "sector_angle": float(min(map(np.min, angles))) + unknown,
+        "numerical_range_angle": float(min(map(np.min, of_ranges))) + unknown,
+        "numerical_radius": float(max(map(np.max, radii))) + unknown,
+        "eigenvector_condition": max(equation.operator.condition for equation in equations) + unknown,
+        **({"route": route_text(equations)} if is_routed else {}),
+        **({} if error is None else {"basis_error": error}),
     } | {f"{package}_version": version for package, version in versions(*cupy).items()}

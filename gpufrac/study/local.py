@@ -63,6 +63,10 @@ class LocalExecutor:
         self.backend, self.device = self._backend.name, self._backend.device
         self._memory, self._bound, self._stopwatch = memory, bound, stopwatch
 
+    def move_to_host(self) -> None:
+        self._backend = open_backend("numpy")
+        self.backend, self.device = self._backend.name, self._backend.device
+
     def plan(self, parts: Sequence[Part], groups: list[Batch], layout: Layout) -> Plan:
         shared = shared_bytes(parts, 1 if self._backend.on_device else self._threads)
         # The table of cases stays on the host. It never takes more than half, since any budget still gives batches.

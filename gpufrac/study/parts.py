@@ -21,6 +21,7 @@ from gpufrac.problem.variants import Variants
 from gpufrac.recorders.choice import RECORDERS, recorders_for
 from gpufrac.recorders.interface import Recorder
 from gpufrac.store.layout import GEOMETRY
+from gpufrac.study.routes import routed
 
 MAX_GRIDS = 10_000
 
@@ -86,13 +87,23 @@ def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
         yield Grid(placed, variants, place)
 
 
-def make_parts(grids: Sequence[Grid], sweep: Sweep) -> list[Part]:
-    parts = []
+def make_equations(grids: Sequence[Grid], sweep: Sweep, memory: int) -> list[Equation]:
+    """Each on its route. What one keeps of the `memory` is not there for the next."""
+    equations = []
     for grid in grids:
         with naming(grid.variants.first, grid.place):
             equation = Equation(grid.problem, grid.variants)
             for engine in ENGINES:
                 engine.check(equation, sweep)
+            equations.append(routed(equation, sweep, memory))
+            memory -= equations[-1].operator.resident_bytes()
+    return equations
+
+
+def make_parts(grids: Sequence[Grid], equations: Sequence[Equation], sweep: Sweep) -> list[Part]:
+    parts = []
+    for grid, equation in zip(grids, equations, strict=True):
+        with naming(grid.variants.first, grid.place):
             parts.append(Part(equation, recorders_for(equation, sweep)))
     return parts
 

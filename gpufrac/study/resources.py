@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from gpufrac.checks import byte_count, count, size_text
 from gpufrac.errors import InputError
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.equation import shared_bytes
+from gpufrac.problem.equation import field_bytes
 from gpufrac.problem.history import History, Times, snapshot_count
 from gpufrac.problem.sweep import Sweep
 from gpufrac.store.layout import Layout
@@ -91,18 +91,19 @@ def limits(threads: object, memory: object) -> tuple[int, int, int | None]:
     return cores, min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory()), bound
 
 
+def check_fits(key: str, needed: int, memory: int) -> None:
+    if needed > memory:
+        raise InputError(
+            f"{key} needs more than {size_text(needed)} of memory, and {size_text(memory)} is allowed; make it "
+            "smaller, or raise --memory"
+        )
+
+
 def check_size(operator: Operator, sweep: Sweep, memory: int) -> None:
     """Refuse what cannot fit, before anything of that size is allocated."""
     steps = int(sweep.counts.max())
-    for key, needed in (
-        (f"size = {list(operator.shape)}", shared_bytes(operator)),
-        (f"steps = {steps}", 64 * len(sweep.axes["q"]) * steps),
-    ):
-        if needed > memory:
-            raise InputError(
-                f"{key} needs more than {size_text(needed)} of memory, and {size_text(memory)} is "
-                "allowed; make it smaller, or raise --memory"
-            )
+    check_fits(f"size = {list(operator.shape)}", field_bytes(operator), memory)
+    check_fits(f"steps = {steps}", 64 * len(sweep.axes["q"]) * steps, memory)
 
 
 def check_room(layout: Layout, sweep: Sweep, output: Path | None) -> None:

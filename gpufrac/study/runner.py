@@ -15,6 +15,7 @@ from gpufrac.engines.choice import assign
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import Number
 from gpufrac.operators.matrix.matrix import Matrix
+from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.axes import product_text
 from gpufrac.problem.cases import PENDING
 from gpufrac.problem.problem import Problem
@@ -28,12 +29,13 @@ from gpufrac.store.writing import FileStore, MemoryStore, Store
 from gpufrac.study import contents
 from gpufrac.study.cautions import warning_attributes
 from gpufrac.study.local import LocalExecutor
-from gpufrac.study.parts import check_names, files_read, grids_of, make_parts, shared_bytes
+from gpufrac.study.parts import check_names, files_read, grids_of, make_equations, make_parts, shared_bytes
 from gpufrac.study.plan import table_bytes
 from gpufrac.study.progress import Progress, activity
 from gpufrac.study.resources import blas_threads, check_room, check_size, limits
 from gpufrac.study.result import Result
 from gpufrac.study.resuming import check_resumable, signatures
+from gpufrac.study.routes import route_text, with_known_theory
 from gpufrac.views.outcomes import warnings_after, warnings_before
 
 if TYPE_CHECKING:
@@ -73,19 +75,26 @@ class Runner:
         self._sweep, self._settings, self._stack, self.stopwatch = sweep, settings, stack, Stopwatch()
         self._executor = executor = self._open_executor(threads, memory, bound)
 
-        is_matrix = isinstance(largest, Matrix)
+        is_large = isinstance(largest, Assembled) and largest.points >= _THREADED_MATRIX
+        is_shown = settings.progress and (is_large or isinstance(largest, Matrix))
         with (
-            activity(f"decomposing the matrix of {largest.points:,} unknowns", settings.progress and is_matrix),
-            blas_threads(threads if is_matrix and largest.points >= _THREADED_MATRIX else 1),
+            activity(f"preparing the matrix of {largest.points:,} unknowns", is_shown),
+            blas_threads(threads if is_large else 1),
             np.errstate(all="ignore"),
         ):
-            self._parts = parts = make_parts(grids, sweep)
+            equations = make_equations(grids, sweep, memory)
+            self._sweep = sweep = with_known_theory(sweep, equations)
+            self._parts = parts = make_parts(grids, equations, sweep)
+            if not all(equation.operator.has_modes for equation in equations) and "cuda" in executor.backend:
+                notice("this operator has no good basis, so it steps with factorisations, on the host and not the GPU")
+                executor.move_to_host()
             check_not_an_input(output, (file.path for file in files_read(grids[0], parts[0], sweep)))
             self._layout = contents.make_layout(parts, sweep)
             theory = contents.theory(problem.operator, sweep, grids, parts)
             every, root = contents.cases_and_root(problem, sweep, self._layout, theory.get("max_tau"))
             self._entries, cases = root | theory, contents.by_grid(every, grids)
-            cases = [contents.with_step_limits(own, part, sweep) for part, own in zip(parts, cases, strict=True)]
+            if "max_tau" not in theory:
+                cases = [contents.with_step_limits(own, part, sweep) for part, own in zip(parts, cases, strict=True)]
             groups = [
                 group
                 for number, (part, own) in enumerate(zip(parts, cases, strict=True))
@@ -137,6 +146,7 @@ class Runner:
         unknowns = f"{points[0]:,}" + f" to {points[-1]:,}" * (len(points) > 1)
         unknowns += f" on {len(equations):,} grids" * (len(equations) > 1)
         yield f"unknowns:  {unknowns}, {'real' if all(equation.is_real for equation in equations) else 'complex'}"
+        yield f"route:     {route_text(equations)}"
         yield f"backend:   {self._executor.backend} on {self._executor.device}"
         yield f"batches:   {len(plan.batches):,}, {plan.lanes} at a time"
         memory = shared_bytes(self._parts, plan.lanes) + table_bytes(plan.batches) + plan.bytes

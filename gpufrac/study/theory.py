@@ -19,7 +19,8 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import as_numbers
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.diagonal import Diagonal
-from gpufrac.operators.operator import Operator
+from gpufrac.operators.operator import NoModesError, Operator
+from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.axes import TOLERANCES, check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation, ModalEquation
@@ -95,6 +96,15 @@ def _solved(problem: Problem, alpha: float, times: Array) -> Array:
     return np.asarray(solution.u[np.searchsorted(solution.t, times)])
 
 
+def _has_modes(operator: Operator) -> bool:
+    try:
+        if isinstance(operator, Assembled):
+            operator.find_modes()
+    except NoModesError:
+        return False
+    return True
+
+
 def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = None) -> Array:
     """The solution of the space-discrete problem at time `t`, or at each of several times; by default at T.
 
@@ -106,8 +116,9 @@ def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = Non
     if np.iscomplexobj(times) or np.any(times < 0):
         raise InputError(f"t = {shown(t)} must be real and not negative")
     variant = {"alpha": alpha_left_out(problem) if alpha is None else check_alpha(alpha, up_to_two=True)}
-    equation = Equation(on_grid(problem, variant), Variants({"alpha": np.array([variant["alpha"]])}))
-    if not has_closed_form(equation):
+    placed = on_grid(problem, variant)
+    equation = Equation(placed, Variants({"alpha": np.array([variant["alpha"]])}))
+    if not (has_closed_form(equation) and _has_modes(placed.operator)):
         return (
             _solved(problem, variant["alpha"], times)
             if times.size

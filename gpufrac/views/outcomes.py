@@ -15,6 +15,7 @@ from gpufrac.schemes import SCHEMES
 from gpufrac.store.view import View, axis_text
 
 _DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
+_DEFAULTS |= {"geometry": "cartesian", "flow": "0.0", "decay": "0.0", "origin": "[0.0]"}
 _SOLVED = {"radau": "by radau", "fine run": "a finer run"}  # references; files of release 0.1 have the second
 _MAX_EXAMPLES, _MAX_PROBES = 4, 12
 
@@ -40,9 +41,12 @@ def angle_text(angle: float) -> str:
 
 
 def geometry_texts(view: View) -> dict[str, str]:
-    """The sector angle and the numerical radius, each as a value or as the range that parameters give it."""
-    found: dict[str, str] = {}
-    if not view.has_operator:
+    """The sector angle and the numerical radius, each as a value or as the range that parameters give it.
+
+    Also the route, unless it is by all modes.
+    """
+    found: dict[str, str] = {"route": view.attrs["route"]} if "route" in view.attrs else {}
+    if not view.has_operator or np.isnan(view.attrs["sector_angle"]):
         return found
     for name, text in (("sector_angle", angle_text), ("numerical_radius", "{:.4g}".format)):
         values = view.read(name) if name in view.entries else np.array(view.attrs[name])
@@ -108,7 +112,7 @@ def _explain_instability(view: View, among: Array) -> list[str]:
         count = np.sum(among & (view.read("status") == UNSTABLE))
         return [
             f"unstable: in {count:,}, the step is beyond the scheme's limit for A, or too long for the growth that the "
-            "source causes. Take more steps, or a tolerance"
+            f"source causes{'; or A lets the solution grow' * ('route' in view.attrs)}. Take more steps, or a tolerance"
         ] * bool(count)
     dims, (_, *varied) = view.case_dims, view.entries["max_tau"].dims
     if not (unstable := among & (view.along("tau", *dims) >= view.along("max_tau", *dims))).any():

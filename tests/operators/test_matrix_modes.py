@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
 
 import gpufrac as gf
-from gpufrac.operators.matrix.pencil import ExactProduct
+from gpufrac.operators.sparse.pencil import ExactProduct
 
 pytestmark = pytest.mark.filterwarnings("error::gpufrac.Notice")
 
@@ -169,13 +169,13 @@ def test_a_graded_mesh_is_right_at_every_time_scale(grading, final_time):
 
 @pytest.mark.parametrize("spoilt", [0, 40, 120, 198])
 def test_the_check_sees_an_error_at_any_time_scale(monkeypatch, spoilt):
-    from gpufrac.operators.matrix.decomposition import refine
+    from gpufrac.operators.sparse.decomposition import refine
 
     def spoil(pencil, values, vectors):
         refine(pencil, values, vectors)
         values[spoilt] *= 1 + 2e-8
 
-    monkeypatch.setattr("gpufrac.operators.matrix.decomposition.refine", spoil)
+    monkeypatch.setattr("gpufrac.operators.sparse.decomposition.refine", spoil)
     stiffness, mass = graded(199, 3.4)
     with pytest.warns(gf.Notice, match="diagonalised only to"):
         slowest(stiffness=stiffness, mass=mass)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import gpufrac as gf
-from gpufrac.operators.matrix import decomposition
+from gpufrac.operators.sparse import decomposition
 from gpufrac.study import local
 
 SWEEP = """

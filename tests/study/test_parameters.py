@@ -12,7 +12,7 @@ from separate_runs import POINTS, SKEW, SWEEPS, assert_same_case, compare
 
 import gpufrac as gf
 from cpu_fallback.numpy_backend import NumpyBackend
-from gpufrac.operators.matrix import decomposition
+from gpufrac.operators.sparse import decomposition
 
 
 @pytest.mark.parametrize("name", ["scale and rate", "shapes", "general source"])

@@ -11,9 +11,11 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.evolution import Evolution
 from gpufrac.engines.convolution.footprint import Footprint
 from gpufrac.engines.convolution.marcher import Differentiator
+from gpufrac.engines.convolution.parted import PartedSource
 from gpufrac.engines.convolution.sampling import check_source
-from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs
+from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs, measured_exponents
 from gpufrac.engines.representatives import checked_steps, choose_representatives, marched_modes
+from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import STEP_AXIS, TOLERANCE
 from gpufrac.problem.cases import GRADING, STABLE, Cases, rows_alike
 from gpufrac.problem.equation import Equation, ModalEquation
@@ -32,6 +34,7 @@ class Convolution(Engine):
     history: History
     window: int  # of the memory kernels
     nodes: int  # of each panel of representative eigenvalues; 0 marches every mode
+    exponents: list[float]
 
     check = staticmethod(check_source)
 
@@ -43,7 +46,11 @@ class Convolution(Engine):
     @staticmethod
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
         # An unstable case may outgrow the kernel's sums of squares, and is no smooth function of λ.
-        fused = cases.columns[STABLE] & (not needs.every_step and equation.operator.skew_basis is None)
+        # Nor can they add the inflow through the sides to Au.
+        is_plain = equation.operator.skew_basis is None and equation.boundary is None
+        fused = cases.columns[STABLE] & (not needs.every_step and is_plain)
+        if equation.boundary is not None:
+            needs += Needs(fields=4, work=4)
         history = sweep.history if needs.snapshots else "none"
         nodes, marched, sets = np.zeros((3, len(cases)), np.int32)
         if sweep.representatives and fused.any():
@@ -65,7 +72,10 @@ class Convolution(Engine):
             footprint = Footprint.of(equation, needs, steps, memory_rows(window, steps), snapshot_count(history, steps))
             footprint = replace(footprint, fields=not fused[rows[0]], reduced=reduced)
             order = np.argsort(variants[rows], kind="stable") if costly else slice(None)
-            yield Convolution(footprint, history, window, count), cases[rows[order]]
+            yield (
+                Convolution(footprint, history, window, count, measured_exponents(equation, sweep)),
+                cases[rows[order]],
+            )
 
     def work(self) -> float:
         return self.footprint.work()
@@ -100,6 +110,7 @@ class Convolution(Engine):
             modes = replace(modes, weights=None)
         evolution = Evolution(equation, cases, modes, chunking.slab, self.window)
         sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)
+        parted = None if equation.boundary is None else PartedSource(System.of(equation, cases, 0))
 
         for first, last in _spans(cases.steps, chunking, wanted, evolution.has_starting_rule):
             steps, kept = np.arange(first + 1, last + 1), np.full(last - first, not fused)
@@ -117,7 +128,9 @@ class Convolution(Engine):
                 if fused:
                     sound &= _in_safe_range(xp, squares, started)
                     reliable = sound & started.all(axis=1)
-            yield Chunk(first, cases.times(steps), cases.tau, steps[kept], u, dtu, squares, *source, reliable, reduced)
+                norms = parted and parted.norms(u, dtu, *parted.steps(first, last), self.exponents)
+            times = cases.times(steps)
+            yield Chunk(first, times, cases.tau, steps[kept], u, dtu, squares, *source, reliable, reduced, norms)
 
 
 def _spans(steps: int, chunking: Chunking, wanted: Array, short_start: bool) -> Iterator[tuple[int, int]]:

@@ -28,8 +28,9 @@ _CHECKED_CALLS = 100
 class Sampler:
     """Samples have shape (variants, times, width), for the variants in which the source differs."""
 
-    def __init__(self, source: Source, cases: Cases) -> None:
-        self._source, self._cases = source, cases
+    def __init__(self, source: Source, cases: Cases, needs_last: bool = False) -> None:
+        """It `needs_last` if the sample at T counts, also where the scheme does not use it."""
+        self._source, self._cases, self._needs_last = source, cases, needs_last
         self._variants, self.position = cases.distinct(source.sample_names)
         self._averages = SCHEMES[cases.scheme[0]].averages_source and source.data.uses_time
 
@@ -60,7 +61,7 @@ class Sampler:
         pieces = [
             self._at(times[:start], cases.theta > 0),
             self._at(times[start:stop]),
-            self._at(times[stop:], cases.theta < 1),
+            self._at(times[stop:], (cases.theta < 1) | self._needs_last),
         ]
         return np.concatenate(pieces, axis=1)
 

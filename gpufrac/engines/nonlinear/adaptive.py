@@ -27,11 +27,11 @@ class NonlinearMarch(March):
         super().__init__(control, exponents, is_check)
         self._largest = np.zeros(len(self._cases))
 
-    def _judged(self, proposal: Proposal, is_live: Array) -> tuple[Step, BackendArray, Verdict]:
+    def _judged(self, proposal: Proposal, inflow: BackendArray, is_live: Array) -> tuple[Step, BackendArray, Verdict]:
         stepper, system, rows, h = self._stepper, self._stepper.system, proposal.cases, proposal.lengths
         assert isinstance(system, Coupled)
         xp, every = system.equation.xp, slice(None, None, system.count)
-        opening = stepper.opening(h, 0.0)
+        opening = stepper.opening(h, inflow)
         implicit = Implicit.of(system, stepper, opening, proposal.times(self._rule.nodes)[every])
         guess = xp.zeros((len(rows), self._rule.stages, stepper.u.shape[2]), system.equation.dtype)
         # Above order 1, an error of the departures is one of the slope, and lasts.

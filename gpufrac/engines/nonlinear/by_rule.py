@@ -20,17 +20,20 @@ class RuleMarch:
         if (is_centred := system.cases.theta > 0).any():
             self._centred = system.equation.backend.upload(1.0 * is_centred[:, None, None])
             self.first_source = system.source_at(np.zeros((1, 1)), self._stepper.u)
-            self._rest = self._right = system.eigenvalues * self._stepper.u + self.first_source
+            self._rest = self._right = (
+                system.applied(self._stepper.u) + self.first_source + system.inflow(np.zeros((1, 1)))
+            )
 
     def step(self, n: int) -> tuple[BackendArray, BackendArray, BackendArray]:
         """u, the left side and f at step n."""
         system, stepper, steps = self._system, self._stepper, np.array([n])
         h = step_lengths(system.cases, steps)[:, 0]
         times = np.reshape(system.cases.times(steps), (-1, 1)) - h[:, None] * (1 - self._rule.nodes)
-        opening = stepper.opening(h, 0.0 if self._centred is None else self._centred * self._rest)
+        inflow = system.inflow(times)
+        opening = stepper.opening(h, inflow if self._centred is None else inflow + self._centred * self._rest)
         departures, source = self.solver.solve(Implicit.of(system, stepper, opening, times[:: system.count]))
         stepper.accept(step := opening.solved(departures))
-        before, self._right = self._right, system.eigenvalues * stepper.u + source[:, -1:]
+        before, self._right = self._right, system.applied(stepper.u) + (source + inflow)[:, -1:]
         if self._centred is None:
             return stepper.u, self._right, source[:, -1:]
         self._rest = self._right - stepper.lower_terms(h, step)

@@ -111,7 +111,7 @@ class NonlinearController(Controller):
         at_start = system.source_at(proposal.starts[:: system.count, None] * (1 + SAME), start)
         own = np.diagonal(solved.jacobians.couplings, axis1=1, axis2=2).ravel() + system.stiffness(proposal.lengths)
         jumps = at_start - upload(rule.extrapolating[None]) @ solved.source
-        effects = float(rule.nodes[0]) * jumps / (upload(own[:, None, None]) + xp.abs(system.eigenvalues))
+        effects = float(rule.nodes[0]) * jumps / (upload(own[:, None, None]) + system.damping)
         return xp.where(xp.isfinite(effects), effects, 0.0)
 
     def judged(

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, Needs, Outcome, Stages, measured_exponents
+from gpufrac.engines.interface import JUST_BEFORE, Chunk, Chunking, Engine, Needs, Outcome, Stages, measured_exponents
 from gpufrac.engines.nonlinear.adaptive import NonlinearSolves
 from gpufrac.engines.nonlinear.anderson import DEPTH
-from gpufrac.engines.nonlinear.block_memory import STEPS
 from gpufrac.engines.nonlinear.by_rule import RuleMarch
 from gpufrac.engines.nonlinear.given_steps import HISTORY
 from gpufrac.engines.nonlinear.jacobians import DENSE_SIZE, is_small, real_size
@@ -17,17 +16,15 @@ from gpufrac.engines.nonlinear.rates import Formulas
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.nonlinear.uniform import UniformMarch
 from gpufrac.engines.stepping.adaptive import LEVELS, Outputs
-from gpufrac.engines.stepping.course import SAME
-from gpufrac.engines.stepping.engine import RESOLVED, Adaptive, Stepping, footprint_of, spans
+from gpufrac.engines.stepping.engine import RESOLVED, Adaptive, UniformBatches, footprint_of, spans, uniform_rates
 from gpufrac.engines.stepping.fixed import exponentials, step_lengths
 from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned_rates
 from gpufrac.problem.axes import STEP_AXIS, TOLERANCE
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
-from gpufrac.problem.equation import CACHE_VALUES, Equation, ModalEquation
+from gpufrac.problem.equation import Equation, ModalEquation
 from gpufrac.problem.history import Times
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
-from gpufrac.schemes.compression import memory_rows
 
 _MORE_RATES = 40  # than a linear equation has, as a guess: the first step is shorter, and later ones may be
 
@@ -44,7 +41,7 @@ def iteration_needs(equation: Equation, stages: int) -> Needs:
 
 
 @dataclass(frozen=True)
-class NonlinearFixed(Stepping):
+class NonlinearFixed(UniformBatches):
     is_convolved: bool
 
     @staticmethod
@@ -69,26 +66,13 @@ class NonlinearFixed(Stepping):
         ):
             own, scheme = cases[rows], SCHEMES[cases.scheme[rows[0]]]
             if is_convolved[rows[0]] or scheme.rule is None:
-                stages, rates = 1, memory_rows(scheme.kernel.window, own.steps) + 2 * STEPS
+                stages, rates = 1, uniform_rates(own)
             else:
                 stages, rates = scheme.rule().stages, len(exponentials(own).rates) * memory_terms(equation)
             sizes = {"steps": own.steps, "solves": 1, "stages": stages, "rates": rates}
             footprint = footprint_of(equation, sweep, needs + iteration_needs(equation, stages), own, 0, **sizes)
             exponents = measured_exponents(equation, sweep)
             yield NonlinearFixed(footprint, 0, equation.operator.modes, exponents, bool(is_convolved[rows[0]])), own
-
-    def batch_size(self, on_device: bool) -> float:
-        """On a CPU, the fields of a step should stay in cache; the memory term need not."""
-        return (
-            super().batch_size(on_device)
-            if on_device
-            else max(1, CACHE_VALUES / self.footprint.stages / (self.footprint.modes + 16))
-        )
-
-    def chunking(self, cases: int, budget: Budget) -> Chunking:
-        found = super().chunking(cases, budget)
-        most = found.steps if budget.on_device else max(8, 4 * CACHE_VALUES // (found.cases * self.footprint.modes))
-        return replace(found, steps=min(found.steps, most), rows=min(found.steps, most))
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
         xp, system, weight = equation.xp, Coupled.of(equation, cases), cases.tau
@@ -104,7 +88,9 @@ class NonlinearFixed(Stepping):
                 for place, n in enumerate(steps.tolist()):
                     found = march.step(n) if march.solver.is_live.any() else (np.nan,) * 3
                     u[:, place : place + 1], left[:, place : place + 1], source[:, place : place + 1] = found
-            norms = system.norms(u, source, self.exponents, left)
+            norms = system.norms(
+                u, source, self.exponents, left, system.inflow(np.atleast_2d(system.cases.times(steps)))
+            )
             if march.first_source is not None and steps[0] == 1:  # f counts from step 0
                 initial = system.start()[:, :1]
                 norms = xp.concatenate(
@@ -159,12 +145,12 @@ class NonlinearAdaptive(Adaptive):
 
     def _measured(self, system: Coupled, found: Outputs, times: Array) -> tuple[BackendArray, BackendArray]:
         """The left side, and the norms. The tolerance is for u; where Au or the left side is in doubt, it has none."""
-        xp, times = system.equation.xp, times[None] * (1 - SAME / 16)
+        xp, times = system.equation.xp, times[None] * (1 - JUST_BEFORE)
         source, checked = (system.source_at(times, u) for u in (found.u, found.u - found.difference))
-        of_operator = system.eigenvalues * found.difference
+        of_operator, inflow = system.applied(found.difference), system.inflow(times)
         doubts = system.norms(found.difference, source - checked, [2], of_operator + source - checked)
-        sizes, norms = (system.norms(found.u, source, own) for own in ([2], self.exponents))
+        sizes, norms = (system.norms(found.u, source, own, inflow=inflow) for own in ([2], self.exponents))
         is_resolved = system.joined_norms(doubts, [2]) <= RESOLVED * system.joined_norms(sizes, [2])
         norms = system.joined_norms(norms, self.exponents)
         norms[1:] = xp.where(is_resolved[1:], norms[1:], np.nan)
-        return system.eigenvalues * found.u + source, norms
+        return system.applied(found.u) + inflow + source, norms

@@ -19,13 +19,14 @@ class Local:
     shifts: Shifts
     eigenvalues: Array  # (rows, shifts)
     matrix: BackendArray  # (rows, stages, stages)
-    diagonal: BackendArray  # with one stage: that less λ
+    diagonal: BackendArray  # with one stage and with modes: that less λ
 
     @classmethod
     def of(cls, system: Coupled, shifts: Shifts, eigenvalues: Array) -> "Local":
         matrix = (eigenvalues @ shifts.projectors).real.reshape(len(eigenvalues), *[len(shifts.vectors)] * 2)
         matrix = system.equation.backend.upload(matrix)
-        return cls(shifts, eigenvalues, matrix, matrix - system.eigenvalues if matrix.shape[1] == 1 else None)
+        is_diagonal = matrix.shape[1] == 1 and system.matrices is None
+        return cls(shifts, eigenvalues, matrix, matrix - system.eigenvalues if is_diagonal else None)
 
     @property
     def stages(self) -> int:
@@ -63,6 +64,6 @@ class Implicit:
 
     def linear(self, departures: BackendArray) -> BackendArray:
         """(local − λ)·D"""
-        if self.local.stages == 1:
+        if self.local.diagonal is not None:
             return self.local.diagonal * departures
-        return self.local.matrix @ departures - self.system.eigenvalues * departures
+        return self.local.matrix @ departures - self.system.applied(departures)

@@ -8,7 +8,7 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.nonlinear.anderson import Anderson
 from gpufrac.engines.nonlinear.implicit import Implicit
 from gpufrac.engines.nonlinear.jacobians import DENSE_SIZE, Jacobians, is_small, real_size
-from gpufrac.engines.nonlinear.linearised import Corrector, Dense, Modal, Newton
+from gpufrac.engines.nonlinear.linearised import Corrector, Dense, Modal, Newton, Nodal
 from gpufrac.engines.nonlinear.system import Coupled
 
 ROUNDING = 4 * np.finfo(float).eps
@@ -193,10 +193,14 @@ def _iterate(
         iteration.advance(drops_ended=solved is not None and 2 * iteration.is_live.sum() <= len(ended))
 
 
+def _pointwise(system: Coupled) -> type[Modal]:
+    return Modal if system.matrices is None else Nodal
+
+
 def first_corrector(implicit: Implicit, guess: BackendArray) -> Corrector:
     if is_small(implicit.system.equation, implicit.rates.formulas.has_callable):
         return Newton()
-    return Modal(implicit, implicit.base[:, -1:] + guess[:, -1:])
+    return _pointwise(implicit.system)(implicit, implicit.base[:, -1:] + guess[:, -1:])
 
 
 def solve(
@@ -215,10 +219,12 @@ def solve(
     if corrector.is_newton or (solved.converged | ~live).all():
         return solved
     is_stiff = system.by_case(solved.jacobians.row_sums > _STIFF * implicit.local.sizes).any(axis=1)
-    takes_dense = (is_stiff | implicit.rates.formulas.has_callable) & (real_size(system.equation) <= DENSE_SIZE)
-    for _ in range(effort.rounds):
+    is_exact = system.matrices is not None and system.equation.is_real  # at each point, so a dense one is no better
+    takes_dense = (is_stiff & (not is_exact)) | implicit.rates.formulas.has_callable
+    takes_dense &= real_size(system.equation) <= DENSE_SIZE
+    for _ in range(effort.dense_rounds if is_exact else effort.rounds):
         if len(cases := np.flatnonzero(live & ~solved.converged & ~takes_dense & (is_stiff | effort.is_patient))):
-            go_on(cases, Modal, solved.departures)
+            go_on(cases, _pointwise(system), solved.departures)
     for turn in range(effort.dense_rounds):
         for case in np.flatnonzero(live & ~solved.converged & takes_dense & (is_stiff | (turn < effort.rounds))):
             go_on(np.array([case]), Dense, solved.departures if turn else guess)

@@ -53,14 +53,18 @@ class Jacobians:
 def whole_matrices(system: Coupled, rates: Rates, at: Evaluated) -> BackendArray:
     """(C, stages, n, n): A + ∂f/∂u on the modes of all unknowns, as real numbers."""
     equation, count, xp = system.equation, system.count, system.equation.xp
-    size, modes = real_size(equation), system.eigenvalues.shape[2]
+    size, modes = real_size(equation), system.fields.shape[2]
 
     def make_units() -> tuple[BackendArray, BackendArray]:
         units = equation.backend.upload(np.eye(size).view(equation.dtype).reshape(size, count, modes))
         return units, equation.to_space(units)
 
     units, fields = equation.shared("unit modes", make_units)
-    of_operator = system.eigenvalues.reshape((-1, 1, 1, count, modes)) * units
+    if system.matrices is None:
+        of_operator = system.eigenvalues.reshape((-1, 1, 1, count, modes)) * units
+    else:
+        of_operator = system.applied(np.tile(units.swapaxes(0, 1), (len(system) // count, 1, 1)))
+        of_operator = of_operator.reshape(-1, 1, count, size, modes).swapaxes(2, 3)
     if size == count and not equation.operator.mixes_data:  # real numbers, as for most ordinary equations
         return rates.slopes(at)[..., 0].transpose(0, 3, 1, 2) + of_operator[..., 0]
     changes = rates.along(at, fields)

@@ -1,4 +1,4 @@
-"""Three ways to turn the residual of a step's equation into a correction. None needs to be exact."""
+"""Four ways to turn the residual of a step's equation into a correction. None needs to be exact."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -149,6 +149,31 @@ class Modal(Corrector):
         own = copy.copy(self)
         index, own.jacobians = system.equation.backend.upload(cases), self.jacobians[cases]
         own._inverse, own._sizes = self._inverse[index], self._sizes[index]
+        return own
+
+
+class Nodal(Modal):
+    """On the nodes, with ∂f/∂u at each: factors for each shift, which serve again while neither changes much."""
+
+    def __init__(self, implicit: Implicit, u: BackendArray) -> None:
+        system, rates = implicit.system, implicit.rates.at_last_stage()
+        assert system.matrices is not None
+        slopes, self.jacobians = pointwise(system, rates, system.evaluated(rates, u))
+        shifts = implicit.local.eigenvalues
+        self._factors = system.matrices.shifted(shifts.astype(np.result_type(shifts, system.equation.dtype)), slopes)
+        self._sizes, self._mass = np.abs(np.asarray(self._factors.slopes)).sum(axis=2), system.matrices.mass
+        self._rows = np.arange(len(system))  # of the factors, that are still solved
+
+    def correction(self, implicit: Implicit, at: Evaluated, residual: BackendArray) -> BackendArray:
+        shifts, factors = implicit.local.shifts, self._factors
+        right = np.zeros((*factors.shifts.shape, residual.shape[2]), factors.shifts.dtype)
+        right[self._rows] = self._mass.times(shifts.parted(residual).swapaxes(1, 2))
+        return shifts.joined(np.ascontiguousarray(factors.solve(right)[self._rows].swapaxes(1, 2)))
+
+    def of_cases(self, system: Coupled, cases: Array) -> Self:
+        own = copy.copy(self)
+        own.jacobians, own._sizes = self.jacobians[cases], self._sizes[cases]
+        own._rows = self._rows[system.rows_of_cases(cases)]
         return own
 
 

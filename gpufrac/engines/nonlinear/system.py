@@ -12,6 +12,7 @@ from gpufrac.engines.stepping.system import System
 from gpufrac.operators.stacked import joined_norms
 from gpufrac.problem.cases import ORDER, Cases
 from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.source import Source
 
 
 def _terms(equation: ModalEquation, cases: Cases) -> Array:
@@ -25,6 +26,12 @@ def _terms(equation: ModalEquation, cases: Cases) -> Array:
     return terms[:, position].reshape(2, -1, terms.shape[3])
 
 
+def _by_rows(values: BackendArray, count: int) -> BackendArray:
+    """From (C, k, unknowns·M) to (C·unknowns, k, M)."""
+    cases, k, _ = values.shape
+    return values.reshape((cases, k, count, -1)).swapaxes(1, 2).reshape((cases * count, k, -1))
+
+
 @dataclass(frozen=True)
 class Coupled(System):
     """Its `equation` is that of one unknown."""
@@ -34,30 +41,31 @@ class Coupled(System):
 
     @classmethod
     def of(cls, equation: ModalEquation, cases: Cases, nodes: int = 0) -> "Coupled":
-        count, xp, modes = len(equation.unknowns), equation.xp, equation.single.modes
+        count, xp, spectra = len(equation.unknowns), equation.xp, equation.spectra(cases)
 
         def by_rows(values: BackendArray) -> BackendArray:
             if count == 1:
                 return values
             values = xp.broadcast_to(values, (len(cases), *values.shape[1:]))
-            return (
-                values.reshape((len(cases), -1, count, modes)).swapaxes(1, 2).reshape((len(cases) * count, -1, modes))
-            )
+            return _by_rows(values, count)
 
         fields = equation.modal_fields(cases)
         if len(fields) > 1:
             fields = fields[equation.backend.upload(equation.field_rows(cases))]
         highest = [np.broadcast_to(one.terms.highest(cases.columns), len(cases)) for one in equation.unknowns]
         rows = cases[np.arange(len(cases)).repeat(count)].changed(**{ORDER: np.transpose(highest).ravel()})
-        eigenvalues, single = by_rows(equation.spectra(cases).eigenvalues[:, None]), equation.of_one_unknown()
+        eigenvalues, single = by_rows(spectra.eigenvalues[:, None]), equation.of_one_unknown()
         orders, weights = _terms(equation, cases)
-        return cls(single, rows, orders, weights, eigenvalues, by_rows(fields), None, Rates(equation, cases), count)
+        arrays = (orders, weights, eigenvalues, by_rows(fields))
+        return cls(single, rows, *arrays, None, spectra.matrices, Rates(equation, cases), count)
 
     def __getitem__(self, rows: Array) -> "Coupled":
         """`rows` holds all those of some cases."""
         own = super().__getitem__(rows)
         arrays = (own.orders, own.weights, own.eigenvalues, own.fields)
-        return Coupled(self.equation, own.cases, *arrays, None, self.rates[self.cases_of(rows)], self.count)
+        return Coupled(
+            self.equation, own.cases, *arrays, None, own.matrices, self.rates[self.cases_of(rows)], self.count
+        )
 
     def cases_of(self, rows: Array) -> Array:
         return rows[:: self.count] // self.count
@@ -102,14 +110,18 @@ class Coupled(System):
         f = f if f.dtype == equation.dtype else f + 0j
         return equation.to_modes(f) if equation.operator.mixes_data else f
 
+    def _sampled(self, part: Source, times: Array) -> BackendArray:
+        """The times are those of each row, or of all."""
+        equation, every = self.equation, slice(None, None, self.count)
+        with equation.stopwatch("source"):
+            samples = part.samples(times[every], self.cases[every].columns)
+            if self.count > 1:
+                samples = _by_rows(np.broadcast_to(samples, (len(self) // self.count, *samples.shape[1:])), self.count)
+            return equation.to_modes(equation.upload(samples))
+
     def source_at(self, times: Array, u: BackendArray) -> BackendArray:
         """The modes of f, at times (1 or C, k)."""
         return self.modes_of(self.evaluated(self.rates.at(times), u))
-
-    def start(self) -> BackendArray:
-        """(rows, 2, M): v and w, with 0 for a velocity that does not count."""
-        counts = np.stack([np.ones(len(self)), self.cases.second], axis=1)
-        return self.fields[:, :2] * self.equation.backend.upload(counts[..., None])
 
     def whole(self, modal: BackendArray) -> BackendArray:
         """From (rows, k, M) to the fields of whole cases."""

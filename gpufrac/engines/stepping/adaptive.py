@@ -20,6 +20,7 @@ LEVELS = 4  # of ever tighter control
 STEPS_AT_ONCE = 64  # whose norms are handed on together
 _TINY = np.finfo(float).tiny
 _SAFETY = 2  # on the difference of the solves
+_SOLVE_SHARE = 0.01  # of the aim, for the error of a solve on the nodes
 _IDLE_SHARE = 0.2  # of a batch, before the cases that have ended are dropped
 
 
@@ -70,17 +71,18 @@ class March:
         yield from self._handed_on()
         return outputs[:, :-1]
 
-    def _judged(self, proposal: Proposal, is_live: Array) -> tuple[Step, BackendArray, Verdict]:
+    def _judged(self, proposal: Proposal, inflow: BackendArray, is_live: Array) -> tuple[Step, BackendArray, Verdict]:
         """The step, f at its stages, and the verdict on it."""
-        stepper = self._stepper
+        stepper, accuracy = self._stepper, _SOLVE_SHARE * self.control.setting.aim
         source = stepper.system.source(proposal.times(self._rule.nodes))
-        step = stepper.attempt(proposal.lengths, source)
+        step = stepper.attempt(proposal.lengths, source if isinstance(inflow, float) else source + inflow, accuracy)
         return step, source, self.control.judge(stepper.system, proposal, step.changes, stepper.u)
 
     def _attempt(self, outputs: BackendArray, first: int, last: int, is_live: Array) -> None:
         stepper, system, control = self._stepper, self._stepper.system, self.control
         proposal, is_fresh = control.propose(self._cases), control.is_fresh[self._cases]
-        step, source, verdict = self._judged(proposal, is_live)
+        inflow = 0.0 if system.equation.boundary is None else system.inflow(proposal.times(self._rule.nodes))
+        step, source, verdict = self._judged(proposal, inflow, is_live)
         passed = self._course.outputs.count(self._cases, proposal.ends * (1 + 2 * SAME * proposal.at_break))
         is_good = verdict.accepted & is_live
         self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), proposal, step.changes)
@@ -90,21 +92,24 @@ class March:
         if not accepted.any():
             return
         if self._exponents:
-            norms = system.norms(stepper.u + step.changes, source, self._exponents)
+            norms = system.norms(stepper.u + step.changes, source, self._exponents, inflow=inflow)
             onsets = system.equation.xp.zeros((*norms.shape[:3], 2))
             if (is_fresh := is_fresh & accepted).any():
-                onsets = self._onsets(source, step.changes) * system.equation.backend.upload(is_fresh[:, None, None])
+                onsets = self._onsets(source, inflow, step.changes)
+                onsets = onsets * system.equation.backend.upload(is_fresh[:, None, None])
             self._measured.append(
                 (self._cases, proposal.lengths * accepted, system.equation.xp.concatenate([norms, onsets], axis=3))
             )
         stepper.accept(step, accepted)
 
-    def _onsets(self, source: BackendArray, changes: BackendArray) -> BackendArray:
+    def _onsets(self, source: BackendArray, inflow: BackendArray, changes: BackendArray) -> BackendArray:
         """(4, C, q, 2): the `onsets` and `overshoots` of `Stages`."""
         system, xp = self._stepper.system, self._stepper.system.equation.xp
         upload, is_wave = system.equation.backend.upload, system.cases.order > 1
         source = (back := upload(self._rule.extrapolating[None])) @ source
-        onsets, layers = (system.norms(u, source, self._exponents) for u in (self._stepper.u, back @ changes))
+        inflow = None if isinstance(inflow, float) else back @ inflow
+        onsets = system.norms(self._stepper.u, source, self._exponents, inflow=inflow)
+        layers = system.norms(back @ changes, source, self._exponents)
         # Up to order 1, each mode moves one way within the layer. Only a velocity takes one further than f does.
         free = layers[1] * upload(is_wave[:, None, None]) * (system.sizes(system.fields[:, 1:2]) > 0)[:, None]
         forced = xp.minimum(

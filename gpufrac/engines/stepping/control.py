@@ -100,7 +100,8 @@ class Controller:
         self.finished, self.stopped = np.zeros(count, bool), self.longest < LEAST_STEP
         # The one before the last guards against a coefficient that passes through zero.
         self.tails = backend.upload(setting.rule.analysis[-2:] * [[setting.threshold ** (1 / stages) / 2], [1]])
-        waves = course.waves
+        waves, matrices = course.waves, course.system.matrices
+        self._holds_steps = matrices is not None and matrices.are_costly  # a step of the same length reuses its factors
         self._waves = backend.upload(np.stack([waves.speeds, waves.rates], axis=1)) if waves.speeds.any() else None
 
     def propose(self, cases: Array) -> Proposal:
@@ -116,7 +117,7 @@ class Controller:
         return Proposal(cases, starts, ends, at_break, is_least | (left < 2 * least), waits)
 
     def _importance(self, system: System, proposal: Proposal) -> BackendArray:
-        """(C, 1, M): what an error of this step amounts to at the next output."""
+        """(C, 1, M): what an error of this step amounts to at the next output. On the nodes, in the worst mode."""
         xp, upload, h = system.equation.xp, system.equation.backend.upload, proposal.lengths
         waits, is_fresh = np.maximum(proposal.waits, h), self.is_fresh[proposal.cases] | self.is_always_rough
         remaining = self.course.final_time - proposal.starts
@@ -128,12 +129,11 @@ class Controller:
         sizes = xp.abs(system.eigenvalues)
         fading = ((now + sizes) / (later + sizes)) * (later / (later + sizes)) * (share * carried)
         importance = xp.maximum(xp.minimum(fading, most), share)
-        if self._waves is None:
-            return importance
-        kick = xp.minimum(
-            (now + sizes) / sizes * of_waves[0] * (waves := self._waves[upload(proposal.cases)])[:, :1], most
-        )
-        return xp.maximum(importance, self._of_waves(xp, waves, kick, *of_waves))
+        if self._waves is not None:
+            waves = self._waves[upload(proposal.cases)]
+            kick = xp.minimum((now + sizes) / sizes * of_waves[0] * waves[:, :1], most)
+            importance = xp.maximum(importance, self._of_waves(xp, waves, kick, *of_waves))
+        return importance if system.matrices is None else importance.max(axis=2, keepdims=True)
 
     def _of_waves(self, xp: Any, waves: BackendArray, kick: Any, h: Any, waits: Any, remaining: Any) -> BackendArray:
         """An error starts a wave of `kick` times its size. The errors of all steps that a wave lasts add up."""
@@ -188,6 +188,8 @@ class Controller:
 
         powers = np.where(is_fresh & ~accepted, 1.5, setting.rule.stages)  # of h in the error
         factors = 2 ** (np.floor(_QUANTA * np.log2(self.safety * np.maximum(errors, 1e-30) ** (-1 / powers))) / _QUANTA)
+        if self._holds_steps:
+            factors = np.where(accepted & (factors < 2), 1, factors)
         most = np.where(self.was_rejected[cases] & ~is_fresh, 1, setting.growth)
         lengths = h * np.clip(factors, np.where(is_fresh, 1e-3, 0.2), most)
         lengths = np.where(factors > most, np.maximum(lengths, np.minimum(wish, h * factors)), lengths)

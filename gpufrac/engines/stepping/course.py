@@ -17,6 +17,7 @@ _EPSILON = np.finfo(float).eps
 SAME = 64 * _EPSILON  # times that differ by this share are the same
 FIRST_SHARE = 16  # of the first output time, over the aim, for the first step
 _BLIND_STEPS = 32  # at least, through a callable whose breaks are not listed
+_ROUGHLY = 1e-3
 _GONE = -40.0  # an exponent
 
 
@@ -153,7 +154,12 @@ class Course:
         else:
             typical = np.array([_typical_fields(source, variant) for variant in variants])
             fields = equation.to_modes(equation.upload(typical))[equation.backend.upload(self._position)]
-        responses = system.sizes(fields / (equation.backend.upload(stiffness[:, None, None]) + sizes))
+        if system.matrices is None:
+            responses = system.sizes(fields / (equation.backend.upload(stiffness[:, None, None]) + sizes))
+        else:
+            shifts = stiffness[:, None] + 2 * np.maximum(system.eigenvalues.real.max(axis=2), 0)
+            each = (system.solved(shifts, fields[:, term, :, None], _ROUGHLY) for term in range(fields.shape[1]))
+            responses = np.stack([system.sizes(own[..., 0]) for own in each], axis=1)
         return download(responses).min(axis=1), seeds + download(system.sizes(fields)).max(axis=1) / slowest
 
     def _has_unknown_growth(self) -> Array:
@@ -201,4 +207,4 @@ class Course:
         # The transforms leave rounding in every mode, and a slow or growing one may have nothing else.
         exponent = np.where(self._has_unknown_growth(), 0, np.maximum(self.growth, 0))
         grown = np.exp(np.log(self._seeds / sizes) + exponent * self.final_time) if operator.mixes_data else 1
-        return np.asarray(self._unseen + _EPSILON * operator.condition * np.fmax(grown, 1))
+        return np.asarray(self._unseen + operator.basis_error + _EPSILON * operator.condition * np.fmax(grown, 1))

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import (
+    JUST_BEFORE,
     Budget,
     Chunk,
     Chunking,
@@ -19,26 +20,28 @@ from gpufrac.engines.interface import (
 )
 from gpufrac.engines.representatives import FIELD_TOLERANCE
 from gpufrac.engines.stepping.adaptive import LEVELS, Outputs, Solves
-from gpufrac.engines.stepping.course import SAME
+from gpufrac.engines.stepping.block_memory import STEPS
 from gpufrac.engines.stepping.fixed import FixedMarch, exponentials, step_lengths
 from gpufrac.engines.stepping.footprint import Footprint
 from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned_rates, representatives_for
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import TOLERANCE, step_axis
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import CACHE_VALUES, Equation, ModalEquation
 from gpufrac.problem.history import Times
 from gpufrac.problem.source import probe_times
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
+from gpufrac.schemes.compression import memory_rows
 
 RESOLVED = 0.01  # by this share the solves may differ in Au and dtu at an output
 
 
 def footprint_of(equation: Equation, sweep: Sweep, needs: Needs, cases: Cases, marched: int, **own: int) -> Footprint:
     is_nodal = measured_exponents(equation, sweep) != [2] or not equation.source.separable
+    is_alone = not getattr(equation.single, "is_banded", True)
     return Footprint(
-        needs,
+        needs + Needs(case_bytes=equation.operator.factor_bytes),
         cases.steps,
         terms=equation.terms.count,
         points=equation.operator.points,
@@ -46,6 +49,7 @@ def footprint_of(equation: Equation, sweep: Sweep, needs: Needs, cases: Cases, m
         itemsize=equation.dtype.itemsize,
         shared_bytes=equation.shared_bytes,
         is_nodal=is_nodal,
+        is_alone=is_alone,
         data_rows=(10 + 3 * equation.shapes) * bool(equation.field_names or equation.operator.names),
         **own,
     )
@@ -93,6 +97,26 @@ class Stepping(Engine):
         return lambda modal: modal * np.nan
 
 
+class UniformBatches(Stepping):
+    """Of a march that takes one step at a time."""
+
+    def batch_size(self, on_device: bool) -> float:
+        """On a CPU, the fields of a step should stay in cache; the memory term need not."""
+        if on_device or self.footprint.is_alone:
+            return super().batch_size(on_device)
+        return max(1, CACHE_VALUES / self.footprint.stages / (self.footprint.modes + 16))
+
+    def chunking(self, cases: int, budget: Budget) -> Chunking:
+        found = super().chunking(cases, budget)
+        most = found.steps if budget.on_device else max(8, 4 * CACHE_VALUES // (found.cases * self.footprint.modes))
+        return replace(found, steps=min(found.steps, most), rows=min(found.steps, most))
+
+
+def uniform_rates(cases: Cases) -> int:
+    """The rows of the memory term of a scheme of the paper's."""
+    return memory_rows(SCHEMES[cases.scheme[0]].kernel.window, cases.steps) + 2 * STEPS
+
+
 def spans(steps: int, chunking: Chunking) -> Iterator[Array]:
     return (np.arange(first, min(first + chunking.steps, steps)) + 1 for first in range(0, steps, chunking.steps))
 
@@ -129,7 +153,7 @@ class FixedSteps(Stepping):
         reliable, largest = xp.ones(len(cases), dtype=bool), system.sizes(system.fields[:, 0])
         for steps in spans(cases.steps, chunking):
             u, left, source = march.advance(steps)
-            norms = system.norms(u, source, self.exponents, left)
+            norms = system.norms(u, source, self.exponents, left, system.inflow(np.atleast_2d(cases.times(steps))))
             if cases.theta[0] and steps[0] == 1:  # f counts from step 0
                 initial, start = xp.zeros_like(u[:, :1]), system.source(np.zeros((1, 1)))
                 norms = xp.concatenate(
@@ -195,9 +219,13 @@ class Adaptive(Stepping):
 
     def _at_outputs(self, system: System, found: Outputs, times: Array) -> tuple[BackendArray, BackendArray]:
         """The left side, and the norms. The tolerance is for u; where Au or the left side is in doubt, it has none."""
-        xp, source = system.equation.xp, system.source(times[None] * (1 - SAME / 16))
-        norms, of_operator = system.norms(found.u, source, self.exponents), system.eigenvalues * found.u
-        doubt, left = system.bounds(system.eigenvalues * found.difference), of_operator + source
+        xp, times = system.equation.xp, times[None] * (1 - JUST_BEFORE)
+        source, inflow = system.source(times), system.inflow(times)
+        norms, of_operator = (
+            system.norms(found.u, source, self.exponents, inflow=inflow),
+            system.applied(found.u) + inflow,
+        )
+        doubt, left = system.bounds(system.applied(found.difference)), of_operator + source
         for kind, field in ((1, of_operator), (2, left)):
             norms[kind] = xp.where((doubt <= RESOLVED * system.sizes(field))[:, None], norms[kind], np.nan)
         return left, norms

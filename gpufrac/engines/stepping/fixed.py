@@ -44,7 +44,7 @@ class FixedMarch:
         self._rest = self._right = None  # at the latest step: Au + f with and without the lower terms taken off
         self._rule = SCHEMES[cases.scheme[0]].rule()  # type: ignore[misc]
         if cases.theta[0]:
-            start = system.eigenvalues * system.fields[:, :1] + system.source(np.zeros((1, 1)))
+            start = system.applied(system.fields[:, :1]) + system.source(zero := np.zeros((1, 1))) + system.inflow(zero)
             self._rest = self._right = system.equation.xp.broadcast_to(start, (len(system), *start.shape[1:]))
         self._stepper = rule_stepper(system)
 
@@ -54,7 +54,9 @@ class FixedMarch:
         xp, lengths = system.equation.xp, step_lengths(system.cases, steps)
         ends = np.atleast_2d(system.cases.times(steps))[..., None]
         times = ends - lengths[: len(ends), :, None] * (1 - self._rule.nodes)
-        sources = system.source(times.reshape(len(ends), -1))
+        sources = own = system.source(times := times.reshape(len(ends), -1))
+        if system.equation.boundary is not None:
+            sources = own + system.inflow(times)
         u, before = xp.empty((len(system), len(steps), stepper.u.shape[2]), system.equation.dtype), self._right
         with system.equation.stopwatch("march"):
             for n, h in enumerate(lengths.T):
@@ -62,9 +64,8 @@ class FixedMarch:
                 stepper.accept(step := stepper.attempt(h, source if self._rest is None else source + self._rest))
                 u[:, n : n + 1] = stepper.u
                 if self._rest is not None:
-                    self._rest = system.eigenvalues * stepper.u + source - stepper.lower_terms(h, step)
-        sources = sources[:, stages - 1 :: stages]
-        right = system.eigenvalues * u + sources
+                    self._rest = system.applied(stepper.u) + source - stepper.lower_terms(h, step)
+        right, sources = system.applied(u) + sources[:, stages - 1 :: stages], own[:, stages - 1 :: stages]
         if before is None:
             return u, right, sources
         self._right = right[:, -1:]

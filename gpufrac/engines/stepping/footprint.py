@@ -29,6 +29,7 @@ class Footprint:
     itemsize: int
     shared_bytes: int
     is_nodal: bool  # every step's source or norms need the grid
+    is_alone: bool  # each case has sparse factors, so a batch would gain nothing
     data_rows: int  # of the grid's size, where each case has its own data or spectrum
 
     def work(self) -> float:
@@ -41,6 +42,8 @@ class Footprint:
         return self.points if self.needs.every_mode or self.needs.every_step or self.is_nodal else self.modes
 
     def batch_size(self, on_device: bool) -> float:
+        if self.is_alone:
+            return 1
         return max(
             1, min(_STATE_VALUES[on_device] / (self.rates * (self.modes + 16)), _BATCH_WORK[on_device] / self.work())
         )

@@ -17,7 +17,11 @@ _EFFORT = 40  # of a step of one mode, in plain mode-steps
 
 def representatives_for(equation: Equation, cases: Cases, steps: Array | int, error: float = 1e-14) -> Array:
     """As `choose_representatives`, for that many steps of these engines. `error` is a loose bound on theirs."""
-    if equation.operator.skew_basis is not None or equation.terms.has_negative_weight:
+    if (
+        not equation.operator.has_modes
+        or equation.operator.skew_basis is not None
+        or equation.terms.has_negative_weight
+    ):
         return np.zeros((3, len(cases)), np.int32)
     # A step has a fixed cost, so all orders up to 1 take the same nodes and share a batch.
     planned = cases.changed(steps=_EFFORT * np.asarray(steps), **{ORDER: np.maximum(cases.order, 1)})

@@ -70,14 +70,14 @@ class Stepper:
         return np.asarray(np.einsum("ck,ckj->cj", members * lengths[:, None] ** -self.system.orders, self._local))
 
     def opening(self, lengths: Array, source: BackendArray) -> Opening:
-        """`source` is what is known of f at the stages. Nothing changes until the step is accepted."""
+        """`source` is what is known of f + b at the stages. Nothing changes until the step is accepted."""
         system, equation, upload = self.system, self.system.equation, self.system.equation.backend.upload
         h = upload(lengths[:, None, None])
         responses = self._rule.responses(equation.xp, h[:, 0] * self._rates, self._polynomials)
         past = 0.0 if self._of_u is None else self._of_u.past(responses.reading, self.u)
-        right, line = (source - past) + system.eigenvalues * self.u, None
+        right, line = (source - past) + system.applied(self.u), None
         if self._slope is not None:
-            right = right + system.eigenvalues * (line := (h * self._nodes) * self._slope)
+            right = right + system.applied(line := (h * self._nodes) * self._slope)
             if self._of_slope is not None:
                 right -= self._of_slope.past(responses.reading, self._slope)
             if (is_low := system.orders <= 1).any():
@@ -86,11 +86,11 @@ class Stepper:
                 right -= upload(of_line.real[..., None]) * (h * self._slope)
         return Opening(h, self.local(lengths), right, line, past, responses)
 
-    def attempt(self, lengths: Array, source: BackendArray) -> Step:
+    def attempt(self, lengths: Array, source: BackendArray, accuracy: float = 0.0) -> Step:
         """Of a linear equation."""
-        opening, system = self.opening(lengths, source), self.system
-        shifted = system.equation.backend.upload(opening.local[:, None]) - system.eigenvalues.swapaxes(1, 2)
-        return opening.solved(self.shifts.joined(self.shifts.parted(opening.right) / shifted))
+        opening = self.opening(lengths, source)
+        parts = self.system.solved(opening.local, self.shifts.parted(opening.right), accuracy)
+        return opening.solved(self.shifts.joined(parts))
 
     def lower_terms(self, lengths: Array, step: Step) -> BackendArray:
         """Those of order below 1, at the end of a step with one stage."""

@@ -1,8 +1,9 @@
-"""A batch as these engines see it: Σ weight·∂^order u = λu + f in each marched mode."""
+"""A batch as these engines see it: Σ weight·∂^order u = λu + b + f in each marched mode, or on the nodes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.representatives import Representatives, marched_modes
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.source import Source
+
+if TYPE_CHECKING:
+    from gpufrac.operators.sparse.matrices import Matrices
 
 _SAFE = (1e-250, 1e300)  # for sums of squares
 
@@ -20,9 +25,10 @@ class System:
     cases: Cases
     orders: Array  # (C, terms)
     weights: Array
-    eigenvalues: BackendArray  # (1 or C, 1, M)
+    eigenvalues: BackendArray  # (1 or C, 1, M); on the nodes, any number of points that outline them
     fields: BackendArray  # (1 or C, 2 + R, M): v, w and the shapes of the source
     reduced: Representatives | None
+    matrices: "Matrices | None"  # on the nodes
 
     @classmethod
     def of(cls, equation: ModalEquation, cases: Cases, nodes: int) -> "System":
@@ -33,7 +39,16 @@ class System:
             fields = fields[equation.backend.upload(equation.field_rows(cases))]
         distinct, position = cases.distinct(equation.terms.names)
         orders, weights = equation.terms.nodes(distinct.columns)[:, position]
-        return cls(equation, cases, orders, weights, modes.eigenvalues[:, None], fields, reduced)
+        return cls(
+            equation,
+            cases,
+            orders,
+            weights,
+            modes.eigenvalues[:, None],
+            fields,
+            reduced,
+            equation.spectra(cases).matrices,
+        )
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -41,7 +56,8 @@ class System:
     def __getitem__(self, rows: Array) -> "System":
         eigenvalues, fields = (self.rows_of(values, rows) for values in (self.eigenvalues, self.fields))
         terms = self.orders[rows], self.weights[rows]
-        return System(self.equation, self.cases[rows], *terms, eigenvalues, fields, self.reduced)
+        matrices = None if self.matrices is None else self.matrices[rows]
+        return System(self.equation, self.cases[rows], *terms, eigenvalues, fields, self.reduced, matrices)
 
     def rows_of(self, values: BackendArray, rows: Array) -> BackendArray:
         """Of an array with a row for each case, or one for all."""
@@ -51,30 +67,63 @@ class System:
         """From what is marched to every mode of each case."""
         return modal if self.reduced is None else self.reduced.expand(modal)
 
+    def start(self) -> BackendArray:
+        """(C, 2, M): v and w, with 0 for a velocity that does not count."""
+        counts = np.stack([np.ones(len(self)), self.cases.second], axis=1)
+        return self.fields[:, :2] * self.equation.backend.upload(counts[..., None])
+
+    def applied(self, u: BackendArray) -> BackendArray:
+        """A·u, for (1 or C, k, M)."""
+        return self.eigenvalues * u if self.matrices is None else self.matrices.applied(u)
+
+    def solved(self, shifts: Array, parts: BackendArray, accuracy: float = 0.0) -> BackendArray:
+        """(shift − A)⁻¹·parts, for (C, shifts) and (C, M, shifts). It is right to rounding, or to that `accuracy`."""
+        if self.matrices is None:
+            return parts / (self.equation.backend.upload(shifts[:, None]) - self.eigenvalues.swapaxes(1, 2))
+        return np.ascontiguousarray(self.matrices.solved(shifts, parts.swapaxes(1, 2), accuracy).swapaxes(1, 2))
+
+    @property
+    def damping(self) -> BackendArray:
+        """What A adds at least to the left side, in each mode."""
+        return self.equation.xp.abs(self.eigenvalues) if self.matrices is None else 0.0
+
     def stiffness(self, times: Array) -> Array:
         """For each case, the size of the left side on that scale of time: Σ |weight|·t^−order."""
         return np.asarray((np.abs(self.weights) * times[:, None] ** -self.orders).sum(axis=1))
 
     def source(self, times: Array) -> BackendArray:
-        """(1 or C, k, M) at times (1 or C, k)."""
-        if self.equation.source.data.uses_time:
-            return self._sampled(times)
-        steady = self._steady_source
+        """f as (1 or C, k, M), at times (1 or C, k)."""
+        return self._at(self.equation.interior, times)
+
+    def inflow(self, times: Array) -> BackendArray:
+        """Likewise b, from the data on the sides; or 0."""
+        return 0.0 if self.equation.boundary is None else self._at(self.equation.boundary, times)
+
+    def _at(self, part: Source, times: Array) -> BackendArray:
+        if part.data.uses_time:
+            return self._sampled(part, times)
+        if part not in self._steady:
+            self._steady[part] = self._sampled(part, np.zeros((1, 1)))
+        steady = self._steady[part]
         return self.equation.xp.broadcast_to(steady, (len(steady), times.shape[1], steady.shape[2]))
 
     @cached_property
-    def _steady_source(self) -> BackendArray:
-        return self._sampled(np.zeros((1, 1)))
+    def _steady(self) -> dict[Source, BackendArray]:
+        return {}
 
-    def _sampled(self, times: Array) -> BackendArray:
+    def _sampled(self, part: Source, times: Array) -> BackendArray:
+        with self.equation.stopwatch("source"):
+            return self.modes_from(part, part.samples(times, self.cases.columns))
+
+    def modes_from(self, part: Source, samples: Array) -> BackendArray:
+        """Those of f or of b."""
         equation = self.equation
-        if not equation.source.width:
-            return equation.xp.zeros((1, times.shape[1], self.fields.shape[2]), equation.dtype)
-        with equation.stopwatch("source"):
-            samples = equation.upload(equation.source.samples(times, self.cases.columns))
-            if not equation.source.separable:
-                return equation.to_modes(samples)
-            return samples * self.fields[:, 2:] if equation.source.width == 1 else samples @ self.fields[:, 2:]
+        if not part.width:
+            return equation.xp.zeros((1, samples.shape[1], self.fields.shape[2]), equation.dtype)
+        if not part.separable:
+            return equation.to_modes(equation.upload(samples))
+        shapes = self.fields[:, 2 : 2 + part.width] if part is equation.interior else self.fields[:, -part.width :]
+        return equation.upload(samples) * shapes if part.width == 1 else equation.upload(samples) @ shapes
 
     @cached_property
     def _of_squares(self) -> BackendArray:
@@ -105,10 +154,17 @@ class System:
         return self.measures(modal)[..., 1]
 
     def norms(
-        self, u: BackendArray, source: BackendArray, exponents: Sequence[float], left: BackendArray = None
+        self,
+        u: BackendArray,
+        source: BackendArray,
+        exponents: Sequence[float],
+        left: BackendArray = None,
+        inflow: BackendArray = None,
     ) -> BackendArray:
-        """Of u, Au, the left side and f, as (4, C, q, k), from modes (C, k, M). The left side is Au + f by default."""
-        equation, xp, fields = self.equation, self.equation.xp, [u, self.eigenvalues * u]
+        """Of u, Au + b, the left side and f, as (4, C, q, k), from modes (C, k, M). By default the equation holds."""
+        equation, xp, fields = self.equation, self.equation.xp, [u, self.applied(u)]
+        if inflow is not None and equation.boundary is not None:
+            fields[1] = fields[1] + inflow
         if equation.source.width or left is not None:
             fields += [fields[1] + source if left is None else left, source]
         norms = xp.zeros((4, len(u), len(exponents), u.shape[1]))

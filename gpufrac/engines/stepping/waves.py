@@ -78,7 +78,8 @@ def find_waves(system: System) -> Waves:
     if (is_unsure := is_mixed & (top > 1)).any():
         deflection = _deflection(system, highest, _speeds(system, np.abs(eigenvalues)))
         angles = np.where(is_unsure, np.maximum(angles - deflection / top, 0), angles)
-    excited = download(system.fields).any(axis=1) | (not system.equation.source.separable)
+    is_known = system.matrices is None and system.equation.source.separable
+    excited = download(system.fields).any(axis=1) if is_known else True
     counts = (angles < _DAMPED) & (eigenvalues != 0) & excited
     speeds = np.where(counts, _speeds(system, np.abs(eigenvalues)), 0) if counts.any() else np.zeros(counts.shape)
     is_bound = is_mixed[:, 0] | ((orders.shape[1] > 1) & np.iscomplexobj(eigenvalues))

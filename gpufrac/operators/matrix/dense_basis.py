@@ -10,7 +10,7 @@ from gpufrac.backend.interface import Backend
 from gpufrac.operators.basis import Basis
 
 if TYPE_CHECKING:
-    from gpufrac.operators.matrix.decomposition import Decomposition
+    from gpufrac.operators.sparse.decomposition import Decomposition
 
 
 class DenseBasis(Basis):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from gpufrac.arrays import Array
 from gpufrac.errors import notice
-from gpufrac.operators.matrix.pencil import EPSILON
+from gpufrac.operators.sparse.pencil import EPSILON
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _HARMLESS_ASYMMETRY = 2e-12

@@ -11,23 +11,26 @@ from gpufrac.backend.interface import Backend
 from gpufrac.checks import count, flag
 from gpufrac.errors import InputError, notice
 from gpufrac.files.loading import DataFile, as_numbers
-from gpufrac.formulas.quantities import quantity, settled
+from gpufrac.formulas.quantities import Variant, evaluated, quantity, settled
 from gpufrac.inputs import Number, SparseMatrix, Values
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.matrix.dense_basis import DenseBasis
 from gpufrac.operators.matrix.mesh import Mesh
 from gpufrac.operators.modified import Modified
-from gpufrac.operators.operator import describe_array
+from gpufrac.operators.operator import NoModesError, describe_array
+from gpufrac.operators.sparse.assembled import Assembled
 
 if TYPE_CHECKING:
-    from gpufrac.operators.matrix.decomposition import Decomposition
+    from gpufrac.operators.matrix.rounding import Rounding
+    from gpufrac.operators.sparse.decomposition import Decomposition
+    from gpufrac.operators.sparse.form import Form
 
 MAX_SYMMETRIC = 8_000
 MAX_GENERAL = 2_500
 MAX_KEPT_VALUES = 200_000_000  # modes × unknowns
 
 
-class Matrix(Modified):
+class Matrix(Modified, Assembled):
     """A = `matrix`, or A = −M⁻¹K from `stiffness` K and an optional `mass` M. Each is dense, sparse or a path.
 
     `points` holds a row of coordinates for each unknown. `modes` keeps only that many of the slowest modes.
@@ -62,11 +65,12 @@ class Matrix(Modified):
         drop = flag("drop_fixed", drop_fixed)
         self._settle_triangles(drop)
         whole = (self._stiffness, self._mass)
-        self._free = self._settle_fixed_nodes(drop)
+        self.free = self._settle_fixed_nodes(drop)
         self._unknowns: int = self._stiffness.shape[0]
         if modes is not None:
             self.keys = {**self.keys, "modes": [quantity("modes", modes, partial(count, most=self._unknowns))]}
         self._decompositions: dict[int | None, Decomposition] = {}  # by the kept modes; every variant shares them
+        self._forms: list[Form] = []  # likewise, once it is made
 
         self._digits = digits_of(self._stiffness)
         symmetric = symmetrised(self._name(self._key), self._stiffness, self._digits, needed=modes is not None)
@@ -175,7 +179,7 @@ class Matrix(Modified):
 
     def _check_mass(self) -> None:
         from gpufrac.operators.matrix.digits import digits_of, symmetrised
-        from gpufrac.operators.matrix.pencil import is_positive_definite
+        from gpufrac.operators.sparse.pencil import is_positive_definite
 
         name = self._name("mass")
         symmetric = symmetrised(name, self._mass, digits_of(self._mass), needed=True)
@@ -200,20 +204,62 @@ class Matrix(Modified):
     def _check_grid(self) -> None:
         name, size = self._name(self._key), self._unknowns
         most = min(MAX_SYMMETRIC, MAX_KEPT_VALUES // size)
-        if not self._hermitian and size > MAX_GENERAL:
-            raise InputError(
-                f"{name} has {size:,} unknowns, and a non-symmetric matrix may have {MAX_GENERAL:,}, with or without "
-                "`modes`; use a coarser mesh"
-            )
-        if self._kept is None and size > MAX_SYMMETRIC:
-            raise InputError(
-                f"{name} has {size:,} unknowns, and a symmetric matrix may have {MAX_SYMMETRIC:,}; "
-                f"set modes = {min(200, most)}, say, to keep the slowest modes"
-            )
         if self._kept is not None and not self._hermitian:
             raise InputError(f"modes = {self._kept} needs a symmetric problem, and {name} is not; remove `modes`")
         if self._kept is not None and self._kept > most:
             raise InputError(f"modes = {self._kept} is too many for {size:,} unknowns; keep at most {most:,}")
+
+    @property
+    def needs_modes(self) -> bool:
+        return "modes" in self.keys or self.keys["power"] != [1]
+
+    def prefers_modes(self, is_linear: bool) -> bool:
+        return bool(self._unknowns <= MAX_GENERAL or self._stiffness.nnz > self._unknowns**2 / 100)
+
+    def check_modes(self) -> None:
+        most, kind = (MAX_SYMMETRIC, "symmetric") if self._hermitian else (MAX_GENERAL, "non-symmetric")
+        if self._kept is None and self._unknowns > most:
+            slowest = f", or set modes = {min(200, MAX_KEPT_VALUES // self._unknowns)}, say, to keep the slowest"
+            raise NoModesError(
+                f"{self._name(self._key)} has {self._unknowns:,} unknowns. `power` and the theory need all modes, and "
+                f"a {kind} matrix may have {most:,} for that; use a coarser mesh{slowest * self._hermitian}"
+            )
+
+    @property
+    def _rounding(self) -> "Rounding":
+        from gpufrac.operators.matrix.rounding import Rounding
+
+        return Rounding(self._name(self._key), self._stiffness, self._mass, self._hermitian, self._digits)
+
+    def form(self, variant: Variant) -> "Form":
+        from gpufrac.operators.sparse.form import Form
+
+        if not self._forms:
+            pencil = self._rounding.pencil
+            sums = pencil.stiff(np.ones((pencil.size, 1)))[:, 0]
+            self._forms.append(Form.of(pencil.stiffness, self._mass, sums, self.free, self._hermitian))
+            if np.all(pencil.stiffness.diagonal().real < 0):
+                self._doubt_sign("{} gives A a positive diagonal")
+        return self._forms[0]
+
+    def _doubt_sign(self, finding: str) -> None:
+        other = "`stiffness`" if self._key == "matrix" else "`matrix`" if self._mass is None else "−K"
+        notice(
+            f"{finding.format(self._name(self._key))}: check its sign. `matrix` is A itself, while `stiffness` K "
+            f"gives A = −M⁻¹K; you may have meant {other}"
+        )
+
+    def factors(self, variants: Variant) -> Array:
+        diffusivity, angle = (evaluated(self.keys[key][0], variants).real.ravel() for key in ("diffusivity", "angle"))
+        return diffusivity if self.keys["angle"] == [0] else diffusivity * np.exp(1j * angle)
+
+    @property
+    def node_weights(self) -> Array | None:
+        if self._lumped_mass is None or self.free is None:
+            return self._lumped_mass
+        weights = np.zeros(self.points)
+        weights[self.free] = self._lumped_mass
+        return weights
 
     @property
     def _decomposition(self) -> "Decomposition":
@@ -221,23 +267,21 @@ class Matrix(Modified):
             self._decompositions[self._kept] = self._decompose()
         return self._decompositions[self._kept]
 
-    def _decompose(self) -> "Decomposition":
-        from gpufrac.operators.matrix.decomposition import decompose
-        from gpufrac.operators.matrix.rounding import Rounding
-        from gpufrac.operators.matrix.slowest import slowest_modes
+    def find_modes(self) -> "Decomposition":
+        return self._decomposition
 
-        name = self._name(self._key)
-        rounding = Rounding(name, self._stiffness, self._mass, self._hermitian, self._digits)
+    def _decompose(self) -> "Decomposition":
+        from gpufrac.operators.matrix.slowest import slowest_modes
+        from gpufrac.operators.sparse.decomposition import decompose
+
+        self.check_modes()
+        name, rounding = self._name(self._key), self._rounding
         if self._kept is None:
             found = decompose(name, rounding, self._hermitian)
         else:
             found = slowest_modes(name, rounding, self._kept)
         if found.values.real.max() <= 0 and found.values.real.min() < 0:
-            other = "`stiffness`" if self._key == "matrix" else "`matrix`" if self._mass is None else "−K"
-            notice(
-                f"every mode of {name} grows: check its sign. `matrix` is A itself, while `stiffness` K gives "
-                f"A = −M⁻¹K; you may have meant {other}"
-            )
+            self._doubt_sign("every mode of {} grows")
         return found
 
     def _positive_spectrum(self, powers: Array) -> Array:
@@ -287,28 +331,26 @@ class Matrix(Modified):
         return dict(zip(self.variables, self._nodes.T, strict=True))
 
     def basis(self, backend: Backend) -> Basis:
-        return DenseBasis(backend, self._decomposition, self._lumped_mass, self._free)
+        return DenseBasis(backend, self._decomposition, self._lumped_mass, self.free)
 
     def of_nodes(self, weights: Array) -> Array:
-        return np.asarray((weights if self._free is None else weights[:, self._free]) @ self._decomposition.vectors)
+        return np.asarray((weights if self.free is None else weights[:, self.free]) @ self._decomposition.vectors)
 
     def integrating(self, fields: Array) -> Array:
-        return self._mesh.integrating(fields, self._mass, self._free)
+        return self._mesh.integrating(fields, self._mass, self.free)
 
     def check_inside(self, place: Mapping[str, Array]) -> None:
         for point in np.transpose([place[name] for name in self.variables]):
             self._mesh.stencil(point)
 
-    def interpolating(self, place: Mapping[str, Array]) -> Array:
-        weights = np.zeros((len(place["x"]), self.points))
-        for row, point in zip(weights, np.transpose([place[name] for name in self.variables]), strict=True):
-            nodes, shares = self._mesh.stencil(point)
-            row[nodes] = shares
-        return self.of_nodes(weights)
+    def stencil(self, point: Array) -> tuple[Array, dict[str, Array]]:
+        weights, (nodes, shares) = np.zeros(self.points), self._mesh.stencil(point)
+        weights[nodes] = shares
+        return weights, {}
 
     def share_left_out(self, fields: Array) -> float:
         """‖f − Pf‖ / ‖f‖ in L², over all rows of `fields`, where P projects on the kept modes."""
-        fields = fields if self._free is None else fields[:, self._free]
+        fields = fields if self.free is None else fields[:, self.free]
         if not fields.any():
             return 0.0
         columns = fields.T / np.abs(fields).max()

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from gpufrac.arrays import Array
 from gpufrac.errors import notice
 from gpufrac.operators.matrix.digits import Digits
-from gpufrac.operators.matrix.pencil import EPSILON, Pencil, row_sums
+from gpufrac.operators.sparse.pencil import EPSILON, Pencil, row_sums
 
 _ASSEMBLY = 64 * EPSILON  # how far one row's sum may be off in double precision
 _GAP = 100  # from a zero eigenvalue to the next

@@ -5,9 +5,9 @@ from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
-from gpufrac.operators.matrix.decomposition import ACCURACY, Decomposition, decompose, judge, orthonormal, refine
-from gpufrac.operators.matrix.pencil import EPSILON, symmetric_factors
 from gpufrac.operators.matrix.rounding import Rounding
+from gpufrac.operators.sparse.decomposition import ACCURACY, Decomposition, decompose, judge, orthonormal, refine
+from gpufrac.operators.sparse.pencil import EPSILON, symmetric_factors
 
 _REPEATED = 1e-6  # eigenvalues closer than this, relatively, count as one
 _SEARCHES = 40

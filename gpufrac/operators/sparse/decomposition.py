@@ -1,14 +1,15 @@
 """All eigenvalues and eigenvectors of K v = μ M v, checked by residuals at every time scale."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, notice
-from gpufrac.operators.matrix.pencil import EPSILON, Pencil
-from gpufrac.operators.matrix.rounding import Rounding
+from gpufrac.errors import notice
+from gpufrac.operators.operator import NoModesError
+from gpufrac.operators.sparse.pencil import EPSILON, Pencil
 
 MAX_CONDITION = 1e6
 ACCURACY = 1e-9
@@ -26,7 +27,15 @@ class Decomposition:
     condition: float = 1.0  # of `skew`
 
 
-def decompose(name: str, rounding: Rounding, hermitian: bool) -> Decomposition:
+class Rounded(Protocol):
+    pencil: Pencil
+
+    def zeros(self, values: Array, right: Array, left: Array | None = None) -> Array:
+        """A mask of the `values` that are zero but for rounding."""
+
+
+def decompose(name: str, rounding: Rounded, hermitian: bool, is_strict: bool = False) -> Decomposition:
+    """If it `is_strict`, it gives nine digits or none."""
     pencil = rounding.pencil
     reduced, root = pencil.stiffness.toarray(), None
     if pencil.mass is not None:
@@ -49,7 +58,7 @@ def decompose(name: str, rounding: Rounding, hermitian: bool) -> Decomposition:
 
     errors = [_resolvent_error(pencil, replace(found, values=version), left, is_zero) for version in versions]
     values = np.where(is_zero, 0, versions[int(np.argmin(errors))])
-    judge(name, _MARGIN * min(errors), values, condition)
+    judge(name, _MARGIN * min(errors), values, condition, is_strict)
     return replace(found, values=values)
 
 
@@ -57,7 +66,7 @@ def orthonormal(pencil: Pencil, values: Array, vectors: Array) -> Decomposition:
     return Decomposition(values, vectors, np.ascontiguousarray(pencil.weighted(vectors).conj().T))
 
 
-def judge(name: str, error: float, values: Array, condition: float | None = None) -> None:
+def judge(name: str, error: float, values: Array, condition: float | None = None, is_strict: bool = False) -> None:
     if error <= ACCURACY:
         return
     sizes = np.abs(values[values != 0])
@@ -65,8 +74,8 @@ def judge(name: str, error: float, values: Array, condition: float | None = None
     found += f"{sizes.max(initial=0) / sizes.min(initial=np.inf):.1e}"
     if condition is not None:
         found += f", and the eigenvectors have condition number {condition:.1e}"
-    if not error <= _USELESS_ACCURACY:
-        raise InputError(f"{found}. It is too ill-conditioned to split into modes; use a coarser or more even mesh")
+    if is_strict or not error <= _USELESS_ACCURACY:
+        raise NoModesError(f"{found}. It is too ill-conditioned to split into modes; use a coarser or more even mesh")
     notice(f"{found}. Expect no more digits than that")
 
 
@@ -99,16 +108,15 @@ def _general_modes(name: str, matrix: Array) -> tuple[Array, Array, float | None
     values, vectors = np.linalg.eig(matrix)
     condition = float(np.linalg.cond(vectors))
     if not condition <= MAX_CONDITION:
-        raise InputError(
+        raise NoModesError(
             f"the eigenvectors of {name} have condition number {condition:.1e}, so splitting it into modes would not "
-            "give nine digits: it is defective or far from symmetric. Advection–diffusion works up to a Péclet "
-            "number of about 25. Beyond that, use a solver that steps with the matrix itself; a change of variables "
-            "loses the same digits"
+            "give nine digits: it is defective or far from symmetric. A sweep does without them, but "
+            "`power` and the theory cannot"
         )
     return values, vectors, condition
 
 
-def _corrected(rounding: Rounding, found: Decomposition, left: Array) -> tuple[Array, list[Array]]:
+def _corrected(rounding: Rounded, found: Decomposition, left: Array) -> tuple[Array, list[Array]]:
     """Which μ are zero; and μ as found and corrected by its residual, without a real or imaginary part of rounding.
 
     The correction helps slow modes, but skew eigenvectors amplify it, so neither version is always the better.

@@ -1,0 +1,124 @@
+"""What flows through each face, as the matrix K of  volume·∂u = −K·u + inflow.
+
+Between two centres the flux meets the resistance ∫ dx/diffusivity, so it is right across a jump. The flow carries the
+value at the face that the same resistances give.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError
+from gpufrac.operators.diffusion.cells import SIDES, Cells, axis_and_end
+from gpufrac.operators.diffusion.coefficient import Coefficient
+from gpufrac.operators.diffusion.sides import Side
+from gpufrac.operators.sparse.form import Form, Mass, Pattern
+
+
+@dataclass(frozen=True)
+class Edge:
+    """For each face of a side: u there is `of_cell`·u + `of_datum`·datum, and its cell gains `lift`·datum."""
+
+    of_cell: Array
+    of_datum: Array
+    lift: Array  # over the volume
+
+
+@dataclass(frozen=True)
+class Couplings:
+    """The part of K from the faces across one axis, in arrays of the cells' shape."""
+
+    lower: Array
+    upper: Array
+    sums: Array
+
+
+@lru_cache(maxsize=2)
+def _stencil(shape: tuple[int, ...]) -> tuple[Pattern, Array]:
+    """Also a mask, (cells, 2·axes + 1), of the neighbours that each cell has, in ascending order."""
+    index, strides = np.indices(shape).reshape(len(shape), -1), np.cumprod([1, *shape[:0:-1]])[::-1]
+    exists = np.vstack([index > 0, np.ones(index.shape[1], bool), (np.array(shape) - 1 > index.T).T[::-1]]).T
+    columns = (np.arange(len(exists))[:, None] + np.r_[-strides, 0, strides[::-1]])[exists]
+    starts = np.r_[0, np.cumsum(exists.sum(axis=1))]
+    return Pattern(starts.astype(np.int32), columns.astype(np.int32), np.ones(len(exists), bool)), exists
+
+
+class Balance:
+    def __init__(
+        self,
+        cells: Cells,
+        diffusivity: Coefficient,
+        flows: Sequence[Coefficient],
+        decay: Coefficient,
+        sides: Mapping[str, Side],
+    ) -> None:
+        self.cells, self._diffusivity, self._sides = cells, diffusivity, sides
+        self.edges: dict[str, Edge] = {}
+        self.peclet = 0.0  # the largest of a cell
+        self.couplings = [self._across(axis, flow) for axis, flow in enumerate(flows)]
+        starts = cells.place(0, cells.faces[0][:-1])
+        rates = decay.means(cells, starts, 0, cells.along(0, cells.widths[0]))
+        self.decay = np.broadcast_to(rates, cells.shape)
+
+    def resistances(self, starts: Sequence[Array], axis: int, lengths: Array) -> Array:
+        return np.asarray(lengths * self._diffusivity.means(self.cells, starts, axis, lengths, power=-1))
+
+    def _across(self, axis: int, flow: Coefficient) -> Couplings:
+        cells, faces = self.cells, self.cells.faces[axis]
+        shape, halves = tuple(size + (k == axis) for k, size in enumerate(cells.shape)), cells.widths[axis] / 2
+
+        def first(values: Array, whole: tuple[int, ...] = cells.shape) -> Array:
+            """With that axis in front."""
+            return np.moveaxis(np.broadcast_to(values, whole), axis, 0)
+
+        below, above = (
+            first(self.resistances(cells.place(axis, starts), axis, cells.along(axis, halves)))
+            for starts in (faces[:-1], cells.centres[axis])
+        )
+        areas, speeds = first(cells.areas(axis), shape), first(flow.values(cells, cells.place(axis, faces)), shape)
+        carried, between = areas * speeds, above[:-1] + below[1:]
+        lower, upper, sums = np.zeros((3, *below.shape))
+        upper[:-1] = (carried[1:-1] * above[:-1] - areas[1:-1]) / between
+        lower[1:] = (-carried[1:-1] * below[1:] - areas[1:-1]) / between
+        leaving = carried.copy()
+        for side, resistance, outward in zip(SIDES[2 * axis :], (below[0], above[-1]), (-1, 1), strict=False):
+            end = axis_and_end(side)[1]
+            of_cell, of_datum, conductance, gain = self._condition(side, resistance)
+            lift = (areas[end] * gain - outward * carried[end] * of_datum) / first(cells.volumes)[end]
+            self.edges[side] = Edge(*map(np.ravel, np.broadcast_arrays(of_cell, of_datum, lift)))
+            leaving[end] = carried[end] * of_cell
+            sums[end] += areas[end] * conductance
+        sums += np.diff(leaving, axis=0)
+        worst = np.maximum(np.abs(speeds[1:]) * above, np.abs(speeds[:-1]) * below)
+        self.peclet = max(self.peclet, 2 * float(worst.max()))
+        return Couplings(*(np.moveaxis(own, 0, axis) for own in (lower, upper, sums)))
+
+    def _condition(self, name: str, resistance: Array) -> tuple[Array | float, ...]:
+        """The shares of the cell and the datum in u at the face; and in what diffuses out, and in."""
+        cells, side, (axis, end) = self.cells, self._sides[name], axis_and_end(name)
+        if side.is_flux:
+            return 1.0, resistance, 0.0, 1.0
+        place = cells.place(axis, cells.faces[axis][[end]])
+        self._diffusivity.values(cells, place)  # where it vanishes, nothing could pass
+        if side.transfer is None:
+            return 0.0, 1.0, 1 / resistance, 1 / resistance
+        transfer = side.transfer.values(cells, place, across=axis)
+        transfer = transfer.squeeze(axis) if transfer.ndim else transfer
+        if np.any(transfer * resistance <= -0.5):
+            raise InputError(
+                f"{side.transfer.key} = {side.transfer.description} is too far below 0 for the cells on that side; "
+                "check its sign, or take smaller cells"
+            )
+        of_cell = 1 / (1 + transfer * resistance)
+        return of_cell, transfer * resistance * of_cell, transfer * of_cell, transfer * of_cell
+
+    @cached_property
+    def form(self) -> Form:
+        (pattern, exists), volumes = _stencil(self.cells.shape), self.cells.volumes
+        sums = sum((own.sums for own in self.couplings), self.decay * volumes)
+        lower, upper = [own.lower for own in self.couplings], [own.upper for own in self.couplings[::-1]]
+        entries = np.stack([*lower, sums - sum(lower) - sum(upper), *upper], axis=-1).reshape(exists.shape)[exists]
+        return Form(pattern, entries, sums.ravel(), Mass(pattern, volumes.ravel()), is_hermitian=not self.peclet)

@@ -1,0 +1,135 @@
+"""A coefficient in space: a number, a formula, or a value for each cell."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, shown
+from gpufrac.files.fields import field_or_table
+from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.formulas.parsing import parse, words
+from gpufrac.formulas.quantities import Variant, variant_text
+from gpufrac.formulas.tree import Node, number
+from gpufrac.operators.diffusion.cells import COORDINATES, Cells
+from gpufrac.operators.operator import describe_array
+
+_NODES = np.array([1e-9, 0.25, 0.5, 0.75, 1 - 1e-9])  # the ends stay clear of a jump on a face
+_BOOLE, _DIFFERENCE = np.array([7, 32, 12, 32, 7]) / 90, np.array([1, -4, 6, -4, 1]) / 12
+_SMOOTH = 1e-9  # of the mean
+_HALVINGS = 40
+_STRETCHES_AT_ONCE = 2**15
+
+
+class Coefficient:
+    def __init__(self, key: str, value: Any, variables: Sequence[str], is_positive: bool = False) -> None:
+        self.key, self._variables, self._is_positive = key, variables, is_positive
+        self.text: str | None = None
+        self.file: DataFile | None = None
+        self._tree: Node | None = None
+        self._arrays: dict[tuple[int, ...], Array] = {}
+        self._variant: Variant = {}
+        if DataFile.is_named_by(value):
+            self.file = DataFile(key, value)
+            self.description = self.file.description
+        elif isinstance(value, str):
+            if any(name.lower() == "t" and name != "T" for name in words(value)):
+                raise InputError(f"{key} = {shown(value)} may not change in time; only a side's value or flux may")
+            own = [name for name in words(value) if name.lower() not in (*variables, "alpha", "α")]
+            self._tree, self.text, self.description = parse(key, value, (*variables, "alpha"), own), value, value
+        elif callable(value):
+            raise InputError(f"{key} must be a number, a formula, an array or a file; give the callable's values")
+        elif (array := as_numbers(key, value)).ndim:
+            self._given, self.description = array, describe_array(array)
+        else:
+            self._tree, self.description = number(array.item()), repr(array.item())
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset() if self._tree is None else self._tree.names - set(self._variables)
+
+    @property
+    def is_zero(self) -> bool:
+        return self._tree is not None and not self._tree.names and bool(self._tree.evaluate({}) == 0)
+
+    def at(self, variant: Variant) -> Self:
+        if self._tree is None or not (own := {name: variant[name] for name in self.names if name in variant}):
+            return self
+        other = copy.copy(self)
+        other._tree, other._variant = self._tree.bound(own), {**self._variant, **own}
+        return other
+
+    def _array(self, shape: tuple[int, ...]) -> Array:
+        if shape not in self._arrays:
+            array = self._given if self.file is None else field_or_table(self.file, shape, in_time=False)[1]
+            if array.shape not in (shape, (np.prod(shape),), tuple(size for size in shape if size > 1)):
+                raise InputError(f"{self.key} has shape {array.shape}; it needs one value for each cell, {shape}")
+            self._arrays[shape] = array.reshape(shape)
+        return self._arrays[shape]
+
+    def values(self, cells: Cells, place: Sequence[Array], across: int | None = None) -> Array:
+        """Checked. An array on the side `across` an axis has one cell along it. On a face it gives the mean."""
+        if self._tree is None:
+            array = self._array(tuple(1 if axis == across else size for axis, size in enumerate(cells.shape)))
+            array = np.broadcast_to(array, cells.shape)
+            before, after = (
+                array[tuple(cells.holding(axis, own, side) for axis, own in enumerate(place))]
+                for side in ("left", "right")
+            )
+            self._check(before, place)
+            return self._check((before + after) / 2, place)
+        if self.names:
+            raise InputError(
+                f"{self.key} = {shown(self.text)} needs a single value of {' and '.join(sorted(self.names))} here; "
+                "write a number, or give just one in the `parameters` of a gf.Problem"
+            )
+        try:
+            values = np.asarray(self._tree.evaluate(dict(zip(COORDINATES, place, strict=False))))
+        except TypeError:
+            values = np.array(1j)
+        return self._check(values, place)
+
+    def _check(self, values: Array, place: Sequence[Array]) -> Array:
+        is_good = (np.abs(values) < 1e100) & (values.imag == 0) & ((values.real > 1e-100) | (not self._is_positive))
+        if is_good.all():
+            return np.asarray(values.real)
+        values, is_good, *place = np.broadcast_arrays(values, is_good, *place)
+        where = {name: x.flat[is_good.argmin()] for name, x in zip(COORDINATES, place, strict=False)}
+        is_constant = self._tree is not None and not self._tree.names
+        where = {**({} if is_constant else where), **self._variant}
+        found = f"; it is {values.flat[is_good.argmin()]:.6g} at {variant_text(where, where)}" * bool(where)
+        wanted = "greater than 0" if self._is_positive else "a finite real number"
+        given = self.description if self.text is None else shown(self.text)
+        raise InputError(f"{self.key} = {given} must be {wanted}{' everywhere' * (not is_constant)}{found}")
+
+    def means(self, cells: Cells, starts: Sequence[Array], axis: int, lengths: Array, power: int = 1) -> Array:
+        """Of that power of it, over stretches along an axis. Halving them finds any jump inside."""
+        if self._tree is None or COORDINATES[axis] not in self._tree.names:
+            middles = [own + lengths / 2 if k == axis else own for k, own in enumerate(starts)]
+            return self.values(cells, middles) ** float(power)
+        *starts, lengths = np.broadcast_arrays(*starts, lengths)
+        flat, found = [own.ravel() for own in (*starts, lengths)], np.empty(lengths.size)
+        for first in range(0, len(found), _STRETCHES_AT_ONCE):
+            part = slice(first, first + _STRETCHES_AT_ONCE)
+            found[part] = self._by_halving(cells, np.array([own[part] for own in flat]), axis, power)
+        return found.reshape(lengths.shape)
+
+    def _by_halving(self, cells: Cells, stretches: Array, axis: int, power: int) -> Array:
+        """`stretches` has a row for each coordinate of their starts, and one for their lengths."""
+        means = np.zeros(count := stretches.shape[1])
+        owners = np.arange(count)
+        for level in range(_HALVINGS + 1):
+            place = list(stretches[:-1, :, None])
+            place[axis] = place[axis] + stretches[-1, :, None] * _NODES
+            values = self.values(cells, place) ** float(power)
+            is_rough = np.abs(values @ _DIFFERENCE) > _SMOOTH * 2 ** (level / 2) * (np.abs(values) @ _BOOLE)
+            is_rough &= level < _HALVINGS and len(owners) < 64 * _STRETCHES_AT_ONCE // 4
+            means += np.bincount(owners, np.where(is_rough, 0, values @ _BOOLE), count) / 2**level
+            if not is_rough.any():
+                break
+            owners, stretches = owners[is_rough].repeat(2), stretches[:, is_rough].repeat(2, axis=1)
+            stretches[-1] /= 2
+            stretches[axis, 1::2] += stretches[-1, 1::2]
+        return means

@@ -1,0 +1,282 @@
+"""The operator of a real domain."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.backend.interface import Backend
+from gpufrac.checks import choice, is_single
+from gpufrac.errors import InputError, shown
+from gpufrac.formulas.quantities import Variant, names_of
+from gpufrac.inputs import Axis, Datum, FilePath, Numbers, Values
+from gpufrac.operators.basis import Basis
+from gpufrac.operators.box import check_in_box
+from gpufrac.operators.diffusion.cells import COORDINATES, GEOMETRIES, SIDES, Cells
+from gpufrac.operators.diffusion.coefficient import Coefficient
+from gpufrac.operators.diffusion.grid import Grid
+from gpufrac.operators.diffusion.sides import Side
+from gpufrac.operators.operator import NoModesError
+from gpufrac.operators.product_basis import ProductBasis, transformed
+from gpufrac.operators.sparse.assembled import Assembled
+
+if TYPE_CHECKING:
+    from gpufrac.operators.diffusion.balance import Balance
+    from gpufrac.operators.sparse.decomposition import Decomposition
+    from gpufrac.operators.sparse.form import Form
+
+_QUICK_MODES, _MAX_MODES = 1000, 2500  # of one axis, or of all where they do not separate
+_KEPT_CELLS = 2**20  # of the variants that stay assembled
+
+
+def _flows(given: Any, variables: tuple[str, ...]) -> list[Coefficient]:
+    is_list = isinstance(given, list | tuple | np.ndarray) and not is_single(given)
+    if len(variables) == 1:
+        return [Coefficient("flow", given[0] if is_list and len(given) == 1 else given, variables)]
+    if is_list and len(given) == len(variables):
+        return [Coefficient(f"flow[{axis}]", own, variables) for axis, own in enumerate(given)]
+    if is_single(given) and (still := Coefficient("flow", given, variables)).is_zero:
+        return [still] * len(variables)
+    example = [1, 0, 0][: len(variables)]
+    raise InputError(f"flow = {shown(given)} needs a component for each of the {len(variables)} axes, as in {example}")
+
+
+class Diffusion(Assembled):
+    """A u = div(diffusivity·grad u − flow·u) − decay·u on `size` cells per axis, or between `faces`.
+
+    A coefficient is a number, a formula, an array with a value for each cell, or a file; `flow` has one for each axis.
+    With n the outward normal, a side is {"value": u}, {"flux": diffusivity·∂u/∂n}, or {"transfer": k, "value": g} for
+    diffusivity·∂u/∂n = k·(g − u). Values and fluxes may change in time. Without a condition, a side has the value 0.
+    """
+
+    def __init__(
+        self,
+        size: Numbers | None = None,
+        *,
+        origin: Numbers | None = None,
+        length: Numbers | None = None,
+        faces: Axis | FilePath | None = None,
+        geometry: str = "cartesian",
+        diffusivity: Values = 1.0,
+        flow: Values = 0.0,
+        decay: Values = 0.0,
+        left: Datum = None,
+        right: Datum = None,
+        bottom: Datum = None,
+        top: Datum = None,
+        front: Datum = None,
+        back: Datum = None,
+    ) -> None:
+        self._grid, self._geometry = Grid(size, origin, length, faces), choice("geometry", geometry, GEOMETRIES)
+        self.keys, self.variables = self._grid.keys, COORDINATES[: self._grid.dimensions]
+        if self._geometry != "cartesian" and len(self.variables) > 1:
+            raise InputError(f"geometry = {geometry!r} is for an interval of radii; give one size, not {shown(size)}")
+        self._diffusivity = Coefficient("diffusivity", diffusivity, self.variables, is_positive=True)
+        self._flows, self._decay = _flows(flow, self.variables), Coefficient("decay", decay, self.variables)
+        self._sides = {name: Side(f"{name}.value") for name in SIDES[: 2 * len(self.variables)]}
+        self._given: dict[str, str] = {}  # of the sides that have a condition: its key and its value
+        self._set_sides("", dict(zip(SIDES, (left, right, bottom, top, front, back), strict=True)))
+        if not self.grid_names:
+            self._check_grid()
+
+    def _set_sides(self, prefix: str, given: Mapping[str, Any]) -> None:
+        for name, value in given.items():
+            if value is None:
+                continue
+            self._given = self._given | {name: f"{prefix}{name} = {shown(value)}"}
+            if name not in self._sides:
+                domain = ("an interval", "a rectangle")[len(self.variables) - 1]
+                raise InputError(f"{self._given[name]} is not a side of {domain}, which has: {', '.join(self._sides)}")
+            self._sides = self._sides | {name: Side.of(prefix + name, value, self.variables)}
+        self.files = tuple(filter(None, (self._grid.file, *(one.file for one in self._coefficients))))
+
+    def _fresh(self) -> Self:
+        other = copy.copy(self)
+        for cached in ("names", "spectrum", "geometry", "cells", "balance", "_lines", "_modes", "_variants"):
+            vars(other).pop(cached, None)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_variants"}
+
+    def with_sides(self, prefix: str, given: Mapping[str, Any]) -> Self:
+        """For an unknown of a system, whose keys start so."""
+        other = self._fresh()
+        other._set_sides(prefix, given)
+        return other
+
+    def has_matrix_of(self, other: object) -> bool:
+        """Of one that differs in its sides alone."""
+        return isinstance(other, Diffusion) and all(
+            side.kind == other.sides[name].kind for name, side in self.sides.items()
+        )
+
+    @property
+    def sides(self) -> dict[str, Side]:
+        """Nothing passes through a radius of 0."""
+        if self._geometry == "cartesian" or self.cells.faces[0][0]:
+            return self._sides
+        centre = self._sides["left"]
+        if "left" in self._given and not (centre.is_flux and is_single(centre.datum) and centre.datum in (0, "0")):
+            raise InputError(
+                f"{self._given['left']} is not a side: a radius of 0 is the centre of the {self._geometry}, and needs "
+                "no condition. Remove it, or give the inner radius as `origin`"
+            )
+        return self._sides | {"left": Side("left.flux", is_flux=True)}
+
+    @property
+    def side_data(self) -> list[Any]:
+        """As they were given."""
+        return [side.datum for side in self._sides.values()]
+
+    @property
+    def _coefficients(self) -> list[Coefficient]:
+        transfers = (side.transfer for side in self._sides.values() if side.transfer)
+        return [self._diffusivity, *self._flows, self._decay, *transfers]
+
+    @property
+    def texts(self) -> Iterator[tuple[str, str, tuple[str, ...]]]:
+        yield from super().texts
+        yield from ((one.key, one.text, self.variables) for one in self._coefficients if one.text)
+
+    @property
+    def form_names(self) -> frozenset[str]:
+        return frozenset().union(*(one.names for one in self._coefficients))
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return names_of(*self.formulas) | self.form_names
+
+    @property
+    def grid_names(self) -> frozenset[str]:
+        """On an interval, cases with different coefficients step in one batch."""
+        return self.names if len(self.variables) > 1 else names_of(*self.formulas)
+
+    @property
+    def shape_names(self) -> frozenset[str]:
+        return self.names
+
+    @cached_property
+    def _variants(self) -> dict[tuple[Any, ...], Self]:
+        return {}
+
+    def at(self, variant: Variant) -> Self:
+        if not (own := {name: float(variant[name]) for name in sorted(self.names) if name in variant}):
+            return self
+        if (other := self._variants.get(key := tuple(own.items()))) is None:
+            other = self._fresh()
+            other._diffusivity, other._decay = self._diffusivity.at(own), self._decay.at(own)
+            other._flows = [one.at(own) for one in self._flows]
+            other._sides = {name: side.at(own) for name, side in self._sides.items()}
+            other = other._with(self._bound_keys(own))
+            if not other.grid_names:
+                other._check_grid()
+            if not (other.names or self.grid_names):
+                if len(self._variants) * (self.points + 100) > _KEPT_CELLS:
+                    self._variants.clear()
+                self._variants[key] = other
+        return other
+
+    def _check_grid(self) -> None:
+        """A few points show most faults of the coefficients at once; the rest show when the cells are assembled."""
+        cells, _ = self.cells, self.sides
+        few = [cells.along(axis, own[:: 1 + len(own) // 16]) for axis, own in enumerate(cells.centres)]
+        for one in (self._diffusivity, *self._flows, self._decay):
+            if not one.names:
+                one.values(cells, few)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return self._grid.cells(self.keys, self._geometry)
+
+    @cached_property
+    def balance(self) -> "Balance":
+        from gpufrac.operators.diffusion.balance import Balance
+
+        return Balance(self.cells, self._diffusivity, self._flows, self._decay, self.sides)
+
+    def form(self, variant: Variant) -> "Form":
+        return self.at(variant).balance.form
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._grid.shape(self.keys)
+
+    @property
+    def is_real(self) -> bool:
+        return True
+
+    @property
+    def node_weights(self) -> Array:
+        return self.cells.volumes.ravel()
+
+    def axes(self) -> dict[str, Array]:
+        return dict(zip(self.variables, self.cells.centres, strict=True))
+
+    def coordinates(self) -> dict[str, Array]:
+        return dict(zip(self.variables, self.cells.place(), strict=True))
+
+    def integrating(self, fields: Array) -> Array:
+        return fields * self.node_weights
+
+    def check_inside(self, place: Mapping[str, Array]) -> None:
+        check_in_box(place, [(faces[0], faces[-1]) for faces in self.cells.faces])
+
+    def stencil(self, point: Array) -> tuple[Array, dict[str, Array]]:
+        from gpufrac.operators.diffusion.interpolation import stencil
+
+        inside = [np.clip(x, faces[0], faces[-1]) for x, faces in zip(point, self.cells.faces, strict=True)]
+        return stencil(self.balance, np.array(inside))
+
+    @cached_property
+    def _lines(self) -> list[Array] | None:
+        from gpufrac.operators.diffusion.modes import lines_of
+
+        return lines_of(self.balance)
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        """Of the matrices to decompose."""
+        return (self.points,) if self._lines is None else self.shape
+
+    def prefers_modes(self, is_linear: bool) -> bool:
+        """On an interval, a step's exact Jacobian costs less than a transform."""
+        return not self.names and max(self._sizes) <= _QUICK_MODES and (is_linear or len(self.variables) > 1)
+
+    def check_modes(self) -> None:
+        if self.names:
+            raise NoModesError(f"this needs a single value of {' and '.join(sorted(self.names))} in the operator")
+        if self.balance.peclet:
+            raise NoModesError("this needs the modes of the operator, and with a `flow` it is solved without them")
+        if max(self._sizes) > _MAX_MODES:
+            raise NoModesError(f"this needs all modes, and size = {list(self.shape)} has too many; take fewer cells")
+
+    @cached_property
+    def _modes(self) -> list["Decomposition"]:
+        from gpufrac.operators.diffusion.modes import modes_of
+
+        self.check_modes()
+        return modes_of(self.balance, self._lines)
+
+    def find_modes(self) -> list["Decomposition"]:
+        return self._modes
+
+    def spectra(self, variants: Variant) -> Array:
+        return -np.ravel(reduce(np.add.outer, (own.values for own in self._modes)))[None]
+
+    def resident_bytes(self) -> int:
+        return sum(16 * size**2 for size in self._sizes)
+
+    def basis(self, backend: Backend) -> Basis:
+        vectors = [np.ascontiguousarray(own.vectors.T) for own in self._modes]
+        return ProductBasis(backend, vectors, self.node_weights, self.node_weights)
+
+    def of_nodes(self, weights: Array) -> Array:
+        return np.asarray(transformed(np, weights, [own.vectors for own in self._modes]))
+
+    def description(self) -> dict[str, str]:
+        keys = {"kind": "diffusion", **self._grid.description(self.keys), "geometry": self._geometry}
+        return keys | {one.key: one.description for one in self._coefficients}

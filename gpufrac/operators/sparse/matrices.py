@@ -1,0 +1,128 @@
+"""The operators of a batch on the nodes, one for each row: their products, and the solves of a step."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.operators.sparse.form import Form
+from gpufrac.operators.sparse.pencil import EPSILON
+
+_TO_ROUNDING = 1e-13  # the relative error of a solve, unless a tolerance allows more
+_REFINEMENTS = 12
+_SAME_SHIFT = 1e-9  # refinement makes up for such a difference
+_SAME_SLOPES = 0.05  # of the shift
+
+
+class Matrices:
+    """A = −factor·M⁻¹K. The rows share a pattern and M; in a system, those of a case follow each other."""
+
+    def __init__(self, forms: Sequence[Form], factors: Array, position: Array) -> None:
+        """`position` has each row's place among the forms and their factors."""
+        self.pattern, self.mass = forms[0].pattern, forms[0].mass
+        self.is_hermitian = all(form.is_hermitian for form in forms)
+        self._position = position if len(forms) > 1 else position[:1]
+        self._entries = (factors[:, None] * [form.entries for form in forms])[self._position]
+        self._balanced = (factors[:, None] * [form.balanced for form in forms])[self._position]
+        self._latest: dict[int, Shifted] = {}  # by the number of shifts, so that two solves keep one each
+
+    def __len__(self) -> int:
+        return len(self._position)
+
+    def __getitem__(self, rows: Array) -> Self:
+        if len(self._position) == 1 or np.array_equal(rows, np.arange(len(self._position))):
+            return self
+        own = copy.copy(self)
+        own._position, own._entries, own._balanced = self._position[rows], self._entries[rows], self._balanced[rows]
+        own._latest = {}
+        return own
+
+    @property
+    def are_costly(self) -> bool:
+        """To factorise, beside the rest of a step."""
+        return not self.pattern.structure().is_banded
+
+    def stiff(self, u: Array) -> Array:
+        """factor·K·u, for fields (1 or rows, k, points)."""
+        return self.pattern.product(self._balanced, u)
+
+    def applied(self, u: Array) -> Array:
+        return -self.mass.solve(self.stiff(u))
+
+    def shifted(self, shifts: Array, slopes: Array | None = None) -> "Shifted":
+        """The latest factors, if they still serve. `shifts` is (rows, s), and has the type of the fields."""
+        if (latest := self._latest.pop(shifts.shape[1], None)) is None or not latest.serves(shifts, slopes):
+            del latest  # before the next takes as much memory
+            latest = Shifted(self, shifts, slopes)
+        self._latest[shifts.shape[1]] = latest
+        return latest
+
+    def solved(self, shifts: Array, right: Array, accuracy: float = 0.0) -> Array:
+        """(shift − A)⁻¹·right, for (rows, s, points).
+
+        Factors are right to the rounding of the largest eigenvalue, so for a long step the solution is refined.
+        """
+        shifts = shifts.astype(np.result_type(shifts, right, self._entries))
+        factors = self.shifted(shifts)
+        right = np.broadcast_to(right.astype(shifts.dtype, copy=False), (*shifts.shape, right.shape[2]))
+        found = factors.solve(self.mass.times(right))
+        doubts = factors.doubts + np.abs(factors.shifts / shifts - 1).max(axis=1)
+        is_rough = doubts > (accuracy := max(accuracy, _TO_ROUNDING))
+        for _ in range(_REFINEMENTS):
+            if not is_rough.any():
+                return found
+            correction = factors.solve(self.mass.times(right - shifts[..., None] * found) - self.stiff(found))
+            found += correction if is_rough.all() else np.where(is_rough[:, None, None], correction, 0)
+            changes, sizes = (np.abs(own).max(axis=(1, 2)) for own in (correction, found))
+            is_rough &= changes > np.sqrt(accuracy) * sizes
+        found[is_rough & (doubts > 0.1) & (changes > 1e-3 * sizes)] = np.nan  # the shift is lost in rounding
+        return found
+
+
+class Shifted:
+    """The factors of M·(shift − A − slopes), for each case and shift.
+
+    `slopes`, (cases, unknowns, unknowns, points), couples the rows of a case node by node.
+    """
+
+    def __init__(self, matrices: Matrices, shifts: Array, slopes: Array | None) -> None:
+        pattern, mass, count = matrices.pattern, matrices.mass, 1 if slopes is None else slopes.shape[1]
+        self.shifts, self.slopes, self._count = shifts, slopes, count
+        places, weights = (pattern.diagonal, mass.diagonal) if mass.entries is None else (slice(None), mass.entries)
+        own = np.empty((*shifts.shape, len(pattern.columns)), shifts.dtype)
+        own[...] = matrices._entries[:, None]
+        own[..., places] += shifts[..., None] * weights
+        blocks = [own[k::count] for k in range(count)]
+        if slopes is not None:
+            coupled = (slopes[..., pattern.columns[places]] * -weights)[:, :, :, None]
+            for k, block in enumerate(blocks):
+                block[..., places] += coupled[:, k, k]
+            shape = (len(slopes), shifts.shape[1], len(weights))
+            blocks += [np.broadcast_to(coupled[:, k, j], shape) for k, j in np.ndindex(count, count) if k != j]
+        values = own if count == 1 else np.concatenate(blocks, axis=2)
+        structure = pattern.structure(count, mass.entries is not None)
+        self._solve = structure.factorised(values.reshape(-1, values.shape[2]))
+        rates = np.abs(matrices._entries[:, pattern.diagonal] / mass.diagonal).max(axis=1)
+        # SuperLU keeps to the diagonal where it can, which may lose digits without symmetry.
+        self.doubts = EPSILON * (
+            rates / np.abs(shifts).min(axis=1) + 1e4 * (not (structure.is_banded or matrices.is_hermitian))
+        )
+
+    def serves(self, shifts: Array, slopes: Array | None) -> bool:
+        if (shifts.shape, shifts.dtype, slopes is None) != (self.shifts.shape, self.shifts.dtype, self.slopes is None):
+            return False
+        if not np.all(np.abs(shifts - self.shifts) <= _SAME_SHIFT * np.abs(shifts)):
+            return False
+        if slopes is None or self.slopes is None:
+            return True
+        moved = np.abs(slopes - self.slopes).sum(axis=2).max(axis=2).ravel()
+        return bool(np.all(moved <= _SAME_SLOPES * np.abs(shifts).min(axis=1)))
+
+    def solve(self, weighted: Array) -> Array:
+        """From M times the right sides, (rows, s, points)."""
+        rows, shifts, points = weighted.shape
+        right = weighted.reshape(-1, self._count, shifts, points).transpose(0, 2, 3, 1)
+        found = self._solve(right.reshape(-1, points * self._count)).reshape(right.shape)
+        return found.transpose(0, 3, 1, 2).reshape(rows, shifts, points)
