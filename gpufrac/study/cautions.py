@@ -92,7 +92,7 @@ def _flow_cautions(parts: Sequence[Part]) -> Iterator[str]:
         for operator in {one.operator for one in equation.unknowns if one.diffusivity != 0}:
             if isinstance(operator, Diffusion):
                 variants = equation.variants.every(operator.names).variants()
-                worst = max(worst, *(operator.at(variant).balance.peclet for variant in variants))
+                worst = max(worst, *(max(operator.at(variant).balance.peclets) for variant in variants))
     if worst > 2 * (1 + 1e-9):
         yield (
             f"the cells are too coarse for the flow: width·|flow|/diffusivity reaches {worst:.3g}, and beyond 2 the "

@@ -36,14 +36,16 @@ def _by_modes(equation: Equation, operator: Assembled, sweep: Sweep, memory: int
     return None
 
 
-def _factor_bytes(equation: Equation, operator: Assembled, itemsize: int, count: int, memory: int) -> int:
-    """Of that many factorisations for one case."""
+def _factor_bytes(equation: Equation, operator: Assembled, itemsize: int, count: int, memory: int) -> tuple[int, bool]:
+    """Of that many factorisations for one case; and whether they are banded."""
     from gpufrac.operators.sparse.factors import MAX_ENTRIES
 
     form, unknowns = operator.form(equation.variants.first), len(equation.unknowns)
+    if form.lines is not None and equation.reaction is None:
+        return count * 12 * itemsize * operator.points, True
     structure = form.pattern.structure(unknowns, form.mass.entries is not None)
     needed = count * structure.factor_bytes(itemsize)
-    needed += (form.mass.entries is not None) * 2 * form.pattern.structure().factor_bytes(8) * (count > 1)
+    needed += (form.mass.entries is not None) * 2 * form.pattern.structure().factor_bytes(8)
     size = f"size = {list(operator.shape)}" + f" with {unknowns} unknowns" * (unknowns > 1)
     if structure.entries > MAX_ENTRIES and not structure.is_banded:
         raise InputError(
@@ -56,7 +58,7 @@ def _factor_bytes(equation: Equation, operator: Assembled, itemsize: int, count:
             f"{size} needs {kept} of an estimated {size_text(needed)}, and {size_text(memory)} of memory is allowed; "
             f"use a coarser mesh, {'fixed steps of be, l1 or bdf2c, ' * (count > 2)}or raise --memory"
         )
-    return needed
+    return needed, structure.is_banded
 
 
 def _data(equation: Equation, is_real: bool) -> Iterator[Array]:
@@ -77,7 +79,7 @@ def _in_reduced_basis(equation: Equation, operator: Assembled, sweep: Sweep, mem
     if not (form := operator.form(first := equation.variants.first)).is_hermitian:
         return None
     itemsize = form.entries.itemsize
-    left = memory - _factor_bytes(equation, operator, itemsize, 1, memory)
+    left = memory - _factor_bytes(equation, operator, itemsize, 1, memory)[0]
     room = min(_MAX_VECTORS, left // (operator.points * itemsize) - _WORKING_FIELDS)
     if room < 1 or form.enclosure.top > 0 or not form.enclosure.radius:
         return None
@@ -100,7 +102,7 @@ def _on_nodes(equation: Equation, operator: Assembled, sweep: Sweep, memory: int
     needed = _factor_bytes(
         equation, operator, 8 if equation.is_real and not (is_chosen or has_stages) else 16, count, memory
     )
-    return equation.recast(lambda own: OnNodes(own, equation.variants.first, needed))
+    return equation.recast(lambda own: OnNodes(own, equation.variants.first, *needed))
 
 
 def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:

@@ -57,7 +57,7 @@ class Balance:
     ) -> None:
         self.cells, self._diffusivity, self._sides = cells, diffusivity, sides
         self.edges: dict[str, Edge] = {}
-        self.peclet = 0.0  # the largest of a cell
+        self.peclets: list[float] = []  # along each axis, the largest of a cell
         self.couplings = [self._across(axis, flow) for axis, flow in enumerate(flows)]
         starts = cells.place(0, cells.faces[0][:-1])
         rates = decay.means(cells, starts, 0, cells.along(0, cells.widths[0]))
@@ -93,7 +93,7 @@ class Balance:
             sums[end] += areas[end] * conductance
         sums += np.diff(leaving, axis=0)
         worst = np.maximum(np.abs(speeds[1:]) * above, np.abs(speeds[:-1]) * below)
-        self.peclet = max(self.peclet, 2 * float(worst.max()))
+        self.peclets.append(2 * float(worst.max()))
         return Couplings(*(np.moveaxis(own, 0, axis) for own in (lower, upper, sums)))
 
     def _condition(self, name: str, resistance: Array) -> tuple[Array | float, ...]:
@@ -121,4 +121,4 @@ class Balance:
         sums = sum((own.sums for own in self.couplings), self.decay * volumes)
         lower, upper = [own.lower for own in self.couplings], [own.upper for own in self.couplings[::-1]]
         entries = np.stack([*lower, sums - sum(lower) - sum(upper), *upper], axis=-1).reshape(exists.shape)[exists]
-        return Form(pattern, entries, sums.ravel(), Mass(pattern, volumes.ravel()), is_hermitian=not self.peclet)
+        return Form(pattern, entries, sums.ravel(), Mass(pattern, volumes.ravel()), is_hermitian=not any(self.peclets))

@@ -95,7 +95,7 @@ class Diffusion(Assembled):
 
     def _fresh(self) -> Self:
         other = copy.copy(self)
-        for cached in ("names", "spectrum", "geometry", "cells", "balance", "_lines", "_modes", "_variants"):
+        for cached in ("names", "spectrum", "geometry", "cells", "balance", "_form", "_lines", "_modes", "_variants"):
             vars(other).pop(cached, None)
         return other
 
@@ -199,7 +199,16 @@ class Diffusion(Assembled):
         return Balance(self.cells, self._diffusivity, self._flows, self._decay, self.sides)
 
     def form(self, variant: Variant) -> "Form":
-        return self.at(variant).balance.form
+        return self.at(variant)._form
+
+    @cached_property
+    def _form(self) -> "Form":
+        from gpufrac.operators.diffusion.modes import lines_with_flow
+
+        form = self.balance.form
+        if len(self.variables) > 1 and not form.is_hermitian and self._lines is not None:
+            form.lines = lines_with_flow(self.balance, self._lines, _QUICK_MODES)
+        return form
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -249,7 +258,7 @@ class Diffusion(Assembled):
     def check_modes(self) -> None:
         if self.names:
             raise NoModesError(f"this needs a single value of {' and '.join(sorted(self.names))} in the operator")
-        if self.balance.peclet:
+        if any(self.balance.peclets):
             raise NoModesError("this needs the modes of the operator, and with a `flow` it is solved without them")
         if max(self._sizes) > _MAX_MODES:
             raise NoModesError(f"this needs all modes, and size = {list(self.shape)} has too many; take fewer cells")

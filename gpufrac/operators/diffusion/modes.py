@@ -1,4 +1,4 @@
-"""The modes of a balance without flow: those of each axis alone, where it separates."""
+"""The modes of a balance: those of each axis alone where it separates, along the axes without flow."""
 
 from functools import reduce
 from typing import Any
@@ -8,6 +8,8 @@ from scipy import sparse
 
 from gpufrac.arrays import Array
 from gpufrac.operators.diffusion.balance import Balance
+from gpufrac.operators.operator import NoModesError
+from gpufrac.operators.sparse.by_lines import Lines
 from gpufrac.operators.sparse.decomposition import Decomposition, decompose
 from gpufrac.operators.sparse.pencil import Pencil, row_sums
 
@@ -50,6 +52,21 @@ def modes_of_line(line: Array, measures: Array) -> Decomposition:
     diagonal = sums - np.r_[upper, 0] - np.r_[0, upper]
     stiffness = sparse.diags_array([upper, diagonal, upper], offsets=[-1, 0, 1], shape=(len(sums),) * 2, format="csr")
     return decompose("the operator", ExactSums(stiffness, measures, sums), hermitian=True, is_strict=True)
+
+
+def lines_with_flow(balance: Balance, lines: list[Array], most: int) -> Lines | None:
+    """If it runs along one axis alone, and each of the others has no more than that many cells."""
+    cells = balance.cells
+    carrying = [axis for axis, peclet in enumerate(balance.peclets) if peclet]
+    others = [axis for axis in range(len(lines)) if axis not in carrying]
+    if len(carrying) != 1 or not others or any(cells.shape[axis] > most for axis in others):
+        return None
+    lower, upper, sums = lines[axis := carrying[0]]
+    try:
+        across = [modes_of_line(lines[other], cells.measures[other]) for other in others]
+    except NoModesError:
+        return None
+    return Lines(cells.shape, axis, np.array([lower, sums - lower - upper, upper]), cells.measures[axis], across)
 
 
 def modes_of(balance: Balance, lines: list[Array] | None) -> list[Decomposition]:

@@ -121,12 +121,12 @@ class OnNodes(Recast):
 
     mixes_data = has_modes = False
 
-    def __init__(self, given: Assembled, variant: Variant, factor_bytes: int) -> None:
+    def __init__(self, given: Assembled, variant: Variant, factor_bytes: int, is_banded: bool) -> None:
         """`factor_bytes` is what the factors of one case take."""
         super().__init__(given)
         form = given.form(variant)
         self._mass, self.is_hermitian, self.factor_bytes = form.mass, form.is_hermitian, factor_bytes
-        self.is_banded = form.pattern.structure().is_banded
+        self.is_banded = is_banded
 
     def spectra(self, variants: Variant) -> Array:
         given = self.given

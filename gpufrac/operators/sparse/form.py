@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from gpufrac.arrays import Array
+from gpufrac.operators.sparse.by_lines import Lines
 from gpufrac.operators.sparse.enclosure import Enclosure, enclose
 from gpufrac.operators.sparse.factors import Structure
 from gpufrac.operators.sparse.pencil import symmetric_factors
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**18
 
 
 class Pattern:
@@ -108,6 +109,8 @@ class Mass:
 
 class Form:
     """A node that is held at 0 has an empty row and column in K."""
+
+    lines: Lines | None = None  # where it separates by axis, and has no modes
 
     def __init__(self, pattern: Pattern, entries: Array, sums: Array, mass: Mass, is_hermitian: bool) -> None:
         """`sums` are those of the rows of K, to more digits than its `entries` give."""

@@ -18,7 +18,8 @@ from gpufrac.operators.sparse.pencil import Pencil
 
 MAX_DATA = 16  # independent ones
 _DEPENDENT = 1e-13  # of a vector, outside the space
-_FIRST_SOLVES, _PASSES = 12, 8
+_FIRST_SOLVES = (11, 32)  # with each pole: at least, and at most
+_PASSES = 8
 _LOWEST_POLE = 1e-14  # of the radius
 _SMALL_PRODUCT = 1e-3  # of a datum: a smaller product with A is right only to rounding of that size
 _SOLVE_ERROR = 1e-11
@@ -83,6 +84,12 @@ def _fewer(solves: int) -> int:
     return 3 * solves // 4
 
 
+def _gains(points: Array, poles: Array) -> Array:
+    """(z, poles): the logarithm of the factor by which a solve with each pole lowers the error at each z."""
+    roots, own = np.sqrt(points)[:, None], np.sqrt(poles)
+    return np.asarray(-np.log(np.abs((roots - own) / (roots + own)) + 1e-300))
+
+
 def _errors(values: Array, data: Array, poles: dict[float, int], points: Array) -> Array:
     """At each z: of u and of Au, relatively. `data` holds their modes. The smaller space lies within the whole."""
     space = _Space(len(values), len(values), data.dtype, lambda vector: vector)
@@ -139,11 +146,14 @@ class _Growth:
         projected[first:, :first] = projected[:first, first:].conj().T
         self._projected = np.tril(projected, -1) + np.tril(projected, -1).conj().T + np.diag(projected.diagonal().real)
 
-    def descend(self, least_shift: float) -> None:
-        """Down to the slowest mode that the data hold, or to the rate that the final time shows."""
-        pole = self._radius / 3
+    def descend(self, points: Array, target: float, room: int) -> None:
+        """Down to the slowest mode that the data hold, or to the least z."""
+        pole, least_shift = self._radius / 3, np.abs(points).min()
+        most = min(_FIRST_SOLVES[1], room // (len(self._latest) * (3 + int(np.log10(max(pole / least_shift, 1))))))
         while True:
-            self.extend(pole, _FIRST_SOLVES)
+            near = points[np.abs(np.log10(np.abs(points) / pole)) <= 0.5]
+            gain = _gains(near, pole * 10.0 ** np.arange(-2, 3)).sum(axis=1).min(initial=np.inf)
+            self.extend(pole, max(_FIRST_SOLVES[0], min(most, int(-np.log(target) / gain) + 1)))
             if self.space.count == len(self._projected):
                 return
             self._project(len(self._projected))
@@ -166,8 +176,7 @@ class _Growth:
 
 def _more_solves(poles: dict[float, int], points: Array, excess: Array) -> dict[float, int]:
     """For the poles beside each z that is off by that factor, from the rate at which a round of solves gains there."""
-    roots, own = np.sqrt(points)[:, None], np.sqrt(list(poles))
-    gains = -np.log(np.abs((roots - own) / (roots + own)) + 1e-300)
+    gains = _gains(points, np.array(list(poles)))
     is_near = gains >= 0.4 * gains.max(axis=1, keepdims=True)
     wanted = (np.log(3 * excess) / (gains * is_near).sum(axis=1))[:, None] * is_near * (excess > 1)[:, None]
     counts = np.ceil(np.minimum(4 / 3 * wanted.max(axis=0) + 1, list(poles.values()))) * wanted.any(axis=0)
@@ -177,9 +186,9 @@ def _more_solves(poles: dict[float, int], points: Array, excess: Array) -> dict[
 def reduce(form: Form, fields: Iterable[Array], points: Array, target: float, room: int) -> Reduction:
     """`points` holds the z. It stops short of the `target` if rounding, or the `room` for vectors, allows no more."""
     growth = _Growth(form, fields, room)
-    growth.descend(float(np.abs(points).min()))
     radius, before = form.enclosure.radius, np.inf
     points = np.r_[points, 1j * np.geomspace(min(np.abs(points).min(), radius), 10 * radius, 100)]
+    growth.descend(points, target, room)
     for turn in range(_PASSES + 1):
         values, data = growth.diagonalise()
         error = float((errors := _errors(values, data, growth.poles, points)).max())

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.operators.sparse.factors import Solve
 from gpufrac.operators.sparse.form import Form
 from gpufrac.operators.sparse.pencil import EPSILON
 
@@ -23,8 +24,9 @@ class Matrices:
         """`position` has each row's place among the forms and their factors."""
         self.pattern, self.mass = forms[0].pattern, forms[0].mass
         self.is_hermitian = all(form.is_hermitian for form in forms)
+        self.lines = forms[0].lines if len(forms) == 1 and factors[0] == 1 else None
         self._position = position if len(forms) > 1 else position[:1]
-        self._entries = (factors[:, None] * [form.entries for form in forms])[self._position]
+        self.entries = (factors[:, None] * [form.entries for form in forms])[self._position]
         self._balanced = (factors[:, None] * [form.balanced for form in forms])[self._position]
         self._latest: dict[int, Shifted] = {}  # by the number of shifts, so that two solves keep one each
 
@@ -35,14 +37,14 @@ class Matrices:
         if len(self._position) == 1 or np.array_equal(rows, np.arange(len(self._position))):
             return self
         own = copy.copy(self)
-        own._position, own._entries, own._balanced = self._position[rows], self._entries[rows], self._balanced[rows]
+        own._position, own.entries, own._balanced = self._position[rows], self.entries[rows], self._balanced[rows]
         own._latest = {}
         return own
 
     @property
     def are_costly(self) -> bool:
         """To factorise, beside the rest of a step."""
-        return not self.pattern.structure().is_banded
+        return self.lines is None and not self.pattern.structure().is_banded
 
     def stiff(self, u: Array) -> Array:
         """factor·K·u, for fields (1 or rows, k, points)."""
@@ -64,7 +66,7 @@ class Matrices:
 
         Factors are right to the rounding of the largest eigenvalue, so for a long step the solution is refined.
         """
-        shifts = shifts.astype(np.result_type(shifts, right, self._entries))
+        shifts = shifts.astype(np.result_type(shifts, right, self.entries))
         factors = self.shifted(shifts)
         right = np.broadcast_to(right.astype(shifts.dtype, copy=False), (*shifts.shape, right.shape[2]))
         found = factors.solve(self.mass.times(right))
@@ -88,11 +90,21 @@ class Shifted:
     """
 
     def __init__(self, matrices: Matrices, shifts: Array, slopes: Array | None) -> None:
-        pattern, mass, count = matrices.pattern, matrices.mass, 1 if slopes is None else slopes.shape[1]
-        self.shifts, self.slopes, self._count = shifts, slopes, count
+        self.shifts, self.slopes, self._count = shifts, slopes, 1 if slopes is None else slopes.shape[1]
+        rates = np.abs(matrices.entries[:, matrices.pattern.diagonal] / matrices.mass.diagonal).max(axis=1)
+        # SuperLU keeps to the diagonal where it can, which may lose digits without symmetry.
+        growth = 1e4 * (matrices.are_costly and not matrices.is_hermitian)
+        self.doubts = EPSILON * (rates / np.abs(shifts).min(axis=1) + growth)
+        if slopes is None and matrices.lines is not None:
+            self._solve = matrices.lines.factorised(shifts.ravel())
+        else:
+            self._solve = self._factorised(matrices)
+
+    def _factorised(self, matrices: Matrices) -> Solve:
+        pattern, mass, shifts, slopes, count = matrices.pattern, matrices.mass, self.shifts, self.slopes, self._count
         places, weights = (pattern.diagonal, mass.diagonal) if mass.entries is None else (slice(None), mass.entries)
         own = np.empty((*shifts.shape, len(pattern.columns)), shifts.dtype)
-        own[...] = matrices._entries[:, None]
+        own[...] = matrices.entries[:, None]
         own[..., places] += shifts[..., None] * weights
         blocks = [own[k::count] for k in range(count)]
         if slopes is not None:
@@ -102,13 +114,7 @@ class Shifted:
             shape = (len(slopes), shifts.shape[1], len(weights))
             blocks += [np.broadcast_to(coupled[:, k, j], shape) for k, j in np.ndindex(count, count) if k != j]
         values = own if count == 1 else np.concatenate(blocks, axis=2)
-        structure = pattern.structure(count, mass.entries is not None)
-        self._solve = structure.factorised(values.reshape(-1, values.shape[2]))
-        rates = np.abs(matrices._entries[:, pattern.diagonal] / mass.diagonal).max(axis=1)
-        # SuperLU keeps to the diagonal where it can, which may lose digits without symmetry.
-        self.doubts = EPSILON * (
-            rates / np.abs(shifts).min(axis=1) + 1e4 * (not (structure.is_banded or matrices.is_hermitian))
-        )
+        return pattern.structure(count, mass.entries is not None).factorised(values.reshape(-1, values.shape[2]))
 
     def serves(self, shifts: Array, slopes: Array | None) -> bool:
         if (shifts.shape, shifts.dtype, slopes is None) != (self.shifts.shape, self.shifts.dtype, self.slopes is None):
