@@ -83,7 +83,7 @@ class Declared:
             sides = {
                 name: make_data(side.key, side.datum, Face(own.cells, name), parameters, in_time=True)
                 for name, side in own.sides.items()
-                if self.diffusivity != 0
+                if side.key and self.diffusivity != 0
             }
             own = operator if own.has_matrix_of(operator) else own.at(parameters.constants)
         return Unknown(self.name, self.terms, self.diffusivity, source, initial, velocity, own, sides)

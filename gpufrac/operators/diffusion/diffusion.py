@@ -125,7 +125,7 @@ class Diffusion(Assembled):
                 f"{self._given['left']} is not a side: a radius of 0 is the centre of the {self._geometry}, and needs "
                 "no condition. Remove it, or give the inner radius as `origin`"
             )
-        return self._sides | {"left": Side("left.flux", is_flux=True)}
+        return self._sides | {"left": Side("", is_flux=True)}
 
     @property
     def side_data(self) -> list[Any]:

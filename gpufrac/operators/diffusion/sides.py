@@ -19,7 +19,7 @@ _FORMS = "{ value = 1 }, { flux = 0 } or { transfer = 2, value = 1 }"
 
 @dataclass(frozen=True)
 class Side:
-    key: str  # of its datum, such as left.value
+    key: str  # of its datum, such as left.value; empty for the centre of a cylinder or a sphere
     datum: Any = 0
     is_flux: bool = False
     transfer: Coefficient | None = None
