@@ -135,7 +135,21 @@ def separates(result):
     return sizes[0, 0] < 0.1 and 0.5 < sizes[0, -1] < sizes[1, -1] < 1
 
 
+def has_power_law_tails(result):
+    outlet = result["history/tolerance_1e-08/probes"][0, :, :, 0]
+    return np.allclose(np.log10(outlet[..., -1] / outlet[..., -41]).T, -1 - result["alpha"], atol=0.02)
+
+
+def releases_like_cranks_sphere(result):
+    found = result.history(alpha=1, coat=1)
+    k = np.pi * np.arange(1, 2000)
+    of_core = 6 * (np.sin(0.9 * k) - 0.9 * k * np.cos(0.9 * k)) * -np.cos(k) / (0.9 * k) ** 3
+    return np.abs(found.probes["left_inside"] - np.exp(-found.t[:, None] * k**2) @ of_core).max() < 2e-4
+
+
 CLAIMS = {
+    "breakthrough": has_power_law_tails,
+    "release": releases_like_cranks_sphere,
     "allen-cahn": separates,
     "brusselator": oscillates_where_the_rest_is_unstable,
     "epidemic": has_lower_peaks_and_longer_tails,

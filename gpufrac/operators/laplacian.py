@@ -10,6 +10,7 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.checks import choice
 from gpufrac.errors import InputError, shown
+from gpufrac.formulas.parsing import words
 from gpufrac.formulas.quantities import settled
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.basis import Basis
@@ -54,9 +55,11 @@ class Laplacian(Modified):
             )
         self._boundary = choice("boundary", boundary, _TRANSFORMS)
         self._discretization = choice("discretization", discretization, ("spectral", "fd"))
+        self.variables = ("x", "y", "z")[: len(box["size"])]
+        if isinstance(diffusivity, str) and {word.lower() for word in words(diffusivity)} & set(self.variables):
+            raise InputError(f'diffusivity = {shown(diffusivity)} varies in space, which needs kind = "diffusion"')
         super().__init__(diffusivity, power, angle)
         self.keys = {**self.keys, **box}
-        self.variables = ("x", "y", "z")[: len(box["size"])]
         if not self.grid_names:
             self._check_grid()
 

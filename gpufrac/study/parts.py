@@ -12,9 +12,11 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.formulas.quantities import naming
 from gpufrac.operators.operator import NODE_KEYS
+from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.axes import parameter_axes
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import Times
+from gpufrac.problem.probes import make_probe
 from gpufrac.problem.problem import Problem, input_files, on_grid
 from gpufrac.problem.sweep import Sweep
 from gpufrac.problem.variants import Variants
@@ -95,6 +97,8 @@ def make_equations(grids: Sequence[Grid], sweep: Sweep, memory: int) -> list[Equ
             equation = Equation(grid.problem, grid.variants)
             for engine in ENGINES:
                 engine.check(equation, sweep)
+            for name, table in sweep.probes.items() if isinstance(equation.single, Assembled) else ():
+                make_probe(name, table, equation)  # so that a bad one need not wait for the set-up
             equations.append(routed(equation, sweep, memory))
             memory -= equations[-1].operator.resident_bytes()
     return equations

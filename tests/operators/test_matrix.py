@@ -81,9 +81,11 @@ def test_against_direct_time_stepping(backend, name):
 @pytest.mark.parametrize(
     "matrix", [[[-1, 1], [0, -1]], [[0, 1], [0, 0]], -advection(100, 60)], ids=["defective", "nilpotent", "advection"]
 )
-def test_ill_conditioned_eigenvectors_are_refused(matrix):
-    with pytest.raises(gf.InputError, match=r"condition number (\d\.\de\+\d+|inf)"):
-        gf.solve(gf.Problem(gf.Matrix(matrix), initial=1), "be", 0.5, 4)
+def test_the_theory_and_a_power_need_sound_eigenvectors(matrix):
+    with pytest.raises(gf.InputError, match="condition number"):
+        gf.max_tau(gf.Matrix(matrix), "cn", 1.5)
+    with pytest.raises(gf.InputError, match="condition number"):
+        gf.solve(gf.Problem(gf.Matrix(matrix, power=2), initial=1), "be", 0.5, 4)
 
 
 def test_lost_digits_of_a_symmetric_problem_are_announced():
@@ -145,8 +147,8 @@ def test_the_slowest_modes_of_a_large_problem():
     size, kept = 20_000, 30
     h, x = 1 / (size + 1), np.arange(1, size + 1) / (size + 1)
     stiffness = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size)) / h
-    with pytest.raises(gf.InputError, match=r"may have 8,000; set modes"):
-        gf.Matrix(stiffness=stiffness)
+    with pytest.raises(gf.InputError, match=r"may have 8,000 for that.*set modes"):
+        gf.solve(gf.Problem(gf.Matrix(stiffness=stiffness, power=0.5)), "be", 0.5, 4)
     operator = gf.Matrix(stiffness=stiffness, mass=h * sparse.eye_array(size), points=x, modes=kept)
     smooth = "sin(pi*x) + sin(30*pi*x)"
     with pytest.warns(gf.Notice, match=r"leave out, in L2: 57\.7% of initial"):
@@ -181,7 +183,7 @@ def test_the_wrong_sign_gets_a_notice():
         ({"stiffness": line(5), "drop_fixed": [0, 4]}, "must be true or false"),
         ({"stiffness": np.eye(2), "points": np.ones((3, 4))}, "2 rows of 1 to 3"),
         ({"stiffness": advection(9, 1), "modes": 3}, "needs a symmetric"),
-        ({"stiffness": sparse.eye_array(3000, k=1)}, "may have 2,500"),
+        ({"stiffness": sparse.eye_array(3000, k=1), "power": 2}, "may have 2,500"),
         ({"matrix": np.diag([1, -1]), "power": 0.5}, "power = 0.5 is not defined"),
     ],
 )

@@ -190,10 +190,9 @@ def test_eigenvalues_that_span_ten_decades():
     np.testing.assert_allclose(slowest(stiffness=matrix), expected, rtol=1e-11)
 
 
-def test_the_advice_on_advection_holds():
-    with pytest.raises(gf.InputError, match="up to a Péclet number of about 25") as refusal:
+def test_advection_has_modes_up_to_a_peclet_number_of_25():
+    with pytest.raises(gf.InputError, match="condition number"):
         slowest(stiffness=advection(200, 160))
-    assert "symmetrise" not in str(refusal.value)
     stiffness, v = advection(200, 25), np.ones(200)
     found = gf.solve(gf.Problem(gf.Matrix(stiffness=stiffness), 0.01, initial=v), "be", 0.5, 8).u
     expected = direct.with_matrices("be", 0.5, 0.01, stiffness, np.eye(200), np.zeros((9, 200)), v, 0 * v)[0]
@@ -202,5 +201,5 @@ def test_the_advice_on_advection_holds():
 
 def test_the_advised_number_of_modes_is_allowed():
     with pytest.raises(gf.InputError, match="set modes = 166,"):
-        gf.Matrix(stiffness=(large := sparse.eye_array(1_200_000)))
+        gf.sector_angle(gf.Matrix(stiffness=(large := sparse.eye_array(1_200_000))))
     assert gf.Matrix(stiffness=large, modes=166).modes == 166

@@ -168,6 +168,8 @@ class Course:
     def jolted(self) -> System:
         """Where growth has only a loose bound, the check starts a rounding error away, and so measures it."""
         system, equation = self.system, self.system.equation
+        if system.matrices is not None:
+            return replace(system, matrices=system.matrices.jolted())
         if (
             not ((is_unsure := self._has_unknown_growth()).any() and equation.operator.mixes_data)
             or system.reduced is not None

@@ -66,7 +66,7 @@ class Structure:
         growth = max(0.0, math.log(second / first) / math.log(large / small))
         if growth < 0.35:  # as for a plane mesh, whose fill grows with the logarithm
             return math.ceil(1.2 * self.size * second * (1 + growth * math.log(len(near) / large)))
-        return math.ceil(self.size * min(second * (len(near) / large) ** min(growth, 1), len(near)))
+        return math.ceil(self.size * min(1.4 * second * (len(near) / large) ** min(growth, 1), len(near)))
 
     def factor_bytes(self, itemsize: int) -> int:
         """Of one matrix, with the copies that making its factors takes."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from gpufrac.arrays import Array
+from gpufrac.operators.product_basis import transformed
 from gpufrac.operators.sparse.decomposition import refine
 from gpufrac.operators.sparse.form import Form
 from gpufrac.operators.sparse.matrices import Matrices
@@ -104,8 +105,9 @@ def _errors(values: Array, data: Array, poles: dict[float, int], points: Array) 
     whole_shifts, own_shifts = points[:, None] + values, points[:, None] + own_values
     for datum in data / np.abs(data).max(axis=1, keepdims=True):
         whole, own = datum / whole_shifts, np.zeros((len(points), len(values)), complex)
-        for _ in range(3):  # the later turns make up for the rounding of slow eigenvalues
-            own += ((datum - whole_shifts * own) @ vectors.conj().T / own_shifts) @ vectors
+        for _ in range(3 if values.max() > 1e7 * np.abs(points).min() else 2):  # for the rounding of slow eigenvalues
+            modal = transformed(np, datum - whole_shifts * own, [vectors.conj().T])
+            own += transformed(np, modal / own_shifts, [vectors])
         misses, sizes, products = (np.linalg.norm(one, axis=1) for one in (whole - own, whole, whole * values))
         # A·u = z·u − datum in both spaces.
         of_products = np.abs(points) * misses / np.maximum(products, _SMALL_PRODUCT * np.linalg.norm(datum))

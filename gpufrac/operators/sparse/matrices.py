@@ -28,6 +28,8 @@ class Matrices:
         self._position = position if len(forms) > 1 else position[:1]
         self.entries = (factors[:, None] * [form.entries for form in forms])[self._position]
         self._balanced = (factors[:, None] * [form.balanced for form in forms])[self._position]
+        skews = np.abs(factors) * [form.enclosure.height * (form.entries.dtype.kind == "f") for form in forms]
+        self._leaks = 2 * EPSILON * skews[self._position]
         self._latest: dict[int, Shifted] = {}  # by the number of shifts, so that two solves keep one each
 
     def __len__(self) -> int:
@@ -38,7 +40,14 @@ class Matrices:
             return self
         own = copy.copy(self)
         own._position, own.entries, own._balanced = self._position[rows], self.entries[rows], self._balanced[rows]
-        own._latest = {}
+        own._leaks, own._latest = self._leaks[rows], {}
+        return own
+
+    def jolted(self) -> Self:
+        """With a decay as large as rounding may give a flow, which shows where a slow mode has nothing else."""
+        own = copy.copy(self)
+        own._balanced, own._latest = self._balanced.copy(), {}
+        own._balanced[:, self.pattern.diagonal] += self._leaks[:, None] * self.mass.diagonal
         return own
 
     @property

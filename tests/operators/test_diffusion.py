@@ -1,0 +1,225 @@
+"""Finite volumes against the continuous problem."""
+
+import laplace
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+import gpufrac as gf
+
+ALPHA, D, DECAY = 0.7, 0.6, 0.4
+CONDITIONS = {  # a·u + b·(diffusivity·∂u/∂n) = datum
+    "value": (1, 0, lambda datum: {"value": datum}),
+    "flux": (0, 1, lambda datum: {"flux": datum}),
+    "transfer": (1, 1 / 3, lambda datum: {"transfer": 3, "value": datum}),
+}
+
+
+def at_points(problem, points, **keys):
+    probes = {f"p{place}": dict(zip("xyz", np.atleast_1d(x), strict=False)) for place, x in enumerate(points)}
+    found = gf.solve(problem, **({"alpha": ALPHA, "tolerance": 1e-10} | keys), history="final", probes=probes)
+    assert found.status == "ok"
+    return np.array([found.probes[name][-1] for name in probes])
+
+
+def assert_second_order(error_of, sizes=(20, 40, 80)):
+    errors = np.array([error_of(size) for size in sizes])
+    np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.2)
+    return errors[-1]
+
+
+def fundamental(geometry, k, x):
+    """(2, 2, z): two solutions of Δu = k²u, and their slopes."""
+    if geometry == "cylinder":
+        return np.array(
+            [[special.iv(0, k * x), special.kv(0, k * x)], [k * special.iv(1, k * x), -k * special.kv(1, k * x)]]
+        )
+    plain = np.array([[np.exp(k * x), np.exp(-k * x)], [k * np.exp(k * x), -k * np.exp(-k * x)]])
+    return plain if geometry == "cartesian" else np.array([plain[0] / x, plain[1] / x - plain[0] / x**2])
+
+
+@pytest.mark.parametrize("geometry", ["cartesian", "cylinder", "sphere"])
+@pytest.mark.parametrize(("left", "right"), [("value", "flux"), ("flux", "transfer"), ("transfer", "value")])
+def test_order_for_each_geometry_and_side(geometry, left, right):
+    def transform(z, x):
+        k = np.sqrt((z**ALPHA + DECAY) / D)
+        ends = ((CONDITIONS[left], 0.5, -1), (CONDITIONS[right], 1.5, 1))
+        rows = [np.tensordot([a, b * D * n], fundamental(geometry, k, at), 1) for (a, b, _), at, n in ends]
+        data = np.array([z**-2, -0.5 / z]).T[..., None]
+        return np.sum(np.linalg.solve(np.moveaxis(rows, 2, 0), data)[..., 0].T * fundamental(geometry, k, x)[0], axis=0)
+
+    points = np.linspace(0.5, 1.5, 11)
+    exact = [laplace.inverse(lambda z, x=x: transform(z, x), [], [], 1.0).real for x in points]
+
+    def error(size):
+        sides = {"left": CONDITIONS[left][2]("t"), "right": CONDITIONS[right][2](-0.5)}
+        operator = gf.Diffusion(size, origin=0.5, geometry=geometry, diffusivity=D, decay=DECAY, **sides)
+        return np.abs(at_points(gf.Problem(operator), points) - exact).max()
+
+    assert assert_second_order(error) < 1e-4
+
+
+@pytest.mark.parametrize("geometry", ["cylinder", "sphere"])
+@pytest.mark.parametrize("stretch", [1, 1.5])
+def test_order_up_to_the_centre(geometry, stretch):
+    k = special.jn_zeros(0, 1)[0] if geometry == "cylinder" else np.pi
+    mode = (lambda x: special.j0(k * x)) if geometry == "cylinder" else np.sinc
+    points = np.linspace(0, 1, 41)
+    exact = mode(points) * laplace.solution([(ALPHA, 1)], -(k**2), [1.0], v=1).real
+
+    def error(size):
+        operator = gf.Diffusion(faces=1 - np.linspace(1, 0, size + 1) ** stretch, geometry=geometry)
+        return np.abs(at_points(gf.Problem(operator, initial=mode), points) - exact).max()
+
+    assert_second_order(error, (40, 80, 160))
+
+
+def two_layers(z, x, jump):
+    """u = 1 at 0, no flux at 1, and diffusivities 1 and 0.02."""
+    k, m = np.sqrt(z**ALPHA), np.sqrt(z**ALPHA / 0.02)
+    slope = 0.02 * m * np.tanh(m * (1 - jump)) / k
+    at_jump = 1 / (z * (np.cosh(k * jump) + slope * np.sinh(k * jump)))
+    if x < jump:
+        return at_jump * (np.cosh(k * (jump - x)) + slope * np.sinh(k * (jump - x)))
+    return at_jump * np.cosh(m * (1 - x)) / np.cosh(m * (1 - jump))
+
+
+@pytest.mark.parametrize("jump", [0.4, 1 / 3], ids=["on a face", "inside a cell"])
+def test_order_with_two_layers(jump):
+    points = np.r_[np.linspace(0, 1, 41), jump, jump + 1e-3]
+    exact = [laplace.inverse(lambda z, x=x: two_layers(z, x, jump), [], [], 1.0).real for x in points]
+
+    def error(size):
+        operator = gf.Diffusion(size, diffusivity=f"where(x < {jump}, 1, 0.02)", left=1, right={"flux": 0})
+        return np.abs(at_points(gf.Problem(operator), points) - exact).max()
+
+    # With four times the cells, the jump has the same place in its cell.
+    assert np.log2(error(40) / error(160)) / 2 == pytest.approx(2, abs=0.15)
+
+
+def test_layers_from_an_array_a_file_and_a_formula_agree(tmp_path):
+    np.savetxt(tmp_path / "layers.csv", values := np.repeat([1, 0.02], [4, 6]))
+    points = [0.37, 0.4, 0.43]
+    found = [
+        at_points(gf.Problem(gf.Diffusion(10, diffusivity=own, left=1)), points)
+        for own in ("where(x < 0.4, 1, 0.02)", values, tmp_path / "layers.csv")
+    ]
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("alpha", "inlet"), [(1, {"transfer": 1, "value": 1}), (0.8, {"value": 1})])
+def test_order_at_a_peclet_number_of_200(alpha, inlet):
+    diffusivity, points = mpmath.mpf(1) / 200, [0, 0.3, 0.6, 0.7, 0.8, 1]
+
+    def transform(z, x):
+        root = mpmath.sqrt(1 + 4 * diffusivity * z**alpha)
+        fast, slow = (1 + root) / (2 * diffusivity), (1 - root) / (2 * diffusivity)
+        shape = lambda x, n=0: (
+            slow**n * mpmath.exp(slow * x) - fast**n * slow / fast * mpmath.exp(slow + fast * (x - 1))
+        )  # noqa: E731
+        return shape(x) / z / (shape(0) - ("transfer" in inlet) * diffusivity * shape(0, 1))
+
+    with mpmath.workdps(80):
+        exact = [float(mpmath.invertlaplace(lambda z, x=x: transform(z, x), 0.7)) for x in points]
+
+    def error(size):
+        operator = gf.Diffusion(size, diffusivity=1 / 200, flow=1, left=inlet, right={"flux": 0})
+        return np.abs(at_points(gf.Problem(operator, T=0.7), points, alpha=alpha, tolerance=1e-8) - exact).max()
+
+    assert assert_second_order(error, (200, 400, 800)) < 2e-4
+
+
+@pytest.mark.parametrize(
+    ("dimensions", "varies", "flow"), [(2, 0, 0), (2, 1, 0), (2, 0, 2), (2, 1, 2), (3, 0, 0), (3, 0, 2)]
+)
+def test_order_on_a_rectangle_and_a_box(dimensions, varies, flow):
+    """u = t·exp(x + y/2 − z), with every kind of side, at the corners too."""
+    slopes, names = np.array([1, 0.5, -1])[:dimensions], "xyz"[:dimensions]
+    shape = "exp(" + " + ".join(f"{slope}*{name}" for slope, name in zip(slopes, names, strict=True)) + ")"
+    diffusivity = f"(1 + {varies}*x*y)"
+    of_operator = f"{diffusivity}*{slopes @ slopes} + {varies}*(y + x/2) - {flow / 2} - x"
+    sides = {
+        "left": f"t*{shape}",
+        "right": {"flux": f"t*{diffusivity}*{shape}"},
+        "bottom": {"transfer": 2, "value": f"t*{shape}*(1 - {diffusivity}/4)"},
+        "top": {"value": f"t*{shape}"},
+    } | ({"front": {"flux": f"t*{shape}"}, "back": f"t*{shape}"} if dimensions == 3 else {})
+    points = np.array([[0, 0, 0], [1, 0, 1], [0, 2, 1], [1, 2, 0], [0.5, 1, 0.5], [1, 0.5, 0.25]])[:, :dimensions]
+
+    def error(size):
+        keys = {"length": [1, 2, 1][:dimensions], "flow": [0, flow, 0][:dimensions], "decay": "x"}
+        operator = gf.Diffusion([size, size + size // 2, size][:dimensions], diffusivity=diffusivity, **keys, **sides)
+        problem = gf.Problem(operator, source=f"{shape} * (t^(1 - alpha)/gamma(2 - alpha) - t*({of_operator}))")
+        return np.abs(at_points(problem, points, scheme="l1", steps=2, tolerance=None) - np.exp(points @ slopes)).max()
+
+    assert_second_order(error, (16, 32) if dimensions == 3 else (24, 48))
+
+
+def test_the_published_row():
+    """Roul's errors of `l1`, as in arXiv 2602.00201, Table 5."""
+    shape, slope, bend = "x^2*(1 - x)", "(2*x - 3*x^2)", "(2 - 6*x)"
+    of_time = "(2*t^1.1/gamma(2.1) + 2*t^0.1/gamma(1.1))"
+    source = f"{of_time}*{shape} - (t + 1)^2*(0.03125*{bend} + 0.01875*{slope} - 0.05*{shape})"
+    operator = gf.Diffusion(4000, diffusivity=0.03125, flow=-0.01875, decay=0.05)
+    problem = gf.Problem(operator, source=source, initial=shape)
+    result = gf.sweep(problem, "l1", 0.9, [256, 512, 1024], q=np.inf, reference=f"(t + 1)^2*{shape}", history="none")
+    np.testing.assert_allclose(result["error_final"].ravel(), [2.3339e-4, 1.0896e-4, 5.0853e-5], rtol=0.01)
+
+
+@given(
+    geometry=st.sampled_from(["cartesian", "cylinder", "sphere"]),
+    alpha=st.floats(0.2, 1.2),
+    widths=st.lists(st.floats(0.01, 0.1), min_size=1, max_size=30),
+    contrast=st.floats(-3, 3),
+    speed=st.sampled_from([0, 1e-2]),
+)
+def test_mass_balances(geometry, alpha, widths, contrast, speed):
+    faces = 0.5 + np.r_[0, np.cumsum(widths)]
+    keys = {"diffusivity": f"where(x < 0.77, 1, 10^{contrast})", "flow": f"{speed}*(x - 0.5)*({faces[-1]} - x)"}
+    operator = gf.Diffusion(faces=faces, geometry=geometry, **keys, left={"flux": "t"}, right={"flux": -0.25})
+    areas = {"cartesian": faces**0, "cylinder": 2 * np.pi * faces, "sphere": 4 * np.pi * faces**2}[geometry]
+    found = gf.solve(gf.Problem(operator, initial="x"), alpha=alpha, history=5, probes={"mass": {"integral": 1}})
+    t, mass = found.t, found.probes["mass"]
+    gain = (areas[0] * t / (1 + alpha) - areas[-1] / 4) * t**alpha / special.gamma(1 + alpha)
+    assert found.status == "ok"
+    assert np.abs(mass - mass[0] - gain).max() <= 1e-8 * max(np.abs(mass).max(), np.abs(gain).max())
+
+
+@pytest.mark.parametrize(("flow", "final_time"), [(0, 1e20), (-3, 1e6), (-3, 1e10)])
+def test_a_sealed_column_keeps_its_mass_over_many_decades(flow, final_time):
+    """Or says by how much it may not: the rounding of a flow acts as a very slow decay."""
+    operator = gf.Diffusion(300, flow=flow, left={"transfer": flow}, right={"transfer": -flow})
+    problem = gf.Problem(operator, T=final_time, initial="x > 0.5")
+    found = gf.solve(problem, alpha=0.6, times=np.geomspace(1e-4, final_time, 15), probes={"mass": {"integral": 1}})
+    assert found.status == ("inaccurate" if final_time == 1e10 else "ok")
+    np.testing.assert_allclose(found.probes["mass"], 0.5, rtol=found.error_estimate)
+    settled = np.exp(flow * found.coords["x"])
+    np.testing.assert_allclose(found.u[-1], 0.5 * settled / settled.mean(), rtol=1e-3)
+
+
+def test_coarse_cells_get_a_notice_that_is_kept():
+    problem = gf.Problem(gf.Diffusion(20, diffusivity="D", flow=1, left=1), parameters={"D": [1, 0.005, 0.1]})
+    with pytest.warns(gf.Notice, match="too coarse for the flow.* reaches 10,.* 5 times finer"):
+        result = gf.sweep(problem, "be", 0.5, 4)
+    assert "too coarse" in result.attrs["cautions"]
+    assert "cautions" not in gf.sweep(gf.Problem(gf.Diffusion(100, diffusivity=0.005, flow=1)), "be", 0.5, 4).attrs
+
+
+def test_the_theory_takes_a_domain_without_flow():
+    assert gf.numerical_radius(gf.Diffusion(10)) == pytest.approx(400)
+    sealed = gf.Problem(gf.Diffusion(16, left={"flux": 0}, right={"flux": 0}), initial="x^2", source="t*x")
+    same = gf.Problem(gf.Laplacian(16, boundary="neumann", discretization="fd"), initial="x^2", source="t*x")
+    np.testing.assert_allclose(gf.exact(sealed, 1.5, 0.3), gf.exact(same, 1.5, 0.3), rtol=1e-12)
+    with pytest.raises(gf.InputError, match="with a `flow` it is solved without them"):
+        gf.sector_angle(gf.Diffusion(10, flow=1))
+
+
+def test_a_laplacian_may_start_anywhere():
+    moved = gf.Problem(gf.Laplacian([7, 5], origin=[-1, 2], length=2), initial="(x + 1)*exp(y - 2)")
+    plain = gf.Problem(gf.Laplacian([7, 5], length=2), initial="x*exp(y)")
+    np.testing.assert_allclose(at_points(moved, [[-0.7, 3.1]]), at_points(plain, [[0.3, 1.1]]), rtol=1e-12)
+    with pytest.raises(gf.InputError, match="choose x from -1 to 1"):
+        at_points(moved, [[1.5, 3]])
