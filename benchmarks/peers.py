@@ -1,9 +1,10 @@
-"""Other ways to solve one case, on the modes of the Dirichlet Laplacian. Each returns the modes at t = 1."""
+"""Other ways to solve one case, most on the modes of the Dirichlet Laplacian. Each returns the solution at t = 1."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
+from scipy.sparse import linalg
 
 
 @dataclass(frozen=True)
@@ -92,3 +93,14 @@ def fdeint(modal, alpha, steps, threads=1):
     with torch.no_grad():
         path = FDEint(lambda t, y: lam * y + modal.g(t.item()) * shape, times, v[None], alpha, 1 / steps, torch.float64)
     return path[0, -1].numpy()
+
+
+def sparse_loop(matrix, v, alpha, steps):
+    """Backward Euler on the nodes: one factorisation, in SuperLU's best ordering, and one product a step."""
+    weights = np.cumprod(np.r_[1, 1 - (alpha + 1) / np.arange(1, steps + 1)]) * steps**alpha
+    shifted = sparse.csc_array(weights[0] * sparse.eye_array(len(v)) - matrix)
+    solve = linalg.splu(shifted, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).solve
+    backwards, constant, e = weights[::-1].copy(), matrix @ v, np.zeros((steps + 1, len(v)))
+    for n in range(1, steps + 1):
+        e[n] = solve(constant - backwards[steps - n : steps] @ e[:n])
+    return v + e[-1]

@@ -51,12 +51,16 @@ fields = false
 """
 
 
-def run(folder, *options, text=None, **keys):
-    """Seconds and peak resident megabytes of the process."""
+def run(folder, *options, text=None, without=(), **keys):
+    """Seconds and peak resident megabytes of the process, which cannot import the modules `without`."""
+    hidden = (
+        f"import runpy, sys; sys.modules |= dict.fromkeys({without}); runpy.run_module('gpufrac', None, '__main__')"
+    )
     (folder / "s.toml").write_text(text or SWEEP.format(**keys))
     start = time.perf_counter()
+    program = ["-c", hidden] if without else ["-m", "gpufrac"]
     process = subprocess.Popen(
-        [sys.executable, "-m", "gpufrac", "run", "s.toml", "--overwrite", "--quiet", *options], cwd=folder
+        [sys.executable, *program, "run", "s.toml", "--overwrite", "--quiet", *options], cwd=folder
     )
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0

@@ -117,9 +117,10 @@ def test_order_at_a_peclet_number_of_200(alpha, inlet):
     def transform(z, x):
         root = mpmath.sqrt(1 + 4 * diffusivity * z**alpha)
         fast, slow = (1 + root) / (2 * diffusivity), (1 - root) / (2 * diffusivity)
-        shape = lambda x, n=0: (
-            slow**n * mpmath.exp(slow * x) - fast**n * slow / fast * mpmath.exp(slow + fast * (x - 1))
-        )  # noqa: E731
+
+        def shape(x, n=0):
+            return slow**n * mpmath.exp(slow * x) - fast**n * slow / fast * mpmath.exp(slow + fast * (x - 1))
+
         return shape(x) / z / (shape(0) - ("transfer" in inlet) * diffusivity * shape(0, 1))
 
     with mpmath.workdps(80):

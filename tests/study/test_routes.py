@@ -1,5 +1,7 @@
 """Reduced bases and factorisations, against modes and direct stepping."""
 
+import sys
+
 import direct
 import numpy as np
 import pytest
@@ -248,11 +250,31 @@ def test_a_dry_run_names_the_route(cli, tmp_path, keys, route):
     assert f"route:     {route}" in cli("run", "s.toml", "--dry-run").out
 
 
-@pytest.mark.parametrize("shape", [(300, 300), (35, 35, 35)])
-def test_the_size_of_the_factors_is_foreseen(shape):
+@pytest.fixture(params=["SciPy alone", "the sparse extra"])
+def is_dissected(request, monkeypatch):
+    if request.param == "SciPy alone":
+        monkeypatch.setitem(sys.modules, "pymetis", None)
+    return request.param != "SciPy alone"
+
+
+@pytest.mark.parametrize("shape", [(300, 300), pytest.param((35, 35, 35), marks=pytest.mark.slow)])
+def test_the_size_of_the_factors_is_foreseen(shape, is_dissected):
     matrix = sparse.coo_array(grid_matrix(*shape))
-    estimate = factors.Structure(matrix.shape[0], matrix.row, matrix.col).entries
-    assert 0.8 < estimate / factors._superlu(matrix.tocsc()).nnz < 2
+    structure = factors.Structure(matrix.shape[0], matrix.row, matrix.col)
+    order = structure._by_columns[1]
+    assert np.any(np.diff(order) < 0) == is_dissected
+    assert 0.8 < structure.entries / factors._superlu(matrix.tocsr()[order][:, order].tocsc(), is_dissected).nnz < 2
+
+
+def test_either_ordering_solves_a_matrix_in_two_parts_without_symmetry(is_dissected):
+    rng, part = np.random.default_rng(0), grid_matrix(75, 75)
+    matrix = sparse.coo_array(sparse.block_diag([part, sparse.triu(part)]))
+    values = matrix.data * rng.uniform(0.5, 1, (2, matrix.nnz)) + 3e4j * (matrix.row == matrix.col)
+    right = rng.standard_normal((2, matrix.shape[0])) + 0j
+    found = factors.Structure(matrix.shape[0], matrix.row, matrix.col).factorised(values)(right)
+    assert_close(
+        [sparse.coo_array((own, matrix.coords)) @ x for own, x in zip(values, found, strict=True)], right, 1e-13
+    )
 
 
 @pytest.mark.parametrize("flow", [0, [1, 1, 0]])

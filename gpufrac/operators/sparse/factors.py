@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,23 @@ Solve = Callable[[Array], Array]
 
 MAX_ENTRIES = 2**31 - 1  # that SuperLU can index
 _NARROW = 24  # diagonals on each side
+_LEAST_TO_DISSECT = 10_000  # unknowns
 _SAMPLES = (2_500, 20_000)  # unknowns, from whose factors those of a larger matrix are estimated
 
 
-def _superlu(matrix: Any) -> Any:
-    # With this ordering, relaxed supernodes fill the factors of an unstructured mesh with zeros.
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, options={"SymmetricMode": True})
+def _superlu(matrix: Any, is_ordered: bool = False) -> Any:
+    # With these orderings, relaxed supernodes fill the factors of an unstructured mesh with zeros.
+    ordering = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
+    return splu(matrix, ordering, diag_pivot_thresh=1e-3, relax=1, options={"SymmetricMode": True})
+
+
+def _dissection(graph: Any) -> Array:
+    import pymetis
+
+    edges = sparse.triu(graph, 1)
+    edges = sparse.csr_array(edges + edges.T)
+    adjacency = pymetis.CSRAdjacency(*(own.astype(pymetis.zero_copy_dtype()) for own in (edges.indptr, edges.indices)))
+    return np.array(pymetis.nested_dissection(adjacency)[0])
 
 
 class Structure:
@@ -37,6 +49,7 @@ class Structure:
             if (width := int(np.abs(place[rows] - place[columns]).max())) < self._width:
                 self._order, self._place, self._width = order, place, width
         self.is_banded = self._width <= _NARROW or size * self._width <= 4 * len(rows)
+        self._is_dissected = size >= _LEAST_TO_DISSECT and find_spec("pymetis") is not None
 
     def _graph(self) -> Any:
         graph = sparse.csr_array((np.ones(len(self._rows), bool), (self._rows, self._columns)), (self.size,) * 2)
@@ -54,8 +67,11 @@ class Structure:
 
         def fill(count: int) -> float:
             """For each unknown."""
-            part = sparse.csc_array(graph[near[:count]][:, near[:count]], dtype=float)
-            return float(_superlu(sparse.csc_array(sparse.diags_array(part.sum(axis=1) + 1) - part)).nnz / count)
+            nodes = near[:count]
+            nodes = nodes[_dissection(graph[nodes][:, nodes])] if self._is_dissected else nodes
+            part = sparse.csc_array(graph[nodes][:, nodes], dtype=float)
+            matrix = sparse.csc_array(sparse.diags_array(part.sum(axis=1) + 1) - part)
+            return float(_superlu(matrix, self._is_dissected).nnz / count)
 
         small = min(_SAMPLES[0], len(near))
         if len(near) <= 2 * small:
@@ -124,16 +140,20 @@ class Structure:
         return solve
 
     @cached_property
-    def _by_columns(self) -> Any:
-        """A matrix whose entries are their own places in `values`."""
-        return sparse.csc_array((np.arange(len(self._rows)), (self._rows, self._columns)), (self.size,) * 2)
+    def _by_columns(self) -> tuple[Any, Array, Array]:
+        """A matrix whose entries are their own places in `values`; the order of its unknowns, and the way back."""
+        order = _dissection(self._graph()) if self._is_dissected else np.arange(self.size)
+        place = np.argsort(order).astype(self._rows.dtype)
+        entries = np.arange(len(self._rows)), (place[self._rows], place[self._columns])
+        return sparse.csc_array(entries, (self.size,) * 2), order, place
 
     def _sparse(self, values: Array) -> Solve:
-        places = self._by_columns
+        places, order, place = self._by_columns
 
         def factorise(own: Array) -> Callable[[Array], Array]:
+            matrix = sparse.csc_array((own[places.data], places.indices, places.indptr))
             try:
-                solve: Solve = _superlu(sparse.csc_array((own[places.data], places.indices, places.indptr))).solve
+                solve: Solve = _superlu(matrix, self._is_dissected).solve
             except RuntimeError as error:
                 if "singular" not in str(error):  # SuperLU's only other failure
                     raise MemoryError(str(error)) from None
@@ -141,4 +161,4 @@ class Structure:
             return solve
 
         each = [factorise(own) for own in values]
-        return lambda right: np.stack([solve(own) for solve, own in zip(each, right, strict=True)])
+        return lambda right: np.stack([solve(own[order])[place] for solve, own in zip(each, right, strict=True)])
