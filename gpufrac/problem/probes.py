@@ -13,6 +13,7 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import bound, evaluated, names_of, settled
 from gpufrac.operators.diagonal import NoOperator
+from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import Data
@@ -99,6 +100,8 @@ class _Point(Probe):
                 operator.check_inside(place)
         if isinstance(own := self._unknown.operator, Assembled):
             self.names |= own.form_names
+        if self._unknown.sides:
+            self.names |= names_of(self._unknown.diffusivity)
 
     def _points(self, variants: Cases) -> dict[str, Array]:
         values = np.broadcast_arrays(*(evaluated(one, variants.columns).real.ravel() for one in self._place.values()))
@@ -115,10 +118,14 @@ class _Point(Probe):
             points = np.broadcast_to(
                 np.transpose(list(self._points(distinct).values())), (len(distinct), len(self._place))
             )
-            found = [
-                own.at({name: variant[name] for name in own.form_names}).stencil(point)
-                for variant, point in zip(distinct.variants(), points, strict=True)
-            ]
+            found = []
+            for variant, point in zip(distinct.variants(), points, strict=True):
+                one = own.at({name: variant[name] for name in own.form_names})
+                is_immobile = self._unknown.sides and bound(self._unknown.diffusivity, variant) == 0
+                if is_immobile and isinstance(one, Diffusion):
+                    found.append((one.walled().stencil(point)[0], dict[str, Array]()))
+                else:
+                    found.append(one.stencil(point))
             yield from (found[row] for row in position.tolist())
 
     def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:

@@ -13,8 +13,9 @@ from gpufrac.formulas.quantities import Quantity, Variant
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.diffusion.cells import SIDES
 from gpufrac.operators.diffusion.diffusion import Diffusion
-from gpufrac.operators.diffusion.sides import Face
+from gpufrac.operators.diffusion.sides import Face, Side
 from gpufrac.operators.operator import Operator
+from gpufrac.problem.callables import is_bound, parameters_named
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
 from gpufrac.problem.parameters import Parameters, check_name
@@ -70,8 +71,7 @@ class Declared:
         """With its sides. One that A does not act on has none that hold it."""
         if not isinstance(operator, Diffusion):
             return operator
-        sealed = {name: {"flux": 0} for name in SIDES[: 2 * len(operator.variables)]}
-        return operator.with_sides(self.prefix, sealed if self.diffusivity == 0 else self.sides)
+        return operator.walled() if self.diffusivity == 0 else operator.with_sides(self.prefix, self.sides)
 
     def on(self, operator: Operator, parameters: Parameters, names: tuple[str, ...]) -> Unknown:
         source, initial, velocity = (
@@ -80,6 +80,8 @@ class Declared:
         )
         sides = {}
         if isinstance(own := self.own(operator), Diffusion):
+            for side in own.sides.values():
+                _check_without_unknowns(side, names or ("u",), 1 + len(own.variables))
             sides = {
                 name: make_data(side.key, side.datum, Face(own.cells, name), parameters, in_time=True)
                 for name, side in own.sides.items()
@@ -93,6 +95,15 @@ class Declared:
         keys = {} if self.terms.is_plain else {"terms": str(self.terms)}
         keys |= {} if self.diffusivity == 1 else {"diffusivity": repr(self.diffusivity)}
         return {self.prefix + key: text for key, text in keys.items()}
+
+
+def _check_without_unknowns(side: Side, names: tuple[str, ...], variables: int) -> None:
+    for name in parameters_named(side.datum, names) if callable(side.datum) else ():
+        if not is_bound(side.datum, name, variables):
+            raise InputError(
+                f"{side.key} names {name}, and the data on a side cannot depend on an unknown; "
+                f"for a flux of k·(g − {name}), write {{ transfer = k, value = g }}"
+            )
 
 
 def _check_diffusivity(key: str, value: Any) -> float:

@@ -15,6 +15,7 @@ from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
+from gpufrac.problem.history import snapshot_steps
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source
 from gpufrac.problem.sweep import Sweep
@@ -24,6 +25,7 @@ from gpufrac.study.contents import reference_of
 from gpufrac.study.parts import Part
 
 _TESTED_VARIANTS, _TESTED_GRIDS = 5, 4
+_EARLY_STEPS = 8
 _MISSED_SHARE = 0.3  # of ∫|f|
 
 
@@ -86,17 +88,39 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
         )
 
 
-def _flow_cautions(parts: Sequence[Part]) -> Iterator[str]:
-    worst = 0.0
+def _flow_cautions(parts: Sequence[Part], sweep: Sweep) -> Iterator[str]:
+    worst = drift = 0.0
     for equation in (part.equation for part in parts):
+        span = np.max(equation.final_time ** equation.variants.axes["alpha"])
         for operator in {one.operator for one in equation.unknowns if one.diffusivity != 0}:
             if isinstance(operator, Diffusion):
-                variants = equation.variants.every(operator.names).variants()
-                worst = max(worst, *(max(operator.at(variant).balance.peclets) for variant in variants))
+                for variant in equation.variants.every(operator.names).variants():
+                    balance = operator.at(variant).balance
+                    worst = max(worst, *balance.peclets)
+                    drift = max(drift, 0 if sweep.is_adaptive else span * balance.false_decay)
+    if drift > 1e-8:  # the estimate of a tolerance holds it
+        yield (
+            f"nothing leaves this domain, and by T the rounding of the flow may change its mass by {drift:.0e} of the "
+            "whole. Take a smaller T, or a tolerance, which estimates that error"
+        )
     if worst > 2 * (1 + 1e-9):
         yield (
             f"the cells are too coarse for the flow: width·|flow|/diffusivity reaches {worst:.3g}, and beyond 2 the "
             f"solution may wiggle and change sign. Make them at least {worst / 2:.3g} times finer there"
+        )
+
+
+def _start_cautions(equation: Equation, sweep: Sweep) -> Iterator[str]:
+    names = [name for name in sweep.axes["scheme"] if SCHEMES[name].corrections is not None]
+    if not names or equation.operator.has_modes or sweep.history == "none":
+        return
+    kept = np.concatenate(
+        [snapshot_steps(sweep.history, count) for count in spread(np.sort(sweep.counts), 16).tolist()]
+    )
+    if np.any((kept > 0) & (kept <= _EARLY_STEPS)):
+        yield (
+            f"the first {_EARLY_STEPS} or so steps of {', '.join(names)} are far off if the data are rough or do not "
+            "suit the sides, and without modes that is not examined. If those snapshots matter, take a tolerance"
         )
 
 
@@ -130,7 +154,9 @@ def warning_attributes(parts: Sequence[Part], sweep: Sweep, cases: Sequence[Case
     cautions = (line for equation, reference, _ in tested for line in _source_cautions(equation, sweep, reference))
     found = {
         "left_out": _worst(*(_shares_left_out(equation) for equation, *_ in tested)),
-        "cautions": list(dict.fromkeys([*cautions, *_flow_cautions(parts)])),
+        "cautions": list(
+            dict.fromkeys([*cautions, *_flow_cautions(parts, sweep), *_start_cautions(parts[-1].equation, sweep)])
+        ),
         "starting_error": _worst(*(spoilt_snapshots(equation, own, sweep.history) for equation, _, own in tested)),
     }
     return {name: json.dumps(content) for name, content in found.items() if content}

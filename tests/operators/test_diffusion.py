@@ -224,3 +224,115 @@ def test_a_laplacian_may_start_anywhere():
     np.testing.assert_allclose(at_points(moved, [[-0.7, 3.1]]), at_points(plain, [[0.3, 1.1]]), rtol=1e-12)
     with pytest.raises(gf.InputError, match="choose x from -1 to 1"):
         at_points(moved, [[1.5, 3]])
+
+
+@pytest.mark.parametrize("form", ["formula", "array", "inside a cell"])
+def test_order_where_the_flow_and_the_diffusivity_jump(form):
+    edge = 0.5 if form != "inside a cell" else 1 / 3
+    # The steady flux F = v·u − D·u′ is constant, so u = F/v + (u₀ − F/v)·exp(v·s/D) in each layer.
+    onward = lambda u, flux, v, d, s: flux / v + (u - flux / v) * np.exp(v * s / d)  # noqa: E731
+    low, high = (onward(onward(1, flux, 1, 1, edge), flux, 4, 2, 1 - edge) for flux in (0, 1))
+    exact = onward(1, low / (low - high), 1, 1, 0.25)
+
+    def error(size):
+        keys = {"flow": f"where(x < {edge}, 1, 4)", "diffusivity": f"where(x < {edge}, 1, 2)"}
+        if form == "array":
+            keys = {"flow": np.repeat([1, 4], size // 2), "diffusivity": np.repeat([1, 2], size // 2)}
+        return abs(at_points(gf.Problem(gf.Diffusion(size, left=1, **keys), T=20), [0.25], alpha=1)[0] - exact)
+
+    errors = np.array([error(16), error(256)])  # the jump has the same place in its cell
+    assert np.log2(errors[0] / errors[1]) / 4 == pytest.approx(2, abs=0.2)
+
+
+def test_a_smooth_flow_as_an_array_reaches_the_outlet():
+    found = [
+        at_points(gf.Problem(gf.Diffusion(20, flow=flow, left=1, right={"flux": 0})), [1])
+        for flow in ("1 + 3*x", 1 + 3 * (np.arange(20) + 0.5) / 20)
+    ]
+    np.testing.assert_allclose(*found, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"diffusivity": "abs(x - 0.5)^0.75"}, "tends to 0 at x = 0.5|is 0 at x = 0.5"),
+        ({"diffusivity": "abs(x - 0.123)^0.2"}, "tends to 0 at x = 0.123"),
+        ({"diffusivity": "x^0.75", "left": {"flux": 1}}, "tends to 0 at x = 0;"),
+        ({"diffusivity": "x^0.9 + 1e-30"}, "tends to 0 at x = 0;"),
+        ({"decay": "1/x", "geometry": "sphere"}, "has no bound at x = 0;"),
+        ({"left": {"flux": lambda t, u: 1 - u}}, "left.flux names u, .* transfer"),
+    ],
+)
+def test_what_would_give_a_wrong_number_is_refused(keys, message):
+    with pytest.raises(gf.InputError, match=message):
+        gf.solve(gf.Problem(gf.Diffusion(100, **keys), initial=1), "be", 0.5, 2)
+
+
+def test_the_diffusivity_may_vanish_at_walls():
+    def error(size):  # Legendre's P₂ is a mode
+        walls = {"left": {"flux": 0}, "right": {"flux": 0}}
+        operator = gf.Diffusion(size, origin=-1, length=2, diffusivity="1 - x^2", **walls)
+        found = at_points(gf.Problem(operator, T=0.2, initial="3*x^2 - 1"), [0], alpha=1)
+        return abs(found[0] + np.exp(-1.2))
+
+    # The error is (a + b·log size) / size².
+    rises = np.diff([error(size) * size**2 for size in (40, 80, 160)])
+    assert rises[0] == pytest.approx(rises[1], rel=0.05)
+    assert error(160) < 2e-4
+
+
+@pytest.mark.parametrize("side", [{"flux": 1}, {"transfer": 1, "value": 1}])
+def test_a_probe_on_a_side_beside_a_tight_layer(side):
+    def found(size):
+        walls = {"top": {"flux": 0}, "bottom": {"flux": 0}}
+        operator = gf.Diffusion([size, size], diffusivity="where(y < 0.5, 1, 1e-4)", left=side, **walls)
+        steps = {"scheme": "be", "steps": 10, "tolerance": None}
+        return at_points(gf.Problem(operator, T=1e7), [[0, 0.49]], alpha=1, **steps)
+
+    np.testing.assert_allclose(found(10), found(100), rtol=0.01)
+
+
+def test_probes_in_a_corner():
+    points = [[0, 0.01, 0.02], [0.01, 0, 0.02], [0.02, 0.01, 0]]
+    problem = gf.Problem(gf.Diffusion([4, 4, 4], left=1, bottom=2, front=3))
+    np.testing.assert_allclose(at_points(problem, points), [1, 2, 3], rtol=1e-12)
+    plane = "1 + x + 2*y + 3*z"
+    sides = {"left": plane, "right": plane, "bottom": {"flux": -2}, "top": plane, "front": plane, "back": {"flux": 3}}
+    points = np.random.default_rng(0).uniform(-0.12, 0.12, (20, 3)) % 1
+    found = at_points(gf.Problem(gf.Diffusion([4, 4, 4], **sides), initial=plane), points)
+    np.testing.assert_allclose(found, 1 + points @ [1, 2, 3], rtol=1e-9)
+
+
+def test_sides_leave_an_unknown_that_a_parameter_makes_immobile():
+    unknowns = {"u": {"source": "-u"}, "v": {"initial": 1, "diffusivity": "d"}}
+    problem = gf.Problem(gf.Diffusion(10, left=5), unknowns=unknowns, parameters={"d": [0, 1]})
+    result = gf.sweep(problem, "be", 0.5, 4, probes={"edge": {"x": 0, "of": "v"}}, history="final")
+    np.testing.assert_allclose([result.history(d=d).probes["edge"][0] for d in (0, 1)], [1, 5])
+
+
+def test_fixed_steps_say_how_far_the_mass_of_a_sealed_column_may_drift():
+    operator = gf.Diffusion(1000, flow=1, left={"transfer": 1}, right={"transfer": -1})
+    with pytest.warns(gf.Notice, match="may change its mass by 4e-04"):
+        found = gf.solve(gf.Problem(operator, T=1e9, initial="x"), "be", 1, 32, probes={"mass": {"integral": 1}})
+    np.testing.assert_allclose(found.probes["mass"], 0.5, rtol=4e-4)
+
+
+@pytest.mark.parametrize(("steps", "status"), [(1024, "unstable"), (4096, "ok")])
+def test_a_flow_reaches_the_unstable_lobes_of_bdf6(steps, status):
+    problem = gf.Problem(gf.Diffusion(200, flow=300, left=1, right={"flux": 0}), T=0.01)
+    with pytest.warns(gf.Notice) as notices:
+        found = gf.solve(problem, "bdf6c", 1, steps)
+    assert any("first 8 or so steps of bdf6c" in str(one.message) for one in notices)
+    assert found.status == status
+    assert (np.abs(found.u[-1]).max() < 1.001) == (status == "ok")
+
+
+def test_no_step_that_is_called_stable_amplifies_a_flow():
+    """Over all speeds, since the unstable lobes of a scheme are narrow."""
+    operator = gf.Diffusion(300, diffusivity="c", flow="300*c", left=1, right={"flux": 0})
+    problem = gf.Problem(operator, T=600 * 180000 ** (-1 / 1.05), parameters={"c": np.geomspace(0.4, 12, 14)})
+    result = gf.sweep(problem, "bdf5c", 1.05, 600, history=5)
+    peaks = np.array([np.abs(result.history(c=c).u).max() for c in result["c"]])
+    is_ok = result["status"].ravel() == 1
+    assert peaks[is_ok].max() < 2  # the wave overshoots, but does not double
+    assert peaks.max() > 1000

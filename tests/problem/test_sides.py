@@ -101,7 +101,9 @@ def test_a_short_pulse_on_a_side_is_found():
 
 
 @pytest.mark.parametrize("size", [[9], [5, 4]])
-@pytest.mark.parametrize("steps", [{"tolerance": 1e-10}, {"scheme": "bdf2c", "steps": 16}])
+@pytest.mark.parametrize(
+    "steps", [pytest.param({"tolerance": 1e-10}, marks=pytest.mark.slow), {"scheme": "bdf2c", "steps": 16}]
+)
 @pytest.mark.parametrize("source", ["c*x", "c*x - u^2"])
 def test_parameters_in_every_key_give_the_single_solves(size, steps, source):
     def problem(**parameters):
@@ -167,7 +169,7 @@ def test_files_lie_beside_the_sweep_file(cli, tmp_path):
         ({"diffusivity": 0}, "diffusivity = 0.0 must be greater than 0$"),
         ({"diffusivity": "x - 0.5"}, "greater than 0 everywhere; it is -0.45 at x = 0.05"),
         ({"diffusivity": "abs(x - 0.52) - 0.01"}, r"greater than 0 everywhere; it is -[\d.]+ at x = 0.51"),
-        ({"diffusivity": "x"}, "it is 0 at x = 0$"),
+        ({"diffusivity": "x"}, "tends to 0 at x = 0;"),
         ({"diffusivity": [1] * 9 + [-1]}, "it is -1 at x = 0.95"),
         ({"diffusivity": [1, 2]}, "one value for each cell"),
         ({"diffusivity": "1 + t"}, "may not change in time"),

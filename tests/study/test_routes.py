@@ -98,7 +98,7 @@ def finite_elements(element, refinements):
 
 
 @pytest.mark.parametrize(("source", "route"), [("t*x + y", "reduced basis"), ("cos(t*x*y)", "sparse factorisations")])
-@pytest.mark.parametrize(("scheme", "alpha"), [("be", 0.5), ("bdf2", 1.4)])
+@pytest.mark.parametrize(("scheme", "alpha"), [("be", 0.5), pytest.param("bdf2", 1.4, marks=pytest.mark.slow)])
 def test_finite_elements_match_direct_stepping(source, route, scheme, alpha):
     stiffness, masses, basis = finite_elements(skfem.ElementTriP2(), 5)
     (x, y), free = basis.doflocs, basis.complement_dofs(basis.get_dofs())
@@ -157,7 +157,12 @@ def test_defective_matrices_meet_the_tolerance(seed, digits):
 
 
 @pytest.mark.parametrize(
-    "steps", [{"tolerance": 1e-9}, {"scheme": "bdf3c", "steps": 20}, {"scheme": "radau5", "steps": 8}]
+    "steps",
+    [
+        pytest.param({"tolerance": 1e-9}, marks=pytest.mark.slow),
+        {"scheme": "bdf3c", "steps": 20},
+        {"scheme": "radau5", "steps": 8},
+    ],
 )
 def test_a_nonlinear_system_with_a_mass_matrix(steps, request):
     stiffness, masses, basis = finite_elements(skfem.ElementTriP1(), 3)

@@ -6,7 +6,7 @@ value at the face that the same resistances give.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 from gpufrac.operators.diffusion.cells import SIDES, Cells, axis_and_end
 from gpufrac.operators.diffusion.coefficient import Coefficient
+from gpufrac.operators.diffusion.means import has_jump, means_of
 from gpufrac.operators.diffusion.sides import Side
 from gpufrac.operators.sparse.form import Form, Mass, Pattern
+from gpufrac.operators.sparse.pencil import EPSILON
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,12 @@ def _stencil(shape: tuple[int, ...]) -> tuple[Pattern, Array]:
     return Pattern(starts.astype(np.int32), columns.astype(np.int32), np.ones(len(exists), bool)), exists
 
 
+def _extrapolated(values: Array, places: Array, x: float) -> Array:
+    """From three, with the lesser of their slopes; so a layer keeps its value."""
+    near, far = ((values[k + 1] - values[k]) / (places[k + 1] - places[k]) for k in (0, 1))
+    return np.asarray(values[0] + (x - places[0]) * np.median([near, far, 0 * near], axis=0))
+
+
 class Balance:
     def __init__(
         self,
@@ -64,7 +72,40 @@ class Balance:
         self.decay = np.broadcast_to(rates, cells.shape)
 
     def resistances(self, starts: Sequence[Array], axis: int, lengths: Array) -> Array:
-        return np.asarray(lengths * self._diffusivity.means(self.cells, starts, axis, lengths, power=-1))
+        """The diffusivity may vanish at a wall, whose resistance is of no use, so its mean stops short of one."""
+        faces, widths = self.cells.faces[axis], self.cells.widths[axis]
+        is_wall = [self._sides[name].is_wall for name in SIDES[2 * axis : 2 * axis + 2]]
+        low, high = np.where(is_wall, faces[[0, -1]] + [1e-3, -1e-3] * widths[[0, -1]], [-np.inf, np.inf])
+        first, last = np.clip(starts[axis], low, high), starts[axis] + lengths
+        inner = np.where((first == starts[axis]) & (last <= high), lengths, np.clip(last, low, high) - first)
+        place = [first if k == axis else own for k, own in enumerate(starts)]
+        return np.asarray(lengths * self._diffusivity.means(self.cells, place, axis, inner, power=-1))
+
+    def _speeds(self, axis: int, flow: Coefficient, above: Array, below: Array) -> Array:
+        """At the faces, with that axis in front. Across a jump it is the mean that the resistances weight."""
+        cells, faces, centres = self.cells, self.cells.faces[axis], self.cells.centres[axis]
+        shape = tuple(size + (k == axis) for k, size in enumerate(cells.shape))
+        speeds = np.moveaxis(np.broadcast_to(flow.values(cells, cells.place(axis, faces)), shape), axis, 0)
+        if flow.is_array:
+            speeds, own = speeds.copy(), np.moveaxis(flow.values(cells, cells.place()), axis, 0)
+            speeds[1:-1] = own[:-1] + np.diff(own, axis=0) * below[1:] / (above[:-1] + below[1:])
+            for end, inward in ((0, 1), (-1, -1)) if len(own) > 2 else ():
+                speeds[end] = _extrapolated(own[::inward][:3], centres[::inward][:3], faces[end])
+        elif flow.varies_along(axis) and len(centres) > 1:
+            *starts, lengths = np.broadcast_arrays(
+                *cells.place(axis, centres[:-1]), cells.along(axis, np.diff(centres))
+            )
+            *starts, lengths = (np.moveaxis(own, axis, 0) for own in (*starts, lengths))
+            if (jumps := has_jump(partial(flow.values, cells), starts, axis, lengths)).any():
+
+                def peclet(place: Sequence[Array]) -> Array:
+                    return np.asarray(flow.values(cells, place) / self._diffusivity.values(cells, place))
+
+                with flow.bounded(cells, "has no bound"):
+                    means = means_of(peclet, [own[jumps] for own in starts], axis, lengths[jumps])
+                speeds = speeds.astype(float)
+                speeds[1:-1][jumps] = means * (lengths / (above[:-1] + below[1:]))[jumps]
+        return speeds
 
     def _across(self, axis: int, flow: Coefficient) -> Couplings:
         cells, faces = self.cells, self.cells.faces[axis]
@@ -78,7 +119,7 @@ class Balance:
             first(self.resistances(cells.place(axis, starts), axis, cells.along(axis, halves)))
             for starts in (faces[:-1], cells.centres[axis])
         )
-        areas, speeds = first(cells.areas(axis), shape), first(flow.values(cells, cells.place(axis, faces)), shape)
+        areas, speeds = first(cells.areas(axis), shape), self._speeds(axis, flow, above, below)
         carried, between = areas * speeds, above[:-1] + below[1:]
         lower, upper, sums = np.zeros((3, *below.shape))
         upper[:-1] = (carried[1:-1] * above[:-1] - areas[1:-1]) / between
@@ -114,6 +155,15 @@ class Balance:
             )
         of_cell = 1 / (1 + transfer * resistance)
         return of_cell, transfer * resistance * of_cell, transfer * of_cell, transfer * of_cell
+
+    @property
+    def false_decay(self) -> float:
+        """The rate at which rounding may change the mass, if a flow goes round a domain that nothing leaves."""
+        if not any(self.peclets):
+            return 0.0
+        form = self.form
+        losses, sizes = (np.bincount(form.pattern.columns, own) for own in (form.entries, np.abs(form.entries)))
+        return 2 * EPSILON * form.enclosure.height * bool(np.all(np.abs(losses) <= 1e-12 * sizes))
 
     @cached_property
     def form(self) -> Form:

@@ -1,7 +1,8 @@
 """A coefficient in space: a number, a formula, or a value for each cell."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -14,13 +15,8 @@ from gpufrac.formulas.parsing import parse, words
 from gpufrac.formulas.quantities import Variant, variant_text
 from gpufrac.formulas.tree import Node, number
 from gpufrac.operators.diffusion.cells import COORDINATES, Cells
+from gpufrac.operators.diffusion.means import UnboundedError, means_of
 from gpufrac.operators.operator import describe_array
-
-_NODES = np.array([1e-9, 0.25, 0.5, 0.75, 1 - 1e-9])  # the ends stay clear of a jump on a face
-_BOOLE, _DIFFERENCE = np.array([7, 32, 12, 32, 7]) / 90, np.array([1, -4, 6, -4, 1]) / 12
-_SMOOTH = 1e-9  # of the mean
-_HALVINGS = 40
-_STRETCHES_AT_ONCE = 2**15
 
 
 class Coefficient:
@@ -104,32 +100,30 @@ class Coefficient:
         given = self.description if self.text is None else shown(self.text)
         raise InputError(f"{self.key} = {given} must be {wanted}{' everywhere' * (not is_constant)}{found}")
 
+    @property
+    def is_array(self) -> bool:
+        return self._tree is None
+
+    def varies_along(self, axis: int) -> bool:
+        """Within a cell."""
+        return self._tree is not None and COORDINATES[axis] in self._tree.names
+
     def means(self, cells: Cells, starts: Sequence[Array], axis: int, lengths: Array, power: int = 1) -> Array:
-        """Of that power of it, over stretches along an axis. Halving them finds any jump inside."""
-        if self._tree is None or COORDINATES[axis] not in self._tree.names:
+        """Of that power of it, over stretches along an axis."""
+        if not self.varies_along(axis):
             middles = [own + lengths / 2 if k == axis else own for k, own in enumerate(starts)]
             return self.values(cells, middles) ** float(power)
-        *starts, lengths = np.broadcast_arrays(*starts, lengths)
-        flat, found = [own.ravel() for own in (*starts, lengths)], np.empty(lengths.size)
-        for first in range(0, len(found), _STRETCHES_AT_ONCE):
-            part = slice(first, first + _STRETCHES_AT_ONCE)
-            found[part] = self._by_halving(cells, np.array([own[part] for own in flat]), axis, power)
-        return found.reshape(lengths.shape)
+        with self.bounded(cells, "tends to 0" if power < 0 else "has no bound"):
+            return means_of(lambda place: self.values(cells, place) ** float(power), starts, axis, lengths)
 
-    def _by_halving(self, cells: Cells, stretches: Array, axis: int, power: int) -> Array:
-        """`stretches` has a row for each coordinate of their starts, and one for their lengths."""
-        means = np.zeros(count := stretches.shape[1])
-        owners = np.arange(count)
-        for level in range(_HALVINGS + 1):
-            place = list(stretches[:-1, :, None])
-            place[axis] = place[axis] + stretches[-1, :, None] * _NODES
-            values = self.values(cells, place) ** float(power)
-            is_rough = np.abs(values @ _DIFFERENCE) > _SMOOTH * 2 ** (level / 2) * (np.abs(values) @ _BOOLE)
-            is_rough &= level < _HALVINGS and len(owners) < 64 * _STRETCHES_AT_ONCE // 4
-            means += np.bincount(owners, np.where(is_rough, 0, values @ _BOOLE), count) / 2**level
-            if not is_rough.any():
-                break
-            owners, stretches = owners[is_rough].repeat(2), stretches[:, is_rough].repeat(2, axis=1)
-            stretches[-1] /= 2
-            stretches[axis, 1::2] += stretches[-1, 1::2]
-        return means
+    @contextmanager
+    def bounded(self, cells: Cells, fault: str) -> Iterator[None]:
+        try:
+            yield
+        except UnboundedError as error:
+            places = (round(x / own.min(), 3) * own.min() for x, own in zip(error.place, cells.widths, strict=True))
+            where = dict(zip(COORDINATES, places, strict=False)) | dict(self._variant)
+            fix = "add a small positive number" if self._is_positive else "cap it with min"
+            raise InputError(
+                f"{self.key} = {shown(self.text)} {fault} at {variant_text(where, where)}; {fix}"
+            ) from None

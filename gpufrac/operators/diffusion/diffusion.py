@@ -108,6 +108,10 @@ class Diffusion(Assembled):
         other._set_sides(prefix, given)
         return other
 
+    def walled(self) -> Self:
+        """For an unknown that A does not act on, which no side holds."""
+        return self.with_sides("", {name: {"flux": 0} for name in self._sides})
+
     def has_matrix_of(self, other: object) -> bool:
         """Of one that differs in its sides alone."""
         return isinstance(other, Diffusion) and all(
@@ -119,8 +123,7 @@ class Diffusion(Assembled):
         """Nothing passes through a radius of 0."""
         if self._geometry == "cartesian" or self.cells.faces[0][0]:
             return self._sides
-        centre = self._sides["left"]
-        if "left" in self._given and not (centre.is_flux and is_single(centre.datum) and centre.datum in (0, "0")):
+        if "left" in self._given and not self._sides["left"].is_wall:
             raise InputError(
                 f"{self._given['left']} is not a side: a radius of 0 is the centre of the {self._geometry}, and needs "
                 "no condition. Remove it, or give the inner radius as `origin`"

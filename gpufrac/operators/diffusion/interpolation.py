@@ -5,6 +5,7 @@ Along each axis u is linear in the resistance, so it keeps its kink at a jump of
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import permutations
 
 import numpy as np
 
@@ -14,40 +15,49 @@ from gpufrac.operators.diffusion.cells import SIDES
 
 
 def _product(factors: Sequence[Array]) -> Array:
-    return np.ravel(reduce(np.multiply.outer, factors, np.ones(())))
+    return np.asarray(reduce(np.multiply.outer, factors, np.ones(())))
 
 
-def _along_a_side(centres: Array, x: float) -> Array:
-    """Linear, also beyond the last centre."""
-    weights = np.zeros(len(centres))
-    if len(centres) == 1:
+def _weights(balance: Balance, point: Array, axis: int, knots: Array) -> Array:
+    """Of the two nearest knots along that axis, also beyond the last."""
+    weights, x = np.zeros(len(knots)), point[axis]
+    if len(knots) == 1:
         return weights + 1
-    cell = int(np.clip(np.searchsorted(centres, x) - 1, 0, len(centres) - 2))
-    share = (x - centres[cell]) / (centres[cell + 1] - centres[cell])
-    weights[cell : cell + 2] = 1 - share, share
+    first = int(np.clip(np.searchsorted(knots, x, "right") - 1, 0, len(knots) - 2))
+    places = np.sort([x, *knots[first : first + 2]])
+    is_long, parts = np.diff(places) > 0, np.zeros(2)
+    starts = [(places[:2] if k == axis else np.full(2, own))[is_long] for k, own in enumerate(point)]
+    parts[is_long] = _resistances(balance, starts, axis, np.diff(places)[is_long])
+    if knots[0] <= x <= knots[-1]:
+        weights[first : first + 2] = parts[::-1] / parts.sum()
+    else:
+        inward = 1 if x < knots[0] else -1
+        beyond = min(1, parts[::inward][0] / parts[::inward][1])
+        weights[::inward][:2] = 1 + beyond, -beyond
     return weights
 
 
 def stencil(balance: Balance, point: Array) -> tuple[Array, dict[str, Array]]:
     """The weights of the cells, and those of the data on each side that is near."""
-    cells, of_cells, of_sides = balance.cells, list[Array](), {}
-    for axis, (x, faces, centres) in enumerate(zip(point.tolist(), cells.faces, cells.centres, strict=True)):
-        knots = np.r_[faces[0], centres, faces[-1]]
-        first = min(int(np.searchsorted(knots, x, "right")) - 1, len(centres))
-        starts = [np.array([knots[first], x]) if k == axis else np.full(2, own) for k, own in enumerate(point)]
-        lengths = np.diff([knots[first], x, knots[first + 1]])
-        weights, is_long = np.zeros(len(knots)), lengths > 0
-        parts = np.zeros(2)
-        parts[is_long] = _resistances(balance, [own[is_long] for own in starts], axis, lengths[is_long])
-        weights[first : first + 2] = parts[::-1] / parts.sum()
-        for side, end in zip(SIDES[2 * axis :], (0, -1), strict=False):
-            if weights[end]:
-                others = [_along_a_side(*own) for own in zip(cells.centres, point, strict=True)]
-                edge, on_side = balance.edges[side], _product(others[:axis] + others[axis + 1 :])
-                of_sides[side] = weights[end] * edge.of_datum * _product([*of_cells, *others[axis + 1 :]])
-                weights[-2 if end else 1] += weights[end] * (on_side @ edge.of_cell)
-        of_cells.append(weights[1:-1])
-    return _product(of_cells), of_sides
+    cells, axes = balance.cells, range(len(point))
+    across = [_weights(balance, point, k, np.r_[cells.faces[k][0], cells.centres[k], cells.faces[k][-1]]) for k in axes]
+    inner = [own[1:-1] for own in across]
+    of_cells, of_sides, gaps = _product(inner), dict[str, Array](), np.array([own.sum() for own in inner])
+    if not (near := [k for k in axes if across[k][[0, -1]].any()]):
+        return of_cells.ravel(), of_sides
+    along = [_weights(balance, point, k, cells.centres[k]) if near != [k] else inner[k] for k in axes]
+    # The side that comes first gives the value in a corner. The nearer it is, the more that order counts.
+    orders = list(permutations(near))
+    shares = np.array([np.prod((gaps[list(order)] + 1e-20) ** np.arange(len(near))) for order in orders])
+    for order, share in zip(orders, shares / shares.sum(), strict=True):
+        for place, axis in enumerate(order):
+            on_side = share * _product([inner[k] if k in order[:place] else along[k] for k in axes if k != axis])
+            for side, end in zip(SIDES[2 * axis :], (0, -1), strict=False):
+                if weight := across[axis][end]:
+                    edge = balance.edges[side]
+                    of_sides[side] = of_sides.get(side, 0) + weight * on_side.ravel() * edge.of_datum
+                    np.moveaxis(of_cells, axis, 0)[end] += weight * on_side * edge.of_cell.reshape(on_side.shape)
+    return of_cells.ravel(), of_sides
 
 
 def _resistances(balance: Balance, starts: list[Array], axis: int, lengths: Array) -> Array:

@@ -46,6 +46,10 @@ class Side:
         """Sides that agree in it give the same matrix."""
         return self.is_flux, self.transfer.description if self.transfer else None
 
+    @property
+    def is_wall(self) -> bool:
+        return self.is_flux and checks.is_single(self.datum) and self.datum in (0, "0")
+
     def at(self, variant: Variant) -> "Side":
         return replace(self, transfer=self.transfer and self.transfer.at(variant))
 

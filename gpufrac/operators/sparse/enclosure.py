@@ -10,6 +10,8 @@ from gpufrac.arrays import Array
 from gpufrac.operators.sparse.pencil import EPSILON, symmetric_factors
 
 _LEVELS = 2.5 ** -np.arange(40.0)
+_HEIGHTS = np.r_[1.1 ** -np.arange(28.0), _LEVELS[3:]]
+_FLAT_POINTS = 24
 _UNSEEN_GROWTH = 1e-13  # of the radius
 
 
@@ -26,9 +28,14 @@ class Enclosure:
     @property
     def outline(self) -> Array:
         """Points along the real axis and the edge at every scale. They stand in for the eigenvalues."""
-        heights = self.height * _LEVELS
+        heights = self.height * _HEIGHTS
         bent = self.vertex - heights**2 / (self.opening or 1)
         edge = np.maximum(np.minimum(self.top, bent), -self.radius) + 1j * heights
+        # Along the flat part of the edge by angle, since that is how a scheme's limit varies.
+        first, last = np.arctan2(self.height, [edge[0].real, -self.radius])
+        angles = np.linspace(first, last, _FLAT_POINTS + 1)[1:]
+        flat = self.height * (1 / np.tan(angles) + 1j) if self.height else np.full(_FLAT_POINTS, -self.radius)
+        edge = np.r_[edge, flat]
         return np.asarray(np.r_[self.top, np.minimum(self.top, -self.radius * _LEVELS), edge, edge.conj()])
 
 
