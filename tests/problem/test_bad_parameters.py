@@ -33,7 +33,7 @@ CHANGES = [
         '"d"',
         "diffusivity = 'd' uses the name 'd'; here a formula may use only alpha, D, rate, pi. Instead, write D",
     ),
-    ('"D"', '"D + x"', "diffusivity = 'D + x' uses the name 'x'"),
+    ('"D"', '"D + x"', "diffusivity = 'D + x' varies in space"),
     ("rate * x", "rate * k", "source = 'rate * k' uses the name 'k'"),
     ("rate * x", "rate(x)", "calls rate, which is not a function"),
     ("rate * x", "x", "parameter rate = [1, 2, 3] is not used"),
