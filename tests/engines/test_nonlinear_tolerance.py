@@ -333,11 +333,14 @@ def random_system(seed):
     ("operator", "cpu", "count"),
     [
         (None, "cpu", 10),
-        pytest.param(None, "cpu", 400, marks=pytest.mark.slow),
-        pytest.param(None, "numpy", 30, marks=pytest.mark.slow),
-        pytest.param(cells(6), "numpy", 30, marks=pytest.mark.slow),
+        pytest.param(None, "cpu", 130, marks=pytest.mark.slow),
+        pytest.param(None, "numpy", 10, marks=pytest.mark.slow),
+        pytest.param(cells(6), "numpy", 10, marks=pytest.mark.slow),
+        pytest.param(None, "cpu", 400, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(None, "numpy", 30, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(cells(6), "numpy", 30, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
     ],
-    ids=["few", "compiled", "Newton", "modes"],
+    ids=["few", "compiled", "Newton", "modes", "all compiled", "all Newton", "all modes"],
 )
 def test_how_often_the_estimate_lies(operator, cpu, count):
     shares, lies = [], 0

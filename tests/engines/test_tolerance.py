@@ -32,7 +32,15 @@ def test_a_few_random_problems(several_terms):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seeds", "several_terms"), [(range(400), False), (range(200), True)])
+@pytest.mark.parametrize(
+    ("seeds", "several_terms"),
+    [
+        (range(130), False),
+        (range(70), True),
+        pytest.param(range(400), False, marks=pytest.mark.exhaustive),
+        pytest.param(range(200), True, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_random_problems(seeds, several_terms):
     check_trials(seeds, several_terms)
 
