@@ -17,7 +17,6 @@ from gpufrac.operators.diffusion.coefficient import Coefficient
 from gpufrac.operators.diffusion.means import has_jump, means_of
 from gpufrac.operators.diffusion.sides import Side
 from gpufrac.operators.sparse.form import Form, Mass, Pattern
-from gpufrac.operators.sparse.pencil import EPSILON
 
 
 @dataclass(frozen=True)
@@ -163,7 +162,7 @@ class Balance:
             return 0.0
         form = self.form
         losses, sizes = (np.bincount(form.pattern.columns, own) for own in (form.entries, np.abs(form.entries)))
-        return 2 * EPSILON * form.enclosure.height * bool(np.all(np.abs(losses) <= 1e-12 * sizes))
+        return form.leak * bool(np.all(np.abs(losses) <= 1e-12 * sizes))
 
     @cached_property
     def form(self) -> Form:

@@ -11,7 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.operators.sparse.by_lines import Lines
 from gpufrac.operators.sparse.enclosure import Enclosure, enclose
 from gpufrac.operators.sparse.factors import Structure
-from gpufrac.operators.sparse.pencil import symmetric_factors
+from gpufrac.operators.sparse.pencil import EPSILON, symmetric_factors
 
 _VALUES_AT_ONCE = 2**18
 
@@ -150,6 +150,11 @@ class Form:
         entries, pattern = self.entries.copy(), self.pattern
         entries[pattern.diagonal[pattern.is_balanced]] = self.sums[pattern.is_balanced]
         return entries
+
+    @property
+    def leak(self) -> float:
+        """The rate of decay that rounding may give a flow."""
+        return 2 * EPSILON * self.enclosure.height * (self.entries.dtype.kind == "f")
 
     @cached_property
     def enclosure(self) -> Enclosure:

@@ -28,8 +28,7 @@ class Matrices:
         self._position = position if len(forms) > 1 else position[:1]
         self.entries = (factors[:, None] * [form.entries for form in forms])[self._position]
         self._balanced = (factors[:, None] * [form.balanced for form in forms])[self._position]
-        skews = np.abs(factors) * [form.enclosure.height * (form.entries.dtype.kind == "f") for form in forms]
-        self._leaks = 2 * EPSILON * skews[self._position]
+        self._leaks = (np.abs(factors) * [form.leak for form in forms])[self._position]
         self._latest: dict[int, Shifted] = {}  # by the number of shifts, so that two solves keep one each
 
     def __len__(self) -> int:
