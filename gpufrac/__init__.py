@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from gpufrac.errors import BackendError as BackendError
     from gpufrac.errors import InputError as InputError
     from gpufrac.errors import Notice as Notice
+    from gpufrac.fitting.api import Fit as Fit
+    from gpufrac.fitting.api import fit as fit
     from gpufrac.operators.diagonal import Diagonal as Diagonal
     from gpufrac.operators.diffusion.diffusion import Diffusion as Diffusion
     from gpufrac.operators.laplacian import Laplacian as Laplacian
@@ -33,6 +35,7 @@ else:
     # Imported on first use, so that the command line starts without NumPy.
     _HOMES = {
         "errors": "BackendError InputError Notice",
+        "fitting.api": "Fit fit",
         "operators.diagonal": "Diagonal",
         "operators.diffusion.diffusion": "Diffusion",
         "operators.laplacian": "Laplacian",

@@ -1,7 +1,7 @@
 """The types of what users pass. They serve editors and type checkers; `checks` judges the values."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -25,6 +25,14 @@ Datum: TypeAlias = Values | Callable[..., ArrayLike] | None
 
 Probes: TypeAlias = Mapping[str, Mapping[str, object]]
 """By name: {"x": ...} for a point, {"integral": weight} or {"index": ...}."""
+
+
+class Columns(Protocol):
+    """Arrays by name, as in a dict or a data frame; or {"file": path, ...}."""
+
+    def keys(self) -> Iterable[Any]: ...
+
+    def __getitem__(self, name: Any, /) -> Any: ...
 
 
 class SparseMatrix(Protocol):

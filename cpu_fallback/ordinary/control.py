@@ -10,7 +10,7 @@ from cpu_fallback.compile_cache import helper
 from cpu_fallback.ordinary.step import CHANGES, EPSILON, Work, noise
 from cpu_fallback.ordinary.task import Control, Course, Rule, Setting, Terms
 
-OUTPUTS, _BREAKS, _MARKS = range(3)
+OUTPUTS, _BREAKS, _MARKS, _MESH = range(4)
 _allocating = partial(helper, allocates=True)
 
 
@@ -125,6 +125,13 @@ def propose(setting: Setting, course: Course, control: Control, row: int) -> Pro
     length, left = max(min(control.wish[row], course.longest[row], mark - start), least), barrier - start
     at_break, is_least = left <= length or left < 2 * least, length <= least or left < 2 * least
     end = barrier if at_break else start + min(length, left / 2)
+    if control.follows[row]:
+        given = course.times[place_after(course, row, _MESH, start * (1 + setting.same))]
+        control.follows[row] = given <= barrier * (1 + setting.same)
+        if control.follows[row]:
+            at_break = given >= barrier * (1 - setting.same)
+            end = barrier if at_break else given
+            is_least = end - start < 2 * least or left < 2 * least
     output = course.times[place_after(course, row, OUTPUTS, start * (1 + setting.same * control.is_fresh[row]))]
     return Proposal(start, end, min(output - start, max(control.scales[row], end - start)), left, at_break, is_least)
 
@@ -183,6 +190,7 @@ def conclude(
     length = max(length, min(control.wish[row], h * factor)) if factor > most else length
     control.was_rejected[row], control.wish[row] = not accepted, length
     control.attempts[row] += 1
+    control.follows[row] &= accepted
     if accepted:
         for k in range(len(work.local)):
             control.sizes[row + k], control.gauges[row + k] = work.judged[0, k], work.judged[2, k]

@@ -76,7 +76,7 @@ def _march(
             if verdict.errors == np.inf:
                 control.stopped[row] = True
                 break
-            accepted = verdict.errors <= 1 or step.is_least
+            accepted = verdict.errors <= (setting.slack if control.follows[row] else 1.0) or step.is_least
             if accepted:
                 passed = place_after(course, row, OUTPUTS, step.end * (1 + 2 * setting.same * step.at_break)) - origin
                 for place in range(control.found[row], min(passed, last)):

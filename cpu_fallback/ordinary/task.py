@@ -62,6 +62,7 @@ class Setting(NamedTuple):
     stride: float
     settled: float
     same: float  # times that differ by this share are the same
+    slack: float
     most_attempts: int
     patience: int
     progress: float
@@ -69,7 +70,7 @@ class Setting(NamedTuple):
 
 class Course(NamedTuple):
     times: Any  # of all schedules, each of which ascends and is followed by two infinities
-    starts: Any  # (R, 3): of each row's outputs, breaks and marks
+    starts: Any  # (R, 4): of each row's outputs, breaks, marks and given mesh
     ends: Any
     least: Any  # (R,), like the rest
     longest: Any
@@ -97,6 +98,7 @@ class Control(NamedTuple):
     since: Any
     checked: Any
     last_break: Any
+    follows: Any
     gauges: Any  # like the next two, of its `Troughs`
     has_moved: Any
     growth: Any

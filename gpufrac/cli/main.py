@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shlex
 import signal
 import sys
 import warnings
@@ -24,6 +25,14 @@ _AXES = ("scheme", "alpha", "tolerance", "steps", "tau", "p", "q")
 
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 _threads = click.option("--threads", metavar="N", help="Default: every core that this process may use.")
+_result = click.option(
+    "-o", "--output", type=_FILE, help="The HDF5 file. Default: the sweep file's name with .h5, here."
+)
+_backend = click.option("--backend", metavar="auto|cuda|cpu|numpy", help="Default: GPUFRAC_BACKEND, or auto.")
+_memory = click.option(
+    "--memory", metavar="SIZE", help="Bound on the working set, such as 2GB. Default: half of what is free."
+)
+_quiet = click.option("--quiet", is_flag=True, help="No progress; notices and errors are still printed.")
 _error = click.option(
     "--error", type=click.Choice(["final", "u", "regularity"], case_sensitive=False), help="The error to tabulate."
 )
@@ -78,15 +87,15 @@ def commands() -> None:
 
 @commands.command()
 @click.argument("sweep_file", type=_FILE)
-@click.option("-o", "--output", type=_FILE, help="The HDF5 file. Default: the sweep file's name with .h5, here.")
-@click.option("--backend", metavar="auto|cuda|cpu|numpy", help="Default: GPUFRAC_BACKEND, or auto.")
+@_result
+@_backend
 @_threads
-@click.option("--memory", metavar="SIZE", help="Bound on the working set, such as 2GB. Default: half of what is free.")
+@_memory
 @click.option("--resume", is_flag=True, help="Finish the pending cases of the output.")
 @_overwrite
 @click.option("--dry-run", is_flag=True, help="Check everything and print the sizes; write nothing.")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, or `local` to start one.")
-@click.option("--quiet", is_flag=True, help="No progress; notices and errors are still printed.")
+@_quiet
 def run(sweep_file: Path, output: Path | None, dry_run: bool, quiet: bool, **options: Any) -> None:
     """Solve a sweep file and write its result."""
     from gpufrac.cli import running
@@ -98,6 +107,30 @@ def run(sweep_file: Path, output: Path | None, dry_run: bool, quiet: bool, **opt
     check_not_an_input(output, [sweep_file])
     settings = Settings(output, progress=not quiet, **options)
     (running.dry_run if dry_run else running.real_run)(problem, sweep, settings, output)
+
+
+@commands.command()
+@click.argument("sweep_file", type=_FILE)
+@_result
+@_backend
+@_threads
+@_memory
+@_overwrite
+@_quiet
+def fit(sweep_file: Path, output: Path | None, quiet: bool, **options: Any) -> None:
+    """Fit a sweep file to its measurements, print the values, and write the result."""
+    from gpufrac.cli.sweep_file import read_fit_file
+    from gpufrac.fitting.fitter import run_fit
+    from gpufrac.store.output import check_not_an_input
+    from gpufrac.study.runner import Settings
+    from gpufrac.views.terminal import fit_sections
+
+    (problem, request), output = read_fit_file(sweep_file), output or Path(sweep_file.stem + ".h5")
+    check_not_an_input(output, [sweep_file])
+    view, _ = run_fit(problem, request, Settings(output, progress=not quiet, **options))
+    click.echo("\n\n".join(fit_sections(view)))
+    if not quiet:
+        click.echo(f"\nWrote {output}. For the figure: gpufrac report {shlex.quote(str(output))}", err=True)
 
 
 @commands.command()
@@ -115,7 +148,8 @@ def init(example: str | None, output: Path | None, only_list: bool, overwrite: b
             click.echo(f"  {name:20} {summary}")
     if not only_list:
         written = write_example(example or DEFAULT, output, overwrite)
-        click.echo(f"Wrote {', '.join(map(str, written))}. Next: gpufrac run {written[0]}")
+        command = "fit" if "\n[fit]" in written[0].read_text(encoding="utf-8") else "run"
+        click.echo(f"Wrote {', '.join(map(str, written))}. Next: gpufrac {command} {written[0]}")
 
 
 @commands.command()

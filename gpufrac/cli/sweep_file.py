@@ -5,10 +5,10 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpufrac import checks
-from gpufrac.errors import InputError, shown
+from gpufrac.errors import InputError, notice, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.files.text import decode
 from gpufrac.operators.diagonal import Diagonal
@@ -19,6 +19,9 @@ from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep, make_sweep
+
+if TYPE_CHECKING:
+    from gpufrac.fitting.fitter import Request
 
 MAX_BYTES = 10_000_000
 OPERATORS: dict[str, type[Operator]] = {
@@ -35,6 +38,7 @@ SECTIONS = {
     "sweep": ("scheme", "alpha", "tolerance", "steps", "tau", "grading", "p", "q", "representatives"),
     "output": ("history", "times", "probes", "fields"),
     "analysis": ("constants", "reference"),
+    "fit": ("data", "free", "weights", "starts"),
 }
 _FILE_KEYS = ("matrix", "stiffness", "mass", "points")
 _MAYBE_FILE_KEYS = ("eigenvalues", "times", "faces", "diffusivity", "flow", "decay", "transfer")
@@ -112,7 +116,7 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
     def anchor(key: str, value: Any) -> Any:
         if isinstance(value, str) and (
-            key in (*_FILE_KEYS, "file") or (key in _MAYBE_FILE_KEYS and DataFile.is_named_by(value))
+            key in (*_FILE_KEYS, "file", "data") or (key in _MAYBE_FILE_KEYS and DataFile.is_named_by(value))
         ):
             path = folder / Path(value).expanduser()
             # A sweep file written on Windows also serves on a cluster.
@@ -149,18 +153,55 @@ def _operator(table: dict[str, Any]) -> Operator:
     return OPERATORS[kind](**keys)
 
 
-def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
+def _read(path: Path) -> tuple[str, dict[str, dict[str, Any]], dict[str, Any]]:
+    """The text, the sections, and the keywords of the problem."""
     text, content = _parse(path)
-    sections = _sections(content)
-    operator, data, output, analysis = (
-        _anchored(sections[name], path.parent) for name in ("operator", "problem", "output", "analysis")
-    )
-    given = {name.lower() for name in content}
+    sections, given = _sections(content), {name.lower() for name in content}
+    for name in ("operator", "problem", "output", "analysis", "fit"):
+        sections[name] = _anchored(sections[name], path.parent)
+    keys = sections["problem"] | {"parameters": sections["parameters"]}
     if "unknowns" in given:
         tables = sections["unknowns"].items()
-        data["unknowns"] = {name: _anchored(own, path.parent) if isinstance(own, dict) else own for name, own in tables}
+        keys["unknowns"] = {name: _anchored(own, path.parent) if isinstance(own, dict) else own for name, own in tables}
     if given.isdisjoint(("operator", "problem", "unknowns")):
         raise InputError(f"sweep file {path} has no [problem], [unknowns] or [operator]; `gpufrac init` writes one")
-    problem = Problem(_operator(operator) if "operator" in given else None, **data, parameters=sections["parameters"])
-    options = {key: sections["sweep"].pop(key) for key in ("representatives", "grading") if key in sections["sweep"]}
-    return problem, make_sweep(problem, sections["sweep"], **output, **analysis, **options, text=text)
+    return text, sections, keys | {"operator": _operator(sections["operator"]) if "operator" in given else None}
+
+
+def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
+    text, sections, keys = _read(path)
+    axes = sections["sweep"]
+    options = {key: axes.pop(key) for key in ("representatives", "grading") if key in axes}
+    try:
+        problem = Problem(**keys)
+        sweep = make_sweep(problem, axes, **sections["output"], **sections["analysis"], **options, text=text)
+    except InputError as error:
+        raise InputError(
+            f"{error}{'. For the [fit] of this file, use `gpufrac fit`' * bool(sections['fit'])}"
+        ) from None
+    if sections["fit"]:
+        notice("this run solves the problem with its guesses; for the [fit] of this file, use `gpufrac fit`")
+    return problem, sweep
+
+
+def read_fit_file(path: Path) -> tuple[Problem, "Request"]:
+    from gpufrac.fitting.fitter import Request
+    from gpufrac.fitting.free import middle_values
+
+    text, sections, keys = _read(path)
+    own, axes, output = sections["fit"], sections["sweep"], sections["output"]
+    for key, example in (("data", '{ file = "measured.csv" }'), ("free", "{ alpha = [0.05, 1] }")):
+        if key not in own:
+            raise InputError(f"sweep file {path} has no {key} in [fit]; add {key} = {example}, say")
+    for key in ("scheme", "steps", "tau", "grading"):
+        if key in axes and str(axes[key]).lower() != "radau":
+            raise InputError(f"{key} = {shown(axes[key])} is not for a fit, which solves to a tolerance; remove it")
+    # The fit sets T; until then, no table has to reach it.
+    keys |= {"T": 1e-50, "parameters": keys["parameters"] | middle_values(own["free"], keys["parameters"])}
+    kept = {
+        key: table[key]
+        for table in (axes, output)
+        for key in ("alpha", "tolerance", "probes", "fields")
+        if key in table
+    }
+    return Problem(**keys), Request(**own, **kept, text=text)

@@ -28,6 +28,14 @@ def is_word(cell: str) -> bool:
     return _STARTS_WITH_LETTER.match(cell) is not None and _MISSING.match(cell) is None
 
 
+def is_gap(cell: str) -> bool:
+    """How people and programs mark a value that was not measured."""
+    return (
+        re.fullmatch(r"|[+-]?nan|n[/.]?[ad]\.?|null|none|missing|#n/a|#nv|<na>|-+|—|[?.]", cell.strip(), re.I)
+        is not None
+    )
+
+
 def is_label(cell: str) -> bool:
     return is_word(cell) or _DATE_OR_TIME.match(cell) is not None or cell == "{}"  # NetworkX's edge without data
 

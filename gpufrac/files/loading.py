@@ -99,7 +99,7 @@ class DataFile:
         self._heeded: set[str] = set()
         if "decimal" in self.options:
             self.options["decimal"] = choice(f"{key}.decimal", self.options["decimal"], (".", ","))
-        with self._named_errors():
+        with self.named_errors():
             if not self.path.is_file():
                 raise InputError("does not exist or is not a file; paths in a sweep file are relative to that file")
             with self.path.open("rb") as stream:
@@ -108,7 +108,7 @@ class DataFile:
         self.description = f"{self.path.name} (SHA-256 {self.checksum[:16]}{options})"
 
     @contextmanager
-    def _named_errors(self) -> Iterator[None]:
+    def named_errors(self) -> Iterator[None]:
         try:
             yield
         except InputError as error:
@@ -123,7 +123,7 @@ class DataFile:
 
     def contents(self, as_matrix: bool = False) -> Variables | str:
         """The named arrays or sheets, or else the text of a table."""
-        with self._named_errors():
+        with self.named_errors():
             if (variables := binary_variables(self.path)) is not None:
                 return variables
             text = read_text(self.path)
@@ -156,7 +156,7 @@ class DataFile:
 
     def read(self, variable: Variable, admits: Callable[[Shape], bool], expected: str, keep_sparse: bool) -> Any:
         """An array, or the text of a sheet. `admits` is asked whether a large array could be of use at all."""
-        with self._named_errors():
+        with self.named_errors():
             if variable.shape and math.prod(variable.shape) > _FEW_VALUES and not admits(variable.shape):
                 check_size(variable.shape, sparse=keep_sparse)
                 raise InputError(f"holds {shape_text(variable.shape)} values; it needs {expected}")
@@ -173,12 +173,15 @@ class DataFile:
             if not isinstance(value, str):
                 return [Reading(value)]
             contents, separator = value, "\t"
-        with self._named_errors():
+        with self.named_errors():
             return read_table(contents, self.option("decimal"), separator)
 
     def column(self, table: Reading, option: str) -> int:
         """The place of the column that an option names or counts."""
-        column, key = self.option(option), f"does not suit its options: {option}"
+        return self.place(table, option, self.option(option))
+
+    def place(self, table: Reading, option: str, column: Any) -> int:
+        key = f"does not suit its options: {option}"
         if not table.is_table or (isinstance(column, str) and not table.header):
             raise InputError(
                 f"{key} = {shown(column)} needs a table, and a name needs a header that names every column; "

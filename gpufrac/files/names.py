@@ -6,6 +6,7 @@ AXES = "xyz"
 _TIME_UNIT = r"(?:[mµμun]?s|secs?|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|yrs?|years?)"
 _LENGTH_UNIT = r"(?:[kcmµμun]?m|in|ft|met(?:er|re)s?)"
 _COORDINATE = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|loc(?:ation)?s?|nodes?|points?)"
+_SHORT_UNIT = rf"(?:[kMGmµμunp]?(?:g|[lL]|mol|M|Pa|N|V|W)|%|pct|percent|pp[mb]|{_TIME_UNIT}|{_LENGTH_UNIT})"
 _UNIT = re.compile(
     rf"[\[(].*[\])]|-|%|[KVA]|(?:°|deg ?)?[CF]|[kM]?(?:W|Pa|N|J|g)|\w+/\w+\S*|{_TIME_UNIT}|{_LENGTH_UNIT}"
 )
@@ -32,6 +33,12 @@ def time_columns(names: list[str], sure: bool = False) -> list[int]:
         [bool(re.search(rf"\btime( {_TIME_UNIT})?$", word)) for word in words],
     ]
     return _first_found(*tests[: 2 if sure else None])
+
+
+def without_units(name: str) -> list[str]:
+    """The name, and what it may stand for: c (mg/L), c [mg/L], c / mg L-1, c in mg/L and c_mg_L all give c."""
+    bare = re.split(r" ?[(\[/,]| in ", name)[0].strip() or name
+    return list(dict.fromkeys([name, bare, re.sub(rf"([_ .]+(per|{_SHORT_UNIT})[23]?)+\.?$", "", bare) or bare]))
 
 
 def axis_columns(names: list[str], axis: str) -> list[int]:

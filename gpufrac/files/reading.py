@@ -22,6 +22,7 @@ class Reading:
     dates: frozenset[int] = frozenset()  # those among them that hold dates or times of day
     texts: dict[int, list[str]] = field(default_factory=dict)  # the cells of each column that holds no number
     faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # a column's first bad line, and what is wrong
+    gapped: frozenset[int] = frozenset()  # columns whose only faults are missing values
     objections: dict[int, str] = field(default_factory=dict)  # why a column may not be used without the user's word
     doubts: list[str] = field(default_factory=list)  # why the user should hear of this reading
     guesses: int = 0  # a reading is tried only if none with fewer fits

@@ -206,7 +206,9 @@ def _parsed(
     table = Reading(np.column_stack([_column_values(column) for column in columns]), header, doubts=doubts)
     for place, column in enumerate(columns):
         if len(bad := np.flatnonzero(~np.isfinite(table.values[:, place]))):
-            row, cell = bad[0], column[bad[0]]
+            row = next((row for row in bad.tolist() if not layout.is_gap(column[row])), int(bad[0]))
+            if layout.is_gap(cell := column[row]) and (separator or all(len(rows[one]) > place for one in bad)):
+                table.gapped |= {place}
             message = not_a_number(cell, f"on line {numbers[row]}")
             if place >= len(rows[row]):
                 longest = max(range(len(rows)), key=lambda other: len(rows[other]))
@@ -311,13 +313,16 @@ def _check_decimal_marks(
         if points or decimal == ".":
             message = f"mixes decimal points with commas, as in {shown(cell)} on line {line}; use only one"
             table.faults[place] = line, message
+            table.gapped -= {place}
     for place, cells in points.items():
         line, cell = cells[0]
         if all(_THOUSANDS.fullmatch(other) for _, other in cells):
             message = (
                 f"mixes decimal points with commas: the point of {shown(cell)} on line {line} could mark thousands"
             )
-            table.faults.setdefault(place, (line, f"{message}; use only one of them"))
+            if place not in table.faults or place in table.gapped:
+                table.faults[place] = line, f"{message}; use only one of them"
+                table.gapped -= {place}
     if decimal is None and separator != ";":
         if all(_THOUSANDS.fullmatch(cell) for cells in commas.values() for _, cell in cells):
             table.objections = {

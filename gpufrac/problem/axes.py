@@ -54,7 +54,7 @@ def _step_axes(final_time: float, schemes: list[str], steps: Any, tau: Any, tole
         raise InputError(f'scheme = "radau" chooses its own steps; give a tolerance for {fixed}, or take "radau5"')
     if not (others := [name for name in schemes if name != RADAU.name]):
         given = USUAL_TOLERANCE if tolerance is None else tolerance
-        return {TOLERANCE: np.array(axis_values(TOLERANCE, given, _check_tolerance))}
+        return {TOLERANCE: np.array(axis_values(TOLERANCE, given, check_tolerance))}
     if tolerance is not None:
         raise InputError(
             f'tolerance = {shown(tolerance)} goes with scheme = "radau" alone; remove {others[0]}, or give steps'
@@ -109,7 +109,7 @@ def check_alpha(value: Any, up_to_two: bool = False) -> float:
     return alpha
 
 
-def _check_tolerance(value: Any) -> float:
+def check_tolerance(value: Any) -> float:
     tolerance, (least, most) = checks.real(TOLERANCE, value), TOLERANCES
     if not least <= tolerance <= most:
         raise InputError(f"tolerance = {shown(value)} is out of range; it must lie between {least:.0e} and {most:.0e}")

@@ -1,6 +1,7 @@
 """The problem ∂_t^α u = Au + f on (0, T], with u(0) = v and, for α > 1, u′(0) = w."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.checks import is_single, positive
-from gpufrac.errors import InputError, shown
+from gpufrac.errors import InputError, Notice, shown
 from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.formulas.quantities import Variant
 from gpufrac.inputs import Axis, Datum, Number, Numbers
@@ -52,6 +53,12 @@ class Problem:
         unknowns: Mapping[str, Mapping[str, object]] | None = None,
     ) -> None:
         given: dict[str, Any] = {"source": source, "initial": initial, "velocity": velocity}
+        self._keys: dict[str, Any] = given | {
+            "operator": operator,
+            "breaks": breaks,
+            "terms": terms,
+            "unknowns": unknowns,
+        }
         if operator is None:
             operator = NoOperator(_components(given))
         if not isinstance(operator, Operator):
@@ -160,6 +167,12 @@ def until(problem: Problem, final_time: float) -> Problem:
     other.T = final_time
     other._unknowns = other._unknowns and other._sampled()
     return other
+
+
+def remade(problem: Problem, final_time: float, parameters: Mapping[str, Any]) -> Problem:
+    """With other values, or lists, for those parameters."""
+    with warnings.catch_warnings(action="ignore", category=Notice):  # they were given when it was made
+        return Problem(T=final_time, parameters=problem._parameters.given | dict(parameters), **problem._keys)
 
 
 def check_parameters_used(problem: Problem, *elsewhere: object) -> None:

@@ -49,6 +49,7 @@ class Sweep:
     has_terms: bool = False  # other than the paper's one
     is_nonlinear: bool = False
     has_single_orders: bool = True  # each unknown has one derivative, with the weight 1
+    lists_all_variants: bool = True  # a fit solves cases between the values of its axes
 
     def __post_init__(self) -> None:
         for key in ("constants", "representatives", "fields"):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,14 @@ class MemoryReader:
     def read(self, name: str, index: list[Array] | None = None) -> Array:
         """All combinations of the positions in `index`, one array for each dimension."""
         return self._arrays[name].copy() if index is None else _gather(self._arrays[name], index, copy=True)
+
+    def with_more(self, entries: dict[str, Entry], attrs: dict[str, Any]) -> "MemoryReader":
+        arrays = {name: entry.values for name, entry in entries.items() if entry.values is not None}
+        return MemoryReader(self._entries | entries, self._arrays | arrays, self.attrs | attrs)
+
+    def filled(self) -> dict[str, Entry]:
+        """Each entry with its values."""
+        return {name: replace(entry, values=self._arrays[name]) for name, entry in self._entries.items()}
 
 
 class FileReader:

@@ -67,7 +67,7 @@ class LocalExecutor:
         self._backend = open_backend("numpy")
         self.backend, self.device = self._backend.name, self._backend.device
 
-    def plan(self, parts: Sequence[Part], groups: list[Batch], layout: Layout) -> Plan:
+    def plan(self, parts: Sequence[Part], groups: list[Batch], layout: Layout | None = None) -> Plan:
         shared = shared_bytes(parts, 1 if self._backend.on_device else self._threads)
         # The table of cases stays on the host. It never takes more than half, since any budget still gives batches.
         on_host = self._memory - shared - min(table_bytes(groups), max(0, self._memory - shared) // 2)

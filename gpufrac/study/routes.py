@@ -76,6 +76,8 @@ def _in_reduced_basis(equation: Equation, operator: Assembled, sweep: Sweep, mem
     has_formula = sweep.reference is not None and str(sweep.reference).strip().lower() != "auto"
     if equation.reaction or not equation.source.separable or operator.shape_names or has_formula:
         return None
+    if equation.field_names and not sweep.lists_all_variants:
+        return None
     if not (form := operator.form(first := equation.variants.first)).is_hermitian:
         return None
     itemsize = form.entries.itemsize

@@ -16,6 +16,7 @@ from gpufrac.problem.cases import STATUS
 from gpufrac.recorders.choice import RECORDERS
 from gpufrac.recorders.norms import STATISTICS
 from gpufrac.recorders.snapshots import Snapshots
+from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View
 from gpufrac.views.curves import last_probes, probe_columns
 
@@ -58,7 +59,21 @@ def _keys(view: View) -> list[str]:
     return list(dict.fromkeys([*(name for dim in view.dims for name in (dim, coordinate(dim))), "status"]))
 
 
+def _write_fit(fit: StoredFit, path: Path) -> None:
+    columns = {name: getattr(fit, name) for name in ("parameter", "value", "error", "low", "high", "classical")}
+    _write(
+        path, [columns | {f"correlation_{name}": row for name, row in zip(fit.parameter, fit.correlation, strict=True)}]
+    )
+
+
+def _write_points(fit: StoredFit, path: Path) -> None:
+    columns = {name: getattr(fit, name) for name in ("column", "t", "measured", "fitted", "scale")}
+    _write(path, [columns | {"residual": fit.residuals}])
+
+
 def write_cases(view: View, path: Path) -> None:
+    if FIT in view.attrs:
+        return _write_fit(StoredFit.of(view.reader), path)
     recorded = [name for recorder in RECORDERS for name in recorder.variables]
     every = [*_keys(view), *STATISTICS, "max_tau", "sector_bound", "grading", *recorded]
     names = [name for name in dict.fromkeys(every) if name in view.entries]
@@ -72,6 +87,8 @@ def write_cases(view: View, path: Path) -> None:
 
 
 def write_histories(view: View, path: Path) -> None:
+    if FIT in view.attrs:
+        return _write_points(StoredFit.of(view.reader), path)
     if not view.history_entries:
         raise InputError('--history needs a result that keeps one, and this was made with history = "none"')
 

@@ -5,7 +5,9 @@ from dataclasses import replace
 from itertools import chain
 
 from gpufrac.errors import InputError
+from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View
+from gpufrac.views.fit import fit_tables
 from gpufrac.views.outcomes import problem_keys
 from gpufrac.views.tables import Table, case_tables, convergence_tables, probe_tables
 
@@ -63,7 +65,7 @@ def _table(table: Table, problem: str) -> str:
 def latex_tables(view: View, error: str | None) -> str:
     """The convergence tables if there is a reference, and otherwise the statistics; then the probes."""
     check_error_option(view, error)
-    tables = case_tables(view)
+    tables = fit_tables(StoredFit.of(view.reader)) if FIT in view.attrs else case_tables(view)
     if "error_final" in view.entries:
         tables = chain(convergence_tables(view, error or "final"), probe_tables(view))
     problem = ", ".join(

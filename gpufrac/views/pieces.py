@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.store.fit import FIT
 from gpufrac.store.layout import history_groups
 from gpufrac.store.view import View
 
@@ -46,7 +47,9 @@ def exported_arrays(view: View) -> Iterator[ExportedArray]:
     """history/steps_256/u becomes history_steps_256_u, 2.5e-08 2p5em08 and β U03B2, as names in MATLAB."""
     yield _whole("sweep_file", np.array(view.attrs.get("sweep_file") or " "))
     yield _whole("definition", np.array(view.attrs["definition"]))
-    for group in ("", *history_groups(view.axes)):
+    if FIT in view.attrs:
+        yield _whole(FIT, np.array(view.attrs[FIT]))
+    for group in ("", *history_groups(view.axes), FIT):
         for own, entry in view.reader.entries(group).items():
             name = f"{group}/{own}".lstrip("/")
             flat = re.sub(r"[^ -~]", lambda letter: f"U{ord(letter[0]):04X}", name.translate(_PLAIN))

@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from gpufrac.errors import InputError, optional_module
+from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View, axis_text
 from gpufrac.views.figures import KINDS, draw, new_axes
 from gpufrac.views.figures.picking import some
+from gpufrac.views.figures.style import Kind
+from gpufrac.views.fit import fit_facts, fit_tables
 from gpufrac.views.outcomes import geometry_texts, outcome_counts, problem_keys, remarks
 from gpufrac.views.tables import Table, case_tables, convergence_tables, probe_ranges, summary_table
 
@@ -59,6 +62,30 @@ def _image(view: View, name: str, chosen: dict[str, Any]) -> str:
     return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
 
 
+def _remarks(lines: list[str]) -> str:
+    notes = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f'<ul class="remarks">{notes}</ul>' * bool(notes)
+
+
+def _figures(view: View, kinds: Iterable[Kind]) -> Iterator[tuple[str, str]]:
+    sizes = view.sizes
+    for kind in kinds:
+        if not kind.applies(part := kind.part_of(view)):
+            continue
+        choices = list(kind.choices(part)) if kind.choices else [{}]
+        if images := "\n".join(_image(panel, kind.name, chosen) for panel in kind.panels(part) for chosen in choices):
+            body = f'<p>{escape(kind.caption)}</p><div class="grid">{images}</div>'
+            if kind.name == "convergence":
+                few, room = some(some(view, view.step_axis, 18), "q", 3), max(1, 60 // sizes["scheme"])
+                for name in ("alpha", *view.parameters):
+                    few = some(few, name, room)
+                    room //= few.sizes[name]
+                body += "".join(map(_table, convergence_tables(few, "final")))
+                if few.sizes != sizes:
+                    body += "<p>The tables hold a selection; <code>gpufrac show --all</code> prints every case.</p>"
+            yield kind.heading, body
+
+
 def _sections(view: View) -> Iterator[tuple[str, str]]:
     attrs, sizes, problem = view.attrs, view.sizes, problem_keys(view.attrs)
     sweep = [
@@ -74,27 +101,17 @@ def _sections(view: View) -> Iterator[tuple[str, str]]:
         else "∂<sub>t</sub><sup>α</sup>u"
     )
     right = ("Au + f" if view.has_operator else "f") + " for each unknown u" * ("unknowns" in dict(problem))
+    if FIT in attrs:
+        fit = StoredFit.of(view.reader)
+        lines = "".join(f"<li>{escape(line)}</li>" for line in fit_facts(fit))
+        yield "Fit", f"<ul>{lines}</ul>{_remarks(fit.remarks + remarks(view))}" + "".join(map(_table, fit_tables(fit)))
+        yield from _figures(view, [KINDS[FIT]])
     yield "Problem", f"<p>{left} = {right}, with</p>{facts}{text * bool(attrs['sweep_file'])}"
 
-    notes = "".join(f"<li>{escape(line)}</li>" for line in remarks(view))
     summary = "".join(map(_table, [summary_table(view), *probe_ranges(view)]))
-    yield "Outcomes", summary + f'<ul class="remarks">{notes}</ul>' * bool(notes)
+    yield "Outcomes", summary + _remarks(remarks(view))
 
-    for kind in KINDS.values():
-        if not kind.applies(part := kind.part_of(view)):
-            continue
-        choices = list(kind.choices(part)) if kind.choices else [{}]
-        if images := "\n".join(_image(panel, kind.name, chosen) for panel in kind.panels(part) for chosen in choices):
-            body = f'<p>{escape(kind.caption)}</p><div class="grid">{images}</div>'
-            if kind.name == "convergence":
-                few, room = some(some(view, view.step_axis, 18), "q", 3), max(1, 60 // sizes["scheme"])
-                for name in ("alpha", *view.parameters):
-                    few = some(few, name, room)
-                    room //= few.sizes[name]
-                body += "".join(map(_table, convergence_tables(few, "final")))
-                if few.sizes != sizes:
-                    body += "<p>The tables hold a selection; <code>gpufrac show --all</code> prints every case.</p>"
-            yield kind.heading, body
+    yield from _figures(view, [kind for kind in KINDS.values() if kind.name != FIT])
 
     if math.prod(sizes.values()) <= _MAX_ROWS:
         yield "All cases", "".join(map(_table, case_tables(view)))

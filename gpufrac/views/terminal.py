@@ -5,8 +5,17 @@ import textwrap
 from collections.abc import Iterator
 
 from gpufrac.recorders.errors import ERRORS
+from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View, axis_text
-from gpufrac.views.outcomes import geometry_texts, outcome_counts, problem_keys, remarks
+from gpufrac.views.fit import fit_facts, fit_tables
+from gpufrac.views.outcomes import (
+    geometry_texts,
+    outcome_counts,
+    problem_keys,
+    remarks,
+    warnings_after,
+    warnings_before,
+)
 from gpufrac.views.tables import Table, case_tables, convergence_tables, has_errors, probe_ranges, summary_table
 
 WIDTH = 80
@@ -48,6 +57,14 @@ def _packed(items: list[str]) -> list[str]:
     return lines
 
 
+def fit_sections(view: View) -> Iterator[str]:
+    fit = StoredFit.of(view.reader)
+    yield "\n".join(map(wrapped, fit_facts(fit)))
+    yield from (table_text(table, keys=1) for table in fit_tables(fit))
+    if notes := [*fit.remarks, *warnings_before(view), *warnings_after(view)]:
+        yield "\n".join(map(wrapped, notes))
+
+
 def sections(view: View, everything: bool = False, error: str | None = None) -> Iterator[str]:
     def keyed(table: Table) -> str:
         return table_text(table, keys=sum(name in view.axes for name in table.header))
@@ -59,6 +76,10 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
         "; ".join(f"{name} {text}" for name, text in geometry_texts(view).items()),
     ]
     yield "\n".join(map(wrapped, lines))
+    if FIT in attrs:
+        yield from fit_sections(view)
+        if not everything:
+            return
 
     shortened = not everything and math.prod(sizes.values()) > MAX_ROWS
     if shortened:

@@ -59,12 +59,14 @@ class NonlinearMarch(March):
 class NonlinearSolves(Solves):
     _course: NonlinearCourse
 
-    def _plotted(self, system: System, outputs: Array, level: int) -> Course:
+    @staticmethod
+    def plotted(system: System, outputs: Array, level: int) -> Course:
         assert isinstance(system, Coupled)
         return NonlinearCourse(system, outputs, level)
 
-    def _march(self, setting: Setting, exponents: Sequence[float], is_check: bool) -> Marching:
-        course = self._course
+    @staticmethod
+    def march(course: Course, setting: Setting, exponents: Sequence[float], is_check: bool) -> Marching:
+        assert isinstance(course, NonlinearCourse)
         # Only the general march shields its memory from the rounding of a pulse, which the last levels may need.
         is_compiled = can_compile(course.system) and (
             course.level < 2 or not course.system.equation.source.data.uses_time

@@ -11,6 +11,7 @@ from gpufrac.engines.nonlinear import control as rules
 from gpufrac.engines.nonlinear.jacobians import is_small
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.nonlinear.troughs import MOST_GROWTH
+from gpufrac.engines.stepping.control import SLACK
 from gpufrac.engines.stepping.course import SAME
 from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.engines.stepping.shifts import Shifts
@@ -76,6 +77,7 @@ def _setting(control: rules.NonlinearController) -> task.Setting:
         stride=rules.STRIDE if course.system.rates.formulas.may_hide else np.inf,
         settled=course.settled,
         same=float(SAME),
+        slack=float(SLACK),
         most_attempts=MAX_ATTEMPTS,
         patience=rules.PATIENCE,
         progress=rules.PROGRESS,
@@ -102,7 +104,7 @@ class CompiledMarch:
         rates = exponentials.rates[: None if weights.any() else 0]
         local = system.weights[..., None] * rule.local(orders, rule.shifts[shifts.kept])
         of_memory = (rates, weights[..., : len(rates)], np.zeros((len(rows), 2, len(rates))), system.start()[..., 0])
-        schedules = (course.outputs, course.breaks, course.marks)
+        schedules = (course.outputs, course.breaks, course.marks, course.meshes or course.marks)
         offsets = np.cumsum([0, *(len(one.times) for one in schedules[:-1])])
         spans = np.stack([one.span(rows) for one in schedules], axis=2) + offsets
         limits = (control.least, control.longest, course.highest, course.lowest, course.keeps_digits)
@@ -137,6 +139,8 @@ class CompiledMarch:
             record = task.Record(*(np.empty((_RECORDED, *shape), dtype) for shape, dtype in shapes))
             with system.equation.stopwatch("march"):
                 taken = march(*self._task, record, outputs, first)
+            if taken and self.control.taken is not None:
+                self.control.taken.append((record.cases[:taken] * count, record.lengths[:taken]))
             if taken and self._exponents:
                 yield self._measured(task.Record(*(values[:taken] for values in record)))
         for values in (state.times, state.steps, state.attempts, state.stopped):

@@ -83,6 +83,7 @@ class March:
         proposal, is_fresh = control.propose(self._cases), control.is_fresh[self._cases]
         inflow = 0.0 if system.equation.boundary is None else system.inflow(proposal.times(self._rule.nodes))
         step, source, verdict = self._judged(proposal, inflow, is_live)
+        verdict = control.lenient(proposal, verdict)
         passed = self._course.outputs.count(self._cases, proposal.ends * (1 + 2 * SAME * proposal.at_break))
         is_good = verdict.accepted & is_live
         self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), proposal, step.changes)
@@ -157,17 +158,19 @@ class Solves:
         self, system: System, outputs: Array, tolerance: float, level: int = 0, exponents: Sequence[float] = ()
     ) -> None:
         """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
-        self._course = course = self._plotted(system, outputs, level)
+        self._course = course = self.plotted(system, outputs, level)
         kept, check = settings(tolerance, level)
-        self._marches = [self._march(kept, exponents, False), self._march(check, exponents, True)]
+        self._marches = [self.march(course, kept, exponents, False), self.march(course, check, exponents, True)]
         self._controls = [march.control for march in self._marches]
         self._errors, self._sizes = np.zeros(len(system)), course.initial_size
 
-    def _plotted(self, system: System, outputs: Array, level: int) -> Course:
+    @staticmethod
+    def plotted(system: System, outputs: Array, level: int) -> Course:
         return Course(system, outputs)
 
-    def _march(self, setting: Setting, exponents: Sequence[float], is_check: bool) -> Marching:
-        return March(Controller(self._course, setting), exponents, is_check)
+    @staticmethod
+    def march(course: Course, setting: Setting, exponents: Sequence[float], is_check: bool) -> Marching:
+        return March(Controller(course, setting), exponents, is_check)
 
     def advance(self, first: int, last: int) -> Generator[Stages, None, Outputs]:
         system, download = self._course.system, self._course.system.equation.backend.download

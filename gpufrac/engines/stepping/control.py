@@ -5,7 +5,7 @@ error at the next output, so an initial layer or a stiff transient that no outpu
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from gpufrac.problem.sweep import LEAST_STEP
 from gpufrac.schemes.rules import Radau
 
 _EPSILON = np.finfo(float).eps
+SLACK = 30  # times the threshold, which a step of a given mesh may reach
 _QUANTA = 8  # sizes of a step in each octave, so that rounding seldom changes a mesh
 
 
@@ -87,6 +88,7 @@ class Controller:
 
     safety = 0.9  # of the step that would just meet the threshold
     is_always_rough = False  # any step may hold a break
+    taken: list[tuple[Array, Array]] | None = None  # if wanted: the rows and the lengths of accepted steps
 
     def __init__(self, course: Course, setting: Setting) -> None:
         self.course, self.setting, count = course, setting, len(course.system)
@@ -98,6 +100,7 @@ class Controller:
         self.steps, self.attempts = np.zeros((2, count), int)
         self.is_fresh, self.was_rejected = np.ones(count, bool), np.zeros(count, bool)  # fresh: at 0 or a break
         self.finished, self.stopped = np.zeros(count, bool), self.longest < LEAST_STEP
+        self.follows = np.full(count, course.meshes is not None)  # its given mesh, so far
         # The one before the last guards against a coefficient that passes through zero.
         self.tails = backend.upload(setting.rule.analysis[-2:] * [[setting.threshold ** (1 / stages) / 2], [1]])
         waves, matrices = course.waves, course.system.matrices
@@ -113,6 +116,12 @@ class Controller:
         left, is_least = barriers - starts, lengths <= least
         at_break = (left <= lengths) | (left < 2 * least)
         ends = np.where(at_break, barriers, starts + np.minimum(lengths, left / 2))
+        if course.meshes is not None:
+            given = course.meshes.after(cases, starts * (1 + SAME))
+            self.follows[cases] = follows = self.follows[cases] & (given <= barriers * (1 + SAME))
+            at_break = np.where(follows, given >= barriers * (1 - SAME), at_break)
+            ends = np.where(follows, np.where(at_break, barriers, given), ends)
+            is_least = np.where(follows, ends - starts < 2 * least, is_least)
         waits = course.outputs.after(cases, starts * (1 + SAME * self.is_fresh[cases])) - starts
         return Proposal(cases, starts, ends, at_break, is_least | (left < 2 * least), waits)
 
@@ -180,6 +189,12 @@ class Controller:
         """Of the error, from the size of u so far, its size at the end of the step, and its change."""
         return np.asarray(self.setting.threshold * np.maximum(size, 0.01 * self.course.forced_size[proposal.cases]))
 
+    def lenient(self, proposal: Proposal, verdict: Verdict) -> Verdict:
+        """With the steps of a given mesh."""
+        if self.course.meshes is None:
+            return verdict
+        return replace(verdict, accepted=verdict.accepted | (self.follows[proposal.cases] & (verdict.errors <= SLACK)))
+
     def conclude(self, proposal: Proposal, verdict: Verdict, counts: Array) -> None:
         """For the rows that `counts`; the others will try the same step again."""
         setting, cases, h = self.setting, proposal.cases[counts], proposal.lengths[counts]
@@ -201,6 +216,9 @@ class Controller:
         self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
         self.doubts[cases] += np.where(accepted & (errors > 1), verdict.tails[counts], 0)
         self.is_fresh[cases], self.was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
+        self.follows[cases] &= accepted
+        if self.taken is not None:
+            self.taken.append((cases[accepted], h[accepted]))
         self.steps[cases] += accepted
         self.attempts[cases] += 1
         self.finished[cases] = is_last

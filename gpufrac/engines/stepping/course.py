@@ -117,6 +117,8 @@ def least_gaps(marks: Array) -> Array:
 
 
 class Course:
+    meshes: Schedule | None = None  # the ends of the steps that each case should take, if it can
+
     def __init__(self, system: System, outputs: Array) -> None:
         """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
         equation, source, every = system.equation, system.equation.source, np.arange(len(system))

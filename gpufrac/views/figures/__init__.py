@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from gpufrac.checks import choice
 from gpufrac.errors import InputError, optional_module, shown
 from gpufrac.store.view import View
-from gpufrac.views.figures import convergence, history, parameters, phase, regularity, stability
+from gpufrac.views.figures import convergence, fit, history, parameters, phase, regularity, stability
 from gpufrac.views.figures.style import SIZE, Kind, describe
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 KINDS: dict[str, Kind] = {
     kind.name: kind
-    for module in (parameters, history, phase, convergence, regularity, stability)
+    for module in (fit, parameters, history, phase, convergence, regularity, stability)
     for kind in module.KINDS
 }
 

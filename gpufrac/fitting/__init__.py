@@ -1,0 +1,1 @@
+"""Least squares over batches of cases."""

@@ -1,0 +1,86 @@
+"""The measured points, and the scale that divides the residual of each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpufrac import checks
+from gpufrac.arrays import Array
+from gpufrac.errors import InputError, notice
+from gpufrac.files.loading import DataFile
+from gpufrac.files.measurements import Series, read_measurements
+from gpufrac.problem.axes import TOLERANCES
+
+MAX_POINTS = 1_000_000
+_USUAL_ERROR = 0.03  # of a solve, as a share of its tolerance
+
+
+@dataclass(frozen=True)
+class Data:
+    """Its arrays have an element for each point: one column after the other, each in the order of its rows."""
+
+    names: list[str]  # that are measured
+    columns: Array  # places among the names
+    times: Array
+    values: Array
+    scales: Array
+    weights: str
+    file: DataFile | None
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @cached_property
+    def outputs(self) -> Array:
+        return np.unique(self.times)
+
+    @cached_property
+    def size(self) -> float:
+        """Of the residuals of a model that is 0."""
+        return float(np.linalg.norm(self.values / self.scales)) or 1.0
+
+    def picked(self, curves: Array) -> Array:
+        """From (..., names, outputs) to the points."""
+        return np.asarray(curves[..., self.columns, np.searchsorted(self.outputs, self.times)])
+
+    def residuals(self, curves: Array) -> Array:
+        return np.asarray((self.values - self.picked(curves)) / self.scales)
+
+    def tolerance(self, wanted: float) -> float:
+        """That of a solve is relative to its largest value, so uneven weights need a smaller one."""
+        return max(wanted * float(self.scales.min() / self.scales.max()), TOLERANCES[0])
+
+    def noise(self, tolerance: float) -> float:
+        """Roughly, the norm of what a solve to that tolerance adds to the residuals."""
+        largest = float(np.abs(self.values).max()) or 1.0
+        return _USUAL_ERROR * tolerance * float(np.linalg.norm(largest / self.scales))
+
+
+def _weighted(series: Series, weights: str) -> tuple[Array, Array, Array]:
+    """Times, values and scales."""
+    if series.sigmas is not None or weights == "absolute":
+        return series.times, series.values, np.ones(len(series.times)) if series.sigmas is None else series.sigmas
+    if not (kept := series.values != 0).all():
+        notice(f'weights = "relative" cannot weigh a measured 0, so {np.sum(~kept)} of {series.name} are left out')
+    return series.times[kept], series.values[kept], np.abs(series.values[kept])
+
+
+def read_data(given: Any, targets: Sequence[str], weights: Any) -> Data:
+    weights = checks.choice("weights", weights, ("absolute", "relative"))
+    every, file = read_measurements(given, targets)
+    where = file.name if file else "data"
+    names, parts = list(dict.fromkeys(one.name for one in every)), [_weighted(one, weights) for one in every]
+    times, values, scales = map(np.concatenate, zip(*parts, strict=True))
+    if len(times) > MAX_POINTS:
+        raise InputError(f"{where} has {len(times):,} points, and a fit may have {MAX_POINTS:,}; average some")
+    if times.min(initial=0) < 0:
+        raise InputError(f"{where} has the time {times.min():g}, which is before the start; count times from 0")
+    if not times.any():
+        raise InputError(f"{where} has no point after t = 0; a fit needs some")
+    columns = np.repeat([names.index(one.name) for one in every], [len(part[0]) for part in parts])
+    if len(kinds := {weights if one.sigmas is None else "sigma" for one in every}) > 1:
+        notice(f"only some columns have a sigma, and the others have {weights} weights; give each one, to compare them")
+    return Data(names, columns, times, values, scales, " and ".join(sorted(kinds)), file)

@@ -1,0 +1,204 @@
+"""A fit from its request to its result: the solve of the best case, with the fit beside it."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpufrac import checks
+from gpufrac.arrays import Array
+from gpufrac.engines.stepping.adaptive import LEVELS
+from gpufrac.errors import InputError, Notice, shown
+from gpufrac.fitting.data import Data, read_data
+from gpufrac.fitting.free import read_free
+from gpufrac.fitting.model import Effort, Model
+from gpufrac.fitting.objective import Objective, Trial
+from gpufrac.fitting.search import ROUGH_TOLERANCE, Minimum, exact_minima, of_kind, rough_minima
+from gpufrac.fitting.uncertainty import information, remarks, uncertainty
+from gpufrac.problem.axes import USUAL_TOLERANCE, check_tolerance
+from gpufrac.problem.probes import probe_tables
+from gpufrac.problem.problem import Problem, input_files, on_grid, parameters_of, remade, system_names
+from gpufrac.problem.sweep import make_sweep
+from gpufrac.store.fit import StoredFit
+from gpufrac.store.output import check_not_an_input, check_writable, replacing, sole_writer
+from gpufrac.store.reading import MemoryReader
+from gpufrac.store.skeleton import write_skeleton
+from gpufrac.store.view import View
+from gpufrac.study.parts import check_names
+from gpufrac.study.progress import activity
+from gpufrac.study.result import Solution, solution_of, view_of
+from gpufrac.study.runner import Settings, run
+
+USUAL_STARTS, MAX_STARTS = 6, 200
+_CURVE_TIMES = 200
+_KEPT_VALUES = 10**7  # of the fields; beyond that the solution has only its probes
+
+
+@dataclass(frozen=True)
+class Request:
+    """As the user gave it."""
+
+    data: Any
+    free: Any
+    probes: Any = None
+    weights: Any = "absolute"
+    alpha: Any = None
+    tolerance: Any = None
+    starts: Any = USUAL_STARTS
+    fields: Any = True
+    text: str = ""  # of the sweep file
+
+
+def measurable(problem: Problem, probes: Any) -> dict[str, dict[str, Any]]:
+    """The probes, and each unknown that is a single number."""
+    found, operator, names = probe_tables(probes, problem), problem.operator, system_names(problem)
+    if not operator.grid_names and operator.points == 1:
+        return {name: {"index": 0} | ({"of": name} if names else {}) for name in names or ("u",)} | found
+    if not found:
+        place = "x = 0.5" if operator.variables == ("x",) else "integral = 1" if operator.variables else "index = 0"
+        raise InputError(f"a fit needs `probes` that say what was measured, such as probes = {{ c = {{ {place} }} }}")
+    return found
+
+
+def _curve_times(measured: Array) -> Array:
+    """Enough for a smooth line, on a linear or a logarithmic axis."""
+    first, last = measured[measured > 0][[0, -1]]
+    return np.unique(np.r_[np.linspace(0, last, _CURVE_TIMES), np.geomspace(first, last, _CURVE_TIMES)].clip(0, last))
+
+
+def _measured_curves(solution: Solution, data: Data) -> Array:
+    return np.array(
+        [solution.probes[name] if name in solution.probes else solution[name].ravel() for name in data.names]
+    ).real
+
+
+class Fitter:
+    """Making one checks the request."""
+
+    def __init__(self, problem: Problem, request: Request, settings: Settings) -> None:
+        self._problem, self._request, self._settings = problem, request, settings
+        parameters, probes = parameters_of(problem), measurable(problem, request.probes)
+        self._free = free = read_free(request.free, parameters, request.alpha)
+        self._starts = checks.count("starts", request.starts, MAX_STARTS)
+        if not checks.is_single(given := USUAL_TOLERANCE if request.tolerance is None else request.tolerance):
+            raise InputError(f"tolerance = {shown(given)} must be a single value in a fit")
+        self._data = data = read_data(request.data, list(probes), request.weights)
+        if len(data) < len(free.names):
+            raise InputError(
+                f"{data.file.name if data.file else 'data'} has {len(data)} measured point{'s' * (len(data) != 1)}, "
+                f"fewer than the {len(free.names)} free parameters; measure more, or hold some fixed"
+            )
+        wanted = check_tolerance(parameters.resolved("tolerance", given))
+        self._tolerances = [data.tolerance(own) for own in (max(wanted, ROUGH_TOLERANCE), wanted)]
+        guessed, sweep = self._single(free.guess)
+        check_names(sweep)
+        inputs = [*input_files(on_grid(guessed, sweep.variants.first)), *filter(None, [data.file])]
+        check_not_an_input(settings.output, (file.path for file in inputs))
+        axes = {"alpha": request.alpha, "tolerance": self._tolerances[1]}
+        try:
+            self._model = Model(problem, free, probes, data.names, data.outputs, axes, settings)
+        except InputError as error:
+            raise InputError(f"within the bounds of `free`, {error}") from None
+
+    def _single(self, values: Array) -> tuple[Problem, Any]:
+        """The problem with those values, and its sweep at the measured times."""
+        request, times = self._request, self._data.outputs
+        own = dict(zip(self._free.names, values.tolist(), strict=True))
+        axes = {"alpha": own.pop("alpha", request.alpha), "tolerance": self._tolerances[1]}
+        problem = remade(self._problem, times[-1], own)
+        sweep = make_sweep(problem, axes, times=times, probes=request.probes, fields=request.fields, text=request.text)
+        points = on_grid(problem, sweep.variants.first).operator.points
+        return problem, replace(sweep, fields=points == 1 or (sweep.fields and points * len(times) <= _KEPT_VALUES))
+
+    def _objective(self, effort: Effort) -> Objective:
+        return Objective(self._model, self._data, self._free, effort)
+
+    def _no_solution(self) -> InputError:
+        reason = self._model.failure or "it blows up, leaves the domain of its source, or is complex"
+        return InputError(
+            f"the problem has no solution at any start ({reason}); give better guesses or narrower bounds"
+        )
+
+    def _checked(self, values: Array) -> tuple[View, list[str]]:
+        """The ordinary solve of that case, with its estimate; and its notices."""
+        with warnings.catch_warnings(record=True, action="always", category=Notice) as caught:
+            view = view_of(run(*self._single(values), replace(self._settings, output=None, progress=False)))
+        return view, [str(one.message) for one in caught]
+
+    def _search(self) -> tuple[Objective, list[Minimum], int, View, list[str]]:
+        """With ever tighter control, until the ordinary solve agrees with the curves that were fitted."""
+        minima, failed = rough_minima(rough := self._objective(Effort(self._tolerances[0])), self._starts)
+        for level in range(LEVELS):
+            objective = self._objective(Effort(self._tolerances[1], level))
+            if not (own := of_kind(minima := exact_minima(objective, minima, rough.noise), is_classical=False)):
+                raise self._no_solution()
+            view, notices = self._checked((best := own[0].trial).values)
+            checked = self._data.residuals(_measured_curves(solution_of(view), self._data))
+            allowed = max(0.01 * np.sqrt(best.squares / len(self._data)), 30 * objective.noise)
+            if np.linalg.norm(checked - best.residuals) <= allowed:
+                break
+        else:
+            notices.append("two solves of the best case disagree by more than the standard errors allow for")
+        return objective, minima, failed, view, notices
+
+    def _curves(self, objective: Objective, trials: Sequence[Trial]) -> Mapping[str, Array]:
+        times = _curve_times(self._data.outputs)
+        curves = self._model.at(times).solve(np.array([one.values for one in trials]), objective.effort).values
+        return {
+            "time": times,
+            "curve": curves[0],
+            "classical_curve": curves[1] if len(trials) > 1 else curves[0] * np.nan,
+        }
+
+    def fit(self) -> tuple[View, list[str]]:
+        """In memory; and the notices."""
+        data, free = self._data, self._free
+        objective, minima, failed, view, notices = self._search()
+        own, classical = of_kind(minima, False), [one.trial for one in of_kind(minima, True)[:1]]
+        objective.differentiate([best := own[0].trial], is_central=True)
+        found = uncertainty(objective, best)
+        lines = list(remarks(objective, own, found))
+        lines += ["alpha = 1 has no solution to compare with"] * ("alpha" in free.names and not classical)
+        lines += [line for line in notices if line.startswith("two solves")]
+        stored = StoredFit(
+            parameter=np.array(free.names),
+            value=best.values,
+            error=found.errors,
+            low=free.low,
+            high=free.high,
+            classical=classical[0].values if classical else best.values * np.nan,
+            correlation=found.correlation,
+            column=np.array(data.names)[data.columns],
+            t=data.times,
+            measured=data.values,
+            fitted=data.values - best.residuals * data.scales,
+            scale=data.scales,
+            series=np.array(data.names),
+            **self._curves(objective, [best, *classical]),
+            minimum_value=np.array([one.trial.values for one in own]),
+            minimum_squares=np.array([one.trial.squares for one in own]),
+            minimum_starts=np.array([one.starts for one in own]),
+            data=data.file.description if data.file else "arrays",
+            weights=data.weights,
+            delta_aic=information(objective, classical[0]) - information(objective, best) if classical else None,
+            failed=failed,
+            remarks=lines,
+        )
+        assert isinstance(view.reader, MemoryReader)
+        return View(view.reader.with_more(stored.entries(), stored.attrs())), list(dict.fromkeys(notices + lines))
+
+
+def run_fit(problem: Problem, request: Request, settings: Settings) -> tuple[View, list[str]]:
+    """The result, which is also written if there is an output; and its notices."""
+    if (output := settings.output) is not None:
+        check_writable(output, settings.overwrite)
+    fitter = Fitter(problem, request, settings)
+    with activity("fitting", settings.progress):
+        view, notices = fitter.fit()
+    if output is not None:
+        assert isinstance(view.reader, MemoryReader)
+        with sole_writer(output), replacing(output) as temporary:
+            write_skeleton(temporary, view.reader.filled(), view.attrs)
+    return view, notices

@@ -1,0 +1,145 @@
+"""The measured curves of the problem, for any list of values of its free parameters, in one batch."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.engines.choice import assign
+from gpufrac.engines.traced import MESH, Mesh, Traced
+from gpufrac.errors import InputError
+from gpufrac.fitting.free import Free
+from gpufrac.problem.axes import STEP_COUNT, TOLERANCE
+from gpufrac.problem.cases import OK, ORDER, STABLE, Cases, rows_alike
+from gpufrac.problem.history import make_times
+from gpufrac.problem.problem import Problem, on_grid, remade, terms_of
+from gpufrac.problem.sweep import make_sweep
+from gpufrac.problem.variants import Variants
+from gpufrac.recorders.interface import Piece
+from gpufrac.recorders.probes import PROBE_VALUES, Probes
+from gpufrac.stopwatch import Stopwatch
+from gpufrac.study.local import LocalExecutor
+from gpufrac.study.parts import Grid, Part, make_equations
+from gpufrac.study.progress import Progress
+from gpufrac.study.resources import blas_threads, check_size, limits
+from gpufrac.study.runner import Settings
+
+_ROW = "row of the batch"
+_REAL = 1e-9  # of a curve; a smaller imaginary part is rounding
+
+
+@dataclass(frozen=True)
+class Effort:
+    tolerance: float
+    level: int = 0  # of ever tighter control
+
+
+@dataclass
+class Curves:
+    values: Array  # (cases, names, times); NaN for a case that has no solution
+    meshes: Array
+    places: list[int] = field(default_factory=list)  # of the names, among the probes
+
+    def piece(self, cases: Cases, piece: Piece) -> None:
+        raise NotImplementedError
+
+    def finished(self, cases: Cases, values: dict[str, Array]) -> None:
+        curves, rows = values[PROBE_VALUES][:, self.places], cases.positions[_ROW]
+        is_real = np.abs(curves.imag).max(axis=(1, 2)) <= _REAL * np.abs(curves).max(axis=(1, 2))
+        is_good = (values["status"] == OK) & is_real & np.isfinite(curves).all(axis=(1, 2))
+        self.values[rows[is_good]], self.meshes[rows] = curves.real[is_good], values["mesh"]
+
+
+class Model:
+    """Making one checks the problem near the bounds."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        free: Free,
+        probes: Mapping[str, Any],
+        names: Sequence[str],
+        times: Array,
+        axes: Mapping[str, Any],
+        settings: Settings,
+    ) -> None:
+        """`names` are the probes that count, and `axes` holds alpha, unless it is free, and the least tolerance."""
+        own = free.axes()
+        axes = {**axes, **({"alpha": np.union1d(own.pop("alpha"), 1)} if "alpha" in own else {})}
+        self._problem, self._free, self._places = (
+            remade(problem, times[-1], own),
+            free,
+            list(map([*probes].index, names)),
+        )
+        sweep = make_sweep(self._problem, axes, times=times, probes=probes, fields=False)
+        self._sweep, self._times = replace(sweep, lists_all_variants=False), times
+        threads, self._memory, bound = limits(settings.threads, settings.memory)
+        self._executor = LocalExecutor(settings.backend, threads, self._memory, bound, Stopwatch())
+        self._grid_names = [name for name in sweep.variants.axes if name in self._problem.operator.grid_names]
+        self.failure: InputError | None = None  # the latest
+        self.solves = 0
+        with np.errstate(all="ignore"):
+            self._part = self._made(dict(zip(free.names, free.guess.tolist(), strict=True)))
+        if not self._part.equation.operator.has_modes and "cuda" in self._executor.backend:
+            self._executor.move_to_host()  # the solve of the result says so
+
+    def _made(self, variant: Mapping[str, float]) -> Part:
+        """On the grid of that variant."""
+        fixed = {name: np.array([variant[name]]) for name in self._grid_names if name in variant}
+        variants = Variants(self._sweep.variants.axes | fixed)
+        grid = Grid(on_grid(self._problem, variants.first), variants, dict.fromkeys(fixed, 0))
+        check_size(grid.problem.operator, self._sweep, self._memory)
+        with blas_threads(1):
+            (equation,) = make_equations([grid], self._sweep, self._memory)
+        return Part(equation, [Probes(equation, self._sweep)])
+
+    def at(self, times: Array) -> "Model":
+        """With other times, which end in the same."""
+        other = object.__new__(Model)
+        vars(other).update(vars(self))
+        history = replace(make_times(times, times[-1]), is_exact=True)
+        other._sweep, other._times, equation = replace(self._sweep, history=history), times, self._part.equation
+        other._part = Part(equation, [Probes(equation, other._sweep)])
+        return other
+
+    def _cases(self, values: Array, meshes: Sequence[Mesh | None] | None, tolerance: float) -> Cases:
+        sweep, count = self._sweep, len(values)
+        columns = {"scheme": sweep.axes["scheme"], "alpha": sweep.axes["alpha"][0], TOLERANCE: tolerance}
+        columns |= dict(zip(self._free.names, values.T, strict=True))
+        columns |= {STABLE: True, STEP_COUNT: sweep.counts[0], MESH: np.array(meshes or [None], object)}
+        columns = {name: np.broadcast_to(own, count) for name, own in columns.items()}
+        return Cases(self._problem.T, columns, {TOLERANCE: np.zeros(count, int), _ROW: np.arange(count)})
+
+    def _by_grid(self, cases: Cases) -> Iterator[Cases]:
+        names = [name for name in self._grid_names if name in self._free.names]
+        return (cases[rows] for rows in rows_alike(np.zeros(len(cases)), *(cases.columns[name] for name in names)))
+
+    def _solve(self, cases: Cases, effort: Effort, found: Curves) -> None:
+        """Values that the problem refuses spare the others."""
+        try:
+            is_shared = set(self._grid_names).isdisjoint(self._free.names)
+            part = self._part if is_shared else self._made(cases.variant(0))
+            sweep = replace(self._sweep, axes=self._sweep.axes | {TOLERANCE: np.array([effort.tolerance])})
+            if sweep.has_terms:
+                orders = np.broadcast_to(terms_of(self._problem).highest(cases.columns), len(cases))
+                cases = replace(cases, columns=cases.columns | {ORDER: orders})
+            groups = [
+                Traced.instead_of(one, effort.level) for one in assign(part.equation, sweep, cases, part.needs, 0)
+            ]
+            self._executor.run([part], self._executor.plan([part], groups), found, Progress([], shown=False))
+        except InputError as error:
+            self.failure = error
+            for half in np.array_split(np.arange(len(cases)), 2) if len(cases) > 1 else ():
+                self._solve(cases[half], effort, found)
+
+    def solve(self, values: Array, effort: Effort, meshes: Sequence[Mesh | None] | None = None) -> Curves:
+        """`values` is (cases, free names). A case that has a mesh follows it."""
+        shape = (len(values), len(self._places), len(self._times))
+        found = Curves(np.full(shape, np.nan), np.full(len(values), None), self._places)
+        self.solves += len(values)
+        with np.errstate(all="ignore"):
+            for cases in self._by_grid(self._cases(values, meshes, effort.tolerance)):
+                self._solve(cases, effort, found)
+        return found

@@ -1,0 +1,133 @@
+"""The best minimum: a survey, rough descents from its best points, and exact ones from their ends."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.fitting.descent import Descent, descend
+from gpufrac.fitting.objective import Objective, Trial
+
+ROUGH_TOLERANCE = 1e-4
+_SURVEYED = 4  # points for each start, and no fewer than for each free name
+_ROUGH_SHARE, _ROUGH_TRIALS = 1e-4, 40
+_EXACT_SHARE, _EXACT_TRIALS = 1e-4, 200  # the share is of the variance of one point: a hundredth of a standard error
+_RIVALS, _RIVAL_SQUARES = 3, 1.5  # that are finished, if they are within that factor of the best
+
+
+@dataclass(frozen=True)
+class Minimum:
+    trial: Trial
+    starts: int  # that ended here
+    is_settled: bool
+
+
+def _is_classical(trial: Trial) -> bool:
+    return not trial.moving.all()
+
+
+def _starts(objective: Objective, count: int) -> tuple[list[Trial], int]:
+    """The guess, and the best of a survey; the same with α = 1. Also how many points had no solution."""
+    free = objective.free
+    points = np.vstack([free.guess, free.spread(_SURVEYED * max(count, 2 * len(free.names)) * (count > 1))])
+    kinds, is_alpha = [(points, np.ones(len(free.names), bool), count)], np.array(free.names) == "alpha"
+    if is_alpha.any():
+        classical = np.where(is_alpha, 1, points[: 1 + len(points) // 2 * (len(free.names) > 1)])
+        kinds.append((classical, ~is_alpha, (count + 1) // 2))
+    trials = objective.trials(np.vstack([own for own, *_ in kinds]), [mask for own, mask, _ in kinds for _ in own])
+    chosen, failed = [], sum(trial.squares == np.inf for trial in trials[: len(points)])
+    for own, (*_, wanted) in zip((trials[: len(points)], trials[len(points) :]), kinds, strict=False):
+        ranked = [own[0], *sorted(own[1:], key=lambda trial: trial.squares)]
+        chosen += [trial for trial in ranked if trial.squares < np.inf][:wanted]
+    return chosen, failed
+
+
+def _is_near(objective: Objective, best: Trial, other: Trial) -> bool:
+    """Within the standard errors, or what a rough descent leaves."""
+    if np.all(np.abs(other.values - best.values) <= 0.01 * best.reach):
+        return True
+    variance = best.squares * max(1 / len(objective.data), 10 * _ROUGH_SHARE) + (30 * objective.noise) ** 2
+    free, jacobian = objective.free, best.jacobian
+    if jacobian is None or other.squares - best.squares > variance:
+        return False
+    apart = (free.places(other.values) - free.places(best.values)) * free.slopes(best.values)
+    return bool(np.sum((jacobian @ apart) ** 2) <= variance)
+
+
+def _distinct(objective: Objective, minima: Sequence[Minimum]) -> list[Minimum]:
+    """The best first."""
+    found: list[Minimum] = []
+    for one in sorted(minima, key=lambda one: one.trial.squares):
+        alike = (
+            place
+            for place, other in enumerate(found)
+            if _is_classical(other.trial) == _is_classical(one.trial) and _is_near(objective, other.trial, one.trial)
+        )
+        if (place := next(alike, None)) is None:
+            found.append(one)
+        else:
+            found[place] = Minimum(found[place].trial, found[place].starts + one.starts, found[place].is_settled)
+    return found
+
+
+def _with_last_step(objective: Objective, descents: Sequence[Descent]) -> list[Trial]:
+    """That of the linear model, which reaches a bound exactly. It stands unless it does harm."""
+    before = [one.best for one in descents]
+    after = objective.trials(np.array([one.goal for one in descents]), [one.moving for one in before], before)
+    for old, new in zip(before, after, strict=True):
+        new.jacobian = old.jacobian
+    return [
+        new if np.sqrt(new.squares) <= np.sqrt(old.squares) + objective.noise else old
+        for old, new in zip(before, after, strict=True)
+    ]
+
+
+def rough_minima(objective: Objective, count: int) -> tuple[list[Minimum], int]:
+    """Of both models. Also how many points of the survey had no solution."""
+    starts, failed = _starts(objective, count)
+    descents = descend(objective, starts, _ROUGH_SHARE, _ROUGH_TRIALS)
+    return _distinct(objective, [Minimum(one.best, 1, one.is_settled) for one in descents]), failed
+
+
+def of_kind(minima: Sequence[Minimum], is_classical: bool) -> list[Minimum]:
+    return [one for one in minima if _is_classical(one.trial) == is_classical]
+
+
+def _crossed(objective: Objective, minima: Sequence[Minimum]) -> list[tuple[Array, Array, Trial, int]]:
+    """Each model may also start from the best of the other, unless that lies where it has been."""
+    own, classical, free = of_kind(minima, False), of_kind(minima, True), objective.free
+    if "alpha" not in free.names:
+        return []
+    is_alpha, found = np.array(free.names) == "alpha", []
+    if classical and (not own or classical[0].trial.squares < own[0].trial.squares * (1 - 10 * _ROUGH_SHARE)):
+        trial = classical[0].trial
+        found.append((np.clip(trial.values, free.low, free.high), is_alpha | True, trial, 0))
+    if own and (not classical or own[0].trial.values[is_alpha] > 0.9):
+        found.append((np.where(is_alpha, 1, own[0].trial.values), ~is_alpha, own[0].trial, 0))
+    return found
+
+
+def exact_minima(objective: Objective, minima: Sequence[Minimum], rough_noise: float) -> list[Minimum]:
+    """The best of each model and their rivals, finished; and the others as they were."""
+    chosen, rest = _crossed(objective, minima), []
+    for own in (of_kind(minima, False), of_kind(minima, True)):
+        for place, one in enumerate(own):
+            limit = _RIVAL_SQUARES * own[0].trial.squares + (30 * rough_noise) ** 2
+            if place < _RIVALS and one.trial.squares <= limit:
+                chosen.append((one.trial.values, one.trial.moving, one.trial, one.starts))
+            else:
+                rest.append(one)
+    if not chosen:
+        return []
+    values, moving, before, counts = zip(*chosen, strict=True)
+    starts = [
+        pair
+        for pair in zip(objective.trials(np.array(values), moving, before), counts, strict=True)
+        if pair[0].squares < np.inf
+    ]
+    if not starts:
+        return []
+    descents = descend(objective, [trial for trial, _ in starts], _EXACT_SHARE / len(objective.data), _EXACT_TRIALS)
+    ends = zip(_with_last_step(objective, descents), starts, descents, strict=True)
+    return _distinct(objective, [*(Minimum(trial, count, one.is_settled) for trial, (_, count), one in ends), *rest])
