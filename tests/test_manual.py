@@ -51,7 +51,7 @@ def test_code_blocks_run(page, tmp_path, cli):
             script += code
         elif language == "toml":
             Path(name := code.split()[1]).write_text(code)
-            assert cli("run", name).code == 0
+            assert cli("fit" if "[fit]" in code else "run", name).code == 0
         elif code.startswith("make "):
             for target in re.findall(r"^make (\w+)", code, re.M):
                 assert re.search(rf"^make .*\b{target}\b", (ROOT / ".ci" / "run").read_text(), re.M)
@@ -148,6 +148,7 @@ def releases_like_cranks_sphere(result):
 
 
 CLAIMS = {
+    "tracer": lambda r: np.all(np.abs(r["fit/value"] - [0.6, 0.02, 0.3]) < 3 * r["fit/error"]),
     "breakthrough": has_power_law_tails,
     "release": releases_like_cranks_sphere,
     "allen-cahn": separates,
@@ -182,6 +183,6 @@ CLAIMS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
 def test_examples_show_what_they_claim(cli, name):
-    assert cli("init", name).code == cli("run", f"{name}.toml").code == 0
+    assert cli("init", name).code == cli("fit" if name == "tracer" else "run", f"{name}.toml").code == 0
     assert CLAIMS[name](gf.load(f"{name}.h5"))
     assert max(map(len, cli("show", f"{name}.h5").out.splitlines())) <= 80
