@@ -29,6 +29,9 @@ class Mesh:
     ends: Array  # of the steps
     breaks: Array  # the last is T
 
+    def is_same(self, other: "Mesh | None") -> bool:
+        return other is not None and np.array_equal(self.ends, other.ends)
+
     def through(self, breaks: Array) -> Array:
         """The ends, stretched so that they meet breaks that have moved a little."""
         if len(breaks) != len(self.breaks):

@@ -19,7 +19,7 @@ from gpufrac.fitting.search import ROUGH_TOLERANCE, Minimum, exact_minima, of_ki
 from gpufrac.fitting.uncertainty import information, remarks, uncertainty
 from gpufrac.problem.axes import USUAL_TOLERANCE, check_tolerance
 from gpufrac.problem.probes import probe_tables
-from gpufrac.problem.problem import Problem, input_files, on_grid, parameters_of, remade, system_names
+from gpufrac.problem.problem import Problem, input_files, is_nonlinear, on_grid, parameters_of, remade, system_names
 from gpufrac.problem.sweep import make_sweep
 from gpufrac.store.fit import StoredFit
 from gpufrac.store.output import check_not_an_input, check_writable, replacing, sole_writer
@@ -32,6 +32,8 @@ from gpufrac.study.result import Solution, solution_of, view_of
 from gpufrac.study.runner import Settings, run
 
 USUAL_STARTS, MAX_STARTS = 6, 200
+_SOLVER_SHARE = 1e-3  # of the scatter of one point, for the solver's error at all points
+_SMOOTH_ITERATION = 1e-7  # a tolerance; at a larger one, what an iteration leaves would show in differences
 _CURVE_TIMES = 200
 _KEPT_VALUES = 10**7  # of the fields; beyond that the solution has only its probes
 
@@ -127,11 +129,20 @@ class Fitter:
             view = view_of(run(*self._single(values), replace(self._settings, output=None, progress=False)))
         return view, [str(one.message) for one in caught]
 
+    def _efforts(self, rough: Objective, minima: Sequence[Minimum]) -> list[Effort]:
+        """Unless the user gave a tolerance, the first is no finer than the scatter of the data needs."""
+        loose, tight = self._tolerances
+        scatter = np.sqrt(min((one.trial.squares for one in minima), default=0) / len(self._data))
+        enough = min(loose / 10, loose * _SOLVER_SHARE * scatter / rough.noise)
+        enough = min(enough, _SMOOTH_ITERATION) if is_nonlinear(self._problem) else enough
+        is_enough = self._request.tolerance is None and enough > 10 * tight and scatter > 10 * rough.noise
+        return [Effort(float(enough))] * bool(is_enough) + [Effort(tight, level) for level in range(LEVELS)]
+
     def _search(self) -> tuple[Objective, list[Minimum], int, View, list[str]]:
         """With ever tighter control, until the ordinary solve agrees with the curves that were fitted."""
         minima, failed = rough_minima(rough := self._objective(Effort(self._tolerances[0])), self._starts)
-        for level in range(LEVELS):
-            objective = self._objective(Effort(self._tolerances[1], level))
+        for effort in self._efforts(rough, minima):
+            objective = self._objective(effort)
             if not (own := of_kind(minima := exact_minima(objective, minima, rough.noise), is_classical=False)):
                 raise self._no_solution()
             view, notices = self._checked((best := own[0].trial).values)

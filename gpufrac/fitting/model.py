@@ -79,11 +79,15 @@ class Model:
         self._executor = LocalExecutor(settings.backend, threads, self._memory, bound, Stopwatch())
         self._grid_names = [name for name in sweep.variants.axes if name in self._problem.operator.grid_names]
         self.failure: InputError | None = None  # the latest
-        self.solves = 0
         with np.errstate(all="ignore"):
             self._part = self._made(dict(zip(free.names, free.guess.tolist(), strict=True)))
         if not self._part.equation.operator.has_modes and "cuda" in self._executor.backend:
             self._executor.move_to_host()  # the solve of the result says so
+
+    @property
+    def gains_by_batches(self) -> bool:
+        """Whether further cases cost less than the first."""
+        return set(self._grid_names).isdisjoint(self._free.names) and self._part.equation.reaction is None
 
     def _made(self, variant: Mapping[str, float]) -> Part:
         """On the grid of that variant."""
@@ -104,7 +108,7 @@ class Model:
         other._part = Part(equation, [Probes(equation, other._sweep)])
         return other
 
-    def _cases(self, values: Array, meshes: Sequence[Mesh | None] | None, tolerance: float) -> Cases:
+    def _cases(self, values: Array, meshes: Sequence[Mesh | None], tolerance: float) -> Cases:
         sweep, count = self._sweep, len(values)
         columns = {"scheme": sweep.axes["scheme"], "alpha": sweep.axes["alpha"][0], TOLERANCE: tolerance}
         columns |= dict(zip(self._free.names, values.T, strict=True))
@@ -134,11 +138,10 @@ class Model:
             for half in np.array_split(np.arange(len(cases)), 2) if len(cases) > 1 else ():
                 self._solve(cases[half], effort, found)
 
-    def solve(self, values: Array, effort: Effort, meshes: Sequence[Mesh | None] | None = None) -> Curves:
+    def solve(self, values: Array, effort: Effort, meshes: Sequence[Mesh | None] = ()) -> Curves:
         """`values` is (cases, free names). A case that has a mesh follows it."""
         shape = (len(values), len(self._places), len(self._times))
         found = Curves(np.full(shape, np.nan), np.full(len(values), None), self._places)
-        self.solves += len(values)
         with np.errstate(all="ignore"):
             for cases in self._by_grid(self._cases(values, meshes, effort.tolerance)):
                 self._solve(cases, effort, found)

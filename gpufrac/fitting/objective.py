@@ -11,7 +11,7 @@ from gpufrac.fitting.data import Data
 from gpufrac.fitting.free import Free
 from gpufrac.fitting.model import Effort, Model
 
-_CENTRAL_STEP, _LEAST_STEP = 1e-4, 1e-6
+_CENTRAL_STEP, _FORWARD_STEPS = 1e-4, (1e-6, 1e-4)  # shares of the reach
 
 
 @dataclass
@@ -33,14 +33,35 @@ class Objective:
     def __init__(self, model: Model, data: Data, free: Free, effort: Effort) -> None:
         self._model, self.data, self.free, self.effort = model, data, free, effort
         self.noise = data.noise(effort.tolerance)
+        self._looks_ahead = model.gains_by_batches
 
-    def trials(self, values: Array, moving: Sequence[Array], before: Sequence[Trial | None] = ()) -> list[Trial]:
-        """Each on steps of its own. It learns its reach from the trial `before`."""
-        curves = self._model.solve(values, self.effort)
+    def _solved(self, blocks: Sequence[Array], meshes: Sequence[Mesh | None] = ()) -> list[tuple[Array, Array]]:
+        """For each block of values: the residuals and the meshes of its rows."""
+        given = [mesh for mesh, block in zip(meshes, blocks, strict=False) for _ in block]
+        curves, edges = self._model.solve(np.vstack(blocks), self.effort, given), np.cumsum([*map(len, blocks)])[:-1]
         with np.errstate(over="ignore"):
             residuals = self.data.residuals(curves.values)
-        each = zip(values, moving, residuals, curves.meshes, before or [None] * len(values), strict=True)
-        return [Trial(own, mask, misses, mesh, self._reach(own, last)) for own, mask, misses, mesh, last in each]
+        return list(zip(np.split(residuals, edges), np.split(curves.meshes, edges), strict=True))
+
+    def trials(self, values: Array, moving: Sequence[Array], before: Sequence[Trial] = ()) -> list[Trial]:
+        """Each on steps of its own. It learns its reach from the trial `before`.
+
+        Lengths of steps are rounded, so the columns of a Jacobian mostly choose the mesh of their trial by themselves.
+        For as long as they do, they are solved in the same batch.
+        """
+        each = zip(values, moving, before or [None] * len(values), strict=True)
+        trials = [Trial(own, mask, np.empty(0), None, self._reach(own, last)) for own, mask, last in each]
+        looks_ahead = self._looks_ahead and bool(before)
+        blocks = [self._block(one, is_central=False) if looks_ahead else one.values[None] for one in trials]
+        misses = 0
+        for trial, block, (residuals, meshes) in zip(trials, blocks, self._solved(blocks), strict=True):
+            trial.residuals, trial.mesh = residuals[0], meshes[0]
+            if looks_ahead and trial.mesh is not None and trial.squares < np.inf:
+                if all(map(trial.mesh.is_same, meshes)):
+                    trial.jacobian = _jacobian(trial, block, residuals)
+                misses += trial.jacobian is None
+        self._looks_ahead &= misses < max(2, len(trials))
+        return trials
 
     def _reach(self, values: Array, before: Trial | None) -> Array:
         widths = self.free.high - self.free.low
@@ -52,26 +73,31 @@ class Objective:
             reach = np.maximum(np.minimum(reach, 10 * before.reach), np.abs(values) / 10)
         return np.asarray(np.minimum(np.where(self.free.is_logarithmic, np.abs(values), reach), widths))
 
+    def _block(self, trial: Trial, is_central: bool) -> Array:
+        """Its values; then with each moving one changed, within the bounds; and for central differences, again."""
+        free, values = self.free, trial.values
+        share = _CENTRAL_STEP if is_central else np.clip(0.1 * np.sqrt(self.effort.tolerance), *_FORWARD_STEPS)
+        step = np.maximum(share * trial.reach, 1e-12 * np.abs(values))
+        step = np.where(values + 2 * step < free.high, step, -step)
+        has_room = (values - step > free.low) & (values - step < free.high)
+        steps = [step, np.where(has_room, -step, 2 * step)][: 1 + is_central]
+        return np.vstack([values, *(values + np.diag(own)[trial.moving] for own in steps)])
+
     def differentiate(self, trials: Sequence[Trial], is_central: bool = False) -> None:
-        """By differences on the frozen mesh of each. They stay within the bounds."""
-        free, count = self.free, len(self.free.names)
-        share = _CENTRAL_STEP if is_central else max(0.1 * np.sqrt(self.effort.tolerance), _LEAST_STEP)
-        blocks, offsets = [], []
-        for trial in trials:
-            step = np.maximum(share * trial.reach, 1e-12 * np.abs(trial.values))
-            step = np.where(trial.values + 2 * step < free.high, step, -step)
-            has_room = (trial.values - step > free.low) & (trial.values - step < free.high)
-            steps = np.array([step, np.where(has_room, -step, 2 * step)][: 1 + is_central])
-            offsets.append(((trial.values + steps) - trial.values)[:, trial.moving, None])
-            moved = trial.values + steps[:, trial.moving, None] * np.eye(count)[trial.moving]
-            blocks.append(np.vstack([trial.values, moved.reshape(-1, count)]))
-        meshes = [trial.mesh for trial, block in zip(trials, blocks, strict=True) for _ in block]
-        residuals = self.data.residuals(self._model.solve(np.vstack(blocks), self.effort, meshes).values)
-        parts = np.split(residuals, np.cumsum(list(map(len, blocks)))[:-1])
-        for trial, own, steps in zip(trials, parts, offsets, strict=True):
-            slopes = (own[1:] - own[0]).reshape(*steps.shape[:2], len(self.data)) / steps
-            if is_central:  # the slope of the parabola; a side without a solution leaves the other
-                both = (slopes[0] * steps[1] - slopes[1] * steps[0]) / (steps[1] - steps[0])
-                slopes[0] = np.where(np.isnan(both), np.fmin(*slopes), both)
-            trial.jacobian = np.zeros((len(self.data), count))
-            trial.jacobian[:, trial.moving] = np.nan_to_num(slopes[0].T, posinf=0, neginf=0)
+        """By differences on the frozen mesh of each."""
+        blocks = [self._block(one, is_central) for one in trials]
+        found = self._solved(blocks, [one.mesh for one in trials])
+        for trial, block, (residuals, _) in zip(trials, blocks, found, strict=True):
+            trial.jacobian = _jacobian(trial, block, residuals)
+
+
+def _jacobian(trial: Trial, block: Array, residuals: Array) -> Array:
+    jacobian = np.zeros((residuals.shape[1], block.shape[1]))
+    if count := int(trial.moving.sum()):
+        steps = (block[1:] - block[0]).sum(axis=1).reshape(-1, count, 1)
+        slopes = (residuals[1:] - residuals[0]).reshape(len(steps), count, -1) / steps
+        if len(steps) > 1:  # the slope of the parabola; a side without a solution leaves the other
+            both = (slopes[0] * steps[1] - slopes[1] * steps[0]) / (steps[1] - steps[0])
+            slopes[0] = np.where(np.isnan(both), np.fmin(*slopes), both)
+        jacobian[:, trial.moving] = np.nan_to_num(slopes[0].T, posinf=0, neginf=0)
+    return jacobian

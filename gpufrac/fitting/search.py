@@ -1,7 +1,7 @@
 """The best minimum: a survey, rough descents from its best points, and exact ones from their ends."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from gpufrac.arrays import Array
 from gpufrac.fitting.descent import Descent, descend
 from gpufrac.fitting.objective import Objective, Trial
 
-ROUGH_TOLERANCE = 1e-4
+ROUGH_TOLERANCE = 1e-3
 _SURVEYED = 4  # points for each start, and no fewer than for each free name
-_ROUGH_SHARE, _ROUGH_TRIALS = 1e-4, 40
+_ROUGH_SHARE, _ROUGH_TRIALS = 1e-3, 40
 _EXACT_SHARE, _EXACT_TRIALS = 1e-4, 200  # the share is of the variance of one point: a hundredth of a standard error
 _RIVALS, _RIVAL_SQUARES = 3, 1.5  # that are finished, if they are within that factor of the best
+_DECIDED = 30  # a difference in AIC, beyond which the classical model need not be finished
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Minimum:
     trial: Trial
     starts: int  # that ended here
     is_settled: bool
+    goal: Array  # where one more step would lead
 
 
 def _is_classical(trial: Trial) -> bool:
@@ -47,7 +49,7 @@ def _is_near(objective: Objective, best: Trial, other: Trial) -> bool:
     """Within the standard errors, or what a rough descent leaves."""
     if np.all(np.abs(other.values - best.values) <= 0.01 * best.reach):
         return True
-    variance = best.squares * max(1 / len(objective.data), 10 * _ROUGH_SHARE) + (30 * objective.noise) ** 2
+    variance = best.squares * max(1 / len(objective.data), 5 * _ROUGH_SHARE) + (30 * objective.noise) ** 2
     free, jacobian = objective.free, best.jacobian
     if jacobian is None or other.squares - best.squares > variance:
         return False
@@ -67,7 +69,7 @@ def _distinct(objective: Objective, minima: Sequence[Minimum]) -> list[Minimum]:
         if (place := next(alike, None)) is None:
             found.append(one)
         else:
-            found[place] = Minimum(found[place].trial, found[place].starts + one.starts, found[place].is_settled)
+            found[place] = replace(found[place], starts=found[place].starts + one.starts)
     return found
 
 
@@ -76,7 +78,7 @@ def _with_last_step(objective: Objective, descents: Sequence[Descent]) -> list[T
     before = [one.best for one in descents]
     after = objective.trials(np.array([one.goal for one in descents]), [one.moving for one in before], before)
     for old, new in zip(before, after, strict=True):
-        new.jacobian = old.jacobian
+        new.jacobian = old.jacobian if new.jacobian is None else new.jacobian
     return [
         new if np.sqrt(new.squares) <= np.sqrt(old.squares) + objective.noise else old
         for old, new in zip(before, after, strict=True)
@@ -87,7 +89,7 @@ def rough_minima(objective: Objective, count: int) -> tuple[list[Minimum], int]:
     """Of both models. Also how many points of the survey had no solution."""
     starts, failed = _starts(objective, count)
     descents = descend(objective, starts, _ROUGH_SHARE, _ROUGH_TRIALS)
-    return _distinct(objective, [Minimum(one.best, 1, one.is_settled) for one in descents]), failed
+    return _distinct(objective, [Minimum(one.best, 1, one.is_settled, one.goal) for one in descents]), failed
 
 
 def of_kind(minima: Sequence[Minimum], is_classical: bool) -> list[Minimum]:
@@ -100,7 +102,7 @@ def _crossed(objective: Objective, minima: Sequence[Minimum]) -> list[tuple[Arra
     if "alpha" not in free.names:
         return []
     is_alpha, found = np.array(free.names) == "alpha", []
-    if classical and (not own or classical[0].trial.squares < own[0].trial.squares * (1 - 10 * _ROUGH_SHARE)):
+    if classical and (not own or classical[0].trial.squares < own[0].trial.squares * (1 - _ROUGH_SHARE)):
         trial = classical[0].trial
         found.append((np.clip(trial.values, free.low, free.high), is_alpha | True, trial, 0))
     if own and (not classical or own[0].trial.values[is_alpha] > 0.9):
@@ -111,11 +113,14 @@ def _crossed(objective: Objective, minima: Sequence[Minimum]) -> list[tuple[Arra
 def exact_minima(objective: Objective, minima: Sequence[Minimum], rough_noise: float) -> list[Minimum]:
     """The best of each model and their rivals, finished; and the others as they were."""
     chosen, rest = _crossed(objective, minima), []
-    for own in (of_kind(minima, False), of_kind(minima, True)):
-        for place, one in enumerate(own):
-            limit = _RIVAL_SQUARES * own[0].trial.squares + (30 * rough_noise) ** 2
-            if place < _RIVALS and one.trial.squares <= limit:
-                chosen.append((one.trial.values, one.trial.moving, one.trial, one.starts))
+    least = min((one.trial.squares for one in minima), default=0)
+    for is_classical in (False, True):
+        for place, one in enumerate(own := of_kind(minima, is_classical)):
+            limit = _RIVAL_SQUARES * own[0].trial.squares
+            limit = min(limit, least * np.exp(_DECIDED / len(objective.data))) if is_classical else limit
+            if place < _RIVALS and one.trial.squares <= limit + (30 * rough_noise) ** 2:
+                is_sure = np.all(np.abs(one.goal - one.trial.values) <= 0.05 * one.trial.reach)
+                chosen.append((one.goal if is_sure else one.trial.values, one.trial.moving, one.trial, one.starts))
             else:
                 rest.append(one)
     if not chosen:
@@ -130,4 +135,6 @@ def exact_minima(objective: Objective, minima: Sequence[Minimum], rough_noise: f
         return []
     descents = descend(objective, [trial for trial, _ in starts], _EXACT_SHARE / len(objective.data), _EXACT_TRIALS)
     ends = zip(_with_last_step(objective, descents), starts, descents, strict=True)
-    return _distinct(objective, [*(Minimum(trial, count, one.is_settled) for trial, (_, count), one in ends), *rest])
+    return _distinct(
+        objective, [*(Minimum(trial, count, one.is_settled, trial.values) for trial, (_, count), one in ends), *rest]
+    )

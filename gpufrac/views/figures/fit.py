@@ -22,12 +22,28 @@ def _spans_decades(values: Array) -> bool:
     return len(positive) >= 0.9 * len(values) and bool(np.quantile(positive, 1 / 3) < positive.max() / 50)
 
 
+def _is_geometric(times: Array) -> bool:
+    """Whether a logarithmic axis spaces them more evenly, over a decade or more."""
+    if len(own := np.unique(times[times > 0])) < 4 or own[-1] < 10 * own[0]:
+        return False
+    linear, logarithmic = (np.std(gaps) / np.mean(gaps) for gaps in (np.diff(own), np.diff(np.log(own))))
+    return bool(logarithmic < linear / 2 or _spans_decades(own))
+
+
+def _axes_below(ax: Any) -> Any:
+    if (place := ax.get_subplotspec()) is None:
+        return ax.inset_axes([0, -0.4, 1, 0.34], sharex=ax)
+    upper, lower = place.subgridspec(2, 1, height_ratios=[3, 1])
+    ax.set_subplotspec(upper)
+    return ax.figure.add_subplot(lower, sharex=ax)
+
+
 def _draw(view: View, ax: Any, of: str | None = None) -> None:
     fit = StoredFit.of(view.reader)
     every = fit.series.tolist()
-    names, below = every if of is None else [choice("of", of, every)], ax.inset_axes([0, -0.4, 1, 0.34], sharex=ax)
+    names, below = every if of is None else [choice("of", of, every)], _axes_below(ax)
     is_shown = np.isin(fit.column, names)
-    is_log_time = _spans_decades(fit.t[is_shown])
+    is_log_time = _is_geometric(fit.t[is_shown])
     is_drawn = fit.time >= (fit.t[fit.t > 0].min() if is_log_time else 0)
     for name in names:
         place, own = every.index(name), fit.column == name
