@@ -29,6 +29,8 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/nonlinear.py
+	$(BIN)/python benchmarks/fitting.py
+	$(BIN)/python benchmarks/covering.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/kills.py

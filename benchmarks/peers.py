@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, sparse
+from scipy.linalg import lapack
 from scipy.sparse import linalg
 
 
@@ -104,3 +105,18 @@ def sparse_loop(matrix, v, alpha, steps):
     for n in range(1, steps + 1):
         e[n] = solve(constant - backwards[steps - n : steps] @ e[:n])
     return v + e[-1]
+
+
+def column_loop(alpha, dispersion, capacity, size, final_time, steps):
+    """The outlet of the example `tracer` at each step: backward Euler, with one tridiagonal factorisation."""
+    tau, up, down = final_time / steps, dispersion * size**2 + size / 2, dispersion * size**2 - size / 2
+    weights = capacity * np.cumprod(np.r_[1, 1 - (alpha + 1) / np.arange(1, steps + 1)]) / tau**alpha
+    weights[:2] += 1 / tau, -1 / tau
+    diagonal = weights[0] + np.r_[up, np.full(size - 2, up + down), down + size]
+    *factors, _ = lapack.dgttrf(np.full(size - 1, -up), diagonal, np.full(size - 1, -down))
+    backwards, u = weights[::-1].copy(), np.zeros((steps + 1, size))
+    for n in range(1, steps + 1):
+        right = -(backwards[steps - n : steps] @ u[:n])
+        right[0] += size * ((n - 0.5) * tau < 0.2)
+        u[n] = lapack.dgttrs(*factors, right)[0]
+    return u[:, -1]

@@ -43,7 +43,7 @@ class Objective:
             residuals = self.data.residuals(curves.values)
         return list(zip(np.split(residuals, edges), np.split(curves.meshes, edges), strict=True))
 
-    def trials(self, values: Array, moving: Sequence[Array], before: Sequence[Trial] = ()) -> list[Trial]:
+    def trials(self, values: Array, moving: Sequence[Array], before: Sequence[Trial | None] = ()) -> list[Trial]:
         """Each on steps of its own. It learns its reach from the trial `before`.
 
         Lengths of steps are rounded, so the columns of a Jacobian mostly choose the mesh of their trial by themselves.
