@@ -54,9 +54,8 @@ def main():
             break
         steps = 100 * int(np.ceil(min(4, 1.05 * abs(error) / THREE_DIGITS) * steps / 100))  # the pulse ends on a step
     table(["steps", "error of α", "seconds a solve"], rows)
-    print(
-        f"\nThe whole fit with 4,000 steps takes {solves} solves; its α is off by {np.exp(coarse.x[0]) - np.exp(best[0]):.1e}"
-    )
+    error = np.exp(coarse.x[0]) - np.exp(best[0])
+    print(f"\nThe whole fit with 4,000 steps takes {solves} solves; its α is off by {error:.1e}")
     for starts, own in seconds.items():
         print(f"gpufrac with starts = {starts}: {own:.1f} s, {solves * elapsed / own:,.0f}× as fast")
 
