@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 MARKS ?= not gpu
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo gallery test test-all lint bench
 
 demo: $(VENV)/.with-plot
 	@mkdir -p build
@@ -12,6 +12,15 @@ demo: $(VENV)/.with-plot
 	$(BIN)/gpufrac show build/demo.h5
 	$(BIN)/gpufrac report build/demo.h5 -o build/demo.html --overwrite
 	@echo "Open build/demo.html for the figures."
+
+gallery: $(VENV)/.with-plot
+	@mkdir -p build
+	$(BIN)/gpufrac run data/examples/convergence.toml -o build/convergence.h5 --overwrite
+	$(BIN)/gpufrac report build/convergence.h5 -o docs/convergence.png --figure convergence --alpha 0.4 --overwrite
+	$(BIN)/gpufrac run data/examples/allen-cahn.toml -o build/allen-cahn.h5 --overwrite
+	$(BIN)/gpufrac report build/allen-cahn.h5 -o docs/allen-cahn.png --figure solution --alpha 0.9 --overwrite
+	$(BIN)/gpufrac fit data/examples/tracer.toml -o build/tracer.h5 --overwrite
+	$(BIN)/gpufrac report build/tracer.h5 -o docs/tracer.png --figure fit --overwrite
 
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow and not gpu"

@@ -30,9 +30,7 @@ Probes: TypeAlias = Mapping[str, Mapping[str, object]]
 class Columns(Protocol):
     """Arrays by name, as in a dict or a data frame; or {"file": path, ...}."""
 
-    def keys(self) -> Iterable[Any]: ...
-
-    def __getitem__(self, name: Any, /) -> Any: ...
+    def items(self) -> Iterable[tuple[Any, Any]]: ...
 
 
 class SparseMatrix(Protocol):

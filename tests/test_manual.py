@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -79,9 +78,10 @@ def test_the_manual_names_every_key_figure_and_function():
     assert [name for name in names if not re.search(rf"[`. ]{name}\b", text)] == []
 
 
-def test_the_readme_shows_the_demo():
-    shown = next(code for language, code in blocks(PAGES[0]) if language == "toml")
-    assert tomllib.loads(shown) == tomllib.loads((EXAMPLES / "convergence.toml").read_text())
+def test_the_gallery_is_of_shipped_examples():
+    pictures = re.findall(r'src="docs/([\w-]+)\.png"', PAGES[0].read_text())
+    assert len(pictures) == 3
+    assert all((EXAMPLES / f"{name}.toml").is_file() for name in pictures)
 
 
 def finest(result, name):

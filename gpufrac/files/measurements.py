@@ -2,24 +2,23 @@
 
 import datetime
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, notice, shown, suggestion
+from gpufrac.errors import InputError, notice, shown
 from gpufrac.files.layout import is_gap, is_label, is_word
 from gpufrac.files.loading import DataFile, Shape, vector_shaped
-from gpufrac.files.names import numbers_rows, time_columns, without_units
+from gpufrac.files.names import numbers_rows, time_columns
 from gpufrac.files.reading import Reading
+from gpufrac.files.roles import CHOOSE, named, roles_of
 from gpufrac.files.text import parse_number
 
 _EXPECTED = "a column of times, and a column for each thing that was measured"
 _DATES = "the times must be numbers; give the time since the start, in the unit of the model"
-_SIGMA = re.compile(r"(?:(.+?)[_ .-])?(?:sigma|σ)|(?:sigma|σ)[_ ](.+)", re.I)
-_CHOOSE = "name the columns to fit with `column` beside `file`"
 _WIDEST = 2000
 
 
@@ -33,22 +32,6 @@ class Series:
     sigmas: Array | None
 
 
-def _named(header: str, targets: Sequence[str]) -> str | None:
-    for fold in (str, str.casefold):
-        for form in without_units(header):
-            if len(found := [name for name in targets if fold(name) == fold(form)]) == 1:
-                return found[0]
-    return None
-
-
-def _sigma_of(header: str, names: Sequence[str]) -> str | None:
-    for match in filter(None, map(_SIGMA.fullmatch, without_units(header))):
-        if stem := match[1] or match[2]:
-            return _named(stem, names)
-        return names[0] if len(set(names)) == 1 else None
-    return None
-
-
 def _clock(table: Reading, targets: Sequence[str]) -> int:
     clocks = [one for one in time_columns(table.header) if table.header[one] not in targets]
     if clocks := [one for one in clocks if one not in table.labels] or clocks:
@@ -58,7 +41,7 @@ def _clock(table: Reading, targets: Sequence[str]) -> int:
     if table.dates:
         return min(table.dates)
     others = [one for one in table.columns if not (table.header and numbers_rows(table.header[one]))]
-    if not others or (table.header and _named(table.header[others[0]], targets)):
+    if not others or (table.header and named(table.header[others[0]], targets)):
         raise InputError("has no column of times; head one t or time")
     if table.header:
         table.doubts.append(f"{table.name(others[0])} was taken for the times; head it t to confirm that")
@@ -75,24 +58,14 @@ def _values(table: Reading, column: int) -> Array:
     return np.asarray(values.real)
 
 
-def _roles(table: Reading, columns: list[int], targets: Sequence[str], is_chosen: bool) -> dict[int, str]:
-    """What each of those columns measures. Those of σ are left out."""
-    if not table.header:
-        if len(columns) > 1 or len(targets) > 1:
-            raise InputError(f"has no header; head its columns t and any of {', '.join(targets)}")
-        return dict.fromkeys(columns, targets[0])
-    found = {one: name for one in columns if (name := _named(table.header[one], targets))}
-    if is_chosen and len(targets) == 1:
-        return {one: targets[0] for one in columns if not _sigma_of(table.header[one], targets)}
-    for one in columns:
-        header = table.header[one]
-        is_counter = bool(header) and numbers_rows(header)
-        if not (one in found or is_counter or _sigma_of(header, list(found.values())) or _is_empty(table, one)):
-            raise InputError(
-                f"has {table.name(one)}, which matches no probe or unknown. {suggestion(header, targets)}. Rename it, "
-                f"add a probe of that name, or {_CHOOSE}"
-            )
-    return found
+def _doubt_groups(table: Reading, times: Array, used: Sequence[int]) -> None:
+    """Where times repeat under different labels, the rows may be of different experiments."""
+    if len(np.unique(times)) > len(times) / 2 + 1 or len(times) < 6:
+        return
+    for column in (one for one in range(table.values.shape[1]) if one not in used):
+        labels = table.texts.get(column) or np.nan_to_num(table.values[:, column]).tolist()
+        if 1 < len(set(labels)) <= len(times) / 3:
+            table.doubts.append(f"all rows were fitted together, whatever their label in {table.name(column)}")
 
 
 def _is_empty(table: Reading, column: int) -> bool:
@@ -103,21 +76,15 @@ def _series(table: Reading, targets: Sequence[str], clock: int | None, chosen: l
     clock = _clock(table, targets) if clock is None else clock
     if clock in table.dates:
         raise InputError(f"has dates or times of day in {table.name(clock)}; {_DATES}")
-    named = [one for one, header in enumerate(table.header) if one in table.labels and _named(header, targets)]
-    every = [one for one in sorted([*table.columns, *named]) if one != clock]
-    roles, times = _roles(table, chosen or every, targets, bool(chosen)), _values(table, clock)
-    others = [one for one in every if one not in roles and table.header and not _is_empty(table, one)]
-    found = []
-    for column, name in roles.items():
+    wordy = [one for one, header in enumerate(table.header) if one in table.labels and named(header, targets)]
+    every = [one for one in sorted([*table.columns, *wordy]) if one != clock]
+    every = [one for one in every if not _is_empty(table, one) or (table.header and table.header[one] in targets)]
+    roles, times, found = roles_of(table, every, chosen, targets), _values(table, clock), []
+    _doubt_groups(
+        table, times, [clock, *(one for one in every if not (table.header and numbers_rows(table.header[one])))]
+    )
+    for column, name, sigma in roles:
         is_given = ~np.isnan(values := _values(table, column))
-        # Among replicates, each has the σ that follows it.
-        own = [
-            one
-            for one in others
-            if _sigma_of(table.header[one], list(roles.values())) == name
-            or (chosen and _sigma_of(table.header[one], without_units(table.header[column])[-1:]))
-        ]
-        sigma = next((one for one in own if one > column), own[-1] if own else None)
         sigmas = None if sigma is None else _values(table, sigma)[is_given]
         if (is_lost := np.isnan(times) & is_given).any():
             raise InputError(
@@ -149,9 +116,9 @@ def _number(name: str, item: Any) -> complex:
         raise InputError(f"has {shown(item)} in {name}, which is not a number; correct it, or make it NaN") from None
 
 
-def _table_of(columns: Mapping[str, Any]) -> Reading:
-    arrays = {}
-    for name, given in columns.items():
+def _table_of(columns: Sequence[tuple[str, Any]]) -> Reading:
+    arrays = []
+    for name, given in columns:
         given = given.astype(float).filled(np.nan) if np.ma.is_masked(given) else given
         try:
             array = vector_shaped(np.asarray(given))
@@ -161,13 +128,14 @@ def _table_of(columns: Mapping[str, Any]) -> Reading:
             raise InputError(f"has {name} = {shown(given)}, which must be one list of numbers")
         if array.dtype.kind in "mM":
             raise InputError(f"has {array[0]} in {name}; {_DATES}")
-        arrays[name] = array if array.dtype.kind in "iufc" else np.array([_number(name, one) for one in array.tolist()])
-        if np.isinf(arrays[name]).any():
+        arrays.append(array if array.dtype.kind in "iufc" else np.array([_number(name, one) for one in array.tolist()]))
+        if np.isinf(arrays[-1]).any():
             raise InputError(f"has inf in {name}; correct it, or make it NaN")
-    if len({len(array) for array in arrays.values()}) != 1:
-        sizes = ", ".join(f"{len(array)} in {name}" for name, array in arrays.items()) or "none"
+    names = [name for name, _ in columns]
+    if len(set(map(len, arrays))) != 1:
+        sizes = ", ".join(f"{len(array)} in {name}" for name, array in zip(names, arrays, strict=True)) or "none"
         raise InputError(f"needs columns of one length, and has {sizes}; write NaN for a missing value")
-    return Reading(np.column_stack(list(arrays.values())) + 0.0, list(arrays))
+    return Reading(np.column_stack(arrays) + 0.0, names)
 
 
 def _in_file(file: DataFile, targets: Sequence[str]) -> list[Series]:
@@ -189,13 +157,13 @@ def _in_file(file: DataFile, targets: Sequence[str]) -> list[Series]:
     if len(vectors) < 2:
         return file.choose(file.readings(contents, admits, _EXPECTED), fit, _EXPECTED)
     with file.named_errors():
-        table = _table_of({name: one.read() for name, one in vectors.items()})
+        table = _table_of([(name, one.read()) for name, one in vectors.items()])
     return file.choose([table], fit, _EXPECTED)
 
 
 def _is_columns(given: Any) -> bool:
     """A dict, or a data frame."""
-    return hasattr(given, "keys") and "file" not in (str(name).lower() for name in given.keys())  # noqa: SIM118
+    return hasattr(given, "items") and all(str(name).lower() != "file" for name, _ in given.items())
 
 
 def read_measurements(given: Any, targets: Sequence[str]) -> tuple[list[Series], DataFile | None]:
@@ -205,10 +173,10 @@ def read_measurements(given: Any, targets: Sequence[str]) -> tuple[list[Series],
             raise InputError(f'data = {shown(given)} must be {{ file = "measured.csv" }}, or a table of named columns')
         return _in_file(file := DataFile("data", given), targets), file
     try:
-        table = _table_of({str(name): given[name] for name in given.keys()})  # noqa: SIM118
+        table = _table_of([(str(name), values) for name, values in given.items()])
         found = _series(table, targets, None, [])
     except InputError as error:
-        raise InputError(f"data {error}".replace(_CHOOSE, "remove it")) from None
+        raise InputError(f"data {error}".replace(CHOOSE, "remove it")) from None
     for doubt in table.doubts:
         notice(f"in data, {doubt}")
     return found, None

@@ -1,5 +1,6 @@
 """The measured points, and the scale that divides the residual of each."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from gpufrac.problem.axes import TOLERANCES
 
 MAX_POINTS = 1_000_000
 _USUAL_ERROR = 0.03  # of a solve, as a share of its tolerance
+_MOST_NOISE = 3e-5  # of the signal
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,21 @@ class Data:
         return np.unique(self.times)
 
     @cached_property
+    def _later(self) -> list[tuple[Array, Array]]:
+        """The values and scales of each column after t = 0, where the solver has a part in them."""
+        masks = ((self.columns == place) & (self.times > 0) for place in range(len(self.names)))
+        return [(self.values[mask], self.scales[mask]) for mask in masks if mask.any()]
+
+    @cached_property
     def size(self) -> float:
         """Of the residuals of a model that is 0."""
-        return float(np.linalg.norm(self.values / self.scales)) or 1.0
+        return math.hypot(*(np.linalg.norm(values / scales) for values, scales in self._later)) or 1.0
+
+    @cached_property
+    def signal(self) -> float:
+        """The same without a baseline, which a model has no trouble to meet."""
+        signals = (np.linalg.norm(np.minimum(np.abs(values), np.ptp(values)) / own) for values, own in self._later)
+        return math.hypot(*signals) or self.size
 
     def picked(self, curves: Array) -> Array:
         """From (..., names, outputs) to the points."""
@@ -50,13 +64,18 @@ class Data:
         return np.asarray((self.values - self.picked(curves)) / self.scales)
 
     def tolerance(self, wanted: float) -> float:
-        """That of a solve is relative to its largest value, so uneven weights need a smaller one."""
-        return max(wanted * float(self.scales.min() / self.scales.max()), TOLERANCES[0])
+        """That of a solve is relative to its largest value, so uneven weights or a baseline need a smaller one."""
+        scales = np.concatenate([own for _, own in self._later])
+        return max(wanted * float(scales.min() / scales.max()) * min(1, 10 * self.signal / self.size), TOLERANCES[0])
+
+    def solver_error(self, tolerance: float) -> float:
+        """Roughly, the norm of what a solve to that tolerance adds to the residuals."""
+        sizes = (np.linalg.norm(np.abs(values).max() / scales) for values, scales in self._later)
+        return _USUAL_ERROR * tolerance * (math.hypot(*sizes) or 1.0)
 
     def noise(self, tolerance: float) -> float:
-        """Roughly, the norm of what a solve to that tolerance adds to the residuals."""
-        largest = float(np.abs(self.values).max()) or 1.0
-        return _USUAL_ERROR * tolerance * float(np.linalg.norm(largest / self.scales))
+        """The same, but never so much that a search would end on the strength of that guess."""
+        return min(self.solver_error(tolerance), _MOST_NOISE * self.signal)
 
 
 def _weighted(series: Series, weights: str) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ from scipy.optimize import least_squares, lsq_linear
 from gpufrac.arrays import Array
 from gpufrac.fitting.objective import Objective, Trial
 
+_ROOM = 10  # times a value's size
 _DAMPING = 1e-7  # of each column, so that a step does not run along a valley that is flat but for noise
 
 
@@ -32,7 +33,13 @@ class Descent:
         self.is_settled, self.goal = False, start.values  # where the linear model has its minimum
         self.asked: SimpleQueue[Array | Trial | None] = SimpleQueue()  # values to try, a trial to differentiate
         self.answers: SimpleQueue[Trial | None] = SimpleQueue()
-        self._places, self._moving = np.clip(objective.free.places(start.values), 0, 1), start.moving
+        free, self._start, self._moving = objective.free, start.values, start.moving
+        # SciPy's unknowns are changes from the start, in units that suit its size, so that wide bounds cost no digits.
+        # They start at 1, since it takes their norm for its first radius.
+        self._limits, sizes = free.bounds_near(start.values), np.maximum(np.abs(start.values), start.reach)
+        self._units = np.minimum(free.between(free.low, free.high), np.where(free.is_logarithmic, 10, _ROOM * sizes))
+        changes = (free.between(start.values, own) / self._units for own in self._limits)
+        self._bounds = 1 + np.array([own[self._moving] for own in changes])
         self._at: Array | None = None  # the moving places of the best trial
         self._slopes = np.zeros((0, 0))
 
@@ -43,9 +50,11 @@ class Descent:
         return answer
 
     def _values(self, places: Array) -> Array:
-        every = self._places.copy()
-        every[self._moving] = places
-        return np.where(self._moving, self._objective.free.values(every), self.best.values)
+        changes, sides = np.zeros((2, len(self._start)))
+        changes[self._moving] = places - 1
+        sides[self._moving] = 1.0 * (places >= self._bounds[1]) - (places <= self._bounds[0])
+        values = np.clip(self._objective.free.changed(self._start, changes * self._units), *self._limits)
+        return np.select([~self._moving, sides < 0, sides > 0], [self._start, *self._limits], values)
 
     @property
     def _negligible(self) -> float:
@@ -67,13 +76,17 @@ class Descent:
         if (jacobian := self.best.jacobian) is None:
             jacobian = self._ask(self.best).jacobian
         assert jacobian is not None
-        self._slopes = slopes = (jacobian * self._objective.free.slopes(self.best.values))[:, self._moving]
+        self._slopes = slopes = (jacobian * self._objective.free.slopes(self.best.values) * self._units)[
+            :, self._moving
+        ]
         length, sizes = np.sqrt(self.best.squares) or 1.0, np.linalg.norm(slopes, axis=0)
         sizes = np.where(sizes > 0, sizes, length) / length
         damped = np.vstack([slopes / sizes / length, _DAMPING * np.eye(len(places))])
         right = np.r_[-self.best.residuals / length, 0 * places]
-        found = lsq_linear(damped, right, (-places * sizes, (1 - places) * sizes), "bvls")
-        self.goal = self._values(np.where(found.active_mask, found.active_mask > 0, places + found.x / sizes))
+        found = lsq_linear(damped, right, tuple((self._bounds - places) * sizes), "bvls")
+        self.goal = self._values(
+            np.where(found.active_mask, found.active_mask * 1e300, places + found.x / sizes).clip(*self._bounds)
+        )
         if self.best.squares - 2 * found.cost * length**2 <= self._negligible:
             raise _SettledError
         return np.asarray(slopes / self._objective.data.size)
@@ -83,7 +96,9 @@ class Descent:
         try:
             with np.errstate(all="ignore"), suppress(CancelledError):
                 self.is_settled = not self._moving.any() or bool(
-                    least_squares(self._residuals, self._places[self._moving], self._jacobian, (0, 1), **options).status
+                    least_squares(
+                        self._residuals, np.ones(self._moving.sum()), self._jacobian, self._bounds, **options
+                    ).status
                 )
         except _SettledError:
             self.is_settled = True

@@ -16,7 +16,7 @@ from gpufrac.fitting.free import read_free
 from gpufrac.fitting.model import Effort, Model
 from gpufrac.fitting.objective import Objective, Trial
 from gpufrac.fitting.search import ROUGH_TOLERANCE, Minimum, exact_minima, of_kind, rough_minima
-from gpufrac.fitting.uncertainty import information, remarks, uncertainty
+from gpufrac.fitting.uncertainty import information, of_classical, remarks, uncertainty
 from gpufrac.problem.axes import USUAL_TOLERANCE, check_tolerance
 from gpufrac.problem.probes import probe_tables
 from gpufrac.problem.problem import Problem, input_files, is_nonlinear, on_grid, parameters_of, remade, system_names
@@ -103,6 +103,8 @@ class Fitter:
             self._model = Model(problem, free, probes, data.names, data.outputs, axes, settings)
         except InputError as error:
             raise InputError(f"within the bounds of `free`, {error}") from None
+        self._model.check_smooth()
+        self._free = replace(free, jumps_at_one=self._model.has_velocity)
 
     def _single(self, values: Array) -> tuple[Problem, Any]:
         """The problem with those values, and its sweep at the measured times."""
@@ -171,7 +173,7 @@ class Fitter:
         objective.differentiate([best := own[0].trial], is_central=True)
         found = uncertainty(objective, best)
         lines = list(remarks(objective, own, found))
-        lines += ["alpha = 1 has no solution to compare with"] * ("alpha" in free.names and not classical)
+        lines += of_classical(objective, next(iter(classical), None)) if free.is_alpha.any() else []
         lines += [line for line in notices if line.startswith("two solves")]
         stored = StoredFit(
             parameter=np.array(free.names),

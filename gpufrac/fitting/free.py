@@ -1,7 +1,7 @@
-"""The free parameters: their bounds, the unit cube in which they are sought, and where to start."""
+"""The free parameters: their bounds, the scale on which they are sought, and where to start."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,11 @@ from gpufrac.problem.axes import check_alpha
 from gpufrac.problem.parameters import MAX_AXES, Parameters
 
 _DECADES = 100  # bounds with such a ratio span decades
-_DECADES_ABOVE_ZERO = 6
+_DECADES_ABOVE_ZERO = 9
 _EXAMPLE = "free = { alpha = [0.05, 1], D = [1e-4, 10] }"
 
 
-def is_alpha(name: Any) -> bool:
+def _is_alpha(name: Any) -> bool:
     return str(name).lower() in ("alpha", "α")
 
 
@@ -31,40 +31,53 @@ class Free:
     low: Array
     high: Array
     guess: Array
+    jumps_at_one: bool = False  # the model does, as α passes 1
+
+    @cached_property
+    def is_alpha(self) -> Array:
+        return np.asarray(np.array(self.names) == "alpha")
 
     @cached_property
     def is_logarithmic(self) -> Array:
         ends = np.sort(np.abs([self.low, self.high]), axis=0)
         return np.asarray((np.sign(self.low) == np.sign(self.high)) & (ends[1] >= _DECADES * (1 - 1e-9) * ends[0]))
 
-    @cached_property
-    def _spans(self) -> Array:
-        return np.where(self.is_logarithmic, np.log(self._ratios(self.high)), self.high - self.low)
+    def between(self, values: Array, others: Array) -> Array:
+        """The change from those to these: a difference, or the logarithm of a ratio."""
+        ratios = np.where(self.is_logarithmic, others / np.where(self.is_logarithmic, values, 1), 1)
+        return np.where(self.is_logarithmic, np.log(ratios), others - values)
 
-    def _ratios(self, values: Array) -> Array:
-        return np.where(self.is_logarithmic, values / np.where(self.is_logarithmic, self.low, 1), 1)
-
-    def values(self, places: Array) -> Array:
-        moved = places * self._spans
-        values = np.where(self.is_logarithmic, self.low * np.exp(moved * self.is_logarithmic), self.low + moved)
-        return np.where(places >= 1, self.high, np.clip(values, self.low, self.high))
-
-    def places(self, values: Array) -> Array:
-        return np.asarray(np.where(self.is_logarithmic, np.log(self._ratios(values)), values - self.low) / self._spans)
+    def changed(self, values: Array, changes: Array) -> Array:
+        return np.where(self.is_logarithmic, values * np.exp(changes * self.is_logarithmic), values + changes)
 
     def slopes(self, values: Array) -> Array:
-        """Of the values, by their places."""
-        return np.asarray(self._spans * np.where(self.is_logarithmic, values, 1))
+        """Of the values, by such a change."""
+        return np.where(self.is_logarithmic, values, 1)
+
+    def values(self, places: Array) -> Array:
+        """At those shares of the way between the bounds."""
+        return np.asarray(
+            np.clip(self.changed(self.low, places * self.between(self.low, self.high)), self.low, self.high)
+        )
+
+    def bounds_near(self, values: Array) -> tuple[Array, Array]:
+        """With α on its side of 1, above which the velocity counts."""
+        is_split = self.is_alpha & (self.low < 1) & (self.high > 1) & self.jumps_at_one
+        is_above = self.is_alpha & (values > 1) & self.jumps_at_one
+        return np.where(is_above, np.maximum(self.low, 1 + 1e-9), self.low), np.where(
+            is_split & (values <= 1), 1, self.high
+        )
 
     def spread(self, count: int) -> Array:
-        """Evenly over the cube, by the powers of a generalised golden ratio. From a bound of 0, half go by decades."""
+        """Evenly, by the powers of a generalised golden ratio. Where the bounds hold 0, half go by decades."""
         ratio = 2.0
         for _ in range(60):
             ratio = (1 + ratio) ** (1 / (len(self.names) + 1))
         places = (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, len(self.names) + 1)) % 1
-        from_zero = (self.low == 0) & (np.array(self.names) != "alpha")
-        places[1::2, from_zero] = 10 ** (-_DECADES_ABOVE_ZERO * places[1::2, from_zero])
-        return self.values(places)
+        values = self.values(places)
+        ends = np.where(values < 0, self.low, self.high)
+        by_decades = ends * 10 ** (-_DECADES_ABOVE_ZERO * (1 - values / np.where(ends == 0, 1, ends)))
+        return np.where((self.low <= 0) & (self.high >= 0) & (np.arange(count)[:, None] % 2 == 1), by_decades, values)
 
     def axes(self) -> dict[str, Array]:
         """A few values of each, at which the problem is checked. They keep clear of a bound such as D = 0."""
@@ -89,7 +102,7 @@ def _bounds(name: str, given: Any, parameters: Parameters) -> list[float]:
 def free_names(given: Any) -> list[str]:
     if not isinstance(given, Mapping) or not 1 <= len(given) <= MAX_AXES:
         raise InputError(f"free = {shown(given)} must give bounds for 1 to {MAX_AXES} names, as in {_EXAMPLE}")
-    if (names := ["alpha" if is_alpha(name) else name for name in given]).count("alpha") > 1:
+    if (names := ["alpha" if _is_alpha(name) else name for name in given]).count("alpha") > 1:
         raise InputError("alpha is given twice in `free`; keep one")
     return names
 
@@ -118,4 +131,4 @@ def read_free(given: Any, parameters: Parameters, alpha: Any) -> Free:
     free = Free(names, low, high, np.array([guesses.get(name, np.nan) for name in names]))
     # A guess beyond the bounds is most likely a value that was only put there to name the parameter.
     is_inside = (free.guess >= low) & (free.guess <= high)
-    return Free(names, low, high, np.where(is_inside, free.guess, free.values(np.full(len(names), 0.5))))
+    return replace(free, guess=np.where(is_inside, free.guess, free.values(np.full(len(names), 0.5))))

@@ -11,6 +11,8 @@ from gpufrac.engines.choice import assign
 from gpufrac.engines.traced import MESH, Mesh, Traced
 from gpufrac.errors import InputError
 from gpufrac.fitting.free import Free
+from gpufrac.fitting.staircases import staircases
+from gpufrac.operators.operator import NODE_KEYS
 from gpufrac.problem.axes import STEP_COUNT, TOLERANCE
 from gpufrac.problem.cases import OK, ORDER, STABLE, Cases, rows_alike
 from gpufrac.problem.history import make_times
@@ -83,6 +85,18 @@ class Model:
             self._part = self._made(dict(zip(free.names, free.guess.tolist(), strict=True)))
         if not self._part.equation.operator.has_modes and "cuda" in self._executor.backend:
             self._executor.move_to_host()  # the solve of the result says so
+
+    @property
+    def has_velocity(self) -> bool:
+        equation = self._part.equation
+        return any(one.velocity.names or one.velocity.fields({}).any() for one in equation.unknowns)
+
+    def check_smooth(self) -> None:
+        equation, free = self._part.equation, frozenset(self._free.names)
+        data = [*(datum for one in equation.unknowns for datum in one.data), *self._part.recorders[0].data]
+        moving = (one.names for one in self._problem.operator.formulas if one.key in NODE_KEYS)
+        for fault in staircases(data, free, free & frozenset().union(*moving)):
+            raise InputError(fault)
 
     @property
     def gains_by_batches(self) -> bool:

@@ -69,17 +69,17 @@ class Objective:
             reach = np.where(values == 0, 1e-3 * widths, np.abs(values))
         else:
             with np.errstate(divide="ignore", over="ignore"):
-                reach = self.data.size / np.linalg.norm(before.jacobian, axis=0)
+                reach = self.data.signal / np.linalg.norm(before.jacobian, axis=0)
             reach = np.maximum(np.minimum(reach, 10 * before.reach), np.abs(values) / 10)
         return np.asarray(np.minimum(np.where(self.free.is_logarithmic, np.abs(values), reach), widths))
 
     def _block(self, trial: Trial, is_central: bool) -> Array:
         """Its values; then with each moving one changed, within the bounds; and for central differences, again."""
-        free, values = self.free, trial.values
+        values, (low, high) = trial.values, self.free.bounds_near(trial.values)
         share = _CENTRAL_STEP if is_central else np.clip(0.1 * np.sqrt(self.effort.tolerance), *_FORWARD_STEPS)
         step = np.maximum(share * trial.reach, 1e-12 * np.abs(values))
-        step = np.where(values + 2 * step < free.high, step, -step)
-        has_room = (values - step > free.low) & (values - step < free.high)
+        step = np.where(values + 2 * step < high, step, -step)
+        has_room = (values - step > low) & (values - step < high)
         steps = [step, np.where(has_room, -step, 2 * step)][: 1 + is_central]
         return np.vstack([values, *(values + np.diag(own)[trial.moving] for own in steps)])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -33,14 +34,18 @@ def _starts(objective: Objective, count: int) -> tuple[list[Trial], int]:
     """The guess, and the best of a survey; the same with α = 1. Also how many points had no solution."""
     free = objective.free
     points = np.vstack([free.guess, free.spread(_SURVEYED * max(count, 2 * len(free.names)) * (count > 1))])
-    kinds, is_alpha = [(points, np.ones(len(free.names), bool), count)], np.array(free.names) == "alpha"
+    kinds, is_alpha = [(points, np.ones(len(free.names), bool), count)], free.is_alpha
     if is_alpha.any():
         classical = np.where(is_alpha, 1, points[: 1 + len(points) // 2 * (len(free.names) > 1)])
         kinds.append((classical, ~is_alpha, (count + 1) // 2))
     trials = objective.trials(np.vstack([own for own, *_ in kinds]), [mask for own, mask, _ in kinds for _ in own])
     chosen, failed = [], sum(trial.squares == np.inf for trial in trials[: len(points)])
     for own, (*_, wanted) in zip((trials[: len(points)], trials[len(points) :]), kinds, strict=False):
-        ranked = [own[0], *sorted(own[1:], key=lambda trial: trial.squares)]
+        ranked = sorted(own[1:], key=lambda trial: trial.squares)
+        if free.jumps_at_one:  # no descent passes α = 1, so its sides take turns
+            sides = ([one for one in ranked if (one.values[is_alpha] > 1).any() == side] for side in (True, False))
+            ranked = [one for pair in zip_longest(*sides) for one in pair if one is not None]
+        ranked = [own[0], *ranked]
         chosen += [trial for trial in ranked if trial.squares < np.inf][:wanted]
     return chosen, failed
 
@@ -53,7 +58,7 @@ def _is_near(objective: Objective, best: Trial, other: Trial) -> bool:
     free, jacobian = objective.free, best.jacobian
     if jacobian is None or other.squares - best.squares > variance:
         return False
-    apart = (free.places(other.values) - free.places(best.values)) * free.slopes(best.values)
+    apart = free.between(best.values, other.values) * free.slopes(best.values)
     return bool(np.sum((jacobian @ apart) ** 2) <= variance)
 
 
@@ -85,11 +90,29 @@ def _with_last_step(objective: Objective, descents: Sequence[Descent]) -> list[T
     ]
 
 
+def _roughly(objective: Objective, starts: Sequence[Trial]) -> list[Minimum]:
+    descents = descend(objective, starts, _ROUGH_SHARE, _ROUGH_TRIALS)
+    return [Minimum(one.best, 1, one.is_settled, one.goal) for one in descents]
+
+
+def _classical_twin(objective: Objective, minima: Sequence[Minimum]) -> list[Trial]:
+    """A start that does better than all so far: the best fit, with its rates converted to α = 1."""
+    free, own, classical = objective.free, of_kind(minima, False), of_kind(minima, True)
+    if not (own and free.is_alpha.any() and len(free.names) > 1):
+        return []
+    best, times, others = own[0].trial, objective.data.outputs, np.eye(len(free.names))[~free.is_alpha]
+    powers = np.vstack([0 * others[:1], others, -others, others.sum(axis=0), -others.sum(axis=0)])
+    values = best.values * np.median(times[times > 0]) ** (powers * (best.values[free.is_alpha] - 1))
+    values = np.unique(np.where(free.is_alpha, 1, np.clip(values, free.low, free.high)), axis=0)
+    found = min(objective.trials(values, [~free.is_alpha] * len(values)), key=lambda one: one.squares)
+    return [found] * (found.squares < min((one.trial.squares for one in classical), default=np.inf))
+
+
 def rough_minima(objective: Objective, count: int) -> tuple[list[Minimum], int]:
     """Of both models. Also how many points of the survey had no solution."""
     starts, failed = _starts(objective, count)
-    descents = descend(objective, starts, _ROUGH_SHARE, _ROUGH_TRIALS)
-    return _distinct(objective, [Minimum(one.best, 1, one.is_settled, one.goal) for one in descents]), failed
+    minima = _distinct(objective, _roughly(objective, starts))
+    return _distinct(objective, minima + _roughly(objective, _classical_twin(objective, minima))), failed
 
 
 def of_kind(minima: Sequence[Minimum], is_classical: bool) -> list[Minimum]:
@@ -101,7 +124,7 @@ def _crossed(objective: Objective, minima: Sequence[Minimum]) -> list[tuple[Arra
     own, classical, free = of_kind(minima, False), of_kind(minima, True), objective.free
     if "alpha" not in free.names:
         return []
-    is_alpha, found = np.array(free.names) == "alpha", []
+    is_alpha, found = free.is_alpha, []
     if classical and (not own or classical[0].trial.squares < own[0].trial.squares * (1 - _ROUGH_SHARE)):
         trial = classical[0].trial
         found.append((np.clip(trial.values, free.low, free.high), is_alpha | True, trial, 0))

@@ -29,7 +29,10 @@ def uncertainty(objective: Objective, best: Trial) -> Uncertainty:
     assert best.jacobian is not None
     count, sizes = len(best.values), np.linalg.norm(best.jacobian, axis=0)
     spare = len(objective.data) - count
-    variance, is_idle = best.squares / spare if spare else np.nan, sizes * best.reach < _FLAT**1.5 * objective.data.size
+    variance, is_idle = (
+        best.squares / spare if spare else np.nan,
+        sizes * best.reach < _FLAT**1.5 * objective.data.signal,
+    )
     covariance, is_open, used = np.full((count, count), np.nan), np.zeros(count, bool), np.flatnonzero(~is_idle)
     _, values, directions = np.linalg.svd(best.jacobian[:, used] / sizes[used], full_matrices=False)
     is_flat = values < _FLAT
@@ -47,8 +50,8 @@ def uncertainty(objective: Objective, best: Trial) -> Uncertainty:
 
 def information(objective: Objective, trial: Trial) -> float:
     """Akaike's criterion, up to a constant. No fit counts as closer than the solver's own error."""
-    count = len(objective.data)
-    return float(count * np.log(max(trial.squares, objective.noise**2) / count) + 2 * trial.moving.sum())
+    count, used = len(objective.data), trial.moving if trial.jacobian is None else trial.jacobian.any(axis=0)
+    return float(count * np.log(max(trial.squares, objective.noise**2) / count) + 2 * used.sum())
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -86,6 +89,18 @@ def _of_values(objective: Objective, best: Trial, found: Uncertainty) -> Iterato
                 f"{names[place]} sits on its {side} bound, {bounds[place]:.6g}; the best fit may lie beyond it, and "
                 "the standard errors take no account of that"
             )
+    if free.jumps_at_one and np.any(free.is_alpha & (np.abs(best.values - 1) < 1e-7) & (free.high > 1)):
+        yield "alpha sits at 1, where the model jumps because the velocity starts to count; its error is for one side"
+
+
+def of_classical(objective: Objective, classical: Trial | None) -> Iterator[str]:
+    if classical is None:
+        yield "alpha = 1 has no solution to compare with"
+        return
+    free = objective.free
+    is_held = (np.abs(classical.values - [free.low, free.high]).min(axis=0) <= 1e-3 * classical.reach) & ~free.is_alpha
+    for name, value in zip(np.array(free.names)[is_held], classical.values[is_held], strict=True):
+        yield f"with alpha = 1, {name} sits on its bound {value:.4g}; wider bounds may lessen the difference in AIC"
 
 
 def _of_minima(objective: Objective, minima: Sequence[Minimum], found: Uncertainty) -> Iterator[str]:
@@ -126,6 +141,12 @@ def remarks(objective: Objective, minima: Sequence[Minimum], found: Uncertainty)
         yield (
             f"the residuals are {np.sqrt(found.variance):.3g} times the given sigmas; the standard errors follow the "
             "residuals"
+        )
+    scatter = np.sqrt(best.squares / len(data))
+    if data.solver_error(objective.effort.tolerance) > max(0.3 * scatter, 1e-5 * data.signal):
+        yield (
+            "the points that weigh most are so small beside the largest that the solver's own error may bias the fit; "
+            "lower the tolerance, or give them less weight"
         )
     if (run := _longest_trend(objective, best)) is not None:
         yield (

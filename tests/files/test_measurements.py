@@ -79,6 +79,8 @@ def test_weights(saved):
     ("given", "message"),
     [
         ("t,c,e\n1,2,3\n", r"column 3 \(e\), which matches no probe or unknown"),
+        ("t,c,c/c0\n1,2,3\n", "each could be c"),
+        ("t,c,c_sigma (%)\n1,2,3\n", "in percent"),
         ("t,c,d_sigma\n1,2,3\n", r"column 3 \(d_sigma\), which matches no"),
         ("t,c\n2024-01-05,1\n2024-01-06,2\n", "dates or times of day in column 1.*time since the start"),
         ("date,c\n05.01.2024 10:00,1\n06.01.2024 10:00,2\n", "dates or times of day"),
@@ -102,3 +104,30 @@ def test_weights(saved):
 def test_bad_measurements(saved, given, message):
     with pytest.raises(gf.InputError, match=message):
         points(saved(given) if isinstance(given, str) else given)
+
+
+@pytest.mark.parametrize(
+    ("header", "column"),
+    [
+        *((f"c (mg/L),{sigma}", []) for sigma in ("c (mg/L)_sigma", "c (mg/L) sigma", "c (SD)", "sigma_c", "σ (mg/L)")),
+        ("c (mean),c (sd)", []),
+        ("c / mM,c / mM_sigma", []),
+        ("conc,conc_sigma", ["conc", "conc_sigma"]),
+        ("conc (mg/L),sigma (mg/L)", 2),
+    ],
+)
+def test_an_uncertainty_is_no_replicate(saved, header, column):
+    data = read_data(saved(f"t,{header}\n1,2,0.5\n2,3,0.25\n", column=column), ["c"], "absolute")
+    assert (data.values.tolist(), data.scales.tolist()) == ([2, 3], [0.5, 0.25])
+
+
+@pytest.mark.parametrize("text", ["t,c,c_sigma,c,c_sigma\n1,2,3,4,5\n", "t,c,c,c_sigma,c_sigma\n1,2,4,3,5\n"])
+def test_replicates_have_their_own_sigmas(saved, text):
+    with pytest.warns(gf.Notice, match="replicates of c"):
+        data = read_data(saved(text), ["c"], "absolute")
+    assert (data.values.tolist(), data.scales.tolist()) == ([2, 4], [3, 5])
+
+
+def test_rows_of_several_experiments_get_a_notice(saved):
+    with pytest.warns(gf.Notice, match=r"whatever their label in column 1 \(run\)"):
+        points(saved("run,t,c\n" + "".join(f"{run},{t},1.5\n" for run in "ab" for t in range(4))))

@@ -242,3 +242,68 @@ def test_as_many_points_as_values():
 def test_bad_requests(changes, message):
     with pytest.raises(gf.InputError, match=message):
         gf.fit(**{"problem": DECAY, "data": noisy(), "free": FREE} | changes)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_velocity_makes_the_model_jump_at_one(seed):
+    t = np.linspace(0.25, 10, 30)
+    data = {"t": t, "u": np.exp(-0.5 * t) + 0.01 * np.random.default_rng(seed).normal(size=30)}
+    problem = gf.Problem(source="-k*u", initial=1, velocity=-0.5, parameters={"k": 1})
+    both, below = (gf.fit(problem, data, {"alpha": [0.5, high], "k": [0.01, 100]}) for high in (2, 1))
+    assert both.values == pytest.approx(below.values, rel=1e-4)
+    assert both.errors == pytest.approx(below.errors, rel=1e-2)
+    assert both.delta_aic >= -2 - 1e-3
+
+
+def test_columns_of_very_different_sizes():
+    noise = 1 + 0.02 * np.random.default_rng(1).normal(size=(2, 30))
+
+    def fit(large, small):
+        unknowns = {"n": {"source": "-k*n", "initial": large}, "c": {"source": "-m*c", "initial": small}}
+        data = {"n": relaxation(TIMES, 0.7, 0.3, large) * noise[0], "c": relaxation(TIMES, 0.7, 2, small) * noise[1]}
+        free = {"alpha": [0.1, 1], "k": [0.01, 100], "m": [0.01, 100]}
+        problem = gf.Problem(unknowns=unknowns, parameters={"k": 1, "m": 1})
+        return gf.fit(problem, {"t": TIMES} | data, free, weights="relative", starts=2)
+
+    uneven, even = fit(1e9, 1e-6), fit(1, 1)
+    assert uneven.values == pytest.approx(even.values, rel=1e-4)
+    assert uneven.delta_aic == pytest.approx(even.delta_aic, abs=0.3)
+
+
+@pytest.mark.parametrize(("baseline", "tolerance"), [(1013.25, 1e-3), (1e8, None)])
+def test_a_small_signal_on_a_baseline(baseline, tolerance):
+    data, plain = noisy(0.9), gf.fit(DECAY, noisy(0.9), FREE)
+    problem = gf.Problem(source=f"-k*(u - {baseline})", initial=f"A + {baseline}", parameters={"k": 1, "A": 1})
+    fit = gf.fit(problem, data | {"u": data["u"] + baseline}, FREE, tolerance=tolerance)
+    assert fit.values == pytest.approx(plain.values, rel=2e-4)
+    assert fit.delta_aic == pytest.approx(plain.delta_aic, abs=0.3)
+
+
+@pytest.mark.parametrize(("unit", "bounds"), [(1, [0, 1e12]), (1, [-1e15, 1e15]), (1e12, [-1, 1])])
+def test_bounds_that_are_far_too_wide(unit, bounds):
+    data, plain = noisy(), gf.fit(DECAY, noisy(), FREE)
+    problem = gf.Problem(source="-k*u", initial="A", parameters={"k": 1 / unit, "A": 1})
+    fit = gf.fit(problem, data | {"t": TIMES * unit}, FREE | {"k": bounds, "A": np.multiply(bounds, unit)})
+    assert (fit.values["alpha"], fit.values["A"]) == pytest.approx((plain.values["alpha"], plain.values["A"]), rel=1e-4)
+    assert fit.delta_aic == pytest.approx(plain.delta_aic, abs=0.3)
+
+
+def test_a_bound_that_holds_the_classical_model_back():
+    data = noisy(k=0.2)
+    fit, notices = heard(DECAY, data, FREE | {"k": [0.15, 10]})
+    assert fit.values["k"] == pytest.approx(0.2, rel=0.05)
+    assert "with alpha = 1, k sits on its bound 0.15" in notices
+
+
+def test_a_point_at_zero_may_be_pinned():
+    data = {"t": np.r_[0, TIMES], "u": np.r_[3, noisy()["u"]], "u_sigma": np.r_[1e-12, np.full(30, 0.01)]}
+    covariance = optimize.curve_fit(lambda t, alpha, k: relaxation(t, alpha, k, 3), TIMES, noisy()["u"], [0.6, 2])[1]
+    fit = gf.fit(DECAY, data, FREE)
+    assert [fit.errors["alpha"], fit.errors["k"]] == pytest.approx(np.sqrt(covariance.diagonal()), rel=1e-2)
+
+
+@pytest.mark.parametrize(("length", "initial"), [("L", "x < 0.3"), (1, "x < L/4")])
+def test_a_jump_may_not_move_across_the_nodes(length, initial):
+    problem = gf.Problem(gf.Diffusion(40, length=length), initial=initial, parameters={"L": 1})
+    with pytest.raises(gf.InputError, match=r"initial has a jump that L would move across the nodes.*tanh"):
+        gf.fit(problem, {"t": [1, 2], "c": [2, 1]}, {"L": [0.7, 3]}, probes={"c": {"x": 0.6}}, alpha=1)
