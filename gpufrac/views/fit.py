@@ -44,7 +44,7 @@ def fit_facts(fit: StoredFit) -> list[str]:
 def fit_tables(fit: StoredFit) -> Iterator[Table]:
     names, has_classical = fit.parameter.tolist(), fit.delta_aic is not None
     rows = [
-        [name, _value(value, error), number(error, 2), label(low), label(high), *[number(classical)] * has_classical]
+        [name, _value(value, error), number(error, 2), label(low), label(high), *[number(classical, 2)] * has_classical]
         for name, value, error, low, high, classical in zip(
             names, *np.array([fit.value, fit.error, fit.low, fit.high, fit.classical]).tolist(), strict=True
         )
