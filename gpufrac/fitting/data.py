@@ -66,7 +66,8 @@ class Data:
     def tolerance(self, wanted: float) -> float:
         """That of a solve is relative to its largest value, so uneven weights or a baseline need a smaller one."""
         scales = np.concatenate([own for _, own in self._later])
-        return max(wanted * float(scales.min() / scales.max()) * min(1, 10 * self.signal / self.size), TOLERANCES[0])
+        share = float(scales.min() / scales.max()) * min(1, 10 * self.signal / self.size)
+        return max(float(f"{wanted * share:.0e}") if share < 1 else wanted, TOLERANCES[0])
 
     def solver_error(self, tolerance: float) -> float:
         """Roughly, the norm of what a solve to that tolerance adds to the residuals."""

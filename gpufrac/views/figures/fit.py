@@ -44,7 +44,8 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
     names, below = every if of is None else [choice("of", of, every)], _axes_below(ax)
     is_shown = np.isin(fit.column, names)
     is_log_time = _is_geometric(fit.t[is_shown])
-    is_drawn = fit.time >= (fit.t[fit.t > 0].min() if is_log_time else 0)
+    first, has_start = fit.t[fit.t > 0].min(), not fit.t[is_shown].all()
+    is_drawn = fit.time >= (first if is_log_time and not has_start else 0)
     for name in names:
         place, own = every.index(name), fit.column == name
         colour, prefix = COLOURS[place % len(COLOURS)], f"{name}, " * (len(names) > 1)
@@ -60,7 +61,10 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
             ax.errorbar(fit.t[own], fit.measured[own], fit.scale[own], color=colour, linestyle="", linewidth=0.8)
         ax.plot(fit.time[is_drawn], fit.curve[place, is_drawn], color=colour, label=f"{prefix}fit")
         below.plot(fit.t[own], fit.residuals[own], **marks)
-    ax.set_xscale("log" if is_log_time else "linear")
+    if is_log_time and has_start:
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(first)), linscale=0.5)
+    elif is_log_time:
+        ax.set_xscale("log")
     if fit.weights != "absolute" and fit.measured[is_shown].min() > 0 and _spans_decades(fit.measured[is_shown]):
         ax.set_yscale("log")
         ax.set_ylim(fit.measured[is_shown].min() / 2, fit.measured[is_shown].max() * 2)

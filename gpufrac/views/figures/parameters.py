@@ -40,7 +40,8 @@ def _norms_in_time(view: View) -> list[str]:
 
 
 def _usual_statistic(view: View) -> str:
-    return "ratio" if view.has_operator and np.isfinite(view.read("ratio")).any() else "norm_u"
+    has_ratio = view.has_operator and not view.unknowns  # it tells a modeller little of a system
+    return "ratio" if has_ratio and np.isfinite(view.read("ratio")).any() else "norm_u"
 
 
 def _is_of_operator(view: View, name: str) -> bool:
