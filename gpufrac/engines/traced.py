@@ -13,7 +13,7 @@ from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Outcome, Stages
 from gpufrac.engines.nonlinear.adaptive import NonlinearSolves
 from gpufrac.engines.nonlinear.system import Coupled
-from gpufrac.engines.stepping.adaptive import Solves, settings
+from gpufrac.engines.stepping.adaptive import LEVELS, Solves, settings
 from gpufrac.engines.stepping.course import Course, Schedule
 from gpufrac.engines.stepping.engine import Adaptive, spans
 from gpufrac.engines.stepping.system import System
@@ -59,6 +59,8 @@ def _meshes(course: Course, taken: Sequence[tuple[Array, Array]], rows: Array) -
 
 @dataclass(frozen=True)
 class Traced(Adaptive):
+    levels = range(LEVELS)  # of ever tighter control
+
     @classmethod
     def instead_of(cls, batch: Batch, level: int) -> Batch:
         """Of a batch that is solved to a tolerance."""

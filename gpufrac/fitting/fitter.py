@@ -9,7 +9,7 @@ import numpy as np
 
 from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.engines.stepping.adaptive import LEVELS
+from gpufrac.engines.traced import Traced
 from gpufrac.errors import InputError, Notice, shown
 from gpufrac.fitting.data import Data, read_data
 from gpufrac.fitting.free import read_free
@@ -138,7 +138,7 @@ class Fitter:
         enough = min(loose / 10, loose * _SOLVER_SHARE * scatter / rough.noise)
         enough = min(enough, _SMOOTH_ITERATION) if is_nonlinear(self._problem) else enough
         is_enough = self._request.tolerance is None and enough > 10 * tight and scatter > 10 * rough.noise
-        return [Effort(float(enough))] * bool(is_enough) + [Effort(tight, level) for level in range(LEVELS)]
+        return [Effort(float(enough))] * bool(is_enough) + [Effort(tight, level) for level in Traced.levels]
 
     def _search(self) -> tuple[Objective, list[Minimum], int, View, list[str]]:
         """With ever tighter control, until the ordinary solve agrees with the curves that were fitted."""
