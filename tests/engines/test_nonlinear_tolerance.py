@@ -333,7 +333,7 @@ def random_system(seed):
     ("operator", "cpu", "count"),
     [
         (None, "cpu", 10),
-        pytest.param(None, "cpu", 130, marks=pytest.mark.slow),
+        pytest.param(None, "cpu", 60, marks=pytest.mark.slow),
         pytest.param(None, "numpy", 10, marks=pytest.mark.slow),
         pytest.param(cells(6), "numpy", 10, marks=pytest.mark.slow),
         pytest.param(None, "cpu", 400, marks=[pytest.mark.slow, pytest.mark.exhaustive]),

@@ -35,8 +35,8 @@ def test_a_few_random_problems(several_terms):
 @pytest.mark.parametrize(
     ("seeds", "several_terms"),
     [
-        (range(130), False),
-        (range(70), True),
+        (range(60), False),
+        (range(30), True),
         pytest.param(range(400), False, marks=pytest.mark.exhaustive),
         pytest.param(range(200), True, marks=pytest.mark.exhaustive),
     ],

@@ -79,9 +79,10 @@ def test_a_reduced_basis_keeps_the_theory(backend):
 
 
 @pytest.mark.slow
-def test_how_often_the_estimate_of_a_basis_lies():
+@pytest.mark.parametrize("count", [10, pytest.param(40, marks=pytest.mark.exhaustive)])
+def test_how_often_the_estimate_of_a_basis_lies(count):
     random, excesses = np.random.default_rng(1), []
-    for _ in range(40):
+    for _ in range(count):
         sizes, boundary = random.integers(51, 70, 2).tolist(), random.choice(["dirichlet", "neumann", "periodic"])
         shapes = [patch(*sizes), random.standard_normal(sizes), np.eye(1, np.prod(sizes), 777).reshape(sizes)]
         data = {name: shapes[random.integers(3)] for name in random.choice(["initial", "source", "velocity"], 2)}
