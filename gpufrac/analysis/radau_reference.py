@@ -12,7 +12,8 @@ from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import TOLERANCES
 from gpufrac.problem.cases import Cases, rows_alike
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 
 _STEP_ROWS = 150  # that a step holds beside the states
 

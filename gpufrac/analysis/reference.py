@@ -15,8 +15,9 @@ from gpufrac.errors import InputError, notice, shown
 from gpufrac.problem.cases import GRADING, Cases
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import Times
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import probe_times
 from gpufrac.problem.sweep import Sweep
 from gpufrac.problem.unknowns import StackedData

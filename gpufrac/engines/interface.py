@@ -8,7 +8,8 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes.rules import Radau
 

@@ -19,8 +19,9 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.operators.geometry import ray_angle
 from gpufrac.problem.cases import Cases, rows_alike
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import History, snapshot_count
+from gpufrac.problem.modal import ModalEquation
 
 PANEL_WIDTH = 4.0  # in log|λ|
 MAX_NODES = 256

@@ -19,7 +19,7 @@ from gpufrac.engines.stepping.engine import Adaptive, spans
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import OK, STOPPED, Cases, rows_alike
-from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.modal import ModalEquation
 
 MESH = "given mesh"  # a column of objects: the `Mesh` that a case follows, or None
 

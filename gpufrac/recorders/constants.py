@@ -8,7 +8,8 @@ import numpy as np
 from gpufrac.engines.interface import Batch, Chunking, Needs
 from gpufrac.errors import InputError
 from gpufrac.problem.cases import PENDING
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 from gpufrac.schemes.radau import STAGED

@@ -8,7 +8,8 @@ from gpufrac.analysis.reference import ReferenceSteps, choose_reference
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
 from gpufrac.problem.cases import OVERFLOW
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 from gpufrac.recorders.norms import time_norms, within

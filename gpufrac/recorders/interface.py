@@ -10,7 +10,8 @@ from numpy.typing import DTypeLike
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, Stages
 from gpufrac.problem.data import Data
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 
 Found = dict[str, Any]

@@ -14,7 +14,8 @@ from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, measured_ex
 from gpufrac.errors import InputError
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import OVERFLOW, PENDING, STOPPED, Cases
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.integrals import STEP_BYTES, WEAK_STEPS, Integrals, weak_norms
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable

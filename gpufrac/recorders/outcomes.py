@@ -4,7 +4,8 @@ import numpy as np
 
 from gpufrac.engines.interface import Batch, Chunking
 from gpufrac.problem.cases import OVERFLOW
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 

@@ -5,8 +5,9 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import JUST_BEFORE, Batch, Chunk, Chunking, Needs
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import snapshot_steps
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.probes import make_probe
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable

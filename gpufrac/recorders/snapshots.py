@@ -6,8 +6,9 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import snapshot_steps
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Piece, Recorder, Recording, Variable
 

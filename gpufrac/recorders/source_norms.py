@@ -8,7 +8,7 @@ from gpufrac.arrays import BackendArray
 from gpufrac.backend.norms import lq_norms
 from gpufrac.engines.interface import Chunk
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import CACHE_VALUES, ModalEquation
+from gpufrac.problem.modal import CACHE_VALUES, ModalEquation
 
 
 class SourceNorms:

@@ -10,7 +10,7 @@ from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Budget, Chunking, Stages
 from gpufrac.errors import InputError
 from gpufrac.problem.cases import OK, PENDING, STABLE, UNSTABLE, Cases
-from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.recorders.interface import Piece, Recorder
 from gpufrac.store.layout import SOLVERS
 

@@ -9,7 +9,7 @@ from contextlib import closing
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.engines.interface import Batch, Budget
-from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import Layout
 from gpufrac.study.execution import Count, Sink, run_batch

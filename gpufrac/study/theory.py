@@ -23,7 +23,8 @@ from gpufrac.operators.operator import NoModesError, Operator
 from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.axes import TOLERANCES, check_alpha, check_exponent
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.problem import Problem, alpha_left_out, is_nonlinear, on_grid, terms_of, until
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES

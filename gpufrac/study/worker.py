@@ -19,7 +19,7 @@ from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.engines.interface import Batch, Budget
 from gpufrac.errors import BackendError, Notice, optional_module
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.recorders.interface import Piece
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.execution import Sink, run_batch

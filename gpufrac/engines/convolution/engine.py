@@ -18,8 +18,9 @@ from gpufrac.engines.representatives import checked_steps, choose_representative
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import STEP_AXIS, TOLERANCE
 from gpufrac.problem.cases import GRADING, STABLE, Cases, rows_alike
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import History, snapshot_count, snapshot_steps
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes.compression import clipped_window, memory_rows
 from gpufrac.schemes.radau import STAGED

@@ -8,7 +8,7 @@ from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher
 from gpufrac.engines.convolution.sampling import Sampler
 from gpufrac.engines.representatives import Modes
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.modal import ModalEquation
 
 
 class Evolution:

@@ -7,7 +7,8 @@ from gpufrac.checks import size_text
 from gpufrac.engines.interface import Budget, Chunking, Needs
 from gpufrac.engines.representatives import CHECKED_STEPS
 from gpufrac.errors import InputError
-from gpufrac.problem.equation import CACHE_VALUES, Equation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import CACHE_VALUES
 
 # Sizes that suit each kind of backend, memory allowing: (CPU, device).
 _BATCH_WORK = (2e8, 2e10)  # mode-steps: about a second, which is what a kill can lose

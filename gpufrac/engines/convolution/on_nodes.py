@@ -15,7 +15,8 @@ from gpufrac.engines.stepping.system import System
 from gpufrac.engines.stepping.uniform import UniformSteps
 from gpufrac.problem.axes import STEP_AXIS
 from gpufrac.problem.cases import Cases, rows_alike
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 
 

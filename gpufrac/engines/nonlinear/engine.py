@@ -21,8 +21,9 @@ from gpufrac.engines.stepping.fixed import exponentials, step_lengths
 from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned_rates
 from gpufrac.problem.axes import STEP_AXIS, TOLERANCE
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import Times
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
 

@@ -12,8 +12,9 @@ from gpufrac.formulas.derivative import ZERO, derivative
 from gpufrac.formulas.program import Operations, Program, device_operations
 from gpufrac.formulas.tree import OPERATIONS, Node, number
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import COMPONENT, FormulaData
+from gpufrac.problem.modal import ModalEquation
 
 _STEADY, _TIMED, _VALUES, _SLOPES = range(4)  # phases of the program
 _SWITCHES = {"abs", "sign", "floor", "ceil", "mod", "min", "minimum", "max", "maximum", "<", "<=", ">", ">="}

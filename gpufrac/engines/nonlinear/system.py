@@ -11,7 +11,7 @@ from gpufrac.engines.nonlinear.rates import Evaluated, Rates
 from gpufrac.engines.stepping.system import System
 from gpufrac.operators.stacked import joined_norms
 from gpufrac.problem.cases import ORDER, Cases
-from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import Source
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpu_fallback.task import BLOCK
 from gpufrac.arrays import BackendArray
-from gpufrac.problem.equation import CACHE_VALUES, ModalEquation
+from gpufrac.problem.modal import CACHE_VALUES, ModalEquation
 from gpufrac.schemes.compression import CompressedKernel
 
 STEPS = 2 * BLOCK

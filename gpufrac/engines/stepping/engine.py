@@ -27,8 +27,9 @@ from gpufrac.engines.stepping.planning import USUAL_STEPS, memory_terms, planned
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import TOLERANCE, step_axis
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
-from gpufrac.problem.equation import CACHE_VALUES, Equation, ModalEquation
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import Times
+from gpufrac.problem.modal import CACHE_VALUES, ModalEquation
 from gpufrac.problem.source import probe_times
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES

@@ -6,7 +6,7 @@ from gpufrac.checks import size_text
 from gpufrac.engines.interface import Budget, Chunking, Needs
 from gpufrac.engines.stepping.memory import WAITING_ROWS
 from gpufrac.errors import InputError
-from gpufrac.problem.equation import CACHE_VALUES
+from gpufrac.problem.modal import CACHE_VALUES
 
 # Sizes that suit each kind of backend, memory allowing: (CPU, device).
 _STATE_VALUES = (2**20, 2**28)  # of a batch's memory terms, so that a CPU keeps them in cache

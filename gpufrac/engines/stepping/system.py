@@ -10,7 +10,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.representatives import Representatives, marched_modes
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import ModalEquation
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import Source
 
 if TYPE_CHECKING:
