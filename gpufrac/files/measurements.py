@@ -151,9 +151,8 @@ def _in_file(file: DataFile, targets: Sequence[str]) -> list[Series]:
         return len(shape) == 2 and shape[1] <= _WIDEST
 
     contents = file.contents()
-    if isinstance(contents, str) or "variable" in file.options:
-        return file.choose(file.readings(contents, admits, _EXPECTED), fit, _EXPECTED)
-    vectors = {re.split("[/.]", name)[-1]: one for name, one in contents.items() if one.shape and one.may_be_array}
+    arrays = {} if isinstance(contents, str) or "variable" in file.options else contents
+    vectors = {re.split("[/.]", name)[-1]: one for name, one in arrays.items() if one.shape and one.may_be_array}
     if len(vectors) < 2:
         return file.choose(file.readings(contents, admits, _EXPECTED), fit, _EXPECTED)
     with file.named_errors():

@@ -36,6 +36,7 @@ _SOLVER_SHARE = 1e-3  # of the scatter of one point, for the solver's error at a
 _SMOOTH_ITERATION = 1e-7  # a tolerance; at a larger one, what an iteration leaves would show in differences
 _CURVE_TIMES = 200
 _KEPT_VALUES = 10**7  # of the fields; beyond that the solution has only its probes
+_DISAGREEMENT = "two solves of the best case disagree by more than the standard errors allow for"
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class Fitter:
             if np.linalg.norm(checked - best.residuals) <= allowed:
                 break
         else:
-            notices.append("two solves of the best case disagree by more than the standard errors allow for")
+            notices.append(_DISAGREEMENT)
         return objective, minima, failed, view, notices
 
     def _curves(self, objective: Objective, trials: Sequence[Trial]) -> Mapping[str, Array]:
@@ -174,7 +175,7 @@ class Fitter:
         found = uncertainty(objective, best)
         lines = list(remarks(objective, own, found))
         lines += of_classical(objective, next(iter(classical), None)) if free.is_alpha.any() else []
-        lines += [line for line in notices if line.startswith("two solves")]
+        lines += [_DISAGREEMENT] * (_DISAGREEMENT in notices)
         stored = StoredFit(
             parameter=np.array(free.names),
             value=best.values,

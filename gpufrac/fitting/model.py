@@ -1,5 +1,6 @@
 """The measured curves of the problem, for any list of values of its free parameters, in one batch."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -80,6 +81,7 @@ class Model:
         threads, self._memory, bound = limits(settings.threads, settings.memory)
         self._executor = LocalExecutor(settings.backend, threads, self._memory, bound, Stopwatch())
         self._grid_names = [name for name in sweep.variants.axes if name in self._problem.operator.grid_names]
+        self._moving_grid = [name for name in self._grid_names if name in free.names]
         self.failure: InputError | None = None  # the latest
         with np.errstate(all="ignore"):
             self._part = self._made(dict(zip(free.names, free.guess.tolist(), strict=True)))
@@ -101,7 +103,7 @@ class Model:
     @property
     def gains_by_batches(self) -> bool:
         """Whether further cases cost less than the first."""
-        return set(self._grid_names).isdisjoint(self._free.names) and self._part.equation.reaction is None
+        return not self._moving_grid and self._part.equation.reaction is None
 
     def _made(self, variant: Mapping[str, float]) -> Part:
         """On the grid of that variant."""
@@ -115,8 +117,7 @@ class Model:
 
     def at(self, times: Array) -> "Model":
         """With other times, which end in the same."""
-        other = object.__new__(Model)
-        vars(other).update(vars(self))
+        other = copy.copy(self)
         history = replace(make_times(times, times[-1]), is_exact=True)
         other._sweep, other._times, equation = replace(self._sweep, history=history), times, self._part.equation
         other._part = Part(equation, [Probes(equation, other._sweep)])
@@ -131,14 +132,13 @@ class Model:
         return Cases(self._problem.T, columns, {TOLERANCE: np.zeros(count, int), _ROW: np.arange(count)})
 
     def _by_grid(self, cases: Cases) -> Iterator[Cases]:
-        names = [name for name in self._grid_names if name in self._free.names]
-        return (cases[rows] for rows in rows_alike(np.zeros(len(cases)), *(cases.columns[name] for name in names)))
+        keys = (cases.columns[name] for name in self._moving_grid)
+        return (cases[rows] for rows in rows_alike(np.zeros(len(cases)), *keys))
 
     def _solve(self, cases: Cases, effort: Effort, found: Curves) -> None:
         """Values that the problem refuses spare the others."""
         try:
-            is_shared = set(self._grid_names).isdisjoint(self._free.names)
-            part = self._part if is_shared else self._made(cases.variant(0))
+            part = self._made(cases.variant(0)) if self._moving_grid else self._part
             sweep = replace(self._sweep, axes=self._sweep.axes | {TOLERANCE: np.array([effort.tolerance])})
             if sweep.has_terms:
                 orders = np.broadcast_to(terms_of(self._problem).highest(cases.columns), len(cases))

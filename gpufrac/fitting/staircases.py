@@ -6,7 +6,7 @@ from gpufrac.formulas.tree import Node
 from gpufrac.problem.data import Data
 from gpufrac.problem.formula_data import FormulaData
 
-_JUMPS = ("<", "<=", ">", ">=", "==", "!=", "floor", "ceil", "round", "sign", "mod")
+_JUMPS = ("<", "<=", ">", ">=", "==", "!=", "floor", "ceil", "sign", "mod")
 
 
 def _jumps(node: Node) -> Iterator[Node]:

@@ -9,6 +9,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.fitting.objective import Objective, Trial
 from gpufrac.fitting.search import Minimum
+from gpufrac.problem.source import GOLDEN
 
 _FLAT = 1e-6  # a share of the model's size, or of a column of the Jacobian, that differences cannot tell from 0
 _IN_VALLEY = 1e-3  # of a flat direction
@@ -160,7 +161,7 @@ def _longest_trend(objective: Objective, best: Trial) -> str | None:
     data = objective.data
     for place, name in enumerate(data.names if best.squares > (1000 * objective.noise) ** 2 else []):
         own = np.flatnonzero(data.columns == place)
-        own = own[np.lexsort((own * 0.6180339887498949 % 1, data.times[own]))]  # repeats may be listed by size
+        own = own[np.lexsort((own * GOLDEN % 1, data.times[own]))]  # repeats may be listed by size
         signs = np.sign(best.residuals[own])
         if signs[1:] @ signs[:-1] > 3.5 * np.sqrt(len(own)):
             return name
