@@ -31,7 +31,7 @@ class RadauReference:
         self._equation, self._count = equation, len(variants)
         nodes, _, sets = np.zeros((3, len(variants)), int)
         if representatives and equation.reaction is None:
-            nodes, _, sets = representatives_for(equation, variants, 4 * USUAL_STEPS)
+            nodes, _, sets = representatives_for(equation, variants, 4 * USUAL_STEPS, 1e-14, equation.backend.on_device)
         kind, solver = (System, Solves) if equation.reaction is None else (Coupled, NonlinearSolves)
         self._groups = []
         for rows in rows_alike(variants.order > 1, nodes, sets):

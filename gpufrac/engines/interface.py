@@ -1,8 +1,8 @@
 """What an engine is asked, and what it yields. Recorders and the planner know no more of engines than this."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Needs:
     """What a recorder needs of the chunks, and what it costs beside the march. Those of several recorders add up."""
 
     every_step: int = 0  # u and dtu at every step; otherwise only their sums of squares
+    other_norms: int = 0  # likewise, unless the engine has another way to their norms for q ≠ 2
     snapshots: int = 0  # u at the steps of the history
     every_mode: int = 0  # of that; otherwise only sums over its modes
     by_variant: int = 0  # part of its work serves all cases of a batch that differ only in their scheme
@@ -45,7 +46,11 @@ class Needs:
     later_work: float = 0  # likewise, in mode-steps for each case and step
 
     def __add__(self, other: "Needs") -> "Needs":
-        return Needs(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+        return Needs(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def has_fields(self) -> bool:
+        return bool(self.every_step or self.other_norms)
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ class Chunking:
     rows: int  # kept steps in a chunk
     slab: int | None  # modes in memory at a time; None for all
     bytes: int
+    is_plainer: bool = False  # only the engine's plainer method fits
 
 
 class Reduction(Protocol):
@@ -101,6 +107,13 @@ class Stages:
     overshoots: Array  # by how much the layer may rise above both its ends
 
 
+class Measured(NamedTuple):
+    """The norms for every q but 2, at some steps of this chunk or of earlier ones."""
+
+    steps: Array
+    norms: Array  # (3, C, q, steps): of u, Au and dtu
+
+
 @dataclass(frozen=True)
 class Chunk:
     """Some steps of the C cases of a batch; with a tolerance, some outputs. The next chunk may overwrite its arrays."""
@@ -118,6 +131,7 @@ class Chunk:
     reduction: Reduction | None = None  # where the marched modes are not the operator's
     norms: BackendArray = None  # (4, C, q, steps or 1 + steps): of u, Au, dtu and f, for `squares` and the source
     outcome: Outcome | None = None  # so far
+    measured: Sequence[Measured] = ()  # beside `squares`
 
     @property
     def span(self) -> slice:

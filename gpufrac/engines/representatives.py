@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.interface import DEVICE_SPEED, DEVICE_THREADS
 from gpufrac.operators.geometry import ray_angle
 from gpufrac.problem.cases import Cases, rows_alike
 from gpufrac.problem.equation import Equation
@@ -79,7 +80,9 @@ def set_names(equation: Equation) -> frozenset[str]:
     return equation.field_names | equation.operator.shape_names
 
 
-def choose_representatives(equation: Equation, cases: Cases, expanded: History, exponent: float = 29) -> Array:
+def choose_representatives(
+    equation: Equation, cases: Cases, expanded: History, exponent: float, on_device: bool
+) -> Array:
     """For each case: the nodes in a panel, the modes that are marched, and the set of cases that shares them.
 
     All are 0 where marching every mode is as quick. Memory and threads play no part.
@@ -89,9 +92,12 @@ def choose_representatives(equation: Equation, cases: Cases, expanded: History, 
         return chosen
     first, position = cases.alike(set_names(equation))
     setup = _SETUP_WORK if len(first) == 1 else _OWN_BATCH_WORK
+    setup *= DEVICE_SPEED if on_device else 1  # the host does it
     large = np.flatnonzero((np.bincount(position, cases.columns["steps"]) * equation.operator.modes > setup)[position])
     for rows in (large[rows] for rows in rows_alike(position[large])):
         chosen[:2, rows] = _for_one_set(equation, cases if len(first) == 1 else cases[rows], expanded, setup, exponent)
+    # A device that is not full marches more modes in the same time.
+    chosen *= not on_device or len(cases) * equation.operator.modes > 2 * DEVICE_THREADS
     chosen[2] = position * (chosen[0] > 0)
     return chosen
 
@@ -251,29 +257,33 @@ class Representatives:
             errors += misses.reshape((-1, len(rows))).sum(axis=0)
         return errors.reshape(u.shape[:-1]) * math.sqrt(self._equation.operator.volume)
 
-    def accurate(self, u: BackendArray, dtu: BackendArray, squares: BackendArray, snapshots: bool) -> BackendArray:
+    def accurate(self, u: BackendArray, dtu: BackendArray, squares: BackendArray, fields: int) -> BackendArray:
         """For each case: whether interpolation to the checks, which were marched directly, bounds the errors.
 
         `u` and `dtu` are (C, steps, M′), and `squares` the squared norms at those steps, (C, 3, steps).
+        So many `fields` of u, Au and dtu must be accurate themselves, and not only their norms.
         """
         xp, nodes = self._equation.xp, self._nodes
         cases, steps, _ = u.shape
-        bounds = xp.zeros((4, cases * steps))
+        bounds = xp.zeros((3 + fields, cases * steps))
         for index, panel in enumerate(self._panels):
             for field, kinds in ((u, (0, 1)), (dtu, (2,))):
                 responses = self._unmixed(index, field.reshape((cases * steps, -1)))
                 products = (responses.conj()[:, :, None] * responses[:, None]).reshape((nodes + CHECKS, -1))
                 checked = [(kind, products, panel.sizes**2 if kind == 1 else None) for kind in kinds]
-                if field is u and snapshots:
-                    checked.append((3, responses.reshape((nodes + CHECKS, -1)), None))
+                checked += [
+                    (3 + kind, responses.reshape((nodes + CHECKS, -1)), None) for kind in kinds if kind < fields
+                ]
                 for kind, values, factor in checked:
                     weights, direct = panel.check_weights, values[nodes:]
                     if factor is not None:
                         weights, direct = weights * factor[:nodes], direct * factor[nodes:, None]
                     # The second term is the rounding of a sum whose terms may cancel.
                     error = xp.abs(weights @ values[:nodes] - direct) + 1e-15 * xp.abs(direct)
+                    if kind == 4:  # Au is λ times the interpolated u
+                        error *= panel.sizes[nodes:, None]
                     bounds[kind] += error.max(axis=0).reshape((-1, cases * steps)).sum(axis=0)
-        bounds = bounds.reshape((4, cases, steps)).transpose(1, 0, 2)
+        bounds = bounds.reshape((3 + fields, cases, steps)).transpose(1, 0, 2)
         sizes = squares / self._equation.operator.volume
         norms_hold = (bounds[:, :3] <= NORM_TOLERANCE * sizes).all(axis=(1, 2))
-        return norms_hold & (bounds[:, 3] <= FIELD_TOLERANCE * xp.sqrt(sizes[:, 0])).all(axis=1)
+        return norms_hold & (bounds[:, 3:] <= FIELD_TOLERANCE * xp.sqrt(sizes[:, :fields])).all(axis=(1, 2))

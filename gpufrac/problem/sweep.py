@@ -50,6 +50,7 @@ class Sweep:
     is_nonlinear: bool = False
     has_single_orders: bool = True  # each unknown has one derivative, with the weight 1
     lists_all_variants: bool = True  # a fit solves cases between the values of its axes
+    on_device: bool = False  # where a short cut must save more to pay
 
     def __post_init__(self) -> None:
         for key in ("constants", "representatives", "fields"):

@@ -48,7 +48,7 @@ class Norms(Recorder):
         step_bytes, case_bytes = (64 if sweep.is_classic else 160), 200 * len(sweep.axes["p"])
         case_bytes += sweep.is_adaptive * WEAK_STEPS * STEP_BYTES
         self.needs = Needs(
-            every_step=self._q != [2],
+            other_norms=self._q != [2],
             batch_bytes=sweep.is_adaptive * 8 * WEAK_STEPS * STEP_BYTES * len(self._q),
             step_bytes=step_bytes * len(self._q),
             case_bytes=case_bytes * len(self._q),
@@ -90,7 +90,11 @@ class Norms(Recorder):
             if chunk.norms is not None:
                 own[...] = chunk.norms[:3, ..., -own.shape[-1] :]
             elif chunk.squares is not None:
-                own[:, :, 0] = xp.sqrt(chunk.squares).transpose(1, 0, 2)
+                if 2 in q:
+                    own[:, :, q.index(2)] = xp.sqrt(chunk.squares).transpose(1, 0, 2)
+                for steps, norms in chunk.measured:
+                    for row, place in enumerate(place for place, exponent in enumerate(q) if exponent != 2):
+                        series[:, :, place][:, :, backend.upload(steps)] = backend.upload(norms[:, :, row])
             else:
                 own[0], own[2] = equation.norms(chunk.u, q), equation.norms(chunk.dtu, q)
                 own[1] = equation.norms_of_operator(chunk.u, q, spectra)

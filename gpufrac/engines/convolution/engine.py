@@ -13,6 +13,8 @@ from gpufrac.engines.convolution.footprint import Footprint
 from gpufrac.engines.convolution.marcher import Differentiator
 from gpufrac.engines.convolution.parted import PartedSource
 from gpufrac.engines.convolution.sampling import check_source
+from gpufrac.engines.convolution.smooth_norms import SmoothNorms
+from gpufrac.engines.convolution.windows import growths, windows_of
 from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs, measured_exponents
 from gpufrac.engines.representatives import checked_steps, choose_representatives, marched_modes
 from gpufrac.engines.stepping.system import System
@@ -36,6 +38,7 @@ class Convolution(Engine):
     window: int  # of the memory kernels
     nodes: int  # of each panel of representative eigenvalues; 0 marches every mode
     exponents: list[float]
+    growth: float = 0.0  # of the windows for q ≠ 2; 0 transforms every step
 
     check = staticmethod(check_source)
 
@@ -50,13 +53,17 @@ class Convolution(Engine):
         # Nor can they add the inflow through the sides to Au.
         is_plain = equation.operator.skew_basis is None and equation.boundary is None
         fused = cases.columns[STABLE] & (not needs.every_step and is_plain)
+        growth = growths(equation, sweep, cases) * fused if needs.other_norms else np.zeros(len(cases))
+        fused &= (growth > 0) | (not needs.other_norms)
         if equation.boundary is not None:
             needs += Needs(fields=4, work=4)
         history = sweep.history if needs.snapshots else "none"
         nodes, marched, sets = np.zeros((3, len(cases)), np.int32)
         if sweep.representatives and fused.any():
             expanded = history if needs.every_mode else "none"
-            nodes, marched, sets = (fused * column for column in choose_representatives(equation, cases, expanded))
+            exponent = 32 if needs.other_norms else 29
+            chosen = choose_representatives(equation, cases, expanded, exponent, sweep.on_device)
+            nodes, marched, sets = (fused * column for column in chosen)
         windows = cases.each(lambda scheme, alpha: scheme.kernel.window)
         if needs.state_rows:  # a finer run costs more than any case, so all schemes take one window and share it
             windows[:] = windows.max()
@@ -66,17 +73,14 @@ class Convolution(Engine):
         costly = (
             equation.names if needs.by_variant else () if equation.source.separable else equation.source.sample_names
         )
-        variants = cases.alike(costly)[1]
+        variants, exponents = cases.alike(costly)[1], measured_exponents(equation, sweep)
         averages = cases.each(lambda scheme, alpha: scheme.averages_source)
-        for rows in rows_alike(cases.positions[STEP_AXIS], windows, nodes, sets, fused, averages):
+        for rows in rows_alike(cases.positions[STEP_AXIS], windows, nodes, sets, fused, averages, growth):
             steps, window, count, reduced = (int(column[rows[0]]) for column in (counts, windows, nodes, marched))
             footprint = Footprint.of(equation, needs, steps, memory_rows(window, steps), snapshot_count(history, steps))
             footprint = replace(footprint, fields=not fused[rows[0]], reduced=reduced)
             order = np.argsort(variants[rows], kind="stable") if costly else slice(None)
-            yield (
-                Convolution(footprint, history, window, count, measured_exponents(equation, sweep)),
-                cases[rows[order]],
-            )
+            yield Convolution(footprint, history, window, count, exponents, float(growth[rows[0]])), cases[rows[order]]
 
     def work(self) -> float:
         return self.footprint.work()
@@ -85,7 +89,10 @@ class Convolution(Engine):
         return self.footprint.batch_size(on_device)
 
     def chunking(self, cases: int, budget: Budget) -> Chunking:
-        if (found := self.footprint.chunking(cases, budget)) is None:
+        found = self.footprint.chunking(cases, budget)
+        if self.growth and (found is None or found.slab):
+            return replace(self.plainer().chunking(cases, budget), is_plainer=True)
+        if found is None:
             raise self.footprint.too_large(budget)
         return found
 
@@ -93,15 +100,19 @@ class Convolution(Engine):
         found = replace(self.footprint, fields=True, reduced=0).chunking(1, budget)
         return found is not None and found.slab is None
 
-    def plainer(self) -> Engine:
-        """Every mode; and if that was marched already, norms that are safe at any size."""
-        return replace(self, footprint=replace(self.footprint, fields=not self.nodes, reduced=0), nodes=0)
+    def plainer(self) -> "Convolution":
+        """Every mode; and if that was marched already, or q ≠ 2, norms of each step that are safe at any size."""
+        footprint = replace(self.footprint, fields=bool(self.growth) or not self.nodes, reduced=0)
+        return replace(self, footprint=footprint, nodes=0, growth=0.0)
 
     def derivative(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> ModalMap:
         like = equation.spectra(cases).unscaled[:1]
         return Differentiator(equation.backend, cases, like, chunking.slab, self.window)
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
+        if chunking.is_plainer:
+            yield from self.plainer().chunks(equation, cases, replace(chunking, is_plainer=False))
+            return
         xp, upload, fused = equation.xp, equation.backend.upload, not self.footprint.fields
         spectra, (modes, reduced) = equation.spectra(cases), marched_modes(equation, cases, self.nodes)
         wanted = snapshots = snapshot_steps(self.history, cases.steps)
@@ -109,6 +120,12 @@ class Convolution(Engine):
             wanted = np.union1d(snapshots, checked_steps(cases.steps))
         elif not fused:
             modes = replace(modes, weights=None)
+        smooth, others = None, [q for q in self.exponents if q != 2]
+        if self.growth:
+            smooth = SmoothNorms(
+                equation, cases, others, windows_of(equation, cases, self.growth), reduced, modes.eigenvalues
+            )
+            wanted = np.union1d(wanted, smooth.wanted)
         evolution = Evolution(equation, cases, modes, chunking.slab, self.window)
         sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)
         parted = None if equation.boundary is None else PartedSource(System.of(equation, cases, 0))
@@ -116,8 +133,8 @@ class Convolution(Engine):
         for first, last in _spans(cases.steps, chunking, wanted, evolution.has_starting_rule):
             steps, kept = np.arange(first + 1, last + 1), np.full(last - first, not fused)
             kept[wanted[slice(*np.searchsorted(wanted, (first + 1, last + 1)))] - first - 1] = True
-            (u, dtu, squares), source = evolution.advance(kept)
-            reliable = sound
+            found, source = evolution.advance(kept)
+            (u, dtu, squares), reliable = found, sound
             with equation.stopwatch("norms"):
                 if reduced is not None and kept.any():
                     # At a step that a scheme only holds still, dtu is rounding error and has no digits to check.
@@ -125,13 +142,16 @@ class Convolution(Engine):
                     checked = xp.where(held, np.inf, xp.take(squares, upload(np.flatnonzero(kept)), axis=2))
                     if spectra.scales is not None:
                         checked[:, 1] /= spectra.scales**2
-                    sound &= reduced.accurate(u, dtu, checked, bool(len(snapshots)))
+                    sound &= reduced.accurate(u, dtu, checked, 3 if smooth else min(1, len(snapshots)))
+                measured = list(smooth.add(first, steps[kept], found)) if smooth else []
+                if smooth and last == cases.steps:
+                    sound &= upload(smooth.is_accurate)
                 if fused:
                     sound &= _in_safe_range(xp, squares, started)
                     reliable = sound & started.all(axis=1)
                 norms = parted and parted.norms(u, dtu, *parted.steps(first, last), self.exponents)
-            times = cases.times(steps)
-            yield Chunk(first, times, cases.tau, steps[kept], u, dtu, squares, *source, reliable, reduced, norms)
+            marched = (cases.times(steps), cases.tau, steps[kept], u, dtu, squares)
+            yield Chunk(first, *marched, *source, reliable, reduced, norms, None, measured)
 
 
 def _spans(steps: int, chunking: Chunking, wanted: Array, short_start: bool) -> Iterator[tuple[int, int]]:

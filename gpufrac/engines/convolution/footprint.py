@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from cpu_fallback.task import BLOCK, MEMORY
 from gpufrac.checks import size_text
+from gpufrac.engines.convolution.smooth_norms import VALUES_AT_ONCE
+from gpufrac.engines.convolution.windows import NODES
 from gpufrac.engines.interface import Budget, Chunking, Needs
 from gpufrac.engines.representatives import CHECKED_STEPS
 from gpufrac.errors import InputError
@@ -55,6 +57,10 @@ class Footprint:
         return self.data_varies and not self.reduced
 
     @property
+    def _has_windows(self) -> bool:
+        return bool(self.needs.other_norms) and not self.fields
+
+    @property
     def _snapshot_values(self) -> int:
         return self.points if self.needs.every_mode or self.fields or self.general else self.modes
 
@@ -63,13 +69,13 @@ class Footprint:
         return self.reduced or self.all_modes
 
     def work(self) -> float:
-        marching = (self.modes + 32) * (1 + 4 * self.fields + self.needs.work)
+        marching = (self.modes + 32) * (1 + 4 * self.fields + self.needs.work) + self._has_windows * self.points / 2
         return self.steps * (marching + self.needs.later_work) + 2 * self.snapshots * self._snapshot_values
 
     def batch_size(self, on_device: bool) -> float:
         most = min(_BATCH_WORK[on_device] / self.work(), _BATCH_SERIES[on_device] / self.steps)
         shares = (self.general or self.needs.by_variant) and not self.needs.later_work
-        return max(most, _SHARING_CASES) if shares else most
+        return max(most, _SHARING_CASES * (1 if self.fields else 4)) if shares else most
 
     def _prepared_bytes(self, steps: int) -> int:
         """For each case, on the host: the fit of its kernel, its recorders' share and a chunk's amplitudes."""
@@ -95,13 +101,18 @@ class Footprint:
         per_case += rows * (kept + needs.fields * row + (12 if self.reduced else 2) * marched_row)
 
         per_dataset = (10 + 3 * self.terms) * row if self.data_per_case else 6 * marched_row
+        in_space = 0
+        if self._has_windows:  # the steps that wait for the rest of their window; a few cases' fields, and their copies
+            per_case += (4 * NODES + 6 * rows) * marched_row + 32 * (self.terms + 4) * (self.steps + 1)
+            least = 3 * max(NODES, rows) * self.points
+            in_space = (12 if on_device else 5) * max(least, min(cases * least, VALUES_AT_ONCE[on_device]))
         if self.reduced and (self.data_varies or self.operator_varies):  # the batch may make its own representatives
             per_dataset += (16 + 5 * self.terms) * row
         if self.general:
             per_dataset += (steps + 1) * row * (16 if on_device else 7)
         elif on_device and self.terms > 1 and (self.fields or self.data_per_case):
             per_dataset += (steps + 1) * row * 6
-        return self._total(cases, per_case, per_dataset)
+        return self._total(cases, per_case, per_dataset) + in_space * self.itemsize
 
     def _host_bytes(self, cases: int, steps: int, rows: int, slab: int | None) -> int:
         """The part of a device's batch that the host holds: what it evaluates, and what comes back."""
@@ -124,7 +135,8 @@ class Footprint:
             steps = min(longest, rows if dense else _blocks(max(256, _SERIES_VALUES[on_device] // cases)))
             steps = min(steps, _blocks(max(64, _LAUNCH_WORK[on_device] // (cases * self.modes))))
             steps, rows = min(steps, most if dense else _SPARSE_STEPS * most), min(rows, most)
-            rows = steps if self.fields else min(rows, steps, self.snapshots + CHECKED_STEPS * bool(self.reduced))
+            wanted = self.snapshots + CHECKED_STEPS * bool(self.reduced) + 2 * NODES * self._has_windows
+            rows = steps if self.fields else min(rows, steps, wanted)
             if budget.host_bytes is not None and self._host_bytes(cases, steps, rows, slab) > budget.host_bytes:
                 return None
             size = self._bytes(cases, steps, rows, slab, on_device)

@@ -61,10 +61,10 @@ def _alike(
 ) -> Iterator[tuple[Cases, int, int]]:
     """Sets that can advance together, each with its nodes of representative eigenvalues and its marched modes."""
     nodes, marched, sets = np.zeros((3, len(cases)), np.int32)
-    if sweep.representatives and not needs.every_step:
+    if sweep.representatives and not needs.has_fields:
         steps = 2 * USUAL_STEPS if sweep.is_adaptive else cases.columns["steps"]
         error = 4 * min(1e-8, sweep.axes[TOLERANCE].min()) if sweep.is_adaptive else 1e-14
-        nodes, marched, sets = representatives_for(equation, cases, steps, error)
+        nodes, marched, sets = representatives_for(equation, cases, steps, error, sweep.on_device)
     for rows in rows_alike(cases.positions[step_axis(sweep.axes)], cases.order > 1, nodes, sets, *keys):
         yield cases[rows], int(nodes[rows[0]]), int(marched[rows[0]])
 

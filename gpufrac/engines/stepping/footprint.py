@@ -39,7 +39,7 @@ class Footprint:
     @property
     def _seen(self) -> int:
         """Values of an output."""
-        return self.points if self.needs.every_mode or self.needs.every_step or self.is_nodal else self.modes
+        return self.points if self.needs.every_mode or self.needs.has_fields or self.is_nodal else self.modes
 
     def batch_size(self, on_device: bool) -> float:
         if self.is_alone:

@@ -15,7 +15,7 @@ USUAL_STEPS = 100  # of a solve to a tolerance
 _EFFORT = 40  # of a step of one mode, in plain mode-steps
 
 
-def representatives_for(equation: Equation, cases: Cases, steps: Array | int, error: float = 1e-14) -> Array:
+def representatives_for(equation: Equation, cases: Cases, steps: Array | int, error: float, on_device: bool) -> Array:
     """As `choose_representatives`, for that many steps of these engines. `error` is a loose bound on theirs."""
     if (
         not equation.operator.has_modes
@@ -25,7 +25,7 @@ def representatives_for(equation: Equation, cases: Cases, steps: Array | int, er
         return np.zeros((3, len(cases)), np.int32)
     # A step has a fixed cost, so all orders up to 1 take the same nodes and share a batch.
     planned = cases.changed(steps=_EFFORT * np.asarray(steps), **{ORDER: np.maximum(cases.order, 1)})
-    return choose_representatives(equation, planned, "none", -np.log(error))
+    return choose_representatives(equation, planned, "none", -np.log(error), on_device)
 
 
 def planned_rates(equation: Equation, first_output: float, tolerance: float) -> int:

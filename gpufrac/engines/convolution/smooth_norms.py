@@ -1,0 +1,137 @@
+"""L^q norms at every step, from the transforms of a few steps in each window."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.convolution.marcher import Marched
+from gpufrac.engines.convolution.windows import NODES, Interpolation, Window
+from gpufrac.engines.interface import Measured, Reduction
+from gpufrac.problem.cases import Cases
+from gpufrac.problem.modal import ModalEquation
+
+TOLERANCE = 1e-11  # on an estimate of the error of each norm at each step
+VALUES_AT_ONCE = (2**18, 2**24)  # on a CPU, on a device
+_POWER_NODES = 40
+_POLYNOMIAL = {4, 6, 8}  # the q for which ‖u‖^q is as smooth as u
+_NEGLIGIBLE = 2e-13  # a singular value, over the least L² norm in its window
+_COMPRESSING = 16  # points for each marched mode, from which a singular value decomposition pays
+
+
+class SmoothNorms:
+    def __init__(
+        self,
+        equation: ModalEquation,
+        cases: Cases,
+        exponents: Sequence[float],
+        windows: list[Window],
+        reduction: Reduction | None,
+        marched_eigenvalues: BackendArray,
+    ) -> None:
+        """`exponents` are those other than 2."""
+        self._equation, self._exponents, self._reduction = equation, exponents, reduction
+        self._eigenvalues, self._windows = equation.spectra(cases).eigenvalues, windows[::-1]
+        self._marched_eigenvalues, points = marched_eigenvalues, equation.operator.points
+        self._at_once = VALUES_AT_ONCE[equation.backend.on_device] // points  # fields
+        self._is_single, self._is_node = np.arange(cases.steps + 1) > 0, np.zeros(cases.steps + 1, bool)
+        for window in windows:
+            self._is_single[window.first : window.stop], self._is_node[window.nodes] = False, True
+        self._waiting: BackendArray = None  # (C, 2, nodes so far, marched modes): u and dtu in an unfinished window
+        pays = reduction and not equation.backend.on_device and points > _COMPRESSING * marched_eigenvalues.shape[1]
+        self._squares = np.empty((len(cases), 3, cases.steps + 1)) if pays else None
+        self.wanted = np.flatnonzero(self._is_single | self._is_node)
+        self.is_accurate = np.ones(len(cases), bool)
+
+    def add(self, first: int, kept: Array, marched: Marched) -> Iterator[Measured]:
+        """From a chunk that follows step `first` and has kept those steps: the norms that are known now."""
+        xp, upload = self._equation.xp, self._equation.backend.upload
+        if self._squares is not None:
+            self._squares[..., first + 1 : first + 1 + marched.sums.shape[2]] = marched.sums
+
+        def chosen(mask: Array) -> BackendArray:
+            return xp.stack([xp.take(field, upload(np.flatnonzero(mask)), axis=1) for field in marched[:2]], axis=1)
+
+        if (single := self._is_single[kept]).any():
+            fields = chosen(single)
+            norms = [self._norms(self._in_space(fields[rows], rows)) for rows in self._blocks(fields.shape[2])]
+            yield Measured(kept[single], _by_kind(norms))
+        if not (is_node := self._is_node[kept]).any():
+            return
+        found = chosen(is_node) if self._waiting is None else xp.concatenate([self._waiting, chosen(is_node)], axis=2)
+        while found.shape[2] >= NODES:
+            window = self._windows.pop()
+            norms = [self._in_window(window, found[rows, :, :NODES], rows) for rows in self._blocks(NODES)]
+            yield Measured(np.arange(window.first, window.stop), _by_kind(norms))
+            found = found[:, :, NODES:]
+        self._waiting = found.copy() if found.shape[2] else None
+
+    def _blocks(self, steps: int) -> Iterator[slice]:
+        """Of cases whose fields at so many steps are formed together."""
+        height = max(1, self._at_once // (3 * steps))
+        return (slice(first, first + height) for first in range(0, len(self.is_accurate), height))
+
+    def _with_operator(self, modal: BackendArray, eigenvalues: BackendArray, rows: slice) -> BackendArray:
+        """From u and dtu, (cases, 2, steps, modes), to u, Au and dtu."""
+        own = eigenvalues[rows if len(eigenvalues) > 1 else slice(None), None]
+        return self._equation.xp.stack([modal[:, 0], own * modal[:, 0], modal[:, 1]], axis=1)
+
+    def _in_space(self, marched: BackendArray, rows: slice) -> BackendArray:
+        """(3 × cases, steps, points)"""
+        modal = marched if self._reduction is None else self._reduction.expand(marched)
+        values = self._equation.to_space(self._with_operator(modal, self._eigenvalues, rows))
+        return self._equation.xp.ascontiguousarray(values).reshape((-1, *values.shape[2:]))
+
+    def _norms(self, values: BackendArray) -> Array:
+        """(fields, q, steps), on the host."""
+        return self._equation.backend.download(self._equation.norms(values, self._exponents, values=values))
+
+    def _combined(self, matrix: Array, values: BackendArray) -> Array:
+        """The norms of combinations of the rows of each field."""
+        weights, height = self._equation.backend.upload(matrix), max(NODES, self._at_once // (4 * len(values)))
+        parts = (weights[first : first + height] @ values for first in range(0, len(matrix), height))
+        return np.concatenate([self._norms(part) for part in parts], axis=2)
+
+    def _span(self, window: Window, marched: Array, rows: slice) -> Array:
+        """(NODES, rank): orthonormal courses in time that hold all of these cases' modes."""
+        assert self._squares is not None
+        least = np.sqrt(self._squares[rows, :, window.first : window.stop].min(axis=2))[..., None, None]
+        scaled = self._with_operator(marched, self._marched_eigenvalues, rows) / least
+        if not np.isfinite(scaled).all():
+            return np.eye(NODES)
+        columns = np.ascontiguousarray(np.moveaxis(scaled, 2, 0)).reshape(NODES, -1).view(float)
+        _, sizes, courses = np.linalg.svd(np.linalg.qr(columns.T, mode="r"))
+        return np.asarray(courses[: 1 + np.sum(sizes * math.sqrt(self._equation.operator.volume) > _NEGLIGIBLE)].T)
+
+    def _in_window(self, window: Window, marched: BackendArray, rows: slice) -> Array:
+        matrix, tails = window.interpolation().matrix, window.interpolation().tails
+        if self._squares is not None:
+            span = self._span(window, marched, rows)
+            marched, matrix, tails = span.T @ marched, matrix @ span, tails @ span
+        values = self._in_space(marched, rows)
+        if _POLYNOMIAL.issuperset(self._exponents):
+            norms = self._from_powers(matrix, window.interpolation(_POWER_NODES), values)
+        else:
+            norms = self._combined(matrix, values)
+        holds = self._combined(tails, values).max(axis=2) <= TOLERANCE * norms.min(axis=2)
+        self.is_accurate[rows] &= holds.reshape(-1, 3 * len(self._exponents)).all(axis=1)
+        return norms
+
+    def _from_powers(self, matrix: Array, finer: Interpolation, values: BackendArray) -> Array:
+        """Where a power is small beside its largest, it has too few digits, and the field itself is formed."""
+        q, at_nodes = np.array(self._exponents)[:, None], self._combined(matrix[finer.nodes], values)
+        largest = at_nodes.max(axis=2, keepdims=True)
+        powers = (at_nodes / np.where(largest > 0, largest, 1)) ** q
+        error = np.abs(powers @ finer.tails.T).max(axis=2, keepdims=True) + 2e-15 * (largest > 0)
+        powers = powers @ finer.matrix.T
+        is_doubtful = ~(error * np.abs(finer.matrix).sum(axis=1) <= TOLERANCE * powers).all(axis=1)
+        norms = largest * np.abs(powers) ** (1 / q)
+        for field in np.flatnonzero(is_doubtful.any(axis=1)).tolist():
+            norms[field][:, is_doubtful[field]] = self._combined(matrix[is_doubtful[field]], values[field : field + 1])
+        return np.asarray(norms)
+
+
+def _by_kind(blocks: list[Array]) -> Array:
+    """From (3 × cases, q, steps) for each block of cases to (3, C, q, steps)."""
+    return np.concatenate(blocks).reshape(-1, 3, *blocks[0].shape[1:]).swapaxes(0, 1)
