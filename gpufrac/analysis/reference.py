@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
-from gpufrac.analysis.radau_reference import RadauReference, state_rows
+from gpufrac.analysis.radau_reference import KeptReference, RadauReference, kept_bytes, state_rows
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Chunking
 from gpufrac.errors import InputError, notice, shown
@@ -30,6 +30,7 @@ class Reference:
     kind: str  # "formula", "mittag-leffler" or "radau"
     formula: Data | None = None
     state_rows: int = 0  # of its own march, for planning
+    kept_bytes: int = 0  # if one solve serves all step sizes
 
     @property
     def description(self) -> str:
@@ -62,7 +63,7 @@ def choose_reference(equation: Equation, sweep: Sweep) -> Reference:
         first_time = equation.final_time * float(sweep.counts.max()) ** -sweep.gradings.max()
         if isinstance(sweep.history, Times) and sweep.is_adaptive:
             first_time = sweep.history.with_ends[1]
-        return Reference("radau", state_rows=state_rows(equation, first_time))
+        return Reference("radau", None, state_rows(equation, first_time), kept_bytes(equation, sweep))
 
     formula = _formula(given, equation)
     formula.check_covers(equation.final_time)
@@ -91,8 +92,10 @@ class ReferenceSteps:
         self._variants = variants = cases[rows]
         self._times = partial(sweep.times, variants)
         self._exact: list[ExactSolution | ExactSteps] = []
-        self._radau = None
-        if reference.kind == "radau":
+        self._radau: KeptReference | RadauReference | None = None
+        if reference.kept_bytes and (len(sweep.counts) > 1 or equation.backend.on_device):
+            self._radau = KeptReference(equation, variants, sweep)
+        elif reference.kind == "radau":
             self._radau = RadauReference(equation, variants, sweep.times(variants), sweep.representatives)
         if reference.kind != "mittag-leffler":
             return

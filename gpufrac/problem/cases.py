@@ -97,7 +97,9 @@ class Cases:
 
     def times(self, steps: Array) -> Array:
         """With a grading, a row for each case."""
-        shares = steps / self.steps
+        return self.times_at(steps / self.steps)
+
+    def times_at(self, shares: Array) -> Array:
         return np.asarray(self.final_time * (shares ** self.grading[:, None] if GRADING in self.columns else shares))
 
     def runs(self) -> Iterator[tuple[Scheme, slice]]:

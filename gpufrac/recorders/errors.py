@@ -45,6 +45,7 @@ class Errors(Recorder):
             work=8 * parts**2,
             marches=1,
             state_rows=state_rows,
+            batch_bytes=self.reference.kept_bytes,
             fields=4 * parts + 1,
             step_bytes=16 * parts * len(sweep.axes["q"]) + 40 * bool(state_rows),
             case_bytes=32 * parts * equation.operator.points * equation.dtype.itemsize,
