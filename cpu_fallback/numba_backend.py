@@ -20,7 +20,7 @@ _WORK_PER_THREAD = 50_000
 class NumbaBackend(NumpyBackend):
     name = "cpu"
 
-    def march(self, task: MarchTask) -> None:
+    def _march(self, task: MarchTask) -> None:
         cases, _, modes = task.state.shape
         threads = min(self.threads, cases * modes * len(task.slots) // _WORK_PER_THREAD)
         if threads <= 1:

@@ -40,5 +40,9 @@ class NumpyBackend:
         spectrum = fft.fft(values, axis=axis, norm="ortho")
         return spectrum.real - spectrum.imag
 
-    def march(self, task: MarchTask) -> None:
+    def march(self, *tasks: MarchTask) -> None:
+        for task in tasks:
+            self._march(task)
+
+    def _march(self, task: MarchTask) -> None:
         numpy_kernel.march(task)

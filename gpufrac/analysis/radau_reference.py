@@ -85,9 +85,8 @@ class KeptReference:
         self._upload, shares, names = equation.backend.upload, _shares(sweep), sorted(equation.names | {GRADING})
         self._places = np.searchsorted(shares, np.arange(1, variants.steps + 1) / variants.steps)
         keys = [tuple(map(variant.get, names)) for variant in variants.variants()]
-        kept: dict[Hashable, tuple[Array, float]]
-        kept, lock = equation.shared("radau reference", lambda: ({}, threading.Lock()))
-        with lock:
+        kept: dict[Hashable, tuple[Array, float]] = equation.shared("radau reference", dict)
+        with equation.shared("radau lock", threading.Lock):
             if missing := [row for row, key in enumerate(keys) if key not in kept]:
                 solved = _solved(equation, variants[np.array(missing)], shares, sweep)
                 kept |= zip((keys[row] for row in missing), zip(*solved, strict=True), strict=True)

@@ -1,4 +1,4 @@
-"""The CUDA backend: CuPy's arrays and FFTs, and the kernel in march.cu."""
+"""The CUDA backend: CuPy's arrays and FFTs, and the project's own kernels."""
 
 import math
 import os
@@ -6,36 +6,22 @@ import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cpu_fallback.task import BLOCK, MarchTask
+from cpu_fallback.task import MarchTask
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend import kernels
 from gpufrac.backend.installation import check_suitable, describe_device, working_cupy
-
-THREADS = 128  # as in march.cu
-OPTIONS = ("--std=c++17",)
-# (complex, with sums) -> the kernel's name
-VARIANTS = {
-    (is_complex, with_sums): f"march<{'Complex' if is_complex else 'double'}, {str(with_sums).lower()}>"
-    for is_complex in (False, True)
-    for with_sums in (False, True)
-}
-
-
-def kernel_source() -> str:
-    return resources.files(__package__).joinpath("march.cu").read_text(encoding="utf-8")
 
 
 @contextmanager
 def announcing_compilation(cupy: Any) -> Iterator[None]:
     """CuPy does not tell what it has cached, so a mark among its kernels records that this block once succeeded."""
     architecture = describe_device(cupy, cupy.cuda.runtime.getDevice())[1]
-    key = f"{cupy.__version__} {cupy.cuda.runtime.runtimeGetVersion()} {architecture} {kernel_source()}"
+    key = f"{cupy.__version__} {cupy.cuda.runtime.runtimeGetVersion()} {architecture} {kernels.kernel_source()}"
     folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
     mark = Path(folder, f"gpufrac-{zlib.crc32(key.encode()):08x}")
     if not os.path.exists(mark):
@@ -54,11 +40,6 @@ class CudaBackend:
         self.xp = cupy = working_cupy()
         self.device, architecture, _ = describe_device(cupy, cupy.cuda.runtime.getDevice())
         check_suitable(cupy, self.device, architecture)
-
-    @cached_property
-    def _kernels(self) -> dict[tuple[bool, bool], Any]:
-        module = self.xp.RawModule(code=kernel_source(), options=OPTIONS, name_expressions=list(VARIANTS.values()))
-        return {variant: module.get_function(name) for variant, name in VARIANTS.items()}
 
     def upload(self, array: Array) -> BackendArray:
         return self.xp.asarray(np.ascontiguousarray(array))
@@ -112,28 +93,5 @@ class CudaBackend:
         spectrum = self.xp.fft.fft(lines)
         return (spectrum.real - spectrum.imag) / math.sqrt(lines.shape[-1])
 
-    def march(self, task: MarchTask) -> None:
-        cases, _, modes = task.state.shape
-        window, number = task.head.shape[1] - BLOCK, task.state.dtype
-        sizes = (len(task.slots), task.tail.shape[1], window, task.shapes.shape[1], task.u.shape[1], task.done % window)
-        typed = [
-            (task.eigenvalues, number),
-            *((array, np.float64) for array in (task.rule, task.head, task.tail, task.powers)),
-            (task.state, number),
-            (task.dataset, np.int32),
-            *((array, number) for array in (task.amplitudes, task.shapes, task.source)),
-            (task.slots, np.int32),
-            *((array, number) for array in (task.u, task.dtu)),
-            *((array, np.float64) for array in (task.weights, task.sums)),
-        ]
-        # A raw kernel checks nothing, and would read such an array as garbage.
-        if any(array is not None and (array.dtype != dtype or not array.flags.c_contiguous) for array, dtype in typed):
-            raise TypeError("an array for the CUDA kernel is not contiguous, or has the wrong type")
-        arguments = (
-            np.int64(cases),
-            np.int64(modes),
-            *(np.int32(size) for size in (*sizes, task.source is not None, len(task.eigenvalues) > 1)),
-            *(self.xp.empty(0, dtype) if array is None else array for array, dtype in typed),
-        )
-        kernel = self._kernels[number.kind == "c", task.sums is not None]
-        kernel((-(-cases * modes // THREADS),), (THREADS,), arguments)
+    def march(self, *tasks: MarchTask) -> None:
+        kernels.march(self.xp, tasks)

@@ -34,7 +34,8 @@ class Backend(Protocol):
     def transform(self, kind: str, values: BackendArray, axis: int, inverse: bool) -> BackendArray:
         """The orthonormal "sine" (type 1), "cosine" (type 2) or "hartley" transform along one axis."""
 
-    def march(self, task: MarchTask) -> None: ...
+    def march(self, *tasks: MarchTask) -> None:
+        """A device takes them in one launch."""
 
 
 @contextmanager

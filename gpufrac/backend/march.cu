@@ -1,8 +1,9 @@
-// The marching kernel. The arguments are the fields of MarchTask (cpu_fallback/task.py), which states the equation.
+// The marching kernel. A Task holds the fields of MarchTask (cpu_fallback/task.py), which states the equation.
 //
 // One thread advances one mode of one case through all the steps of a launch. Threads are numbered case by case,
 // so small cases share warps, and neighbouring threads touch neighbouring modes in every array. The memory state
 // stays in global memory and is visited once in BLOCK steps; that keeps its size free of the register file.
+// A launch takes several tasks, each on blocks of its own, so cases with different numbers of steps share it.
 
 constexpr int BLOCK = 8;
 constexpr int THREADS = 128;
@@ -46,17 +47,33 @@ __device__ inline void add_run(const double* squares, long long thread, long lon
     }
 }
 
+// A row of the launch's table. Every field takes eight bytes.
+template <typename T>
+struct Task {
+    long long first_block, cases, modes, steps, terms, window, products, kept_rows, oldest, has_source, own_spectra;
+    const T* eigenvalues;
+    const double *rule, *head, *tail, *powers;
+    T* state;
+    const int* dataset;
+    const T *amplitudes, *shapes, *source;
+    const int* slots;
+    T *u, *dtu;
+    const double* weights;
+    double* sums;
+};
+
 template <typename T, bool WITH_SUMS>
-__global__ void __launch_bounds__(THREADS)
-march(long long cases, long long modes, int steps, int terms, int window, int products, int kept_rows, int oldest,
-      int has_source, int own_spectra, const T* __restrict__ eigenvalues, const double* __restrict__ rule,
-      const double* __restrict__ head, const double* __restrict__ tail, const double* __restrict__ powers,
-      T* __restrict__ state, const int* __restrict__ dataset, const T* __restrict__ amplitudes,
-      const T* __restrict__ shapes, const T* __restrict__ source, const int* __restrict__ slots,
-      T* __restrict__ u_out, T* __restrict__ dtu_out, const double* __restrict__ weights, double* __restrict__ sums) {
+__device__ __forceinline__ void
+march_block(long long block, long long cases, long long modes, int steps, int terms, int window, int products,
+            int kept_rows, int oldest, bool has_source, bool own_spectra, const T* __restrict__ eigenvalues,
+            const double* __restrict__ rule, const double* __restrict__ head, const double* __restrict__ tail,
+            const double* __restrict__ powers, T* __restrict__ state, const int* __restrict__ dataset,
+            const T* __restrict__ amplitudes, const T* __restrict__ shapes, const T* __restrict__ source,
+            const int* __restrict__ slots, T* __restrict__ u_out, T* __restrict__ dtu_out,
+            const double* __restrict__ weights, double* __restrict__ sums) {
     __shared__ double squares[WITH_SUMS ? SQUARES : 1][THREADS + 1];
 
-    const long long first_thread = (long long)blockIdx.x * THREADS, threads = cases * modes;
+    const long long first_thread = block * THREADS, threads = cases * modes;
     const bool active = first_thread + threadIdx.x < threads;  // the others only keep the barriers company
     const long long thread = active ? first_thread + threadIdx.x : 0;
     const long long which = thread / modes, mode = thread % modes, data = dataset[which];
@@ -153,4 +170,15 @@ march(long long cases, long long modes, int steps, int terms, int window, int pr
         state[VALUE * modes] = u;
         state[SLOPE * modes] = slope;
     }
+}
+
+template <typename T, bool WITH_SUMS>
+__global__ void __launch_bounds__(THREADS) march(int count, const long long* __restrict__ table) {
+    const Task<T>* task = reinterpret_cast<const Task<T>*>(table) + count - 1;
+    while (task->first_block > blockIdx.x) --task;
+    march_block<T, WITH_SUMS>(blockIdx.x - task->first_block, task->cases, task->modes, task->steps, task->terms,
+                              task->window, task->products, task->kept_rows, task->oldest, task->has_source,
+                              task->own_spectra, task->eigenvalues, task->rule, task->head, task->tail, task->powers,
+                              task->state, task->dataset, task->amplitudes, task->shapes, task->source, task->slots,
+                              task->u, task->dtu, task->weights, task->sums);
 }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend import kernels
 
 
 def _unscaled(values: Array, exponents: Sequence[float], weight: float) -> list[Array] | None:
@@ -27,6 +28,9 @@ def lq_norms(xp: Any, values: BackendArray, exponents: Sequence[float], weight: 
     """(Σ weight·|values|^q)^(1/q) along the last axis, for each q. The weight is a float or a vector."""
     if xp is np and isinstance(weight, float) and (plain := _unscaled(values, exponents, weight)):
         return plain
+    if xp is not np and kernels.suits_row_norms(values, weight):
+        found = kernels.row_norms(xp, values, exponents, weight)
+        return [found[..., place] for place in range(len(exponents))]
     scaled = xp.abs(values)
     largest = scaled.max(axis=-1)
     scaled /= xp.where(largest > 0, largest, 1.0)[..., None]
@@ -43,3 +47,11 @@ def lq_norms(xp: Any, values: BackendArray, exponents: Sequence[float], weight: 
         total = weight * powers.sum(axis=-1) if isinstance(weight, float) else (powers * weight).sum(axis=-1)
         norms.append(largest * total ** (1 / q))
     return norms
+
+
+def stacked_norms(xp: Any, values: BackendArray, exponents: Sequence[float], weight: Any = 1.0) -> BackendArray:
+    """The same as one array, (..., q)."""
+    if xp is not np and kernels.suits_row_norms(values, weight):
+        return kernels.row_norms(xp, values, exponents, weight)
+    norms = lq_norms(xp, values, exponents, weight)
+    return xp.stack(norms, axis=-1) if len(norms) > 1 else norms[0][..., None]

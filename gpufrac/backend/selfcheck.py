@@ -1,4 +1,4 @@
-"""A backend's kernel, transforms and array operations against NumPy's, on a tiny case."""
+"""A backend's kernels, transforms and array operations against NumPy's, on a tiny case."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -9,13 +9,14 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from cpu_fallback.task import BLOCK, MEMORY, SLOPE, MarchTask
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
+from gpufrac.backend.norms import stacked_norms
 
 TOLERANCE = 1e-11
 
 
 def _sample_task(is_complex: bool, with_sums: bool, shares_spectrum: bool) -> MarchTask:
     random = np.random.default_rng(0)
-    cases, modes, steps, terms, window = 3, 45, 29, 5, 2 * BLOCK
+    cases, modes, steps, terms, window = 3, 45, 29 + 2 * shares_spectrum, 5, 2 * BLOCK
 
     def numbers(*shape: int) -> Array:
         return random.random(shape) + 1j * random.random(shape) if is_complex else random.random(shape)
@@ -45,12 +46,17 @@ def _sample_task(is_complex: bool, with_sums: bool, shares_spectrum: bool) -> Ma
 
 
 def _results(backend: Backend) -> Iterator[tuple[str, Array]]:
-    for is_complex, with_sums, shares_spectrum in product((False, True), repeat=3):
-        parts = _sample_task(is_complex, with_sums, shares_spectrum)
-        task = MarchTask._make(backend.upload(part) if isinstance(part, np.ndarray) else part for part in parts)
-        backend.march(task)
-        for name in ("u", "dtu", "sums")[: 2 + with_sums]:
+    for is_complex, with_sums in product((False, True), repeat=2):
+        tasks = [
+            MarchTask._make(backend.upload(part) if isinstance(part, np.ndarray) else part for part in parts)
+            for parts in (_sample_task(is_complex, with_sums, shares_spectrum) for shares_spectrum in (False, True))
+        ]
+        backend.march(*tasks)
+        for task, name in product(tasks, ("u", "dtu", "sums")[: 2 + with_sums]):
             yield f"the kernel's {name}", backend.download(getattr(task, name))
+    rows = np.random.default_rng(0).normal(size=(7, 70))
+    for values, weight in ((rows, 0.5), (rows[:, :5] + 1j, backend.upload(rows[0, :5] ** 2))):
+        yield "a norm", backend.download(stacked_norms(backend.xp, backend.upload(values), [2, 3, 4, np.inf], weight))
     block = backend.upload(np.random.default_rng(0).random((2, 5, 6)))
     for kind, axis, inverse in product(("sine", "cosine", "hartley"), (1, 2), (False, True)):
         yield f"the {kind} transform", backend.download(backend.transform(kind, block, axis, inverse))

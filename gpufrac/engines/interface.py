@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from cpu_fallback.task import MarchTask
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
@@ -152,6 +153,8 @@ class Chunk:
 class Engine(Protocol):
     """One way of marching, set up for cases that can advance together. It travels to workers with each batch."""
 
+    yields_tasks: ClassVar[bool] = False  # of the marching kernel, so that its batches can share launches
+
     @staticmethod
     def check(equation: Equation, sweep: Sweep) -> None:
         """Refuse data that it could not march, before any work."""
@@ -177,7 +180,8 @@ class Engine(Protocol):
     def has_room(self, budget: Budget) -> bool:
         """Whether one case runs at full speed within the budget, also if it has to be solved again."""
 
-    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk | Stages]: ...
+    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk | Stages | MarchTask]:
+        """The caller launches each task before it asks for more."""
 
     def plainer(self) -> "Engine":
         """For the cases that the last chunk does not call reliable."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpufrac.arrays import BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.backend.norms import lq_norms
+from gpufrac.backend.norms import lq_norms, stacked_norms
 
 
 class Basis:
@@ -37,13 +37,12 @@ class Basis:
 
     def norms(self, modal: BackendArray, exponents: Sequence[float], values: BackendArray) -> BackendArray:
         """Space norms of (rows, modes) as (rows, q). The nodal `values` of the same fields are needed for q ≠ 2."""
-        xp = self.backend.xp
-        others = [q for q in exponents if q != 2]
-        found = {}
-        if others:
-            # The scaled field serves q = 2 as well, unless a mass matrix sets that norm apart.
-            shared = list(exponents) if isinstance(self.node_weight, float) else others
-            found = dict(zip(shared, lq_norms(xp, values, shared, self.node_weight), strict=True))
-        if 2 in exponents and 2 not in found:
-            found[2] = lq_norms(xp, self.euclidean(modal), [2], self.volume)[0]
+        xp, others = self.backend.xp, [q for q in exponents if q != 2]
+        if not others:
+            return stacked_norms(xp, self.euclidean(modal), exponents, self.volume)
+        # The scaled field serves q = 2 as well, unless a mass matrix sets that norm apart.
+        if isinstance(self.node_weight, float) or len(others) == len(exponents):
+            return stacked_norms(xp, values, exponents, self.node_weight)
+        found = dict(zip(others, lq_norms(xp, values, others, self.node_weight), strict=True))
+        found[2] = lq_norms(xp, self.euclidean(modal), [2], self.volume)[0]
         return xp.stack([found[q] for q in exponents], axis=1)

@@ -1,6 +1,7 @@
 """The errors against a reference, the levels below which they are only noise, and the observed orders."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
-from gpufrac.recorders.norms import time_norms, within
+from gpufrac.recorders.series import keeper, moved, time_norms, within
 
 ERRORS = {"final": "L^q error at T", "u": "l^p(L^q) error of u", "regularity": "l^p(L^q) errors of dtu and Au, added"}
 _KINDS = {"error": "{}", "order": "observed order of the {}", "floor": "noise level of the {}"}
@@ -52,33 +53,35 @@ class Errors(Recorder):
         )
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
-        backend, xp, cases = equation.backend, equation.xp, batch.cases
+        cases, backend = batch.cases, keeper(equation.backend, batch.cases)
+        xp, kept = backend.xp, partial(moved, backend=equation.backend, to=backend)
         p, q, weight = self._axes["p"].tolist(), self._axes["q"].tolist(), 0.0
         with equation.stopwatch("reference"):
             reference = ReferenceSteps(self.reference, equation, cases, chunking, self._sweep)
         spectra = equation.spectra(cases)
-        position, derivative = backend.upload(reference.position), batch.engine.derivative(equation, cases, chunking)
+        position = equation.backend.upload(reference.position)
+        derivative = batch.engine.derivative(equation, cases, chunking)
         # Norms of the error e, of Ae and of its discrete derivative; of the reference's own error r, and of Ar.
         series = xp.zeros((5, len(cases), len(q), cases.steps + 1))
 
         def observe(chunk: Chunk) -> None:
             nonlocal weight
-            weight, own = chunk.weight, series[..., chunk.span]
+            weight, own = kept(chunk.weight), series[..., chunk.span]
             with equation.stopwatch("reference"):
                 exact, uncertainty = reference.rows(chunk.first, chunk.span.stop - 1)
             with equation.stopwatch("march"):
                 error = chunk.u - exact[position]
-                own[2] = equation.norms(derivative(error), q)
-            own[0], own[1] = equation.norms(error, q), equation.norms_of_operator(error, q, spectra)
+                own[2] = kept(equation.norms(derivative(error), q))
+            own[0], own[1] = kept(equation.norms(error, q)), kept(equation.norms_of_operator(error, q, spectra))
             if uncertainty is not None:
-                own[3] = equation.norms(uncertainty, q)[position]
-                own[4] = equation.norms_of_operator(uncertainty, q, spectra, position)
+                own[3] = kept(equation.norms(uncertainty, q)[position])
+                own[4] = kept(equation.norms_of_operator(uncertainty, q, spectra, position))
 
         def finish(found: Found, _: object) -> Found:
             first, short = cases.first_step, cases.short
             series[3] += backend.upload(reference.hidden_errors()[reference.position, None, None])
             error, of_operator, of_derivative, own, own_of_operator = (series[kind] for kind in range(5))
-            solution, sizes = found["series"], np.abs(backend.download(spectra.eigenvalues))
+            solution, sizes = found["series"], np.abs(equation.backend.download(spectra.eigenvalues))
             size = solution[0].max(axis=-1)[..., None]
             amplification = (2 / cases.tau) ** cases.alpha + (self.reference.formula is not None) * sizes.mean(axis=1)
             rough = _ROUGH_NOISE * size * backend.upload(amplification[:, None, None])

@@ -1,7 +1,7 @@
 """The ℓ^p(L^q) statistics of every case, and whether it overflowed."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from gpufrac.analysis.initial_data import critical, data_norms
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.backend.norms import lq_norms
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, measured_exponents
 from gpufrac.errors import InputError
 from gpufrac.problem.axes import TOLERANCE
@@ -19,6 +18,7 @@ from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.integrals import STEP_BYTES, WEAK_STEPS, Integrals, weak_norms
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
+from gpufrac.recorders.series import keeper, moved, time_norms, within
 from gpufrac.recorders.source_norms import SourceNorms
 
 STATISTICS = {
@@ -33,7 +33,7 @@ STATISTICS = {
 
 
 class Norms(Recorder):
-    """Leaves later recorders `series`: the norms of u, Au and dtu at each step, (3, C, q, N + 1), on the backend."""
+    """Leaves later recorders `series`: the norms of u, Au and dtu at each step, (3, C, q, N + 1), on their `keeper`."""
 
     variables = STATISTICS | {
         "ratio_initial": Variable(("p",), "norms of dtu and Au in L^2 over the norm of the initial data")
@@ -65,14 +65,18 @@ class Norms(Recorder):
         return vars(self) | ({"_data_norms": self._data_norms} if is_needed else {})
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
-        backend, xp, cases, p, q = equation.backend, equation.xp, batch.cases, self._axes["p"].tolist(), self._q
+        cases, p, q = batch.cases, self._axes["p"].tolist(), self._q
+        backend = keeper(equation.backend, cases)
+        xp, kept = backend.xp, partial(moved, backend=equation.backend, to=backend)
         of_source, series = SourceNorms(equation, cases, q), xp.zeros((3, len(cases), len(q), cases.steps + 1))
         weight, spectra, source_series, position = 0.0, equation.spectra(cases), None, of_source.position
         integrals = Integrals(cases.order, p, len(q)) if TOLERANCE in self._axes else None
         if self._from_step_zero:
-            initial, rows = equation.modal_fields(cases)[:, :1], backend.upload(equation.field_rows(cases))
-            series[0, ..., :1] = equation.norms(initial, q)[rows]
-            series[1, ..., :1] = (
+            initial, rows = equation.modal_fields(cases)[:, :1], slice(None)
+            if len(initial) > 1:
+                rows = equation.backend.upload(equation.field_rows(cases))
+            series[0, ..., :1] = kept(equation.norms(initial, q)[rows])
+            series[1, ..., :1] = kept(
                 equation.norms_of_operator(initial, q, spectra, rows)
                 if equation.boundary is None
                 else equation.norms(spectra.applied(initial[rows]) + _first_inflow(equation, cases), q)
@@ -80,24 +84,24 @@ class Norms(Recorder):
 
         def observe(chunk: Chunk) -> None:
             nonlocal weight, source_series, position
-            weight, own = chunk.weight, series[..., chunk.span]
-            of_f = of_source(chunk) if chunk.norms is None else chunk.norms[3]
+            weight, own = kept(chunk.weight), series[..., chunk.span]
+            of_f = kept(of_source(chunk) if chunk.norms is None else chunk.norms[3])
             span = slice(chunk.span.stop - of_f.shape[-1], chunk.span.stop)
             if source_series is None:
                 position = position if chunk.norms is None else np.arange(len(cases))
                 source_series = xp.zeros((int(position.max()) + 1, *series.shape[2:]))
             source_series[..., span] = of_f
             if chunk.norms is not None:
-                own[...] = chunk.norms[:3, ..., -own.shape[-1] :]
+                own[...] = kept(chunk.norms[:3, ..., -own.shape[-1] :])
             elif chunk.squares is not None:
                 if 2 in q:
-                    own[:, :, q.index(2)] = xp.sqrt(chunk.squares).transpose(1, 0, 2)
+                    own[:, :, q.index(2)] = xp.sqrt(kept(chunk.squares)).transpose(1, 0, 2)
                 for steps, norms in chunk.measured:
                     for row, place in enumerate(place for place, exponent in enumerate(q) if exponent != 2):
                         series[:, :, place][:, :, backend.upload(steps)] = backend.upload(norms[:, :, row])
             else:
-                own[0], own[2] = equation.norms(chunk.u, q), equation.norms(chunk.dtu, q)
-                own[1] = equation.norms_of_operator(chunk.u, q, spectra)
+                own[0], own[2] = kept(equation.norms(chunk.u, q)), kept(equation.norms(chunk.dtu, q))
+                own[1] = kept(equation.norms_of_operator(chunk.u, q, spectra))
 
         def sums(of_variants: BackendArray) -> Array:
             first, short, of_f = cases.first_step, cases.short, of_variants[backend.upload(position)]
@@ -145,21 +149,6 @@ def _first_inflow(equation: ModalEquation, cases: Cases) -> BackendArray:
         return equation.to_modes(equation.upload(equation.boundary.on_grid(np.zeros(1), cases.columns)))
     except InputError:
         return np.nan
-
-
-def within(backend: Backend, series: BackendArray, first: Array | int, short: Array | int = 0) -> BackendArray:
-    """The series (C, q, N + 1), with what lies outside steps `first` to N − `short` cut off or set to zero."""
-    xp, steps = backend.xp, series.shape[-1] - 1
-    if np.all(first == 1) and not np.any(short):
-        return series[..., 1:]
-    bounds = backend.upload(np.stack(np.broadcast_arrays(first, steps - np.asarray(short))).reshape(2, -1, 1, 1))
-    step = xp.arange(steps + 1)
-    return xp.where((step >= bounds[0]) & (step <= bounds[1]), series, 0.0)
-
-
-def time_norms(xp: Any, series: BackendArray, exponents: Sequence[float], weight: Any) -> BackendArray:
-    """From (C, q, steps) to (C, p, q)."""
-    return xp.stack(lq_norms(xp, series, exponents, weight), axis=1)
 
 
 def _weak_norms(backend: Backend, series: list[BackendArray], exponents: Sequence[float], weight: Any) -> list[Any]:

@@ -11,6 +11,7 @@ from gpufrac.problem.history import snapshot_steps
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Piece, Recorder, Recording, Variable
+from gpufrac.recorders.series import keeper
 
 _NORMS = {f"{name}_norm": Variable(("q", "time"), f"L^q norm of {name}") for name in ("u", "Au", "dtu")}
 
@@ -50,7 +51,8 @@ class Snapshots(Recorder):
                 yield "u", start, values
 
         def finish(found: Found, _: object) -> Found:
-            norms = backend.download(equation.xp.take(found["series"], backend.upload(steps), axis=3))
+            home = keeper(backend, cases)
+            norms = home.download(home.xp.take(found["series"], home.upload(steps), axis=3))
             return dict(zip(_NORMS, norms, strict=True))
 
         return Recording(finish, observe) if self._fields else Recording(finish)

@@ -1,11 +1,13 @@
-"""One batch from start to finish, on whichever machine runs it: here the engine's chunks meet the recorders."""
+"""Batches from start to finish, on whichever machine runs them: here the engine's chunks meet the recorders."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
+from cpu_fallback.task import MarchTask
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Budget, Chunking, Stages
 from gpufrac.errors import InputError
@@ -40,8 +42,7 @@ def run_batch(
             waiting.append(batch[chunking.cases :])
             batch = batch[: chunking.cases]
         try:
-            with np.errstate(all="ignore"), equation.stopwatch("setup"), equation.holding(batch.cases):
-                values = _record(equation, recorders, batch, chunking, sink, progress)
+            (values,) = _side_by_side(equation, recorders, [(batch, chunking, progress)], sink)
         except MemoryError:
             exhausted, values = True, None
         if values is None:  # outside the handler, whose traceback keeps the arrays alive
@@ -49,19 +50,72 @@ def run_batch(
             budget = replace(budget, bytes=min(budget.bytes, chunking.bytes) // 2)
             waiting.append(batch)
             continue
-        if (done := values["status"] != PENDING).any():
-            sink.finished(batch.cases[done], {name: rows[done] for name, rows in values.items()})
-        if not done.all():
-            waiting.append(replace(batch[~done], engine=batch.engine.plainer()))
+        waiting += _delivered(batch, values, sink)
+
+
+def run_convoy(
+    equation: ModalEquation,
+    recorders: list[Recorder],
+    members: Sequence[tuple[Batch, Count]],
+    budget: Budget,
+    sink: Sink,
+) -> None:
+    """Batches that fit the budget together, in shared launches. Whatever does not succeed so is run alone."""
+    sized = [(batch, batch.engine.chunking(len(batch), budget), progress) for batch, progress in members]
+    try:
+        found = _side_by_side(equation, recorders, sized, sink)
+    except MemoryError:
+        found = []
+    left = [[batch] for batch, _ in members]
+    if found:
+        left = [_delivered(batch, values, sink) for (batch, _), values in zip(members, found, strict=True)]
+    else:
+        equation.backend.release()
+    for batches, (_, progress) in zip(left, members, strict=True):
+        for batch in batches:
+            run_batch(equation, recorders, batch, budget, sink, progress)
+
+
+def _delivered(batch: Batch, values: dict[str, Array], sink: Sink) -> list[Batch]:
+    """Returns what has to be solved again."""
+    if (done := values["status"] != PENDING).any():
+        sink.finished(batch.cases[done], {name: rows[done] for name, rows in values.items()})
+    return [] if done.all() else [replace(batch[~done], engine=batch.engine.plainer())]
+
+
+def _side_by_side(
+    equation: ModalEquation, recorders: list[Recorder], members: Sequence[tuple[Batch, Chunking, Count]], sink: Sink
+) -> list[dict[str, Array]]:
+    """Each batch goes on until it needs the kernel; then all that do are launched together."""
+    found: dict[int, dict[str, Array]] = {}
+    with ExitStack() as stack, np.errstate(all="ignore"), equation.stopwatch("setup"):
+        running = {}
+        for place, (batch, chunking, progress) in enumerate(members):
+            stack.enter_context(equation.holding(batch.cases))
+            running[place] = stack.enter_context(closing(_record(equation, recorders, batch, chunking, sink, progress)))
+        while running:
+            tasks = []
+            for place in list(running):
+                try:
+                    tasks.append(next(running[place]))
+                except StopIteration as end:
+                    found[place] = end.value
+                    del running[place]
+            with equation.stopwatch("march"):
+                equation.backend.march(*tasks)
+    return [found[place] for place in range(len(members))]
 
 
 def _record(
     equation: ModalEquation, recorders: list[Recorder], batch: Batch, chunking: Chunking, sink: Sink, progress: Count
-) -> dict[str, Array]:
+) -> Generator[MarchTask, None, dict[str, Array]]:
     cases, backend = batch.cases, equation.backend
     recordings = [recorder.start(equation, batch, chunking) for recorder in recorders]
     marching_counts = not any(recorder.needs.later_work for recorder in recorders)
     for item in batch.engine.chunks(equation, cases, chunking):
+        if isinstance(item, MarchTask):
+            yield item
+            continue
         with equation.stopwatch("norms"):
             if isinstance(item, Stages):
                 for recording in recordings:

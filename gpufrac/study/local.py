@@ -12,10 +12,10 @@ from gpufrac.engines.interface import Batch, Budget
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import Layout
-from gpufrac.study.execution import Count, Sink, run_batch
+from gpufrac.study.execution import Count, Sink, run_batch, run_convoy
 from gpufrac.study.identity import fingerprint
 from gpufrac.study.parts import Part, shared_bytes
-from gpufrac.study.plan import Plan, make_plan, table_bytes
+from gpufrac.study.plan import Plan, make_plan, table_bytes, with_convoys
 from gpufrac.study.progress import Progress
 from gpufrac.study.resources import DEVICE_MEMORY_SHARE, blas_threads
 
@@ -37,14 +37,18 @@ class Placement:
         self._left, self._lock = Counter(batch.part for batch in batches), threading.Lock()
         self._placed: dict[int, ModalEquation] = {}
 
-    def run(self, batch: Batch, budget: Budget, sink: Sink, progress: Count) -> None:
+    def run(self, convoy: Sequence[tuple[Batch, Count]], budget: Budget, sink: Sink) -> None:
+        (batch, progress), *others = convoy
         part = self._parts[batch.part]
         with self._lock, self._stopwatch("setup"):
             if batch.part not in self._placed:
                 self._placed[batch.part] = ModalEquation(part.equation, self._backend, self._stopwatch)
-        run_batch(self._placed[batch.part], part.recorders, batch, budget, sink, progress)
+        if others:
+            run_convoy(self._placed[batch.part], part.recorders, convoy, budget, sink)
+        else:
+            run_batch(self._placed[batch.part], part.recorders, batch, budget, sink, progress)
         with self._lock:
-            self._left[batch.part] -= 1
+            self._left[batch.part] -= len(convoy)
             if not self._left[batch.part]:
                 self._remove(batch.part)
 
@@ -73,7 +77,7 @@ class LocalExecutor:
         on_host = self._memory - shared - min(table_bytes(groups), max(0, self._memory - shared) // 2)
         if not self._backend.on_device:
             return make_plan(groups, on_host, self._threads)
-        return make_plan(groups, device_memory(self._backend, self._bound) - shared, 1, on_host)
+        return with_convoys(make_plan(groups, device_memory(self._backend, self._bound) - shared, 1, on_host))
 
     def run(self, parts: Sequence[Part], plan: Plan, sink: Sink, progress: Progress) -> None:
         with (
@@ -83,19 +87,22 @@ class LocalExecutor:
             self._run(placement, plan, sink, progress)
 
     def _run(self, placement: Placement, plan: Plan, sink: Sink, progress: Progress) -> None:
-        waiting, lock, stop = plan.batches[::-1], threading.Lock(), threading.Event()
+        waiting, lock, stop = plan.convoys[::-1], threading.Lock(), threading.Event()
         lanes = plan.lanes
 
-        def solve(batch: Batch) -> None:
-            count = progress.counter(batch)
-
+        def stoppable(count: Count) -> Count:
             def on_progress(done: int) -> None:
                 if stop.is_set():
                     raise CancelledError
                 count(done)
 
-            placement.run(batch, plan.budget, sink, on_progress)
-            count(None)
+            return on_progress
+
+        def solve(convoy: list[Batch]) -> None:
+            counts = [progress.counter(batch) for batch in convoy]
+            placement.run(list(zip(convoy, map(stoppable, counts), strict=True)), plan.budget, sink)
+            for count in counts:
+                count(None)
 
         def work() -> None:
             nonlocal lanes
@@ -106,8 +113,8 @@ class LocalExecutor:
                     self._backend.threads = self._threads // max(1, lanes)
                     if not waiting:
                         return
-                    batch = waiting.pop()
-                solve(batch)
+                    convoy = waiting.pop()
+                solve(convoy)
 
         with blas_threads(1):
             if plan.lanes == 1:  # on this thread, which holds the user's choice of CUDA device

@@ -1,13 +1,17 @@
 """How to cut the cases into batches that fit in memory and keep every thread busy."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from gpufrac.engines.interface import Batch, Budget
+from gpufrac.engines.interface import Batch, Budget, Chunking
+from gpufrac.errors import InputError
 
 _WORTH_SHARING = 2_000_000  # mode-steps; less work is not spread over threads
+_CONVOY_WORK = 2e9  # mode-steps, so that a shared launch ends within a second or two
+_CONVOY_BATCHES = 64
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,12 @@ class Plan:
     lanes: int  # batches that run at once
     budget: Budget  # for each of them
     bytes: int  # that they take together, at the peak
+    joined: frozenset[int] = frozenset()  # the batches that share their launches with the one before
+
+    @property
+    def convoys(self) -> list[list[Batch]]:
+        starts = [place for place in range(len(self.batches) + 1) if place not in self.joined]
+        return [self.batches[first:last] for first, last in pairwise(starts)]
 
 
 def table_bytes(groups: list[Batch]) -> int:
@@ -49,3 +59,28 @@ def make_plan(groups: list[Batch], memory: int, lanes: int, host_bytes: int | No
     turns = {part: turn for turn, part in enumerate(dict.fromkeys(batch.part for batch in batches))}
     batches.sort(key=lambda batch: turns[batch.part])
     return Plan(batches, max(1, min(lanes, len(batches))), budget, sum(sorted(sizes, reverse=True)[:lanes]))
+
+
+def with_convoys(plan: Plan) -> Plan:
+    """For a device: small batches run side by side, as far as they fit its budget together."""
+    budget, joined, peak = plan.budget, set(), plan.bytes
+    share = replace(budget, host_bytes=(budget.host_bytes or 0) // _CONVOY_BATCHES)
+    part, load = None, np.zeros(3)  # of the open convoy: its batches, work and bytes
+    for place, batch in enumerate(plan.batches):
+        chunking = batch.engine.chunking(len(batch), budget)
+        if not (batch.engine.yields_tasks and chunking.cases == len(batch) and _is_kept(batch, chunking, share)):
+            part = None
+            continue
+        own = np.array([1, batch.engine.work() * len(batch), chunking.bytes])
+        if part == batch.part and np.all(load + own <= (_CONVOY_BATCHES, _CONVOY_WORK, budget.bytes)):
+            joined.add(place)
+            own += load
+        part, load, peak = batch.part, own, max(peak, int(own[2]))
+    return replace(plan, bytes=peak, joined=frozenset(joined))
+
+
+def _is_kept(batch: Batch, chunking: Chunking, budget: Budget) -> bool:
+    try:
+        return batch.engine.chunking(len(batch), budget) == chunking
+    except InputError:
+        return False

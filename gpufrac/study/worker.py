@@ -132,7 +132,7 @@ def _run_remotely(terms: Terms, batch: Batch, planned: int, on_host: int, packed
     with blas_threads(1):
         if backend.on_device:
             with released_afterwards(backend), closing(Placement(held.parts, [batch], backend, Stopwatch())) as placed:
-                placed.run(batch, budget, parcel, lambda done: None)
+                placed.run([(batch, lambda done: None)], budget, parcel)
         else:
             run_batch(
                 held.on_host(batch.part), held.parts[batch.part].recorders, batch, budget, parcel, lambda done: None

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROUGH, SMALL_SWEEP, assert_same_results
 
 import gpufrac as gf
-from gpufrac.backend import cuda
+from gpufrac.backend import kernels
 from gpufrac.backend.choice import open_backend
 
 SEPARABLE, GENERAL = "cos(t)*x + t", "cos(t*x)"
@@ -95,7 +95,9 @@ FAULTS = {
     "no barrier after the sums": ("3LL * steps);\n            __syncthreads();", "3LL * steps);"),
     "a lag off by one": ("head[age + i - j]", "head[age + i - j - 1]"),
     "a sign in the complex product": ("a.re * b.re - a.im * b.im", "a.re * b.re + a.im * b.im"),
-    "a parameter of another type": ("long long cases, long long modes", "int cases, long long modes"),
+    "a parameter of another type": ("march(int count", "march(long long count"),
+    "a task's first block": ("task->first_block > blockIdx.x", "task->first_block > 0"),
+    "no barrier in a norm": ("__syncthreads();  // all have read", "//"),
     "a write past the end": (
         "    if (active) {\n        state[VALUE",
         "    u_out[-1] = u;\n    if (active) {\n        state[VALUE",
@@ -106,7 +108,7 @@ FAULTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_self_check_catches_a_planted_fault(device, fault):
-    assert FAULTS[fault][0] in cuda.kernel_source()
+    assert FAULTS[fault][0] in kernels.kernel_source()
     device.edit_source = lambda code: code.replace(*FAULTS[fault])
     with pytest.raises(gf.BackendError, match=r"self-check|wrong number or type|outside an array"):
         open_backend("cuda")

@@ -9,7 +9,7 @@ import re
 import pytest
 from gpu_double import strict_cupy
 
-from gpufrac.backend import cuda
+from gpufrac.backend import kernels
 
 pytestmark = pytest.mark.slow  # CuPy is slow to install
 
@@ -28,14 +28,12 @@ def test_every_variant_compiles_without_spills(cupy, architecture):
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda.compiler import _NVRTCProgram
 
-    options = assemble_cupy_compiler_options(cuda.OPTIONS)
+    options = assemble_cupy_compiler_options(kernels.OPTIONS)
     options += ("-ftz=true", "--device-as-default-execution-space", f"-arch=sm_{architecture}", "--ptxas-options=-v")
-    program = _NVRTCProgram(
-        cuda.kernel_source(), "march.cu", name_expressions=list(cuda.VARIANTS.values()), method="cubin"
-    )
+    program = _NVRTCProgram(kernels.kernel_source(), "march.cu", name_expressions=kernels.NAMES, method="cubin")
     cubin, symbols = program.compile(options, log := io.StringIO())
     assert cubin.startswith(b"\x7fELF")
-    for name in cuda.VARIANTS.values():
+    for name in kernels.NAMES:
         report = log.getvalue().split(f"Function properties for {symbols[name]}")[1]
         figures = [
             int(re.search(rf"(\d+) {what}", report)[1])
@@ -63,7 +61,7 @@ def test_array_members_exist(cupy):
     for name, keywords in strict_cupy.METHODS.items():
         assert all(accepts(getattr(cupy.ndarray, name), keyword) for keyword in keywords)
     operators = (*strict_cupy.OPERATORS, *strict_cupy.IN_PLACE, *(f"r{name}" for name in strict_cupy.OPERATORS[:5]))
-    names = (*strict_cupy.METHODS, *strict_cupy.ATTRIBUTES, *(f"__{name}__" for name in operators))
+    names = (*strict_cupy.METHODS, *strict_cupy.ATTRIBUTES, "data", *(f"__{name}__" for name in operators))
     assert [name for name in names if not hasattr(cupy.ndarray, name)] == []
 
 
@@ -72,6 +70,7 @@ def test_members_of_the_services_exist(cupy):
 
     pool = cupy.cuda.MemoryPool
     assert all(map(callable, (pool.free_bytes, pool.free_all_blocks, PlanCache.clear, cupy.RawModule.get_function)))
+    assert hasattr(cupy.cuda.MemoryPointer, "ptr")
     assert callable(cupy.cuda.PinnedMemoryPool.free_all_blocks)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)

@@ -2,6 +2,7 @@
 // in ascending or descending order; blocks run one after another, so a race between blocks goes unseen.
 #pragma once
 #include <math.h>
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <cstring>
@@ -11,6 +12,7 @@
 
 #define __global__
 #define __device__
+#define __forceinline__ inline
 #define __shared__ static
 #define __launch_bounds__(...)
 
@@ -21,37 +23,52 @@ namespace emulator {
 
 enum Outcome { FINE, BAD_SHAPE, BAD_ARGUMENTS, DIVERGED };
 
+// A context only starts a fibre. Jumps do the rest, since they need no system call.
 struct Fibre {
-    ucontext_t context;
-    bool finished;
+    jmp_buf place;
+    bool started, finished;
     alignas(16) char stack[1 << 15];
 };
 static Fibre fibres[1024];
-static ucontext_t scheduler;
+static jmp_buf scheduler;
 static std::function<void()> kernel_call;
 
+__attribute__((noinline)) static void pause() {
+    if (!_setjmp(fibres[threadIdx.x].place)) _longjmp(scheduler, 1);
+}
+
 static void enter() {
-    kernel_call();
-    fibres[threadIdx.x].finished = true;
+    for (;; pause()) {
+        kernel_call();
+        fibres[threadIdx.x].finished = true;
+    }
+}
+
+__attribute__((noinline)) static void resume(Fibre& fibre) {
+    if (_setjmp(scheduler)) return;
+    if (fibre.started) _longjmp(fibre.place, 1);
+    static ucontext_t context;
+    getcontext(&context);
+    context.uc_stack = {fibre.stack, 0, sizeof fibre.stack};
+    makecontext(&context, enter, 0);
+    fibre.started = true;
+    setcontext(&context);
 }
 
 static Outcome run_block(unsigned threads, bool reverse) {
-    for (unsigned t = 0; t < threads; ++t) {
-        Fibre& fibre = fibres[t];
-        getcontext(&fibre.context);
-        fibre.context.uc_stack = {fibre.stack, 0, sizeof fibre.stack};
-        fibre.context.uc_link = &scheduler;
-        fibre.finished = false;
-        makecontext(&fibre.context, enter, 0);
-    }
+    for (unsigned t = 0; t < threads; ++t) fibres[t].finished = false;
     for (;;) {
         unsigned finished = 0;
         for (unsigned turn = 0; turn < threads; ++turn) {
             threadIdx.x = reverse ? threads - 1 - turn : turn;
-            swapcontext(&scheduler, &fibres[threadIdx.x].context);
+            resume(fibres[threadIdx.x]);
             finished += fibres[threadIdx.x].finished;
         }
-        if (finished) return finished == threads ? FINE : DIVERGED;  // every thread must reach every barrier
+        if (finished == threads) return FINE;
+        if (finished) {  // every thread must reach every barrier
+            for (Fibre& fibre : fibres) fibre.started = false;
+            return DIVERGED;
+        }
     }
 }
 
@@ -91,5 +108,5 @@ int launch(void (*kernel)(Parameters...), long blocks, long threads, void** argu
 
 }  // namespace emulator
 
-inline void __syncthreads() { swapcontext(&emulator::fibres[threadIdx.x].context, &emulator::scheduler); }
+inline void __syncthreads() { emulator::pause(); }
 inline double atomicAdd(double* address, double value) { return std::exchange(*address, *address + value); }

@@ -23,23 +23,32 @@ def build(code, names):
     with tempfile.TemporaryDirectory() as folder:
         header, library = Path(__file__).with_name("emulator.h"), Path(folder) / "kernel.so"
         command = ["g++", "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-include", header, "-xc++", "-"]
-        subprocess.run([*command, "-o", library], input=code.encode(), check=True)
+        unchecked_jumps = "-U_FORTIFY_SOURCE"
+        subprocess.run([*command, unchecked_jumps, "-o", library], input=code.encode(), check=True)
         loaded = ctypes.CDLL(str(library))
     return {name: getattr(loaded, f"launch{number}") for number, name in enumerate(names)}
 
 
-def launch(function, blocks, threads, arguments, reverse):
-    """Arrays are passed as guarded copies: a read just outside one gives NaN, and a write there is reported."""
+def launch(function, blocks, threads, arguments, reverse, addressed):
+    """Arrays are passed as guarded copies: a read just outside one gives NaN, and a write there is reported.
+
+    So are those in `addressed`, whose addresses stand in an argument's table of 64-bit integers.
+    """
     types, values, copies = "", [], []
+
+    def guarded(array):
+        padded = np.full(array.size + 2 * GUARD, -(2**30) if array.dtype.kind == "i" else np.nan, array.dtype)
+        padded[GUARD:-GUARD] = array.reshape(-1)
+        copies.append((array, padded, padded[:GUARD].tobytes()))
+        return padded[GUARD:].ctypes.data
+
+    moved = {address: guarded(array) for address, array in addressed.items()}
     for argument in arguments:
         if isinstance(argument, np.ndarray):
-            padded = np.full(
-                argument.size + 2 * GUARD, -(2**30) if argument.dtype.kind == "i" else np.nan, argument.dtype
-            )
-            padded[GUARD:-GUARD] = argument.reshape(-1)
-            copies.append((argument, padded, padded[:GUARD].tobytes()))
+            if argument.dtype == np.int64:
+                argument = np.array([moved.get(entry, entry) for entry in argument.ravel().tolist()])
             types += "*" + argument.dtype.char
-            values.append(np.array(padded[GUARD:].ctypes.data, np.uintp))
+            values.append(np.array(guarded(argument), np.uintp))
         else:
             types += argument.dtype.char
             values.append(np.array(argument))

@@ -4,6 +4,7 @@ It counts launches and transfers, and can run out of memory. test_cuda_interface
 here against the real CuPy.
 """
 
+import itertools
 import operator
 import threading
 import weakref
@@ -108,6 +109,7 @@ class DeviceArray:
         if np.iscomplexobj(unwrap(value)) and not np.iscomplexobj(self.held):
             raise TypeError("complex values were stored in a real array")
         self.held[self._index(index)] = unwrap(value)
+        self.device.kernels += 1
 
     def _index(self, index):
         parts = index if isinstance(index, tuple) else (index,)
@@ -119,6 +121,8 @@ class DeviceArray:
         if name in ATTRIBUTES:
             value = getattr(self.held, name)
             return self.device.wrap(value) if isinstance(value, np.ndarray) else value
+        if name == "data":
+            return SimpleNamespace(ptr=self.device.address(self.held))
         if name in METHODS:
             return self.device.checked(name, getattr(self.held, name), METHODS[name])
         raise AttributeError(f"the stand-in's arrays have no {name}")
@@ -127,6 +131,7 @@ class DeviceArray:
 def add_operator(name, reflected):
     def method(self, other):
         operands = (unwrap(other), self.held) if reflected else (self.held, unwrap(other))
+        self.device.kernels += name in IN_PLACE
         with np.errstate(all="ignore"):
             return self.device.wrap(getattr(operator, f"__{name}__")(*operands))
 
@@ -154,8 +159,10 @@ class Device:
         self.launches = self.operations = self.uploads = self.downloads = self.downloaded_bytes = self.shortages = 0
         self.count, self.current, self.architecture, self.runtime = 1, 0, 80, 13000
         self.pooled = self.pinned = self.longest_launch = 0  # bytes that the pools keep; steps
-        self.threads_with_plans = set()
-        self._allocations = set()
+        self.kernels = 0  # every launch, also CuPy's own; `launches` counts the marches
+        self.march_threads, self.threads_with_plans = [], set()
+        self._allocations, self._addressed = set(), {}
+        self._addresses = itertools.count(2**40, 16)
 
         services = {
             "asarray": self._upload,
@@ -192,7 +199,7 @@ class Device:
                 home = vars(home).setdefault(parent, SimpleNamespace())
             setattr(home, own, function)
 
-    def wrap(self, value):
+    def wrap(self, value, is_computed=True):
         value = owner = np.asarray(value)
         self.operations += 1
         while owner.base is not None:
@@ -202,11 +209,17 @@ class Device:
                 self.shortages += 1
                 raise MemoryError("the stand-in device is out of memory")
             self._allocations.add(id(owner))
+            self.kernels += is_computed
             self.used += owner.nbytes
             self.peak = max(self.peak, self.used)
             weakref.finalize(owner, self._free, id(owner), owner.nbytes)
         assert value.dtype.char in "?ildD", "only double precision is expected"
         return DeviceArray(self, value)
+
+    def address(self, array):
+        """An address that only the next launch can follow."""
+        self._addressed[address := next(self._addresses)] = array
+        return address
 
     def _free(self, key, size):
         self._allocations.discard(key)
@@ -223,7 +236,8 @@ class Device:
                 self.threads_with_plans.add(threading.get_ident())
             if name == "empty" and result.dtype.kind in "fc":
                 result.fill(np.nan)
-            return self.wrap(result)
+            self.kernels += len(arguments[0]) - 1 if name in ("stack", "concatenate") else 0  # a copy for each
+            return self.wrap(result, name not in ("empty", "zeros", "zeros_like"))
 
         return call
 
@@ -231,7 +245,7 @@ class Device:
         assert isinstance(array, np.ndarray)
         self.uploads += 1
         self.pinned += array.nbytes
-        return self.wrap(array.copy())
+        return self.wrap(array.copy(), is_computed=False)
 
     def _download(self, array):
         self.downloads += 1
@@ -256,9 +270,16 @@ class Device:
                     isinstance(a, np.generic) or (isinstance(a, np.ndarray) and a.flags.c_contiguous) for a in arguments
                 ):
                     raise TypeError("a raw kernel needs NumPy scalars and contiguous device arrays")
-                self.launches += 1
-                self.longest_launch = max(self.longest_launch, arguments[2])
-                emulator.launch(functions[name], *grid, *block, arguments, self.reverse)
+                self.kernels += 1
+                addressed = {}
+                if name.startswith("march"):
+                    _, cases, modes, steps = arguments[1].T[:4]
+                    self.launches += 1
+                    self.longest_launch = max(self.longest_launch, *steps)
+                    self.march_threads.append(cases @ modes)
+                    wanted = self._addressed.keys() & set(arguments[1].ravel().tolist())
+                    addressed = {address: self._addressed.pop(address) for address in wanted}
+                emulator.launch(functions[name], *grid, *block, arguments, self.reverse, addressed)
 
             return kernel
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.task import BLOCK
+from cpu_fallback.task import BLOCK, MarchTask
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.interface import DEVICE_SPEED
 from gpufrac.engines.convolution.evolution import Evolution
 from gpufrac.engines.convolution.footprint import Footprint
 from gpufrac.engines.convolution.marcher import Differentiator
@@ -29,6 +30,7 @@ from gpufrac.schemes.radau import STAGED
 
 # The kernel adds squares without scaling them. Outside this range they may have lost digits.
 _SAFE_SQUARES = (1e-270, 1e300)
+_CHUNK_WORK = 500_000  # what one more chunk costs, in mode-steps
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Convolution(Engine):
     growth: float = 0.0  # of the windows for q ≠ 2; 0 transforms every step
 
     check = staticmethod(check_source)
+    yields_tasks = True
 
     @staticmethod
     def accepts(equation: Equation, cases: Cases) -> Array:
@@ -109,7 +112,7 @@ class Convolution(Engine):
         like = equation.spectra(cases).unscaled[:1]
         return Differentiator(equation.backend, cases, like, chunking.slab, self.window)
 
-    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
+    def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk | MarchTask]:
         if chunking.is_plainer:
             yield from self.plainer().chunks(equation, cases, replace(chunking, is_plainer=False))
             return
@@ -130,10 +133,13 @@ class Convolution(Engine):
         sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)
         parted = None if equation.boundary is None else PartedSource(System.of(equation, cases, 0))
 
-        for first, last in _spans(cases.steps, chunking, wanted, evolution.has_starting_rule):
+        work = len(cases) * cases.steps * self.footprint.modes / (DEVICE_SPEED if equation.backend.on_device else 1)
+        short_start = evolution.has_starting_rule and (work > _CHUNK_WORK or self.footprint.general)
+
+        for first, last in _spans(cases.steps, chunking, wanted, short_start):
             steps, kept = np.arange(first + 1, last + 1), np.full(last - first, not fused)
             kept[wanted[slice(*np.searchsorted(wanted, (first + 1, last + 1)))] - first - 1] = True
-            found, source = evolution.advance(kept)
+            found, source = yield from evolution.advance(kept)
             (u, dtu, squares), reliable = found, sound
             with equation.stopwatch("norms"):
                 if reduced is not None and kept.any():

@@ -1,8 +1,10 @@
 """The solution of a batch, a chunk of steps at a time: joins the data, the schemes' starting rules and the kernel."""
 
+from collections.abc import Generator
+
 import numpy as np
 
-from cpu_fallback.task import BLOCK
+from cpu_fallback.task import BLOCK, MarchTask
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher
 from gpufrac.engines.convolution.sampling import Sampler
@@ -27,7 +29,7 @@ class Evolution:
             weights = modes.weights * equation.xp.stack([equation.xp.ones(squares.shape), squares], axis=1)
         self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, weights, slab, window)
 
-    def advance(self, kept: Array) -> tuple[Marched, tuple[BackendArray, BackendArray]]:
+    def advance(self, kept: Array) -> Generator[MarchTask, None, tuple[Marched, tuple[BackendArray, BackendArray]]]:
         """Also returns the source from the step before on: its samples, and their modes unless it is separable."""
         equation, first = self._equation, self._marcher.done
         with equation.stopwatch("source"):
@@ -42,8 +44,8 @@ class Evolution:
             if first == 0 and self.has_starting_rule:
                 forcing = self._with_starting_rule(forcing)
             forcing = forcing._replace(amplitudes=equation.upload(forcing.amplitudes))
-        with equation.stopwatch("march"):
-            return self._marcher.advance(forcing, kept), source
+        yield from self._marcher.tasks(forcing, kept)
+        return self._marcher.marched, source
 
     def _mixed(self, samples: Array) -> Array:
         per_case, theta = samples[self._sampler.position], self._cases.theta[:, None, None]

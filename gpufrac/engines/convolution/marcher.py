@@ -1,6 +1,7 @@
 """The state of a batch between launches of the kernel."""
 
 import tempfile
+from collections.abc import Iterator
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ class Marched(NamedTuple):
     u: BackendArray  # (C, kept steps, M)
     dtu: BackendArray
     sums: BackendArray  # (C, 3, steps): ‖u‖₂², ‖Au‖₂², ‖dtu‖₂²; None without weights
+
+
+_NOTHING = Marched(None, None, None)
 
 
 class Marcher:
@@ -59,7 +63,7 @@ class Marcher:
         self._slabs = [slice(first, min(modes, first + (slab or modes))) for first in range(0, modes, slab or modes)]
         self._state: BackendArray = None
         self._outputs: BackendArray = None
-        self.done = 0
+        self.done, self.marched = 0, _NOTHING
 
     def __del__(self) -> None:
         if self._scratch is not None:
@@ -67,10 +71,16 @@ class Marcher:
 
     def advance(self, forcing: Forcing, kept: Array) -> Marched:
         """March `len(kept)` steps, and return those marked in `kept`. The next call overwrites them."""
+        for task in self.tasks(forcing, kept):
+            self._backend.march(task)
+        return self.marched
+
+    def tasks(self, forcing: Forcing, kept: Array) -> Iterator[MarchTask]:
+        """The same for a caller that launches each task before it asks for the next. Then `marched` is ready."""
         xp, dtype = self._backend.xp, self._eigenvalues.dtype
         shape = (2, self._state_shape[0], int(kept.sum()), self._eigenvalues.shape[1])
         if self._outputs is None or self._outputs.shape != shape:
-            self._outputs = None
+            self._outputs, self.marched = None, _NOTHING
             self._outputs = xp.empty(shape, dtype)
         slots = np.full(len(kept), -1, np.int32)
         slots[kept] = np.arange(shape[2])
@@ -84,14 +94,14 @@ class Marcher:
             state, outputs = self._fetch_state(slab), part(self._outputs)
             marching = (self.done, part(self._eigenvalues), *self._scheme, state)
             given = (forcing.dataset, forcing.amplitudes, part(forcing.shapes), part(forcing.source))
-            self._backend.march(MarchTask(*marching, *given, slots, outputs[0], outputs[1], part(self._weights), sums))
+            yield MarchTask(*marching, *given, slots, outputs[0], outputs[1], part(self._weights), sums)
             if len(self._slabs) > 1:
                 self._outputs[..., slab] = outputs
                 self._seek(slab).write(self._backend.download(state).data)
             else:
                 self._state = state
         self.done += len(kept)
-        return Marched(self._outputs[0], self._outputs[1], sums)
+        self.marched = Marched(self._outputs[0], self._outputs[1], sums)
 
     def _seek(self, slab: slice) -> IO[bytes]:
         if self._scratch is None:
