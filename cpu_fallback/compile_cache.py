@@ -31,6 +31,11 @@ class _CheckedFiles:
                 return compiled if stored_key == key else None
         return None
 
+    def holds_any(self) -> bool:
+        with suppress(Exception):
+            return any(self.load(key) is not None for key in self._files._load_index())
+        return False
+
     def save(self, key: Any, compiled: Any) -> None:
         content = dumps((key, compiled))
         entry = (self._digest(content), content)
@@ -49,6 +54,12 @@ def cached_njit(function: Callable[..., Any], **options: Any) -> Any:
     except (RuntimeError, OSError, AttributeError):  # no folder to cache in, or a Numba that keeps its files otherwise
         return numba.njit(**options)(function)
     return dispatcher
+
+
+def is_cached(dispatcher: Any) -> bool:
+    """Whether it has been compiled here, for any types."""
+    files = getattr(getattr(dispatcher, "_cache", None), "_cache_file", None)
+    return isinstance(files, _CheckedFiles) and files.holds_any()
 
 
 def helper(function: Callable[..., Any], allocates: bool = False, **options: Any) -> Any:

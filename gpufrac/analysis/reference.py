@@ -118,6 +118,6 @@ class ReferenceSteps:
             return self._radau.rows(first, last)
         if self._formula is not None:
             variants = {name: values[:, None] for name, values in self._variants.columns.items()}
-            return equation.to_modes(equation.upload(self._formula.values(times, variants))), None
+            return equation.to_modes(equation.values(self._formula, times, variants)), None
         rows = [own.rows(first, last) if isinstance(own, ExactSteps) else own.at(times[0]) for own in self._exact]
         return equation.backend.upload(np.stack(rows)), None

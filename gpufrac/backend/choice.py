@@ -1,4 +1,4 @@
-"""The choice of backend."""
+"""The backends by name."""
 
 import os
 import sys
@@ -33,21 +33,29 @@ def device_count() -> int:
 
 
 def open_backend(name: str | None = None) -> Backend:
+    """Here `auto` is the first that works, as it is for work that fills a GPU."""
     name = requested_name(name)
-    if name != "auto":
-        return checked_cuda() if name == "cuda" else _compiled_cpu() if name == "cpu" else NumpyBackend()
-    if device_count():
-        try:
-            return checked_cuda()
-        except WrongResultsError:
-            raise
-        except BackendError as error:
-            notice(f"{error}. Using the CPU")
+    if name == "auto":
+        return open_device() or open_compiled() or NumpyBackend()
+    return checked_cuda() if name == "cuda" else _compiled_cpu() if name == "cpu" else NumpyBackend()
+
+
+def open_device() -> Backend | None:
+    try:
+        return checked_cuda() if device_count() else None
+    except WrongResultsError:
+        raise
+    except BackendError as error:
+        notice(f"{error}. Using the CPU")
+        return None
+
+
+def open_compiled() -> Backend | None:
     try:
         return _compiled_cpu()
     except BackendError as error:
         notice(f"{error}. Using the slower numpy backend")
-        return NumpyBackend()
+        return None
 
 
 @cache

@@ -82,5 +82,5 @@ def examine(say: Callable[[str], None]) -> bool:
             say(line)
         healthy &= not wrong
     if healthy:
-        say(f"\nauto chooses {open_backend('auto').name}")
+        say(f"\nauto chooses {open_backend('auto').name} for large work, and numpy for small")
     return healthy

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from gpufrac.engines.convolution.engine import Convolution
 from gpufrac.engines.convolution.on_nodes import UniformOnNodes
 from gpufrac.engines.interface import Batch, Engine, Needs
+from gpufrac.engines.nonlinear.compiled import is_compilable
 from gpufrac.engines.nonlinear.engine import NonlinearAdaptive, NonlinearFixed
 from gpufrac.engines.stepping.engine import Adaptive, FixedSteps
 from gpufrac.problem.cases import Cases
@@ -12,6 +13,11 @@ from gpufrac.problem.equation import Equation
 from gpufrac.problem.sweep import Sweep
 
 ENGINES: list[type[Engine]] = [NonlinearFixed, NonlinearAdaptive, UniformOnNodes, Convolution, FixedSteps, Adaptive]
+
+
+def has_compiled_march(equation: Equation) -> bool:
+    """Whether the backend `cpu` solves it to a tolerance by the kernel for ordinary equations."""
+    return is_compilable(equation)
 
 
 def assign(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, part: int) -> Iterator[Batch]:

@@ -168,6 +168,10 @@ class Engine(Protocol):
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple["Engine", Cases]]:
         """The cases in sets that can advance together, each in the order in which to cut it into batches."""
 
+    @property
+    def modes(self) -> int:
+        """That it marches for each case."""
+
     def work(self) -> float:
         """Of one case with its recorders, in plain mode-steps; roughly."""
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.engines.choice import assign
+from gpufrac.backend.auto import ORDINARY, Demand
+from gpufrac.backend.choice import requested_name
+from gpufrac.engines.choice import assign, has_compiled_march
 from gpufrac.engines.traced import MESH, Mesh, Traced
 from gpufrac.errors import InputError
 from gpufrac.fitting.free import Free
@@ -79,12 +81,19 @@ class Model:
         sweep = make_sweep(self._problem, axes, times=times, probes=probes, fields=False)
         self._sweep, self._times = replace(sweep, lists_all_variants=False), times
         threads, self._memory, bound = limits(settings.threads, settings.memory)
-        self._executor = LocalExecutor(settings.backend, threads, self._memory, bound, Stopwatch())
+        backend = requested_name(settings.backend)
+        self._executor = LocalExecutor(backend, threads, self._memory, bound, Stopwatch())
         self._grid_names = [name for name in sweep.variants.axes if name in self._problem.operator.grid_names]
         self._moving_grid = [name for name in self._grid_names if name in free.names]
         self.failure: InputError | None = None  # the latest
         with np.errstate(all="ignore"):
             self._part = self._made(dict(zip(free.names, free.guess.tolist(), strict=True)))
+        if backend == "auto":  # a fit solves so often that a compiled kernel always pays
+            equation = self._part.equation
+            width = (
+                (1 + len(free.names)) * equation.operator.modes * equation.operator.has_modes * bool(equation.reaction)
+            )
+            self._executor.settle(Demand(width, np.inf, ORDINARY, np.inf if has_compiled_march(equation) else 0))
         if not self._part.equation.operator.has_modes and "cuda" in self._executor.backend:
             self._executor.move_to_host()  # the solve of the result says so
 

@@ -51,12 +51,16 @@ class FormulaData(Data):
         return self.given({}, times, variant)
 
     def given(self, state: Mapping[str, Array], times: Array, variant: Variant, may_fail: bool = True) -> Array:
-        space = (..., *[None] * len(self.operator.shape))
-        variables = {name: values[space] for name, values in {"t": times, **self._own(variant)}.items()}
-        variables |= {**self.coordinates(None), **state}
+        variables = {**self.variables(times, variant), **state}
         for test in _extremes(self.tree, self.unknowns) if not may_fail else ():  # NumPy would order complex numbers
             self._with(variables, test)
         return self._with(variables)
+
+    def variables(self, times: Array, variant: Variant) -> dict[str, Array]:
+        """Each broadcasts to (*times, *space)."""
+        space = (..., *[None] * len(self.operator.shape))
+        own = {name: values[space] for name, values in {"t": times, **self._own(variant)}.items()}
+        return own | self.coordinates(None)
 
     def coordinates(self, nodes: Array | None) -> dict[str, Array]:
         every, shape = self.operator.coordinates(), self.operator.shape

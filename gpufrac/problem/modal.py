@@ -14,10 +14,13 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.formulas.quantities import evaluated
+from gpufrac.formulas.quantities import Variant, evaluated
 from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.cases import Cases
+from gpufrac.problem.data import Data
+from gpufrac.problem.device_formulas import device_values
 from gpufrac.problem.equation import Equation
+from gpufrac.problem.source import GeneralSource, Source, down_rows
 from gpufrac.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
@@ -142,6 +145,18 @@ class ModalEquation(Equation):
 
     def upload(self, values: Array) -> BackendArray:
         return self.backend.upload(self.typed(values))
+
+    def values(self, data: Data, times: Array, variant: Variant) -> BackendArray:
+        """`Data.values` on the backend."""
+        if (values := device_values(self.backend, data, times, variant)) is None:
+            return self.upload(data.values(times, variant))
+        return values if values.dtype == self.dtype else values + 0j
+
+    def samples(self, source: Source, times: Array, variants: Variant) -> BackendArray:
+        """`Source.samples` on the backend."""
+        if isinstance(source, GeneralSource):
+            return self.values(source.data, np.atleast_2d(times), down_rows(variants, source.sample_names))
+        return self.upload(source.samples(times, variants))
 
     def to_modes(self, values: BackendArray) -> BackendArray:
         with self.stopwatch("transforms"):

@@ -30,7 +30,7 @@ def probe_times(final_time: float, count: int) -> Array:
     return np.asarray(final_time * np.sort(np.arange(1, count + 1) * GOLDEN % 1))
 
 
-def _down_rows(variants: Variant, names: Collection[str]) -> dict[str, Array]:
+def down_rows(variants: Variant, names: Collection[str]) -> dict[str, Array]:
     return {name: np.reshape(values, (-1, 1)) for name, values in variants.items() if name in names}
 
 
@@ -139,7 +139,7 @@ class GeneralSource(Source):
         self.width = data.operator.points
 
     def samples(self, times: Array, variants: Variant) -> Array:
-        return self.data.values(np.atleast_2d(times), _down_rows(variants, self.sample_names))
+        return self.data.values(np.atleast_2d(times), down_rows(variants, self.sample_names))
 
     def sketch(self, times: Array, variant: Variant) -> Array:
         return self.data.at_nodes(times, variant, self.data.telling_nodes)
@@ -161,7 +161,7 @@ class SeparableSource(Source):
         self.width = len(factors)
 
     def unchecked(self, times: Array, variants: Variant) -> Array:
-        variables = {"t": np.atleast_2d(times), **_down_rows(variants, self.sample_names)}
+        variables = {"t": np.atleast_2d(times), **down_rows(variants, self.sample_names)}
         shape = np.broadcast_shapes(*(values.shape for values in variables.values()))
         columns = [np.broadcast_to(g.evaluate(variables), shape) for g in self._factors]
         return np.stack(columns, axis=-1) if columns else np.empty((*shape, 0))
@@ -230,7 +230,7 @@ def _agrees(source: SeparableSource, variants: Variant, times: Array, lengths: A
     others = spread(data.telling_nodes, 16)
     nodes = np.hstack([np.abs(shapes).argmax(axis=2), np.tile(others, (len(shapes), 1))])[:, None]
     shapes = np.take_along_axis(shapes, nodes, axis=2)
-    own = {name: values[..., None] for name, values in _down_rows(variants, data.names).items()}
+    own = {name: values[..., None] for name, values in down_rows(variants, data.names).items()}
     nodes = np.broadcast_to(nodes, (np.size(variants["alpha"]), *nodes.shape[1:]))
     times, lengths = np.r_[0, times, final_time], np.r_[0, lengths, 0]
     direct, factors = data.at_nodes(times, own, nodes), source.unchecked(times, variants)

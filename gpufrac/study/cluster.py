@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
+from gpufrac.backend.auto import Demand
 from gpufrac.backend.choice import device_count, open_backend
 from gpufrac.checks import size_text
 from gpufrac.engines.interface import Batch
@@ -87,12 +88,22 @@ def _halve_until(waiting: deque[Batch], count: int) -> None:
 
 
 class ClusterExecutor:
+    backend: str
+    _terms: Terms
+
     def __init__(self, client: Any, terms: Terms, memory: int) -> None:
         """`memory` is this process's."""
         if not hasattr(client, "wait_for_workers"):
             raise InputError(f"client = {client!r} must be a dask.distributed.Client")
         self._client, self._memory = client, memory
         self._meet_workers(terms)
+
+    def settle(self, demand: Demand) -> str:
+        """For `auto`: whether workers may take their GPUs, and why."""
+        if (against := demand.against_device) and "cuda" in self.backend:
+            self._meet_workers(replace(self._terms, spares_device=True))
+        self._terms = replace(self._terms, spares_device=bool(against))
+        return against or f"the work fills a GPU with {demand.threads:,} threads, so a worker that has one takes it"
 
     def move_to_host(self) -> None:
         self._meet_workers(replace(self._terms, backend="numpy"))

@@ -157,11 +157,9 @@ def _definition(problem: Problem, sweep: Sweep, grid: Grid, part: Part) -> dict[
     return {name: keys for name, keys in sections.items() if keys}
 
 
-def attributes(
-    problem: Problem, sweep: Sweep, grids: Sequence[Grid], parts: Sequence[Part], backend: str, device: str
-) -> dict[str, Any]:
+def attributes(problem: Problem, sweep: Sweep, grids: Sequence[Grid], parts: Sequence[Part]) -> dict[str, Any]:
     """Where the operator varies, its measures are those of the worst case."""
-    definition, cupy = _definition(problem, sweep, grids[0], parts[0]), CUPY_PACKAGES if "cuda" in backend else ()
+    definition = _definition(problem, sweep, grids[0], parts[0])
     is_plain = definition.keys() == {"problem", "options"} and not problem.operator.names and sweep.is_classic
     equations = [part.equation for part in parts]
     is_routed = any(isinstance(equation.single, Recast) for equation in equations)
@@ -178,8 +176,6 @@ def attributes(
         "sweep_file": sweep.text,
         "definition": json.dumps(definition),
         "inputs": json.dumps({file.key: {"file": file.path.name, "sha256": file.checksum} for file in files}),
-        "backend": backend,
-        "device": device,
         "T": problem.T,
         "history": str(sweep.history),
         "reference": "radau" if "radau" in kinds else kinds.pop(),
@@ -189,4 +185,10 @@ def attributes(
         "eigenvector_condition": max(equation.operator.condition for equation in equations) + unknown,
         **({"route": route_text(equations)} if is_routed else {}),
         **({} if error is None else {"basis_error": error}),
-    } | {f"{package}_version": version for package, version in versions(*cupy).items()}
+    }
+
+
+def machine_attributes(backend: str, device: str, reason: str) -> dict[str, str]:
+    found = {"backend": backend, "device": device} | ({"backend_reason": reason} if reason else {})
+    packages = versions(*CUPY_PACKAGES * ("cuda" in backend))
+    return found | {f"{package}_version": version for package, version in packages.items()}

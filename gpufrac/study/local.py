@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import closing
 
+from gpufrac.backend.auto import Demand, choose
 from gpufrac.backend.choice import open_backend
 from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.engines.interface import Batch, Budget
@@ -61,15 +62,23 @@ class Placement:
 
 
 class LocalExecutor:
-    def __init__(self, backend: str | None, threads: int, memory: int, bound: int | None, stopwatch: Stopwatch) -> None:
-        """`memory` is what may be used of the host's, and `bound` is the user's."""
-        self._backend, self._threads = open_backend(backend), threads
+    def __init__(self, backend: str, threads: int, memory: int, bound: int | None, stopwatch: Stopwatch) -> None:
+        """`memory` is what may be used of the host's, and `bound` is the user's. With `auto`, it must `settle` next."""
+        self._open("numpy" if backend == "auto" else backend)
+        self._threads, self._memory, self._bound, self._stopwatch = threads, memory, bound, stopwatch
+
+    def _open(self, name: str) -> None:
+        self._backend = open_backend(name)
         self.backend, self.device = self._backend.name, self._backend.device
-        self._memory, self._bound, self._stopwatch = memory, bound, stopwatch
+
+    def settle(self, demand: Demand) -> str:
+        """Choose for `auto`, and say why."""
+        name, reason = choose(demand)
+        self._open(name)
+        return reason
 
     def move_to_host(self) -> None:
-        self._backend = open_backend("numpy")
-        self.backend, self.device = self._backend.name, self._backend.device
+        self._open("numpy")
 
     def plan(self, parts: Sequence[Part], groups: list[Batch], layout: Layout | None = None) -> Plan:
         shared = shared_bytes(parts, 1 if self._backend.on_device else self._threads)

@@ -10,7 +10,7 @@ from gpufrac.engines.interface import Batch, Budget, Chunking
 from gpufrac.errors import InputError
 
 _WORTH_SHARING = 2_000_000  # mode-steps; less work is not spread over threads
-_CONVOY_WORK = 2e9  # mode-steps, so that a shared launch ends within a second or two
+CONVOY_WORK = 1e10  # mode-steps: a second or two, which is what a kill can lose
 _CONVOY_BATCHES = 64
 
 
@@ -72,7 +72,7 @@ def with_convoys(plan: Plan) -> Plan:
             part = None
             continue
         own = np.array([1, batch.engine.work() * len(batch), chunking.bytes])
-        if part == batch.part and np.all(load + own <= (_CONVOY_BATCHES, _CONVOY_WORK, budget.bytes)):
+        if part == batch.part and np.all(load + own <= (_CONVOY_BATCHES, CONVOY_WORK, budget.bytes)):
             joined.add(place)
             own += load
         part, load, peak = batch.part, own, max(peak, int(own[2]))

@@ -1,23 +1,26 @@
 """A sweep from its request to its result."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpufrac.arrays import Array
+from gpufrac.backend.auto import Demand, review
 from gpufrac.backend.choice import requested_name
 from gpufrac.checks import size_text
 from gpufrac.engines.choice import assign
+from gpufrac.engines.interface import Batch
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import Number
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.axes import product_text
-from gpufrac.problem.cases import PENDING
+from gpufrac.problem.cases import PENDING, Cases
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.stopwatch import Stopwatch
@@ -28,6 +31,7 @@ from gpufrac.store.writer import Writer
 from gpufrac.store.writing import FileStore, MemoryStore, Store
 from gpufrac.study import contents
 from gpufrac.study.cautions import warning_attributes
+from gpufrac.study.demand import demand_of
 from gpufrac.study.local import LocalExecutor
 from gpufrac.study.parts import check_names, files_read, grids_of, make_equations, make_parts, shared_bytes
 from gpufrac.study.plan import table_bytes
@@ -63,6 +67,8 @@ class Settings:
 class Runner:
     """Making one checks and plans the sweep, and writes nothing. What it opens goes on the `stack`."""
 
+    _demand = Demand()  # that `auto` chose by
+
     def __init__(self, problem: Problem, sweep: Sweep, settings: Settings, stack: ExitStack) -> None:
         output = settings.output
         if settings.resume and (settings.overwrite or output is None):
@@ -73,7 +79,8 @@ class Runner:
         largest = max((grid.problem.operator for grid in grids), key=lambda operator: operator.points)
         check_size(largest, sweep, memory)
         self._sweep, self._settings, self._stack, self.stopwatch = sweep, settings, stack, Stopwatch()
-        self._executor = executor = self._open_executor(threads, memory, bound)
+        backend = requested_name(settings.backend)
+        self._executor = executor = self._open_executor(backend, threads, memory, bound)
 
         is_large = isinstance(largest, Assembled) and largest.points >= _THREADED_MATRIX
         is_shown = settings.progress and (is_large or isinstance(largest, Matrix))
@@ -95,31 +102,50 @@ class Runner:
             self._entries, cases = root | theory, contents.by_grid(every, grids)
             if "max_tau" not in theory:
                 cases = [contents.with_step_limits(own, part, sweep) for part, own in zip(parts, cases, strict=True)]
-            groups = [
-                group
-                for number, (part, own) in enumerate(zip(parts, cases, strict=True))
-                for group in assign(part.equation, sweep, own, part.needs, number)
-            ]
-            self._attrs = contents.attributes(problem, sweep, grids, parts, executor.backend, executor.device)
-            self._attrs |= warning_attributes(parts, sweep, cases)
+            self._attrs = contents.attributes(problem, sweep, grids, parts) | warning_attributes(parts, sweep, cases)
             self._attrs |= {} if output is None else signatures(parts, sweep)
-            del every, cases  # the groups hold them again
+            self._resuming, pending = settings.resume and output is not None and output.exists(), None
+            if self._resuming and output is not None:
+                check_resumable(existing := View(FileReader(output)), self._attrs, sweep)
+                pending = existing.read("status") == PENDING, existing.case_dims
+            del every
+            groups, reason = self._groups(cases, pending), ""
+            if backend == "auto":
+                was_on_device, reason = "cuda" in executor.backend, self._settle(groups, threads)
+                groups = groups if was_on_device == ("cuda" in executor.backend) else self._groups(cases, pending)
+            del cases  # the groups hold them again
+        self._attrs |= contents.machine_attributes(executor.backend, executor.device, reason)
+        self.plan = executor.plan(parts, groups, self._layout)
 
-        self._resuming = settings.resume and output is not None and output.exists()
-        if self._resuming and output is not None:
-            check_resumable(existing := View(FileReader(output)), self._attrs, sweep)
-            pending = existing.read("status") == PENDING
-            groups = [group[group.cases.pick(pending, *existing.case_dims)] for group in groups]
-        self.plan = executor.plan(parts, [group for group in groups if len(group)], self._layout)
+    def _groups(self, cases: list[Cases], pending: tuple[Array, Sequence[str]] | None) -> list[Batch]:
+        """`pending` holds a mask of the cases that are left, and its dimensions."""
+        sweep = replace(self._sweep, on_device="cuda" in self._executor.backend)
+        groups = [
+            group
+            for number, (part, own) in enumerate(zip(self._parts, cases, strict=True))
+            for group in assign(part.equation, sweep, own, part.needs, number)
+        ]
+        if pending is not None:
+            groups = [group[group.cases.pick(pending[0], *pending[1])] for group in groups]
+        return [group for group in groups if len(group)]
 
-    def _open_executor(self, threads: int, memory: int, bound: int | None) -> "LocalExecutor | ClusterExecutor":
+    def _settle(self, groups: list[Batch], threads: int) -> str:
+        if all(part.equation.operator.has_modes for part in self._parts):
+            self._demand = demand_of(self._parts, groups, threads)
+            return self._executor.settle(self._demand)
+        self._executor.move_to_host()
+        return "this operator steps with factorisations, which need neither a GPU nor a compiled kernel"
+
+    def _open_executor(
+        self, backend: str, threads: int, memory: int, bound: int | None
+    ) -> "LocalExecutor | ClusterExecutor":
         settings = self._settings
         if settings.client is None and settings.scheduler is None:
-            return LocalExecutor(settings.backend, threads, memory, bound, self.stopwatch)
+            return LocalExecutor(backend, threads, memory, bound, self.stopwatch)
         from gpufrac.study.cluster import ClusterExecutor, connected, is_local, local_workers
         from gpufrac.study.worker import Terms
 
-        terms = Terms(requested_name(settings.backend), bound, bound)
+        terms = Terms(backend, bound, bound)
         if is_local(settings.scheduler):
             workers = local_workers(terms.backend, threads) if settings.threads is None else threads
             terms = Terms(terms.backend, memory // workers, bound and bound // workers, workers)
@@ -148,6 +174,8 @@ class Runner:
         yield f"unknowns:  {unknowns}, {'real' if all(equation.is_real for equation in equations) else 'complex'}"
         yield f"route:     {route_text(equations)}"
         yield f"backend:   {self._executor.backend} on {self._executor.device}"
+        if reason := self._attrs.get("backend_reason"):
+            yield f"because:   {reason}"
         yield f"batches:   {len(plan.batches):,}, {plan.lanes} at a time"
         memory = shared_bytes(self._parts, plan.lanes) + table_bytes(plan.batches) + plan.bytes
         yield f"memory:    about {size_text(memory)}, beside Python and its libraries"
@@ -177,6 +205,8 @@ class Runner:
             if output is not None and not self._resuming and not FileReader(output).read("solved_by").any():
                 output.unlink()
             raise
+        if self._executor.backend == "numpy":
+            review(self._demand, stopwatch.seconds.get("march", 0))
         return View(MemoryReader(entries, in_memory.arrays, self._attrs) if output is None else FileReader(output))
 
 

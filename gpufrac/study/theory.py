@@ -13,7 +13,8 @@ from gpufrac.analysis.constants import MAX_STEPS, OUTPUTS, Gain
 from gpufrac.analysis.exact import ExactSolution
 from gpufrac.analysis.reference import has_closed_form
 from gpufrac.arrays import Array
-from gpufrac.backend.choice import open_backend
+from gpufrac.backend.auto import Demand, choose
+from gpufrac.backend.choice import open_backend, requested_name
 from gpufrac.backend.interface import released_afterwards
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import as_numbers
@@ -29,6 +30,7 @@ from gpufrac.problem.problem import Problem, alpha_left_out, is_nonlinear, on_gr
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.api import check_problem, check_single, single_case, sweep
+from gpufrac.study.demand import gain_saving
 from gpufrac.study.result import solution_of, view_of
 
 
@@ -156,7 +158,8 @@ def worst_source(
     ).axes
     output = OUTPUTS[checks.choice("gain", gain, [name.lower() for name in OUTPUTS]) == "dtu"]
     case = Cases.every(problem.T, axes)
-    operator, opened = problem.operator.at(case.variant(0)), open_backend(backend)
+    operator, name = problem.operator.at(case.variant(0)), requested_name(backend)
+    opened = open_backend(choose(Demand(saving=gain_saving(operator.modes, steps))).name if name == "auto" else name)
 
     def search() -> tuple[Any, int]:
         found = Gain(opened, operator, case, output)

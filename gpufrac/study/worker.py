@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.backend.choice import device_count, open_backend
+from gpufrac.backend.choice import device_count, open_backend, open_compiled
 from gpufrac.backend.installation import working_cupy
 from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.engines.interface import Batch, Budget
@@ -55,6 +55,10 @@ class Terms:
     host_memory: int | None
     device_memory: int | None
     local_workers: int = 0  # that gpufrac started on this machine, and that share out its devices
+    spares_device: bool = False  # under `auto`, since the work would not fill one
+
+    def open_backend(self) -> Backend:
+        return (open_compiled() or open_backend("numpy")) if self.spares_device else open_backend(self.backend)
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,7 @@ def _take_device(terms: Terms) -> int:
 def _describe(terms: Terms) -> Description:
     threads, sharers = _this_worker().state.nthreads, _take_device(terms)
     with _LOCK, warnings.catch_warnings(record=True, action="always", category=Notice) as caught:
-        backend = open_backend(terms.backend)
+        backend = terms.open_backend()
     on_host = int(terms.host_memory or DEFAULT_MEMORY_SHARE * _free_host_memory()) // threads
     on_device = device_memory(backend, terms.device_memory, sharers) // threads if backend.on_device else None
     notices = [str(warning.message) for warning in caught if warning.category is Notice]
@@ -118,7 +122,7 @@ def _unpacked(packed: io.BytesIO, terms: Terms) -> _Held:
                     f"the Dask worker {_this_worker().address} cannot load the problem ({error}); give it the modules "
                     "that the callables come from, and the same versions of Python and its libraries"
                 ) from None
-            _UNPACKED[packed] = _Held(parts, open_backend(terms.backend))
+            _UNPACKED[packed] = _Held(parts, terms.open_backend())
         return _UNPACKED[packed]
 
 

@@ -92,6 +92,7 @@ def _sections(view: View) -> Iterator[tuple[str, str]]:
         *((name, axis_text(values)) for name, values in view.labels.items()),
         *((name, text.replace("pi", "π")) for name, text in geometry_texts(view).items()),
         ("backend", f"{attrs['backend']} on {attrs['device']}, gpufrac {attrs['gpufrac_version']}"),
+        *([("because", attrs["backend_reason"])] if "backend_reason" in attrs else []),
     ]
     text = f"<details><summary>Sweep file</summary><pre>{escape(attrs['sweep_file'])}</pre></details>"
     facts = f'<div class="grid">{_definitions(problem)}{_definitions(sweep)}</div>'

@@ -72,6 +72,7 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     attrs, sizes = view.attrs, view.sizes
     lines = [
         f"{view.name}: {outcome_counts(view)} (backend {attrs['backend']})",
+        *([f"{attrs['backend']} because {attrs['backend_reason']}"] if "backend_reason" in attrs else []),
         *_packed([f"{key} = {value[:200]}" for key, value in problem_keys(attrs)]),
         "; ".join(f"{name} {text}" for name, text in geometry_texts(view).items()),
     ]

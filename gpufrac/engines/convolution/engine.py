@@ -85,6 +85,10 @@ class Convolution(Engine):
             order = np.argsort(variants[rows], kind="stable") if costly else slice(None)
             yield Convolution(footprint, history, window, count, exponents, float(growth[rows[0]])), cases[rows[order]]
 
+    @property
+    def modes(self) -> int:
+        return self.footprint.modes
+
     def work(self) -> float:
         return self.footprint.work()
 

@@ -33,12 +33,11 @@ class Evolution:
         """Also returns the source from the step before on: its samples, and their modes unless it is separable."""
         equation, first = self._equation, self._marcher.done
         with equation.stopwatch("source"):
-            samples = equation.typed(self._sampler.steps(first, first + len(kept)))
-            uploaded = equation.backend.upload(samples)
             if equation.source.separable:
+                uploaded = equation.upload(samples := equation.typed(self._sampler.steps(first, first + len(kept))))
                 forcing = Forcing(self._dataset, self._mixed(samples), self._modes.fields[:, 2:])
             else:
-                modal = equation.to_modes(uploaded)
+                modal = equation.to_modes(uploaded := self._sampler.on_backend(equation, first, first + len(kept)))
                 forcing = Forcing(self._dataset, np.empty((len(self._cases), len(kept), 0)), modal[:, :0], modal)
             source = (uploaded, forcing.source)
             if first == 0 and self.has_starting_rule:

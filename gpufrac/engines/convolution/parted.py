@@ -17,8 +17,8 @@ class PartedSource:
 
     def _modes(self, source: Source, sampler: Sampler, first: int, last: int) -> BackendArray:
         with self._system.equation.stopwatch("source"):
-            samples = sampler.steps(first, last)
-            return self._system.modes_from(source, samples[sampler.position] if len(samples) > 1 else samples)
+            samples = sampler.on_backend(self._system.equation, first, last)
+            return self._system.modes_from(source, self._system.rows_of(samples, sampler.position))
 
     def steps(self, first: int, last: int) -> tuple[BackendArray, BackendArray]:
         """The modes of f and of b at those steps and between, (1 or C, steps, M); or for no b, (1, steps, 1)."""

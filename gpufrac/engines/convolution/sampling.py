@@ -1,4 +1,4 @@
-"""The source at the steps of a batch, on the host."""
+"""The source at the steps of a batch."""
 
 import math
 from dataclasses import replace
@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from cpu_fallback.task import BLOCK
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, BackendArray
 from gpufrac.problem.axes import MAX_STEPS
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import CallableData
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.means import Averager
+from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import GOLDEN, Source
 from gpufrac.problem.sweep import Sweep
 from gpufrac.problem.variants import Variants
@@ -64,6 +65,18 @@ class Sampler:
             self._at(times[stop:], (cases.theta < 1) | self._needs_last),
         ]
         return np.concatenate(pieces, axis=1)
+
+    def on_backend(self, equation: ModalEquation, first: int, last: int) -> BackendArray:
+        """`steps`. A device evaluates whole fields itself, but for the two ends of time."""
+        start, stop = first + (first == 0), last - (last == self._cases.steps)
+        if not equation.backend.on_device or self._source.separable or self._averages or start > stop:
+            return equation.upload(self.steps(first, last))
+        pieces = [equation.samples(self._source, self._cases.times(np.arange(start, stop + 1)), self._variants.columns)]
+        if start > first:
+            pieces.insert(0, equation.upload(self.steps(first, first)))
+        if stop < last:
+            pieces.append(equation.upload(self.steps(last, last)))
+        return equation.xp.concatenate(pieces, axis=1) if len(pieces) > 1 else pieces[0]
 
     @cached_property
     def _averagers(self) -> list[Averager]:

@@ -9,6 +9,7 @@ from gpufrac.arrays import Array
 from gpufrac.engines.interface import Stages
 from gpufrac.engines.nonlinear import control as rules
 from gpufrac.engines.nonlinear.jacobians import is_small
+from gpufrac.engines.nonlinear.rates import Formulas
 from gpufrac.engines.nonlinear.system import Coupled
 from gpufrac.engines.nonlinear.troughs import MOST_GROWTH
 from gpufrac.engines.stepping.control import SLACK
@@ -19,25 +20,33 @@ from gpufrac.formulas.tree import OPERATIONS
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.stacked import joined_norms
 from gpufrac.problem.axes import MAX_ATTEMPTS
+from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import FormulaData
 
 _RECORDED = 2048  # steps that are handed on together
 _CODES = {OPERATIONS[name]: code for code, name in enumerate(task.OPERATIONS)}  # by function, since some have two names
 
 
-def can_compile(system: Coupled) -> bool:
-    equation, program = system.equation, system.rates.formulas.program
+def is_compilable(equation: Equation) -> bool:
     is_ordinary = isinstance(equation.single, NoOperator) and equation.single.points == 1 and is_small(equation, False)
     has_formulas = all(isinstance(one.source, FormulaData) for one in equation.unknowns)
+    return bool(equation.reaction and is_ordinary and equation.is_real and has_formulas) and _takes(
+        Formulas.of(equation)
+    )
+
+
+def _takes(formulas: Formulas) -> bool:
+    program = formulas.program
     return (
-        equation.backend.name == "cpu"
-        and is_ordinary
-        and equation.is_real
-        and has_formulas
-        and not system.rates.formulas.may_switch
+        not formulas.may_switch
         and not any(isinstance(value, complex) for value in program.constants)
         and all(OPERATIONS[operation] in _CODES for steps in program.steps[1:] for _, operation, _ in steps)
     )
+
+
+def can_compile(system: Coupled) -> bool:
+    equation = system.equation
+    return equation.backend.name == "cpu" and equation.shared("compilable", lambda: is_compilable(equation))
 
 
 def _formulas(system: Coupled) -> task.Formulas:

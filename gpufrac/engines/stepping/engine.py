@@ -76,6 +76,10 @@ class Stepping(Engine):
     all_modes: int
     exponents: list[float]
 
+    @property
+    def modes(self) -> int:
+        return self.footprint.modes
+
     def work(self) -> float:
         return self.footprint.work()
 

@@ -113,17 +113,17 @@ class System:
 
     def _sampled(self, part: Source, times: Array) -> BackendArray:
         with self.equation.stopwatch("source"):
-            return self.modes_from(part, part.samples(times, self.cases.columns))
+            return self.modes_from(part, self.equation.samples(part, times, self.cases.columns))
 
-    def modes_from(self, part: Source, samples: Array) -> BackendArray:
+    def modes_from(self, part: Source, samples: BackendArray) -> BackendArray:
         """Those of f or of b."""
         equation = self.equation
         if not part.width:
             return equation.xp.zeros((1, samples.shape[1], self.fields.shape[2]), equation.dtype)
         if not part.separable:
-            return equation.to_modes(equation.upload(samples))
+            return equation.to_modes(samples)
         shapes = self.fields[:, 2 : 2 + part.width] if part is equation.interior else self.fields[:, -part.width :]
-        return equation.upload(samples) * shapes if part.width == 1 else equation.upload(samples) @ shapes
+        return samples * shapes if part.width == 1 else samples @ shapes
 
     @cached_property
     def _of_squares(self) -> BackendArray:

@@ -1,0 +1,84 @@
+"""What `auto` stands for, once the work is known."""
+
+import sys
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import NamedTuple
+
+from gpufrac.backend.choice import open_compiled, open_device
+from gpufrac.backend.interface import DEVICE_THREADS
+from gpufrac.errors import notice
+
+# The modules of the compiled kernels, each with the seconds that compiling it takes at least.
+MARCH, ORDINARY = "cpu_fallback.numba_kernel", "cpu_fallback.ordinary.march"
+COMPILE_SECONDS = {MARCH: 4.0, ORDINARY: 10.0}
+_LOAD_SECONDS = 0.4  # of Numba, and of a kernel from its cache
+_DEVICE_SECONDS = 0.5  # of CuPy, its context and the self-check; an estimate
+
+_lost: dict[str, float] = defaultdict(float)  # seconds that this process has given to NumPy in a kernel's place
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Estimates of some work."""
+
+    threads: int = 0  # that a device would have for half of it
+    seconds: float = 0.0  # on the CPU
+    kernel: str = MARCH
+    saving: float = 0.0  # in seconds, of that kernel over NumPy
+
+    @property
+    def against_device(self) -> str:
+        """Why a GPU would not pay; empty if it would."""
+        if self.threads < DEVICE_THREADS:
+            return f"the work has {self.threads:,} thread{'s' * (self.threads != 1)} and a GPU needs {DEVICE_THREADS:,}"
+        return "the CPU finishes before a GPU would start" * (self.seconds < _DEVICE_SECONDS)
+
+
+class Choice(NamedTuple):
+    name: str
+    reason: str
+
+
+def choose(demand: Demand) -> Choice:
+    if not (against := demand.against_device):
+        if open_device() is not None:
+            return Choice("cuda", f"the work fills a GPU with {demand.threads:,} threads")
+        against = "no GPU is available"
+    name, reason = _on_host(demand.kernel, demand.saving)
+    return Choice(name, f"{against}; {reason}")
+
+
+def _on_host(kernel: str, saving: float) -> Choice:
+    if not saving:
+        return Choice("numpy", "no compiled kernel serves these steps")
+    if not (kernel in sys.modules and sys.modules[kernel].march.signatures):
+        # A loop of small calls pays for the kernel as one large call does.
+        owed = _lost[kernel] + saving
+        if owed < _LOAD_SECONDS or (owed < COMPILE_SECONDS[kernel] and not _is_cached(kernel)):
+            _lost[kernel] = owed
+            return Choice(
+                "numpy", f"NumPy finishes before the kernel would {'load' if owed < _LOAD_SECONDS else 'compile'}"
+            )
+    if open_compiled() is None:
+        return Choice("numpy", "Numba cannot be imported")
+    return Choice("cpu", "the compiled kernel is faster than NumPy")
+
+
+def review(demand: Demand, seconds: float) -> None:
+    """After NumPy has marched for so long in the kernel's place. The steps to a tolerance were only guessed."""
+    if demand.saving and seconds > 2 * COMPILE_SECONDS[demand.kernel] and open_compiled() is not None:
+        _lost[demand.kernel] += seconds
+        notice(f"NumPy marched for {seconds:.0f} s; backend cpu is faster, and once it has compiled, auto uses it too")
+
+
+@cache
+def _is_cached(kernel: str) -> bool:
+    try:
+        from cpu_fallback.compile_cache import is_cached
+
+        return is_cached(import_module(kernel).march)
+    except (ImportError, OSError):
+        return False
