@@ -14,4 +14,6 @@ BackendArray = Any
 
 def spread(values: Array, count: int) -> Array:
     """Up to `count` of the values, evenly from the first to the last."""
-    return np.asarray(values[np.unique(np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int))])
+    if len(values) <= count:
+        return values
+    return np.asarray(values[np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))])

@@ -40,6 +40,18 @@ def device(monkeypatch, tmp_path_factory):
     checked_cuda.cache_clear()
 
 
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """A device treats small work as it does large: it leaves none to the host, and takes representatives."""
+    for name, value in {
+        "recorders.series._HOST_STEPS": 0,
+        "analysis.radau_reference._HOST_MODES": 0,
+        "engines.representatives.DEVICE_THREADS": 0,
+        "engines.representatives.DEVICE_SPEED": 1,
+    }.items():
+        monkeypatch.setattr(f"gpufrac.{name}", value)
+
+
 def backend_named(request):
     if request.param == "cuda":
         try:
@@ -56,7 +68,13 @@ REAL_DEVICE = pytest.param("cuda", marks=pytest.mark.gpu)
 
 
 @pytest.fixture(params=["cpu", "numpy", "emulated", REAL_DEVICE])
-def backend(request):
+def backend(request, as_if_large):
+    return backend_named(request)
+
+
+@pytest.fixture(params=["emulated", REAL_DEVICE])
+def cuda(request):
+    """With small work treated as small."""
     return backend_named(request)
 
 

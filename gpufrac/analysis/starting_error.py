@@ -19,6 +19,7 @@ from gpufrac.formulas.quantities import Variant
 from gpufrac.problem.cases import STABLE, Cases, rows_alike
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import History, snapshot_steps
+from gpufrac.problem.modal import CACHE_VALUES
 from gpufrac.problem.source import probe_times
 from gpufrac.schemes.scheme import Scheme
 
@@ -27,6 +28,10 @@ _NEARLY = 0.003  # an error that swings may be this small at one step and spoil 
 _NEGLIGIBLE = 1e-3  # of the solution's largest size; below that, an error is set against this instead
 _STRETCHES = 4 ** np.arange(2, 8)  # of steps; nothing beyond the last is examined
 _TESTED_ALPHAS, _TESTED_STEPS, _TESTED_TIMES = 5, 4, 12
+# The upper half of the parabola s = μ(1 + iu)², on which a Laplace transform is inverted to seven digits.
+_PARABOLA = 1 + 1j * (np.arange(12) + 0.5) / 4
+_NODES = np.pi * _PARABOLA**2
+_WEIGHTS = np.exp(_NODES) * _PARABOLA / 2
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class _Start:
 
     eigenvalues: Array  # (bins,)
     gram: Array  # (5, 5, bins): inner products of v, w, Av + f(0), Aw and f′(0) over the modes of each bin
-    forced_size: Callable[[float], float]  # at a time: roughly, of the response to the whole source
+    forced_sizes: Callable[[Array], Array]  # at some times: roughly, of the response to the whole source
     peak: float  # roughly, of the solution
 
     def norms(self, *coefficients: Array | float) -> Array:
@@ -49,17 +54,20 @@ def _binned(equation: Equation, variant: Variant, tau: float) -> _Start | None:
     spectrum, basis = operator.at(variant).spectrum, operator.basis(NumpyBackend())
     fields = basis.to_modes(equation.fields(variant)[0])
 
-    def forcing(time: float) -> Array:
-        sample = source.samples(np.array([time]), variant)[0]
-        return np.asarray((sample @ fields[2:] if source.separable else basis.to_modes(sample))[0])
+    def forcing(times: Array) -> Array:
+        samples = source.samples(times, variant)[0]
+        return np.asarray(samples @ fields[2:] if source.separable else basis.to_modes(samples))
 
-    def forced_size(time: float) -> float:
-        return float(lq_norms(np, forcing(time) / (np.abs(spectrum) + time**-alpha), [2])[0])
+    def forced_sizes(times: Array) -> Array:
+        parts = np.array_split(times, min(len(times), 1 + len(times) * operator.points // CACHE_VALUES))
+        responses = (forcing(own) / (np.abs(spectrum) + own[:, None] ** -alpha) for own in parts)
+        return np.concatenate([lq_norms(np, own, [2])[0] for own in responses])
 
-    v, w, at_zero = fields[0], fields[1] * (alpha > 1), forcing(0)
-    peak = max(lq_norms(np, v, [2])[0], *map(forced_size, probe_times(equation.final_time, 4).tolist()))
-    scale = max(peak, np.abs(w).max() * equation.final_time, forced_size(tau))
-    data = np.stack([v, w, spectrum * v + at_zero, spectrum * w, (forcing(tau) - at_zero) / tau]) / scale
+    v, w, (at_zero, at_first) = fields[0], fields[1] * (alpha > 1), forcing(np.array([0, tau]))
+    first_size, *sizes = forced_sizes(np.append(tau, probe_times(equation.final_time, 4)))
+    peak = max(lq_norms(np, v, [2])[0], *sizes)
+    scale = max(peak, np.abs(w).max() * equation.final_time, first_size)
+    data = np.array([v, w, spectrum * v + at_zero, spectrum * w, (at_first - at_zero) / tau]) / scale
     if not (scale and data[2:].any()):
         return None
 
@@ -73,14 +81,19 @@ def _binned(equation: Equation, variant: Variant, tau: float) -> _Start | None:
     # So that each mode keeps its own steady state under the leader's eigenvalue.
     data[2:] *= np.repeat(shifted[leaders], np.diff(starts, append=len(order))) / shifted[order]
     gram = np.array([np.add.reduceat(row.conj() * data, starts, axis=1) for row in data])
-    return _Start(spectrum[leaders], gram, lambda time: forced_size(time) / scale, peak / scale)
+    return _Start(spectrum[leaders], gram, lambda times: forced_sizes(times) / scale, peak / scale)
 
 
 def _true_responses(alpha: float, z: Array, steps: Array, ramp: bool) -> Array:
     """(2, steps, bins): to the sources 1 and, if there is a `ramp`, t; with τ = 1 and eigenvalues z."""
     t, responses = steps[:, None].astype(float), np.zeros((2, len(steps), len(z)), z.dtype)
+    is_plain = alpha <= 1 and np.isrealobj(z) and z.max() <= 0  # all that is singular lies on the negative axis
+    resolvents = 1 / (_NODES**alpha - (z * t**alpha)[..., None]) if is_plain else None
     for k in range(1 + ramp):
-        responses[k] = t ** (alpha + k) * mittag_leffler(z * t**alpha, alpha, alpha + k + 1)
+        if resolvents is None:
+            responses[k] = t ** (alpha + k) * mittag_leffler(z * t**alpha, alpha, alpha + k + 1)
+        else:
+            responses[k] = t ** (alpha + k) * (resolvents @ (_WEIGHTS / _NODES ** (k + 1))).real
     return responses
 
 
@@ -120,8 +133,9 @@ def _spoilt(scheme: Scheme, alpha: float, start: _Start, tau: float, kept: Array
             errors[new] = start.norms(0, 0, *difference, difference[1])
         if reach >= steps[-1] or errors[new][-1] < _NEARLY * sizes[steps > reach].min():
             break
-    for row in np.flatnonzero(errors > _NEARLY * sizes).tolist():
-        sizes[row] = max(sizes[row], start.forced_size(min(steps[row], kept[-1] * (1 - 1e-15)) * tau) / 2)
+    if not len(rows := np.flatnonzero(errors > _NEARLY * sizes)):
+        return 0, 0.0
+    sizes[rows] = np.fmax(sizes[rows], start.forced_sizes(np.minimum(steps[rows], kept[-1] * (1 - 1e-15)) * tau) / 2)
     relative = (errors / sizes)[np.isin(steps, tested)]
     if not np.any(relative > SPOILT):
         return 0, 0.0
@@ -131,6 +145,8 @@ def _spoilt(scheme: Scheme, alpha: float, start: _Start, tau: float, kept: Array
 
 def _telling(cases: Cases, names: frozenset[str]) -> Cases:
     """A spread of α, each with the least and the greatest values of the parameters."""
+    if len(cases) == 1:
+        return cases
     chosen = cases[np.isin(cases.alpha, spread(np.unique(cases.alpha), _TESTED_ALPHAS))].distinct(names)[0]
     return chosen[np.unique([rows[[0, -1]] for rows in rows_alike(chosen.alpha)])]
 

@@ -54,7 +54,7 @@ def choose(demand: Demand) -> Choice:
 def _on_host(kernel: str, saving: float) -> Choice:
     if not saving:
         return Choice("numpy", "no compiled kernel serves these steps")
-    if not (kernel in sys.modules and sys.modules[kernel].march.signatures):
+    if not _is_loaded(kernel):
         # A loop of small calls pays for the kernel as one large call does.
         owed = _lost[kernel] + saving
         if owed < _LOAD_SECONDS or (owed < COMPILE_SECONDS[kernel] and not _is_cached(kernel)):
@@ -72,6 +72,10 @@ def review(demand: Demand, seconds: float) -> None:
     if demand.saving and seconds > 2 * COMPILE_SECONDS[demand.kernel] and open_compiled() is not None:
         _lost[demand.kernel] += seconds
         notice(f"NumPy marched for {seconds:.0f} s; backend cpu is faster, and once it has compiled, auto uses it too")
+
+
+def _is_loaded(kernel: str) -> bool:
+    return kernel in sys.modules and bool(sys.modules[kernel].march.overloads)
 
 
 @cache

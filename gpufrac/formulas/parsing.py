@@ -4,7 +4,7 @@ import ast
 import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -53,6 +53,11 @@ def words(text: str) -> list[str]:
 
 def parse(key: str, text: str, variables: Collection[str], own: Sequence[str] = ()) -> Node:
     """`variables` may be written in any letter case, and the user's `own` names only as they are."""
+    return _parsed(key, text, tuple(variables), tuple(own))
+
+
+@lru_cache(maxsize=64)
+def _parsed(key: str, text: str, variables: Sequence[str], own: Sequence[str]) -> Node:
     # Python's grammar would refuse `lambda`, and would change some letters, so each of these has a stand-in.
     stand_ins = {name: f"_{place}_" for place, name in enumerate(own)}
     names = {name: name for name in variables} | {stand_in: name for name, stand_in in stand_ins.items()}

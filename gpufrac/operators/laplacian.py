@@ -102,7 +102,7 @@ class Laplacian(Modified):
         return {name: start + (np.arange(n) + offset) * side / cells for name, n, start, side, cells in sides}
 
     def coordinates(self) -> dict[str, Array]:
-        return dict(zip(self.variables, np.meshgrid(*self.axes().values(), indexing="ij", sparse=True), strict=True))
+        return dict(zip(self.variables, np.ix_(*self.axes().values()), strict=True))
 
     def basis(self, backend: Backend) -> Basis:
         return _FastBasis(backend, self.volume, self.shape, _TRANSFORMS[self._boundary])

@@ -102,16 +102,16 @@ class Cases:
     def times_at(self, shares: Array) -> Array:
         return np.asarray(self.final_time * (shares ** self.grading[:, None] if GRADING in self.columns else shares))
 
-    def runs(self) -> Iterator[tuple[Scheme, slice]]:
+    def runs(self) -> list[tuple[Scheme, slice]]:
         """Each stretch of cases with one scheme."""
-        changes = np.flatnonzero(self.scheme[1:] != self.scheme[:-1]) + 1
-        for start, stop in pairwise(sorted({0, *changes.tolist(), len(self)})):
-            yield SCHEMES[self.scheme[start]], slice(start, stop)
+        changes = (np.flatnonzero(self.scheme[1:] != self.scheme[:-1]) + 1).tolist() if len(self) > 1 else []
+        edges = pairwise(sorted({0, *changes, len(self)}))
+        return [(SCHEMES[self.scheme[start]], slice(start, stop)) for start, stop in edges]
 
     def each(self, quantity: Callable[[Scheme, Array], ArrayLike]) -> Array:
         """quantity(scheme, highest order) for every case."""
         runs = [(scheme, self.order[members]) for scheme, members in self.runs()]
-        return np.concatenate([np.broadcast_to(quantity(scheme, alpha), alpha.shape) for scheme, alpha in runs])
+        return np.concatenate([np.full(alpha.shape, quantity(scheme, alpha)) for scheme, alpha in runs])
 
     @cached_property
     def theta(self) -> Array:
@@ -143,7 +143,7 @@ class Cases:
     def alike(self, names: Collection[str]) -> tuple[Array, Array]:
         """The first row with each combination of these columns, ascending; and each case's position among those."""
         position = np.zeros(len(self), np.int32)
-        if not (keys := [values for name, values in self.columns.items() if name in names]):
+        if len(self) == 1 or not (keys := [values for name, values in self.columns.items() if name in names]):
             return np.zeros(1, int), position
         order, is_new = _sorted(keys)
         position[order[1:]] = np.cumsum(is_new)
@@ -163,5 +163,7 @@ def _sorted(keys: Sequence[Array]) -> tuple[Array, Array]:
 
 def rows_alike(*keys: Array) -> list[Array]:
     """The rows, in sets that agree in every key."""
+    if len(keys[0]) == 1:
+        return [np.zeros(1, int)]
     order, changes = _sorted(keys)
     return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []

@@ -23,6 +23,8 @@ from gpufrac.problem.source import Source, analyse_source, probe_times
 from gpufrac.problem.unknowns import StackedData, Unknown, side_by_side
 from gpufrac.problem.variants import Variants
 
+_KEPT_VALUES = 2**14  # of data that no variant changes; a small solve would spend a tenth of its time on them
+
 
 def shared_bytes(operator: Operator, itemsize: int = 8, shapes: int = 0) -> int:
     """What all batches of a process share: the eigenvectors, the spectrum, its weights, the data in space and modes."""
@@ -39,6 +41,8 @@ class Equation:
     A field of a system holds one unknown after the other. `operator` acts on that, and `single` on one unknown.
     Data on the sides enter as a source b, the `boundary`. Then `source` is f + b, and `interior` is f alone.
     """
+
+    _kept_fields: Array | None = None
 
     def __init__(self, problem: Problem, variants: Variants) -> None:
         self.operator, self.final_time, self.variants = problem.operator, problem.T, variants
@@ -137,6 +141,14 @@ class Equation:
 
     def fields(self, variants: Variant) -> Array:
         """(variants, 2 + R, points): v, w and the shapes of the source. A single row if the variants do not matter."""
+        if self._kept_fields is None:
+            fields = self._fields(variants)
+            if self.field_names or fields.size > _KEPT_VALUES:
+                return fields
+            self._kept_fields = fields
+        return self._kept_fields.copy()
+
+    def _fields(self, variants: Variant) -> Array:
         shapes = self.source.shapes(variants)
         if not np.isfinite(shapes).all():
             row, term, point = np.argwhere(~np.isfinite(shapes))[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -166,7 +167,7 @@ class Terms:
         return f"[{', '.join(map(str, self._terms))}]"
 
     def highest(self, variants: Variant) -> Array:
-        return np.asarray(np.max(np.broadcast_arrays(*(evaluated(t.order, variants) for t in self._terms)), axis=0))
+        return np.asarray(reduce(np.maximum, (evaluated(term.order, variants) for term in self._terms)))
 
     def nodes(self, variants: Variant) -> Array:
         """(2, variants, terms): orders and weights, for variants in flat arrays."""

@@ -1,8 +1,9 @@
 """Convolution quadrature from the backward difference formulas: δ(ξ)^α with δ = Σ_{j≤k} (1−ξ)^j / j = (1−ξ) P(ξ)."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from math import comb, factorial
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from gpufrac.arrays import Array
 from gpufrac.schemes.euler import binomial_weights
 from gpufrac.schemes.scheme import Kernel, Scheme, bisect, no_limit
 from gpufrac.special import zeta
+
+_FEW = 8  # values of α, for which a call of NumPy costs more than its arithmetic
 
 
 @cache
@@ -26,20 +29,31 @@ def _window(k: int) -> int:
     return 8 * int(np.ceil(35 / np.log(np.abs(polyroots(_factor(k))).min()) / 8))
 
 
-def _weights(k: int, alpha: Array, lags: Array) -> Array:
-    factor, taps = _factor(k), min(_window(k) + 8, int(lags.max()) + 1)
-    power = np.zeros((taps, len(alpha)))  # P^α, from P·(P^α)′ = α P′·P^α
-    power[0] = factor[0] ** alpha
+def _power(k: int, alpha: Any, leading: Any, taps: int) -> list[Any]:
+    """The coefficients of P^α, from P·(P^α)′ = α P′·P^α; for a float or an array alike."""
+    factor, power = _factor(k).tolist(), [leading]
     for n in range(1, taps):
-        for i in range(1, min(k, n + 1)):
-            power[n] += (alpha * i + (i - n)) * (factor[i] / (n * factor[0])) * power[n - i]
+        terms = ((alpha * i + (i - n)) * (factor[i] / (n * factor[0])) * power[n - i] for i in range(1, min(k, n + 1)))
+        power.append(reduce(add, terms))
+    return power
+
+
+def _weights(k: int, alpha: Array, lags: Array) -> Array:
+    taps, leading = min(_window(k) + 8, int(lags.max()) + 1), _factor(k)[0] ** alpha
+    if len(alpha) > _FEW:
+        power = np.array(_power(k, alpha, leading, taps))
+    else:
+        power = np.transpose([_power(k, *own, taps) for own in zip(alpha.tolist(), leading.tolist(), strict=True)])
 
     shifted = lags - np.arange(taps)[:, None]
-    needed, position = np.unique(np.maximum(shifted, -1), return_inverse=True)
+    needed = np.unique(np.maximum(shifted, -1))
+    position = np.searchsorted(needed, shifted)
     binomial = np.ascontiguousarray((binomial_weights(alpha, np.maximum(needed, 0)) * (needed >= 0)).T)
+    if len(alpha) <= _FEW:  # the same sums, in the same order
+        return np.ascontiguousarray(np.cumsum((power[:, None] * binomial[position])[::-1], axis=0)[-1].T)
     weights = np.zeros((len(lags), len(alpha)))
     for tap in reversed(range(taps)):
-        weights += power[tap] * binomial[position.reshape(shifted.shape)[tap]]
+        weights += power[tap] * binomial[position[tap]]
     return np.ascontiguousarray(weights.T)
 
 
@@ -78,9 +92,11 @@ def _crossing(k: int, alpha: Array, angle: Any, start: float) -> Array:
 def _limit(k: int, alpha: Array, angle: Any) -> Array:
     """The least |δ|^α at which the curve δ(e^{is})^α lies outside the sector of the given angle, if it ever does."""
     peak, dip = _turning_points(k)
+    if not (is_limited := alpha * _phase(k, peak) >= angle).any():
+        return np.full(is_limited.shape, np.inf)
     first, last = (_crossing(k, alpha, side, 0) for side in (angle, 2 * np.pi - angle))
     least = np.minimum(_radius(k, first), _radius(k, np.clip(dip, first, last)))
-    return np.where(alpha * _phase(k, peak) >= angle, least**alpha, np.inf)
+    return np.where(is_limited, least**alpha, np.inf)
 
 
 def _recovery(k: int, alpha: Array, angle: float) -> Array:

@@ -19,6 +19,8 @@ def binomial_weights(alpha: Array, lags: Array) -> Array:
     near = lags <= _PRODUCT_LAGS
     j = np.arange(1, _PRODUCT_LAGS + 1)
     weights[:, near] = np.cumprod(np.hstack([np.ones_like(a), (j - 1 + a) / j]), axis=1)[:, lags[near]]
+    if near.all():
+        return weights
 
     # Stirling's series about x = j + a/2, where only the odd Bernoulli polynomials of h = a/2 remain.
     h = a / 2

@@ -47,8 +47,11 @@ class Store(ABC):
         leading = [positions[dim] for dim in entry.dims if dim in positions]
         return np.asarray(np.ravel_multi_index(leading, entry.shape[: len(leading)])), entry.shape[len(leading) :]
 
-    def _blocks(self, name: str, rows: Array, length: int) -> Iterator[tuple[Array, Array, int, Array]]:
+    def _blocks(self, name: str, rows: Array, length: int) -> Iterator[tuple[Any, Any, int, Array]]:
         """For rows that lie close together: which they are, and where in the block, its start, and the block."""
+        if len(rows) == 1:
+            yield slice(None), slice(None), rows[0] * length, self.read(name, rows[0] * length, length)[None]
+            return
         order = np.argsort(rows)
         offsets = rows[order] * length * np.dtype(self.entries[name].dtype).itemsize
         apart = (np.diff(offsets) > _GAP_BYTES) | (np.diff(offsets // _BYTES_AT_ONCE) > 0)

@@ -101,8 +101,9 @@ def _side_by_side(
                 except StopIteration as end:
                     found[place] = end.value
                     del running[place]
-            with equation.stopwatch("march"):
-                equation.backend.march(*tasks)
+            if tasks:
+                with equation.stopwatch("march"):
+                    equation.backend.march(*tasks)
     return [found[place] for place in range(len(members))]
 
 

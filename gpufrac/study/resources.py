@@ -4,8 +4,9 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterator
-from functools import cache
+import time
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from gpufrac.store.layout import Layout
 MAX_THREADS = 4096
 DEFAULT_MEMORY_SHARE = 0.5
 DEVICE_MEMORY_SHARE = 0.8
+_FRESH_SECONDS = 0.1
 
 
 def _cgroup_folders(controller: str, root: Path) -> Iterator[Path]:
@@ -84,11 +86,22 @@ def available_threads(root: Path = Path("/")) -> int:
     return max(1, threads)
 
 
+def _lately(measure: Callable[[], int]) -> int:
+    """Reading the limits takes longer than a tiny solve, and a loop may ask for thousands of those."""
+    return _measured(measure, time.monotonic() // _FRESH_SECONDS)
+
+
+@lru_cache(maxsize=2)
+def _measured(measure: Callable[[], int], period: float) -> int:
+    return measure()
+
+
 def limits(threads: object, memory: object) -> tuple[int, int, int | None]:
     """From what the user gave: the threads and the host's memory to use, and the user's own bound."""
-    cores = available_threads() if threads is None else count("threads", threads, MAX_THREADS)
+    cores = _lately(available_threads) if threads is None else count("threads", threads, MAX_THREADS)
     bound = None if memory is None else byte_count("memory", memory)
-    return cores, min(bound, available_memory()) if bound else int(DEFAULT_MEMORY_SHARE * available_memory()), bound
+    free = _lately(available_memory)
+    return cores, min(bound, free) if bound else int(DEFAULT_MEMORY_SHARE * free), bound
 
 
 def check_fits(key: str, needed: int, memory: int) -> None:
@@ -107,7 +120,7 @@ def check_size(operator: Operator, sweep: Sweep, memory: int) -> None:
 
 
 def check_room(layout: Layout, sweep: Sweep, output: Path | None) -> None:
-    free = int(0.8 * available_memory()) if output is None else shutil.disk_usage(output.parent).free
+    free = int(0.8 * _lately(available_memory)) if output is None else shutil.disk_usage(output.parent).free
     if (needed := layout.file_bytes(sweep.history)) <= free:
         return
     low, high = 1, snapshot_count(sweep.history, int(sweep.counts.max()))

@@ -1,9 +1,12 @@
 """How often the estimated error of the reference by radau lies, against closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import gpufrac as gf
+from gpufrac.analysis import radau_reference
 
 
 def delayed(operator, alpha, terms, final_time, shape="1"):
@@ -83,3 +86,37 @@ def test_the_estimate_does_not_lie(seeds):
 def test_a_jump_at_the_final_time():
     reported, true, estimate = errors(gf.Diagonal([-1e5]), "t < 1", 1e-5, "be", 1, 128, 1)
     assert abs(reported - true) <= estimate
+
+
+SHARED = {
+    "uniform": ({}, {"scheme": ["be", "bdf3c"], "steps": [7, 16, 24]}),
+    "graded": ({}, {"scheme": "l1", "steps": [7, 16], "grading": "1 + rate/alpha"}),
+    "tolerances": ({}, {"tolerance": [1e-3, 1e-5], "times": [0.01, 0.3]}),
+    "nonlinear": ({"source": "cos(rate*t)*x - u^3"}, {"scheme": "l1", "steps": [7, 16]}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::gpufrac.Notice")
+@pytest.mark.parametrize("kind", SHARED)
+def test_one_solve_serves_all_step_sizes_as_their_own_would(monkeypatch, kind):
+    keys, options = SHARED[kind]
+    keys = {"source": "cos(rate*t)*x", "initial": "x*(1-x)", "parameters": {"rate": [0.5, 1]}} | keys
+    sweep = partial(gf.sweep, gf.Problem(gf.Laplacian(5), **keys), alpha=[0.5, 0.9], reference="auto", **options)
+    solved, solve = [], radau_reference._solved
+    monkeypatch.setattr(radau_reference, "_solved", lambda *given: solved.append(len(given[1])) or solve(*given))
+    shared = sweep()
+    monkeypatch.setattr(radau_reference, "_KEPT_VALUES", 0)
+    alone = sweep()
+    assert sum(solved) == 4
+    for name in ("error_final", "error_u"):
+        np.testing.assert_allclose(shared[name], alone[name], rtol=0, atol=1e-13)
+    assert shared["reference_error"].max() < 1e-12
+
+
+def test_a_small_reference_of_a_device_against_a_closed_form(cuda):
+    operator = gf.Laplacian(7)
+    exact = delayed(operator, 0.6, [(1, 0.25, 1)], 1, "x")
+    problem = gf.Problem(operator, source="max(t - 0.25, 0) * x")
+    result = gf.sweep(problem, "l1", 0.6, [12, 20], reference="auto", history="final", backend=cuda)
+    true = [np.linalg.norm(result.history(steps=steps).u[-1] - exact) / np.sqrt(8) for steps in (12, 20)]
+    np.testing.assert_allclose(result["error_final"].ravel(), true, rtol=0, atol=1e-13)

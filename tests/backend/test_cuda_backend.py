@@ -23,21 +23,21 @@ def counted(device, source, alphas, steps, size=9, **options):
 
 
 @pytest.mark.parametrize(("source", "q"), [(SEPARABLE, 2), (GENERAL, [2, 3])])
-def test_launches_and_transfers_do_not_grow_with_cases_or_steps(device, source, q):
+def test_launches_and_transfers_do_not_grow_with_cases_or_steps(device, as_if_large, source, q):
     few = counted(device, source, 2, 40, q=q)
     assert few[0] == 1
     assert np.array_equal(counted(device, source, 150, 40, q=q), few)
     assert np.array_equal(counted(device, source, 2, 1500, q=q), few)
 
 
-def test_launches_and_transfers_grow_in_step_with_batches(device):
+def test_transfers_grow_in_step_with_batches_that_share_a_launch(device):
     one, two, three = (counted(device, SEPARABLE, 2, [40, 48, 56][:count]) for count in (1, 2, 3))
-    assert two[0] == 2
+    assert three[0] == 1
     assert np.array_equal(three - two, two - one)
 
 
 def test_only_statistics_come_back(device):
-    counted(device, GENERAL, 2, 400, size=200, q=[2, 3], history="none")
+    counted(device, GENERAL, 2, 3000, size=20, q=[2, 3], history="none")
     assert device.downloaded_bytes < 1000
 
 
@@ -66,11 +66,6 @@ def test_a_device_too_small_for_one_case_says_so(device):
         gf.sweep(gf.Problem(gf.Laplacian(1000), source=1), "be", 0.5, 100, backend="cuda")
 
 
-def test_auto_takes_a_working_device(device):
-    result = gf.sweep(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4, backend="auto")
-    assert (result.attrs["backend"], result.attrs["device"], result["solved_by"].item()) == ("cuda", "emulator", 3)
-
-
 @pytest.mark.parametrize(
     ("status", "words"), [(None, "CuPy is not installed"), (35, "driver is missing"), (100, "no CUDA device")]
 )
@@ -84,7 +79,7 @@ def test_what_is_missing_is_named(device, cli, monkeypatch, status, words):
     assert words in refused.err
     assert [path.name for path in Path().iterdir()] == ["s.toml"]
     assert cli("run", "s.toml", "--backend", "auto").code == 0
-    assert gf.load("s.h5").attrs["backend"] == "cpu"
+    assert gf.load("s.h5").attrs["backend"] in ("cpu", "numpy")
 
 
 FAULTS = {

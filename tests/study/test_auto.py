@@ -1,0 +1,123 @@
+"""What `auto` chooses, and what it says of that."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import EXAMPLES, SMALL_SWEEP, assert_same_results, in_subprocess
+
+import gpufrac as gf
+from cpu_fallback.compile_cache import is_cached
+from gpufrac.backend import auto
+from gpufrac.backend.auto import MARCH, ORDINARY, Demand, choose
+
+WIDE = """
+[problem]
+source = "cos(t*x)"
+[operator]
+kind = "laplacian"
+size = 1023
+[sweep]
+scheme = "be"
+alpha = { start = 0.1, stop = 0.9, num = CASES }
+steps = STEPS
+[output]
+history = "none"
+"""
+
+
+def forecast(cli, cases, steps, *options):
+    Path("s.toml").write_text(WIDE.replace("CASES", str(cases)).replace("STEPS", str(steps)))
+    return " ".join(cli("run", "s.toml", "--dry-run", "--backend", "auto", "--threads", 1, *options).out.split())
+
+
+@pytest.mark.parametrize(
+    ("cases", "steps", "words"),
+    [
+        (100, 4000, "cuda on emulator because: the work fills a GPU with 102,300 threads"),
+        (20, [4000, 5000, 6000], "cuda on emulator because: the work fills a GPU with 61,380 threads"),
+        (20, 100_000, "cpu on CPU because: the work has 20,460 threads and a GPU needs 50,000"),
+        (100, 10, "on CPU because: the CPU finishes before a GPU would start"),
+    ],
+)
+def test_only_work_that_fills_a_device_takes_it(device, cli, cases, steps, words):
+    assert words in forecast(cli, cases, steps)
+
+
+def test_without_a_device_the_reason_says_so(device, cli):
+    device.count = 0
+    assert "cpu on CPU because: no GPU is available; the compiled kernel" in forecast(cli, 100, 4000)
+
+
+def test_small_work_does_not_start_the_device(device):
+    result = gf.sweep(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4, backend="auto")
+    assert "the work has 1 thread and" in result.attrs["backend_reason"]
+    assert device.operations == 0
+
+
+def test_the_result_of_a_full_device_says_why(cuda, monkeypatch):
+    monkeypatch.setattr(auto, "_DEVICE_SECONDS", 0)
+    arguments = (gf.Problem(gf.Laplacian(255), source="t*x"), "be", np.linspace(0.1, 0.9, 200), 3)
+    result = gf.sweep(*arguments, backend="auto")
+    assert (result.attrs["backend"], result["solved_by"].min()) == ("cuda", 3)
+    assert result.attrs["backend_reason"] == "the work fills a GPU with 51,000 threads"
+    assert_same_results(result, gf.sweep(*arguments), 1e-10)
+
+
+def test_the_report_gives_the_reason_only_of_a_choice(cli):
+    Path("s.toml").write_text(SMALL_SWEEP)
+    for backend in ("auto", "numpy"):
+        cli("run", "s.toml", "--backend", backend, "--overwrite")
+        assert ("because the work has" in cli("show", "s.h5").out) == (backend == "auto")
+
+
+@pytest.fixture
+def unloaded(monkeypatch):
+    """As in a new process."""
+    monkeypatch.setattr(auto, "_is_loaded", lambda kernel: False)
+    monkeypatch.setattr(auto, "_lost", auto.defaultdict(float))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "saving", "cached", "name"),
+    [
+        (MARCH, 0.1, True, "numpy"),
+        (MARCH, 1, True, "cpu"),
+        (MARCH, 1, False, "numpy"),
+        (MARCH, 5, False, "cpu"),
+        (ORDINARY, 5, False, "numpy"),
+        (ORDINARY, 20, False, "cpu"),
+    ],
+)
+def test_a_kernel_must_earn_its_start(unloaded, monkeypatch, kernel, saving, cached, name):
+    monkeypatch.setattr(auto, "_is_cached", lambda _: cached)
+    assert choose(Demand(kernel=kernel, saving=saving)).name == name
+
+
+def test_a_loop_of_small_calls_earns_it_too(unloaded, monkeypatch):
+    monkeypatch.setattr(auto, "_is_cached", lambda _: True)
+    assert [choose(Demand(saving=0.15)).name for _ in range(4)] == ["numpy", "numpy", "cpu", "cpu"]
+
+
+def test_a_long_march_on_numpy_is_pointed_out(unloaded, monkeypatch):
+    monkeypatch.setattr(auto, "_is_cached", lambda _: False)
+    demand = Demand(kernel=ORDINARY, saving=0.5)
+    with pytest.warns(gf.Notice, match="NumPy marched for 60 s; backend cpu is faster"):
+        auto.review(demand, 60)
+    assert choose(demand).name == "cpu"
+
+
+def test_a_compiled_kernel_is_found_in_its_cache():
+    gf.solve(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4, backend="cpu")
+    assert is_cached(sys.modules[MARCH].march)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", ["subdiffusion", "brusselator"])
+def test_a_small_first_run_compiles_nothing(tmp_path, example):
+    environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "GPUFRAC_BACKEND": "auto"}
+    done = in_subprocess("run", EXAMPLES / f"{example}.toml", "-o", tmp_path / "r.h5", env=environment)
+    assert (done.returncode, gf.load(tmp_path / "r.h5").attrs["backend"]) == (0, "numpy")
+    assert "compiling" not in done.stderr
+    assert not list(tmp_path.rglob("*.nb[ic]"))
