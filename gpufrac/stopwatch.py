@@ -1,10 +1,8 @@
 """Where a sweep spends its time."""
 
 import threading
-import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from time import perf_counter
 
 
 class Stopwatch:
@@ -13,18 +11,21 @@ class Stopwatch:
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
         self._lock = threading.Lock()
-        self._thread = threading.local()
+        self._open: dict[int, list[tuple[str, float]]] = defaultdict(list)  # by thread: phases, and their starts
 
-    @contextmanager
-    def __call__(self, phase: str) -> Iterator[None]:
-        outer = getattr(self._thread, "phase", None)
-        self._thread.phase, start = phase, time.perf_counter()
-        try:
-            yield
-        finally:
-            elapsed = time.perf_counter() - start
-            self._thread.phase = outer
-            with self._lock:
-                self.seconds[phase] += elapsed
-                if outer is not None:
-                    self.seconds[outer] -= elapsed
+    def __call__(self, phase: str) -> "Stopwatch":
+        """For a `with` statement. A generator's context would cost a small step a few per cent."""
+        self._open[threading.get_ident()].append((phase, perf_counter()))
+        return self
+
+    def __enter__(self) -> None:
+        return
+
+    def __exit__(self, *_: object) -> None:
+        phases = self._open[threading.get_ident()]
+        phase, start = phases.pop()
+        elapsed = perf_counter() - start
+        with self._lock:
+            self.seconds[phase] += elapsed
+            if phases:
+                self.seconds[phases[-1][0]] -= elapsed

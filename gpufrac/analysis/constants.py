@@ -9,7 +9,7 @@ import numpy as np
 from gpufrac.analysis.toeplitz import Convolutions, PowerIteration
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.engines.convolution.marcher import Forcing, Marcher
+from gpufrac.engines.convolution.marcher import Forcing, Marcher, memory_kernel
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.cases import Cases
 from gpufrac.schemes import SCHEMES
@@ -56,7 +56,7 @@ class Gain:
         impulse = np.zeros((1, self._size, 1), eigenvalues.dtype)
         impulse[0, 0] = 1
         arrays = (np.zeros(1, np.int32), impulse, np.ones((1, 1, len(modes)), eigenvalues.dtype))
-        marcher = Marcher(backend, self._case, backend.upload(eigenvalues[None]))
+        marcher = Marcher(backend, self._case, memory_kernel(self._case), backend.upload(eigenvalues[None]))
         marched = marcher.advance(Forcing(*map(backend.upload, arrays)), np.ones(self._size, bool))
         response = backend.download(marched.u[0] if self._output == "Au" else marched.dtu[0])
         response = np.ascontiguousarray((response * eigenvalues if self._output == "Au" else response).T)

@@ -93,9 +93,9 @@ class ModalEquation(Equation):
         """What `make` gives for the cases that differ in those names. Without names, it serves every batch."""
         if not names:
             return self.shared(key, lambda: make(cases[:1]))
-        return self._once(key, cases, lambda: make(cases.distinct(names)[0]))
+        return self.once(key, cases, lambda: make(cases.distinct(names)[0]))
 
-    def _once(self, key: Hashable, cases: Cases, make: Callable[[], Value]) -> Value:
+    def once(self, key: Hashable, cases: Cases, make: Callable[[], Value]) -> Value:
         """While these cases are held."""
         held = self._held.get(id(cases), {})
         if key not in held:
@@ -130,7 +130,7 @@ class ModalEquation(Equation):
             matrices = None if operator.has_modes else self._matrices(cases)
             return Spectra(rows, None if scales is None else upload(scales[:, None]), matrices)
 
-        return self._once("spectra", cases, of_batch)
+        return self.once("spectra", cases, of_batch)
 
     def _matrices(self, cases: Cases) -> "Matrices":
         from gpufrac.operators.sparse.matrices import Matrices

@@ -114,7 +114,7 @@ class Convolution(Engine):
 
     def derivative(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> ModalMap:
         like = equation.spectra(cases).unscaled[:1]
-        return Differentiator(equation.backend, cases, like, chunking.slab, self.window)
+        return Differentiator(equation, cases, like, chunking.slab, self.window)
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk | MarchTask]:
         if chunking.is_plainer:

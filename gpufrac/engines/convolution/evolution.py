@@ -6,7 +6,7 @@ import numpy as np
 
 from cpu_fallback.task import BLOCK, MarchTask
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher
+from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher, held_kernel
 from gpufrac.engines.convolution.sampling import Sampler
 from gpufrac.engines.representatives import Modes
 from gpufrac.problem.cases import Cases
@@ -27,7 +27,8 @@ class Evolution:
         if modes.weights is not None:
             squares = equation.xp.abs(modes.eigenvalues) ** 2
             weights = modes.weights * equation.xp.stack([equation.xp.ones(squares.shape), squares], axis=1)
-        self._marcher = Marcher(equation.backend, cases, modes.eigenvalues, start, weights, slab, window)
+        kernel = held_kernel(equation, cases, window)
+        self._marcher = Marcher(equation.backend, cases, kernel, modes.eigenvalues, start, weights, slab)
 
     def advance(self, kept: Array) -> Generator[MarchTask, None, tuple[Marched, tuple[BackendArray, BackendArray]]]:
         """Also returns the source from the step before on: its samples, and their modes unless it is separable."""

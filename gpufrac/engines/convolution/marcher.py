@@ -10,7 +10,8 @@ from cpu_fallback.task import MEMORY, SLOPE, VALUE, MarchTask
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.problem.cases import Cases
-from gpufrac.schemes.compression import compress
+from gpufrac.problem.modal import ModalEquation
+from gpufrac.schemes.compression import CompressedKernel, compress
 
 
 class Forcing(NamedTuple):
@@ -31,6 +32,16 @@ class Marched(NamedTuple):
 _NOTHING = Marched(None, None, None)
 
 
+def memory_kernel(cases: Cases, window: int = 0) -> CompressedKernel:
+    """`window` counts where it is longer than the schemes' own."""
+    return compress([(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()], cases.steps, window)
+
+
+def held_kernel(equation: ModalEquation, cases: Cases, window: int) -> CompressedKernel:
+    """One for a batch's march and its `Differentiator`."""
+    return equation.once(("kernel", window), cases, lambda: memory_kernel(cases, window))
+
+
 class Marcher:
     _scratch: IO[bytes] | None = None
 
@@ -38,22 +49,19 @@ class Marcher:
         self,
         backend: Backend,
         cases: Cases,
+        kernel: CompressedKernel,
         eigenvalues: BackendArray,
         start: tuple[BackendArray, BackendArray] | None = None,
         weights: BackendArray = None,
         slab: int | None = None,
-        window: int = 0,
         differentiate: bool = False,
     ) -> None:
         """`eigenvalues` and `weights` are as in `MarchTask`. `start` holds u and its slope τ·w, each (C, M).
 
         With `slab`, only that many modes are in memory at a time, and the state waits in a temporary file.
-        `window` is that of the memory kernels, where it is to be longer than theirs.
         With `differentiate`, u is the forcing itself, and the march only yields its discrete derivative.
         """
         self._backend, self._start, self._weights, upload = backend, start, weights, backend.upload
-        kernels = [(scheme.kernel, cases.alpha[members]) for scheme, members in cases.runs()]
-        kernel = compress(kernels, cases.steps, window)
         scale, marching = cases.tau**-cases.alpha, float(not differentiate)
         rule = np.stack([marching * scale, marching * cases.theta, cases.second, scale], axis=1)
         self._scheme = upload(rule), upload(kernel.head), upload(kernel.tail), upload(kernel.powers)
@@ -126,10 +134,10 @@ class Marcher:
 class Differentiator:
     """The discrete derivative of modes (C, steps, M) that start from zero, a chunk at a time."""
 
-    def __init__(self, backend: Backend, cases: Cases, like: BackendArray, slab: int | None, window: int):
+    def __init__(self, equation: ModalEquation, cases: Cases, like: BackendArray, slab: int | None, window: int):
         """`like` is any row of modes, (1, M)."""
-        self._xp = backend.xp
-        self._marcher = Marcher(backend, cases, like, slab=slab, window=window, differentiate=True)
+        self._xp, kernel = equation.xp, held_kernel(equation, cases, window)
+        self._marcher = Marcher(equation.backend, cases, kernel, like, slab=slab, differentiate=True)
 
     def __call__(self, values: BackendArray) -> BackendArray:
         xp, (cases, steps, modes) = self._xp, values.shape

@@ -35,7 +35,7 @@ class UniformOnNodes(UniformBatches):
             yield UniformOnNodes(footprint, 0, equation.operator.modes, measured_exponents(equation, sweep)), own
 
     def derivative(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> ModalMap:
-        return Differentiator(equation.backend, cases, np.zeros((1, self.all_modes), equation.dtype), None, 0)
+        return Differentiator(equation, cases, np.zeros((1, self.all_modes), equation.dtype), None, 0)
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> Iterator[Chunk]:
         system = System.of(equation, cases, 0)

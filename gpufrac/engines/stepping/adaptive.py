@@ -61,7 +61,7 @@ class March:
         outputs += np.nan
         while (~control.stopped & (self._found < last)).any():
             has_ended = (control.finished | control.stopped)[self._cases]
-            if has_ended.mean() > _IDLE_SHARE:
+            if np.count_nonzero(has_ended) > _IDLE_SHARE * len(has_ended):
                 self._stepper.keep(rows := np.flatnonzero(~has_ended))
                 self._cases, has_ended = self._cases[rows], has_ended[rows]
             with equation.stopwatch("march"):

@@ -6,7 +6,7 @@ error at the next output, so an initial layer or a stiff transient that no outpu
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -168,7 +168,7 @@ class Controller:
         tails = tails * self._importance(system, proposal)
         measures = system.measures(xp.concatenate([tails, changes[:, -1:], start + changes[:, -1:]], axis=1))
         (*_, change, size), (*tails, _, _) = system.equation.backend.download(measures).T
-        tail = np.max(tails, axis=0)
+        tail = reduce(np.maximum, tails)
         # A singular source makes u large where no output looks; growth, unlike that, lasts.
         is_growing = self.course.growth[cases] * proposal.ends > 1
         lasting = size * np.where(is_growing, 1, np.minimum(1, 100 * h / proposal.waits))
@@ -206,7 +206,7 @@ class Controller:
         if self._holds_steps:
             factors = np.where(accepted & (factors < 2), 1, factors)
         most = np.where(self.was_rejected[cases] & ~is_fresh, 1, setting.growth)
-        lengths = h * np.clip(factors, np.where(is_fresh, 1e-3, 0.2), most)
+        lengths = h * np.minimum(np.maximum(factors, np.where(is_fresh, 1e-3, 0.2)), most)
         lengths = np.where(factors > most, np.maximum(lengths, np.minimum(wish, h * factors)), lengths)
         self.restart[cases] = np.where(is_fresh & accepted & (ends > h), lengths, self.restart[cases])
         self.wish[cases] = np.where(at_break, np.minimum(self.restart[cases], 1e300), lengths)
