@@ -36,6 +36,7 @@ lint: $(VENV)/.with-lint $(VENV)/.with-test
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/release.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/fitting.py

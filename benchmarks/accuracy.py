@@ -12,7 +12,7 @@ from speed import table
 from threadpoolctl import threadpool_limits
 
 import gpufrac as gf
-from gpufrac.cli.bench import ROUGH
+from gpufrac.cli.workloads import ROUGH
 
 SIZE, ALPHA, TARGET, PATIENCE = 255, 0.5, 1e-8, 60
 PROBLEM = gf.Problem(gf.Laplacian(SIZE), source="x*(1-x)", initial=ROUGH)

@@ -3,7 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from scipy import fft
 
 from cpu_fallback.numba_backend import NumbaBackend
 from cpu_fallback.task import BLOCK, MEMORY, MarchTask
@@ -19,11 +18,10 @@ def dgemm():
     return lambda: np.matmul(a, a, out=product), 2e9
 
 
-def kernel(general):
+def kernel():
     """A function to time, its mode-steps, and the flops of one."""
     compressed = compress([(SCHEMES["be"].kernel, np.array([0.5]))], STEPS)
-    terms, steps = compressed.tail.shape[1], 4 * ROWS if general else STEPS
-    products = int(not general)
+    terms, steps = compressed.tail.shape[1], STEPS
     task = MarchTask(
         done=0,
         eigenvalues=-((np.pi * np.arange(1, MODES + 1)[None]) ** 2),
@@ -33,14 +31,14 @@ def kernel(general):
         powers=compressed.powers,
         state=np.ones((1, MEMORY + terms + compressed.window, MODES)) * (np.arange(2 + terms + BLOCK) == 0)[:, None],
         dataset=np.zeros(1, np.int32),
-        amplitudes=np.ones((1, steps, products)),
-        shapes=np.ones((1, products, MODES)),
-        source=np.ones((1, steps + 1, MODES)) if general else None,
-        slots=np.arange(steps, dtype=np.int32) if general else np.full(steps, -1, np.int32),
-        u=np.zeros((1, steps * general, MODES)),
-        dtu=np.zeros((1, steps * general, MODES)),
-        weights=None if general else np.ones((1, 2, MODES)),
-        sums=None if general else np.zeros((1, 3, steps)),
+        amplitudes=np.ones((1, steps, 1)),
+        shapes=np.ones((1, 1, MODES)),
+        source=None,
+        slots=np.full(steps, -1, np.int32),
+        u=np.zeros((1, 0, MODES)),
+        dtu=np.zeros((1, 0, MODES)),
+        weights=np.ones((1, 2, MODES)),
+        sums=np.zeros((1, 3, steps)),
     )
     # The sums are read, fed and decayed; the ring and the triangle; the forcing, the step itself and the squares.
     flops = 4 * terms + terms / BLOCK + 2 * compressed.window + (BLOCK - 1) + 2 + 16 + 8
@@ -55,20 +53,3 @@ def side_by_side(*functions):
             list(pool.map(lambda function: [function() for _ in range(REPEATS)], functions))
 
     return run
-
-
-def transforms():
-    fields = np.random.default_rng(0).random((ROWS, MODES))
-    return lambda: [fft.dst(fields, 1, norm="ortho") for _ in range(20)], 20 * fields.size
-
-
-def powers():
-    """The sums of squares and of fourth powers."""
-    fields, squares = np.random.default_rng(0).random((2, ROWS, MODES))
-
-    def sums():
-        for _ in range(100):
-            np.multiply(fields, fields, out=squares)
-            np.vecdot(fields, fields), np.vecdot(squares, squares)
-
-    return sums, 100 * fields.size

@@ -11,8 +11,10 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import parts
@@ -21,15 +23,16 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import gpufrac as gf
-from gpufrac.cli.bench import LINE, ROUGH, WORKLOADS, Timing
+from gpufrac.cli.bench import PHASES, Timing
+from gpufrac.cli.workloads import LINE, ROUGH, WORKLOADS
 
-ALPHA, STEPS, MODES = 0.5, LINE.steps, LINE.size[0]
+ALPHA, STEPS, MODES = 0.5, LINE.steps[0], LINE.size[0]
 STRIDE = 8  # the slow peers take every eighth mode; their cost is proportional to the number of modes
 MILD = 1e-7  # the diffusivity for an explicit method
 SWEEPS = {
-    **{name: (workload, "cpu") for name, workload in WORKLOADS.items()},
+    **{name: (workload, "cpu") for name, workload in WORKLOADS.items() if name != "fit"},
     "waves": (replace(WORKLOADS["line"], name="Line, α up to 1.9", largest_alpha=1.9), "cpu"),
-    "numpy": (replace(LINE, cases=8), "numpy"),
+    "numpy": (replace(LINE, alphas=4), "numpy"),
     "numpy-line": (WORKLOADS["line"], "numpy"),
 }
 
@@ -72,6 +75,11 @@ def diffusivities(threads):
     return gf.sweep(problem, "l1", np.linspace(0.1, 0.9, 100), many.steps, **options)
 
 
+def nanoseconds(timing):
+    """For each marched mode and step."""
+    return 1e9 * timing.seconds / timing.outcome.result["marched_modes"].sum() / np.mean(timing.workload.steps)
+
+
 def small_run(folder):
     command = [sys.executable, "-m", "gpufrac"]
     subprocess.run([*command, "init", "subdiffusion"], cwd=folder, check=True, capture_output=True)
@@ -103,15 +111,14 @@ def table(header, rows):
 
 def main(threads, rounds, slow, folder):
     others = peer_jobs(threads, slow)
-    alone = {"dgemm": parts.dgemm(), "kernel": parts.kernel(False), "march": parts.kernel(True)}
-    alone |= {"transforms": parts.transforms(), "powers": parts.powers()}
+    alone = {"dgemm": parts.dgemm(), "kernel": parts.kernel()}
     jobs = {name: job[0] for name, job in (others | alone).items()}
     for name, (workload, backend) in SWEEPS.items():
-        jobs[name] = lambda workload=workload, backend=backend: workload.sweep(backend=backend, threads=threads)
-    jobs["doubled"] = lambda: LINE.sweep(backend="cpu", threads=2 * threads)
-    jobs["general doubled"] = lambda: WORKLOADS["general"].sweep(backend="cpu", threads=2 * threads)
-    jobs["kernel twice"] = parts.side_by_side(alone["kernel"][0], parts.kernel(False)[0])
-    jobs["longer"] = lambda: replace(LINE, steps=10 * STEPS).sweep(backend="cpu", threads=threads)
+        jobs[name] = partial(workload.run, backend=backend, threads=threads)
+        if name in WORKLOADS:
+            jobs[name, "doubled"] = partial(workload.run, backend=backend, threads=2 * threads)
+    jobs["kernel twice"] = parts.side_by_side(alone["kernel"][0], parts.kernel()[0])
+    jobs["longer"] = lambda: replace(LINE, steps=(10 * STEPS,)).run(backend="cpu", threads=threads)
     jobs["diffusivities"] = lambda: diffusivities(threads)
     jobs["process"] = small_run(folder)
     with threadpool_limits(threads):
@@ -119,11 +126,12 @@ def main(threads, rounds, slow, folder):
 
     print(f"{platform.machine()}, {threads} thread(s), best of {rounds} rounds")
     ours = {name: Timing(*SWEEPS[name], seconds[name], outputs[name]) for name in SWEEPS}
-    rows = []
-    for one in ours.values():
-        figures = [f"{one.seconds:.3f}", f"{one.nanoseconds:.1f}", *(f"{value:.3f}" for value in one.phases)]
+    gains, rows = {name: seconds[name] / seconds[name, "doubled"] for name in SWEEPS if name in WORKLOADS}, []
+    for name, one in ours.items():
+        figures = [f"{one.seconds:.3f}", f"{nanoseconds(one):.1f}" if one.workload.steps else ""]
+        figures += [*(f"{one.phase(phase):.3f}" for phase in PHASES), f"{gains[name]:.2f}" if name in gains else ""]
         rows.append([one.workload.name, f"`{one.backend}`", f"{one.workload.cases:,}", *figures])
-    table(["workload", "backend", "cases", "seconds", "ns", "set-up", "march", "transforms", "norms", "writing"], rows)
+    table(["workload", "backend", "cases", "seconds", "ns", *PHASES, "twice the threads"], rows)
 
     per_case, rows = {}, []
     for name, (_, expected, tolerance) in others.items():
@@ -136,12 +144,6 @@ def main(threads, rounds, slow, folder):
     table(["peer, on Line", "batch", "ns", "gpufrac, every mode", "gpufrac", "difference"], rows)
 
     cost = {name: seconds[name] / alone[name][1] for name in alone}
-    general = WORKLOADS["general"]
-    unavoidable = (
-        MODES
-        * STEPS
-        * (general.cases * (cost["march"] + 3 * cost["transforms"] + 3 * cost["powers"]) + cost["transforms"])
-    )
     flop_rate, line, textbook = alone["kernel"][2] / cost["kernel"], ours["line-all"], per_case["textbook NumPy loop"]
     print(
         f"\nkernel: {alone['kernel'][2]:.0f} flops and {1e9 * cost['kernel']:.2f} ns a mode and step, "
@@ -150,25 +152,19 @@ def main(threads, rounds, slow, folder):
     print(f"two bare kernels side by side: {2 * parts.REPEATS * seconds['kernel'] / seconds['kernel twice']:.2f}× one")
     print(f"dgemm: {1e-9 / cost['dgemm']:.1f} Gflop/s")
     measures = [
-        ("every mode, over the textbook loop", textbook / line.per_case, 200, np.inf),
         ("every mode, over the FFT solver", per_case["all-at-once FFT"] / line.per_case, 7, np.inf),
         ("every mode, over pycaputo", per_case.get("pycaputo L1", np.nan) / line.per_case, 2000, np.inf),
         ("representative eigenvalues, over the textbook loop", textbook / ours["line"].per_case, 500, np.inf),
         ("`numpy` backend, every mode, over the textbook loop", textbook / ours["numpy"].per_case, 30, np.inf),
         ("time of Plane over Line", seconds["plane"] / seconds["line"], 0, 3),
-        ("cost of a mode and step, Long over Line", ours["long"].nanoseconds / line.nanoseconds, 0, 3),
-        ("cost of a mode and step, Many over Line", ours["many"].nanoseconds / line.nanoseconds, 0, 3),
+        ("cost of a mode and step, Many over Line", nanoseconds(ours["many"]) / nanoseconds(line), 0, 3),
         ("cost of a case, 100 α × 100 diffusivities over Many", seconds["diffusivities"] / seconds["many"], 0, 1.5),
         ("time for ten times the steps", seconds["longer"] / line.seconds, 0, 15),
-        ("gain from twice the threads, Line", line.seconds / seconds["doubled"], 1.7, np.inf),
-        ("gain from twice the threads, General", seconds["general"] / seconds["general doubled"], 1.7, np.inf),
+        ("least gain from twice the threads", min(gains.values()), 1.7, np.inf),
         ("seconds for a small `gpufrac run`, as a process", seconds["process"], 0, 2),
     ]
     if threads == 1:  # the parts are timed on one thread
-        measures += [
-            ("kernel's flop rate over dgemm's", flop_rate * cost["dgemm"], 0.7, np.inf),
-            ("General over its march, transforms and powers alone", seconds["general"] / unavoidable, 0, 1.5),
-        ]
+        measures += [("kernel's flop rate over dgemm's", flop_rate * cost["dgemm"], 0.7, np.inf)]
     rows = [
         [
             name,
@@ -188,5 +184,6 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=8)
     parser.add_argument("--no-slow-peers", action="store_true")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", gf.Notice)
     with tempfile.TemporaryDirectory() as scratch:
         main(options.threads, options.rounds, not options.no_slow_peers, scratch)

@@ -1,55 +1,27 @@
-"""`gpufrac bench`: standard workloads, timed as whole `sweep` calls."""
+"""`gpufrac bench`: the standard workloads, timed as whole calls, in a Markdown table."""
 
+import platform
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 import gpufrac as gf
-from gpufrac.backend.choice import BACKENDS, open_backend
+from gpufrac.backend.choice import open_backend
+from gpufrac.cli.workloads import WORKLOADS, Outcome, Workload
+from gpufrac.study.contents import CUPY_PACKAGES, versions
+from gpufrac.study.resources import limits
 
-ROUGH = "where(x < 0.5, 1, 0)"
 PHASES = {
     "set-up": ("setup", "source"),
-    "march": ("march",),
-    "transf": ("transforms",),
+    "march": ("march", "reference"),
+    "transforms": ("transforms",),
     "norms": ("norms",),
-    "write": ("writing",),
+    "writing": ("writing",),
 }
-
-
-@dataclass(frozen=True)
-class Workload:
-    name: str
-    size: tuple[int, ...]
-    steps: int
-    cases: int  # be and l1, each for half as many α from 0.1 to `largest_alpha`
-    source: str = "cos(5*t) * x*(1-x)"
-    q: tuple[int, ...] = (2,)
-    representatives: bool = False
-    largest_alpha: float = 0.9
-
-    def problem(self) -> gf.Problem:
-        return gf.Problem(gf.Laplacian(self.size), source=self.source, initial=ROUGH)
-
-    def sweep(self, **options: Any) -> gf.Result:
-        keys: dict[str, Any] = {"q": self.q, "history": "none", "representatives": self.representatives} | options
-        return gf.sweep(
-            self.problem(), ["be", "l1"], np.linspace(0.1, self.largest_alpha, self.cases // 2), self.steps, **keys
-        )
-
-
-LINE = Workload("Line, every mode", (1023,), 4096, 32)
-WORKLOADS = {
-    "line-all": LINE,
-    "line": replace(LINE, name="Line", representatives=True),
-    "general": replace(LINE, name="General", source="cos(5*t*x) * x*(1-x)", q=(2, 4)),
-    "plane": replace(LINE, name="Plane", size=(255, 255), representatives=True),
-    "long": Workload("Long", (16,), 2**20, 4),
-    "many": Workload("Many", (63,), 256, 10_000),
-}
+_COLUMNS = {"workload": 16, "backend": 7, "cases": 6, "seconds": 7, "march": 6, "over cpu": 8, "difference": 10}
 
 
 @dataclass(frozen=True)
@@ -57,57 +29,72 @@ class Timing:
     workload: Workload
     backend: str
     seconds: float
-    result: gf.Result
+    outcome: Outcome
 
     @property
     def per_case(self) -> float:
         return self.seconds / self.workload.cases
 
-    @property
-    def nanoseconds(self) -> float:
-        """For each marched mode and step."""
-        return 1e9 * self.seconds / (int(self.result["marched_modes"].sum()) * self.workload.steps)
+    def phase(self, name: str) -> float:
+        result = self.outcome.result
+        return np.nan if result is None else sum(result.timings.get(part, 0) for part in PHASES[name])
 
-    @property
-    def phases(self) -> list[float]:
-        return [sum(self.result.timings.get(part, 0) for part in parts) for parts in PHASES.values()]
+    def row(self, on_cpu: "Timing | None") -> str:
+        march, compared = self.phase("march"), ["", ""]
+        if on_cpu is not None:
+            compared[0] = f"{on_cpu.per_case / self.per_case:.2f}"
+            if on_cpu.workload == self.workload:
+                compared[1] = f"{np.abs(self.outcome.values / on_cpu.outcome.values - 1).max():.0e}"
+        figures = [f"{self.workload.cases:,}", f"{self.seconds:.3f}", "" if np.isnan(march) else f"{march:.3f}"]
+        return _row([self.workload.name, self.backend, *figures, *compared])
 
-    def row(self) -> str:
-        start = f"{self.workload.name:16} {self.backend:5} {self.workload.cases:5} {self.seconds:7.3f}"
-        return start + f" {self.nanoseconds:6.2f}" + "".join(f" {seconds:6.3f}" for seconds in self.phases)
 
-
-HEADER = f"{'workload':16} {'':5} cases seconds {'ns':>6}" + "".join(f"{name:>7}" for name in PHASES)
+def _row(cells: Iterable[str]) -> str:
+    return "|" + "|".join(cell.ljust(width + 1) for cell, width in zip(cells, _COLUMNS.values(), strict=True)) + "|"
 
 
 def measure(workload: Workload, backend: str, threads: int | None, repeats: int = 3) -> Timing:
     """The quickest of a few runs, after a warm-up."""
-    replace(workload, steps=64, cases=2).sweep(backend=backend, threads=threads)
     timings: list[Timing] = []
-    while len(timings) < repeats and sum(timing.seconds for timing in timings) < 4 * repeats:
-        start = time.perf_counter()
-        result = workload.sweep(backend=backend, threads=threads)
-        timings.append(Timing(workload, backend, time.perf_counter() - start, result))
+    with warnings.catch_warnings(action="ignore", category=gf.Notice):
+        workload.shortened().run(backend=backend, threads=threads)
+        while len(timings) < repeats and sum(timing.seconds for timing in timings) < 4 * repeats:
+            start = time.perf_counter()
+            outcome = workload.run(backend=backend, threads=threads)
+            timings.append(Timing(workload, backend, time.perf_counter() - start, outcome))
     return min(timings, key=lambda timing: timing.seconds)
 
 
+def _for_numpy(name: str) -> Workload:
+    """Less of what it would take long over."""
+    workload = WORKLOADS[name]
+    if name == "long":
+        return replace(workload, steps=(2**16,), name="Long, N = 2^16")
+    return (
+        replace(workload, alphas=workload.alphas // 4) if name in ("line-all", "general", "many", "wide") else workload
+    )
+
+
 def rows(backends: list[str], names: list[str], threads: int | None, repeats: int) -> Iterator[str]:
-    for backend in backends:
-        open_backend(backend)
-    yield HEADER
-    for backend in backends or BACKENDS:
+    devices, notes = {}, []
+    for backend in (name for name in ("cpu", "cuda", "numpy") if name in backends or not backends):
         try:
-            on_device = open_backend(backend).on_device
+            devices[backend] = open_backend(backend).device
         except gf.BackendError:
-            yield f"{backend}: not available; see `gpufrac doctor`"
-            continue
-        for name in names or WORKLOADS:
-            workload = WORKLOADS[name]
-            if backend == "numpy" and name == "long":
-                workload = replace(workload, steps=2**16, name="Long, N = 2^16")
-            elif backend == "numpy" and not workload.representatives:
-                workload = replace(workload, cases=workload.cases // 4)
-            yield measure(workload, backend, threads, repeats).row()
-        if on_device:
-            yield "A device works asynchronously, so only its totals are reliable."
-    yield "ns: per marched mode and step. Phases are seconds, added over threads."
+            if backends:
+                raise
+            notes.append(f"{backend}: not available; see `gpufrac doctor`.")
+    packages = versions(*CUPY_PACKAGES * ("cuda" in devices))
+    yield ", ".join(f"{package} {version}" for package, version in packages.items())
+    yield f"{platform.platform()}; threads: {limits(threads, None)[0]}; GPU: {devices.get('cuda', 'none used')}\n"
+    yield _row(_COLUMNS)
+    yield _row("-" * (width + 1) for width in _COLUMNS.values())
+    for name in names or WORKLOADS:
+        on_cpu = None
+        for backend in devices:
+            timing = measure(_for_numpy(name) if backend == "numpy" else WORKLOADS[name], backend, threads, repeats)
+            yield timing.row(on_cpu if on_cpu is None or on_cpu.workload.steps == timing.workload.steps else None)
+            on_cpu = timing if backend == "cpu" else on_cpu
+    yield "\nmarch: its seconds, added over threads; a GPU, being asynchronous, blurs them."
+    yield "over cpu: speed, case for case. difference: from cpu's results, relative."
+    yield from notes

@@ -219,14 +219,15 @@ def doctor() -> None:
 
 @commands.command()
 @click.option("--backend", multiple=True, metavar="NAME", help="Default: each that works.")
-@click.option("--workload", multiple=True, metavar="NAME", help="line-all, line, general, plane, long or many.")
+@click.option("--workload", multiple=True, metavar="NAME", help="Such as line, general or wide. Default: all.")
 @_threads
 @click.option("--repeats", type=click.IntRange(1), default=2, show_default=True, help="Runs of each; the best counts.")
 def bench(backend: tuple[str, ...], workload: tuple[str, ...], threads: Any, repeats: int) -> None:
     """Time each backend on standard workloads."""
     from gpufrac.backend.choice import BACKENDS
     from gpufrac.checks import choice
-    from gpufrac.cli.bench import WORKLOADS, rows
+    from gpufrac.cli.bench import rows
+    from gpufrac.cli.workloads import WORKLOADS
 
     backends = [choice("backend", name, BACKENDS) for name in backend]
     for row in rows(backends, [choice("workload", name, WORKLOADS) for name in workload], threads, repeats):

@@ -1,11 +1,13 @@
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from helpers import SMALL_SWEEP, assert_same_results, in_subprocess
 
 import gpufrac as gf
+from gpufrac.cli.workloads import WORKLOADS
 
 
 @pytest.mark.parametrize(
@@ -184,10 +186,27 @@ def test_only_the_first_run_compiles(tmp_path):
     assert [message.count("compiling") for message in messages] == [1, 0]
 
 
+def bench_rows(cli, *options):
+    header, rule, *rows = (line for line in cli("bench", "--repeats", 1, *options).out.splitlines() if line[:1] == "|")
+    assert set(rule) == set("|-")
+    return [dict(zip(*(map(str.strip, line.split("|")) for line in (header, row)), strict=True)) for row in rows]
+
+
 def test_bench_prints_a_row(cli):
-    row = cli("bench", "--backend", "cpu", "--workload", "line", "--repeats", "1").out.splitlines()[1].split()
-    assert row[:3] == ["Line", "cpu", "32"]
-    assert float(row[3]) > 0
+    (row,) = bench_rows(cli, "--backend", "cpu", "--workload", "line")
+    assert (row["workload"], row["backend"], row["cases"]) == ("Line", "cpu", "32")
+    assert float(row["seconds"]) > float(row["march"]) / 1000 > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_bench_compares_a_device_with_the_cpu(cli, cuda, monkeypatch, name):
+    whole = WORKLOADS[name]
+    small = replace(whole, size=(7,) * len(whole.size), steps=(8, 12)[: len(whole.steps)], alphas=2)
+    monkeypatch.setitem(WORKLOADS, name, small)
+    on_cpu, on_device = bench_rows(cli, "--backend", cuda, "--backend", "cpu", "--workload", name)
+    assert (on_cpu["backend"], on_device["backend"]) == ("cpu", "cuda")
+    assert float(on_device["difference"]) < (1e-6 if name == "fit" else 1e-10)
 
 
 def test_a_source_that_fails_between_the_checked_steps_leaves_no_file(cli):
