@@ -38,6 +38,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/release.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/precision.py
 	$(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/fitting.py
 	$(BIN)/python benchmarks/covering.py

@@ -44,12 +44,12 @@ def our_row(scheme):
     return cells
 
 
-def adaptive(problem, alphas, **output):
+def adaptive(problem, alphas, threads=1, **output):
     """The best of five, and its result."""
     runs = []
     for _ in range(5):
         start = time.perf_counter()
-        result = gf.sweep(problem, alpha=alphas, tolerance=TARGET, times=DECADES, threads=1, **output)
+        result = gf.sweep(problem, alpha=alphas, tolerance=TARGET, times=DECADES, threads=threads, **output)
         runs.append(time.perf_counter() - start)
     assert np.all(result["status"] == 1)
     return min(runs), result
@@ -62,7 +62,8 @@ def tolerance_row(name, alphas, peer_seconds):
         for alpha in alphas
     ) / np.sqrt(SIZE + 1)
     steps, each = f"{result['steps_taken'].mean():.0f}", seconds / len(alphas)
-    return [name, steps, f"{worst:.0e}", f"{1e3 * each:.1f}", f"{peer_seconds / each:,.0f}×"]
+    gain = seconds / adaptive(PROBLEM, alphas, threads=2)[0]
+    return [name, steps, f"{worst:.0e}", f"{1e3 * each:.1f}", f"{peer_seconds / each:,.0f}×", f"{gain:.2f}×"]
 
 
 def grid_ratio():
@@ -104,5 +105,5 @@ if __name__ == "__main__":
         peer = pycaputo_seconds() if importlib.util.find_spec("pycaputo") else np.nan
         sweeps = {"32 α from 0.1 to 0.9": ALPHAS, "32 α from 0.1 to 1.7": 2 * ALPHAS - 0.1, "α = 0.5 alone": [ALPHA]}
         rows = (tolerance_row(name, alphas, peer) for name, alphas in sweeps.items())
-        table(["sweep", "steps", "largest error", "ms a case", "over pycaputo"], rows)
+        table(["sweep", "steps", "largest error", "ms a case", "over pycaputo", "two threads"], rows)
         grid_ratio()

@@ -5,6 +5,7 @@ from functools import partial
 from math import comb
 
 import numpy as np
+from distributed import Client
 from scipy import fft
 from scipy.special import gamma
 from speed import best_of, table
@@ -24,12 +25,15 @@ def timed(function):
     return time.perf_counter() - start, found
 
 
-def brusselators(rates, tolerance=TOLERANCE):
+def brusselator(rates):
     sources = ("1 - (rate + 1)*u + u^2*v", "rate*u - u^2*v")
     tables = zip("uv", sources, START, ORDERS, strict=True)
     unknowns = {name: {"source": source, "initial": start, "order": order} for name, source, start, order in tables}
-    problem = gf.Problem(T=100, unknowns=unknowns, parameters={"rate": rates})
-    result = gf.sweep(problem, tolerance=tolerance, threads=1)
+    return gf.Problem(T=100, unknowns=unknowns, parameters={"rate": rates})
+
+
+def brusselators(rates, tolerance=TOLERANCE, threads=1):
+    result = gf.sweep(brusselator(rates), tolerance=tolerance, backend="cpu", threads=threads)
     assert np.all(result["status"] == 1)
     return result
 
@@ -79,9 +83,10 @@ def brusselator_rows():
     sweeps = {"1,000 rates from 2 to 4": np.linspace(2, 4, 1000), "the rate 3 alone": np.array([3.0])}
     ours = {name: partial(brusselators, rates) for name, rates in sweeps.items()}
     brusselators(np.array([3.0]))  # compiles the march
-    times, results = best_of({"pycaputo": pycaputos_best()} | ours, ROUNDS)
+    first = next(iter(ours))
+    times, results = best_of({"pycaputo": pycaputos_best(), "two": partial(ours[first], threads=2)} | ours, ROUNDS)
     peer = times["pycaputo"]
-    print(f"It takes {peer:.1f} s.")
+    print(f"It takes {peer:.1f} s. Two threads solve the {first} {times[first] / times['two']:.2f}× as fast as one.")
     for name, rates in sweeps.items():
         seconds, result = times[name], results[name]
         u, exact = result["history/tolerance_1e-06/u"][0, 0, ::37], brusselators(rates[::37], 1e-10)
@@ -121,19 +126,23 @@ def textbook(alpha):
     return fft.dst(u, 1, norm="ortho")
 
 
-def allen_cahn():
+def allen_cahn(client):
     problem = gf.Problem(gf.Laplacian(SIZE, diffusivity=DIFFUSIVITY), source="u - u^3", initial=SEED)
     sweep, alphas = partial(gf.sweep, problem, "l1", ALPHAS, STEPS, history="final", threads=1), ALPHAS[[2, 11, 20, 29]]
-    times, found = best_of({"gpufrac": sweep} | {alpha: partial(textbook, alpha) for alpha in alphas}, ROUNDS)
+    jobs = {"gpufrac": sweep, "threads": partial(sweep, threads=2), "processes": partial(sweep, client=client)}
+    times, found = best_of(jobs | {alpha: partial(textbook, alpha) for alpha in alphas}, ROUNDS)
     difference = max(np.abs(found["gpufrac"].history(alpha=alpha).u[-1] - found[alpha]).max() for alpha in alphas)
     each, loop = times["gpufrac"] / len(ALPHAS), np.mean([times[alpha] for alpha in alphas])
     print(
         f"\nAllen–Cahn: {each:.2f} s a case, and the textbook loop {loop:.2f} s: {loop / each:.1f}×. "
         f"They differ by {difference:.0e}."
     )
+    for name in ("threads", "processes"):
+        print(f"Two {name} are {times['gpufrac'] / times[name]:.2f}× as fast as one thread.")
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
         table(["sweep", "steps", "largest error", "ms a case", "over pycaputo"], list(brusselator_rows()))
-        allen_cahn()
+        with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as workers:
+            allen_cahn(workers)

@@ -1,4 +1,4 @@
-"""The machine's limit, and the unavoidable parts of a sweep, each alone on data that are already in cache."""
+"""The machine's limit and the marching kernel, each alone on data that are already in cache."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +9,7 @@ from cpu_fallback.task import BLOCK, MEMORY, MarchTask
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.compression import compress
 
-MODES, STEPS, ROWS, REPEATS = 1023, 4096, 64, 16
+MODES, STEPS, REPEATS = 1023, 4096, 16
 
 
 def dgemm():

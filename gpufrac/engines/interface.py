@@ -178,6 +178,9 @@ class Engine(Protocol):
     def batch_size(self, on_device: bool) -> float:
         """The number of cases that suits it, memory allowing."""
 
+    def lane_values(self) -> float:
+        """Of one case in each step that is taken from Python; infinite where compiled code does the work."""
+
     def chunking(self, cases: int, budget: Budget) -> Chunking:
         """For up to that many cases. Raises InputError if not even one fits."""
 

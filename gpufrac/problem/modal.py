@@ -214,8 +214,8 @@ class ModalEquation(Equation):
                     result[start : start + height] = function([array[start : start + height] for array in flat])
 
             starts = range(height, len(result), height)
-            threads = min(self.backend.threads, len(starts))
-            if threads == 1:
+            threads = min(self.backend.threads, len(starts) // 4)  # fewer blocks would not pay for a thread
+            if threads <= 1:
                 fill(starts)
             else:
                 with ThreadPoolExecutor(threads) as pool:  # the context carries NumPy's error state

@@ -1,15 +1,18 @@
 """How to cut the cases into batches that fit in memory and keep every thread busy."""
 
 import math
+from bisect import bisect
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Budget, Chunking
 from gpufrac.errors import InputError
 
 _WORTH_SHARING = 2_000_000  # mode-steps; less work is not spread over threads
+_LANE_VALUES = 2**14  # in a step from Python, for each thread; with fewer, they wait for its lock and lose time
 CONVOY_WORK = 1e10  # mode-steps: a second or two, which is what a kill can lose
 _CONVOY_BATCHES = 64
 
@@ -34,14 +37,27 @@ def table_bytes(groups: list[Batch]) -> int:
     return 2 * sum(column.nbytes for table in tables for column in table.values())
 
 
+def _are_served(lanes: int, groups: list[Batch], works: Array) -> bool:
+    """Whether Python, which runs on one thread at a time, can keep so many busy."""
+    shares = works / works.sum()
+    values = [
+        group.engine.lane_values() * max(1, min(len(group) / max(1, share * lanes), group.engine.batch_size(False)))
+        for group, share in zip(groups, shares, strict=True)
+    ]
+    return bool(lanes * _LANE_VALUES * np.sum(shares / values) <= 1)
+
+
 def make_plan(groups: list[Batch], memory: int, lanes: int, host_bytes: int | None = None, fixed: bool = False) -> Plan:
     """`memory` serves `lanes` batches at once. If it is a device's, each of them may take `host_bytes` on the host.
 
-    Unless the lanes are `fixed`, fewer are used where a case needs more than its share.
+    Unless the lanes are `fixed`, fewer are used where a case needs more than its share, or where they would wait.
     """
+    works = np.array([group.engine.work() * len(group) for group in groups])
+    if not fixed:
+        lanes = 1 + bisect(range(2, lanes + 1), False, key=lambda count: not _are_served(count, groups, works))
     while lanes > 1 and not fixed and not all(group.engine.has_room(Budget(memory // lanes)) for group in groups):
         lanes //= 2
-    budget, total = Budget(memory // lanes, host_bytes), sum(group.engine.work() * len(group) for group in groups)
+    budget, total = Budget(memory // lanes, host_bytes), works.sum()
     batches, sizes = [], []
     for group in groups:
         engine, count, cost = group.engine, len(group), group.engine.work()

@@ -121,3 +121,19 @@ def test_a_small_first_run_compiles_nothing(tmp_path, example):
     assert (done.returncode, gf.load(tmp_path / "r.h5").attrs["backend"]) == (0, "numpy")
     assert "compiling" not in done.stderr
     assert not list(tmp_path.rglob("*.nb[ic]"))
+
+
+@pytest.mark.parametrize(
+    ("source", "method", "cases", "lanes"),
+    [
+        ("cos(t*x)", 'scheme = "be"\nsteps = 4000', 64, 8),
+        ("u - u^3", 'scheme = "be"\nsteps = 4000', 16, 1),
+        ("u - u^3", 'scheme = "be"\nsteps = 4000', 64, 2),
+        ("u - u^3", 'scheme = "be"\nsteps = 4000', 1000, 4),
+        ("x", "tolerance = 1e-8", 16, 1),
+    ],
+)
+def test_threads_share_steps_from_python_only_where_each_has_enough_to_do(cli, source, method, cases, lanes):
+    text = WIDE.replace("cos(t*x)", source).replace('scheme = "be"\n', "").replace("steps = STEPS", method)
+    Path("s.toml").write_text(text.replace("CASES", str(cases)))
+    assert f", {lanes} at a time" in cli("run", "s.toml", "--dry-run", "--threads", 8).out

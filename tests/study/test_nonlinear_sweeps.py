@@ -35,7 +35,8 @@ def fields(result):
 
 @METHODS
 @OPERATORS
-def test_results_do_not_depend_on_the_batch_the_threads_or_the_backend(backend, size, method, bound):
+def test_results_do_not_depend_on_the_batch_the_threads_or_the_backend(backend, size, method, bound, monkeypatch):
+    monkeypatch.setattr("gpufrac.study.plan._LANE_VALUES", 0)
     together = gf.sweep(brusselator(size), alpha=[0.6, 1.2], history=5, threads=1, backend=backend, **method)
     assert np.all(together["status"] == 1)
     if backend == "cpu":

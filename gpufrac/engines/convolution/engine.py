@@ -95,6 +95,10 @@ class Convolution(Engine):
     def batch_size(self, on_device: bool) -> float:
         return self.footprint.batch_size(on_device)
 
+    def lane_values(self) -> float:
+        needs = self.footprint.needs
+        return 4 * self.footprint.all_modes if needs.state_rows and not needs.later_work else np.inf
+
     def chunking(self, cases: int, budget: Budget) -> Chunking:
         found = self.footprint.chunking(cases, budget)
         if self.growth and (found is None or found.slab):

@@ -10,6 +10,7 @@ from gpufrac.engines.interface import JUST_BEFORE, Chunk, Chunking, Engine, Need
 from gpufrac.engines.nonlinear.adaptive import NonlinearSolves
 from gpufrac.engines.nonlinear.anderson import DEPTH
 from gpufrac.engines.nonlinear.by_rule import RuleMarch
+from gpufrac.engines.nonlinear.compiled import is_compilable
 from gpufrac.engines.nonlinear.given_steps import HISTORY
 from gpufrac.engines.nonlinear.jacobians import DENSE_SIZE, is_small, real_size
 from gpufrac.engines.nonlinear.rates import Formulas
@@ -104,6 +105,8 @@ class NonlinearFixed(UniformBatches):
 
 @dataclass(frozen=True)
 class NonlinearAdaptive(Adaptive):
+    is_compiled: bool = False
+
     @staticmethod
     def check(equation: Equation, sweep: Sweep) -> None:
         return
@@ -121,7 +124,13 @@ class NonlinearAdaptive(Adaptive):
                 equation
             )
             footprint = footprint_of(equation, sweep, needs, own, 0, steps=USUAL_STEPS, solves=2, stages=7, rates=rates)
-            yield NonlinearAdaptive(footprint, 0, equation.operator.modes, exponents, times), own
+            yield (
+                NonlinearAdaptive(footprint, 0, equation.operator.modes, exponents, times, 0, is_compilable(equation)),
+                own,
+            )
+
+    def lane_values(self) -> float:
+        return np.inf if self.is_compiled else super().lane_values()
 
     def plainer(self) -> Engine:
         footprint = replace(self.footprint, rates=self.footprint.rates * 5 // 4 + 2 * _MORE_RATES)

@@ -86,6 +86,9 @@ class Stepping(Engine):
     def batch_size(self, on_device: bool) -> float:
         return self.footprint.batch_size(on_device)
 
+    def lane_values(self) -> float:
+        return self.footprint.lane_values()
+
     def chunking(self, cases: int, budget: Budget) -> Chunking:
         if (found := self.footprint.chunking(cases, budget)) is None:
             raise self.footprint.too_large(budget)

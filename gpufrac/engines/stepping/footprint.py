@@ -1,5 +1,6 @@
 """How much memory and work a batch takes, and how to cut it into chunks that fit."""
 
+import math
 from dataclasses import dataclass
 
 from gpufrac.checks import size_text
@@ -46,6 +47,11 @@ class Footprint:
             return 1
         return max(
             1, min(_STATE_VALUES[on_device] / (self.rates * (self.modes + 16)), _BATCH_WORK[on_device] / self.work())
+        )
+
+    def lane_values(self) -> float:
+        return (
+            math.inf if self.is_alone else (1 + self.stages) / 2 * (16 + (self.points if self.is_nodal else self.modes))
         )
 
     def _bytes(self, cases: int, outputs: int, on_device: bool) -> int:
