@@ -76,8 +76,18 @@ def test_a_norm_that_nearly_vanishes_keeps_its_digits(measured, source, initial,
     assert measured
 
 
+@pytest.mark.parametrize(
+    "course",
+    ["1e14*(t < 0.0105) + t + 5*(abs(t - 0.7) < 0.0004)", "exp(-18*t) + 5e-15*(abs(t - 0.7) < 0.0004)"],
+)
+def test_a_pulse_is_judged_by_the_source_near_it(measured, course):
+    """Stiff modes have forgotten the earlier peak."""
+    problem = gf.Problem(gf.Laplacian(15, diffusivity=1e6), source=f"({course}) * sin(pi*x)")
+    assert_as_from_every_step(problem, "be", 1, 1000, [4, INF])
+
+
 def test_windows_that_hide_a_pulse_are_found_out(measured, monkeypatch):
-    monkeypatch.setattr(windows, "_SOURCE_TOLERANCE", INF)
+    monkeypatch.setattr(windows, "_NEGLIGIBLE", 1)
     problem = gf.Problem(gf.Laplacian(63), source="x + (abs(t - 0.7) < 0.001)", initial=ROUGH)
     assert_as_from_every_step(problem, "be", [0.3, 0.7], 1000, [4])
     assert not measured[0].is_accurate.any()

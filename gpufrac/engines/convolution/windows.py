@@ -24,7 +24,9 @@ NODES = 24
 _SHORTEST, _LONGEST = 2 * NODES, 2048
 _SETTLING = 16  # steps after an event, at least, before a window starts
 _GROWTHS = (6.0, 2.0)  # of the distance from the last event, within a window
-_SOURCE_TOLERANCE = 1e-13
+# Of the source's largest size in a window, and of its size near each step: a stiff mode forgets an earlier peak.
+_SOURCE_TOLERANCES, _NEAR = (1e-13, 1e-11), 8
+_NEGLIGIBLE = 1e-26  # of that peak, as in the tail of a Gaussian
 _LEAD = 4  # steps before a window over which the source must be smooth too
 _PROJECTIONS = 4
 # Windows pay from so many points × cases, and from so many of those × steps on a CPU and on a device.
@@ -111,13 +113,16 @@ def _source_course(source: Source, cases: Cases) -> Array:
 def _planned(course: Array, is_separable: bool, settling: int, growth: float) -> list[Window]:
     """The steps that no window holds are measured one by one."""
     sizes = np.abs(course) if is_separable else np.abs(course).max(axis=2, keepdims=True)
-    allowed = _SOURCE_TOLERANCE * np.maximum.accumulate(sizes)
+    padded = np.pad(sizes, ((_NEAR, _NEAR), (0, 0), (0, 0)))
+    nearby = _SOURCE_TOLERANCES[1] * np.maximum(sizes, np.maximum(padded[: -2 * _NEAR], padded[2 * _NEAR :]))
+    negligible = _NEGLIGIBLE * np.maximum.accumulate(sizes)
 
     def is_smooth(window: Window) -> bool:
         wider = Window(window.origin, window.first - _LEAD, window.stop)
-        own = course[wider.first : wider.stop]
+        steps = slice(wider.first, wider.stop)
+        allowed = np.minimum(_SOURCE_TOLERANCES[0] * sizes[steps].max(axis=0), nearby[steps])
         fitted = np.tensordot(wider.interpolation().matrix, course[wider.nodes], 1)
-        return bool(np.all(np.abs(fitted - own) <= allowed[window.stop - 1]))
+        return bool(np.all(np.abs(fitted - course[steps]) <= allowed + negligible[steps]))
 
     windows, origin, first = [], 0, settling
     while (left := len(course) - first) >= _SHORTEST:
