@@ -75,11 +75,6 @@ def diffusivities(threads):
     return gf.sweep(problem, "l1", np.linspace(0.1, 0.9, 100), many.steps, **options)
 
 
-def nanoseconds(timing):
-    """For each marched mode and step."""
-    return 1e9 * timing.seconds / timing.outcome.result["marched_modes"].sum() / np.mean(timing.workload.steps)
-
-
 def small_run(folder):
     command = [sys.executable, "-m", "gpufrac"]
     subprocess.run([*command, "init", "subdiffusion"], cwd=folder, check=True, capture_output=True)
@@ -128,7 +123,7 @@ def main(threads, rounds, slow, folder):
     ours = {name: Timing(*SWEEPS[name], seconds[name], outputs[name]) for name in SWEEPS}
     gains, rows = {name: seconds[name] / seconds[name, "doubled"] for name in SWEEPS if name in WORKLOADS}, []
     for name, one in ours.items():
-        figures = [f"{one.seconds:.3f}", f"{nanoseconds(one):.1f}" if one.workload.steps else ""]
+        figures = [f"{one.seconds:.3f}", f"{one.nanoseconds:.1f}" if one.workload.steps else ""]
         figures += [*(f"{one.phase(phase):.3f}" for phase in PHASES), f"{gains[name]:.2f}" if name in gains else ""]
         rows.append([one.workload.name, f"`{one.backend}`", f"{one.workload.cases:,}", *figures])
     table(["workload", "backend", "cases", "seconds", "ns", *PHASES, "twice the threads"], rows)
@@ -157,7 +152,7 @@ def main(threads, rounds, slow, folder):
         ("representative eigenvalues, over the textbook loop", textbook / ours["line"].per_case, 500, np.inf),
         ("`numpy` backend, every mode, over the textbook loop", textbook / ours["numpy"].per_case, 30, np.inf),
         ("time of Plane over Line", seconds["plane"] / seconds["line"], 0, 3),
-        ("cost of a mode and step, Many over Line", nanoseconds(ours["many"]) / nanoseconds(line), 0, 3),
+        ("cost of a mode and step, Many over Line", ours["many"].nanoseconds / line.nanoseconds, 0, 3),
         ("cost of a case, 100 α × 100 diffusivities over Many", seconds["diffusivities"] / seconds["many"], 0, 1.5),
         ("time for ten times the steps", seconds["longer"] / line.seconds, 0, 15),
         ("least gain from twice the threads", min(gains.values()), 1.7, np.inf),

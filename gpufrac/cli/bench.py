@@ -1,15 +1,16 @@
-"""`gpufrac bench`: the standard workloads, timed as whole calls, in a Markdown table."""
+"""`gpufrac bench`: the standard workloads, timed as whole calls, in a plain table."""
 
 import platform
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 import gpufrac as gf
-from gpufrac.backend.choice import open_backend
+from gpufrac.backend.choice import BACKENDS, open_backend
 from gpufrac.cli.workloads import WORKLOADS, Outcome, Workload
 from gpufrac.study.contents import CUPY_PACKAGES, versions
 from gpufrac.study.resources import limits
@@ -17,11 +18,11 @@ from gpufrac.study.resources import limits
 PHASES = {
     "set-up": ("setup", "source"),
     "march": ("march", "reference"),
-    "transforms": ("transforms",),
+    "transf": ("transforms",),
     "norms": ("norms",),
-    "writing": ("writing",),
+    "write": ("writing",),
 }
-_COLUMNS = {"workload": 16, "backend": 7, "cases": 6, "seconds": 7, "march": 6, "over cpu": 8, "difference": 10}
+HEADER = f"{'workload':16} {'':5} cases seconds" + "".join(f"{name:>7}" for name in ("ns", *PHASES, "gain", "differ"))
 
 
 @dataclass(frozen=True)
@@ -39,18 +40,23 @@ class Timing:
         result = self.outcome.result
         return np.nan if result is None else sum(result.timings.get(part, 0) for part in PHASES[name])
 
+    @property
+    def nanoseconds(self) -> float:
+        """For each marched mode and step."""
+        if (result := self.outcome.result) is None or not self.workload.steps:
+            return np.nan
+        return 1e9 * self.seconds / float(result["marched_modes"].sum() * np.mean(self.workload.steps))
+
     def row(self, on_cpu: "Timing | None") -> str:
-        march, compared = self.phase("march"), ["", ""]
-        if on_cpu is not None:
-            compared[0] = f"{on_cpu.per_case / self.per_case:.2f}"
-            if on_cpu.workload == self.workload:
-                compared[1] = f"{np.abs(self.outcome.values / on_cpu.outcome.values - 1).max():.0e}"
-        figures = [f"{self.workload.cases:,}", f"{self.seconds:.3f}", "" if np.isnan(march) else f"{march:.3f}"]
-        return _row([self.workload.name, self.backend, *figures, *compared])
-
-
-def _row(cells: Iterable[str]) -> str:
-    return "|" + "|".join(cell.ljust(width + 1) for cell, width in zip(cells, _COLUMNS.values(), strict=True)) + "|"
+        gain = difference = np.nan
+        if on_cpu is not None and on_cpu.workload.steps == self.workload.steps:
+            gain = on_cpu.per_case / self.per_case
+        if on_cpu is not None and on_cpu.workload == self.workload:
+            difference = np.abs(self.outcome.values / on_cpu.outcome.values - 1).max()
+        phases = (f"{self.phase(name):.3f}" for name in PHASES)
+        cells = [f"{self.nanoseconds:.2f}", *phases, f"{gain:.2f}", f"{difference:.0e}"]
+        start = f"{self.workload.name:16} {self.backend:5} {self.workload.cases:5} {self.seconds:7.3f}"
+        return start + "".join(f" {cell.replace('nan', '-'):>6}" for cell in cells)
 
 
 def measure(workload: Workload, backend: str, threads: int | None, repeats: int = 3) -> Timing:
@@ -76,25 +82,28 @@ def _for_numpy(name: str) -> Workload:
 
 
 def rows(backends: list[str], names: list[str], threads: int | None, repeats: int) -> Iterator[str]:
-    devices, notes = {}, []
-    for backend in (name for name in ("cpu", "cuda", "numpy") if name in backends or not backends):
+    devices = {}
+    for backend in backends or BACKENDS:
         try:
             devices[backend] = open_backend(backend).device
         except gf.BackendError:
             if backends:
                 raise
-            notes.append(f"{backend}: not available; see `gpufrac doctor`.")
-    packages = versions(*CUPY_PACKAGES * ("cuda" in devices))
-    yield ", ".join(f"{package} {version}" for package, version in packages.items())
-    yield f"{platform.platform()}; threads: {limits(threads, None)[0]}; GPU: {devices.get('cuda', 'none used')}\n"
-    yield _row(_COLUMNS)
-    yield _row("-" * (width + 1) for width in _COLUMNS.values())
-    for name in names or WORKLOADS:
-        on_cpu = None
-        for backend in devices:
-            timing = measure(_for_numpy(name) if backend == "numpy" else WORKLOADS[name], backend, threads, repeats)
-            yield timing.row(on_cpu if on_cpu is None or on_cpu.workload.steps == timing.workload.steps else None)
-            on_cpu = timing if backend == "cpu" else on_cpu
-    yield "\nmarch: its seconds, added over threads; a GPU, being asynchronous, blurs them."
-    yield "over cpu: speed, case for case. difference: from cpu's results, relative."
-    yield from notes
+
+    @cache
+    def timing(name: str, backend: str) -> Timing:
+        return measure(_for_numpy(name) if backend == "numpy" else WORKLOADS[name], backend, threads, repeats)
+
+    yield HEADER
+    for backend in backends or BACKENDS:
+        if backend not in devices:
+            yield f"{backend}: not available; see `gpufrac doctor`"
+            continue
+        for name in names or WORKLOADS:
+            yield timing(name, backend).row(timing(name, "cpu") if backend != "cpu" and "cpu" in devices else None)
+    yield "ns: per marched mode and step. Phases are seconds, added over threads."
+    yield "gain: speed over `cpu`, case for case. differ: from its results, relative."
+    if "cuda" in devices:
+        yield f"GPU: {devices['cuda']}. It works asynchronously, so only its totals are reliable."
+    yield f"threads: {limits(threads, None)[0]}, on {platform.platform()}"
+    yield " ".join(f"{name}={version}" for name, version in versions(*CUPY_PACKAGES * ("cuda" in devices)).items())

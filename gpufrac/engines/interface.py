@@ -180,6 +180,7 @@ class Engine(Protocol):
 
     def lane_values(self) -> float:
         """Of one case in each step that is taken from Python; infinite where compiled code does the work."""
+        return np.inf
 
     def chunking(self, cases: int, budget: Budget) -> Chunking:
         """For up to that many cases. Raises InputError if not even one fits."""

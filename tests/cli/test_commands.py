@@ -172,9 +172,12 @@ def test_help_imports_nothing_heavy():
 def test_without_numba(tmp_path):
     (tmp_path / "numba.py").write_text("raise ImportError('not for this Python')")
     (tmp_path / "s.toml").write_text(SMALL_SWEEP)
+    (tmp_path / "long.toml").write_text(SMALL_SWEEP.replace("[16, 32]", "1000000"))
     environment = {"PYTHONPATH": str(tmp_path), "CUDA_VISIBLE_DEVICES": "", "GPUFRAC_BACKEND": "auto"}
     assert in_subprocess("run", "s.toml", "--backend", "cpu", cwd=tmp_path, env=environment).returncode == 2
-    assert "Using the slower numpy backend" in in_subprocess("run", "s.toml", cwd=tmp_path, env=environment).stderr
+    planned = in_subprocess("run", "long.toml", "--dry-run", cwd=tmp_path, env=environment)
+    assert "Using the slower numpy backend" in planned.stderr
+    in_subprocess("run", "s.toml", cwd=tmp_path, env=environment)
     assert gf.load(tmp_path / "s.h5").attrs["backend"] == "numpy"
 
 
@@ -186,16 +189,10 @@ def test_only_the_first_run_compiles(tmp_path):
     assert [message.count("compiling") for message in messages] == [1, 0]
 
 
-def bench_rows(cli, *options):
-    header, rule, *rows = (line for line in cli("bench", "--repeats", 1, *options).out.splitlines() if line[:1] == "|")
-    assert set(rule) == set("|-")
-    return [dict(zip(*(map(str.strip, line.split("|")) for line in (header, row)), strict=True)) for row in rows]
-
-
 def test_bench_prints_a_row(cli):
-    (row,) = bench_rows(cli, "--backend", "cpu", "--workload", "line")
-    assert (row["workload"], row["backend"], row["cases"]) == ("Line", "cpu", "32")
-    assert float(row["seconds"]) > float(row["march"]) / 1000 > 0
+    row = cli("bench", "--backend", "cpu", "--workload", "line", "--repeats", "1").out.splitlines()[1].split()
+    assert row[:3] == ["Line", "cpu", "32"]
+    assert float(row[3]) > 0
 
 
 @pytest.mark.slow
@@ -204,9 +201,11 @@ def test_bench_compares_a_device_with_the_cpu(cli, cuda, monkeypatch, name):
     whole = WORKLOADS[name]
     small = replace(whole, size=(7,) * len(whole.size), steps=(8, 12)[: len(whole.steps)], alphas=2)
     monkeypatch.setitem(WORKLOADS, name, small)
-    on_cpu, on_device = bench_rows(cli, "--backend", cuda, "--backend", "cpu", "--workload", name)
-    assert (on_cpu["backend"], on_device["backend"]) == ("cpu", "cuda")
-    assert float(on_device["difference"]) < (1e-6 if name == "fit" else 1e-10)
+    lines = cli("bench", "--repeats", 1, "--backend", cuda, "--backend", "cpu", "--workload", name).out.splitlines()
+    on_device, on_cpu = (line.removeprefix(whole.name).split() for line in lines[1:3])
+    assert (on_device[0], on_cpu[0]) == ("cuda", "cpu")
+    assert float(on_device[-1]) < (1e-6 if name == "fit" else 1e-10)
+    assert any(line.startswith("GPU: ") for line in lines)
 
 
 def test_a_source_that_fails_between_the_checked_steps_leaves_no_file(cli):

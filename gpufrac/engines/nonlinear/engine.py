@@ -105,8 +105,6 @@ class NonlinearFixed(UniformBatches):
 
 @dataclass(frozen=True)
 class NonlinearAdaptive(Adaptive):
-    is_compiled: bool = False
-
     @staticmethod
     def check(equation: Equation, sweep: Sweep) -> None:
         return
@@ -124,13 +122,8 @@ class NonlinearAdaptive(Adaptive):
                 equation
             )
             footprint = footprint_of(equation, sweep, needs, own, 0, steps=USUAL_STEPS, solves=2, stages=7, rates=rates)
-            yield (
-                NonlinearAdaptive(footprint, 0, equation.operator.modes, exponents, times, 0, is_compilable(equation)),
-                own,
-            )
-
-    def lane_values(self) -> float:
-        return np.inf if self.is_compiled else super().lane_values()
+            footprint = replace(footprint, is_compiled=is_compilable(equation))
+            yield NonlinearAdaptive(footprint, 0, equation.operator.modes, exponents, times), own
 
     def plainer(self) -> Engine:
         footprint = replace(self.footprint, rates=self.footprint.rates * 5 // 4 + 2 * _MORE_RATES)

@@ -52,6 +52,7 @@ def footprint_of(equation: Equation, sweep: Sweep, needs: Needs, cases: Cases, m
         is_nodal=is_nodal,
         is_alone=is_alone,
         data_rows=(10 + 3 * equation.shapes) * bool(equation.field_names or equation.operator.names),
+        is_compiled=False,
         **own,
     )
 

@@ -32,6 +32,7 @@ class Footprint:
     is_nodal: bool  # every step's source or norms need the grid
     is_alone: bool  # each case has sparse factors, so a batch would gain nothing
     data_rows: int  # of the grid's size, where each case has its own data or spectrum
+    is_compiled: bool  # the backend `cpu` has a kernel for its march
 
     def work(self) -> float:
         marching = self.steps * self.solves * (self.modes + 32) * self.rates * (1 + self.stages) / 30
@@ -50,9 +51,9 @@ class Footprint:
         )
 
     def lane_values(self) -> float:
-        return (
-            math.inf if self.is_alone else (1 + self.stages) / 2 * (16 + (self.points if self.is_nodal else self.modes))
-        )
+        if self.is_alone or self.is_compiled:
+            return math.inf
+        return (1 + self.stages) / 2 * (16 + (self.points if self.is_nodal else self.modes))
 
     def _bytes(self, cases: int, outputs: int, on_device: bool) -> int:
         """It bounds the host's part of a device's batch too."""
