@@ -86,6 +86,16 @@ def test_a_pulse_is_judged_by_the_source_near_it(measured, course):
     assert_as_from_every_step(problem, "be", 1, 1000, [4, INF])
 
 
+def test_a_pulse_beside_a_huge_component_is_found_out(measured, backend):
+    def source(t):
+        return np.array([1e15, t + 5 * (abs(t - 0.7) < 4e-4), t])
+
+    problem = gf.Problem(gf.Diagonal([-1e25, -1e9, -1e10]), source=source, breaks=[0.6996, 0.7004])
+    result = gf.sweep(problem, "be", [1, 0.9, 0.5], 1000, p=INF, q=INF, backend=backend)
+    np.testing.assert_allclose(result["norm_u"], 5.7e-9, rtol=1e-5)
+    assert not measured[0].is_accurate.any()
+
+
 def test_windows_that_hide_a_pulse_are_found_out(measured, monkeypatch):
     monkeypatch.setattr(windows, "_NEGLIGIBLE", 1)
     problem = gf.Problem(gf.Laplacian(63), source="x + (abs(t - 0.7) < 0.001)", initial=ROUGH)

@@ -133,9 +133,7 @@ class Convolution(Engine):
             modes = replace(modes, weights=None)
         smooth, others = None, [q for q in self.exponents if q != 2]
         if self.growth:
-            smooth = SmoothNorms(
-                equation, cases, others, windows_of(equation, cases, self.growth), reduced, modes.eigenvalues
-            )
+            smooth = SmoothNorms(equation, cases, others, windows_of(equation, cases, self.growth), reduced, modes)
             wanted = np.union1d(wanted, smooth.wanted)
         evolution = Evolution(equation, cases, modes, chunking.slab, self.window)
         sound, started = xp.ones(len(cases), dtype=bool), xp.zeros((len(cases), 3), bool)

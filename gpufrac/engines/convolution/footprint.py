@@ -119,6 +119,7 @@ class Footprint:
         needs, row = self.needs, self.points * self.itemsize
         per_case = self._prepared_bytes(steps) + needs.snapshot_bytes * self.snapshots
         per_case += (3 * min(rows, self.snapshots) * bool(needs.every_mode) + needs.fields * rows) * row
+        per_case += 24 * (self.steps + 1) * self._has_windows
         per_case += 3 * self.operator_varies * self.modes * self.itemsize
         per_case += 2 * (MEMORY + self.memory_rows + needs.state_rows) * (slab or 0) * self.itemsize
         per_dataset = (10 + 3 * self.terms) * row * self.data_per_case + 7 * (steps + 1) * row * self.general

@@ -9,10 +9,12 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.marcher import Marched
 from gpufrac.engines.convolution.windows import NODES, Interpolation, Window
 from gpufrac.engines.interface import Measured, Reduction
+from gpufrac.engines.representatives import Modes
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.modal import ModalEquation
 
 TOLERANCE = 1e-11  # on an estimate of the error of each norm at each step
+_ROUNDING = 1e-13  # of a square that is formed from the products of all pairs of nodes, over the largest
 VALUES_AT_ONCE = (2**18, 2**24)  # on a CPU, on a device
 _POWER_NODES = 40
 _POLYNOMIAL = {4, 6, 8}  # the q for which ‖u‖^q is as smooth as u
@@ -28,27 +30,29 @@ class SmoothNorms:
         exponents: Sequence[float],
         windows: list[Window],
         reduction: Reduction | None,
-        marched_eigenvalues: BackendArray,
+        modes: Modes,
     ) -> None:
         """`exponents` are those other than 2."""
         self._equation, self._exponents, self._reduction = equation, exponents, reduction
         self._eigenvalues, self._windows = equation.spectra(cases).eigenvalues, windows[::-1]
-        self._marched_eigenvalues, points = marched_eigenvalues, equation.operator.points
+        self._modes, points = modes, equation.operator.points
         self._at_once = VALUES_AT_ONCE[equation.backend.on_device] // points  # fields
         self._is_single, self._is_node = np.arange(cases.steps + 1) > 0, np.zeros(cases.steps + 1, bool)
         for window in windows:
             self._is_single[window.first : window.stop], self._is_node[window.nodes] = False, True
         self._waiting: BackendArray = None  # (C, 2, nodes so far, marched modes): u and dtu in an unfinished window
-        pays = reduction and not equation.backend.on_device and points > _COMPRESSING * marched_eigenvalues.shape[1]
-        self._squares = np.empty((len(cases), 3, cases.steps + 1)) if pays else None
+        is_few = reduction is not None and points > _COMPRESSING * modes.eigenvalues.shape[1]
+        self._compresses = is_few and not equation.backend.on_device
+        self._squares = np.empty((len(cases), 3, cases.steps + 1))  # from the kernel
         self.wanted = np.flatnonzero(self._is_single | self._is_node)
         self.is_accurate = np.ones(len(cases), bool)
 
     def add(self, first: int, kept: Array, marched: Marched) -> Iterator[Measured]:
         """From a chunk that follows step `first` and has kept those steps: the norms that are known now."""
         xp, upload = self._equation.xp, self._equation.backend.upload
-        if self._squares is not None:
-            self._squares[..., first + 1 : first + 1 + marched.sums.shape[2]] = marched.sums
+        self._squares[..., first + 1 : first + 1 + marched.sums.shape[2]] = self._equation.backend.download(
+            marched.sums
+        )
 
         def chosen(mask: Array) -> BackendArray:
             return xp.stack([xp.take(field, upload(np.flatnonzero(mask)), axis=1) for field in marched[:2]], axis=1)
@@ -93,21 +97,31 @@ class SmoothNorms:
         parts = (weights[first : first + height] @ values for first in range(0, len(matrix), height))
         return np.concatenate([self._norms(part) for part in parts], axis=2)
 
-    def _span(self, window: Window, marched: Array, rows: slice) -> Array:
+    def _span(self, window: Window, fields: Array, rows: slice) -> Array:
         """(NODES, rank): orthonormal courses in time that hold all of these cases' modes."""
-        assert self._squares is not None
         least = np.sqrt(self._squares[rows, :, window.first : window.stop].min(axis=2))[..., None, None]
-        scaled = self._with_operator(marched, self._marched_eigenvalues, rows) / least
+        scaled = fields / least
         if not np.isfinite(scaled).all():
             return np.eye(NODES)
         columns = np.ascontiguousarray(np.moveaxis(scaled, 2, 0)).reshape(NODES, -1).view(float)
         _, sizes, courses = np.linalg.svd(np.linalg.qr(columns.T, mode="r"))
         return np.asarray(courses[: 1 + np.sum(sizes * math.sqrt(self._equation.operator.volume) > _NEGLIGIBLE)].T)
 
+    def _has_true_squares(self, window: Window, fields: BackendArray, rows: slice) -> Array:
+        """For each case: whether the interpolated modes have the kernel's L² norms at every step."""
+        weighted = self._modes.weights * (fields.conj() if fields.dtype.kind == "c" else fields)
+        products = self._equation.backend.download(weighted @ fields.transpose(0, 1, 3, 2)).real
+        matrix, true = window.interpolation().matrix, self._squares[rows, :, window.first : window.stop]
+        found = np.einsum("...lk,lk->...l", matrix @ products, matrix)
+        allowed = 4 * TOLERANCE * true + _ROUNDING * true.max(axis=2, keepdims=True)
+        return np.asarray(np.all(np.abs(found - true) <= allowed, axis=(1, 2)))
+
     def _in_window(self, window: Window, marched: BackendArray, rows: slice) -> Array:
         matrix, tails = window.interpolation().matrix, window.interpolation().tails
-        if self._squares is not None:
-            span = self._span(window, marched, rows)
+        fields = self._with_operator(marched, self._modes.eigenvalues, rows)
+        self.is_accurate[rows] &= self._has_true_squares(window, fields, rows)
+        if self._compresses:
+            span = self._span(window, fields, rows)
             marched, matrix, tails = span.T @ marched, matrix @ span, tails @ span
         values = self._in_space(marched, rows)
         if _POLYNOMIAL.issuperset(self._exponents):
