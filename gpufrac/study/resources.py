@@ -6,10 +6,12 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 from threadpoolctl import ThreadpoolController
 
@@ -62,6 +64,18 @@ def available_memory(root: Path = Path("/")) -> int:
             cache = sum(usage.get(f"total_{kind}", usage.get(kind, 0)) for kind in ("inactive_file", "active_file"))
             available = min(available, max(0, limit - used + cache))
     return available
+
+
+def _reuse_freed_memory() -> None:
+    """glibc hands large freed blocks back to the system, and their pages then fault in again at every step.
+
+    It stops that for blocks up to the largest that it has seen freed, if that is below 32 MiB. No page is touched here.
+    """
+    with suppress(MemoryError):
+        np.empty(31 * 2**20, np.uint8)
+
+
+_reuse_freed_memory()
 
 
 @cache
