@@ -77,7 +77,8 @@ class Traced(Adaptive):
         if any(given := cases.columns[MESH]):
             ends = [one.through(_breaks(course, row * count)) if one else np.empty(0) for row, one in enumerate(given)]
             course.meshes = Schedule(ends, np.arange(len(cases)).repeat(count))
-        march = solves.march(course, settings(float(cases.columns[TOLERANCE][0]), self.level)[0], (), False)
+        setting, _ = settings(equation, float(cases.columns[TOLERANCE][0]), self.level)
+        march = solves.march(course, setting, (), False)
         control, rows, reliable = march.control, np.arange(0, len(system), count), equation.xp.ones(len(cases), bool)
         control.taken = taken = list[tuple[Array, Array]]()
         for steps in spans(cases.steps, chunking):

@@ -62,6 +62,15 @@ def test_twelve_decades_at_the_tightest_tolerance():
     assert np.abs(found.u[:, 0] - erfcx(np.sqrt(times))).max() <= 1e-12
 
 
+@pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 1.3, 1.8])
+@pytest.mark.parametrize("tolerance", [1e-10, 9e-11, 1e-12])
+def test_either_number_of_stages_meets_a_tight_tolerance(alpha, tolerance):
+    problem = gf.Problem(gf.Laplacian(15), source="t^0.3 * x", initial=ROUGH)
+    found = gf.solve(problem, alpha=alpha, tolerance=tolerance, times=DECADES)
+    assert found.status == "ok"
+    assert error_of(found, gf.exact(problem, alpha, found.t)) <= tolerance / 4
+
+
 def test_bagley_torvik():
     terms = [{"order": 2}, {"order": 1.5}]
     problem = gf.Problem(gf.Diagonal([-1]), 30, source="where(t < 1, 8, 0)", terms=terms)

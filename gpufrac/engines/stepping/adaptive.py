@@ -14,6 +14,7 @@ from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.engines.stepping.step import Step, Stepper
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import MAX_ATTEMPTS
+from gpufrac.problem.equation import Equation
 from gpufrac.schemes.rules import radau
 
 LEVELS = 4  # of ever tighter control
@@ -21,15 +22,18 @@ STEPS_AT_ONCE = 64  # whose norms are handed on together
 _TINY = np.finfo(float).tiny
 _SAFETY = 2  # on the difference of the solves
 _SOLVE_SHARE = 0.01  # of the aim, for the error of a solve on the nodes
+_TIGHT = 1e-10  # a tolerance
 _IDLE_SHARE = 0.2  # of a batch, before the cases that have ended are dropped
 
 
-def settings(tolerance: float, level: int) -> tuple[Setting, Setting]:
+def settings(equation: Equation, tolerance: float, level: int) -> tuple[Setting, Setting]:
     """For the solve that is kept, and for its check. They share no node, step or rate."""
     aim, growth = tolerance / 30**level, 1 + 3 / 2**level
+    # Where a stage costs little, an eighth saves a quarter of the steps. A ninth would add too much rounding.
+    stages = 8 if tolerance < _TIGHT and equation.reaction is None and equation.operator.has_modes else 7
     return (
-        Setting(radau(7), max(aim / 16, 1e-15), growth, 2 * SAME),
-        Setting(radau(6), max(aim / 3, 1e-14), 1.1 * growth, 32 * SAME),
+        Setting(radau(stages), max(aim / 16, 1e-15), growth, 2 * SAME),
+        Setting(radau(stages - 1), max(aim / 3, 1e-14), 1.1 * growth, 32 * SAME),
     )
 
 
@@ -159,7 +163,7 @@ class Solves:
     ) -> None:
         """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
         self._course = course = self.plotted(system, outputs, level)
-        kept, check = settings(tolerance, level)
+        kept, check = settings(system.equation, tolerance, level)
         self._marches = [self.march(course, kept, exponents, False), self.march(course, check, exponents, True)]
         self._controls = [march.control for march in self._marches]
         self._errors, self._sizes = np.zeros(len(system)), course.initial_size

@@ -19,7 +19,7 @@ from gpufrac.engines.interface import (
     measured_exponents,
 )
 from gpufrac.engines.representatives import FIELD_TOLERANCE
-from gpufrac.engines.stepping.adaptive import LEVELS, Outputs, Solves
+from gpufrac.engines.stepping.adaptive import LEVELS, Outputs, Solves, settings
 from gpufrac.engines.stepping.block_memory import STEPS
 from gpufrac.engines.stepping.fixed import FixedMarch, exponentials, step_lengths
 from gpufrac.engines.stepping.footprint import Footprint
@@ -197,9 +197,11 @@ class Adaptive(Stepping):
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
         times = np.r_[0, sweep.times(cases)[0]]
         for own, nodes, marched in _alike(equation, sweep, cases, needs):
-            rates = planned_rates(equation, times[1], own.columns[TOLERANCE][0]) * memory_terms(equation)
+            tolerance = own.columns[TOLERANCE][0]
+            rates = planned_rates(equation, times[1], tolerance) * memory_terms(equation)
+            stages = settings(equation, tolerance, 0)[0].rule.stages
             footprint = footprint_of(
-                equation, sweep, needs, own, marched, steps=USUAL_STEPS, solves=2, stages=7, rates=rates
+                equation, sweep, needs, own, marched, steps=USUAL_STEPS, solves=2, stages=stages, rates=rates
             )
             yield Adaptive(footprint, nodes, equation.operator.modes, measured_exponents(equation, sweep), times), own
 
