@@ -16,7 +16,7 @@ def _unscaled(values: Array, exponents: Sequence[float], weight: float) -> list[
         return None
     with np.errstate(all="ignore"):
         totals: dict[float, Array] = {2: np.vecdot(values, values).real}
-    if not np.all((totals[2] > 1e-100) & (totals[2] < 1e100)):
+    if not (totals[2].size and 1e-100 < totals[2].min() <= totals[2].max() < 1e100):
         return None
     if max(exponents) > 2:
         squares = values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values

@@ -28,6 +28,10 @@ _ROUNDING = 16 * np.finfo(float).eps
 _MILD_POWER = 8
 
 
+def _union(one: Array, other: Array) -> Array:
+    return np.union1d(one, other) if len(one) or len(other) else one
+
+
 @dataclass(frozen=True)
 class Features:
     breaks: Array = field(default_factory=lambda: np.empty(0))  # times of jumps, kinks and singularities
@@ -35,7 +39,7 @@ class Features:
     complete: bool = True
 
     def __or__(self, other: "Features") -> "Features":
-        breaks, marks = np.union1d(self.breaks, other.breaks), np.union1d(self.marks, other.marks)
+        breaks, marks = _union(self.breaks, other.breaks), _union(self.marks, other.marks)
         return Features(breaks, marks, self.complete and other.complete)
 
     def between(self, start: float, stop: float) -> Array:
@@ -44,7 +48,7 @@ class Features:
             times[np.searchsorted(times, start, "right") : np.searchsorted(times, stop)]
             for times in (self.breaks, self.marks)
         )
-        return np.union1d(*inside)
+        return _union(*inside)
 
 
 # Each test takes the centre and radius of an argument's range, and says whether the piece must be split.

@@ -162,9 +162,11 @@ class SeparableSource(Source):
 
     def unchecked(self, times: Array, variants: Variant) -> Array:
         variables = {"t": np.atleast_2d(times), **down_rows(variants, self.sample_names)}
-        shape = np.broadcast_shapes(*(values.shape for values in variables.values()))
-        columns = [np.broadcast_to(g.evaluate(variables), shape) for g in self._factors]
-        return np.stack(columns, axis=-1) if columns else np.empty((*shape, 0))
+        columns = [g.evaluate(variables) for g in self._factors]
+        values = np.empty((*np.broadcast(*variables.values()).shape, self.width), np.result_type(float, *columns))
+        for term, column in enumerate(columns):
+            values[..., term] = column
+        return values
 
     def samples(self, times: Array, variants: Variant) -> Array:
         values = self.unchecked(times, variants)

@@ -98,6 +98,8 @@ class Sweep:
     def gradings(self) -> Array:
         """In an array of the variants' `shape`."""
         variants = self.variants
+        if self.grading == 1:
+            return np.ones(variants.shape(()))
         return np.broadcast_to(evaluated(self.grading, variants.crossed), variants.shape(names_of(self.grading)))
 
     @property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 from itertools import islice, product
 
 import numpy as np
@@ -20,7 +21,7 @@ class Variants:
         self.axes = dict(axes)
         self.first = {name: values.item(0) for name, values in axes.items()}
 
-    @property
+    @cached_property
     def crossed(self) -> dict[str, Array]:
         """Every combination, as arrays that each run along an axis of their own."""
         return dict(zip(self.axes, np.ix_(*self.axes.values()), strict=True))
@@ -30,7 +31,12 @@ class Variants:
 
     def every(self, names: Collection[str]) -> Cases:
         """In the order of an array of that `shape`."""
-        return Cases.every(math.nan, {name: axis if name in names else axis[:1] for name, axis in self.axes.items()})
+        axes = {name: axis if name in names else axis[:1] for name, axis in self.axes.items()}
+        return self._only_first if all(len(axis) == 1 for axis in axes.values()) else Cases.every(math.nan, axes)
+
+    @cached_property
+    def _only_first(self) -> Cases:
+        return Cases.every(math.nan, {name: axis[:1] for name, axis in self.axes.items()})
 
     def blocks(self, names: Collection[str], width: int) -> Iterator[Cases]:
         """`every`, in pieces that stay small with that many values for each."""

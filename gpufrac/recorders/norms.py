@@ -114,11 +114,11 @@ class Norms(Recorder):
             status = found["status"]
             if integrals is None:
                 norms = sums(source_series)
-                is_lost = ~np.isfinite(norms).all(axis=(0, 2, 3)) & ~np.isin(status, (PENDING, STOPPED))
+                is_lost = ~np.isfinite(norms).all(axis=(0, 2, 3)) & (status != PENDING) & (status != STOPPED)
                 status = np.where(is_lost, OVERFLOW, status)
             else:
                 norms = integrals.norms(backend.download(series[:2, ..., 0]), cases.columns[TOLERANCE][0])
-            norms[:, np.isin(status, (OVERFLOW, STOPPED))] = np.nan
+            norms[:, (status == OVERFLOW) | (status == STOPPED)] = np.nan
             return self._statistics(equation, cases, norms) | {
                 "status": status,
                 "series": series[:, :, : len(self._axes["q"])],

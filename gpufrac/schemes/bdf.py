@@ -46,8 +46,11 @@ def _weights(k: int, alpha: Array, lags: Array) -> Array:
         power = np.transpose([_power(k, *own, taps) for own in zip(alpha.tolist(), leading.tolist(), strict=True)])
 
     shifted = lags - np.arange(taps)[:, None]
-    needed = np.unique(np.maximum(shifted, -1))
-    position = np.searchsorted(needed, shifted)
+    if lags.max() < shifted.size:  # all are then cheaper than sorting out the distinct ones
+        needed, position = np.arange(-1, lags.max() + 1), np.maximum(shifted + 1, 0)
+    else:
+        needed = np.unique(np.maximum(shifted, -1))
+        position = np.searchsorted(needed, shifted)
     binomial = np.ascontiguousarray((binomial_weights(alpha, np.maximum(needed, 0)) * (needed >= 0)).T)
     if len(alpha) <= _FEW:  # the same sums, in the same order
         return np.ascontiguousarray(np.cumsum((power[:, None] * binomial[position])[::-1], axis=0)[-1].T)

@@ -19,6 +19,13 @@ def _weights(alpha: Array, lags: Array) -> Array:
     return np.asarray(np.where(lags == 0, 1, np.exp(a * np.log(j)) * np.expm1(a * np.log1p(1 / j))) * rgamma(1 + a))
 
 
+def _series_at(x: Array, coefficients: Array) -> Array:
+    """Horner's loop costs a few points ten times as much as a table of their powers."""
+    if np.size(x) > 256:
+        return np.asarray(polyval(x, coefficients))
+    return np.asarray(np.vander(np.ravel(x), len(coefficients), increasing=True) @ coefficients).reshape(np.shape(x))
+
+
 def _series(alpha: float, xi: Array) -> Array:
     """(1−ξ)^(m+1) Li_{−a}(ξ) / (ξ Γ(1+a)): by the power series for small ξ, else by the expansion in log ξ."""
     m = np.ceil(alpha)
@@ -26,8 +33,8 @@ def _series(alpha: float, xi: Array) -> Array:
     small = np.abs(xi) < 0.4
     safe = np.where(small | (xi == 1), 0.5, xi)
     mu = np.log(safe)
-    far = (gamma(1 + a) * (-mu) ** (-a - 1) + polyval(mu, zeta(-a - k) * rgamma(k + 1))) / safe
-    return np.asarray((1 - xi) ** (m + 1) * np.where(small, polyval(xi, (k + 1) ** a), far) * rgamma(1 + a))
+    far = (gamma(1 + a) * (-mu) ** (-a - 1) + _series_at(mu, zeta(-a - k) * rgamma(k + 1))) / safe
+    return np.asarray((1 - xi) ** (m + 1) * np.where(small, _series_at(xi, (k + 1) ** a), far) * rgamma(1 + a))
 
 
 def _theta(alpha: Array) -> Array:

@@ -8,6 +8,7 @@ With m = ceil(α), e = u − v − t·w and d = ∇^m e, every scheme is
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,12 @@ class Kernel:
 def stencil_size(derivatives: int) -> int:
     """One more sample than the order needs, except for f(0) alone, which is exact."""
     return derivatives + (derivatives > 1)
+
+
+@cache
+def _derivative_weights(size: int) -> Array:
+    """Row k has the weights of f(0), f(1), ... in the k-th derivative at 0 of the polynomial through them."""
+    return np.linalg.inv([[j**k / math.factorial(k) for k in range(size)] for j in range(size)])
 
 
 def implicit(alpha: Array) -> Array:
@@ -63,10 +70,9 @@ class Scheme:
         weights = self.corrections(alpha).transpose(0, 2, 1)
         derivatives = weights.shape[2]
         size = min(stencil_size(derivatives), steps + 1)  # the stencil must end by T
-        taylor = [[j**k / math.factorial(k) for k in range(size)] for j in range(size)]
         of_data = np.zeros((*weights.shape[:2], 2))
         of_data[..., : min(derivatives, 2)] = weights[..., :2]
-        return weights[..., :size] @ np.linalg.inv(taylor)[:derivatives], of_data
+        return weights[..., :size] @ _derivative_weights(size)[:derivatives], of_data
 
     def generating_function(self, alpha: float, xi: Array) -> Array:
         """δ(ξ), with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ)."""

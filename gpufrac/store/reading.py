@@ -25,11 +25,14 @@ class MemoryReader:
 
     def __init__(self, entries: dict[str, Entry], arrays: dict[str, Array], attrs: dict[str, Any]) -> None:
         self._entries, self._arrays, self.attrs = entries, arrays, attrs
+        self._groups: dict[str, dict[str, Entry]] = {}
+        for name, entry in entries.items():
+            group, _, own = name.rpartition("/")
+            self._groups.setdefault(group, {})[own] = entry
 
     def entries(self, group: str) -> dict[str, Entry]:
         """What a group holds, by name within it; "" is the root. Empty if there is no such group."""
-        parts = ((name.rpartition("/"), entry) for name, entry in self._entries.items())
-        return {own: entry for (parent, _, own), entry in parts if parent == group}
+        return self._groups.get(group, {})
 
     def read(self, name: str, index: list[Array] | None = None) -> Array:
         """All combinations of the positions in `index`, one array for each dimension."""

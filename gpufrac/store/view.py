@@ -79,6 +79,7 @@ class View:
         self.dims, self.parameters = (*self.case_dims, *EXPONENTS), parameter_axes(self.case_dims)
         self.step_axis = step_axis(self.case_dims)
         self._whole = axes or {name: reader.read(name) for name in (*self.dims, self.step_name)}
+        self._is_whole = index is None
         self.index = index or {name: np.arange(len(self._whole[name])) for name in self.dims}
         self.axes: dict[str, Array] = {
             name: values[self.index[dimension(name)]] for name, values in self._whole.items()
@@ -108,6 +109,8 @@ class View:
 
     def at(self, /, **chosen: Any) -> "View":
         """Select by position."""
+        if not chosen:
+            return self
         index = self.index | {name: np.atleast_1d(self.index[name][where]) for name, where in chosen.items()}
         return View(self.reader, index, self._whole)
 
@@ -116,6 +119,8 @@ class View:
 
     def inside(self, /, **chosen: Any) -> "View":
         """Select positions along time or space, for a view of one step size."""
+        if not chosen:
+            return self
         return View(self.reader, self.index | {name: np.atleast_1d(at) for name, at in chosen.items()}, self._whole)
 
     def where(self, wanted: dict[str, Any]) -> "View":
@@ -151,7 +156,8 @@ class View:
         return [self.index.get(dim, np.arange(size)) for dim, size in zip(entry.dims, entry.shape, strict=True)]
 
     def read(self, name: str) -> Array:
-        return self.reader.read(name, self.selected(name))
+        self.entry(name)  # which names what there is instead
+        return self.reader.read(name, None if self._is_whole else self.selected(name))
 
     def along(self, name: str, *dims: str) -> Array:
         """With just these axes, then time and space: repeated along an axis it lacks, and the first of any other."""
@@ -159,7 +165,7 @@ class View:
         if "" in own:
             raise InputError(f"{self.name} is damaged: {name} has lost the names of its axes; run the sweep again")
         others = [dim for dim in own if dim in self.dims and dim not in dims]
-        values = self.at(**dict.fromkeys(others, 0)).read(name)
+        values = self.at(**{dim: 0 for dim in others if len(self.index[dim]) > 1}).read(name)
         order = [own.index(dim) for dim in dict.fromkeys((*others, *dims, *own)) if dim in own]
         values = values.transpose(order)[(0,) * len(others)]
         values = np.expand_dims(values, [axis for axis, dim in enumerate(dims) if dim not in own])

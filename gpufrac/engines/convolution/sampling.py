@@ -38,12 +38,11 @@ class Sampler:
     def _at(self, times: Array, users: Array | None = None) -> Array:
         """Zero for each variant that no case in `users` has: the source need not be finite where no scheme uses it."""
         count = len(self._variants)
-        wanted = np.arange(count) if users is None else np.unique(self.position[users])
-        if not len(times) or not len(wanted):
+        if not len(times) or not (users is None or users.any()):
             return np.zeros((count, len(times), self._source.width))
+        if users is None or count == 1 or len(wanted := np.unique(self.position[users])) == count:
+            return self._source.samples(times, self._variants.columns)
         values = self._source.samples(times, self._variants[wanted].columns)
-        if len(wanted) == count:
-            return values
         padded = np.zeros((count, *values.shape[1:]), values.dtype)
         padded[wanted] = values
         return padded
@@ -56,14 +55,11 @@ class Sampler:
             means = np.stack([averager.means(edges) for averager in self._averagers])
             return means if first else np.concatenate([np.zeros_like(means[:, :1]), means], axis=1)
         times = cases.times(np.arange(first, last + 1))
-        start, stop = int(first == 0), len(times) - (last == cases.steps)
+        use_last = (cases.theta < 1) | self._needs_last
+        start, stop = int(first == 0), len(times) - (last == cases.steps and not use_last.all())
         if stop - start == len(times):
             return self._at(times)
-        pieces = [
-            self._at(times[:start], cases.theta > 0),
-            self._at(times[start:stop]),
-            self._at(times[stop:], (cases.theta < 1) | self._needs_last),
-        ]
+        pieces = self._at(times[:start], cases.theta > 0), self._at(times[start:stop]), self._at(times[stop:], use_last)
         return np.concatenate(pieces, axis=1)
 
     def on_backend(self, equation: ModalEquation, first: int, last: int) -> BackendArray:
