@@ -13,7 +13,7 @@ from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Outcome, Stages
 from gpufrac.engines.nonlinear.adaptive import NonlinearSolves
 from gpufrac.engines.nonlinear.system import Coupled
-from gpufrac.engines.stepping.adaptive import LEVELS, Solves, settings
+from gpufrac.engines.stepping.adaptive import LEVELS, Solves, settings, stages_for
 from gpufrac.engines.stepping.course import Course, Schedule
 from gpufrac.engines.stepping.engine import Adaptive, spans
 from gpufrac.engines.stepping.system import System
@@ -77,7 +77,8 @@ class Traced(Adaptive):
         if any(given := cases.columns[MESH]):
             ends = [one.through(_breaks(course, row * count)) if one else np.empty(0) for row, one in enumerate(given)]
             course.meshes = Schedule(ends, np.arange(len(cases)).repeat(count))
-        setting, _ = settings(equation, float(cases.columns[TOLERANCE][0]), self.level)
+        tolerance = float(cases.columns[TOLERANCE][0])
+        setting, _ = settings(tolerance, self.level, stages_for(equation, cases, tolerance))
         march = solves.march(course, setting, (), False)
         control, rows, reliable = march.control, np.arange(0, len(system), count), equation.xp.ones(len(cases), bool)
         control.taken = taken = list[tuple[Array, Array]]()

@@ -60,6 +60,25 @@ def test_what_rounding_forbids_is_inaccurate(source):
     assert 1e-5 < abs(found.u.item() / exact - 1) < 2 * found.error_estimate
 
 
+def test_rounding_in_the_phase_of_a_long_wave_is_not_ok():
+    found = gf.solve(
+        gf.Problem(gf.Diagonal([-0.07641]), 1000, initial=1), alpha=1.9999, tolerance=1e-12, history="final"
+    )
+    assert found.status == "inaccurate"
+    assert abs(found.u.item() - 0.9771286104574652) < found.error_estimate < 1e-11
+
+
+@pytest.mark.parametrize(("radians", "is_ok"), [(30, True), (150, False)])
+def test_the_estimate_covers_a_wave_at_any_phase(radians, is_ok):
+    """With one output, two solves often agree by chance."""
+    speeds = radians + np.arange(200) / 32  # their squares are exact
+    problem = gf.Problem(gf.Diagonal(["-k"]), initial=1, parameters={"k": speeds**2})
+    result = gf.sweep(problem, alpha=2, tolerance=1e-12, history="final")
+    errors = np.abs(result["history/tolerance_1e-12/u"].ravel() - np.cos(speeds))
+    assert np.all(errors <= result["error_estimate"].ravel())
+    assert np.all((result["status"] == 1) == is_ok)
+
+
 def test_rounding_in_a_growing_mode_is_not_ok():
     """sin(πx) grows like exp(π²t), and the rounding in the seventh mode like exp(49π²t)."""
     found = gf.solve(gf.Problem(gf.Laplacian(7, angle=np.pi), 0.08, initial="sin(pi*x)"), alpha=1, tolerance=1e-4)

@@ -14,6 +14,7 @@ from gpufrac.engines.stepping.memory import Exponentials
 from gpufrac.engines.stepping.step import Step, Stepper
 from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import MAX_ATTEMPTS
+from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.schemes.rules import radau
 
@@ -26,11 +27,20 @@ _TIGHT = 1e-10  # a tolerance
 _IDLE_SHARE = 0.2  # of a batch, before the cases that have ended are dropped
 
 
-def settings(equation: Equation, tolerance: float, level: int) -> tuple[Setting, Setting]:
+def stages_for(equation: Equation, cases: Cases, tolerance: float) -> int:
+    """Where a stage costs little, an eighth saves a quarter of the steps.
+
+    It also rounds five times as much, which adds up in a mode that turns or grows, and alike in both solves.
+    """
+    if tolerance >= _TIGHT or equation.reaction is not None or not equation.operator.has_modes:
+        return 7
+    only_decays = cases.order.max() <= 1 and np.min(equation.geometry.range_angle) == np.pi
+    return 8 if only_decays and not equation.terms.has_negative_weight else 7
+
+
+def settings(tolerance: float, level: int, stages: int = 7) -> tuple[Setting, Setting]:
     """For the solve that is kept, and for its check. They share no node, step or rate."""
     aim, growth = tolerance / 30**level, 1 + 3 / 2**level
-    # Where a stage costs little, an eighth saves a quarter of the steps. A ninth would add too much rounding.
-    stages = 8 if tolerance < _TIGHT and equation.reaction is None and equation.operator.has_modes else 7
     return (
         Setting(radau(stages), max(aim / 16, 1e-15), growth, 2 * SAME),
         Setting(radau(stages - 1), max(aim / 3, 1e-14), 1.1 * growth, 32 * SAME),
@@ -163,7 +173,7 @@ class Solves:
     ) -> None:
         """`outputs` holds times after 0, (1 or C, k), of which the last is T."""
         self._course = course = self.plotted(system, outputs, level)
-        kept, check = settings(system.equation, tolerance, level)
+        kept, check = settings(tolerance, level, stages_for(system.equation, system.cases, tolerance))
         self._marches = [self.march(course, kept, exponents, False), self.march(course, check, exponents, True)]
         self._controls = [march.control for march in self._marches]
         self._errors, self._sizes = np.zeros(len(system)), course.initial_size
@@ -219,12 +229,16 @@ class Solves:
     def is_hopeless(self, tolerance: float) -> Array:
         """Whether no tighter control could reach it."""
         is_long = self.steps > MAX_ATTEMPTS / 4
-        return np.asarray(is_long | (self._course.shared_errors(np.maximum(self.sizes, _TINY)) > tolerance))
+        return np.asarray(is_long | (self._shared_errors() > tolerance))
+
+    def _shared_errors(self) -> Array:
+        sizes = np.maximum(self.sizes, _TINY)
+        return np.asarray(self._controls[0].drifts / sizes + self._course.shared_errors(sizes))
 
     def hidden_errors(self) -> Array:
         """Those that the difference does not show, over `sizes`."""
         sizes = np.maximum(self.sizes, _TINY)
-        return np.where(self.stopped, 0, self._controls[0].doubts / sizes + self._course.shared_errors(sizes))
+        return np.where(self.stopped, 0, self._controls[0].doubts / sizes + self._shared_errors())
 
     def estimates(self) -> Array:
         return np.asarray(self._errors / np.maximum(self.sizes, _TINY) + self.hidden_errors())

@@ -20,6 +20,7 @@ from gpufrac.schemes.rules import Radau
 
 _EPSILON = np.finfo(float).eps
 SLACK = 30  # times the threshold, which a step of a given mesh may reach
+_DRIFT = 64 * _EPSILON  # of a wave, over the way that it has travelled; about what was measured at α = 2
 _QUANTA = 8  # sizes of a step in each octave, so that rounding seldom changes a mesh
 
 
@@ -106,6 +107,9 @@ class Controller:
         waves, matrices = course.waves, course.system.matrices
         self._holds_steps = matrices is not None and matrices.are_costly  # a step of the same length reuses its factors
         self._waves = backend.upload(np.stack([waves.speeds, waves.rates], axis=1)) if waves.speeds.any() else None
+        # Every step rounds a wave's phase the same way, so two solves may agree and both be off.
+        self.drifts, self._drift = np.zeros((2, count))  # the largest so far, and the present one
+        self._fading = np.minimum(np.max(waves.rates, axis=1, where=waves.speeds > 0, initial=-np.inf), 0)
 
     def propose(self, cases: Array) -> Proposal:
         course, starts = self.course, self.times[cases]
@@ -215,6 +219,13 @@ class Controller:
         self.times[cases] = np.where(accepted & ~is_last, ends, self.times[cases])
         self.sizes[cases] = np.where(accepted, verdict.sizes[counts], self.sizes[cases])
         self.doubts[cases] += np.where(accepted & (errors > 1), verdict.tails[counts], 0)
+        if self._waves is not None:
+            added = (
+                self._drift[cases] * np.exp(self._fading[cases] * h)
+                + _DRIFT * (verdict.strides * verdict.sizes)[counts]
+            )
+            self._drift[cases] = np.where(accepted, added, self._drift[cases])
+            self.drifts = np.fmax(self.drifts, self._drift * (self._fading > -np.inf))
         self.is_fresh[cases], self.was_rejected[cases] = np.where(accepted, at_break, is_fresh), ~accepted
         self.follows[cases] &= accepted
         if self.taken is not None:

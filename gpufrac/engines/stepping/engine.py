@@ -19,7 +19,7 @@ from gpufrac.engines.interface import (
     measured_exponents,
 )
 from gpufrac.engines.representatives import FIELD_TOLERANCE
-from gpufrac.engines.stepping.adaptive import LEVELS, Outputs, Solves, settings
+from gpufrac.engines.stepping.adaptive import LEVELS, Outputs, Solves, stages_for
 from gpufrac.engines.stepping.block_memory import STEPS
 from gpufrac.engines.stepping.fixed import FixedMarch, exponentials, step_lengths
 from gpufrac.engines.stepping.footprint import Footprint
@@ -199,7 +199,7 @@ class Adaptive(Stepping):
         for own, nodes, marched in _alike(equation, sweep, cases, needs):
             tolerance = own.columns[TOLERANCE][0]
             rates = planned_rates(equation, times[1], tolerance) * memory_terms(equation)
-            stages = settings(equation, tolerance, 0)[0].rule.stages
+            stages = stages_for(equation, own, tolerance)
             footprint = footprint_of(
                 equation, sweep, needs, own, marched, steps=USUAL_STEPS, solves=2, stages=stages, rates=rates
             )

@@ -30,7 +30,7 @@ def representatives_for(equation: Equation, cases: Cases, steps: Array | int, er
 
 def planned_rates(equation: Equation, first_output: float, tolerance: float) -> int:
     """Of one solve to a tolerance, judged by a few variants."""
-    setting, source, where = settings(equation, tolerance, 0)[0], equation.source, equation.geometry
+    setting, source, where = settings(tolerance, 0)[0], equation.source, equation.geometry
     steps = [FIRST_SHARE * setting.aim * first_output]
     for variant in equation.variants.some(source.sample_names, 3).variants():
         first, features = Onset.of(source, variant, first_output).first_step(setting.aim), source.features(variant)
