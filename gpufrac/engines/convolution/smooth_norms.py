@@ -40,7 +40,9 @@ class SmoothNorms:
         self._is_single, self._is_node = np.arange(cases.steps + 1) > 0, np.zeros(cases.steps + 1, bool)
         for window in windows:
             self._is_single[window.first : window.stop], self._is_node[window.nodes] = False, True
-        self._waiting: BackendArray = None  # (C, 2, nodes so far, marched modes): u and dtu in an unfinished window
+        # u and dtu in the present window, at the first `_filled` of its nodes.
+        self._at_nodes = equation.xp.empty((len(cases), 2, NODES, modes.eigenvalues.shape[1]), equation.dtype)
+        self._filled = 0
         is_few = reduction is not None and points > _COMPRESSING * modes.eigenvalues.shape[1]
         self._compresses = is_few and not equation.backend.on_device
         self._squares = np.empty((len(cases), 3, cases.steps + 1))  # from the kernel
@@ -49,27 +51,27 @@ class SmoothNorms:
 
     def add(self, first: int, kept: Array, marched: Marched) -> Iterator[Measured]:
         """From a chunk that follows step `first` and has kept those steps: the norms that are known now."""
-        xp, upload = self._equation.xp, self._equation.backend.upload
-        self._squares[..., first + 1 : first + 1 + marched.sums.shape[2]] = self._equation.backend.download(
-            marched.sums
-        )
-
-        def chosen(mask: Array) -> BackendArray:
-            return xp.stack([xp.take(field, upload(np.flatnonzero(mask)), axis=1) for field in marched[:2]], axis=1)
-
-        if (single := self._is_single[kept]).any():
-            fields = chosen(single)
-            norms = [self._norms(self._in_space(fields[rows], rows)) for rows in self._blocks(fields.shape[2])]
+        equation = self._equation
+        self._squares[..., first + 1 : first + 1 + marched.sums.shape[2]] = equation.backend.download(marched.sums)
+        if len(single := np.flatnonzero(self._is_single[kept])):
+            fields = equation.xp.stack([self._at(field, single) for field in marched[:2]], axis=1)
+            norms = [self._norms(self._in_space(fields[rows], rows)) for rows in self._blocks(len(single))]
             yield Measured(kept[single], _by_kind(norms))
-        if not (is_node := self._is_node[kept]).any():
-            return
-        found = chosen(is_node) if self._waiting is None else xp.concatenate([self._waiting, chosen(is_node)], axis=2)
-        while found.shape[2] >= NODES:
-            window = self._windows.pop()
-            norms = [self._in_window(window, found[rows, :, :NODES], rows) for rows in self._blocks(NODES)]
-            yield Measured(np.arange(window.first, window.stop), _by_kind(norms))
-            found = found[:, :, NODES:]
-        self._waiting = found.copy() if found.shape[2] else None
+        nodes = np.flatnonzero(self._is_node[kept])
+        while len(nodes):
+            taken, nodes = np.split(nodes, [NODES - self._filled])
+            for kind, field in enumerate(marched[:2]):
+                self._at_nodes[:, kind, self._filled : self._filled + len(taken)] = self._at(field, taken)
+            self._filled = (self._filled + len(taken)) % NODES
+            if not self._filled:
+                window = self._windows.pop()
+                norms = [self._in_window(window, self._at_nodes[rows], rows) for rows in self._blocks(NODES)]
+                yield Measured(np.arange(window.first, window.stop), _by_kind(norms))
+
+    def _at(self, field: BackendArray, places: Array) -> BackendArray:
+        if places[-1] - places[0] == len(places) - 1:
+            return field[:, int(places[0]) : int(places[-1]) + 1]
+        return self._equation.xp.take(field, self._equation.backend.upload(places), axis=1)
 
     def _blocks(self, steps: int) -> Iterator[slice]:
         """Of cases whose fields at so many steps are formed together."""
