@@ -11,7 +11,6 @@ from cpu_fallback.ordinary.step import CHANGES, EPSILON, Work, noise
 from cpu_fallback.ordinary.task import Control, Course, Rule, Setting, Terms
 
 OUTPUTS, _BREAKS, _MARKS, _MESH = range(4)
-_allocating = partial(helper, allocates=True)
 
 
 class Proposal(NamedTuple):
@@ -90,7 +89,13 @@ def _errors(
     return worst * (start > 0)
 
 
-@_allocating
+@partial(helper, allocates=True)
+def _eigenvalues_into_first_row(matrix: Any) -> None:
+    for k, value in enumerate(np.linalg.eigvals(matrix)):
+        matrix[0, k] = value
+
+
+@helper
 def _growth(
     terms: Terms, jacobian: Any, row: int, unit: float, orders: tuple[float, float], scaled: Any
 ) -> tuple[float, float]:
@@ -101,10 +106,11 @@ def _growth(
         for other in range(count):
             entry = factor * jacobian[k, other]
             scaled[k, other] = entry if abs(entry) < 1e150 else 0.0
+    eigenvalues = scaled[0]
     if count > 2:
-        eigenvalues = np.linalg.eigvals(scaled)
+        _eigenvalues_into_first_row(scaled)
     else:
-        eigenvalues, (a, d) = scaled[0], (scaled[0, 0], scaled[-1, -1])
+        a, d = scaled[0, 0], scaled[-1, -1]
         root = np.sqrt((a - d) * (a - d) / 4 + (count - 1) * scaled[0, -1] * scaled[-1, 0])
         eigenvalues[0], eigenvalues[-1] = (a + d) / 2 + root, (a + d) / 2 - root
     for value in eigenvalues:
@@ -136,7 +142,7 @@ def propose(setting: Setting, course: Course, control: Control, row: int) -> Pro
     return Proposal(start, end, min(output - start, max(control.scales[row], end - start)), left, at_break, is_least)
 
 
-@_allocating
+@helper
 def judge(
     rule: Rule,
     terms: Terms,

@@ -93,4 +93,4 @@ def _march(
     return taken
 
 
-march = cached_njit(_march, nogil=True, error_model="numpy")
+march = cached_njit(_march, nogil=True, error_model="numpy", _nrt=False)
