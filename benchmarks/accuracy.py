@@ -4,11 +4,12 @@ import importlib.util
 import time
 import timeit
 import warnings
+from functools import partial
 
 import numpy as np
 import peers
 from scipy import fft
-from speed import table
+from speed import best_of, table
 from threadpoolctl import threadpool_limits
 
 import gpufrac as gf
@@ -17,7 +18,7 @@ from gpufrac.cli.workloads import ROUGH
 SIZE, ALPHA, TARGET, PATIENCE = 255, 0.5, 1e-8, 60
 PROBLEM = gf.Problem(gf.Laplacian(SIZE), source="x*(1-x)", initial=ROUGH)
 EXACT = gf.exact(PROBLEM, ALPHA, 1)
-DECADES, ALPHAS = np.geomspace(1e-6, 1, 25), np.linspace(0.1, 0.9, 32)
+DECADES, ALPHAS, ROUNDS = np.geomspace(1e-6, 1, 25), np.linspace(0.1, 0.9, 32), 8
 STEPS = np.unique(np.round(2 ** np.arange(2, 21.1, 0.25)).astype(int))
 
 
@@ -45,37 +46,37 @@ def our_row(scheme):
 
 
 def adaptive(problem, alphas, threads=1, **output):
-    """The best of five, and its result."""
-    runs = []
-    for _ in range(5):
-        start = time.perf_counter()
-        result = gf.sweep(problem, alpha=alphas, tolerance=TARGET, times=DECADES, threads=threads, **output)
-        runs.append(time.perf_counter() - start)
+    result = gf.sweep(problem, alpha=alphas, tolerance=TARGET, times=DECADES, threads=threads, **output)
     assert np.all(result["status"] == 1)
-    return min(runs), result
+    return result
 
 
-def tolerance_row(name, alphas, peer_seconds):
-    seconds, result = adaptive(PROBLEM, alphas)
-    worst = max(
-        np.linalg.norm(result.history(alpha=alpha).u - gf.exact(PROBLEM, alpha, DECADES), axis=1).max()
-        for alpha in alphas
-    ) / np.sqrt(SIZE + 1)
-    steps, each = f"{result['steps_taken'].mean():.0f}", seconds / len(alphas)
-    gain = seconds / adaptive(PROBLEM, alphas, threads=2)[0]
-    return [name, steps, f"{worst:.0e}", f"{1e3 * each:.1f}", f"{peer_seconds / each:,.0f}×", f"{gain:.2f}×"]
+def tolerance_rows(peer):
+    sweeps = {"32 α from 0.1 to 0.9": ALPHAS, "32 α from 0.1 to 1.7": 2 * ALPHAS - 0.1, "α = 0.5 alone": [ALPHA]}
+    jobs = {(name, count): partial(adaptive, PROBLEM, sweeps[name], count) for name in sweeps for count in (1, 2)}
+    seconds, results = best_of(jobs | ({"peer": peer} if peer else {}), ROUNDS)
+    print(f"It takes {(theirs := seconds.get('peer', np.nan)):.2f} s")
+    for name, alphas in sweeps.items():
+        result, each = results[name, 1], seconds[name, 1] / len(alphas)
+        worst = max(
+            np.linalg.norm(result.history(alpha=alpha).u - gf.exact(PROBLEM, alpha, DECADES), axis=1).max()
+            for alpha in alphas
+        ) / np.sqrt(SIZE + 1)
+        steps, gain = f"{result['steps_taken'].mean():.0f}", seconds[name, 1] / seconds[name, 2]
+        yield [name, steps, f"{worst:.0e}", f"{1e3 * each:.1f}", f"{theirs / each:,.0f}×", f"{gain:.2f}×"]
 
 
 def grid_ratio():
-    def seconds(size, centre):
+    def job(size, centre):
         problem = gf.Problem(gf.Laplacian(size), source="x*(1-x)", initial=ROUGH)
-        return adaptive(problem, ALPHAS, probes={"centre": centre, "mass": {"integral": 1}}, fields=False)[0]
+        return partial(adaptive, problem, ALPHAS, probes={"centre": centre, "mass": {"integral": 1}}, fields=False)
 
-    line, plane = seconds(1023, {"x": 0.5}), seconds([255, 255], {"x": 0.5, "y": 0.5})
+    jobs = {"line": job(1023, {"x": 0.5}), "plane": job([255, 255], {"x": 0.5, "y": 0.5})}
+    line, plane = best_of(jobs, ROUNDS)[0].values()
     print(f"\nWith probes only: 1,023 modes {line:.2f} s, 255² {plane:.2f} s, ratio {plane / line:.2f}")
 
 
-def pycaputo_seconds():
+def pycaputos_best():
     modal = peers.Modal.line(SIZE, lambda t: 1.0)
 
     def attempt(steps, method, grading):
@@ -89,12 +90,8 @@ def pycaputo_seconds():
     while found > TARGET and 2 * seconds < PATIENCE:
         steps = round(steps * 2**0.5)
         found, seconds = attempt(steps, *best)
-    seconds = min(seconds, *(attempt(steps, *best)[1] for _ in range(4)))
-    print(
-        f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: "
-        f"error {found:.1e} with {steps:,} steps in {seconds:.2f} s\n"
-    )
-    return seconds
+    print(f"\npycaputo's best is {best[0]} on the mesh (n/N)^{best[1]}: error {found:.1e} with {steps:,} steps")
+    return partial(attempt, steps, *best)
 
 
 if __name__ == "__main__":
@@ -102,8 +99,6 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         schemes = ("be", "l1", "l1c", "cnc", *(f"bdf{k}c" for k in range(2, 7)))
         table(["scheme", "steps for 1e-5", "for 1e-8", "for 1e-11"], map(our_row, schemes))
-        peer = pycaputo_seconds() if importlib.util.find_spec("pycaputo") else np.nan
-        sweeps = {"32 α from 0.1 to 0.9": ALPHAS, "32 α from 0.1 to 1.7": 2 * ALPHAS - 0.1, "α = 0.5 alone": [ALPHA]}
-        rows = (tolerance_row(name, alphas, peer) for name, alphas in sweeps.items())
+        rows = tolerance_rows(importlib.util.find_spec("pycaputo") and pycaputos_best())
         table(["sweep", "steps", "largest error", "ms a case", "over pycaputo", "two threads"], rows)
         grid_ratio()
