@@ -29,6 +29,7 @@ from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
 
 _MORE_RATES = 40  # than a linear equation has, as a guess: the first step is shorter, and later ones may be
+_DEALT_CASES = 4096  # more make enough batches to even out
 
 
 def iteration_needs(equation: Equation, stages: int) -> Needs:
@@ -123,6 +124,9 @@ class NonlinearAdaptive(Adaptive):
             )
             footprint = footprint_of(equation, sweep, needs, own, 0, steps=USUAL_STEPS, solves=2, stages=7, rates=rates)
             footprint = replace(footprint, is_compiled=is_compilable(equation))
+            if footprint.is_compiled and len(own) <= _DEALT_CASES:
+                # Costs drift along an axis, so runs of 8 cases are dealt out, and a few batches end together.
+                own = own[np.argsort(np.arange(len(own)) // 8 % 8, kind="stable")]
             yield NonlinearAdaptive(footprint, 0, equation.operator.modes, exponents, times), own
 
     def plainer(self) -> Engine:
