@@ -27,7 +27,7 @@ def error(u):
 
 
 def ours(scheme, steps):
-    return gf.solve(PROBLEM, scheme, ALPHA, steps, history="final", threads=1).u[0]
+    return gf.solve(PROBLEM, scheme, ALPHA, steps, history="final", backend="cpu", threads=1).u[0]
 
 
 def our_row(scheme):
