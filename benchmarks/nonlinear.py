@@ -12,6 +12,7 @@ from speed import best_of, table
 from threadpoolctl import threadpool_limits
 
 import gpufrac as gf
+from gpufrac.study.cluster import local_cluster
 
 ORDERS, START, AT_100 = (0.8, 0.7), (1.2, 2.8), np.array([1.706502172199, 1.940414058005])
 PEER_ERROR, TOLERANCE, ROUNDS = 5e-4, 1e-6, 4
@@ -144,5 +145,5 @@ def allen_cahn(client):
 if __name__ == "__main__":
     with threadpool_limits(1):
         table(["sweep", "steps", "largest error", "ms a case", "over pycaputo"], list(brusselator_rows()))
-        with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as workers:
+        with local_cluster(2) as cluster, Client(cluster) as workers:
             allen_cahn(workers)

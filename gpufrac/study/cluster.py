@@ -44,15 +44,18 @@ def local_workers(backend: str, threads: int) -> int:
 
 def local_cluster(workers: int) -> Any:
     """Processes of one thread each. Dask serves HTTP even without a dashboard, so that is bound to loopback too."""
-    return optional_module("distributed", "dask").LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=0,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
+    distributed, dask = (optional_module(name, "dask") for name in ("distributed", "dask"))
+    # With Dask's own setting, glibc returns every freed array, and each step faults its pages in again.
+    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=0,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
 
 
 @contextmanager
