@@ -32,7 +32,9 @@ history = "all"
 
 
 def command(output):
-    return [sys.executable, "-m", "gpufrac", "run", "sweep.toml", "-o", output, "--resume", "--quiet"]
+    """With one backend: `auto` would give a small remainder to NumPy, which rounds otherwise."""
+    options = ["--resume", "--quiet", "--backend", "cpu"]
+    return [sys.executable, "-m", "gpufrac", "run", "sweep.toml", "-o", output, *options]
 
 
 def finished_cases(path, whole):
