@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import count, flag
+from gpufrac.checks import count
 from gpufrac.errors import InputError, notice
-from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.formulas.quantities import Variant, evaluated, quantity, settled
 from gpufrac.inputs import Number, SparseMatrix, Values
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.matrix.dense_basis import DenseBasis
 from gpufrac.operators.matrix.mesh import Mesh
 from gpufrac.operators.modified import Modified
-from gpufrac.operators.operator import NoModesError, describe_array
+from gpufrac.operators.operator import NoModesError
 from gpufrac.operators.sparse.assembled import Assembled
 
 if TYPE_CHECKING:
@@ -51,38 +50,33 @@ class Matrix(Modified, Assembled):
         angle: Number = 0.0,
     ) -> None:
         from gpufrac.operators.matrix.digits import digits_of, symmetrised
+        from gpufrac.operators.matrix.given import GivenMatrices
 
         if (matrix is None) == (stiffness is None):
             raise InputError("give either `matrix`, which is A itself, or `stiffness` K, for A = −M⁻¹K; not both")
         if matrix is not None and mass is not None:
             raise InputError("`mass` goes with `stiffness`, for A = −M⁻¹K; give K as `stiffness`, not as `matrix`")
         super().__init__(diffusivity, power, angle)
-        self._described: dict[str, str] = {}
         self._key = "stiffness" if matrix is None else "matrix"
-        self._stiffness = self._square("stiffness", stiffness) if matrix is None else -self._square("matrix", matrix)
-        self._points: int = self._stiffness.shape[0]
-        self._mass = None if mass is None else self._read_mass(mass)
-        drop = flag("drop_fixed", drop_fixed)
-        self._settle_triangles(drop)
-        whole = (self._stiffness, self._mass)
-        self.free = self._settle_fixed_nodes(drop)
-        self._unknowns: int = self._stiffness.shape[0]
+        given = GivenMatrices(self._key, stiffness if matrix is None else matrix, mass, drop_fixed)
+        self._name, self._points, self.free = given.name(self._key), given.size, given.free
+        self._unknowns: int = given.stiffness.shape[0]
         if modes is not None:
             self.keys = {**self.keys, "modes": [quantity("modes", modes, partial(count, most=self._unknowns))]}
         self._decompositions: dict[int | None, Decomposition] = {}  # by the kept modes; every variant shares them
         self._forms: list[Form] = []  # likewise, once it is made
 
-        self._digits = digits_of(self._stiffness)
-        symmetric = symmetrised(self._name(self._key), self._stiffness, self._digits, needed=modes is not None)
+        self._digits = digits_of(given.stiffness)
+        symmetric = symmetrised(self._name, given.stiffness, self._digits, needed=modes is not None)
         self._hermitian = symmetric is not None
-        self._stiffness, self._digits = symmetric or (self._stiffness, self._digits)
+        self._stiffness, self._digits = symmetric or (given.stiffness, self._digits)
         if not self.grid_names:
             self._check_grid()
-        if self._mass is not None:
-            self._check_mass()
-        self._nodes = np.empty((self.points, 0)) if points is None else self._read_nodes(points)
+        self._mass = None if given.mass is None else given.symmetric_mass()
+        self._nodes = np.empty((self.points, 0)) if points is None else given.read_nodes(points)
+        self.files, self._described = given.files, given.described
         self.variables = ("x", "y", "z")[: self._nodes.shape[1]]
-        self._mesh = Mesh(self._nodes, *whole)
+        self._mesh = Mesh(self._nodes, *given.whole)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -97,112 +91,8 @@ class Matrix(Modified, Assembled):
     def _kept(self) -> int | None:
         return int(settled(self.keys["modes"][0])) if "modes" in self.keys else None
 
-    def _name(self, key: str) -> str:
-        return next((file.name for file in self.files if file.key == key), key)
-
-    def _load(self, key: str, value: Any, fit: Any, expected: str, keep_sparse: bool = False) -> Any:
-        if isinstance(value, str) or DataFile.is_named_by(value):
-            file = DataFile(key, value)
-            self.files += (file,)
-            self._described[key] = file.description
-            return file.array(fit, expected, keep_sparse, as_points=key == "points")
-        array = as_numbers(key, value, keep_sparse)
-        fitted = fit(array)
-        if fitted is None:
-            raise InputError(f"{key} has shape {array.shape}; it needs {expected}")
-        return fitted
-
-    def _square(self, key: str, value: Any, diagonal: int = 0) -> Any:
-        """A row or column of length `diagonal` stands for a diagonal matrix."""
-        from scipy import sparse
-
-        def square(array: Any) -> Any:
-            if diagonal and array.shape in ((diagonal,), (diagonal, 1), (1, diagonal)):
-                return sparse.diags_array((array.toarray() if sparse.issparse(array) else array).ravel())
-            return array if array.ndim == 2 and array.shape[0] == array.shape[1] > 0 else None
-
-        expected = "a square matrix" + f", or the {diagonal} values of its diagonal" * bool(diagonal)
-        result = sparse.csr_array(self._load(key, value, square, expected, keep_sparse=True))
-        result.sum_duplicates()
-        result.eliminate_zeros()
-        indices = (result.indices.astype(np.int64), result.indptr.astype(np.int64))
-        self._described.setdefault(key, describe_array(result.data, *indices))
-        return result
-
-    def _read_mass(self, value: Any) -> Any:
-        mass = self._square("mass", value, self.points)
-        if mass.shape[0] != self.points:
-            name = self._name("mass")
-            raise InputError(f"{name} has {mass.shape[0]} rows; it needs {self.points}, as the stiffness has")
-        return mass
-
-    def _settle_triangles(self, drop: bool) -> None:
-        """A triangular K may be meant, unless M is one too."""
-        from gpufrac.operators.matrix import assembly
-
-        name, triangular = self._name(self._key), assembly.is_triangle(self._stiffness)
-        if self._mass is not None and assembly.is_triangle(self._mass):
-            self._mass, decided = assembly.mirrored(self._mass), ""
-            if triangular and drop:
-                self._stiffness, decided = assembly.mirrored_but_for_fixed_rows(self._stiffness)
-            elif triangular:
-                self._stiffness = assembly.mirrored(self._stiffness)
-            names = f"{name} and of " * triangular + self._name("mass")
-            notice(f"only one triangle of {names} is stored; the other is taken as its mirror image{decided}")
-        elif triangular and (self._key == "stiffness" or assembly.is_half_a_laplacian(self._stiffness)):
-            notice(
-                f"{name} is triangular, and is solved as it stands. If it is one triangle of a symmetric matrix, "
-                "give K + Kᵀ − diag(K), or write `symmetric` for `general` in the first line of a Matrix Market file"
-            )
-
-    def _settle_fixed_nodes(self, drop: bool) -> Array | None:
-        """The mask of the nodes that are left, if any are dropped."""
-        from gpufrac.operators.matrix.assembly import fixed_nodes, looks_constrained
-
-        name, (fixed, decided) = self._name(self._key), fixed_nodes(self._stiffness)
-        rows = f"{name} has {fixed.sum():,} of {self.points:,} rows with a penalty or nothing off the diagonal"
-        if not drop:
-            if looks_constrained(self._stiffness, self._mass, fixed):
-                notice(
-                    f"{rows}, as at Dirichlet nodes. They are solved as unknowns, so u need not be 0 there; "
-                    "set drop_fixed = true to hold it at 0"
-                )
-            return None
-        if fixed.all() or not fixed.any():
-            raise InputError(f"drop_fixed = true needs both fixed and free nodes, but {rows}; remove `drop_fixed`")
-        for decision in decided:
-            notice(f"{name} {decision}. If that is wrong, leave the fixed nodes out of the matrices")
-        self._stiffness = self._stiffness[~fixed][:, ~fixed]
-        self._mass = None if self._mass is None else self._mass[~fixed][:, ~fixed]
-        self._described["drop_fixed"] = f"{fixed.sum()} nodes"
-        return ~fixed
-
-    def _check_mass(self) -> None:
-        from gpufrac.operators.matrix.digits import digits_of, symmetrised
-        from gpufrac.operators.sparse.pencil import is_positive_definite
-
-        name = self._name("mass")
-        symmetric = symmetrised(name, self._mass, digits_of(self._mass), needed=True)
-        if symmetric is None or not is_positive_definite(symmetric[0]):
-            raise InputError(
-                f"{name} is not symmetric positive definite. Give it as assembled, without boundary conditions; "
-                "or, if the stiffness has rows for Dirichlet nodes too, set drop_fixed = true"
-            )
-        self._mass = symmetric[0]
-
-    def _read_nodes(self, points: Any) -> Array:
-        def rows_of_nodes(array: Array) -> Array | None:
-            for table in (array, array.T) if array.ndim == 2 else (array.reshape(-1, 1),):
-                if len(table) == self.points and table.shape[1] <= 3 and not np.iscomplexobj(table):
-                    return table
-            return None
-
-        nodes: Array = self._load("points", points, rows_of_nodes, f"{self.points} rows of 1 to 3 real coordinates")
-        self._described.setdefault("points", describe_array(nodes))
-        return nodes
-
     def _check_grid(self) -> None:
-        name, size = self._name(self._key), self._unknowns
+        name, size = self._name, self._unknowns
         most = min(MAX_SYMMETRIC, MAX_KEPT_VALUES // size)
         if self._kept is not None and not self._hermitian:
             raise InputError(f"modes = {self._kept} needs a symmetric problem, and {name} is not; remove `modes`")
@@ -221,7 +111,7 @@ class Matrix(Modified, Assembled):
         if self._kept is None and self._unknowns > most:
             slowest = f", or set modes = {min(200, MAX_KEPT_VALUES // self._unknowns)}, say, to keep the slowest"
             raise NoModesError(
-                f"{self._name(self._key)} has {self._unknowns:,} unknowns. `power` and the theory need all modes, and "
+                f"{self._name} has {self._unknowns:,} unknowns. `power` and the theory need all modes, and "
                 f"a {kind} matrix may have {most:,} for that; use a coarser mesh{slowest * self._hermitian}"
             )
 
@@ -229,7 +119,7 @@ class Matrix(Modified, Assembled):
     def _rounding(self) -> "Rounding":
         from gpufrac.operators.matrix.rounding import Rounding
 
-        return Rounding(self._name(self._key), self._stiffness, self._mass, self._hermitian, self._digits)
+        return Rounding(self._name, self._stiffness, self._mass, self._hermitian, self._digits)
 
     def form(self, variant: Variant) -> "Form":
         from gpufrac.operators.sparse.form import Form
@@ -245,7 +135,7 @@ class Matrix(Modified, Assembled):
     def _doubt_sign(self, finding: str) -> None:
         other = "`stiffness`" if self._key == "matrix" else "`matrix`" if self._mass is None else "−K"
         notice(
-            f"{finding.format(self._name(self._key))}: check its sign. `matrix` is A itself, while `stiffness` K "
+            f"{finding.format(self._name)}: check its sign. `matrix` is A itself, while `stiffness` K "
             f"gives A = −M⁻¹K; you may have meant {other}"
         )
 
@@ -275,7 +165,7 @@ class Matrix(Modified, Assembled):
         from gpufrac.operators.sparse.decomposition import decompose
 
         self.check_modes()
-        name, rounding = self._name(self._key), self._rounding
+        name, rounding = self._name, self._rounding
         if self._kept is None:
             found = decompose(name, rounding, self._hermitian)
         else:
@@ -288,7 +178,7 @@ class Matrix(Modified, Assembled):
         values, broken = self._decomposition.values, powers[powers % 1 != 0]
         if broken.size and np.any((values.real < 0) & (values.imag == 0)):
             raise InputError(
-                f"power = {broken[0]:g} is not defined for {self._name(self._key)}, which gives A a positive "
+                f"power = {broken[0]:g} is not defined for {self._name}, which gives A a positive "
                 "eigenvalue; check its sign, or remove `power`"
             )
         return values
