@@ -11,9 +11,9 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre, polynomial
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.schemes.radau_tables import RadauTables, radau_tables
 from gpufrac.special import rgamma
 
 # Between these, the powers of x·h stay in range. Beyond the upper one an exponential has no memory.
@@ -29,53 +29,12 @@ class Responses(NamedTuple):
     writing: BackendArray  # (C, stages, Q): how Z enters y
 
 
-def _inverse(matrix: Array) -> Array:
-    """In the matrix's own precision."""
-    inverse = np.linalg.inv(matrix.astype(float)).astype(matrix.dtype)
-    for _ in range(2):
-        inverse += inverse @ (np.eye(len(matrix)) - matrix @ inverse)
-    return inverse
-
-
-def _polished(roots: Array, series: Any) -> Array:
-    for _ in range(3):
-        roots = roots - series(roots) / series.deriv()(roots)
-    return roots
-
-
-class Radau:
-    """With one stage it is backward Euler. B's eigenvectors are ill-conditioned, so all is found in long double."""
+class Radau(RadauTables):
+    """Radau IIA with some number of stages. With one stage it is backward Euler."""
 
     def __init__(self, stages: int) -> None:
-        self.stages, unit = stages, np.eye(stages + 1, dtype=np.longdouble)
-        series = legendre.Legendre(unit[stages] - unit[stages - 1])
-        x = _polished(np.sort(legendre.legroots(series.coef.astype(float)).real).astype(np.longdouble), series)
-        integrals = np.stack([legendre.legval(x, legendre.legint(row, lbnd=-1)) / 2 for row in unit[:-1]], axis=1)
-        matrix = integrals @ _inverse(legendre.legvander(x, stages - 1))
-        self.nodes, self.matrix = np.r_[(x[:-1] + 1) / 2, 1].astype(float), matrix.astype(float)
-        self.slopes = _inverse(matrix).astype(float)  # from Z to h·u′ at the stages
-        # From Z to the Legendre coefficients of the polynomial through it and 0.
-        self.analysis = _inverse(legendre.legvander(np.r_[-1, x], stages))[:, 1:].astype(float)
-        # From values at the stages to their own polynomial at the start of the step.
-        self.extrapolating = ((-1) ** np.arange(stages) @ _inverse(legendre.legvander(x, stages - 1))).astype(float)
-        self.of_cosines = _inverse(chebyshev.chebvander(np.r_[-1, x], stages))[:, 1:].astype(float)
-
-        # (I + zB)⁻¹ = Σ adjugate[k]·z^k / Σ determinant[k]·z^k, by Faddeev and LeVerrier.
-        adjugate, determinant = np.zeros((stages + 1, stages, stages), np.longdouble), unit[0].copy()
-        adjugate[0] = np.eye(stages)
-        for k in range(1, stages + 1):
-            determinant[k] = np.trace(product := matrix @ adjugate[k - 1]) / k
-            adjugate[k] = (determinant[k] * adjugate[0] - product) * (k < stages)
-        self.polynomials = np.vstack([adjugate.sum(axis=2).T, adjugate[:, -1].T, determinant]).astype(float)
-
-        poles = np.sort_complex(polynomial.polyroots(determinant.astype(float))).astype(np.clongdouble)
-        poles = _polished(poles, polynomial.Polynomial(determinant))
-        projectors = np.array([(own := polynomial.polyval(pole, adjugate)) / np.trace(own) for pole in poles])
-        arrays = (-poles, projectors[:, :, -1].T, projectors[:, -1] / projectors[:, -1, -1:])
-        # B⁻¹ = vectors · diag(shifts) · inverse
-        self.shifts, self.vectors, self.inverse = (
-            values.astype(complex) if stages > 1 else values.real.astype(float) for values in arrays
-        )
+        super().__init__(**vars(radau_tables(stages)))
+        self.stages = stages
 
     def interpolating(self, shares: Array) -> Array:
         """(*shares, stages): the weights of Z in that polynomial, at those shares of the step."""
