@@ -28,12 +28,15 @@ class Demand:
     seconds: float = 0.0  # on the CPU
     kernel: str = MARCH
     saving: float = 0.0  # in seconds, of that kernel over NumPy
+    is_held_by_host: bool = False  # with a device, the host's own share would take as long as the CPU needs for all
 
     @property
     def against_device(self) -> str:
         """Why a GPU would not pay; empty if it would."""
         if self.threads < DEVICE_THREADS:
             return f"the work has {self.threads:,} thread{'s' * (self.threads != 1)} and a GPU needs {DEVICE_THREADS:,}"
+        if self.is_held_by_host:
+            return "most of the work would stay on the host, case by case"
         return "the CPU finishes before a GPU would start" * (self.seconds < _DEVICE_SECONDS)
 
 

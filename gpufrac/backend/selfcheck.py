@@ -1,4 +1,4 @@
-"""A backend's kernels, transforms and array operations against NumPy's, on a tiny case."""
+"""A device's kernels, transforms, formulas and linear solves against NumPy's, on tiny cases."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -10,8 +10,15 @@ from cpu_fallback.task import BLOCK, MEMORY, SLOPE, MarchTask
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
 from gpufrac.backend.norms import stacked_norms
+from gpufrac.formulas.on_device import ON_HOST, device_operations
+from gpufrac.formulas.tree import FUNCTIONS, OPERATIONS
 
 TOLERANCE = 1e-11
+
+# Arguments at which libraries tend to differ: tiny ones, multiples of 0.1, both signs, and those outside a domain.
+_REAL_ARGUMENTS = (0.0, 1e-12, -1e-9, 0.1, -0.1, 0.3, 0.5, 1.0, -1.0, 2.0, -3.7, 30.0, np.nan)
+_COMPLEX_ARGUMENTS = (1e-12 + 2e-12j, -3e-9 + 1e-9j, 0.3 - 0.4j, -0.7 + 0.2j, 2.0 + 1.5j, -3.0 - 2.5j)
+_UNARY_OPERATORS = ("negative", "positive", "not")
 
 
 def _sample_task(is_complex: bool, with_sums: bool, shares_spectrum: bool) -> MarchTask:
@@ -63,9 +70,48 @@ def _results(backend: Backend) -> Iterator[tuple[str, Array]]:
     yield "sorting and matrix products", backend.download(backend.xp.sort(block, axis=-1) @ block[0].T)
 
 
-def first_disagreement(backend: Backend) -> str | None:
+def _kernel_disagreements(backend: Backend) -> Iterator[str]:
     for (name, found), (_, expected) in zip(_results(backend), _results(NumpyBackend()), strict=True):
         difference = np.abs(found - expected).max() / np.abs(expected).max()
         if not difference <= TOLERANCE:
-            return f"{name} differs from NumPy's by {difference:.1e}"
-    return None
+            yield f"{name} differs from NumPy's by {difference:.1e}"
+
+
+def _formula_disagreements(backend: Backend) -> Iterator[str]:
+    """Try every operation that runs on the device. Each value is judged by its own size, so tiny ones count."""
+    on_device = device_operations(backend.xp, backend.upload, backend.download)
+    names = [name for name in OPERATIONS if name not in ON_HOST]
+    for name, values in product(names, (_REAL_ARGUMENTS, _COMPLEX_ARGUMENTS)):
+        count = FUNCTIONS[name][1] if name in FUNCTIONS else 1 if name in _UNARY_OPERATORS else 2
+        arguments = np.array(list(product(values, repeat=count))).T
+        try:
+            with np.errstate(all="ignore"):
+                expected = OPERATIONS[name](*arguments)
+        except TypeError:  # It takes no complex numbers.
+            continue
+        found = backend.download(on_device[name](*map(backend.upload, arguments)))
+        for place in np.flatnonzero(~np.isclose(found, expected, rtol=TOLERANCE, atol=0, equal_nan=True)):
+            at = ", ".join(f"{value:g}" for value in arguments[:, place])
+            yield f"the operation {name} of formulas gives {found[place]} at ({at}), and NumPy {expected[place]}"
+
+
+def _solve_disagreements(backend: Backend) -> Iterator[str]:
+    """Solve as Newton's method does: many small real systems at once, and one complex system for many right sides."""
+    random = np.random.default_rng(0)
+    for shape, unit in (((3, 14, 14), 1), ((5, 5), 1j)):
+        matrices = random.random(shape) + 10 * unit * np.eye(shape[-1])[::-1]  # which needs pivoting
+        right = random.random((*shape[:-1], 2))
+        try:
+            found = backend.download(backend.xp.linalg.solve(backend.upload(matrices), backend.upload(right)))
+        except (ImportError, RuntimeError):
+            # A solver that cannot start gives no wrong number, and only nonlinear equations need it.
+            return
+        difference = np.abs(found - np.linalg.solve(matrices, right)).max()
+        if not difference <= TOLERANCE:
+            yield f"a linear solve differs from NumPy's by {difference:.1e}"
+
+
+def first_disagreement(backend: Backend) -> str | None:
+    """Return words for the first result of the backend that differs from NumPy's, or None if all agree."""
+    checks = (_kernel_disagreements, _formula_disagreements, _solve_disagreements)
+    return next((words for check in checks for words in check(backend)), None)

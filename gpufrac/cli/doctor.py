@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import gpufrac as gf
+from gpufrac.arrays import Array
 from gpufrac.backend.choice import BACKENDS, WrongResultsError, open_backend
 from gpufrac.backend.installation import describe_device
 from gpufrac.checks import size_text
@@ -48,6 +49,21 @@ def _difference(found: list[gf.Result], expected: list[gf.Result], scheme: str) 
     return float(worst)
 
 
+def _nonlinear_solution(backend: str) -> Array:
+    """Solve an equation that needs formulas and linear solves on the backend. Its switch falls on the steps."""
+    problem = gf.Problem(source="(mod(t, 0.1) < 0.04) - u^2", initial=0.5)
+    with warnings.catch_warnings(action="ignore", category=gf.Notice):
+        return gf.solve(problem, "be", 0.7, 20, backend=backend).u
+
+
+def _nonlinear_fault(backend: str) -> str | None:
+    try:
+        difference = np.abs(_nonlinear_solution(backend) - _nonlinear_solution("numpy")).max()
+    except Exception as error:  # the report must reach its end
+        return f"{type(error).__name__}: {error}"
+    return None if difference <= TOLERANCE else f"it differs from numpy by {difference:.1e}"
+
+
 def _cuda_details(cupy: Any) -> list[str]:
     runtime = cupy.cuda.runtime
     lines = [f"  driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"]
@@ -78,9 +94,11 @@ def examine(say: Callable[[str], None]) -> bool:
         wrong = [scheme for scheme, difference in differences.items() if not difference <= TOLERANCE]
         verdict = f"FAILED for {', '.join(wrong)}" if wrong else "ok"
         say(f"{name}: {verdict} on {backend.device}; largest difference from numpy {max(differences.values()):.1e}")
+        fault = _nonlinear_fault(name)
+        say(f"  a nonlinear equation: {'ok' if fault is None else f'FAILED: {fault}'}")
         for line in _cuda_details(backend.xp) if backend.on_device else []:
             say(line)
-        healthy &= not wrong
+        healthy &= not (wrong or fault)
     if healthy:
         say(f"\nauto chooses {open_backend('auto').name} for large work, and numpy for small")
     return healthy

@@ -1,53 +1,16 @@
 """Formulas that are evaluated many times, as one list of array operations in which nothing is computed twice."""
 
-import operator
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpufrac.formulas.tree import OPERATIONS, Node, apply, number
+from gpufrac.formulas.tree import Node, Operations, apply, number
 
-ON_HOST = ("gamma", "erf", "erfc", "erfcx", "mittag_leffler")
 _MOST_PRODUCTS = 16  # a whole power up to this one is multiplied out, which is many times faster
-_LOGIC: dict[str, Callable[..., Any]] = {
-    "not": lambda a: a == 0,
-    "and": lambda a, b: (a != 0) & (b != 0),
-    "or": lambda a, b: (a != 0) | (b != 0),
-    "==": operator.eq,
-    "!=": operator.ne,
-}
-_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
-Operations = Mapping[str, Callable[..., Any]]
 Values = list[Any]
 """One for each slot of a program."""
-
-
-def device_operations(xp: Any, upload: Callable[[Any], Any], download: Callable[[Any], Any]) -> Operations:
-    """As `OPERATIONS`, for a device's arrays. Only the special functions make a trip to the host."""
-
-    def undefined(*values: Any) -> Any:
-        """NaN where any of them is, and else 0."""
-        return sum(xp.where(xp.isnan(one), np.nan, 0.0) for one in values if not isinstance(one, float | complex))
-
-    def where(test: Any, chosen: Any, otherwise: Any) -> Any:
-        return xp.where(test != 0, chosen, otherwise) + undefined(test)
-
-    def by_host(name: str) -> Callable[..., Any]:
-        return lambda *values: upload(
-            np.asarray(OPERATIONS[name](*(one if np.isscalar(one) else download(one) for one in values)))
-        )
-
-    def ordering(test: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda left, right: test(left, right) + undefined(left, right)
-
-    def truth(test: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *values: 1.0 * test(*values)
-
-    own = {name: ordering(test) for name, test in _ORDERINGS.items()} | {name: by_host(name) for name in ON_HOST}
-    own |= {name: truth(test) for name, test in _LOGIC.items()} | {"where": where}
-    return {name: own.get(name) or getattr(xp, function.__name__) for name, function in OPERATIONS.items()}
 
 
 def _simplified(node: Node) -> Node:

@@ -3,12 +3,13 @@
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from gpufrac import special
+from gpufrac.formulas import portable
 from gpufrac.formulas.mittag_leffler import of_any_orders
 
 
@@ -31,7 +32,7 @@ def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, values) if np.isnan(condition).any() else values
 
 
-_ELEMENTARY = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil real imag conj"
+_ELEMENTARY = "sin cos tan sinh cosh tanh exp expm1 log log2 log10 sqrt cbrt abs sign floor ceil real imag conj"
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 # name: (function, number of arguments)
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
@@ -42,6 +43,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **dict.fromkeys(("min", "minimum"), (np.minimum, 2)),
     **dict.fromkeys(("max", "maximum"), (np.maximum, 2)),
     "ln": (np.log, 1),
+    "log1p": (partial(portable.log1p, np), 1),
     "hypot": (np.hypot, 2),
     "mod": (np.mod, 2),
     "where": (_where, 3),
@@ -66,7 +68,8 @@ OPERATORS: dict[str, tuple[Callable[..., Any], type]] = {
     ">": (_ordering(np.greater), ast.Gt),
     ">=": (_ordering(np.greater_equal), ast.GtE),
 }
-OPERATIONS = {name: function for name, (function, _) in (*OPERATORS.items(), *FUNCTIONS.items())}
+Operations = Mapping[str, Callable[..., Any]]
+OPERATIONS: Operations = {name: function for name, (function, _) in (*OPERATORS.items(), *FUNCTIONS.items())}
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.formulas.program import device_operations
+from gpufrac.formulas.on_device import device_operations
 from gpufrac.formulas.quantities import Variant
 from gpufrac.formulas.tree import Node
 from gpufrac.problem.data import Data

@@ -9,6 +9,8 @@ from gpufrac.backend.auto import MARCH, ORDINARY, Demand
 from gpufrac.engines.choice import has_compiled_march
 from gpufrac.engines.interface import Batch
 from gpufrac.problem.axes import TOLERANCE
+from gpufrac.problem.data import CallableData
+from gpufrac.problem.equation import Equation
 from gpufrac.study.parts import Part
 from gpufrac.study.plan import CONVOY_WORK
 
@@ -36,7 +38,20 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
         kernel, saving = _saving(parts[group.part], group)
         savings[kernel] += saving
     kernel, saving = max(savings.items(), key=lambda item: item[1])
-    return Demand(int(width), _OF_WORK * float(work.sum()) / threads, kernel, saving)
+    is_held = all(is_held_by_host(part.equation) for part in parts)
+    return Demand(int(width), _OF_WORK * float(work.sum()) / threads, kernel, saving, is_held)
+
+
+def is_held_by_host(equation: Equation) -> bool:
+    """Say whether the host's work for each case would keep a device waiting, however many cases there are.
+
+    The host controls the steps and the iteration of each case, which for a small ordinary system costs as much as its
+    whole solve on the CPU. It also calls a callable that depends on the unknowns, for each case and stage.
+    """
+    if equation.reaction is None:
+        return False
+    calls_python = any(isinstance(one.source, CallableData) and one.source.unknowns for one in equation.unknowns)
+    return calls_python or has_compiled_march(equation)
 
 
 def _saving(part: Part, group: Batch) -> tuple[str, float]:

@@ -109,6 +109,35 @@ def test_the_self_check_catches_a_planted_fault(device, fault):
         open_backend("cuda")
 
 
+@pytest.mark.parametrize(
+    ("name", "wrong", "words"),
+    [
+        ("fmod", lambda a, b: a - np.trunc(a / b) * b, "operation mod of formulas"),
+        ("expm1", lambda z: np.exp(z) - 1, "operation expm1 of formulas"),
+        ("maximum", np.fmax, "operation max of formulas"),
+        ("arcsin", lambda z: np.conj(np.arcsin(z)), "operation arcsin of formulas"),
+        ("linalg.solve", lambda a, b: np.linalg.solve(a.swapaxes(-1, -2), b), "a linear solve"),
+    ],
+)
+def test_the_self_check_catches_a_function_with_another_meaning(device, name, wrong, words):
+    home = device.module.linalg if name.startswith("linalg") else device.module
+    setattr(home, name.removeprefix("linalg."), device.checked(name, wrong, ()))
+    with pytest.raises(gf.BackendError, match=words):
+        open_backend("cuda")
+
+
+@pytest.mark.slow
+def test_a_solver_that_cannot_start_spares_linear_equations_but_fails_the_doctor(device, cli):
+    def missing(*_):
+        raise ImportError("no libcusolver")
+
+    device.module.linalg.solve = missing
+    report = cli("doctor")
+    assert report.code == 1
+    assert "cuda: ok on emulator" in report.out
+    assert "a nonlinear equation: FAILED: ImportError: no libcusolver" in report.out
+
+
 def test_auto_refuses_a_device_that_gives_wrong_numbers(device):
     device.edit_source = lambda code: code.replace(*FAULTS["a lag off by one"])
     with pytest.raises(gf.BackendError, match="self-check"):

@@ -6,8 +6,9 @@ import pytest
 from cpu_fallback.ordinary import task
 from gpufrac.backend.choice import open_backend
 from gpufrac.formulas.derivative import derivative
+from gpufrac.formulas.on_device import device_operations
 from gpufrac.formulas.parsing import parse
-from gpufrac.formulas.program import Program, device_operations
+from gpufrac.formulas.program import Program
 from gpufrac.formulas.tree import FUNCTIONS, OPERATIONS, number
 
 ARGUMENTS = {1: "u*u/2 + 0.1", 2: "u*u, 0.7 - u/3", 3: "u > 0.5, u*u, 1/u"}
@@ -62,12 +63,12 @@ def test_the_compiled_operations_equal_numpys():
 
     from cpu_fallback.ordinary.formulas import run
 
-    values = [-2.5, -1, 0, 0.3, 1, 2, np.nan]
+    values = [-2.5, -1, -0.1, 0, 1e-12, 0.1, 0.3, 0.5, 1, 2, np.inf, -np.inf, np.nan]
     a, b = np.array(np.meshgrid(values, values)).reshape(2, -1)
     compiled = numba.njit(lambda code, slots: run(code, 0, 1, slots))
     for code, name in enumerate(task.OPERATIONS):
         count = FUNCTIONS[name][1] if name in FUNCTIONS else 1 if name.isalpha() else 2
-        slots = np.array([a, b, a + 7, 0 * a])
+        slots = np.array([a, b, a + 7, np.zeros_like(a)])
         compiled(np.array([[code, 3, *(3 * list(range(count)))[:3]]]), slots)
         with np.errstate(all="ignore"):
             np.testing.assert_allclose(slots[3], OPERATIONS[name](*slots[:count]), rtol=1e-14, err_msg=name)

@@ -42,9 +42,15 @@ FUNCTIONS = {
     "linalg.solve": (),
 }
 # Those of formulas.
-_ARITHMETIC = "add subtract multiply divide power negative positive absolute sign floor ceil remainder hypot cbrt"
+_ARITHMETIC = "add subtract multiply divide power negative positive absolute sign floor ceil remainder fmod hypot cbrt"
 _ANGLES = "sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh arccosh arctanh"
-FUNCTIONS |= dict.fromkeys(f"{_ARITHMETIC} {_ANGLES} log log2 log10 log1p real imag conjugate".split(), ())
+FUNCTIONS |= dict.fromkeys(f"{_ARITHMETIC} {_ANGLES} log log2 log10 log1p real imag conjugate copysign".split(), ())
+# Where CuPy 14.2 computes something else than NumPy does.
+AS_IN_CUPY = {
+    "remainder": lambda a, b: a - np.floor(a / b) * b,
+    "expm1": lambda z: np.exp(z) - 1 if np.iscomplexobj(z) else np.expm1(z),
+    "log1p": lambda z: np.log(1 + z) if np.iscomplexobj(z) else np.log1p(z),
+}
 METHODS = {
     "all": ("axis",),
     "argmax": ("axis",),
@@ -189,7 +195,10 @@ class Device:
             "cuda.runtime.runtimeGetVersion": lambda: self.runtime,
         }
         assert set(services) == set(SERVICES)
-        functions = {name: self.checked(name, operator.attrgetter(name)(np), keys) for name, keys in FUNCTIONS.items()}
+        functions = {
+            name: self.checked(name, AS_IN_CUPY.get(name) or operator.attrgetter(name)(np), keywords)
+            for name, keywords in FUNCTIONS.items()
+        }
         self.module = ModuleType("cupy")
         self.module.__version__ = "14.2.0"
         for name, function in (services | functions).items():

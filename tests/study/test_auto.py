@@ -45,6 +45,22 @@ def test_only_work_that_fills_a_device_takes_it(device, cli, cases, steps, words
     assert words in forecast(cli, cases, steps)
 
 
+def test_many_small_ordinary_systems_stay_on_the_cpu(device, cli):
+    text = """
+    [parameters]
+    b = { start = 2, stop = 3, num = 20000 }
+    [unknowns]
+    x = { source = "1 - (b + 1)*x + x^2*y", initial = 1 }
+    y = { source = "b*x - x^2*y + z", initial = 2 }
+    z = { source = "-z", initial = 1 }
+    [sweep]
+    alpha = 0.9
+    """
+    Path("s.toml").write_text(text)
+    said = " ".join(cli("run", "s.toml", "--dry-run", "--backend", "auto").out.split())
+    assert "cpu on CPU because: most of the work would stay on the host" in said
+
+
 def test_without_a_device_the_reason_says_so(device, cli):
     device.count = 0
     assert "cpu on CPU because: no GPU is available; the compiled kernel" in forecast(cli, 100, 4000)

@@ -9,8 +9,9 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.formulas.derivative import ZERO, derivative
-from gpufrac.formulas.program import Operations, Program, device_operations
-from gpufrac.formulas.tree import OPERATIONS, Node, number
+from gpufrac.formulas.on_device import device_operations
+from gpufrac.formulas.program import Program
+from gpufrac.formulas.tree import OPERATIONS, Node, Operations, number
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import COMPONENT, FormulaData
