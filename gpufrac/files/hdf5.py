@@ -1,5 +1,6 @@
 """Opening HDF5 files, and their variables, also as MATLAB (version 7.3) and Octave lay them out."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -10,9 +11,11 @@ import h5py
 import numpy as np
 
 from gpufrac.errors import InputError
-from gpufrac.files.limits import check_size
+from gpufrac.files.limits import MAX_STRUCTS, check_size
 from gpufrac.files.octave import range_shape, range_values
-from gpufrac.files.variables import Variable, Variables, checked, unreadable
+from gpufrac.files.variables import Variable, Variables, checked, struct_names, unreadable
+
+_OCTAVE_MEMBER = re.compile(r"\.(\w+)\._(\d+)")  # runs.t._0 is runs(1).t
 
 
 @contextmanager
@@ -30,17 +33,23 @@ def open_for_reading(path: Path) -> Iterator[Any]:
 def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
     variables: Variables = {}
     finished: list[str] = []  # groups whose members are no variables of their own
+    struct_arrays: set[str] = set()  # and their fields
 
     def visit(place: str, item: Any) -> None:
         if place.startswith(("#", *finished[-1:])):
             return
         from_octave = "OCTAVE_NEW_FORMAT" in item.attrs
         kind = _text(item["type"][()] if from_octave else item.attrs.get("MATLAB_class", ""))
-        if kind in ("struct", "scalar struct"):
+        # Octave saves each field of an array of structs as a cell, with the members _0, _1, … and their `dims`.
+        is_field = kind == "cell" and place.rpartition("/value/")[0] in struct_arrays
+        if kind == "struct" or is_field:
+            struct_arrays.add(place)
+        if kind in ("struct", "scalar struct") or is_field or place.removesuffix("/value/dims") in struct_arrays:
             return
         name = place
         if from_octave or from_matlab or kind:
             name = place.replace("/value/", ".").replace("/", ".")
+            name = _OCTAVE_MEMBER.sub(lambda member: f"({int(member[2]) + 1}).{member[1]}", name)
         if from_octave or "MATLAB_sparse" in item.attrs:
             finished.append(place + "/")
         if kind in ("char", "string", "sq_string"):
@@ -54,7 +63,7 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
         elif kind in ("cell", "function_handle") or "range" in kind or "MATLAB_object_decode" in item.attrs:
             variables.update(unreadable(name, f"a {kind}"))
         elif from_matlab and isinstance(item, h5py.Dataset) and item.dtype.kind == "O":
-            variables.update(unreadable(name, "a field of an array of structs"))
+            variables.update(_field_of_structs(path, name, item))
         elif empty:
             variables[name] = Variable(partial(np.empty, 0), (0,), name != place)
         elif "MATLAB_sparse" in item.attrs or "sparse" in kind:
@@ -68,6 +77,22 @@ def hdf5_variables(path: Path, from_matlab: bool) -> Variables:
 
     with open_for_reading(path) as file:
         file.visititems(visit)
+    return variables
+
+
+def _field_of_structs(path: Path, name: str, references: Any) -> Variables:
+    """MATLAB stores a field of an array of structs as a reference to its value in each."""
+    array, _, field = name.rpartition(".")
+    if references.size > MAX_STRUCTS or not h5py.check_ref_dtype(references.dtype):
+        return unreadable(name, f"a field of more than {MAX_STRUCTS:,} structs")
+    variables: Variables = {}
+    for element, reference in zip(struct_names(array, references.size), references[()].flat, strict=True):
+        item = references.file[reference]
+        full_name = f"{element}.{field}"
+        if not isinstance(item, h5py.Dataset) or item.dtype.kind == "O":
+            variables |= unreadable(full_name, "a struct or a cell within an array of structs")
+        elif _text(item.attrs.get("MATLAB_class", "")) != "char" and not item.attrs.get("MATLAB_empty"):
+            variables[full_name] = Variable(partial(_dense, path, item.name, True), item.shape[::-1], inner=True)
     return variables
 
 

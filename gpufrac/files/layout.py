@@ -17,7 +17,7 @@ _MISSING = re.compile(
 _WORD = re.compile(r"(?!nan|inf)[^\W\d_]{3}", re.I)
 _BLANK = ' \t,;|"'
 _LETTER = r"[^\W\d_eEdDij]"  # that no number holds
-_DASH_AND_UNITS = re.compile(r"\s*-([,;\t]\s*[cm]?m)+\s*")  # below node,x,y
+_CENSORED = re.compile(r"[<>≤≥].*|b?l?lo[dq]|blq|bql|bdl", re.I)  # below the limit of detection, say
 _NUMBER = re.compile(r"\(?[+-]?[.,]?\d[\d.,eEdD+-]*[ij]?\)?")
 _DATE_OR_TIME = re.compile(r"(\d{1,4}([-/.])\w{1,3}\2\d{1,4}|\d{4}-\d\d$|\d+:\d\d|\d\d?[ -][^\W\d_]{3,9}[ -]\d\d)")
 _BEFORE_COMMENT = re.compile(rf'(?:"[^"]*"|{_ERROR_VALUE}|[^\W\d_] ?#\d|[^#])*', re.I)
@@ -54,7 +54,7 @@ def split_off_headings(text: str) -> tuple[list[str], list[Line], list[Line]]:
             line = "NaN"
         if not line.strip(_BLANK):
             continue
-        missing = _MISSING.match(line) and not (headings and not lines and _DASH_AND_UNITS.fullmatch(line))
+        missing = _MISSING.match(line) and not (headings and not lines and _is_dash_and_units(line))
         if line.lstrip()[0] in "#%" and not missing and not re.match(r"#[,;][A-Za-z]", line):
             comments.append((number, line.lstrip("#% ")))
             headings += [] if lines else [(number, "#" + line.lstrip("#% "))]
@@ -63,6 +63,7 @@ def split_off_headings(text: str) -> tuple[list[str], list[Line], list[Line]]:
         elif re.search(r"\w", line):
             headings.append((number, line))
     lines = [line for line in lines if line[1].strip(_BLANK)]
+    _recover_rows_below_header(headings, lines)
     _recover_labelled_rows(headings, lines)
     if not lines:
         raise InputError("holds no numbers; check that it is the right file")
@@ -88,7 +89,39 @@ def _without_comment(line: str) -> str:
 def _is_heading(line: str) -> bool:
     """A damaged first row must not pass for one, or it would vanish."""
     first_cell = re.split(r"[,;|\t#]", line)[0]
-    return bool(_STARTS_WITH_LETTER.match(line) or _WORD.search(first_cell) or not re.search(r"\d", line))
+    starts_with_name = _STARTS_WITH_LETTER.match(line.removeprefix("1/"))
+    return bool(starts_with_name or _WORD.search(first_cell) or not re.search(r"\d", line))
+
+
+def _is_dash_and_units(line: str) -> bool:
+    """Say whether a line that starts like a gap is a row of units, as -,mm,mm is below node,x,y."""
+    cells = split_cells(line, next((mark for mark in ";\t|," if mark in line), None))
+    return sum(map(bool, cells)) > 1 and is_units_row(cells, strictly=False) and not any(map(looks_numeric, cells))
+
+
+def _recover_rows_below_header(headings: list[Line], lines: list[Line]) -> None:
+    """Move the rows whose time is a word, such as pre-dose, to `lines`, so that they do not pass for the header."""
+    plain = [line for line in headings if not line[1].startswith("#")]
+    if not lines or len(plain) < 2:
+        return
+    separator = separators(lines[:50], None)[0]
+    top = split_cells(lines[0][1], separator)
+    recovered: list[Line] = []
+    for number, line in reversed(plain):
+        cells = split_cells(_without_comment(line), separator)
+        if len(cells) != len(top) or len(cells) < 2:
+            return
+        if time_columns(cells):
+            if not any(map(looks_numeric, cells)):
+                lines[:0] = recovered[::-1]
+                headings[:] = [heading for heading in headings if heading[0] < lines[0][0]]
+            return
+        if is_units_row(cells, strictly=True):
+            continue
+        if all(looks_numeric(cell) or is_gap(cell) or _CENSORED.fullmatch(cell) for cell in cells[1:]):
+            recovered.append((number, _without_comment(line)))
+        elif not is_units_row(cells, strictly=False):
+            return
 
 
 def _recover_labelled_rows(headings: list[Line], lines: list[Line]) -> None:
@@ -176,6 +209,12 @@ def header_of(headings: list[str], separator: str | None, rows: list[list[str]])
         if not header or (names_time_or_axis(names) and not names_time_or_axis(header)):
             return names
     return header
+
+
+def units_row(headings: list[str], separator: str | None, rows: list[list[str]], header: list[str]) -> list[str]:
+    """Return the unit of each column, if they stand between the header and the rows."""
+    last = _names(headings[-1], separator, rows) if header and len(headings) > 1 else []
+    return last if last != header and len(last) == len(header) and is_units_row(last, strictly=False) else []
 
 
 def uncommented(headings: list[str]) -> list[str]:

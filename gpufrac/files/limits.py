@@ -10,6 +10,7 @@ MAX_VALUES = 250_000_000
 MAX_SPARSE_ROWS = 10_000_000
 MAX_TEXT_BYTES = 500_000_000
 MAX_CELLS = 10_000_000  # of a sheet, with the empty ones before its last value in each row
+MAX_STRUCTS = 1000  # in an array of them
 MAX_NESTING = 20  # of structs
 
 

@@ -18,6 +18,7 @@ from gpufrac.files.binary import binary_variables
 from gpufrac.files.layout import ROW_NAMES
 from gpufrac.files.limits import check_size, shape_text
 from gpufrac.files.matrix_market import BANNER, matrix_market_variable
+from gpufrac.files.names import without_units
 from gpufrac.files.octave import octave_variables
 from gpufrac.files.points import coordinates
 from gpufrac.files.reading import Fitted, Reading
@@ -121,6 +122,11 @@ class DataFile:
         self._heeded.add(name)
         return self.options.get(name, default)
 
+    def listed(self, name: str) -> list[Any]:
+        """Return an option that may have one value or several."""
+        given = self.option(name, [])
+        return list(given) if isinstance(given, list | tuple) else [given]
+
     def contents(self, as_matrix: bool = False) -> Variables | str:
         """The named arrays or sheets, or else the text of a table."""
         with self.named_errors():
@@ -194,7 +200,13 @@ class DataFile:
             return place
         names = [name.lower() for name in table.header]
         same = [place for place, name in enumerate(table.header) if name == column.strip()]
-        same = same or [place for place, name in enumerate(names) if name == choice(key, column, filter(None, names))]
+        wanted = column.strip().lower()
+        same = same or [place for place, name in enumerate(names) if name == wanted]
+        same = same or [
+            place for place, name in enumerate(table.header) if wanted in map(str.lower, without_units(name))
+        ]
+        if not (same and wanted):
+            raise InputError(f"{key} = {shown(column)} is not known. {suggestion(column, filter(None, table.header))}")
         if len(same) > 1:
             raise InputError(f"has {len(same)} columns headed {shown(column)}; give a number, as in {option} = 2")
         return same[0]
@@ -209,7 +221,9 @@ class DataFile:
             try:
                 fitting += [(reading, fitted)] if (fitted := fit(reading)) is not None else []
             except InputError as error:
-                errors += [] if reading.guesses else [error]
+                # An odd first row that was taken for the header is the likelier cause of what is missing.
+                causes = "".join(f". Note that {doubt}" for doubt in reading.doubts if "for the header" in doubt)
+                errors += [] if reading.guesses else [f"{error}{causes}"]
         if not fitting:
             raise InputError(f"{self.name} {errors[0] if errors else self._misfit(readings, expected)}")
         fitting.sort(key=lambda pair: pair[0].guesses)
@@ -226,7 +240,12 @@ class DataFile:
         reading.doubt_the_first_row(fits_without=any(rival.shape[0] < reading.shape[0] for rival, _ in rivals))
         reading.doubt_the_order()
         unheeded = [name for name in self.options if name not in self._heeded]
-        for doubt in (*reading.doubts, *(f"{name} = {shown(self.options[name])} has no effect" for name in unheeded)):
+        cautions = [reading.cautions[column] for column in reading.used if column in reading.cautions][:1]
+        for doubt in (
+            *dict.fromkeys(reading.doubts),
+            *cautions,
+            *(f"{name} = {shown(self.options[name])} has no effect" for name in unheeded),
+        ):
             notice(f"in {self.name}, {doubt}")
         return fitted
 

@@ -4,14 +4,16 @@ SciPy reads the values. It cannot list the fields of a struct without loading th
 object such as a `string`, so the names and shapes are taken from the headers here.
 """
 
+import math
 import struct
 import zlib
 from functools import partial
+from itertools import pairwise, product
 from pathlib import Path
 from typing import IO, Any
 
-from gpufrac.files.limits import MAX_NESTING, check_size
-from gpufrac.files.variables import Variable, Variables, checked, unreadable
+from gpufrac.files.limits import MAX_NESTING, MAX_STRUCTS, check_size
+from gpufrac.files.variables import Variable, Variables, checked, struct_names, unreadable
 
 _COMPRESSED = 15
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
@@ -97,23 +99,27 @@ def _listed(path: Path, stream: _Stream, field: str) -> Variables:
         stream.element()
         class_name = stream.element().decode("latin-1")
         return {} if class_name == "string" else unreadable(name, f"a {class_name}")
-    if kind in (_CELL, _OBJECT) or (kind == _STRUCT and set(shape) != {1}):
-        return unreadable(name, {_CELL: "a cell", _OBJECT: "an object", _STRUCT: "an array of structs"}[kind])
+    if kind in (_CELL, _OBJECT):
+        return unreadable(name, "a cell" if kind == _CELL else "an object")
     if kind != _STRUCT:
         return {name: Variable(partial(_read, path, name, shape, kind == _SPARSE), shape, inner=bool(field))}
     if name.count(".") >= MAX_NESTING:
         return unreadable(name, f"a struct within {MAX_NESTING} others")
 
+    if math.prod(shape) > MAX_STRUCTS:
+        return unreadable(name, f"an array of more than {MAX_STRUCTS:,} structs")
+
     (length,) = stream.integer_element()
     names = stream.element().decode("latin-1")
+    fields = [names[start : start + length].split("\0")[0] for start in range(0, len(names), length or 1)]
     variables: Variables = {}
     end = stream.position
-    for start in range(0, len(names), length or 1):
+    for element, field in product(struct_names(name, math.prod(shape)), fields):
         stream.skip_to(end)
         field_size = stream.integers(2)[1]
         end = stream.position + field_size
         if field_size:
-            variables |= _listed(path, stream, name + "." + names[start : start + length].split("\0")[0])
+            variables |= _listed(path, stream, f"{element}.{field}")
     return variables
 
 
@@ -121,8 +127,10 @@ def _read(path: Path, name: str, shape: tuple[int, ...], is_sparse: bool) -> Any
     from scipy.io import loadmat
 
     check_size(shape, is_sparse)
-    outer, *fields = name.split(".")
+    parts = name.split(".")
+    outer = parts[0].partition("(")[0]
     value = loadmat(path, variable_names=[outer], appendmat=False)[outer]
-    for field in fields:
-        value = value[field].flat[0]
+    for struct_name, field in pairwise(parts):
+        number = int(struct_name.partition("(")[2].rstrip(")") or 1)
+        value = value[field.partition("(")[0]].ravel(order="F")[number - 1]
     return checked(value)

@@ -1,7 +1,5 @@
 """Measured curves: a column of times, and columns that are named after what they measure."""
 
-import datetime
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +8,14 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
-from gpufrac.files.layout import is_gap, is_label, is_word
-from gpufrac.files.loading import DataFile, Shape, vector_shaped
-from gpufrac.files.names import numbers_rows, time_columns
+from gpufrac.files.clocks import clock_of, doubt_clock, find_clocks
+from gpufrac.files.loading import DataFile, Shape
+from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, selection_in, table_of
+from gpufrac.files.names import numbers_rows
 from gpufrac.files.reading import Reading
-from gpufrac.files.roles import CHOOSE, named, roles_of
-from gpufrac.files.text import parse_number
+from gpufrac.files.roles import CHOOSE, Role, answers_to, doubt_units, named, roles_of
 
 _EXPECTED = "a column of times, and a column for each thing that was measured"
-_DATES = "the times must be numbers; give the time since the start, in the unit of the model"
-_WIDEST = 2000
 
 
 @dataclass(frozen=True)
@@ -30,22 +26,6 @@ class Series:
     times: Array
     values: Array
     sigmas: Array | None
-
-
-def _clock(table: Reading, targets: Sequence[str]) -> int:
-    clocks = [one for one in time_columns(table.header) if table.header[one] not in targets]
-    if clocks := [one for one in clocks if one not in table.labels] or clocks:
-        if len(clocks) > 1:
-            table.doubts.append(f"times were taken from {table.name(clocks[0])}; `times` chooses another column")
-        return clocks[0]
-    if table.dates:
-        return min(table.dates)
-    others = [one for one in table.columns if not (table.header and numbers_rows(table.header[one]))]
-    if not others or (table.header and named(table.header[others[0]], targets)):
-        raise InputError("has no column of times; head one t or time")
-    if table.header:
-        table.doubts.append(f"{table.name(others[0])} was taken for the times; head it t to confirm that")
-    return others[0]
 
 
 def _values(table: Reading, column: int) -> Array:
@@ -72,92 +52,95 @@ def _is_empty(table: Reading, column: int) -> bool:
     return column in table.gapped and bool(np.isnan(table.values[:, column]).all())
 
 
-def _series(table: Reading, targets: Sequence[str], clock: int | None, chosen: list[int]) -> list[Series]:
-    clock = _clock(table, targets) if clock is None else clock
-    if clock in table.dates:
-        raise InputError(f"has dates or times of day in {table.name(clock)}; {_DATES}")
-    wordy = [one for one, header in enumerate(table.header) if one in table.labels and named(header, targets)]
-    every = [one for one in sorted([*table.columns, *wordy]) if one != clock]
-    every = [one for one in every if not _is_empty(table, one) or (table.header and table.header[one] in targets)]
-    roles, times, found = roles_of(table, every, chosen, targets), _values(table, clock), []
-    _doubt_groups(
-        table, times, [clock, *(one for one in every if not (table.header and numbers_rows(table.header[one])))]
-    )
-    for column, name, sigma in roles:
-        is_given = ~np.isnan(values := _values(table, column))
-        sigmas = None if sigma is None else _values(table, sigma)[is_given]
-        if (is_lost := np.isnan(times) & is_given).any():
-            raise InputError(
-                f"has no time for {values[is_lost][0]:g} in {table.name(column)}; add it, or remove the row"
-            )
-        if sigma is not None and sigmas is not None and (is_bad := ~(sigmas > 0)).any():
-            value = "a gap" if np.isnan(sigmas[is_bad][0]) else f"{sigmas[is_bad][0]:g}"
-            raise InputError(
-                f"has {value} in {table.name(sigma)} at t = {times[is_given][is_bad][0]:g}; each measured value needs "
-                "a sigma greater than 0"
-            )
-        if is_given.any():
-            found.append(Series(name, times[is_given], values[is_given], sigmas))
-        else:
-            table.doubts.append(f"{table.name(column)} is empty")
+def _check_lengths(table: Reading, columns: list[int]) -> None:
+    if table.lengths and len({table.lengths[column] for column in columns}) > 1:
+        sizes = ", ".join(f"{table.lengths[column]} in {table.header[column]}" for column in columns)
+        raise InputError(f"needs columns of one length, and has {sizes}; write NaN for a missing value")
+
+
+def _one_series(table: Reading, role: Role, clock: int) -> Series:
+    _check_lengths(table, [clock, role.column] if role.sigma is None else [clock, role.column, role.sigma])
+    times = _values(table, clock)
+    values = _values(table, role.column)
+    is_given = ~np.isnan(values)
+    is_lost = np.isnan(times) & is_given
+    if is_lost.any():
+        raise InputError(
+            f"has no time for {values[is_lost][0]:g} in {table.name(role.column)}; add it, or remove the row"
+        )
+    if role.sigma is None:
+        return Series(role.name, times[is_given], values[is_given], None)
+    sigmas = _values(table, role.sigma)[is_given]
+    is_bad = ~(sigmas > 0)
+    if is_bad.any():
+        value = "a gap" if np.isnan(sigmas[is_bad][0]) else f"{sigmas[is_bad][0]:g}"
+        raise InputError(
+            f"has {value} in {table.name(role.sigma)} at t = {times[is_given][is_bad][0]:g}; each measured value needs "
+            "a sigma greater than 0"
+        )
+    return Series(role.name, times[is_given], values[is_given], sigmas)
+
+
+def _candidates(table: Reading, targets: Sequence[str], clocks: Sequence[int]) -> list[int]:
+    """Return the columns that could be measured ones. Text under the name of a probe counts, to be found at fault."""
+    wordy = [column for column, header in enumerate(table.header) if column in table.labels and named(header, targets)]
+    columns = [column for column in sorted([*table.columns, *wordy]) if column not in clocks]
+    return [one for one in columns if not _is_empty(table, one) or (table.header and table.header[one] in targets)]
+
+
+def _series(selection: Selection, targets: Sequence[str]) -> list[Series]:
+    table = selection.table
+    clocks = selection.clocks or find_clocks(table, targets, selection.chosen)
+    for clock in table.dates.intersection(clocks):
+        raise InputError(f"has dates or times of day in {table.name(clock)}; {DATES}")
+    candidates = _candidates(table, targets, clocks)
+    data_columns = [one for one in candidates if not (table.header and numbers_rows(table.header[one]))]
+    roles = roles_of(table, candidates, selection.chosen, targets)
+    if len(selection.clocks) == len(roles):  # The user's two lists go together in order.
+        used_clocks = selection.clocks
+    else:
+        used_clocks = [clock_of(table, role.column, role.name, sorted(clocks), data_columns) for role in roles]
+
+    found = [_one_series(table, role, clock) for role, clock in zip(roles, used_clocks, strict=True)]
+    for role, clock, series in zip(roles, used_clocks, found, strict=True):
+        doubt_clock(table, clock, role.column, targets, is_guess=not selection.clocks)
+        doubt_units(table, used_clocks[0], clock)
+        if not len(series.times):
+            table.doubts.append(f"{table.name(role.column)} is empty")
+    found = [series for series in found if len(series.times)]
     if not found:
         raise InputError(f"has no measured values; it needs a column for any of {', '.join(targets)}")
+    _doubt_groups(table, _values(table, used_clocks[0]), [*clocks, *data_columns])
     return found
 
 
-def _number(name: str, item: Any) -> complex:
-    if isinstance(item, datetime.date | datetime.time | datetime.timedelta) or (
-        isinstance(item, str) and is_label(item) and not is_word(item)
-    ):
-        raise InputError(f"has {item} in {name}; {_DATES}")
-    try:
-        return np.nan if is_gap(str(item)) else parse_number(str(item))
-    except ValueError:
-        raise InputError(f"has {shown(item)} in {name}, which is not a number; correct it, or make it NaN") from None
-
-
-def _table_of(columns: Sequence[tuple[str, Any]]) -> Reading:
-    arrays = []
-    for name, given in columns:
-        given = given.astype(float).filled(np.nan) if np.ma.is_masked(given) else given
-        try:
-            array = vector_shaped(np.asarray(given))
-        except ValueError:
-            array = None
-        if array is None:
-            raise InputError(f"has {name} = {shown(given)}, which must be one list of numbers")
-        if array.dtype.kind in "mM":
-            raise InputError(f"has {array[0]} in {name}; {_DATES}")
-        arrays.append(array if array.dtype.kind in "iufc" else np.array([_number(name, one) for one in array.tolist()]))
-        if np.isinf(arrays[-1]).any():
-            raise InputError(f"has inf in {name}; correct it, or make it NaN")
-    names = [name for name, _ in columns]
-    if len(set(map(len, arrays))) != 1:
-        sizes = ", ".join(f"{len(array)} in {name}" for name, array in zip(names, arrays, strict=True)) or "none"
-        raise InputError(f"needs columns of one length, and has {sizes}; write NaN for a missing value")
-    return Reading(np.column_stack(arrays) + 0.0, names)
+def _chosen_columns(file: DataFile, table: Reading) -> list[int]:
+    """Return those that `column` names. One name may stand for several replicates."""
+    chosen = []
+    for given in file.listed("column"):
+        is_name = isinstance(given, str)
+        places = [place for place, header in enumerate(table.header) if is_name and header == given.strip()]
+        places = places or [place for place, header in enumerate(table.header) if is_name and answers_to(header, given)]
+        chosen += places or [file.place(table, "column", given)]
+    return chosen
 
 
 def _in_file(file: DataFile, targets: Sequence[str]) -> list[Series]:
-    def fit(table: Reading) -> list[Series] | None:
+    def of_table(table: Reading) -> list[Series] | None:
         if not table.is_table or table.values.shape[1] < 2:
             return None
-        clock = file.column(table, "times") if "times" in file.options else None
-        wanted = file.option("column", [])
-        chosen = [file.place(table, "column", one) for one in (wanted if isinstance(wanted, list) else [wanted])]
-        return _series(table, targets, clock, chosen)
+        clocks = [file.place(table, "times", given) for given in file.listed("times")]
+        return _series(Selection(table, clocks, _chosen_columns(file, table)), targets)
 
     def admits(shape: Shape) -> bool:
-        return len(shape) == 2 and shape[1] <= _WIDEST
+        return len(shape) == 2 and shape[1] <= MAX_COLUMNS
 
     contents = file.contents()
-    arrays = {} if isinstance(contents, str) or "variable" in file.options else contents
-    vectors = {re.split("[/.]", name)[-1]: one for name, one in arrays.items() if one.shape and one.may_be_array}
-    if len(vectors) < 2:
-        return file.choose(file.readings(contents, admits, _EXPECTED), fit, _EXPECTED)
     with file.named_errors():
-        table = _table_of([(name, one.read()) for name, one in vectors.items()])
-    return file.choose([table], fit, _EXPECTED)
+        selection = None if isinstance(contents, str) else selection_in(file, contents, targets)
+    if selection is None:
+        return file.choose(file.readings(contents, admits, _EXPECTED), of_table, _EXPECTED)
+    return file.choose([selection.table], lambda _: _series(selection, targets), _EXPECTED)
 
 
 def _is_columns(given: Any) -> bool:
@@ -172,10 +155,10 @@ def read_measurements(given: Any, targets: Sequence[str]) -> tuple[list[Series],
             raise InputError(f'data = {shown(given)} must be {{ file = "measured.csv" }}, or a table of named columns')
         return _in_file(file := DataFile("data", given), targets), file
     try:
-        table = _table_of([(str(name), values) for name, values in given.items()])
-        found = _series(table, targets, None, [])
+        table = table_of([(str(name), values) for name, values in given.items()])
+        found = _series(Selection(table, [], []), targets)
     except InputError as error:
         raise InputError(f"data {error}".replace(CHOOSE, "remove it")) from None
-    for doubt in table.doubts:
+    for doubt in dict.fromkeys(table.doubts):
         notice(f"in data, {doubt}")
     return found, None

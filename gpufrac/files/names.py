@@ -9,6 +9,7 @@ _COORDINATE = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|loc(?:ation)?s?|nodes?|poin
 _SHORT_UNIT = rf"(?:[kMGmµμunp]?(?:g|[lL]|mol|M|Pa|N|V|W)|%|pct|percent|pp[mb]|{_TIME_UNIT}|{_LENGTH_UNIT})"
 _UNIT = re.compile(
     rf"[\[(].*[\])]|-|%|[KVA]|(?:°|deg ?)?[CF]|[kM]?(?:W|Pa|N|J|g)|\w+/\w+\S*|{_TIME_UNIT}|{_LENGTH_UNIT}"
+    rf"|—|--+|[mµμunp]M|pp[mb]|a\.u\.?|(?:log|ln|sqrt|√) ?\(?{_TIME_UNIT}\)?|{_TIME_UNIT}\^\S+"
 )
 
 
@@ -33,6 +34,14 @@ def time_columns(names: list[str], sure: bool = False) -> list[int]:
         [bool(re.search(rf"\btime( {_TIME_UNIT})?$", word)) for word in words],
     ]
     return _first_found(*tests[: 2 if sure else None])
+
+
+def is_function_of_time(name: str) -> bool:
+    """Say whether a header of times speaks of a root, a power, a logarithm, a ratio or a shift of them."""
+    has_function = re.search(r"\b(log\d*|ln|lg|sqrt|root|inverse|reciprocal|squared?)(\b|t)", _words(name))
+    has_power = re.search(r"[\^√²³½⁰⁻]|\*\*|0[.,]5|1 ?/", name)
+    has_other_time = re.search(r"\b(t|time) ?[-+/] ?(t|τ)", name, re.I)
+    return bool(has_function or has_power or has_other_time)
 
 
 def without_units(name: str) -> list[str]:

@@ -12,9 +12,9 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
-from gpufrac.files.limits import MAX_NESTING, check_size
+from gpufrac.files.limits import MAX_NESTING, MAX_STRUCTS, check_size
 from gpufrac.files.text import parse_row
-from gpufrac.files.variables import Variable, Variables, unreadable
+from gpufrac.files.variables import Variable, Variables, struct_names, unreadable
 
 _START = re.compile(r"^[#%] name: (.+)\n[#%] type: (?:global )?(.+)$", re.M)
 
@@ -70,12 +70,25 @@ def octave_variables(text: str) -> Variables | None:
     return _listed(iter(blocks), len(blocks), "")
 
 
-def _listed(blocks: Iterator[_Block], count: int, prefix: str) -> Variables:
+def _of_struct_array(blocks: Iterator[_Block], array: _Block, name: str) -> Variables:
+    """Each field is saved as a cell, which holds its value in every struct."""
+    variables: Variables = {}
+    for field in islice(blocks, array.children):
+        for element in struct_names(name, field.children):
+            variables |= _listed(blocks, 1, f"{element}.", field.name)
+    return variables
+
+
+def _listed(blocks: Iterator[_Block], count: int, prefix: str, field: str = "") -> Variables:
+    """A `field` stands for the name of a block, which has none in a cell."""
     if prefix.count(".") > MAX_NESTING:
         raise InputError(f"nests structs or cells more than {MAX_NESTING} deep; save the array on its own")
     variables: Variables = {}
     for block in islice(blocks, count):
-        name = prefix + block.name
+        name = prefix + (field or block.name)
+        if block.kind == "struct" and math.prod(block.shape) <= MAX_STRUCTS:
+            variables |= _of_struct_array(blocks, block, name)
+            continue
         members = _listed(blocks, block.children, name + ".") if block.children else {}
         if block.kind == "scalar struct":
             variables |= members
@@ -84,7 +97,8 @@ def _listed(blocks: Iterator[_Block], count: int, prefix: str) -> Variables:
         elif re.search(r"(matrix|scalar|range|bool)$", block.kind):
             variables[name] = Variable(partial(_array, block), block.shape, bool(prefix))
         elif not re.search(r"string|handle", block.kind):
-            variables |= unreadable(name, "an array of structs" if block.kind == "struct" else f"a {block.kind}")
+            kind = f"an array of more than {MAX_STRUCTS:,} structs" if block.kind == "struct" else f"a {block.kind}"
+            variables |= unreadable(name, kind)
     return variables
 
 

@@ -24,9 +24,12 @@ class Reading:
     faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # a column's first bad line, and what is wrong
     gapped: frozenset[int] = frozenset()  # columns whose only faults are missing values
     objections: dict[int, str] = field(default_factory=dict)  # why a column may not be used without the user's word
+    cautions: dict[int, str] = field(default_factory=dict)  # what the user should hear if a column is used
     doubts: list[str] = field(default_factory=list)  # why the user should hear of this reading
     guesses: int = 0  # a reading is tried only if none with fewer fits
     numbered: bool = False  # the first row is 0, 1, 2, …, which is also the header of a data frame without names
+    units: list[str] = field(default_factory=list)  # the row of units below the header, if there is one
+    lengths: list[int] = field(default_factory=list)  # of the columns, if they were separate arrays
     used: list[int] = field(default_factory=list, init=False)
 
     @property
@@ -45,6 +48,9 @@ class Reading:
     def name(self, column: int) -> str:
         return f"column {column + 1}" + (f" ({self.header[column]})" if self.header and self.header[column] else "")
 
+    def unit(self, column: int) -> str:
+        return self.units[column] if column < len(self.units) else ""
+
     def take(self, columns: list[int]) -> Array:
         if faults := [self.faults[column] for column in columns if column in self.faults]:
             raise InputError(min(faults)[1])
@@ -54,7 +60,8 @@ class Reading:
         return real_if_possible(self.values[:, columns])
 
     def numbers(self) -> Any:
-        return self.take(self.columns) if self.labels or self.faults or self.objections else self.values
+        has_remarks = self.labels or self.faults or self.objections or self.cautions
+        return self.take(self.columns) if has_remarks else self.values
 
     def guessing(self, doubt: str, **changes: Any) -> "Reading":
         return replace(self, doubts=[*self.doubts, doubt], guesses=self.guesses + 1, **changes)

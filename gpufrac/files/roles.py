@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from gpufrac.errors import InputError, suggestion
 from gpufrac.files.names import numbers_rows, without_units
@@ -9,9 +10,23 @@ from gpufrac.files.reading import Reading
 
 CHOOSE = "name the columns to fit with `column` beside `file`"
 _SIGMA = re.compile(
-    r"(?<![^\W_])(sigma|σ|s\.?d\.?|st\.? ?dev|std(?:[ _.]?(?:dev|err))?|sem?|err(?:or)?|uncertainty|±|\+/?-)(?![^\W_])",
+    r"(?<![^\W_])(sigma|σ|s\.?d\.?|st\.? ?dev|std(?:[ _.]?(?:dev|err))?|sem?|err(?:or)?|uncertainty|±|\+/?-)"
+    r"(?![^\W\d_])",
     re.I,
 )
+_REPLICATE_WORD = r"(?i:rep(?:licate)?|run|trial)"
+_NUMBERED = re.compile(
+    rf"(?P<name>.+?)(?P<mark>[ _.#-]*(?:(?<=[ _.-]){_REPLICATE_WORD}[ _.#-]*)?)(?P<number>\d{{1,4}})"
+)
+_TRANSFORMED = re.compile(r"(?<![a-z])(log|ln|lg|sqrt|normali[sz]ed)(?![a-z])|√", re.I)
+
+
+class Role(NamedTuple):
+    """A column to fit."""
+
+    column: int
+    name: str  # of what it measures
+    sigma: int | None  # the column of its uncertainty
 
 
 def named(header: str, targets: Sequence[str]) -> str | None:
@@ -20,6 +35,45 @@ def named(header: str, targets: Sequence[str]) -> str | None:
             if len(found := [name for name in targets if fold(name) == fold(form)]) == 1:
                 return found[0]
     return None
+
+
+def _numbered(header: str) -> re.Match[str] | None:
+    """Split a header such as u2, u.1, "u_rep3 (mg/L)" or "u (mg/L).1" into its name, a mark and its number."""
+    return next(filter(None, map(_NUMBERED.fullmatch, reversed(without_units(header)))), None)
+
+
+def replicate_number(header: str) -> int | None:
+    parts = _numbered(header)
+    return int(parts["number"]) if parts else None
+
+
+def answers_to(header: str, name: str) -> bool:
+    """Say whether a header is that name, apart from its letter case, its unit and the number of a replicate."""
+    parts = _numbered(header)
+    return any(named(form, [name.strip()]) for form in (header, parts["name"] if parts else header))
+
+
+def _numbered_replicates(headers: dict[int, str], targets: Sequence[str]) -> dict[int, str]:
+    """Return what each column measures whose header is a name with a number.
+
+    Such numbers must count from 1, or be set apart from a name that also stands alone. So NO2 is no replicate of NO,
+    and neither is u0 or u_20 one of u.
+    """
+    plain = {named(header, targets) for header in headers.values()}
+    numbered = {column: _numbered(header) for column, header in headers.items() if not named(header, targets)}
+    found: dict[int, str] = {}
+    for target in targets:
+        members = {one: parts for one, parts in numbered.items() if parts and named(parts["name"], targets) == target}
+        numbers = {int(parts["number"]) for parts in members.values()}
+        marks = {parts["mark"] for parts in members.values()}
+        follows_plain = target in plain and 2 in numbers and "" not in marks
+        if 1 in numbers or follows_plain or marks == {"..."}:  # R's readr adds ... and the number of the column
+            found |= dict.fromkeys(members, target)
+    return found
+
+
+def is_uncertainty(header: str) -> bool:
+    return _SIGMA.search(header) is not None
 
 
 def _stem(header: str, targets: Sequence[str]) -> str | None:
@@ -32,41 +86,94 @@ def _stem(header: str, targets: Sequence[str]) -> str | None:
 
 
 def _plain(header: str) -> str:
-    return "".join(header.casefold().split())
+    return re.sub(r"[\s._]", "", header.casefold())
 
 
 def _owners(table: Reading, stem: str, roles: dict[int, str]) -> list[int]:
     """The columns that an uncertainty could belong to."""
     headers, bare = {one: table.header[one] for one in roles}, without_units(stem)[-1]
-    if not bare or bare[0] in "([/":
+    if not bare or bare[0] in "([/" or bare.isdigit():
         return list(roles) if len(set(roles.values())) == 1 else []
     return [one for one in roles if _plain(headers[one]) == _plain(stem)] or [
-        one for one in roles if named(stem, without_units(headers[one]))
+        one for one in roles if named(stem, without_units(headers[one])) or answers_to(headers[one], bare)
     ]
+
+
+def _without_numbering(header: str) -> str:
+    return re.sub(rf"{_REPLICATE_WORD}|[^\w%]|[\d_]", "", header).casefold()
 
 
 def _check_replicates(table: Reading, roles: dict[int, str]) -> None:
     for name in dict.fromkeys(roles.values()):
-        own = [one for one in roles if roles[one] == name]
-        listed = " and ".join(map(table.name, own))
-        if len({re.sub(r"\d", "", _plain(table.header[one])) for one in own}) > 1:
+        columns = [one for one in roles if roles[one] == name]
+        listed = " and ".join(map(table.name, columns))
+        if len({_without_numbering(table.header[one]) for one in columns}) > 1:
             raise InputError(f"has {listed}, and each could be {name}. Give replicates the same header, or {CHOOSE}")
-        table.doubts += [f"{listed} were taken as replicates of {name}"] * (len(own) > 1)
+        if len(columns) > 1:
+            table.doubts.append(f"{listed} were taken as replicates of {name}")
 
 
-def roles_of(
-    table: Reading, columns: list[int], chosen: list[int], targets: Sequence[str]
-) -> list[tuple[int, str, int | None]]:
-    """The columns to fit, among those with numbers; each with what it measures, and the column of its σ."""
+def _unit(table: Reading, column: int) -> str:
+    """Return the unit of a column in one spelling, from the row of units or from its header; or "" if it has none."""
+    header = _SIGMA.sub("", table.header[column])
+    marked = re.search(r"[(\[/,].*| in .*", header)
+    text = table.unit(column) or (marked[0] if marked else header[len(without_units(header)[-1]) :])
+    text = re.sub(rf"\b(mean|avg|average|in)\b|_per_|\.\d+$|\(\d+\)|{_REPLICATE_WORD} ?\d+", "", text.casefold())
+    return re.sub(r"[^\w%]|_", "", text.replace("μ", "u"))
+
+
+def doubt_units(table: Reading, column: int, other: int) -> None:
+    """Point out two columns that should share their unit, and do not."""
+    units = {_unit(table, column), _unit(table, other)} if table.header else set()
+    if len(units - {""}) > 1:
+        table.doubts.append(
+            f"{table.name(column)} and {table.name(other)} have different units, and units are never converted; "
+            "give both in the same"
+        )
+
+
+def _doubt_meanings(table: Reading, roles: dict[int, str]) -> None:
+    first_columns: dict[str, int] = {}
+    for column, name in roles.items():
+        doubt_units(table, first_columns.setdefault(name, column), column)
+        header = table.header[column]
+        bare = without_units(header)[-1]
+        qualifier = f"{header[len(bare) :]} {table.unit(column)}"
+        is_ratio = re.match(rf" ?/ ?{re.escape(bare)}", qualifier, re.I)  # as in c/c0
+        if answers_to(header, name) and (is_ratio or _TRANSFORMED.search(qualifier)):
+            table.doubts.append(
+                f"{table.name(column)} was taken for plain {name}, although it is headed like a function of it; "
+                "if it is one, convert it back"
+            )
+
+
+def _sigma_columns(table: Reading, owners: dict[int, list[int]]) -> dict[int, int]:
+    """Return the column of σ for each column that has one, from the columns that each σ could belong to."""
+    sigmas: dict[int, int] = {}
+    for sigma, columns in owners.items():
+        alike = [other for other in owners if owners[other] == columns]
+        before = max((other for other in columns if other < sigma), default=columns[0])
+        owner = columns[alike.index(sigma)] if len(alike) == len(columns) else before
+        if sigmas.setdefault(owner, sigma) != sigma:
+            raise InputError(f"has two uncertainties of {table.name(owner)}; remove one")
+        if "%" in table.header[sigma] + table.unit(sigma) and "%" not in table.header[owner] + table.unit(owner):
+            raise InputError(f"has {table.name(sigma)} in percent; give it in the unit of {table.name(owner)}")
+        doubt_units(table, owner, sigma)
+    return sigmas
+
+
+def roles_of(table: Reading, columns: list[int], chosen: list[int], targets: Sequence[str]) -> list[Role]:
+    """Return the columns to fit, among the given ones. If the user has `chosen` any, it is those."""
     if not table.header:
         if len(chosen or columns) > 1 or len(targets) > 1:
             raise InputError(f"has no header; head its columns t and any of {', '.join(targets)}")
-        return [(one, targets[0], None) for one in chosen or columns]
+        return [Role(one, targets[0], None) for one in chosen or columns]
     stems = {one: stem for one in columns if (stem := _stem(table.header[one], targets)) is not None}
     wanted = [one for one in chosen or columns if one not in stems]
     sole = targets[0] if chosen and len(targets) == 1 else None
-    roles = {one: name for one in wanted if (name := named(table.header[one], targets) or sole)}
-    owners = {one: own for one, stem in stems.items() if (own := _owners(table, stem, roles))}
+    replicates = _numbered_replicates({one: table.header[one] for one in columns if one not in stems}, targets)
+    roles = {one: name for one in wanted if (name := named(table.header[one], targets) or replicates.get(one, sole))}
+    owners = {one: found for one, stem in stems.items() if (found := _owners(table, stem, roles))}
     for one in chosen or columns:
         if not (one in roles or one in owners or (table.header[one] and numbers_rows(table.header[one]))):
             raise InputError(
@@ -75,13 +182,6 @@ def roles_of(
             )
     if not chosen:
         _check_replicates(table, roles)
-    sigmas: dict[int, int] = {}
-    for one, own in owners.items():
-        alike = [other for other in owners if owners[other] == own]
-        before = max((other for other in own if other < one), default=own[0])
-        owner = own[alike.index(one)] if len(alike) == len(own) else before
-        if sigmas.setdefault(owner, one) != one:
-            raise InputError(f"has two uncertainties of {table.name(owner)}; remove one")
-        if "%" in table.header[one] and "%" not in table.header[owner]:
-            raise InputError(f"has {table.name(one)} in percent; give it in the unit of {table.name(owner)}")
-    return [(one, name, sigmas.get(one)) for one, name in roles.items()]
+    _doubt_meanings(table, roles)
+    sigmas = _sigma_columns(table, owners)
+    return [Role(one, name, sigmas.get(one)) for one, name in roles.items()]

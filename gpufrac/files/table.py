@@ -10,7 +10,7 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files import layout
 from gpufrac.files.layout import Line, filled_width, is_label, is_word, looks_numeric
 from gpufrac.files.limits import check_size
-from gpufrac.files.names import numbers_rows
+from gpufrac.files.names import names_time_or_axis, numbers_rows
 from gpufrac.files.reading import Reading
 from gpufrac.files.text import not_a_number, parse_number, plain_floats
 
@@ -31,7 +31,7 @@ def read_table(text: str, decimal: str | None, separator: str | None = None) -> 
     separators = [separator] if separator else layout.separators(lines, decimal)
     # A comma in the header shows that commas separate the values.
     headers = headings[-1:] + layout.uncommented(headings)[-1:]
-    if len(separators) > 1 and any(re.fullmatch(r"\S+(, ?\S+)+", header.strip()) for header in headers):
+    if len(separators) > 1 and any(_has_separating_commas(header, lines) for header in headers):
         separators = [","]
     choices, errors = [], []
     for mark in separators:
@@ -51,6 +51,14 @@ def read_table(text: str, decimal: str | None, separator: str | None = None) -> 
     elif errors and separators[0] == "," and _COMMA_DOUBT in choices[0][0].doubts and choices[0][-1].faults:
         raise errors[0]
     return [reading for choice in choices for one in choice for reading in (one, *one.without_row_labels())]
+
+
+def _has_separating_commas(header: str, lines: list[Line]) -> bool:
+    if re.fullmatch(r"\S+(, ?\S+)+", header.strip()):
+        return True
+    names = layout.split_cells(header, ",")  # which may hold spaces, as Time (h) does
+    cells = layout.split_cells(lines[-1][1], ",")
+    return len(names) == len(cells) > 1 and names_time_or_axis(names) and all(map(looks_numeric, cells))
 
 
 def _bad_cells(reading: Reading) -> float:
@@ -84,6 +92,9 @@ def _readings(
     def reading(first: int, header: list[str]) -> Reading:
         table = _parsed(numbers[first:], rows[first:], header, separator, decimal)
         table.doubts += doubts
+        table.units = layout.units_row(headings, separator, rows, header)
+        if decimal is None:
+            table.cautions = _possible_thousands(table, numbers[first:], rows[first:], separator)
         return _without_row_numbers(table, quoted_rows and len(rows) > 1)
 
     header = layout.header_of(headings, separator, rows)
@@ -332,3 +343,32 @@ def _check_decimal_marks(
             }
         if separator is None:
             table.doubts.append(_COMMA_DOUBT)
+
+
+def _possible_thousands(
+    table: Reading, numbers: list[int], rows: list[list[str]], separator: str | None
+) -> dict[int, str]:
+    """Return a caution for each column whose points, or commas, could mark thousands as well as decimals.
+
+    That needs a reason: a number without the mark that far exceeds those with it, as 907 does beside 3.012; or points
+    between semicolons, which come with decimal commas. Any number such as 0.5 in the table settles the matter.
+    """
+    cautions: dict[int, str] = {}
+    for mark, word in ((".", "point"), (",", "comma")):
+        marked = (cell for row in rows for cell in row if mark in cell and looks_numeric(cell))
+        if (separator == "," and mark == ".") or not all(map(_THOUSANDS.fullmatch, marked)):
+            continue
+        for column in table.columns:
+            is_marked = np.array([len(row) > column and mark in row[column] for row in rows])
+            marked_rows = np.flatnonzero(is_marked).tolist()
+            if not marked_rows or not all(_THOUSANDS.fullmatch(rows[row][column]) for row in marked_rows):
+                continue
+            sizes = np.nan_to_num(np.abs(table.values[:, column]))
+            has_larger_whole = sizes[~is_marked].max(initial=0) > 2 * sizes[is_marked].max()
+            if has_larger_whole or (separator == ";" and mark == "."):
+                first = marked_rows[0]
+                cautions[column] = (
+                    f"the {word} of {shown(rows[first][column])} on line {numbers[first]} was read as a decimal mark, "
+                    f'but could mark thousands; add decimal = "{mark}" beside `file`, or remove such separators'
+                )
+    return cautions

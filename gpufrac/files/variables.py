@@ -22,6 +22,16 @@ class Variable:
 Variables = dict[str, Variable]
 
 
+def dotted(name: str) -> str:
+    """Return the name of a field as MATLAB writes it, also from its path in an HDF5 file."""
+    return name.strip().lstrip("/").replace("/", ".")
+
+
+def struct_names(name: str, count: int) -> list[str]:
+    """Return the names of the structs in an array of them, such as runs(1) and runs(2). A single one keeps its name."""
+    return [name] if count == 1 else [f"{name}({number})" for number in range(1, count + 1)]
+
+
 def unreadable(name: str, kind: str) -> Variables:
     """It is listed all the same, since it may be what the user means."""
 

@@ -51,8 +51,33 @@ def _holds_numbers(row: Any) -> bool:
     return any(cell.data_type == "f" or (cell.value is not None and looks_numeric(str(cell.value))) for cell in row)
 
 
+def _hidden_places(sheet: Any) -> tuple[set[int], list[tuple[int, int]]]:
+    """Return the rows that are hidden or filtered out, and the hidden ranges of columns, all counted from 1.
+
+    A sheet that openpyxl reads as a stream does not tell them, so they come from its XML.
+    """
+    from openpyxl.xml.functions import iterparse
+
+    rows = set()
+    columns = []
+    row = 0
+    with sheet._get_source() as source:
+        for _, element in iterparse(source):
+            tag = element.tag.rpartition("}")[2]
+            is_hidden = element.get("hidden") in ("1", "true") or element.get("ht") == "0"
+            if tag == "col" and is_hidden:
+                columns.append((int(element.get("min")), int(element.get("max"))))
+            elif tag == "row":
+                row = int(float(element.get("r", row + 1)))
+                if is_hidden:
+                    rows.add(row)
+                element.clear()
+    return rows, columns
+
+
 def _sheet_text(path: Path, name: str) -> str:
     lines, results = [], set()
+    left_out = []  # what the author may have meant to leave out
     with _opened(path, formulas=False) as stored, _opened(path, formulas=True) as written:
         for row, sources in zip(_rows(stored[name]), _rows(written[name]), strict=True):
             cells = []
@@ -64,6 +89,19 @@ def _sheet_text(path: Path, name: str) -> str:
                 uncalculated = is_formula and cell.value is None and cell.data_type != "str"
                 cells.append(UNCALCULATED if uncalculated else _cell_text(cell.value))
             lines.append(cells)
+            struck = (cell for cell in row if cell.value is not None and cell.font and cell.font.strike)
+            left_out += [f"the struck-out cell {cell.coordinate}" for cell in struck]
+        hidden_rows, hidden_columns = _hidden_places(stored[name])
+    left_out += [f"the hidden row {row}" for row, cells in enumerate(lines, 1) if row in hidden_rows and any(cells)]
+    for first, last in hidden_columns:
+        if any(any(cells[first - 1 : last]) for cells in lines):
+            left_out.append(f"the hidden column {first}")
+    if left_out:
+        more = f", and {len(left_out) - 3:,} more," if len(left_out) > 3 else ""
+        notice(
+            f"in the sheet {name} of {path}, {' and '.join(left_out[:3])}{more} counted like the rest; delete what "
+            "should be left out"
+        )
     if results == {0}:
         notice(
             f"every formula in the sheet {name} of {path} has the stored result 0, as when none was ever calculated; "

@@ -1,0 +1,118 @@
+"""The columns of times in a table of measurements, here called clocks, and which measured column goes by which."""
+
+import re
+from collections.abc import Sequence
+
+from gpufrac.errors import InputError
+from gpufrac.files.names import is_function_of_time, numbers_rows, time_columns, without_units
+from gpufrac.files.reading import Reading
+from gpufrac.files.roles import named, replicate_number
+
+_TIME_AND_LABEL = re.compile(r"(?:(?i:times?)|t)[\W_]*(\w.*?)\W*")
+_LABEL_AND_TIME = re.compile(r"(.+?)[\W_]*(?i:times?)")
+_MENTIONS_TIME = re.compile(r"^t(?![a-z])|(?i:time)")
+
+
+def _labels(header: str) -> set[str]:
+    """Return what a header of times may have beside that word: c for t_c or "c time (h)", and 2 for t2."""
+    patterns = (_TIME_AND_LABEL, _LABEL_AND_TIME)
+    matches = (pattern.fullmatch(form) for form in without_units(header) for pattern in patterns)
+    return {match[1].casefold() for match in matches if match}
+
+
+def _names_of(header: str) -> set[str]:
+    return {form.casefold() for form in without_units(header)}
+
+
+def clocks_by_name(headers: Sequence[str], targets: Sequence[str]) -> list[int]:
+    """Return the columns whose headers say that they hold times. A function of time counts only if no other does."""
+    names = ["" if header in targets else header for header in headers]
+    plain = ["" if is_function_of_time(name) else name for name in names]
+    known = {target.casefold() for target in targets}.union(*map(_names_of, headers))
+    found = set(time_columns(plain))
+    for column, name in enumerate(plain):
+        is_labelled = any(label in known or label.isdigit() for label in _labels(name))
+        if is_labelled or time_columns([name], sure=True):
+            found.add(column)
+    return sorted(found) or time_columns(names)
+
+
+def find_clocks(table: Reading, targets: Sequence[str], chosen: Sequence[int]) -> list[int]:
+    """Return the clocks of a table whose user has named none. The `chosen` columns are measured ones."""
+    headers = ["" if column in chosen else header for column, header in enumerate(table.header)]
+    clocks = clocks_by_name(headers, targets)
+    clocks = [column for column in clocks if column not in table.labels] or clocks
+    if table.dates and not clocks:
+        return [min(table.dates)]
+    columns = [column for column in table.columns if not (headers and numbers_rows(table.header[column]))]
+    if clocks and (not columns or columns[0] in clocks or not _may_be_clock(headers[columns[0]])):
+        return clocks
+
+    # The first column is a guess, and so are the later ones that are headed in its way, as in day,c,day,d.
+    if not columns or (headers and named(table.header[columns[0]], targets)):
+        raise InputError("has no column of times; head one t or time")
+    first, *others = columns
+    alike = [column for column in others if headers and _are_alike(headers[first], headers[column])]
+    return sorted({first, *alike, *clocks})
+
+
+def _may_be_clock(header: str) -> bool:
+    return _MENTIONS_TIME.search(header) is not None and not is_function_of_time(header)
+
+
+def _are_alike(header: str, other: str) -> bool:
+    if _may_be_clock(header) and _may_be_clock(other):
+        return True
+    letters, other_letters = (re.sub(r"[\W\d_]", "", name) for name in (header, other))
+    return bool(letters) and letters == other_letters
+
+
+def _nearest_clocks(column: int, clocks: Sequence[int], measured: Sequence[int]) -> list[int]:
+    """Return the adjacent clocks that are nearest on its left; or on its right, where the table puts values first."""
+    has_values_first = clocks[0] > min(measured) and clocks[-1] > max(measured)
+    on_left = [clock for clock in reversed(clocks) if clock < column]
+    on_right = [clock for clock in clocks if clock > column]
+    nearest = on_right if has_values_first or not on_left else on_left
+    return sorted(clock for place, clock in enumerate(nearest) if abs(clock - nearest[0]) == place)
+
+
+def clock_of(table: Reading, column: int, name: str, clocks: Sequence[int], measured: Sequence[int]) -> int:
+    """Return the clock of a column that measures `name`: the one that is named after it, or else the nearest."""
+    if len(clocks) == 1:
+        return clocks[0]
+    header = table.header[column]
+    names = {name.casefold(), *_names_of(header)}
+    namesakes = [clock for clock in clocks if _labels(table.header[clock]) & names]
+    if len(namesakes) == 1:
+        return namesakes[0]
+    nearest = _nearest_clocks(column, namesakes or clocks, measured)
+    numbered = [clock for clock in nearest if str(replicate_number(header)) in _labels(table.header[clock])]
+    if len(numbered) == 1:
+        return numbered[0]
+    plainest = time_columns([table.header[clock] for clock in nearest])
+    clock = nearest[plainest[0] if plainest else 0]
+    if len(nearest) > 1 or clock > column:
+        table.doubts.append(f"for {name}, times were taken from {table.name(clock)}; `times` chooses another column")
+    return clock
+
+
+def doubt_clock(table: Reading, clock: int, column: int, targets: Sequence[str], is_guess: bool) -> None:
+    """Say why the clock of a column could be the wrong one, or could hold something other than times."""
+    if not table.header:
+        return
+    if is_function_of_time(f"{table.header[clock]} ({table.unit(clock)})"):
+        table.doubts.append(
+            f"{table.name(clock)} was taken for plain times, although it is headed like a function of time; "
+            "if it is one, convert it back"
+        )
+    elif is_guess and clock not in clocks_by_name(table.header, targets):
+        table.doubts.append(f"{table.name(clock)} was taken for the times; head it t to confirm that")
+    has_passed_values = False
+    for other in range(clock + 1, column):
+        if not _MENTIONS_TIME.search(table.header[other]):
+            has_passed_values = True
+        elif has_passed_values and other not in table.labels and other not in table.used:
+            table.doubts.append(
+                f"{table.name(column)} was taken at the times of {table.name(clock)}, not of {table.name(other)}; "
+                "`times` may list one for each column"
+            )

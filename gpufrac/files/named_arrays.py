@@ -1,0 +1,176 @@
+"""Measurements that come as named arrays, from Python or from a file, laid side by side as a table."""
+
+import datetime
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpufrac.arrays import Array
+from gpufrac.checks import count
+from gpufrac.errors import InputError, shown, suggestion
+from gpufrac.files.clocks import clocks_by_name
+from gpufrac.files.layout import is_gap, is_label, is_word
+from gpufrac.files.loading import DataFile, vector_shaped
+from gpufrac.files.reading import Reading
+from gpufrac.files.roles import answers_to, is_uncertainty
+from gpufrac.files.text import parse_number
+from gpufrac.files.variables import Variable, Variables, dotted
+
+DATES = "the times must be numbers; give the time since the start, in the unit of the model"
+MAX_COLUMNS = 2000
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A table, with the columns that the user's options name."""
+
+    table: Reading
+    clocks: list[int]  # by `times`
+    chosen: list[int]  # by `column`
+
+
+def _number(name: str, item: Any) -> complex:
+    if isinstance(item, datetime.date | datetime.time | datetime.timedelta) or (
+        isinstance(item, str) and is_label(item) and not is_word(item)
+    ):
+        raise InputError(f"has {item} in {name}; {DATES}")
+    try:
+        return np.nan if is_gap(str(item)) else parse_number(str(item))
+    except ValueError:
+        raise InputError(f"has {shown(item)} in {name}, which is not a number; correct it, or make it NaN") from None
+
+
+def _column(name: str, given: Any) -> Array:
+    given = given.astype(float).filled(np.nan) if np.ma.is_masked(given) else given
+    try:
+        array = vector_shaped(np.asarray(given))
+    except ValueError:
+        array = None
+    if array is None:
+        raise InputError(f"has {name} = {shown(given)}, which must be one list of numbers")
+    if array.dtype.kind in "mM":
+        raise InputError(f"has {array[0]} in {name}; {DATES}")
+    if array.dtype.kind not in "iufc":
+        array = np.array([_number(name, item) for item in array.tolist()])
+    if np.isinf(array).any():
+        raise InputError(f"has inf in {name}; correct it, or make it NaN")
+    return array + 0.0
+
+
+def table_of(columns: Sequence[tuple[str, Any]]) -> Reading:
+    """Return named lists as a table. Each may have its own times, so shorter ones are filled with gaps."""
+    if not columns:
+        raise InputError("has no columns; give one of times, and one for each thing that was measured")
+    arrays = [_column(name, given) for name, given in columns]
+    lengths = [len(array) for array in arrays]
+    filled = [np.append(array, np.full(max(lengths) - len(array), np.nan)) for array in arrays]
+    return Reading(np.column_stack(filled), [name for name, _ in columns], lengths=lengths)
+
+
+def _struct(name: str) -> str:
+    return dotted(name).rpartition(".")[0]
+
+
+def _field(name: str) -> str:
+    return dotted(name).rpartition(".")[2]
+
+
+def _length(variable: Variable) -> int:
+    """Return that of a vector, and 0 for anything else."""
+    shape = variable.shape or (1,)
+    return max(shape) if math.prod(shape) == max(shape) > 1 else 0
+
+
+def _named_by(file: DataFile, option: str, variables: Variables) -> list[str]:
+    """Return the variables that an option names: in full, by their field alone, or by counting the vectors."""
+    found = []
+    for given in file.listed(option):
+        if not isinstance(given, str):
+            vectors = [name for name, variable in variables.items() if _length(variable)]
+            found.append(vectors[count(option, given, len(vectors)) - 1])
+            continue
+        names = [name for name in variables if dotted(name) == dotted(given)]
+        names = names or [name for name in variables if _field(name) == given]
+        names = names or [name for name in variables if answers_to(_field(name), given)]
+        if not names:
+            raise InputError(f"has no {option} = {shown(given)}. {suggestion(given, list(variables)[:50])}")
+        if len(set(map(_struct, names))) > 1:
+            raise InputError(f'has {given} in several structs; name one in full, as in {option} = "{names[0]}"')
+        found += names
+    return found
+
+
+def _of_one_experiment(variables: Variables, named: list[str], targets: Sequence[str]) -> Variables:
+    """Leave out the fields that other structs share with those of the `named` variables."""
+    structs = set(map(_struct, named))
+    fields = {_field(name) for name in variables if _struct(name) in structs}
+    kept = {name: one for name, one in variables.items() if _struct(name) in structs or _field(name) not in fields}
+    for target in () if named else targets:
+        rivals = [name for name in kept if answers_to(_field(name), target)]
+        if len(set(map(_struct, rivals))) > 1:
+            raise InputError(
+                f"has both {rivals[0]} and {rivals[-1]}; choose a struct with `variable`, or list those to fit, as in "
+                f'column = ["{rivals[0]}"]'
+            )
+    return kept
+
+
+def _relevant(variables: Variables, clocks: list[str], chosen: list[str], targets: Sequence[str]) -> list[str]:
+    """Return the variables to read, with the times of each struct before its values.
+
+    A workspace holds much else. So a vector counts only if it is as long as the times or a measurement, and with
+    `column`, only if it may be their uncertainty.
+    """
+    vectors = [name for name, variable in variables.items() if _length(variable)]
+    arrays = [name for name, variable in variables.items() if variable.may_be_array]
+    measured = chosen or [name for name in arrays if any(answers_to(_field(name), target) for target in targets)]
+    others = [name for name in vectors if name not in measured]
+    clocks = clocks or [others[place] for place in clocks_by_name(list(map(_field, others)), targets)] or others[:1]
+    lengths = {_length(variables[name]) for name in (*clocks, *measured)}
+    beside = [
+        name for name in others if _length(variables[name]) in lengths and (not chosen or is_uncertainty(_field(name)))
+    ]
+    names = [name for name in variables if name in {*clocks, *measured, *beside}]
+    structs = [_struct(name) for name in names]
+    sole_clocks = [name for name in clocks if [*map(_struct, clocks)].count(_struct(name)) == 1]
+    return sorted(names, key=lambda name: (structs.index(_struct(name)), name not in sole_clocks))
+
+
+def _replicates(values: Any, lengths: set[int]) -> list[Any]:
+    """Split a matrix into its columns, or its rows, if those are as long as a vector of times."""
+    if values.ndim == 2 and 1 < min(values.shape) <= MAX_COLUMNS and isinstance(values, np.ndarray):
+        if values.shape[0] in lengths:
+            return list(values.T)
+        if values.shape[1] in lengths:
+            return list(values)
+    return [values]
+
+
+def selection_in(file: DataFile, variables: Variables, targets: Sequence[str]) -> Selection | None:
+    """Return the arrays of a file as a table; or None if a single variable or sheet has to be the table."""
+    if "variable" in file.options:
+        struct = dotted(str(file.option("variable")))
+        variables = {name: one for name, one in variables.items() if dotted(name).startswith(f"{struct}.")}
+    arrays = [variable for variable in variables.values() if variable.shape and variable.may_be_array]
+    if len(arrays) < 2 or not any(map(_length, arrays)):
+        return None
+    clocks = _named_by(file, "times", variables)
+    chosen = _named_by(file, "column", variables)
+    variables = _of_one_experiment(variables, [*clocks, *chosen], targets)
+    names = _relevant(variables, clocks, chosen, targets)
+    lengths = {_length(variables[name]) for name in names}
+    columns = []
+    for name in names:
+        values = variables[name].read()
+        is_note = values.dtype.kind in "US" and re.search(r"[^\W\d_]{2}", str(values.flat[0]))
+        if not is_note or name in (*clocks, *chosen):
+            columns += [(name, part) for part in _replicates(values, lengths)]
+
+    def places(wanted: list[str]) -> list[int]:
+        return [place for name in wanted for place, (other, _) in enumerate(columns) if other == name]
+
+    return Selection(table_of([(_field(name), values) for name, values in columns]), places(clocks), places(chosen))
