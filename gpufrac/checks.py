@@ -52,6 +52,8 @@ def _from_text(key: str, text: str) -> complex:
 
 def real(key: str, value: Any, allow_inf: bool = False) -> float:
     """A number, or a constant formula such as "2*pi"."""
+    if type(value) is float and math.isfinite(value):  # An axis may have a million of these.
+        return value
     given = _from_text(key, value) if isinstance(value, str) else value
     try:
         if isinstance(given, bool) or not isinstance(given, numbers.Real):
@@ -80,10 +82,8 @@ def count(key: str, value: Any, most: int, least: int = 1) -> int:
     return int(number)
 
 
-def spaced(key: str, given: Mapping[str, Any], most: int) -> list[float]:
-    """The values of a range."""
-    import numpy as np
-
+def range_parts(key: str, given: Mapping[str, Any], most: int) -> tuple[float, float, int, bool]:
+    """Return the start, the stop and the number of values of a range, and whether its scale is logarithmic."""
     table = known_keys(f"the range of {key}", given, ("start", "stop", "num", "scale"))
     if not {"start", "stop", "num"} <= set(table):
         raise InputError(f"{key} = {shown(given)} must be a range such as {{ start = 0.1, stop = 0.9, num = 9 }}")
@@ -92,10 +92,18 @@ def spaced(key: str, given: Mapping[str, Any], most: int) -> list[float]:
     logarithmic = choice(f"{key}.scale", table.get("scale", "linear"), ("linear", "log")) == "log"
     if logarithmic and min(start, stop) <= 0:
         raise InputError(f"{key} = {shown(given)} has a log scale, so start and stop must be greater than 0")
+    return start, stop, number, logarithmic
+
+
+def spaced(key: str, given: Mapping[str, Any], most: int) -> list[float]:
+    """The values of a range."""
+    import numpy as np
+
+    start, stop, number, logarithmic = range_parts(key, given, most)
     values = (np.geomspace if logarithmic else np.linspace)(start, stop, number)
     if start * stop < 0:  # rounding leaves 1e-17 where 0 is meant
         values[np.abs(values) < 1e-14 * min(abs(start), abs(stop))] = 0
-    return [float(f"{value:.14g}") for value in values]
+    return [float(f"{value:.14g}") for value in values.tolist()]
 
 
 def flag(key: str, value: Any) -> bool:

@@ -1,10 +1,14 @@
 """What gpufrac tells its user when something is wrong."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
+
+_SIMILAR = 0.8  # the share of letters that two words have in common, in order
+_SHORTEST_START = 3
 
 
 class InputError(ValueError):
@@ -34,11 +38,22 @@ def shown(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def _is_slip(word: str, option: str) -> bool:
+    """Say whether a word is likely a slip for an option: nearly the same, with letters swapped, or cut short."""
+    if re.findall(r"\d+", word) != re.findall(r"\d+", option):  # bdf7 is no slip for bdf2
+        return False
+    is_similar = difflib.SequenceMatcher(None, word, option).ratio() >= _SIMILAR
+    is_start = len(word) >= _SHORTEST_START and option.startswith(word)
+    return is_similar or is_start or sorted(word) == sorted(option)
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return the choices as a sentence, after the one that was probably meant, if there is one."""
     options = list(choices)
-    by_lower_case = {option.lower(): option for option in options}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
-    hint = f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
+    written = word.strip().lower()[:100]
+    likely = {option.lower(): option for option in options if _is_slip(written, option.lower())}
+    nearest = difflib.get_close_matches(written, likely, n=1, cutoff=0)
+    hint = f"Did you mean {likely[nearest[0]]!r}? " if nearest else ""
     return f"{hint}Choose from: {', '.join(options)}"
 
 

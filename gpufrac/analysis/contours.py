@@ -69,9 +69,9 @@ def resolvent_points(equation: Equation, sweep: Sweep, operator: Assembled, radi
         return None
     found = []
     for size in np.geomspace(sizes.min(), sizes.max(), 1 + int(np.ceil(np.log10(sizes.max() / sizes.min())))):
-        if sweep.has_theory:
+        if sweep.uses_uniform_forms:
             found += [own / size for own in _of_schemes(sweep, equation.final_time, size * radius, angle)]
-        else:
+        if not sweep.has_theory:
             found += [own / size for own in _of_equation(equation, sweep, size * radius)]
     points = np.concatenate(found or [[radius + 0j]])
     is_real = turn == 1 and operator.is_real and equation.is_real

@@ -22,6 +22,10 @@ def has_compiled_march(equation: Equation) -> bool:
 
 def assign(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, part: int) -> Iterator[Batch]:
     """Each case goes to the first engine that accepts it. The planner cuts these batches to size."""
+    is_uniform = sweep.needs_uniform_form(cases)
+    if is_uniform.any():
+        yield from assign(equation, sweep, cases[is_uniform].ungraded(), needs, part)
+        cases = cases[~is_uniform]
     for kind in ENGINES:
         if len(cases) and (accepted := kind.accepts(equation, cases)).any():
             yield from (Batch(*group, part) for group in kind.groups(equation, sweep, cases[accepted], needs))

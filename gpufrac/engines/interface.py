@@ -1,7 +1,7 @@
 """What an engine is asked, and what it yields. Recorders and the planner know no more of engines than this."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -45,6 +45,10 @@ class Needs:
     later_bytes: int = 0  # once the march is over
     later_step_bytes: int = 0  # likewise, for each step
     later_work: float = 0  # likewise, in mode-steps for each case and step
+    # For the message if memory is short. These bytes are among those above.
+    probes: int = 0
+    probe_weight_bytes: int = 0
+    probe_snapshot_bytes: int = 0
 
     def __add__(self, other: "Needs") -> "Needs":
         return Needs(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -203,9 +207,10 @@ class Batch:
     engine: Engine
     cases: Cases
     part: int = 0  # of the sweep: which of its grids the cases are on
+    group: int = 0  # of the plan: the batches of one group share an engine, and so a speed
 
     def __len__(self) -> int:
         return len(self.cases)
 
     def __getitem__(self, rows: Array | slice) -> "Batch":
-        return Batch(self.engine, self.cases[rows], self.part)
+        return replace(self, cases=self.cases[rows])

@@ -37,6 +37,13 @@ class _ForeignSyntaxError(Exception):
     """Python's grammar allows it, but a formula's does not."""
 
 
+class _CalledNameError(Exception):
+    """A variable, a parameter or an unknown is followed by brackets."""
+
+    def __init__(self, call: ast.Call) -> None:
+        self.call = call
+
+
 def _with_plain_powers(text: str) -> str:
     return re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: f"**({power[0].translate(_SUPERSCRIPTS)})", text)
 
@@ -51,13 +58,15 @@ def words(text: str) -> list[str]:
     return list(dict.fromkeys(word[0] for word in found if not _is_call(word) and word[0].lower() not in KEYWORDS))
 
 
-def parse(key: str, text: str, variables: Collection[str], own: Sequence[str] = ()) -> Node:
-    """`variables` may be written in any letter case, and the user's `own` names only as they are."""
-    return _parsed(key, text, tuple(variables), tuple(own))
+def parse(
+    key: str, text: str, variables: Collection[str], own: Sequence[str] = (), unknowns: Sequence[str] = ()
+) -> Node:
+    """`variables` may be written in any letter case, and the user's `own` names and `unknowns` only as they are."""
+    return _parsed(key, text, tuple(variables), (*unknowns, *own), tuple(unknowns))
 
 
 @lru_cache(maxsize=64)
-def _parsed(key: str, text: str, variables: Sequence[str], own: Sequence[str]) -> Node:
+def _parsed(key: str, text: str, variables: Sequence[str], own: Sequence[str], unknowns: Sequence[str]) -> Node:
     # Python's grammar would refuse `lambda`, and would change some letters, so each of these has a stand-in.
     stand_ins = {name: f"_{place}_" for place, name in enumerate(own)}
     names = {name: name for name in variables} | {stand_in: name for name, stand_in in stand_ins.items()}
@@ -77,6 +86,8 @@ def _parsed(key: str, text: str, variables: Sequence[str], own: Sequence[str]) -
         return _convert(tree.body, names, 0)
     except InputError as error:
         reason = str(error)
+    except _CalledNameError as error:
+        reason = _why_not_callable(error.call, names, unknowns)
     except _ForeignSyntaxError as error:
         reason = f"holds {error}. {hints.for_syntax(text) or _ALLOWED}"
     except (SyntaxError, ValueError):
@@ -109,7 +120,7 @@ def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
                 return number(np.pi)
             if name in variables:
                 return Node("name", value=variables[name])
-            hint = f"write {name}(x), and a power as {name}(x)^2" if name in FUNCTIONS else hints.FOR_NAME.get(name)
+            hint = f"write {name}(x), and a power as {name}(x)^2" if name in FUNCTIONS else hints.for_name(name)
             if twin := next((own for own in variables.values() if own.lower() == name), None):
                 hint = f"write {twin}: the letter case of your own names counts"
             allowed = f"here a formula may use only {', '.join([*variables.values(), 'pi'])}"
@@ -128,7 +139,9 @@ def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
             sides = convert(tree.left, *tree.comparators)
             return joined("*", [apply(_OPERATORS[type(test)], *sides[i : i + 2]) for i, test in enumerate(tree.ops)])
         case ast.Call(func=ast.Name(id=written), keywords=[]):
-            return apply(_function_named(written, len(tree.args), variables), *convert(*tree.args))
+            if written.lower() in (*variables, "pi"):
+                raise _CalledNameError(tree)
+            return apply(_function_named(written, len(tree.args)), *convert(*tree.args))
         case ast.Call(func=ast.Constant() | ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.Call()):
             raise InputError(f"holds {shown(ast.unparse(tree))}; {_PRODUCTS}")
         case ast.Tuple():
@@ -136,10 +149,27 @@ def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
     raise _ForeignSyntaxError(shown(ast.unparse(tree)))
 
 
-def _function_named(written: str, arguments: int, variables: Collection[str]) -> str:
+def _why_not_callable(call: ast.Call, names: Mapping[str, str], unknowns: Sequence[str]) -> str:
+    """Tell a missing * from a name that is meant as a function, for which adding * would give another equation."""
+    written = ast.unparse(call.func)
+    name = names.get(written.lower(), written)
+    used = {names.get(node.id.lower()) for part in call.args for node in ast.walk(part) if isinstance(node, ast.Name)}
+    has_plain_arguments = all(isinstance(part, ast.Name) for part in call.args)
+    holds = f"holds {shown(ast.unparse(call))}"
+    if name in unknowns and has_plain_arguments and used <= {"t", "x", "y", "z"}:
+        return f"{holds}; write the unknown as plain {name}, without arguments"
+    if name in unknowns and used.isdisjoint(unknowns):
+        meaning = "is a delay" if "t" in used else f"is {name} at another place or time"
+        return f"{holds}, which {meaning}. That is not supported: a source sees only the present {name} at each point"
+    if written.startswith("_") and name not in unknowns and has_plain_arguments:
+        return (
+            f"{holds}, but {name} is a number. If you mean a function, write its formula there; otherwise {_PRODUCTS}"
+        )
+    return f"calls {written}, which is not a function; {_PRODUCTS}"
+
+
+def _function_named(written: str, arguments: int) -> str:
     name = written.lower()
-    if name in (*variables, "pi"):
-        raise InputError(f"calls {written}, which is not a function; {_PRODUCTS}")
     if name not in FUNCTIONS:
         hint = f"; {hints.FOR_FUNCTION[name]}" if name in hints.FOR_FUNCTION else f". {suggestion(written, FUNCTIONS)}"
         raise InputError(f"calls {written!r}, which is not a known function{hint}")

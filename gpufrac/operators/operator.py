@@ -168,6 +168,10 @@ class Operator(ABC):
         """The weights of the nodal values of u in the integral of each field times u."""
         return self.volume * fields
 
+    def flat_coordinates(self) -> dict[str, float]:
+        """Return the coordinates that are the same at all nodes, as z is in a planar mesh."""
+        return {}
+
     def check_inside(self, place: Mapping[str, Array]) -> None:  # noqa: B027
         """Refuse points at which u cannot be interpolated. `place` has a flat array for each of `variables`."""
 

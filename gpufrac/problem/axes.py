@@ -1,6 +1,8 @@
 """The axes of a sweep, as values by name."""
 
 import math
+import numbers
+import re
 from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
-from gpufrac.schemes import SCHEMES
+from gpufrac.schemes import OTHER_NAMES, SCHEMES
 from gpufrac.schemes.radau import RADAU, STAGED
 
 MAX_STEPS = 1_000_000_000
@@ -70,7 +72,7 @@ def _step_axes(final_time: float, schemes: list[str], steps: Any, tau: Any, tole
 
 def make_axes(
     final_time: float,
-    scheme: Any = None,
+    schemes: list[str],
     alpha: Any = None,
     steps: Any = None,
     tau: Any = None,
@@ -80,7 +82,8 @@ def make_axes(
     parameters: Mapping[str, Array] | None = None,
     has_terms: bool = False,
 ) -> dict[str, Array]:
-    schemes = [] if scheme is None else axis_values("scheme", scheme, lambda v: checks.choice("scheme", v, SCHEMES))
+    ranges = {"alpha": alpha, TOLERANCE: tolerance, **(parameters or {})}
+    check_case_count({name: known_length(name, given) for name, given in ranges.items()})
     up_to_two = has_terms or all(SCHEMES[name].kernel is STAGED for name in schemes)
     axes = {
         "scheme": np.array(schemes or [RADAU.name]),
@@ -90,15 +93,44 @@ def make_axes(
         "p": np.array(axis_values("p", p, lambda value: check_exponent("p", value))),
         "q": np.array(axis_values("q", q, lambda value: check_exponent("q", value))),
     }
-    if math.prod(len(axes[name]) for name in case_axes(axes)) > MAX_CASES:
-        names, sizes = product_text(axes)
-        raise InputError(f"{names} gives {sizes} cases; a sweep may have {MAX_CASES:,}, so split it")
+    check_case_count({coordinate(name): len(axes[name]) for name in case_axes(axes)})
     return axes
+
+
+def known_length(key: str, given: Any) -> int:
+    """Return the length of a range or of a checked axis without making its values, and 1 for anything else."""
+    if isinstance(given, Mapping):
+        start, stop, number, _ = checks.range_parts(key, given, MAX_AXIS)
+        return 1 if start == stop else number
+    return len(np.unique(given)) if isinstance(given, np.ndarray) and given.dtype == float else 1
+
+
+def check_case_count(lengths: Mapping[str, int]) -> None:
+    if math.prod(lengths.values()) > MAX_CASES:
+        long_axes = {name: length for name, length in lengths.items() if length > 1}
+        sizes = " × ".join(f"{length:,}" for length in long_axes.values())
+        raise InputError(f"{' × '.join(long_axes)} gives {sizes} cases; a sweep may have {MAX_CASES:,}, so split it")
 
 
 def product_text(axes: Mapping[str, Array]) -> tuple[str, str]:
     """Such as "scheme × alpha × steps" and "2 × 1,000 × 3"."""
     return " × ".join(map(coordinate, case_axes(axes))), " × ".join(f"{len(axes[name]):,}" for name in case_axes(axes))
+
+
+def scheme_names(given: Any) -> list[str]:
+    return [] if given is None else axis_values("scheme", given, check_scheme)
+
+
+def check_scheme(value: Any) -> str:
+    if isinstance(value, numbers.Real):
+        raise InputError(
+            f'scheme = {shown(value)} is a number, but a scheme is a name such as "be". In Python it comes before '
+            f"alpha, so for an order write alpha={shown(value)}"
+        )
+    spelling = re.sub(r"[\W_]", "", str(value).lower())
+    if spelling in OTHER_NAMES:
+        raise InputError(f'scheme = {shown(value)} has another name here; write "{OTHER_NAMES[spelling]}"')
+    return checks.choice("scheme", value, SCHEMES)
 
 
 def check_alpha(value: Any, up_to_two: bool = False) -> float:

@@ -60,7 +60,9 @@ def _has_signature(function: Callable[..., Any]) -> bool:
 
 
 class UserFunction:
-    """Called with a float t, if it takes one, with coordinate arrays of the grid's shape, and with what it names.
+    """Called with what it names: a float t, coordinate arrays of the grid's shape, parameters and unknowns.
+
+    Arguments with other names receive t and the coordinates by position.
 
     `parameters` holds the user's own names, with those of the unknowns.
     """
@@ -92,7 +94,9 @@ class UserFunction:
             given = dict(zip(names, (STATE,) if len(names) == 1 else variables, strict=False))
             if not plain:
                 return
-        elif sorted(names) == sorted(variables) or (named and set(names) <= set(variables)):
+        elif sorted(names) == sorted(variables) or (
+            set(names) <= set(variables) and (named or _has_signature(function))
+        ):
             given = {name: name for name in names}
         else:
             given = dict(zip(names, variables, strict=False))

@@ -56,6 +56,11 @@ class Cases:
         """The same rows, outside any sweep, with other values in some columns."""
         return Cases.listed(self.final_time, **(self.columns | columns))
 
+    def ungraded(self) -> "Cases":
+        """Return the same cases as a sweep without `grading` has them."""
+        columns = {name: values for name, values in self.columns.items() if name != GRADING}
+        return Cases(self.final_time, columns, self.positions)
+
     def variant(self, row: int) -> dict[str, Any]:
         return {name: values.item(row) for name, values in self.columns.items()}
 

@@ -15,7 +15,7 @@ from gpufrac.formulas.parsing import KEYWORDS, parse, words
 from gpufrac.formulas.quantities import Check, Formula, Quantity, bound, quantity
 from gpufrac.formulas.tree import Node
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.axes import axis_values
+from gpufrac.problem.axes import axis_values, check_case_count, known_length
 from gpufrac.problem.callables import parameters_named
 
 MAX_PARAMETERS = 200
@@ -94,18 +94,22 @@ class Parameters:
         self.axes: dict[str, Array] = {}
         for name, value in given.items():
             check_name("parameter", name, value, operator)
+        lists = {}
         for name, value in given.items():
             value = self.resolved(name, value.item() if getattr(value, "ndim", None) == 0 else value)
             if checks.is_single(value):
                 self.constants[name] = checks.real(name, value)
             else:
-                self.axes[name] = np.array(axis_values(name, value, partial(checks.real, name)))
-        if len(self.axes) > MAX_AXES:
-            raise InputError(f"parameters has {len(self.axes)} lists or ranges, and a sweep may have {MAX_AXES}")
+                lists[name] = value
+        if len(lists) > MAX_AXES:
+            raise InputError(f"parameters has {len(lists)} lists or ranges, and a sweep may have {MAX_AXES}")
+        check_case_count({name: known_length(name, values) for name, values in lists.items()})
+        for name, values in lists.items():
+            self.axes[name] = np.array(axis_values(name, values, partial(checks.real, name)))
 
     def formula(self, key: str, text: str, variables: Collection[str], unknowns: Sequence[str] = ()) -> Node:
         """With the constants as numbers."""
-        return parse(key, text, variables, (*unknowns, *self.names)).bound(self.constants)
+        return parse(key, text, variables, self.names, unknowns).bound(self.constants)
 
     def quantity(self, key: str, value: Any, check: Check) -> Quantity:
         found = quantity(key, value, check)

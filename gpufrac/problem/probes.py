@@ -1,5 +1,6 @@
 """Probes: linear functionals of u, as weights of its modes."""
 
+import cmath
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.quantities import bound, evaluated, names_of, settled
+from gpufrac.formulas.quantities import Variant, bound, evaluated, names_of, settled
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.sparse.assembled import Assembled
@@ -19,6 +20,7 @@ from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
 from gpufrac.problem.equation import Equation
+from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.problem import Problem, fingerprint, system_names
 
 MAX_PROBES = 1000
@@ -55,6 +57,8 @@ def probe_tables(given: Any, problem: Problem) -> dict[str, dict[str, Any]]:
         unknown = _unknown(written, own.pop("of", None), system_names(problem))
         if not own and table and isinstance(problem.operator, NoOperator) and not problem.operator.shape:
             own = {"index": 0}
+        if not own.keys().isdisjoint(_COORDINATES):
+            own = problem.operator.flat_coordinates() | own
         if (
             not own
             or any(value is None for value in own.values())
@@ -83,6 +87,10 @@ class Probe(ABC):
     def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
         """The data on the sides that it is near, each with its weights, (variants, faces)."""
         return []
+
+    def of_initial_data(self, variant: Variant) -> complex:
+        """Return its value at t = 0 without the data on the sides. Only a probe that is near a side needs this."""
+        raise NotImplementedError
 
 
 class _Point(Probe):
@@ -136,6 +144,18 @@ class _Point(Probe):
             if any(side in own for own in near)
         ]
 
+    def of_initial_data(self, variant: Variant) -> complex:
+        initial = self._unknown.initial
+        place = {name: settled(bound(one, variant)) for name, one in self._place.items()}
+        if isinstance(initial, FormulaData):
+            value = complex(initial.tree.evaluate({**variant, **place}))
+            if cmath.isfinite(value):
+                return value
+        operator = self._unknown.operator
+        assert isinstance(operator, Diffusion)
+        operator = operator.at({name: variant[name] for name in operator.form_names})
+        return complex(initial.fields(variant)[0] @ operator.extrapolating(np.array([*place.values()])))
+
 
 class _Integral(Probe):
     weight: Data
@@ -181,6 +201,9 @@ class _OfUnknown(Probe):
 
     def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
         return self._probe.of_sides(variants)
+
+    def of_initial_data(self, variant: Variant) -> complex:
+        return self._probe.of_initial_data(variant)
 
 
 @contextmanager

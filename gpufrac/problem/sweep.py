@@ -11,8 +11,8 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.formulas.quantities import Quantity, evaluated, names_of
 from gpufrac.inputs import Datum
-from gpufrac.problem.axes import STEP_COUNT, TOLERANCE, make_axes, parameter_axes
-from gpufrac.problem.cases import Cases
+from gpufrac.problem.axes import STEP_COUNT, TOLERANCE, make_axes, parameter_axes, scheme_names
+from gpufrac.problem.cases import GRADING, Cases
 from gpufrac.problem.history import History, Times, announce_moves, check_history, make_times, snapshot_steps
 from gpufrac.problem.probes import probe_tables
 from gpufrac.problem.problem import (
@@ -73,6 +73,24 @@ class Sweep:
     def has_theory(self) -> bool:
         """The paper's theorems are for a linear equation with one term, on uniform steps."""
         return not (self.is_adaptive or self.has_terms or self.is_nonlinear or self.grading != 1)
+
+    @property
+    def ungraded(self) -> "Sweep":
+        return replace(self, grading=1.0)
+
+    @property
+    def uses_uniform_forms(self) -> bool:
+        """Whether some case is solved as in the paper, if only because its grading happens to be 1."""
+        if self.has_theory or not (self.ungraded.has_theory and np.any(self.gradings == 1)):
+            return self.has_theory
+        schemes = (SCHEMES[name] for name in self.axes["scheme"])
+        return not all(scheme.takes_any_steps(self.axes["alpha"], is_graded=True).all() for scheme in schemes)
+
+    def needs_uniform_form(self, cases: Cases) -> Array:
+        """Return a mask of the cases whose scheme takes no grading, and can solve them only because theirs is 1."""
+        if GRADING not in cases.columns or not len(cases):
+            return np.zeros(len(cases), bool)
+        return np.asarray((cases.grading == 1) & ~cases.each(self.has_form) & cases.each(self.ungraded.has_form))
 
     def is_convolved(self, scheme: Scheme, order: Array) -> Array:
         """Whether a nonlinear case with that highest order can take the scheme's own weights."""
@@ -149,6 +167,7 @@ def make_sweep(problem: Problem, axes: Mapping[str, Any], **options: Any) -> Swe
     """From the user's values. `axes` holds the keywords of `make_axes`, and `options` those of `Sweep` or `times`."""
     own, times, grading = parameters_of(problem), options.pop("times", None), options.pop("grading", None)
     probes, has_terms = probe_tables(options.pop("probes", None), problem), not terms_of(problem).is_plain
+    schemes = scheme_names(axes.get("scheme"))  # first, since a missing alpha may stand in its place
     numbers = {key: value for key, value in axes.items() if key != "scheme"}
     if times is not None and "history" in options:
         raise InputError(f"history = {shown(options['history'])} and `times` both choose what is kept; give only one")
@@ -164,7 +183,7 @@ def make_sweep(problem: Problem, axes: Mapping[str, Any], **options: Any) -> Swe
     elif "history" in options:
         options["history"] = own.resolved("history", options["history"])
     options["grading"] = 1.0 if grading is None else own.quantity("grading", grading, _check_grading)
-    values = make_axes(problem.T, axes.get("scheme"), **numbers, parameters=own.axes, has_terms=has_terms)
+    values = make_axes(problem.T, schemes, **numbers, parameters=own.axes, has_terms=has_terms)
     kinds: dict[str, Any] = {"is_nonlinear": is_nonlinear(problem), "has_single_orders": terms_of(problem).is_single}
     sweep = Sweep(values, probes=probes, has_terms=has_terms, **kinds, **options)
     _check_steps(sweep, problem.T)

@@ -4,7 +4,9 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import JUST_BEFORE, Batch, Chunk, Chunking, Needs
+from gpufrac.errors import InputError
 from gpufrac.problem.cases import Cases
+from gpufrac.problem.data import Data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import snapshot_steps
 from gpufrac.problem.modal import ModalEquation
@@ -30,9 +32,18 @@ class Probes(Recorder):
         self.definition = {f"probe {name}": probe.description for name, probe in probes.items()}
         self.data = [probe.weight for probe in self._probes if probe.weight]
         # The weights, and the copies that stack, sort and gather them.
-        size, per_step = 16 * len(probes) * equation.operator.points, 48 * len(probes)
+        weights = 16 * len(probes) * equation.operator.points
+        for_batch = 3 * weights
+        for_case = 4 * weights if self._names else 0
+        for_snapshot = 48 * len(probes)
         self.needs = Needs(
-            snapshots=True, batch_bytes=3 * size, case_bytes=4 * size * bool(self._names), snapshot_bytes=per_step
+            snapshots=True,
+            batch_bytes=for_batch,
+            case_bytes=for_case,
+            snapshot_bytes=for_snapshot,
+            probes=len(probes),
+            probe_weight_bytes=for_batch + for_case,
+            probe_snapshot_bytes=for_snapshot,
         )
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
@@ -81,11 +92,33 @@ class Probes(Recorder):
         return Recording(finish, observe)
 
     def _add_sides(self, values: Array, cases: Cases, steps: Array) -> None:
-        """Within half a cell of a side, its data count too. A solve to a tolerance takes them from before a break."""
+        """Add the data of the sides to each probe within half a cell of one.
+
+        A solve to a tolerance takes them from before a break. At t = 0 they may be singular, as 1/√t is, and the probe
+        then has the value of the initial data.
+        """
         times = self._sweep.times(cases, steps) * (1 - self._sweep.is_adaptive * JUST_BEFORE)
-        columns = {name: own[:, None] for name, own in cases.columns.items()}
+        later = int(np.sum(steps == 0))  # the first snapshot after t = 0
         for place, probe in enumerate(self._probes):
-            for datum, weights in probe.of_sides(cases):
-                values[:, place] += np.sum(
-                    datum.unchecked(times, columns) * weights[:, None], axis=2, where=weights[:, None] != 0
-                )
+            sides = probe.of_sides(cases)
+            if sides and later < len(steps):
+                values[:, place, later:] += _share_of_sides(sides, cases, times[:, later:])
+            if sides and later:
+                at_start = values[:, place, :later]
+                try:
+                    at_start += _share_of_sides(sides, cases, times[:, :later])
+                except InputError:  # from a callable that divides by t
+                    at_start[:] = np.nan
+                for row in np.flatnonzero(~np.isfinite(at_start[:, 0])).tolist():
+                    value = probe.of_initial_data(cases.variant(row))
+                    at_start[row] = value.real if self._is_real else value
+
+
+def _share_of_sides(sides: list[tuple[Data, Array]], cases: Cases, times: Array) -> Array:
+    """Return (cases, times), from the data on each side with their weights."""
+    columns = {name: values[:, None] for name, values in cases.columns.items()}
+    shares = [
+        np.sum(datum.unchecked(times, columns) * weights[:, None], axis=2, where=weights[:, None] != 0)
+        for datum, weights in sides
+    ]
+    return np.asarray(sum(shares))

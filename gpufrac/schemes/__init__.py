@@ -9,3 +9,12 @@ from gpufrac.schemes.radau import RADAU, RADAU5
 SCHEMES = {
     scheme.name: scheme for scheme in (BE, BDF2, L1, EXPLICIT, CN, PCDG, *CORRECTED_BDF, CNC, L1C, RADAU5, RADAU)
 }
+
+# What else people call them, in lower case and without signs. The weights of `be` are those of Grünwald and Letnikov.
+OTHER_NAMES = {
+    **dict.fromkeys(("gl", "grunwald", "grünwald", "grunwaldletnikov", "grünwaldletnikov", "gruenwaldletnikov"), "be"),
+    **dict.fromkeys(("bdf1", "backwardeuler", "impliciteuler", "implicit"), "be"),
+    **dict.fromkeys(("fe", "forwardeuler", "expliciteuler"), "explicit"),
+    **dict.fromkeys(("cranknicolson", "cranknicholson"), "cn"),
+    **dict.fromkeys(("adaptive", "radauiia"), "radau"),
+}

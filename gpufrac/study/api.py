@@ -44,6 +44,8 @@ def _output(history: int | str, usual: int | str, **others: Any) -> dict[str, An
 def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep:
     check_single(problem, **axes)
     request = make_sweep(problem, axes, **options)
+    if request.grading != 1 and np.all(request.gradings == 1):
+        request = request.ungraded
     scheme, alpha = SCHEMES[request.axes["scheme"][0]], request.axes["alpha"]
     if request.has_theory and alpha[0] > scheme.max_alpha:
         raise InputError(

@@ -59,7 +59,8 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
     if not (source := equation.source).data.uses_time:
         return
     schemes, every_alpha = [SCHEMES[name] for name in sweep.axes["scheme"]], equation.variants.axes["alpha"]
-    averaged = every_alpha[(every_alpha <= 1) & sweep.has_theory & any(scheme.averages_source for scheme in schemes)]
+    takes_means = sweep.uses_uniform_forms and any(scheme.averages_source for scheme in schemes)
+    averaged = every_alpha[(every_alpha <= 1) & takes_means]
     is_solved = reference is not None and reference.kind == "radau"
     integrators = " and ".join(
         ["pcdg"] * bool(len(averaged)) + ["radau"] * sweep.is_adaptive + ["the reference"] * is_solved

@@ -114,16 +114,19 @@ def cases_and_root(
     cases = replace(
         cases, columns=cases.columns | {name: np.broadcast_to(own, len(cases)) for name, own in columns.items()}
     )
-    has_form = cases.each(sweep.has_form) if limits is None else ~np.isnan(limit)
+    has_form = cases.each(sweep.has_form) | sweep.needs_uniform_form(cases) if limits is None else ~np.isnan(limit)
     return cases[has_form], layout.root(np.where(has_form, PENDING, NOT_APPLICABLE))
 
 
 def with_step_limits(cases: Cases, part: Part, sweep: Sweep) -> Cases:
     """Where they are not in the `theory`."""
-    if sweep.is_adaptive or not (sweep.is_nonlinear or sweep.has_theory) or not len(cases):
+    if sweep.is_adaptive or not (sweep.is_nonlinear or sweep.uses_uniform_forms) or not len(cases):
         return cases
     within = within_step_limits if part.equation.operator.has_modes else within_limits_on_nodes
-    return replace(cases, columns=cases.columns | {STABLE: within(part.equation, cases)})
+    is_stable = within(part.equation, cases)
+    if not (sweep.is_nonlinear or sweep.has_theory):
+        is_stable |= ~sweep.needs_uniform_form(cases)
+    return replace(cases, columns=cases.columns | {STABLE: is_stable})
 
 
 def by_grid(cases: Cases, grids: Sequence[Grid]) -> list[Cases]:

@@ -130,7 +130,9 @@ def check_size(operator: Operator, sweep: Sweep, memory: int) -> None:
     """Refuse what cannot fit, before anything of that size is allocated."""
     steps = int(sweep.counts.max())
     check_fits(f"size = {list(operator.shape)}", field_bytes(operator), memory)
-    check_fits(f"steps = {steps}", 64 * len(sweep.axes["q"]) * steps, memory)
+    exponents = len(sweep.axes["q"])
+    key = f"`times` or `history`, with {steps + 1:,} times," if sweep.is_adaptive else f"steps = {steps}"
+    check_fits(key if exponents == 1 else f"{key} for {exponents:,} values of q", 64 * exponents * steps, memory)
 
 
 def check_room(layout: Layout, sweep: Sweep, output: Path | None) -> None:
@@ -146,5 +148,6 @@ def check_room(layout: Layout, sweep: Sweep, output: Path | None) -> None:
     fix = "make room, or sweep fewer cases" if fitting is None else f"history = {json.dumps(fitting)} would fit"
     fix += "; fields = false keeps only norms and probes" * sweep.keeps_fields
     asked = "`times`" if isinstance(sweep.history, Times) else f"history = {json.dumps(sweep.history)}"
+    asked += f" with {len(sweep.probes):,} probes" if len(sweep.probes) > 1 else ""
     place = "memory (pass output=... to write a file instead)" if output is None else f"the disk of {output}"
     raise InputError(f"{asked} makes a result of {size_text(needed)}, and {size_text(free)} is free in {place}; {fix}")

@@ -117,7 +117,7 @@ def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:
         return equation
     routes = [_in_reduced_basis]
     if all(one.operator is operator or one.diffusivity == 0 for one in equation.unknowns):
-        needs_spectrum = sweep.has_theory and (sweep.constants or has_step_limit(sweep))
+        needs_spectrum = sweep.uses_uniform_forms and (sweep.constants or has_step_limit(sweep))
         if needs_spectrum or operator.prefers_modes(is_linear=not sweep.is_nonlinear):
             routes.insert(0, _by_modes)
         elif sweep.has_theory:

@@ -22,7 +22,7 @@ from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.diagonal import Diagonal
 from gpufrac.operators.operator import NoModesError, Operator
 from gpufrac.operators.sparse.assembled import Assembled
-from gpufrac.problem.axes import TOLERANCES, check_alpha, check_exponent
+from gpufrac.problem.axes import TOLERANCES, check_alpha, check_exponent, check_scheme
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import ModalEquation
@@ -76,13 +76,13 @@ def sector_bound(operator: Operator | Problem, alpha: Numbers) -> Any:
 
 def max_tau(operator: Operator | Problem, scheme: str, alpha: Numbers) -> Any:
     """The bound that the step must stay below: inf if there is none, 0 if no step works."""
-    chosen = SCHEMES[checks.choice("scheme", scheme, SCHEMES)]
+    chosen = SCHEMES[check_scheme(scheme)]
     return _for_each(operator, alpha, lambda own, alphas: stability.max_tau(chosen, alphas, own.geometry))
 
 
 def generating_function(scheme: str, alpha: Number, xi: ArrayLike) -> Any:
     """δ(ξ) for |ξ| ≤ 1, with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ). For `be` it is (1−ξ)^α."""
-    chosen, alpha = SCHEMES[checks.choice("scheme", scheme, SCHEMES)], check_alpha(alpha)
+    chosen, alpha = SCHEMES[check_scheme(scheme)], check_alpha(alpha)
     points = as_numbers("xi", xi).astype(complex)
     if np.any(np.abs(points) > 1 + 1e-12):
         raise InputError(f"xi = {shown(xi)} must lie in the closed unit disc")

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from cpu_fallback.task import BLOCK, MEMORY
-from gpufrac.checks import size_text
 from gpufrac.engines.convolution.smooth_norms import VALUES_AT_ONCE
 from gpufrac.engines.convolution.windows import NODES
 from gpufrac.engines.interface import Budget, Chunking, Needs
 from gpufrac.engines.representatives import CHECKED_STEPS
+from gpufrac.engines.shortage import Cause, SmallestBatch, output_causes, too_large
 from gpufrac.errors import InputError
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import CACHE_VALUES
@@ -161,13 +161,11 @@ class Footprint:
         steps = BLOCK if self.fields or self.general else min(self.steps + BLOCK, _SPARSE_STEPS * BLOCK)
         rows = BLOCK if self.fields or self.reduced else min(BLOCK, self.snapshots)
         smallest = (1, steps, rows, 2 * _MIN_SLAB if self.modes > 4 * _MIN_SLAB else None)
-        needed, allowed, kind, fix = self._bytes(*smallest, budget.on_device), budget.bytes, "memory", "raise --memory"
-        if budget.host_bytes is not None and needed <= allowed:
-            needed, allowed, kind = self._host_bytes(*smallest), budget.host_bytes, "the host's memory"
-        elif budget.on_device:
-            kind, fix = "the device's memory", "raise --memory if it is the limit, or use --backend cpu"
-        return InputError(
-            f"size = {self.points:,} unknowns with steps = {self.steps:,} needs "
-            f"{size_text(1.02 * (self.shared_bytes + needed))} of {kind} for one case, and "
-            f"{size_text(self.shared_bytes + allowed)} is allowed; use a smaller size or fewer steps, or {fix}"
-        )
+        needed = self._bytes(*smallest, budget.on_device)
+        batch = SmallestBatch(needed, self._host_bytes(*smallest), self.shared_bytes)
+        causes = output_causes(self.needs, self.snapshots)
+        of_output = sum(cause.bytes for cause in causes)
+        of_scratch = 10 * CACHE_VALUES * self.itemsize
+        subject = f"size = {self.points:,} unknowns with steps = {self.steps:,}"
+        rest = Cause(self.shared_bytes + needed - of_output - of_scratch, subject, "use a smaller size or fewer steps")
+        return too_large(batch, budget, [rest, *causes])

@@ -115,7 +115,7 @@ def check_source(equation: Equation, sweep: Sweep) -> None:
     Every value of a parameter is tried. A few stand for all α; what they miss is still caught during the march.
     """
     source, final_time, axes = equation.source, equation.final_time, sweep.axes
-    if not sweep.has_theory or not (source.data.uses_time or source.sample_names):
+    if not sweep.uses_uniform_forms or not (source.data.uses_time or source.sample_names):
         return
     few = equation.variants.some(source.sample_names | {"alpha"}, 5 if source.separable else 2)
     names, own = source.sample_names, equation.variants

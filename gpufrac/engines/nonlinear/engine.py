@@ -52,6 +52,7 @@ class NonlinearFixed(UniformBatches):
         if equation.reaction is None or sweep.is_adaptive:
             return
         orders = np.ravel(equation.terms.highest(equation.variants.crossed))
+        sweep = sweep.ungraded if np.any(sweep.gradings == 1) else sweep
         for scheme in map(SCHEMES.__getitem__, sweep.axes["scheme"]):
             if np.any(((scheme.theta(orders) > 0) | bool(scheme.corrections)) & sweep.has_form(scheme, orders)):
                 equation.reaction.data.check_at_zero(equation.variants)
@@ -63,7 +64,8 @@ class NonlinearFixed(UniformBatches):
 
     @staticmethod
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
-        is_convolved, timed = cases.each(sweep.is_convolved), cases.grading * isinstance(sweep.history, Times)
+        is_convolved = cases.each((sweep if GRADING in cases.columns else sweep.ungraded).is_convolved)
+        timed = cases.grading * isinstance(sweep.history, Times)
         for rows in rows_alike(
             cases.positions[STEP_AXIS], cases.positions["scheme"], is_convolved, cases.order > 1, timed
         ):

@@ -28,7 +28,7 @@ from gpufrac.engines.stepping.system import System
 from gpufrac.problem.axes import TOLERANCE, step_axis
 from gpufrac.problem.cases import GRADING, INACCURATE, OK, STOPPED, Cases, rows_alike
 from gpufrac.problem.equation import Equation
-from gpufrac.problem.history import Times
+from gpufrac.problem.history import Times, snapshot_count
 from gpufrac.problem.modal import CACHE_VALUES, ModalEquation
 from gpufrac.problem.source import probe_times
 from gpufrac.problem.sweep import Sweep
@@ -44,6 +44,7 @@ def footprint_of(equation: Equation, sweep: Sweep, needs: Needs, cases: Cases, m
     return Footprint(
         needs + Needs(case_bytes=equation.operator.factor_bytes),
         cases.steps,
+        snapshots=snapshot_count(sweep.history, cases.steps, cases.grading[0]),
         terms=equation.terms.count,
         points=equation.operator.points,
         modes=marched or equation.operator.modes,

@@ -1,10 +1,10 @@
 """How much memory and work a batch takes, and how to cut it into chunks that fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from gpufrac.checks import size_text
 from gpufrac.engines.interface import Budget, Chunking, Needs
+from gpufrac.engines.shortage import Cause, SmallestBatch, output_causes, too_large
 from gpufrac.engines.stepping.memory import WAITING_ROWS
 from gpufrac.errors import InputError
 from gpufrac.problem.modal import CACHE_VALUES
@@ -14,12 +14,14 @@ _STATE_VALUES = (2**20, 2**28)  # of a batch's memory terms, so that a CPU keeps
 _CHUNK_VALUES = (2**22, 2**26)  # cases × outputs × modes
 _BATCH_WORK = (1e9, 1e11)  # in plain mode-steps: some seconds, which is what a kill can lose
 _CHUNK_STEPS = 1024
+_OUTPUT_BYTES = 64  # of the engine itself, for each case and output
 
 
 @dataclass(frozen=True)
 class Footprint:
     needs: Needs
     outputs: int  # steps that the recorders see
+    snapshots: int  # of those, that the history keeps
     steps: int  # that are taken, as a guess where they are chosen
     solves: int
     stages: int
@@ -63,7 +65,8 @@ class Footprint:
         per_case = (self.solves + 1) * (self.rates + 2 * WAITING_ROWS) * row + needs.state_rows * row
         per_case += (14 * self.stages + 24) * row + self.is_nodal * padded * self.stages * grid_row
         per_case += 8 * self.rates * (self.solves * WAITING_ROWS + 8 * self.stages + 16) + 400 * self.terms
-        per_case += needs.case_bytes + (needs.step_bytes + needs.snapshot_bytes + 64) * (self.outputs + 1)
+        per_case += needs.case_bytes + (needs.step_bytes + _OUTPUT_BYTES) * (self.outputs + 1)
+        per_case += needs.snapshot_bytes * self.snapshots
         per_case += self.data_rows * grid_row
         stages = self.stages if self.solves == 1 else 1  # whose source is sampled for a whole chunk
         per_case += outputs * ((12 + stages) * row + needs.fields * grid_row + 64 * stages)
@@ -93,13 +96,15 @@ class Footprint:
         return self._bytes(cases, outputs, False) - states
 
     def too_large(self, budget: Budget) -> InputError:
-        needed, allowed, kind = self._bytes(1, 1, budget.on_device), budget.bytes, "memory"
-        if budget.host_bytes is not None:
-            kind = "the device's memory"
-            if needed <= allowed:
-                needed, allowed, kind = self._host_bytes(1, 1), budget.host_bytes, "the host's memory"
-        return InputError(
-            f"size = {self.points:,} unknowns on uneven steps or with several terms needs "
-            f"{size_text(1.02 * (self.shared_bytes + needed))} of {kind} for one case, and "
-            f"{size_text(self.shared_bytes + allowed)} is allowed; use a smaller size, or raise --memory"
-        )
+        needed = self._bytes(1, 1, budget.on_device)
+        batch = SmallestBatch(needed, self._host_bytes(1, 1), self.shared_bytes)
+        per_output = self.needs.step_bytes + _OUTPUT_BYTES
+        if self.solves == 1:
+            of_steps = Cause(per_output * self.outputs, f"steps = {self.outputs:,}", "take fewer steps")
+            causes = [of_steps, *output_causes(self.needs, self.snapshots)]
+        else:
+            causes = output_causes(self.needs, self.snapshots, per_output)
+        of_smallest_grid = replace(self, points=1, modes=1, shared_bytes=0)._bytes(1, 1, budget.on_device)
+        of_grid = self.shared_bytes + needed - of_smallest_grid
+        causes.append(Cause(of_grid, f"size = {self.points:,} unknowns", "use a smaller size"))
+        return too_large(batch, budget, causes)

@@ -240,8 +240,15 @@ class Diffusion(Assembled):
     def stencil(self, point: Array) -> tuple[Array, dict[str, Array]]:
         from gpufrac.operators.diffusion.interpolation import stencil
 
-        inside = [np.clip(x, faces[0], faces[-1]) for x, faces in zip(point, self.cells.faces, strict=True)]
-        return stencil(self.balance, np.array(inside))
+        return stencil(self.balance, self._inside(point))
+
+    def extrapolating(self, point: Array) -> Array:
+        from gpufrac.operators.diffusion.interpolation import extrapolating
+
+        return extrapolating(self.balance, self._inside(point))
+
+    def _inside(self, point: Array) -> Array:
+        return np.array([np.clip(x, faces[0], faces[-1]) for x, faces in zip(point, self.cells.faces, strict=True)])
 
     @cached_property
     def _lines(self) -> list[Array] | None:

@@ -37,6 +37,11 @@ def _weights(balance: Balance, point: Array, axis: int, knots: Array) -> Array:
     return weights
 
 
+def extrapolating(balance: Balance, point: Array) -> Array:
+    """Return the weights of the cells in u at the point, without any help from the sides."""
+    return _product([_weights(balance, point, k, centres) for k, centres in enumerate(balance.cells.centres)]).ravel()
+
+
 def stencil(balance: Balance, point: Array) -> tuple[Array, dict[str, Array]]:
     """The weights of the cells, and those of the data on each side that is near."""
     cells, axes = balance.cells, range(len(point))

@@ -14,7 +14,7 @@ from gpufrac.formulas.quantities import Variant, evaluated, quantity, settled
 from gpufrac.inputs import Number, SparseMatrix, Values
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.matrix.dense_basis import DenseBasis
-from gpufrac.operators.matrix.mesh import Mesh
+from gpufrac.operators.matrix.mesh import FLAT, Mesh
 from gpufrac.operators.modified import Modified
 from gpufrac.operators.operator import NoModesError
 from gpufrac.operators.sparse.assembled import Assembled
@@ -228,6 +228,11 @@ class Matrix(Modified, Assembled):
 
     def integrating(self, fields: Array) -> Array:
         return self._mesh.integrating(fields, self._mass, self.free)
+
+    def flat_coordinates(self) -> dict[str, float]:
+        extents = np.ptp(self._nodes, axis=0)
+        is_flat = extents <= FLAT * extents.max(initial=0)
+        return {name: float(self._nodes[0, axis]) for axis, name in enumerate(self.variables) if is_flat[axis]}
 
     def check_inside(self, place: Mapping[str, Array]) -> None:
         for point in np.transpose([place[name] for name in self.variables]):

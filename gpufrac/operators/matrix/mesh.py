@@ -11,6 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 
 _SAME = 1e-9  # of a cell's size: what is this near is on a node, or on a face
+FLAT = 1e-11  # of its width: a mesh that is no thicker than this is a plane or a line
 _CANDIDATES = {2: 80, 3: 48}  # nodes among which to look for the cell round a point; only a full matrix has more
 _RIVALS = 24  # more simplices round one point are those of elements that are not linear
 
@@ -20,7 +21,26 @@ Stencil = tuple[Array, Array]
 class Mesh:
     def __init__(self, nodes: Array, stiffness: Any, mass: Any) -> None:
         """`nodes` is (points, dimensions). The matrices have every node, also the fixed ones."""
-        self._nodes, self._stiffness, self._mass = nodes, stiffness, mass
+        self._given, self._stiffness, self._mass = nodes, stiffness, mass
+
+    @cached_property
+    def _directions(self) -> Array:
+        """Orthonormal columns that span the mesh. A planar mesh has two, also if its nodes have a z."""
+        centred = self._given - self._given.mean(axis=0)
+        axes = np.eye(centred.shape[1])[:, np.ptp(centred, axis=0) > 0]
+        _, extents, directions = np.linalg.svd(centred @ axes, full_matrices=False)
+        is_spanned = extents > FLAT * extents.max(initial=0)
+        return np.asarray(axes if is_spanned.all() else axes @ directions[is_spanned].T)
+
+    @cached_property
+    def _nodes(self) -> Array:
+        """Their coordinates along those directions."""
+        return np.asarray(self._given @ self._directions)
+
+    def _is_in_span(self, point: Array) -> bool:
+        offset = point - self._given[0]
+        across = offset - self._directions @ (offset @ self._directions)
+        return bool(np.linalg.norm(across) <= 100 * FLAT * np.ptp(self._given, axis=0).max())
 
     def integrating(self, fields: Array, free_mass: Any, free: Array | None) -> Array:
         """fields · M. `free_mass` is M as it is solved with, on the `free` nodes."""
@@ -66,18 +86,21 @@ class Mesh:
     def stencil(self, point: Array) -> Stencil:
         """Nodes, and their shares in the linear interpolant at the point."""
         text = ", ".join(f"{name} = {value:.15g}" for name, value in zip("xyz", point, strict=False))
-        distances = np.linalg.norm(self._nodes - point, axis=1)
+        distances = np.linalg.norm(self._given - point, axis=1)
         nearest = distances.argmin()
         next_nearest = distances[distances > distances[nearest]].min(initial=np.inf)
         found: Stencil | None
         if distances[nearest] <= _SAME * min(next_nearest, distances.max()) + 1e-15 * np.abs(point).max():
             found = nearest[None], np.ones(1)
-        elif len(point) == 1:
-            found = self._on_a_line(point[0])
+        elif not (self._directions.size and self._is_in_span(point)):
+            found = None
+        elif self._directions.shape[1] == 1:
+            found = self._on_a_line((point @ self._directions).item())
         else:
-            found = self._in_a_cell(point, distances, 0) or self._in_a_cell(point, distances, 1)
+            within = point @ self._directions
+            found = self._in_a_cell(within, distances, 0) or self._in_a_cell(within, distances, 1)
         if found is None:
-            place = ", ".join(f"{value:.6g}" for value in self._nodes[nearest])
+            place = ", ".join(f"{value:.6g}" for value in self._given[nearest])
             raise InputError(
                 f"{text} is outside the mesh of `points`; the nearest node is at ({place}), with index = {nearest}"
             )
