@@ -2,7 +2,6 @@
 
 import gc
 import os
-import shlex
 import signal
 import sys
 import warnings
@@ -67,12 +66,11 @@ def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
 
 
 def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], object]) -> None:
-    from gpufrac.store.output import check_writable, replacing
+    from gpufrac.store.output import replacing, sole_writer
 
     if output.resolve() == result.resolve():
         raise InputError(f"output = {output} is the result itself; choose another name")
-    check_writable(output, overwrite)
-    with replacing(output) as temporary:
+    with sole_writer(output, overwrite), replacing(output) as temporary:
         write(temporary)
 
 
@@ -119,18 +117,14 @@ def run(sweep_file: Path, output: Path | None, dry_run: bool, quiet: bool, **opt
 @_quiet
 def fit(sweep_file: Path, output: Path | None, quiet: bool, **options: Any) -> None:
     """Fit a sweep file to its measurements, print the values, and write the result."""
+    from gpufrac.cli import running
     from gpufrac.cli.sweep_file import read_fit_file
-    from gpufrac.fitting.fitter import run_fit
     from gpufrac.store.output import check_not_an_input
     from gpufrac.study.runner import Settings
-    from gpufrac.views.terminal import fit_sections
 
     (problem, request), output = read_fit_file(sweep_file), output or Path(sweep_file.stem + ".h5")
     check_not_an_input(output, [sweep_file])
-    view, _ = run_fit(problem, request, Settings(output, progress=not quiet, **options))
-    click.echo("\n\n".join(fit_sections(view)))
-    if not quiet:
-        click.echo(f"\nWrote {output}. For the figure: gpufrac report {shlex.quote(str(output))}", err=True)
+    running.fit(problem, request, Settings(output, progress=not quiet, **options), output)
 
 
 @commands.command()
@@ -222,16 +216,27 @@ def doctor() -> None:
 @click.option("--workload", multiple=True, metavar="NAME", help="Such as line, general or wide. Default: all.")
 @_threads
 @click.option("--repeats", type=click.IntRange(1), default=2, show_default=True, help="Runs of each; the best counts.")
-def bench(backend: tuple[str, ...], workload: tuple[str, ...], threads: Any, repeats: int) -> None:
+@click.option("--large", is_flag=True, help="Workloads that fill a large GPU, against one CPU thread and all.")
+@click.option("--tiny", is_flag=True, hidden=True)  # shrinks the large workloads, to try them on a simulated device
+def bench(
+    backend: tuple[str, ...], workload: tuple[str, ...], threads: Any, repeats: int, large: bool, tiny: bool
+) -> None:
     """Time each backend on standard workloads."""
     from gpufrac.backend.choice import BACKENDS
     from gpufrac.checks import choice
     from gpufrac.cli.bench import rows
-    from gpufrac.cli.workloads import WORKLOADS
+    from gpufrac.cli.large_bench import compare_with_cpu
+    from gpufrac.cli.workloads import LARGE, WORKLOADS
 
     backends = [choice("backend", name, BACKENDS) for name in backend]
-    for row in rows(backends, [choice("workload", name, WORKLOADS) for name in workload], threads, repeats):
-        click.echo(row)
+    names = [choice("workload", name, LARGE if large else WORKLOADS) for name in workload]
+    if not large:
+        for row in rows(backends, names, threads, repeats):
+            click.echo(row)
+    elif backends not in ([], ["cuda"]):
+        raise InputError("--large compares backend cuda with cpu; leave out --backend")
+    elif not compare_with_cpu(click.echo, names or list(LARGE), threads=threads, repeats=repeats, is_tiny=tiny):
+        sys.exit(1)
 
 
 def _say(kind: str, message: object) -> None:

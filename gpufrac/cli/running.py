@@ -1,10 +1,11 @@
-"""`gpufrac run`."""
+"""`gpufrac run` and `gpufrac fit`."""
 
 import errno
 import shlex
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -15,7 +16,10 @@ from gpufrac.store.output import check_writable
 from gpufrac.study.result import view_of
 from gpufrac.study.runner import Runner, Settings, run
 from gpufrac.views.outcomes import outcome_counts
-from gpufrac.views.terminal import wrapped
+from gpufrac.views.terminal import fit_sections, wrapped
+
+if TYPE_CHECKING:
+    from gpufrac.fitting.fitter import Request
 
 
 def dry_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> None:
@@ -24,6 +28,12 @@ def dry_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) ->
         runner = Runner(problem, sweep, settings, stack)
         click.echo("\n".join(map(wrapped, [*runner.forecast(), *runner.warnings()])))
         runner.check_room()
+
+
+def _say_not_written(output: Path, error: OSError) -> None:
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    reason = f"the disk is full, or a quota is reached ({error.strerror}); make room" if is_full else str(error)
+    click.echo(f"gpufrac: error: {output} or a temporary file cannot be written: {reason}", err=True)
 
 
 def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> None:
@@ -35,9 +45,7 @@ def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -
         raise
     except (KeyboardInterrupt, Exception) as error:
         if isinstance(error, OSError):
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            reason = f"the disk is full, or a quota is reached ({error.strerror}); make room" if full else str(error)
-            click.echo(f"gpufrac: error: {output} or a temporary file cannot be written: {reason}", err=True)
+            _say_not_written(output, error)
         if output.is_file() and output.stat().st_ino != before:
             command = shlex.join(
                 ["gpufrac", *(a for a in sys.argv[1:] if a not in ("--resume", "--overwrite")), "--resume"]
@@ -50,3 +58,18 @@ def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -
         click.echo(
             f"{output}: {outcome_counts(view_of(result))}. See `gpufrac show {shlex.quote(str(output))}`.", err=True
         )
+
+
+def fit(problem: Problem, request: "Request", settings: Settings, output: Path) -> None:
+    from gpufrac.fitting.fitter import fitted
+
+    try:
+        with fitted(problem, request, settings) as (view, _):
+            click.echo("\n\n".join(fit_sections(view)))
+    except BrokenPipeError:  # The reader of the tables has left, and the file is written.
+        raise
+    except OSError as error:
+        _say_not_written(output, error)
+        sys.exit(1)
+    if settings.progress:
+        click.echo(f"\nWrote {output}. For the figure: gpufrac report {shlex.quote(str(output))}", err=True)

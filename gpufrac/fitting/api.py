@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gpufrac.arrays import Array
-from gpufrac.errors import notice
-from gpufrac.fitting.fitter import USUAL_STARTS, Request, run_fit
+from gpufrac.errors import InputError, notice
+from gpufrac.fitting.fitter import USUAL_STARTS, Request, fitted
 from gpufrac.inputs import Columns, FilePath, Number, Numbers, Probes
 from gpufrac.interrupts import repeating_lost_interrupts
 from gpufrac.problem.problem import Problem
@@ -71,8 +71,14 @@ def fit(
     """
     request = Request(data, free, probes, weights, alpha, tolerance, starts)
     settings = Settings(None if output is None else Path(output), overwrite, False, backend, threads, memory)
-    with repeating_lost_interrupts():
-        view, notices = run_fit(check_problem(problem), request, settings)
+    found = None
+    try:
+        with repeating_lost_interrupts(), fitted(check_problem(problem), request, settings) as (view, notices):
+            found = Fit(view)
+    except (OSError, InputError) as error:
+        if found is not None:
+            error.add_note(f"The fit had finished, and only its file is missing.\n\n{found}")
+        raise
     for line in notices:
         notice(line)
-    return Fit(view)
+    return found

@@ -67,9 +67,7 @@ class Descent:
             if was_rejected and np.sum((self._slopes @ (places - self._at)) ** 2) < self._negligible / 100:
                 raise _SettledError
             self._latest = self._ask(self._values(places))
-        return np.asarray(
-            self._latest.residuals / self._objective.data.size * (1 if self._latest.squares < np.inf else np.nan)
-        )
+        return self._latest.rotated_residuals / self._objective.data.size
 
     def _jacobian(self, places: Array) -> Array:
         self.best, self._at = self._latest, places.copy()
@@ -82,7 +80,7 @@ class Descent:
         length, sizes = np.sqrt(self.best.squares) or 1.0, np.linalg.norm(slopes, axis=0)
         sizes = np.where(sizes > 0, sizes, length) / length
         damped = np.vstack([slopes / sizes / length, _DAMPING * np.eye(len(places))])
-        right = np.r_[-self.best.residuals / length, 0 * places]
+        right = np.r_[-self.best.rotated_residuals / length, 0 * places]
         found = lsq_linear(damped, right, tuple((self._bounds - places) * sizes), "bvls")
         self.goal = self._values(
             np.where(found.active_mask, found.active_mask * 1e300, places + found.x / sizes).clip(*self._bounds)

@@ -1,9 +1,10 @@
 """A fit from its request to its result: the solve of the best case, with the fit beside it."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.engines.traced import Traced
 from gpufrac.errors import InputError, Notice, shown
+from gpufrac.fitting.budget import check_disk, share_memory
 from gpufrac.fitting.data import Data, read_data
 from gpufrac.fitting.free import read_free
 from gpufrac.fitting.model import Effort, Model
@@ -22,19 +24,22 @@ from gpufrac.problem.probes import probe_tables
 from gpufrac.problem.problem import Problem, input_files, is_nonlinear, on_grid, parameters_of, remade, system_names
 from gpufrac.problem.sweep import make_sweep
 from gpufrac.store.fit import StoredFit
-from gpufrac.store.output import check_not_an_input, check_writable, replacing, sole_writer
+from gpufrac.store.output import check_not_an_input, replacing, sole_writer
 from gpufrac.store.reading import MemoryReader
 from gpufrac.store.skeleton import write_skeleton
 from gpufrac.store.view import View
 from gpufrac.study.parts import check_names
 from gpufrac.study.progress import activity
+from gpufrac.study.resources import limits
 from gpufrac.study.result import Solution, solution_of, view_of
 from gpufrac.study.runner import Settings, run
 
 USUAL_STARTS, MAX_STARTS = 6, 200
 _SOLVER_SHARE = 1e-3  # of the scatter of one point, for the solver's error at all points
 _SMOOTH_ITERATION = 1e-7  # a tolerance; at a larger one, what an iteration leaves would show in differences
-_CURVE_TIMES = 200
+_EVEN_TIMES = 2000  # along a curve, so that a figure has one for each pixel
+_GEOMETRIC_TIMES = 500
+_EARLIEST_SHARE = 0.01  # of the first measured time, at which the geometric times begin
 _KEPT_VALUES = 10**7  # of the fields; beyond that the solution has only its probes
 _DISAGREEMENT = "two solves of the best case disagree by more than the standard errors allow for"
 
@@ -54,6 +59,15 @@ class Request:
     text: str = ""  # of the sweep file
 
 
+class _Found(NamedTuple):
+    objective: Objective  # with which the search ended
+    minima: list[Minimum]
+    failed: int  # points of the survey without a solution
+    residuals: Array  # of the best fit
+    view: View  # the ordinary solve of the best case
+    notices: list[str]
+
+
 def measurable(problem: Problem, probes: Any) -> dict[str, dict[str, Any]]:
     """The probes, and each unknown that is a single number."""
     found, operator, names = probe_tables(probes, problem), problem.operator, system_names(problem)
@@ -66,9 +80,11 @@ def measurable(problem: Problem, probes: Any) -> dict[str, dict[str, Any]]:
 
 
 def _curve_times(measured: Array) -> Array:
-    """Enough for a smooth line, on a linear or a logarithmic axis."""
+    """Return enough times for a true line on a linear or a logarithmic axis, also before the first measurement."""
     first, last = measured[measured > 0][[0, -1]]
-    return np.unique(np.r_[np.linspace(0, last, _CURVE_TIMES), np.geomspace(first, last, _CURVE_TIMES)].clip(0, last))
+    even = np.linspace(0, last, _EVEN_TIMES)
+    geometric = np.geomspace(_EARLIEST_SHARE * first, last, _GEOMETRIC_TIMES)
+    return np.unique(np.r_[even, geometric, first].clip(0, last))
 
 
 def _measured_curves(solution: Solution, data: Data) -> Array:
@@ -97,13 +113,38 @@ class Fitter:
         self._tolerances = [data.tolerance(own) for own in (max(wanted, ROUGH_TOLERANCE), wanted)]
         guessed, sweep = self._single(free.guess)
         check_names(sweep)
-        inputs = [*input_files(on_grid(guessed, sweep.variants.first)), *filter(None, [data.file])]
+        on_first_grid = on_grid(guessed, sweep.variants.first)
+        inputs = [*input_files(on_first_grid), *filter(None, [data.file])]
         check_not_an_input(settings.output, (file.path for file in inputs))
-        axes = {"alpha": request.alpha, "tolerance": self._tolerances[1]}
+
+        _, memory, bound = limits(settings.threads, settings.memory)
+        field_size = on_first_grid.operator.points * max(1, len(system_names(problem))) if sweep.fields else 0
+        self._budget = share_memory(memory, data, len(free.names), field_size * len(data.outputs))
+        if bound is not None:
+            self._settings = replace(settings, memory=self._budget.solver_bytes)
+        self._make_model(probes)
         try:
-            self._model = Model(problem, free, probes, data.names, data.outputs, axes, settings)
+            solution_bytes = self._model.check_memory(sweep.fields)
         except InputError as error:
-            raise InputError(f"within the bounds of `free`, {error}") from None
+            kept = checks.size_text(memory - self._budget.solver_bytes)
+            raise InputError(
+                f"a fit of {len(data):,} points takes {kept} of the memory; beside that, {error}"
+            ) from None
+        if settings.output is not None:
+            check_disk(settings.output, data, _EVEN_TIMES + _GEOMETRIC_TIMES, solution_bytes)
+
+    def _make_model(self, probes: Mapping[str, Any]) -> None:
+        """Make the model with α = 1 among its values, or without if the problem means nothing there."""
+        data = self._data
+        axes = {"alpha": self._request.alpha, "tolerance": self._tolerances[1]}
+        for has_classical in (True, False) if self._free.is_alpha.any() else (False,):
+            free = replace(self._free, has_classical=has_classical)
+            try:
+                self._model = Model(self._problem, free, probes, data.names, data.outputs, axes, self._settings)
+                break
+            except InputError as error:
+                if not has_classical:
+                    raise InputError(f"within the bounds of `free`, {error}") from None
         self._model.check_smooth()
         self._free = replace(free, jumps_at_one=self._model.has_velocity)
 
@@ -118,7 +159,7 @@ class Fitter:
         return problem, replace(sweep, fields=points == 1 or (sweep.fields and points * len(times) <= _KEPT_VALUES))
 
     def _objective(self, effort: Effort) -> Objective:
-        return Objective(self._model, self._data, self._free, effort)
+        return Objective(self._model, self._data, self._free, effort, self._budget.cases_at_once)
 
     def _no_solution(self) -> InputError:
         reason = self._model.failure or "it blows up, leaves the domain of its source, or is complex"
@@ -141,7 +182,7 @@ class Fitter:
         is_enough = self._request.tolerance is None and enough > 10 * tight and scatter > 10 * rough.noise
         return [Effort(float(enough))] * bool(is_enough) + [Effort(tight, level) for level in Traced.levels]
 
-    def _search(self) -> tuple[Objective, list[Minimum], int, View, list[str]]:
+    def _search(self) -> _Found:
         """With ever tighter control, until the ordinary solve agrees with the curves that were fitted."""
         minima, failed = rough_minima(rough := self._objective(Effort(self._tolerances[0])), self._starts)
         for effort in self._efforts(rough, minima):
@@ -151,11 +192,12 @@ class Fitter:
             view, notices = self._checked((best := own[0].trial).values)
             checked = self._data.residuals(_measured_curves(solution_of(view), self._data))
             allowed = max(0.01 * np.sqrt(best.squares / len(self._data)), 30 * objective.noise)
-            if np.linalg.norm(checked - best.residuals) <= allowed:
+            residuals = objective.residuals(best)
+            if np.linalg.norm(checked - residuals) <= allowed:
                 break
         else:
             notices.append(_DISAGREEMENT)
-        return objective, minima, failed, view, notices
+        return _Found(objective, minima, failed, residuals, view, notices)
 
     def _curves(self, objective: Objective, trials: Sequence[Trial]) -> Mapping[str, Array]:
         times = _curve_times(self._data.outputs)
@@ -169,11 +211,11 @@ class Fitter:
     def fit(self) -> tuple[View, list[str]]:
         """In memory; and the notices."""
         data, free = self._data, self._free
-        objective, minima, failed, view, notices = self._search()
+        objective, minima, failed, residuals, view, notices = self._search()
         own, classical = of_kind(minima, False), [one.trial for one in of_kind(minima, True)[:1]]
         objective.differentiate([best := own[0].trial], is_central=True)
         found = uncertainty(objective, best)
-        lines = list(remarks(objective, own, found))
+        lines = list(remarks(objective, own, found, residuals))
         lines += of_classical(objective, next(iter(classical), None)) if free.is_alpha.any() else []
         lines += [_DISAGREEMENT] * (_DISAGREEMENT in notices)
         stored = StoredFit(
@@ -187,7 +229,7 @@ class Fitter:
             column=np.array(data.names)[data.columns],
             t=data.times,
             measured=data.values,
-            fitted=data.values - best.residuals * data.scales,
+            fitted=data.values - residuals * data.scales,
             scale=data.scales,
             series=np.array(data.names),
             **self._curves(objective, [best, *classical]),
@@ -204,15 +246,22 @@ class Fitter:
         return View(view.reader.with_more(stored.entries(), stored.attrs())), list(dict.fromkeys(notices + lines))
 
 
-def run_fit(problem: Problem, request: Request, settings: Settings) -> tuple[View, list[str]]:
-    """The result, which is also written if there is an output; and its notices."""
-    if (output := settings.output) is not None:
-        check_writable(output, settings.overwrite)
-    fitter = Fitter(problem, request, settings)
-    with activity("fitting", settings.progress):
-        view, notices = fitter.fit()
-    if output is not None:
-        assert isinstance(view.reader, MemoryReader)
-        with sole_writer(output), replacing(output) as temporary:
-            write_skeleton(temporary, view.reader.filled(), view.attrs)
-    return view, notices
+@contextmanager
+def fitted(problem: Problem, request: Request, settings: Settings) -> Iterator[tuple[View, list[str]]]:
+    """Fit, and yield the result with its notices. Any output is locked throughout, and is written after the block.
+
+    So the block can show the values before a full disk has a chance to lose them.
+    """
+    output = settings.output
+    with nullcontext() if output is None else sole_writer(output, settings.overwrite) as lock:
+        fitter = Fitter(problem, request, settings)
+        with activity("fitting", settings.progress):
+            view, notices = fitter.fit()
+        try:
+            yield view, notices
+        finally:
+            if output is not None and lock is not None:
+                assert isinstance(view.reader, MemoryReader)
+                lock.confirm()
+                with replacing(output) as temporary:
+                    write_skeleton(temporary, view.reader.filled(), view.attrs)

@@ -32,6 +32,7 @@ class Free:
     high: Array
     guess: Array
     jumps_at_one: bool = False  # the model does, as α passes 1
+    has_classical: bool = False  # α is free, and the model with α = 1 is fitted too
 
     @cached_property
     def is_alpha(self) -> Array:

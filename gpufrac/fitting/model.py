@@ -22,9 +22,12 @@ from gpufrac.problem.history import make_times
 from gpufrac.problem.problem import Problem, on_grid, remade, terms_of
 from gpufrac.problem.sweep import make_sweep
 from gpufrac.problem.variants import Variants
+from gpufrac.recorders.choice import recorders_for
 from gpufrac.recorders.interface import Piece
 from gpufrac.recorders.probes import PROBE_VALUES, Probes
 from gpufrac.stopwatch import Stopwatch
+from gpufrac.study.contents import make_layout
+from gpufrac.study.demand import is_held_by_host
 from gpufrac.study.local import LocalExecutor
 from gpufrac.study.parts import Grid, Part, make_equations
 from gpufrac.study.progress import Progress
@@ -72,7 +75,9 @@ class Model:
     ) -> None:
         """`names` are the probes that count, and `axes` holds alpha, unless it is free, and the least tolerance."""
         own = free.axes()
-        axes = {**axes, **({"alpha": np.union1d(own.pop("alpha"), 1)} if "alpha" in own else {})}
+        if "alpha" in own:
+            alphas = own.pop("alpha")
+            axes = {**axes, "alpha": np.union1d(alphas, 1) if free.has_classical else alphas}
         self._problem, self._free, self._places = (
             remade(problem, times[-1], own),
             free,
@@ -93,7 +98,8 @@ class Model:
             width = (
                 (1 + len(free.names)) * equation.operator.modes * equation.operator.has_modes * bool(equation.reaction)
             )
-            self._executor.settle(Demand(width, np.inf, ORDINARY, np.inf if has_compiled_march(equation) else 0))
+            saving = np.inf if has_compiled_march(equation) else 0
+            self._executor.settle(Demand(width, np.inf, ORDINARY, saving, is_held_by_host(equation)))
         if not self._part.equation.operator.has_modes and "cuda" in self._executor.backend:
             self._executor.move_to_host()  # the solve of the result says so
 
@@ -108,6 +114,17 @@ class Model:
         moving = (one.names for one in self._problem.operator.formulas if one.key in NODE_KEYS)
         for fault in staircases(data, free, free & frozenset().union(*moving)):
             raise InputError(fault)
+
+    def check_memory(self, keeps_fields: bool) -> int:
+        """Refuse now if the memory is too small for the full solve of the best case. Returns the size of its result."""
+        sweep = replace(self._sweep, fields=keeps_fields)
+        equation = self._part.equation
+        part = Part(equation, recorders_for(equation, sweep))
+        values = np.array([[equation.variants.first[name] for name in self._free.names]])
+        case = self._cases(values, (), sweep.axes[TOLERANCE][0])
+        with np.errstate(all="ignore"):
+            self._executor.plan([part], list(assign(equation, sweep, self._with_orders(case), part.needs, 0)))
+        return make_layout([part], sweep).case_bytes(len(self._times))
 
     @property
     def gains_by_batches(self) -> bool:
@@ -140,6 +157,12 @@ class Model:
         columns = {name: np.broadcast_to(own, count) for name, own in columns.items()}
         return Cases(self._problem.T, columns, {TOLERANCE: np.zeros(count, int), _ROW: np.arange(count)})
 
+    def _with_orders(self, cases: Cases) -> Cases:
+        if not self._sweep.has_terms:
+            return cases
+        orders = np.broadcast_to(terms_of(self._problem).highest(cases.columns), len(cases))
+        return replace(cases, columns=cases.columns | {ORDER: orders})
+
     def _by_grid(self, cases: Cases) -> Iterator[Cases]:
         keys = (cases.columns[name] for name in self._moving_grid)
         return (cases[rows] for rows in rows_alike(np.zeros(len(cases)), *keys))
@@ -149,9 +172,7 @@ class Model:
         try:
             part = self._made(cases.variant(0)) if self._moving_grid else self._part
             sweep = replace(self._sweep, axes=self._sweep.axes | {TOLERANCE: np.array([effort.tolerance])})
-            if sweep.has_terms:
-                orders = np.broadcast_to(terms_of(self._problem).highest(cases.columns), len(cases))
-                cases = replace(cases, columns=cases.columns | {ORDER: orders})
+            cases = self._with_orders(cases)
             groups = [
                 Traced.instead_of(one, effort.level) for one in assign(part.equation, sweep, cases, part.needs, 0)
             ]

@@ -1,7 +1,8 @@
 """The residuals and their derivatives, for many trials at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -16,32 +17,49 @@ _CENTRAL_STEP, _FORWARD_STEPS = 1e-4, (1e-6, 1e-4)  # shares of the reach
 
 @dataclass
 class Trial:
+    """Some values, and how well they fit. Its size does not grow with the number of points.
+
+    The residuals r and their Jacobian J are kept as the triangle R of [r J] = QR. A rotation by Qᵀ changes no sum of
+    squares, so R gives the same steps and the same covariance as r and J would.
+    """
+
     values: Array
     moving: Array  # a mask; the classical model holds alpha
-    residuals: Array  # NaN if there is no solution
-    mesh: Mesh | None
     reach: Array  # the change of each value that would alter the model by its own size, roughly
-    jacobian: Array | None = None  # (points, values), with 0 for one that is held
+    squares: float = np.inf  # of the residuals; inf if there is no solution
+    mesh: Mesh | None = None
+    jacobian: Array | None = None  # QᵀJ, (1 + values, values), with 0 for one that is held
 
     @property
-    def squares(self) -> float:
-        with np.errstate(over="ignore"):
-            return float(np.nan_to_num(self.residuals @ self.residuals, nan=np.inf, posinf=np.inf))
+    def rotated_residuals(self) -> Array:
+        """Qᵀr, which is ‖r‖ and then zeros."""
+        return np.append(np.sqrt(self.squares), np.zeros(len(self.values)))
 
 
 class Objective:
-    def __init__(self, model: Model, data: Data, free: Free, effort: Effort) -> None:
+    def __init__(self, model: Model, data: Data, free: Free, effort: Effort, cases_at_once: int) -> None:
         self._model, self.data, self.free, self.effort = model, data, free, effort
         self.noise = data.noise(effort.tolerance)
         self._looks_ahead = model.gains_by_batches
+        self._cases_at_once = cases_at_once
 
-    def _solved(self, blocks: Sequence[Array], meshes: Sequence[Mesh | None] = ()) -> list[tuple[Array, Array]]:
-        """For each block of values: the residuals and the meshes of its rows."""
-        given = [mesh for mesh, block in zip(meshes, blocks, strict=False) for _ in block]
-        curves, edges = self._model.solve(np.vstack(blocks), self.effort, given), np.cumsum([*map(len, blocks)])[:-1]
-        with np.errstate(over="ignore"):
-            residuals = self.data.residuals(curves.values)
-        return list(zip(np.split(residuals, edges), np.split(curves.meshes, edges), strict=True))
+    def _solved(self, blocks: Sequence[Array], meshes: Sequence[Mesh | None] = ()) -> Iterator[tuple[Array, Array]]:
+        """Yield the residuals and the meshes of each block of values. As many blocks as fit are solved together."""
+        at_once = max(1, self._cases_at_once // max(map(len, blocks)))
+        for first in range(0, len(blocks), at_once):
+            together = blocks[first : first + at_once]
+            given = [mesh for mesh, block in zip(meshes[first:], together, strict=False) for _ in block]
+            curves = self._model.solve(np.vstack(together), self.effort, given)
+            for start, stop in pairwise([0, *accumulate(map(len, together))]):
+                with np.errstate(over="ignore"):
+                    residuals = self.data.residuals(curves.values[start:stop])
+                yield residuals, curves.meshes[start:stop]
+            del curves  # before the next are made
+
+    def residuals(self, trial: Trial) -> Array:
+        """Return those at every point, which takes another solve."""
+        residuals, _ = next(self._solved([trial.values[None]]))
+        return np.asarray(residuals[0])
 
     def trials(self, values: Array, moving: Sequence[Array], before: Sequence[Trial | None] = ()) -> list[Trial]:
         """Each on steps of its own. It learns its reach from the trial `before`.
@@ -50,12 +68,14 @@ class Objective:
         For as long as they do, they are solved in the same batch.
         """
         each = zip(values, moving, before or [None] * len(values), strict=True)
-        trials = [Trial(own, mask, np.empty(0), None, self._reach(own, last)) for own, mask, last in each]
+        trials = [Trial(own, mask, self._reach(own, last)) for own, mask, last in each]
         looks_ahead = self._looks_ahead and bool(before)
         blocks = [self._block(one, is_central=False) if looks_ahead else one.values[None] for one in trials]
         misses = 0
         for trial, block, (residuals, meshes) in zip(trials, blocks, self._solved(blocks), strict=True):
-            trial.residuals, trial.mesh = residuals[0], meshes[0]
+            with np.errstate(over="ignore"):
+                trial.squares = float(np.nan_to_num(residuals[0] @ residuals[0], nan=np.inf, posinf=np.inf))
+            trial.mesh = meshes[0]
             if looks_ahead and trial.mesh is not None and trial.squares < np.inf:
                 if all(map(trial.mesh.is_same, meshes)):
                     trial.jacobian = _jacobian(trial, block, residuals)
@@ -100,4 +120,12 @@ def _jacobian(trial: Trial, block: Array, residuals: Array) -> Array:
             both = (slopes[0] * steps[1] - slopes[1] * steps[0]) / (steps[1] - steps[0])
             slopes[0] = np.where(np.isnan(both), np.fmin(*slopes), both)
         jacobian[:, trial.moving] = np.nan_to_num(slopes[0].T, posinf=0, neginf=0)
-    return jacobian
+    return _rotated(np.nan_to_num(residuals[0], posinf=0, neginf=0), jacobian)
+
+
+def _rotated(residuals: Array, jacobian: Array) -> Array:
+    """Return QᵀJ, as `Trial` describes it."""
+    size = 1 + jacobian.shape[1]
+    triangle = np.zeros((size, size))  # With as many points as values, its last row stays 0.
+    triangle[: len(residuals)] = np.linalg.qr(np.column_stack([residuals, jacobian]), mode="r")
+    return triangle[:, 1:] if triangle[0, 0] >= 0 else -triangle[:, 1:]

@@ -35,7 +35,7 @@ def _starts(objective: Objective, count: int) -> tuple[list[Trial], int]:
     free = objective.free
     points = np.vstack([free.guess, free.spread(_SURVEYED * max(count, 2 * len(free.names)) * (count > 1))])
     kinds, is_alpha = [(points, np.ones(len(free.names), bool), count)], free.is_alpha
-    if is_alpha.any():
+    if free.has_classical:
         classical = np.where(is_alpha, 1, points[: 1 + len(points) // 2 * (len(free.names) > 1)])
         kinds.append((classical, ~is_alpha, (count + 1) // 2))
     trials = objective.trials(np.vstack([own for own, *_ in kinds]), [mask for own, mask, _ in kinds for _ in own])
@@ -98,7 +98,7 @@ def _roughly(objective: Objective, starts: Sequence[Trial]) -> list[Minimum]:
 def _classical_twin(objective: Objective, minima: Sequence[Minimum]) -> list[Trial]:
     """A start that does better than all so far: the best fit, with its rates converted to α = 1."""
     free, own, classical = objective.free, of_kind(minima, False), of_kind(minima, True)
-    if not (own and free.is_alpha.any() and len(free.names) > 1):
+    if not (own and free.has_classical and len(free.names) > 1):
         return []
     best, times, others = own[0].trial, objective.data.outputs, np.eye(len(free.names))[~free.is_alpha]
     powers = np.vstack([0 * others[:1], others, -others, others.sum(axis=0), -others.sum(axis=0)])
@@ -122,7 +122,7 @@ def of_kind(minima: Sequence[Minimum], is_classical: bool) -> list[Minimum]:
 def _crossed(objective: Objective, minima: Sequence[Minimum]) -> list[tuple[Array, Array, Trial, int]]:
     """Each model may also start from the best of the other, unless that lies where it has been."""
     own, classical, free = of_kind(minima, False), of_kind(minima, True), objective.free
-    if "alpha" not in free.names:
+    if not free.has_classical:
         return []
     is_alpha, found = free.is_alpha, []
     if classical and (not own or classical[0].trial.squares < own[0].trial.squares * (1 - _ROUGH_SHARE)):

@@ -128,8 +128,8 @@ def _of_minima(objective: Objective, minima: Sequence[Minimum], found: Uncertain
         )
 
 
-def remarks(objective: Objective, minima: Sequence[Minimum], found: Uncertainty) -> Iterator[str]:
-    """`minima` are those of the user's model, the best first."""
+def remarks(objective: Objective, minima: Sequence[Minimum], found: Uncertainty, residuals: Array) -> Iterator[str]:
+    """`minima` are those of the user's model, the best first, and `residuals` are those of the best."""
     data, best = objective.data, minima[0].trial
     yield from _of_values(objective, best, found)
     yield from _of_minima(objective, minima, found)
@@ -149,20 +149,20 @@ def remarks(objective: Objective, minima: Sequence[Minimum], found: Uncertainty)
             "the points that weigh most are so small beside the largest that the solver's own error may bias the fit; "
             "lower the tolerance, or give them less weight"
         )
-    if (run := _longest_trend(objective, best)) is not None:
+    if (run := _longest_trend(objective, best, residuals)) is not None:
         yield (
             f"the residuals of {run} follow a trend in time, so the model misses something or the noise is "
             "correlated; the standard errors are then too small"
         )
 
 
-def _longest_trend(objective: Objective, best: Trial) -> str | None:
+def _longest_trend(objective: Objective, best: Trial, residuals: Array) -> str | None:
     """The first column whose neighbouring residuals are alike far beyond chance."""
     data = objective.data
     for place, name in enumerate(data.names if best.squares > (1000 * objective.noise) ** 2 else []):
         own = np.flatnonzero(data.columns == place)
         own = own[np.lexsort((own * GOLDEN % 1, data.times[own]))]  # repeats may be listed by size
-        signs = np.sign(best.residuals[own])
+        signs = np.sign(residuals[own])
         if signs[1:] @ signs[:-1] > 3.5 * np.sqrt(len(own)):
             return name
     return None

@@ -65,8 +65,13 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def sole_writer(path: Path) -> Iterator[OutputLock]:
-    path = path.resolve()
-    with OutputLock(path).held() as lock:
-        _temporary_name(path).unlink(missing_ok=True)  # left by a run that was killed while it made the file
+def sole_writer(path: Path, overwrite: bool = False, options: str = "--overwrite") -> Iterator[OutputLock]:
+    """Hold the lock of an output from before the work until it is written.
+
+    Whether the file exists is asked under the lock, since another command could finish it just before.
+    """
+    check_writable(path, overwrite=True)
+    with OutputLock(path.resolve()).held() as lock:
+        _temporary_name(path.resolve()).unlink(missing_ok=True)  # left by a run that was killed while it made the file
+        check_writable(path, overwrite, options)
         yield lock

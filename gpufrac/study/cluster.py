@@ -18,6 +18,7 @@ from gpufrac.errors import BackendError, InputError, notice, optional_module
 from gpufrac.problem.history import snapshot_count
 from gpufrac.store.layout import Layout
 from gpufrac.study.execution import Sink
+from gpufrac.study.pacing import Pace
 from gpufrac.study.parts import Part, shared_bytes
 from gpufrac.study.plan import Plan, make_plan
 from gpufrac.study.progress import Progress
@@ -174,6 +175,7 @@ class ClusterExecutor:
     def run(self, parts: Sequence[Part], plan: Plan, sink: Sink, progress: Progress) -> None:
         waiting, budgets = deque(plan.batches), (plan.budget.bytes, self._host_budget(parts))
         running: dict[str, Batch] = {}
+        paces = {batch.group: Pace() for batch in plan.batches} if plan.is_paced else {}
         with Tasks(self._client) as tasks:
             held = tasks.hold(self._packed(parts))
             while waiting or running:
@@ -182,7 +184,13 @@ class ClusterExecutor:
                     _halve_until(waiting, slots)
                 while waiting and len(running) < max(2 * slots, min(self._batches_per_slot * slots, _BACKLOG)):
                     batch = waiting.popleft()
-                    running[tasks.submit("_run_remotely", (self._terms, batch, *budgets), held)] = batch
+                    arguments = (self._terms, batch, *budgets, paces.get(batch.group))
+                    running[tasks.submit("_run_remotely", arguments, held)] = batch
                 for key, parcel in tasks.finished():
                     parcel.deliver(sink)
-                    progress.counter(running.pop(key))(None)
+                    batch = running.pop(key)
+                    solved = len(batch) - sum(map(len, parcel.left))
+                    progress.counter(batch)(solved * batch.cases.steps)
+                    waiting.extendleft(parcel.left)
+                    if parcel.pace is not None and parcel.pace != Pace():
+                        paces[batch.group] = parcel.pace

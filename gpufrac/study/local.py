@@ -3,7 +3,7 @@
 import threading
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 
 from gpufrac.backend.auto import Demand, choose
@@ -15,6 +15,7 @@ from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import Layout
 from gpufrac.study.execution import Count, Sink, run_batch, run_convoy
 from gpufrac.study.identity import fingerprint
+from gpufrac.study.pacing import Pace
 from gpufrac.study.parts import Part, shared_bytes
 from gpufrac.study.plan import Plan, make_plan, table_bytes, with_convoys
 from gpufrac.study.progress import Progress
@@ -22,6 +23,7 @@ from gpufrac.study.resources import DEVICE_MEMORY_SHARE, blas_threads
 
 # Taken on import by every process that solves: files that are replaced later do not change the code that it runs.
 LOADED_CODE = fingerprint()
+_WAKE_SECONDS = 0.1
 
 
 def device_memory(backend: Backend, bound: int | None, sharers: int = 1) -> int:
@@ -38,16 +40,19 @@ class Placement:
         self._left, self._lock = Counter(batch.part for batch in batches), threading.Lock()
         self._placed: dict[int, ModalEquation] = {}
 
-    def run(self, convoy: Sequence[tuple[Batch, Count]], budget: Budget, sink: Sink) -> None:
-        (batch, progress), *others = convoy
-        part = self._parts[batch.part]
+    def equation(self, part: int) -> ModalEquation:
         with self._lock, self._stopwatch("setup"):
-            if batch.part not in self._placed:
-                self._placed[batch.part] = ModalEquation(part.equation, self._backend, self._stopwatch)
+            if part not in self._placed:
+                self._placed[part] = ModalEquation(self._parts[part].equation, self._backend, self._stopwatch)
+            return self._placed[part]
+
+    def run(self, convoy: Sequence[tuple[Batch, Count]], budget: Budget, sink: Sink, pace: Pace | None) -> None:
+        (batch, progress), *others = convoy
+        recorders = self._parts[batch.part].recorders
         if others:
-            run_convoy(self._placed[batch.part], part.recorders, convoy, budget, sink)
+            run_convoy(self.equation(batch.part), recorders, convoy, budget, sink)
         else:
-            run_batch(self._placed[batch.part], part.recorders, batch, budget, sink, progress)
+            run_batch(self.equation(batch.part), recorders, batch, budget, sink, progress, pace)
         with self._lock:
             self._left[batch.part] -= len(convoy)
             if not self._left[batch.part]:
@@ -98,6 +103,7 @@ class LocalExecutor:
     def _run(self, placement: Placement, plan: Plan, sink: Sink, progress: Progress) -> None:
         waiting, lock, stop = plan.convoys[::-1], threading.Lock(), threading.Event()
         lanes = plan.lanes
+        paces = {batch.group: Pace() for batch in plan.batches} if plan.is_paced else {}
 
         def stoppable(count: Count) -> Count:
             def on_progress(done: int) -> None:
@@ -109,7 +115,8 @@ class LocalExecutor:
 
         def solve(convoy: list[Batch]) -> None:
             counts = [progress.counter(batch) for batch in convoy]
-            placement.run(list(zip(convoy, map(stoppable, counts), strict=True)), plan.budget, sink)
+            members = list(zip(convoy, map(stoppable, counts), strict=True))
+            placement.run(members, plan.budget, sink, paces.get(convoy[0].group))
             for count in counts:
                 count(None)
 
@@ -131,8 +138,17 @@ class LocalExecutor:
                 return
             with ThreadPoolExecutor(plan.lanes) as pool:
                 try:
-                    finished, _ = wait([pool.submit(work) for _ in range(plan.lanes)], return_when=FIRST_EXCEPTION)
+                    _wait_for_all({pool.submit(work) for _ in range(plan.lanes)})
                 finally:
                     stop.set()
-            for lane in finished:
-                lane.result()
+
+
+def _wait_for_all(running: set[Future[None]]) -> None:
+    """Wait until all have ended, or raise the first failure.
+
+    On Windows before Python 3.14, Ctrl-C cannot end a wait, so each one is short.
+    """
+    while running:
+        finished, running = wait(running, _WAKE_SECONDS, FIRST_EXCEPTION)
+        for lane in finished:
+            lane.result()

@@ -24,6 +24,7 @@ class Plan:
     budget: Budget  # for each of them
     bytes: int  # that they take together, at the peak
     joined: frozenset[int] = frozenset()  # the batches that share their launches with the one before
+    is_paced: bool = False  # a batch that runs over its time is split, since finished cases survive a kill
 
     @property
     def convoys(self) -> list[list[Batch]]:
@@ -59,16 +60,15 @@ def make_plan(groups: list[Batch], memory: int, lanes: int, host_bytes: int | No
         lanes //= 2
     budget, total = Budget(memory // lanes, host_bytes), works.sum()
     batches, sizes = [], []
-    for group in groups:
+    for number, group in enumerate(groups):
         engine, count, cost = group.engine, len(group), group.engine.work()
         most = min(count, engine.batch_size(budget.on_device), math.ceil(total / lanes / cost))
         chunking = engine.chunking(int(max(1, most)), budget)
         pieces = math.ceil(count / chunking.cases)
         if count * cost > total / (4 * lanes) and total > _WORTH_SHARING:
             pieces = min(count, lanes * math.ceil(pieces / lanes))
-        batches += [
-            Batch(engine, group.cases[rows].in_order(), group.part) for rows in np.array_split(np.arange(count), pieces)
-        ]
+        for rows in np.array_split(np.arange(count), pieces):
+            batches.append(Batch(engine, group.cases[rows].in_order(), group.part, number))
         sizes += [chunking.bytes] * min(pieces, lanes)
     # The longest first; but a part's batches stay together, so that few parts are in memory at once.
     batches.sort(key=lambda batch: -batch.engine.work() * len(batch))

@@ -24,7 +24,7 @@ from gpufrac.problem.cases import PENDING, Cases
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.store.output import check_not_an_input, check_writable, sole_writer
+from gpufrac.store.output import check_not_an_input, sole_writer
 from gpufrac.store.reading import FileReader, MemoryReader
 from gpufrac.store.view import View
 from gpufrac.store.writer import Writer
@@ -115,7 +115,7 @@ class Runner:
                 groups = groups if was_on_device == ("cuda" in executor.backend) else self._groups(cases, pending)
             del cases  # the groups hold them again
         self._attrs |= contents.machine_attributes(executor.backend, executor.device, reason)
-        self.plan = executor.plan(parts, groups, self._layout)
+        self.plan = replace(executor.plan(parts, groups, self._layout), is_paced=output is not None)
 
     def _groups(self, cases: list[Cases], pending: tuple[Array, Sequence[str]] | None) -> list[Batch]:
         """`pending` holds a mask of the cases that are left, and its dimensions."""
@@ -215,9 +215,8 @@ def run(problem: Problem, sweep: Sweep, settings: Settings) -> Result:
     confirm_lock: Callable[[], None] = lambda: None  # noqa: E731
     with ExitStack() as stack:
         if output is not None:
-            check_writable(output, overwrite=True)
-            confirm_lock = stack.enter_context(sole_writer(output)).confirm
-            check_writable(output, settings.overwrite or settings.resume, "--resume or --overwrite")
+            may_exist = settings.overwrite or settings.resume
+            confirm_lock = stack.enter_context(sole_writer(output, may_exist, "--resume or --overwrite")).confirm
         runner = Runner(problem, sweep, settings, stack)
         runner.check_room()
         for line in runner.warnings():

@@ -5,6 +5,7 @@ import math
 import pickle
 import threading
 import warnings
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -22,8 +23,9 @@ from gpufrac.problem.cases import Cases
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.recorders.interface import Piece
 from gpufrac.stopwatch import Stopwatch
-from gpufrac.study.execution import Sink, run_batch
+from gpufrac.study.execution import Sink, run_batch, unheard
 from gpufrac.study.local import Placement, device_memory
+from gpufrac.study.pacing import Pace
 from gpufrac.study.parts import Part
 from gpufrac.study.resources import DEFAULT_MEMORY_SHARE, available_memory, blas_threads
 
@@ -73,6 +75,9 @@ class Description:
 
 class _Parcel(list[tuple[Cases, Piece | dict[str, Array]]]):
     """What a worker sends back for one batch, in the order that it is to be written."""
+
+    left: Sequence[Batch] = ()  # its cases that are still to be solved
+    pace: Pace | None = None  # with what the worker has learnt
 
     def piece(self, cases: Cases, piece: Piece) -> None:
         self.append((cases, (*piece[:2], np.array(piece[2]))))  # a copy: the kernel reuses its buffers
@@ -126,21 +131,29 @@ def _unpacked(packed: io.BytesIO, terms: Terms) -> _Held:
         return _UNPACKED[packed]
 
 
-def _run_remotely(terms: Terms, batch: Batch, planned: int, on_host: int, packed: io.BytesIO) -> _Parcel:
+def _run_remotely(
+    terms: Terms, batch: Batch, planned: int, on_host: int, pace: Pace | None, packed: io.BytesIO
+) -> _Parcel:
     _take_device(terms)
     held, parcel = _unpacked(packed, terms), _Parcel()
     backend = held.backend
     # A worker that joined after the plan was made may be smaller, or of another kind.
     on_host = min(on_host, int(_free_host_memory() / _this_worker().state.nthreads) // 2)
     budget = Budget(device_memory(backend, planned), on_host) if backend.on_device else Budget(on_host)
+    # Only what comes back is saved, so a paced worker hands in its cases after a short turn.
+    turn_seconds = math.inf if pace is None else pace.seconds / 2
+    recorders = held.parts[batch.part].recorders
+
+    def run_on(equation: ModalEquation) -> list[Batch]:
+        return run_batch(equation, recorders, batch, budget, parcel, unheard, pace, turn_seconds)
+
     with blas_threads(1):
         if backend.on_device:
             with released_afterwards(backend), closing(Placement(held.parts, [batch], backend, Stopwatch())) as placed:
-                placed.run([(batch, lambda done: None)], budget, parcel)
+                parcel.left = run_on(placed.equation(batch.part))
         else:
-            run_batch(
-                held.on_host(batch.part), held.parts[batch.part].recorders, batch, budget, parcel, lambda done: None
-            )
+            parcel.left = run_on(held.on_host(batch.part))
+    parcel.pace = pace
     return parcel
 
 

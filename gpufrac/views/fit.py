@@ -43,15 +43,14 @@ def fit_facts(fit: StoredFit) -> list[str]:
 
 def fit_tables(fit: StoredFit) -> Iterator[Table]:
     names, has_classical = fit.parameter.tolist(), fit.delta_aic is not None
-    rows = [
-        [name, _value(value, error), number(error, 2), label(low), label(high), *[number(classical, 2)] * has_classical]
-        for name, value, error, low, high, classical in zip(
-            names, *np.array([fit.value, fit.error, fit.low, fit.high, fit.classical]).tolist(), strict=True
-        )
-    ]
-    yield Table(
-        "Fitted values", ["name", "value", "std. error", "low", "high", *["at alpha = 1"] * has_classical], rows
-    )
+    headings = ["name", "value", "std. error", "search bounds", *(["at alpha = 1"] if has_classical else [])]
+    rows = []
+    for name, value, error, low, high, classical in zip(
+        names, *np.array([fit.value, fit.error, fit.low, fit.high, fit.classical]).tolist(), strict=True
+    ):
+        row = [name, _value(value, error), number(error, 2), f"{label(low)} to {label(high)}", number(classical, 2)]
+        rows.append(row[: len(headings)])
+    yield Table("Fitted values", headings, rows)
     if len(names) > 1:
         cells = [["-" if math.isnan(one) else f"{one:.3f}" for one in row] for row in fit.correlation.tolist()]
         yield Table("Correlations", ["name", *names], [[name, *row] for name, row in zip(names, cells, strict=True)])

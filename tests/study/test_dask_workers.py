@@ -70,7 +70,7 @@ def test_an_adaptive_cluster_is_shown_enough_work_to_grow(monkeypatch):
         if len(busy) > 1:
             two_are_busy.set()
         assert two_are_busy.wait(60)
-        run_batch(*given)
+        return run_batch(*given)
 
     monkeypatch.setattr(worker, "run_batch", once_two_are_busy)
     with threaded(0) as client:

@@ -1,0 +1,51 @@
+"""A fit's curve and table say what is so, and the classical model is never in the way."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from pymittagleffler import mittag_leffler
+
+import gpufrac as gf
+
+
+def relaxation(alpha, rate, times):
+    return mittag_leffler(-rate * np.asarray(times) ** alpha, alpha, 1).real
+
+
+def drawn_curve(alpha, rate, times):
+    problem = gf.Problem(gf.Diagonal(["-k"]), initial=1, parameters={"k": rate})
+    data = {"t": times, "u": relaxation(alpha, rate, times)}
+    fit = gf.fit(problem, data, {"k": [0.9 * rate, 1.1 * rate]}, alpha=alpha, starts=1)
+    return fit.plot(Figure().subplots()).lines[1].get_xydata().T
+
+
+def test_the_curve_is_true_before_the_first_measurement():
+    t, u = drawn_curve(0.4, 3, np.array([0, 0.25, 0.5, 1, 2, 4, 8, 12, 24, 48]))
+    assert np.interp(0.1, t, u) == pytest.approx(0.396, abs=5e-4)
+    times = np.geomspace(0.005, 48, 999)
+    np.testing.assert_allclose(np.interp(times, t, u), relaxation(0.4, 3, times), atol=1e-4)
+
+
+def test_the_curve_follows_many_oscillations():
+    t, u = drawn_curve(2, 1, np.linspace(0, 300, 12))
+    times = np.linspace(0, 300, 9999)
+    np.testing.assert_allclose(np.interp(times, t, u), np.cos(times), atol=5e-3)
+
+
+@pytest.mark.parametrize("bounds", [[0.1, 0.9], [0.1, 1]])
+@pytest.mark.parametrize(
+    "keys", [{"terms": [{"order": 1}, {"order": "1 - alpha"}]}, {"source": "gamma(1 - alpha) * t"}], ids=str
+)
+def test_a_problem_that_means_nothing_at_alpha_one(keys, bounds):
+    problem = gf.Problem(gf.Diagonal([-1]), T=4, initial=1, **keys)
+    truth = gf.solve(problem, alpha=0.6, times=[0.5, 1, 2, 4])
+    fit = gf.fit(problem, {"t": truth.t, "u": truth.u.ravel()}, {"alpha": bounds}, starts=2)
+    assert fit.values["alpha"] == pytest.approx(0.6, rel=1e-6)
+    assert np.isnan(fit.delta_aic)
+
+
+def test_the_table_calls_the_bounds_what_they_are():
+    data = {"t": [1, 2, 3], "u": relaxation(0.5, 1, [1, 2, 3])}
+    words = " ".join(repr(gf.fit(gf.Problem(gf.Diagonal([-1]), initial=1), data, {"alpha": [0.1, 0.9]})).split())
+    assert "std. error search bounds" in words
+    assert "0.1 to 0.9" in words
