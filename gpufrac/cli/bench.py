@@ -103,7 +103,11 @@ def rows(backends: list[str], names: list[str], threads: int | None, repeats: in
             yield timing(name, backend).row(timing(name, "cpu") if backend != "cpu" and "cpu" in devices else None)
     yield "ns: per marched mode and step. Phases are seconds, added over threads."
     yield "gain: speed over `cpu`, case for case. differ: from its results, relative."
-    if "cuda" in devices:
-        yield f"GPU: {devices['cuda']}. It works asynchronously, so only its totals are reliable."
+    yield from machine_lines(devices.get("cuda"), threads)
+
+
+def machine_lines(gpu: str | None, threads: int | None) -> Iterator[str]:
+    if gpu is not None:
+        yield f"GPU: {gpu}. It works asynchronously, so only its totals are reliable."
     yield f"threads: {limits(threads, None)[0]}, on {platform.platform()}"
-    yield " ".join(f"{name}={version}" for name, version in versions(*CUPY_PACKAGES * ("cuda" in devices)).items())
+    yield " ".join(f"{name}={version}" for name, version in versions(*(CUPY_PACKAGES if gpu else ())).items())

@@ -13,7 +13,7 @@ ROUGH = "where(x < 0.5, 1, 0)"
 
 @dataclass(frozen=True)
 class Outcome:
-    values: Array  # by which backends are compared
+    values: Array  # by which backends are compared, with α along the second axis
     result: gf.Result | None = None
 
 
@@ -29,10 +29,16 @@ class Workload:
     representatives: bool = True
     largest_alpha: float = 0.9
     reference: str | None = None
+    stride: int = 1  # Of that many α in a row, only the first is solved.
+    agreement: float = 1e-6  # to which two backends must agree, relatively
+
+    @property
+    def alpha(self) -> Array:
+        return np.linspace(0.1, self.largest_alpha, self.alphas)[:: self.stride]
 
     @property
     def cases(self) -> int:
-        return len(self.schemes) * self.alphas * max(1, len(self.steps))
+        return len(self.schemes) * len(self.alpha) * max(1, len(self.steps))
 
     def shortened(self) -> "Workload":
         """Enough to compile and load what it needs."""
@@ -42,8 +48,17 @@ class Workload:
         problem = gf.Problem(gf.Laplacian(self.size), source=self.source, initial=ROUGH)
         options |= {"steps": self.steps} if self.steps else {"tolerance": 1e-8}
         options |= {"q": self.q, "representatives": self.representatives, "reference": self.reference}
-        alpha = np.linspace(0.1, self.largest_alpha, self.alphas)
-        result = gf.sweep(problem, self.schemes, alpha, history="none", **options)
+        result = gf.sweep(problem, self.schemes, self.alpha, history="none", **options)
+        return Outcome(result["norm_u"], result)
+
+
+class Brusselators(Workload):
+    """A system of two ordinary equations, to a tolerance. Its `size` is the final time."""
+
+    def run(self, **options: Any) -> Outcome:
+        unknowns = {"x": {"source": "1 - 4*x + x^2*y", "initial": 1.2}, "y": {"source": "3*x - x^2*y", "initial": 2.8}}
+        problem = gf.Problem(T=self.size[0], unknowns=unknowns)
+        result = gf.sweep(problem, alpha=self.alpha, history="none", **options)
         return Outcome(result["norm_u"], result)
 
 
@@ -56,7 +71,7 @@ class Fitting(Workload):
         curve = gf.solve(problem, alpha=0.6, times=times, probes=probes, backend="numpy").probes["centre"]
         data = {"t": times, "centre": curve * (1 + 0.01 * np.random.default_rng(0).normal(size=len(times)))}
         found = gf.fit(problem, data, {"alpha": [0.1, 1], "D": [0.01, 10]}, probes=probes, starts=2, **options)
-        return Outcome(np.array([*found.values.values()]))
+        return Outcome(np.array([*found.values.values()])[:, None])
 
 
 LINE = Workload("Line, every mode", (1023,), (4096,), 16, representatives=False)
@@ -72,5 +87,18 @@ WORKLOADS = {
     "errors": Workload("Errors", (255,), (32, 64, 128, 256, 512), 4, ("be", "l1", "bdf2c"), reference="auto"),
     "tolerance": Workload("Tolerance", (1023,), (), 64, ("radau",)),
     "nonlinear": Workload("Nonlinear", (1023,), (256,), 64, ("l1",), "u - u^3"),
-    "fit": Fitting("Fit", (255,), (), 1, ("radau",)),
+    "fit": Fitting("Fit", (255,), (), 1, ("radau",), agreement=1e-3),
+}
+
+# One of each kind, with enough cases to fill a large GPU. The last two are held up by the host at any size.
+LARGE = {
+    "line-all": replace(LINE, alphas=1024),
+    "general": replace(WORKLOADS["general"], steps=(2048,), alphas=1024),
+    "square": replace(WORKLOADS["square"], size=(255, 255), alphas=64),
+    "many": replace(WORKLOADS["many"], alphas=100_000),
+    "errors": replace(WORKLOADS["errors"], alphas=128),
+    "tolerance": replace(WORKLOADS["tolerance"], alphas=1024, representatives=False),
+    "nonlinear": replace(WORKLOADS["nonlinear"], alphas=1024),
+    "ordinary": Brusselators("Ordinary", (5,), (), 8192, ("radau",)),
+    "fit": replace(WORKLOADS["fit"], size=(4095,)),
 }
