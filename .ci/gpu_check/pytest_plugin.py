@@ -107,7 +107,8 @@ def pytest_runtest_makereport(item: pytest.Item, call: pytest.CallInfo[None]) ->
         report.outcome = "skipped"
         report.longrepr = (str(item.path), 0, f"needs {package}")
     if report.skipped:
-        _log(test=item.nodeid, outcome="skipped", text=report.longrepr[2].removeprefix("Skipped: "))
+        reason = "expected to fail" if hasattr(report, "wasxfail") else report.longrepr[2].removeprefix("Skipped: ")
+        _log(test=item.nodeid, outcome="skipped", text=reason)
     elif report.failed or report.when == "call":
         _log(test=item.nodeid, outcome=report.outcome, text=report.longreprtext + report.capstderr)
     return report

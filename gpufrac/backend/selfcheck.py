@@ -89,7 +89,8 @@ def _formula_disagreements(backend: Backend) -> Iterator[str]:
                 expected = OPERATIONS[name](*arguments)
         except TypeError:  # It takes no complex numbers.
             continue
-        found = backend.download(on_device[name](*map(backend.upload, arguments)))
+        with np.errstate(all="ignore"):
+            found = backend.download(on_device[name](*map(backend.upload, arguments)))
         for place in np.flatnonzero(~np.isclose(found, expected, rtol=TOLERANCE, atol=0, equal_nan=True)):
             at = ", ".join(f"{value:g}" for value in arguments[:, place])
             yield f"the operation {name} of formulas gives {found[place]} at ({at}), and NumPy {expected[place]}"

@@ -70,8 +70,9 @@ def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], 
 
     if output.resolve() == result.resolve():
         raise InputError(f"output = {output} is the result itself; choose another name")
-    with sole_writer(output, overwrite), replacing(output) as temporary:
+    with sole_writer(output, overwrite) as lock, replacing(output) as temporary:
         write(temporary)
+        lock.confirm()
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from gpufrac.errors import InputError
 from gpufrac.files.names import is_function_of_time, numbers_rows, time_columns, without_units
 from gpufrac.files.reading import Reading
-from gpufrac.files.roles import named, replicate_number
+from gpufrac.files.roles import Role, named, replicate_number
 
 _TIME_AND_LABEL = re.compile(r"(?:(?i:times?)|t)[\W_]*(\w.*?)\W*")
 _LABEL_AND_TIME = re.compile(r"(.+?)[\W_]*(?i:times?)")
@@ -14,25 +14,27 @@ _MENTIONS_TIME = re.compile(r"^t(?![a-z])|(?i:time)")
 
 
 def _labels(header: str) -> set[str]:
-    """Return what a header of times may have beside that word: c for t_c or "c time (h)", and 2 for t2."""
-    patterns = (_TIME_AND_LABEL, _LABEL_AND_TIME)
-    matches = (pattern.fullmatch(form) for form in without_units(header) for pattern in patterns)
-    return {match[1].casefold() for match in matches if match}
+    """Return what a header of times may have beside that word: c for t_c or "c time (h)", and 2 for t2.
+
+    A unit in brackets is no label, so "t (°C)" has none.
+    """
+    forms = [form for form in without_units(header) if not re.search(r"[(\[]", form)]
+    matches = (pattern.fullmatch(form) for form in forms for pattern in (_TIME_AND_LABEL, _LABEL_AND_TIME))
+    return {match[1] for match in matches if match}
 
 
-def _names_of(header: str) -> set[str]:
-    return {form.casefold() for form in without_units(header)}
+def _is_labelled(header: str, names: Sequence[str]) -> bool:
+    """Say whether a header of times has a number, or one of those names."""
+    return any(label.isdigit() or any(label in without_units(name) for name in names) for label in _labels(header))
 
 
 def clocks_by_name(headers: Sequence[str], targets: Sequence[str]) -> list[int]:
     """Return the columns whose headers say that they hold times. A function of time counts only if no other does."""
-    names = ["" if header in targets else header for header in headers]
+    names = [header if set(without_units(header)).isdisjoint(targets) else "" for header in headers]
     plain = ["" if is_function_of_time(name) else name for name in names]
-    known = {target.casefold() for target in targets}.union(*map(_names_of, headers))
     found = set(time_columns(plain))
     for column, name in enumerate(plain):
-        is_labelled = any(label in known or label.isdigit() for label in _labels(name))
-        if is_labelled or time_columns([name], sure=True):
+        if _is_labelled(name, [*targets, *headers]) or time_columns([name], sure=True):
             found.add(column)
     return sorted(found) or time_columns(names)
 
@@ -73,26 +75,34 @@ def _nearest_clocks(column: int, clocks: Sequence[int], measured: Sequence[int])
     on_left = [clock for clock in reversed(clocks) if clock < column]
     on_right = [clock for clock in clocks if clock > column]
     nearest = on_right if has_values_first or not on_left else on_left
+    # Clocks are adjacent for as long as each is one column further than the one before.
     return sorted(clock for place, clock in enumerate(nearest) if abs(clock - nearest[0]) == place)
 
 
-def clock_of(table: Reading, column: int, name: str, clocks: Sequence[int], measured: Sequence[int]) -> int:
-    """Return the clock of a column that measures `name`: the one that is named after it, or else the nearest."""
+def clock_of(table: Reading, role: Role, clocks: Sequence[int], measured: Sequence[int], is_alone: bool) -> int:
+    """Return the clock of a column: the one that is named after it, or else the nearest.
+
+    If the column `is_alone` in the fit, a plain `time` beside it comes first, since t_c might be a temperature.
+    """
     if len(clocks) == 1:
         return clocks[0]
-    header = table.header[column]
-    names = {name.casefold(), *_names_of(header)}
-    namesakes = [clock for clock in clocks if _labels(table.header[clock]) & names]
-    if len(namesakes) == 1:
-        return namesakes[0]
-    nearest = _nearest_clocks(column, namesakes or clocks, measured)
+    header = table.header[role.column]
+    namesakes = [clock for clock in clocks if _labels(table.header[clock]) & {role.name, *without_units(header)}]
+    nearest = _nearest_clocks(role.column, clocks, measured)
+    plain = [clock for clock in nearest if not _is_labelled(table.header[clock], table.header)]
     numbered = [clock for clock in nearest if str(replicate_number(header)) in _labels(table.header[clock])]
-    if len(numbered) == 1:
-        return numbered[0]
-    plainest = time_columns([table.header[clock] for clock in nearest])
-    clock = nearest[plainest[0] if plainest else 0]
-    if len(nearest) > 1 or clock > column:
-        table.doubts.append(f"for {name}, times were taken from {table.name(clock)}; `times` chooses another column")
+    if namesakes and not (plain and is_alone):
+        clock = _nearest_clocks(role.column, namesakes, measured)[0]
+        is_doubtful = bool(plain)
+    elif len(numbered) == 1:
+        clock = numbered[0]
+        is_doubtful = False
+    else:
+        plainest = time_columns([table.header[clock] for clock in nearest])
+        clock = nearest[plainest[0] if plainest else 0]
+        is_doubtful = bool(namesakes) or len(nearest) > 1 or clock > role.column
+    if is_doubtful:
+        table.doubts.append(f"for {role.name}, times were taken from {table.name(clock)}; `times` chooses another")
     return clock
 
 
@@ -109,7 +119,7 @@ def doubt_clock(table: Reading, clock: int, column: int, targets: Sequence[str],
         table.doubts.append(f"{table.name(clock)} was taken for the times; head it t to confirm that")
     has_passed_values = False
     for other in range(clock + 1, column):
-        if not _MENTIONS_TIME.search(table.header[other]):
+        if not (_MENTIONS_TIME.search(table.header[other]) or _are_alike(table.header[clock], table.header[other])):
             has_passed_values = True
         elif has_passed_values and other not in table.labels and other not in table.used:
             table.doubts.append(

@@ -221,9 +221,8 @@ class DataFile:
             try:
                 fitting += [(reading, fitted)] if (fitted := fit(reading)) is not None else []
             except InputError as error:
-                # An odd first row that was taken for the header is the likelier cause of what is missing.
-                causes = "".join(f". Note that {doubt}" for doubt in reading.doubts if "for the header" in doubt)
-                errors += [] if reading.guesses else [f"{error}{causes}"]
+                cause = f". Note that {reading.header_doubt}" if reading.header_doubt else ""
+                errors += [] if reading.guesses else [f"{error}{cause}"]
         if not fitting:
             raise InputError(f"{self.name} {errors[0] if errors else self._misfit(readings, expected)}")
         fitting.sort(key=lambda pair: pair[0].guesses)

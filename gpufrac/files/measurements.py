@@ -96,10 +96,12 @@ def _series(selection: Selection, targets: Sequence[str]) -> list[Series]:
     candidates = _candidates(table, targets, clocks)
     data_columns = [one for one in candidates if not (table.header and numbers_rows(table.header[one]))]
     roles = roles_of(table, candidates, selection.chosen, targets)
-    if len(selection.clocks) == len(roles):  # The user's two lists go together in order.
-        used_clocks = selection.clocks
-    else:
-        used_clocks = [clock_of(table, role.column, role.name, sorted(clocks), data_columns) for role in roles]
+    used_clocks = []
+    for role in roles:
+        if role.column in selection.paired_clocks:
+            used_clocks.append(selection.paired_clocks[role.column])
+        else:
+            used_clocks.append(clock_of(table, role, sorted(clocks), data_columns, is_alone=len(roles) == 1))
 
     found = [_one_series(table, role, clock) for role, clock in zip(roles, used_clocks, strict=True)]
     for role, clock, series in zip(roles, used_clocks, found, strict=True):
@@ -114,23 +116,23 @@ def _series(selection: Selection, targets: Sequence[str]) -> list[Series]:
     return found
 
 
-def _chosen_columns(file: DataFile, table: Reading) -> list[int]:
-    """Return those that `column` names. One name may stand for several replicates."""
-    chosen = []
-    for given in file.listed("column"):
-        is_name = isinstance(given, str)
-        places = [place for place, header in enumerate(table.header) if is_name and header == given.strip()]
-        places = places or [place for place, header in enumerate(table.header) if is_name and answers_to(header, given)]
-        chosen += places or [file.place(table, "column", given)]
-    return chosen
+def _named_columns(file: DataFile, table: Reading, option: str) -> list[list[int]]:
+    """Return the columns for each entry of an option. One name may stand for several replicates."""
+    groups = []
+    for given in file.listed(option):
+        headers = table.header if isinstance(given, str) else []
+        places = [place for place, header in enumerate(headers) if header == given.strip()]
+        places = places or [place for place, header in enumerate(headers) if answers_to(header, given)]
+        groups.append(places or [file.place(table, option, given)])
+    return groups
 
 
 def _in_file(file: DataFile, targets: Sequence[str]) -> list[Series]:
     def of_table(table: Reading) -> list[Series] | None:
         if not table.is_table or table.values.shape[1] < 2:
             return None
-        clocks = [file.place(table, "times", given) for given in file.listed("times")]
-        return _series(Selection(table, clocks, _chosen_columns(file, table)), targets)
+        clocks = [clock for group in _named_columns(file, table, "times") for clock in group]
+        return _series(Selection(table, clocks, _named_columns(file, table, "column")), targets)
 
     def admits(shape: Shape) -> bool:
         return len(shape) == 2 and shape[1] <= MAX_COLUMNS

@@ -30,7 +30,18 @@ class Selection:
 
     table: Reading
     clocks: list[int]  # by `times`
-    chosen: list[int]  # by `column`
+    groups: list[list[int]]  # by each entry of `column`
+
+    @property
+    def chosen(self) -> list[int]:
+        return [column for group in self.groups for column in group]
+
+    @property
+    def paired_clocks(self) -> dict[int, int]:
+        """The clock of each chosen column, if the user has listed one for each entry of `column`."""
+        if len(self.clocks) != len(self.groups):
+            return {}
+        return {column: clock for clock, group in zip(self.clocks, self.groups, strict=True) for column in group}
 
 
 def _number(name: str, item: Any) -> complex:
@@ -80,18 +91,18 @@ def _field(name: str) -> str:
 
 
 def _length(variable: Variable) -> int:
-    """Return that of a vector, and 0 for anything else."""
+    """Return the length of a vector, and 0 for any other variable."""
     shape = variable.shape or (1,)
     return max(shape) if math.prod(shape) == max(shape) > 1 else 0
 
 
-def _named_by(file: DataFile, option: str, variables: Variables) -> list[str]:
-    """Return the variables that an option names: in full, by their field alone, or by counting the vectors."""
+def _named_by(file: DataFile, option: str, variables: Variables) -> list[list[str]]:
+    """Return the variables that each entry of an option names: in full, by their field, or by counting the vectors."""
     found = []
     for given in file.listed(option):
         if not isinstance(given, str):
             vectors = [name for name, variable in variables.items() if _length(variable)]
-            found.append(vectors[count(option, given, len(vectors)) - 1])
+            found.append([vectors[count(option, given, len(vectors)) - 1]])
             continue
         names = [name for name in variables if dotted(name) == dotted(given)]
         names = names or [name for name in variables if _field(name) == given]
@@ -100,7 +111,7 @@ def _named_by(file: DataFile, option: str, variables: Variables) -> list[str]:
             raise InputError(f"has no {option} = {shown(given)}. {suggestion(given, list(variables)[:50])}")
         if len(set(map(_struct, names))) > 1:
             raise InputError(f'has {given} in several structs; name one in full, as in {option} = "{names[0]}"')
-        found += names
+        found.append(names)
     return found
 
 
@@ -119,6 +130,12 @@ def _of_one_experiment(variables: Variables, named: list[str], targets: Sequence
     return kept
 
 
+def _likely_clocks(names: list[str], targets: Sequence[str]) -> list[str]:
+    """Return the variables that are named as times, or else the first that starts like tobs or t_data."""
+    places = clocks_by_name([_field(name) for name in names], targets)
+    return [names[place] for place in places] or [name for name in names if re.match(r"t(?!emp)", _field(name))][:1]
+
+
 def _relevant(variables: Variables, clocks: list[str], chosen: list[str], targets: Sequence[str]) -> list[str]:
     """Return the variables to read, with the times of each struct before its values.
 
@@ -129,19 +146,24 @@ def _relevant(variables: Variables, clocks: list[str], chosen: list[str], target
     arrays = [name for name, variable in variables.items() if variable.may_be_array]
     measured = chosen or [name for name in arrays if any(answers_to(_field(name), target) for target in targets)]
     others = [name for name in vectors if name not in measured]
-    clocks = clocks or [others[place] for place in clocks_by_name(list(map(_field, others)), targets)] or others[:1]
+    if not clocks:
+        structs = set(map(_struct, measured))
+        beside_values = [name for name in others if _struct(name) in structs]
+        if _likely_clocks(beside_values, targets):  # A struct's own times come before any outside it.
+            others = beside_values
+        clocks = _likely_clocks(others, targets) or others[:1]  # As in a table, the first is the last resort.
     lengths = {_length(variables[name]) for name in (*clocks, *measured)}
     beside = [
         name for name in others if _length(variables[name]) in lengths and (not chosen or is_uncertainty(_field(name)))
     ]
     names = [name for name in variables if name in {*clocks, *measured, *beside}]
-    structs = [_struct(name) for name in names]
+    order = [_struct(name) for name in names]
     sole_clocks = [name for name in clocks if [*map(_struct, clocks)].count(_struct(name)) == 1]
-    return sorted(names, key=lambda name: (structs.index(_struct(name)), name not in sole_clocks))
+    return sorted(names, key=lambda name: (order.index(_struct(name)), name not in sole_clocks))
 
 
 def _replicates(values: Any, lengths: set[int]) -> list[Any]:
-    """Split a matrix into its columns, or its rows, if those are as long as a vector of times."""
+    """Split a matrix into its columns, or its rows, if those are as long as one of the vectors."""
     if values.ndim == 2 and 1 < min(values.shape) <= MAX_COLUMNS and isinstance(values, np.ndarray):
         if values.shape[0] in lengths:
             return list(values.T)
@@ -158,14 +180,18 @@ def selection_in(file: DataFile, variables: Variables, targets: Sequence[str]) -
     arrays = [variable for variable in variables.values() if variable.shape and variable.may_be_array]
     if len(arrays) < 2 or not any(map(_length, arrays)):
         return None
-    clocks = _named_by(file, "times", variables)
-    chosen = _named_by(file, "column", variables)
+    clocks = [name for group in _named_by(file, "times", variables) for name in group]
+    groups = _named_by(file, "column", variables)
+    chosen = [name for group in groups for name in group]
     variables = _of_one_experiment(variables, [*clocks, *chosen], targets)
     names = _relevant(variables, clocks, chosen, targets)
     lengths = {_length(variables[name]) for name in names}
     columns = []
+    squares = []
     for name in names:
         values = variables[name].read()
+        if values.ndim == 2 and values.shape[0] == values.shape[1] > 1:
+            squares.append(name)
         is_note = values.dtype.kind in "US" and re.search(r"[^\W\d_]{2}", str(values.flat[0]))
         if not is_note or name in (*clocks, *chosen):
             columns += [(name, part) for part in _replicates(values, lengths)]
@@ -173,4 +199,6 @@ def selection_in(file: DataFile, variables: Variables, targets: Sequence[str]) -
     def places(wanted: list[str]) -> list[int]:
         return [place for name in wanted for place, (other, _) in enumerate(columns) if other == name]
 
-    return Selection(table_of([(_field(name), values) for name, values in columns]), places(clocks), places(chosen))
+    table = table_of([(_field(name), values) for name, values in columns])
+    table.doubts += [f"{name} is square, and each of its columns was taken for one replicate" for name in squares]
+    return Selection(table, places(clocks), list(map(places, groups)))

@@ -29,6 +29,7 @@ class Reading:
     guesses: int = 0  # a reading is tried only if none with fewer fits
     numbered: bool = False  # the first row is 0, 1, 2, …, which is also the header of a data frame without names
     units: list[str] = field(default_factory=list)  # the row of units below the header, if there is one
+    header_doubt: str = ""  # why the header may be a row; it may explain why the table does not fit
     lengths: list[int] = field(default_factory=list)  # of the columns, if they were separate arrays
     used: list[int] = field(default_factory=list, init=False)
 
@@ -46,6 +47,8 @@ class Reading:
         return (self.values.shape[0], len(self.columns)) if self.labels else tuple(self.values.shape)
 
     def name(self, column: int) -> str:
+        if self.lengths:
+            return f"the array {self.header[column]}"
         return f"column {column + 1}" + (f" ({self.header[column]})" if self.header and self.header[column] else "")
 
     def unit(self, column: int) -> str:

@@ -19,6 +19,7 @@ _NUMBERED = re.compile(
     rf"(?P<name>.+?)(?P<mark>[ _.#-]*(?:(?<=[ _.-]){_REPLICATE_WORD}[ _.#-]*)?)(?P<number>\d{{1,4}})"
 )
 _TRANSFORMED = re.compile(r"(?<![a-z])(log|ln|lg|sqrt|normali[sz]ed)(?![a-z])|√", re.I)
+_RATIO_OR_POWER = re.compile(r"(\w+) ?/ ?\1|1 ?/|\w+(\^|\*\*|²)", re.I)  # as in c/c0, 1/c and c^2
 
 
 class Role(NamedTuple):
@@ -89,14 +90,36 @@ def _plain(header: str) -> str:
     return re.sub(r"[\s._]", "", header.casefold())
 
 
+def _is_bare(stem: str) -> bool:
+    """Say whether the header of an uncertainty names no quantity, as SD, "σ (mM)" and sd2 do not."""
+    name = without_units(stem)[-1]
+    return not name or name[0] in "([/" or name.isdigit()
+
+
 def _owners(table: Reading, stem: str, roles: dict[int, str]) -> list[int]:
     """The columns that an uncertainty could belong to."""
-    headers, bare = {one: table.header[one] for one in roles}, without_units(stem)[-1]
-    if not bare or bare[0] in "([/" or bare.isdigit():
+    if _is_bare(stem):
         return list(roles) if len(set(roles.values())) == 1 else []
+    headers = {one: table.header[one] for one in roles}
+    name = without_units(stem)[-1]
     return [one for one in roles if _plain(headers[one]) == _plain(stem)] or [
-        one for one in roles if named(stem, without_units(headers[one])) or answers_to(headers[one], bare)
+        one for one in roles if named(stem, without_units(headers[one])) or answers_to(headers[one], name)
     ]
+
+
+def _without_strangers(table: Reading, stems: dict[int, str], others: list[int], chosen: list[int]) -> dict[int, str]:
+    """Leave out each bare uncertainty that follows a column which is not fitted, as SD does in t,u,pH,SD."""
+    kept = {}
+    for sigma, stem in stems.items():
+        before = max((column for column in others if column < sigma), default=None)
+        is_unclaimed = bool(chosen) and sigma not in chosen and _is_bare(stem)
+        if is_unclaimed and before is not None and before not in chosen:
+            table.doubts.append(f"{table.name(sigma)} was left to {table.name(before)}; list it in `column` to use it")
+            continue
+        if _is_bare(stem) and table.lengths and sigma not in chosen and "sigma" not in table.header[sigma]:
+            table.doubts.append(f"{table.name(sigma)} was taken for the uncertainty of the measurements")
+        kept[sigma] = stem
+    return kept
 
 
 def _without_numbering(header: str) -> str:
@@ -106,11 +129,11 @@ def _without_numbering(header: str) -> str:
 def _check_replicates(table: Reading, roles: dict[int, str]) -> None:
     for name in dict.fromkeys(roles.values()):
         columns = [one for one in roles if roles[one] == name]
-        listed = " and ".join(map(table.name, columns))
+        listed = " and ".join(dict.fromkeys(map(table.name, columns)))
         if len({_without_numbering(table.header[one]) for one in columns}) > 1:
             raise InputError(f"has {listed}, and each could be {name}. Give replicates the same header, or {CHOOSE}")
         if len(columns) > 1:
-            table.doubts.append(f"{listed} were taken as replicates of {name}")
+            table.doubts.append(f"{listed} {'were' if ' and ' in listed else 'was'} taken as replicates of {name}")
 
 
 def _unit(table: Reading, column: int) -> str:
@@ -137,10 +160,9 @@ def _doubt_meanings(table: Reading, roles: dict[int, str]) -> None:
     for column, name in roles.items():
         doubt_units(table, first_columns.setdefault(name, column), column)
         header = table.header[column]
-        bare = without_units(header)[-1]
-        qualifier = f"{header[len(bare) :]} {table.unit(column)}"
-        is_ratio = re.match(rf" ?/ ?{re.escape(bare)}", qualifier, re.I)  # as in c/c0
-        if answers_to(header, name) and (is_ratio or _TRANSFORMED.search(qualifier)):
+        # What matches the name is the model's own choice, however it is called.
+        doubtful = header[len(name) :] if header.casefold().startswith(name.casefold()) else header
+        if _TRANSFORMED.search(f"{doubtful} {table.unit(column)}") or (doubtful and _RATIO_OR_POWER.match(header)):
             table.doubts.append(
                 f"{table.name(column)} was taken for plain {name}, although it is headed like a function of it; "
                 "if it is one, convert it back"
@@ -153,12 +175,18 @@ def _sigma_columns(table: Reading, owners: dict[int, list[int]]) -> dict[int, in
     for sigma, columns in owners.items():
         alike = [other for other in owners if owners[other] == columns]
         before = max((other for other in columns if other < sigma), default=columns[0])
-        owner = columns[alike.index(sigma)] if len(alike) == len(columns) else before
-        if sigmas.setdefault(owner, sigma) != sigma:
-            raise InputError(f"has two uncertainties of {table.name(owner)}; remove one")
-        if "%" in table.header[sigma] + table.unit(sigma) and "%" not in table.header[owner] + table.unit(owner):
-            raise InputError(f"has {table.name(sigma)} in percent; give it in the unit of {table.name(owner)}")
-        doubt_units(table, owner, sigma)
+        if len(alike) == len(columns):
+            served = [columns[alike.index(sigma)]]
+        elif len(alike) == 1 and not min(columns) < sigma < max(columns):  # One beside all replicates serves them all.
+            served = columns
+        else:
+            served = [before]
+        for owner in served:
+            if sigmas.setdefault(owner, sigma) != sigma:
+                raise InputError(f"has two uncertainties of {table.name(owner)}; remove one")
+            if "%" in table.header[sigma] + table.unit(sigma) and "%" not in table.header[owner] + table.unit(owner):
+                raise InputError(f"has {table.name(sigma)} in percent; give it in the unit of {table.name(owner)}")
+            doubt_units(table, owner, sigma)
     return sigmas
 
 
@@ -173,6 +201,7 @@ def roles_of(table: Reading, columns: list[int], chosen: list[int], targets: Seq
     sole = targets[0] if chosen and len(targets) == 1 else None
     replicates = _numbered_replicates({one: table.header[one] for one in columns if one not in stems}, targets)
     roles = {one: name for one in wanted if (name := named(table.header[one], targets) or replicates.get(one, sole))}
+    stems = _without_strangers(table, stems, [one for one in columns if one not in stems], chosen)
     owners = {one: found for one, stem in stems.items() if (found := _owners(table, stem, roles))}
     for one in chosen or columns:
         if not (one in roles or one in owners or (table.header[one] and numbers_rows(table.header[one]))):

@@ -8,6 +8,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.files import layout
+from gpufrac.files.decimal_marks import COMMA_DOUBT, check_decimal_marks, possible_thousands
 from gpufrac.files.layout import Line, filled_width, is_label, is_word, looks_numeric
 from gpufrac.files.limits import check_size
 from gpufrac.files.names import names_time_or_axis, numbers_rows
@@ -16,11 +17,9 @@ from gpufrac.files.text import not_a_number, parse_number, plain_floats
 
 _NUMBER_AND_A_WORD = re.compile(r"\s*(\S+\s+)?[+-]?[\d.,]+(\s+\S+)?\s*")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 _SUMMARY = re.compile(r'[\s,;"]*((grand )?totals?|sum|mean|average)\b', re.I)
 _HOLDS_TEXT = re.compile(r"[^\d\s.eE+-]|[-.]\d\d[-.]")
 _NETWORKX_EDGE = re.compile(r"^(\d+ \d+) \{'weight': (?:np\.\w+\()?([^\s(),}]+)\)?\}$", re.M)
-_COMMA_DOUBT = 'commas were read as decimal marks; add decimal = "," beside `file` to confirm it'
 
 
 def read_table(text: str, decimal: str | None, separator: str | None = None) -> list[Reading]:
@@ -48,7 +47,7 @@ def read_table(text: str, decimal: str | None, separator: str | None = None) -> 
             del choices[0]
         elif by_spaces > 0 or same or choices[0][0].header:
             del choices[1]
-    elif errors and separators[0] == "," and _COMMA_DOUBT in choices[0][0].doubts and choices[0][-1].faults:
+    elif errors and separators[0] == "," and COMMA_DOUBT in choices[0][0].doubts and choices[0][-1].faults:
         raise errors[0]
     return [reading for choice in choices for one in choice for reading in (one, *one.without_row_labels())]
 
@@ -89,12 +88,15 @@ def _readings(
         doubts.append(f"line {numbers[-1]}, labelled {shown(summary[1])}, was skipped")
         del rows[-1], numbers[-1]
 
+    header_doubt = ""
+
     def reading(first: int, header: list[str]) -> Reading:
         table = _parsed(numbers[first:], rows[first:], header, separator, decimal)
         table.doubts += doubts
+        table.header_doubt = header_doubt
         table.units = layout.units_row(headings, separator, rows, header)
         if decimal is None:
-            table.cautions = _possible_thousands(table, numbers[first:], rows[first:], separator)
+            table.cautions = possible_thousands(table, numbers[first:], rows[first:], separator)
         return _without_row_numbers(table, quoted_rows and len(rows) > 1)
 
     header = layout.header_of(headings, separator, rows)
@@ -107,7 +109,8 @@ def _readings(
         doubts.append("the header is short of names, and was taken to lack the last; add the missing names")
         header = header + [""] * unnamed
     if any(map(looks_numeric, header[1:])) and layout.header_of(headings[:-1], separator, rows):
-        doubts.append(f"the line {shown(headings[-1])} was taken for the header; start it with # to confirm that")
+        header_doubt = f"the line {shown(headings[-1])} was taken for the header; start it with # to confirm that"
+        doubts.append(header_doubt)
     margin = layout.left_margin(rows)
     top = rows[0][: filled_width(rows[0])]
     corner, *labels = top[margin:] or [""]
@@ -234,7 +237,7 @@ def _parsed(
                 table.labels |= {place}
             elif place == 0 and list(bad) == [len(column) - 1] and is_word(cell):
                 table.doubts.append(f"line {numbers[row]}, labelled {shown(cell)}, was read as data like those above")
-    _check_decimal_marks(table, numbers, columns, separator, decimal)
+    check_decimal_marks(table, numbers, columns, separator, decimal)
     return table
 
 
@@ -300,75 +303,3 @@ def _skip_as_labels(table: Reading, place: int, cells: tuple[str, ...]) -> bool:
     if not table.header:
         table.doubts.append(f"{table.name(place)} holds text, such as {shown(label)}, and was skipped")
     return True
-
-
-def _check_decimal_marks(
-    table: Reading, numbers: list[int], columns: list[tuple[str, ...]], separator: str | None, decimal: str | None
-) -> None:
-    """Finds fault with commas that cannot be decimal marks, and objects to those that need not be."""
-
-    def cells_with(mark: str) -> dict[int, list[Line]]:
-        found = {
-            place: [(line, cell) for line, cell in zip(numbers, columns[place], strict=True) if mark in cell]
-            for place in table.columns
-        }
-        found = {place: [pair for pair in cells if looks_numeric(pair[1])] for place, cells in found.items()}
-        return {place: cells for place, cells in found.items() if cells}
-
-    commas = cells_with(",")
-    if not commas and decimal != ",":
-        return
-    points = cells_with(".")
-    for place, cells in commas.items():
-        line, cell = cells[0]
-        if points or decimal == ".":
-            message = f"mixes decimal points with commas, as in {shown(cell)} on line {line}; use only one"
-            table.faults[place] = line, message
-            table.gapped -= {place}
-    for place, cells in points.items():
-        line, cell = cells[0]
-        if all(_THOUSANDS.fullmatch(other) for _, other in cells):
-            message = (
-                f"mixes decimal points with commas: the point of {shown(cell)} on line {line} could mark thousands"
-            )
-            if place not in table.faults or place in table.gapped:
-                table.faults[place] = line, f"{message}; use only one of them"
-                table.gapped -= {place}
-    if decimal is None and separator != ";":
-        if all(_THOUSANDS.fullmatch(cell) for cells in commas.values() for _, cell in cells):
-            table.objections = {
-                place: f"has {shown(cells[0][1])} on line {cells[0][0]}, whose comma could mark decimals or thousands; "
-                'add decimal = "," beside `file`, or remove the thousands separators'
-                for place, cells in commas.items()
-            }
-        if separator is None:
-            table.doubts.append(_COMMA_DOUBT)
-
-
-def _possible_thousands(
-    table: Reading, numbers: list[int], rows: list[list[str]], separator: str | None
-) -> dict[int, str]:
-    """Return a caution for each column whose points, or commas, could mark thousands as well as decimals.
-
-    That needs a reason: a number without the mark that far exceeds those with it, as 907 does beside 3.012; or points
-    between semicolons, which come with decimal commas. Any number such as 0.5 in the table settles the matter.
-    """
-    cautions: dict[int, str] = {}
-    for mark, word in ((".", "point"), (",", "comma")):
-        marked = (cell for row in rows for cell in row if mark in cell and looks_numeric(cell))
-        if (separator == "," and mark == ".") or not all(map(_THOUSANDS.fullmatch, marked)):
-            continue
-        for column in table.columns:
-            is_marked = np.array([len(row) > column and mark in row[column] for row in rows])
-            marked_rows = np.flatnonzero(is_marked).tolist()
-            if not marked_rows or not all(_THOUSANDS.fullmatch(rows[row][column]) for row in marked_rows):
-                continue
-            sizes = np.nan_to_num(np.abs(table.values[:, column]))
-            has_larger_whole = sizes[~is_marked].max(initial=0) > 2 * sizes[is_marked].max()
-            if has_larger_whole or (separator == ";" and mark == "."):
-                first = marked_rows[0]
-                cautions[column] = (
-                    f"the {word} of {shown(rows[first][column])} on line {numbers[first]} was read as a decimal mark, "
-                    f'but could mark thousands; add decimal = "{mark}" beside `file`, or remove such separators'
-                )
-    return cautions

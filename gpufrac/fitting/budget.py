@@ -17,6 +17,7 @@ _DERIVATIVE = 24  # more for a case that gives a column of a Jacobian
 _SOLUTION_COPIES = 3  # in the result, in the `Solution`, and in the image of the file
 _FILE_STRUCTURE = 100_000
 _SPARE_SHARE = 1 / 8  # of the memory that is left, for the residuals of further cases
+_ENOUGH_CASES = 4096  # Larger batches gain nothing.
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def share_memory(memory: int, data: Data, free_count: int, field_values: int) ->
             f"data with {len(data):,} points needs more than {size_text(needed)} of memory for this fit, and "
             f"{size_text(memory)} is allowed; average some points, or raise --memory"
         )
-    more_cases = int(_SPARE_SHARE * (memory - needed)) // case_bytes
+    more_cases = min(int(_SPARE_SHARE * (memory - needed)) // case_bytes, _ENOUGH_CASES)
     return FitBudget(jacobian_cases + more_cases, memory - needed - more_cases * case_bytes)
 
 

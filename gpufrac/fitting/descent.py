@@ -71,8 +71,8 @@ class Descent:
 
     def _jacobian(self, places: Array) -> Array:
         self.best, self._at = self._latest, places.copy()
-        if (jacobian := self.best.jacobian) is None:
-            jacobian = self._ask(self.best).jacobian
+        if (jacobian := self.best.rotated_jacobian) is None:
+            jacobian = self._ask(self.best).rotated_jacobian
         assert jacobian is not None
         self._slopes = slopes = (jacobian * self._objective.free.slopes(self.best.values) * self._units)[
             :, self._moving

@@ -15,7 +15,7 @@ from gpufrac.errors import InputError, Notice, shown
 from gpufrac.fitting.budget import check_disk, share_memory
 from gpufrac.fitting.data import Data, read_data
 from gpufrac.fitting.free import read_free
-from gpufrac.fitting.model import Effort, Model
+from gpufrac.fitting.model import Effort, FullSolve, Model
 from gpufrac.fitting.objective import Objective, Trial
 from gpufrac.fitting.search import ROUGH_TOLERANCE, Minimum, exact_minima, of_kind, rough_minima
 from gpufrac.fitting.uncertainty import information, of_classical, remarks, uncertainty
@@ -94,7 +94,7 @@ def _measured_curves(solution: Solution, data: Data) -> Array:
 
 
 class Fitter:
-    """Making one checks the request."""
+    """Making one checks the request, shares out the memory, checks the disk and sets the model up."""
 
     def __init__(self, problem: Problem, request: Request, settings: Settings) -> None:
         self._problem, self._request, self._settings = problem, request, settings
@@ -122,18 +122,18 @@ class Fitter:
         self._budget = share_memory(memory, data, len(free.names), field_size * len(data.outputs))
         if bound is not None:
             self._settings = replace(settings, memory=self._budget.solver_bytes)
-        self._make_model(probes)
+        last_solve = self._make_model(probes, sweep.fields)
         try:
-            solution_bytes = self._model.check_memory(sweep.fields)
+            self._model.check_memory(last_solve)
         except InputError as error:
             kept = checks.size_text(memory - self._budget.solver_bytes)
             raise InputError(
                 f"a fit of {len(data):,} points takes {kept} of the memory; beside that, {error}"
             ) from None
         if settings.output is not None:
-            check_disk(settings.output, data, _EVEN_TIMES + _GEOMETRIC_TIMES, solution_bytes)
+            check_disk(settings.output, data, _EVEN_TIMES + _GEOMETRIC_TIMES, last_solve.result_bytes)
 
-    def _make_model(self, probes: Mapping[str, Any]) -> None:
+    def _make_model(self, probes: Mapping[str, Any], keeps_fields: bool) -> FullSolve:
         """Make the model with α = 1 among its values, or without if the problem means nothing there."""
         data = self._data
         axes = {"alpha": self._request.alpha, "tolerance": self._tolerances[1]}
@@ -141,12 +141,14 @@ class Fitter:
             free = replace(self._free, has_classical=has_classical)
             try:
                 self._model = Model(self._problem, free, probes, data.names, data.outputs, axes, self._settings)
+                last_solve = self._model.full_solve(keeps_fields)
                 break
             except InputError as error:
                 if not has_classical:
                     raise InputError(f"within the bounds of `free`, {error}") from None
         self._model.check_smooth()
         self._free = replace(free, jumps_at_one=self._model.has_velocity)
+        return last_solve
 
     def _single(self, values: Array) -> tuple[Problem, Any]:
         """The problem with those values, and its sweep at the measured times."""
@@ -187,9 +189,12 @@ class Fitter:
         minima, failed = rough_minima(rough := self._objective(Effort(self._tolerances[0])), self._starts)
         for effort in self._efforts(rough, minima):
             objective = self._objective(effort)
-            if not (own := of_kind(minima := exact_minima(objective, minima, rough.noise), is_classical=False)):
+            minima = exact_minima(objective, minima, rough.noise)
+            of_users_model = of_kind(minima, is_classical=False)
+            if not of_users_model:
                 raise self._no_solution()
-            view, notices = self._checked((best := own[0].trial).values)
+            best = of_users_model[0].trial
+            view, notices = self._checked(best.values)
             checked = self._data.residuals(_measured_curves(solution_of(view), self._data))
             allowed = max(0.01 * np.sqrt(best.squares / len(self._data)), 30 * objective.noise)
             residuals = objective.residuals(best)
@@ -213,7 +218,8 @@ class Fitter:
         data, free = self._data, self._free
         objective, minima, failed, residuals, view, notices = self._search()
         own, classical = of_kind(minima, False), [one.trial for one in of_kind(minima, True)[:1]]
-        objective.differentiate([best := own[0].trial], is_central=True)
+        best = own[0].trial
+        objective.differentiate([best], is_central=True)
         found = uncertainty(objective, best)
         lines = list(remarks(objective, own, found, residuals))
         lines += of_classical(objective, next(iter(classical), None)) if free.is_alpha.any() else []

@@ -11,6 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.backend.auto import ORDINARY, Demand
 from gpufrac.backend.choice import requested_name
 from gpufrac.engines.choice import assign, has_compiled_march
+from gpufrac.engines.interface import Batch
 from gpufrac.engines.traced import MESH, Mesh, Traced
 from gpufrac.errors import InputError
 from gpufrac.fitting.free import Free
@@ -42,6 +43,13 @@ _REAL = 1e-9  # of a curve; a smaller imaginary part is rounding
 class Effort:
     tolerance: float
     level: int = 0  # of ever tighter control
+
+
+@dataclass(frozen=True)
+class FullSolve:
+    part: Part
+    groups: list[Batch]
+    result_bytes: int
 
 
 @dataclass
@@ -115,16 +123,19 @@ class Model:
         for fault in staircases(data, free, free & frozenset().union(*moving)):
             raise InputError(fault)
 
-    def check_memory(self, keeps_fields: bool) -> int:
-        """Refuse now if the memory is too small for the full solve of the best case. Returns the size of its result."""
+    def full_solve(self, keeps_fields: bool) -> FullSolve:
+        """Set one case up as the best will be solved in the end, with its norms and its check."""
         sweep = replace(self._sweep, fields=keeps_fields)
         equation = self._part.equation
         part = Part(equation, recorders_for(equation, sweep))
         values = np.array([[equation.variants.first[name] for name in self._free.names]])
-        case = self._cases(values, (), sweep.axes[TOLERANCE][0])
+        case = self._with_orders(self._cases(values, (), sweep.axes[TOLERANCE][0]))
         with np.errstate(all="ignore"):
-            self._executor.plan([part], list(assign(equation, sweep, self._with_orders(case), part.needs, 0)))
-        return make_layout([part], sweep).case_bytes(len(self._times))
+            groups = list(assign(equation, sweep, case, part.needs, 0))
+        return FullSolve(part, groups, make_layout([part], sweep).case_bytes(len(self._times)))
+
+    def check_memory(self, solve: FullSolve) -> None:
+        self._executor.plan([solve.part], solve.groups)
 
     @property
     def gains_by_batches(self) -> bool:

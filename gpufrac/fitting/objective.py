@@ -28,7 +28,7 @@ class Trial:
     reach: Array  # the change of each value that would alter the model by its own size, roughly
     squares: float = np.inf  # of the residuals; inf if there is no solution
     mesh: Mesh | None = None
-    jacobian: Array | None = None  # QᵀJ, (1 + values, values), with 0 for one that is held
+    rotated_jacobian: Array | None = None  # QᵀJ, (1 + values, values), with 0 for one that is held
 
     @property
     def rotated_residuals(self) -> Array:
@@ -57,7 +57,7 @@ class Objective:
             del curves  # before the next are made
 
     def residuals(self, trial: Trial) -> Array:
-        """Return those at every point, which takes another solve."""
+        """Return the residuals of a trial at every point, which takes another solve."""
         residuals, _ = next(self._solved([trial.values[None]]))
         return np.asarray(residuals[0])
 
@@ -78,18 +78,18 @@ class Objective:
             trial.mesh = meshes[0]
             if looks_ahead and trial.mesh is not None and trial.squares < np.inf:
                 if all(map(trial.mesh.is_same, meshes)):
-                    trial.jacobian = _jacobian(trial, block, residuals)
-                misses += trial.jacobian is None
+                    trial.rotated_jacobian = _jacobian(trial, block, residuals)
+                misses += trial.rotated_jacobian is None
         self._looks_ahead &= misses < max(2, len(trials))
         return trials
 
     def _reach(self, values: Array, before: Trial | None) -> Array:
         widths = self.free.high - self.free.low
-        if before is None or before.jacobian is None:
+        if before is None or before.rotated_jacobian is None:
             reach = np.where(values == 0, 1e-3 * widths, np.abs(values))
         else:
             with np.errstate(divide="ignore", over="ignore"):
-                reach = self.data.signal / np.linalg.norm(before.jacobian, axis=0)
+                reach = self.data.signal / np.linalg.norm(before.rotated_jacobian, axis=0)
             reach = np.maximum(np.minimum(reach, 10 * before.reach), np.abs(values) / 10)
         return np.asarray(np.minimum(np.where(self.free.is_logarithmic, np.abs(values), reach), widths))
 
@@ -108,7 +108,7 @@ class Objective:
         blocks = [self._block(one, is_central) for one in trials]
         found = self._solved(blocks, [one.mesh for one in trials])
         for trial, block, (residuals, _) in zip(trials, blocks, found, strict=True):
-            trial.jacobian = _jacobian(trial, block, residuals)
+            trial.rotated_jacobian = _jacobian(trial, block, residuals)
 
 
 def _jacobian(trial: Trial, block: Array, residuals: Array) -> Array:

@@ -55,7 +55,7 @@ def _is_near(objective: Objective, best: Trial, other: Trial) -> bool:
     if np.all(np.abs(other.values - best.values) <= 0.01 * best.reach):
         return True
     variance = best.squares * max(1 / len(objective.data), 5 * _ROUGH_SHARE) + (30 * objective.noise) ** 2
-    free, jacobian = objective.free, best.jacobian
+    free, jacobian = objective.free, best.rotated_jacobian
     if jacobian is None or other.squares - best.squares > variance:
         return False
     apart = free.between(best.values, other.values) * free.slopes(best.values)
@@ -83,7 +83,7 @@ def _with_last_step(objective: Objective, descents: Sequence[Descent]) -> list[T
     before = [one.best for one in descents]
     after = objective.trials(np.array([one.goal for one in descents]), [one.moving for one in before], before)
     for old, new in zip(before, after, strict=True):
-        new.jacobian = old.jacobian if new.jacobian is None else new.jacobian
+        new.rotated_jacobian = old.rotated_jacobian if new.rotated_jacobian is None else new.rotated_jacobian
     return [
         new if np.sqrt(new.squares) <= np.sqrt(old.squares) + objective.noise else old
         for old, new in zip(before, after, strict=True)

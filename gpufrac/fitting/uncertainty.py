@@ -27,15 +27,15 @@ class Uncertainty:
 
 
 def uncertainty(objective: Objective, best: Trial) -> Uncertainty:
-    assert best.jacobian is not None
-    count, sizes = len(best.values), np.linalg.norm(best.jacobian, axis=0)
+    assert best.rotated_jacobian is not None
+    count, sizes = len(best.values), np.linalg.norm(best.rotated_jacobian, axis=0)
     spare = len(objective.data) - count
     variance, is_idle = (
         best.squares / spare if spare else np.nan,
         sizes * best.reach < _FLAT**1.5 * objective.data.signal,
     )
     covariance, is_open, used = np.full((count, count), np.nan), np.zeros(count, bool), np.flatnonzero(~is_idle)
-    _, values, directions = np.linalg.svd(best.jacobian[:, used] / sizes[used], full_matrices=False)
+    _, values, directions = np.linalg.svd(best.rotated_jacobian[:, used] / sizes[used], full_matrices=False)
     is_flat = values < _FLAT
     is_open[used] = np.linalg.norm(directions[is_flat], axis=0) > _IN_VALLEY
     # In the limit of a flat valley, the correlations along it are ±1.
@@ -51,7 +51,10 @@ def uncertainty(objective: Objective, best: Trial) -> Uncertainty:
 
 def information(objective: Objective, trial: Trial) -> float:
     """Akaike's criterion, up to a constant. No fit counts as closer than the solver's own error."""
-    count, used = len(objective.data), trial.moving if trial.jacobian is None else trial.jacobian.any(axis=0)
+    count, used = (
+        len(objective.data),
+        trial.moving if trial.rotated_jacobian is None else trial.rotated_jacobian.any(axis=0),
+    )
     return float(count * np.log(max(trial.squares, objective.noise**2) / count) + 2 * used.sum())
 
 

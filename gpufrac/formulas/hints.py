@@ -8,7 +8,7 @@ _CALLABLE = "formulas lack it, so give a callable in Python"
 # The first pattern that matches a refused formula gives its hint.
 _SPELLINGS = (
     (r"\w_?[\[{]\s*t\s*-", "That is a delay, which is not supported: a source sees only the present unknowns"),
-    (r"\w['′″]|[∂∇Δ]", _DERIVATIVES.capitalize()),
+    (r"^[^']*\w['′″]|[∂∇Δ]", _DERIVATIVES.capitalize()),
     (r"[A-Za-z_)\]]\s*\.(\*|/|\^)", "Leave out the dot: write x^2, x*y and x/y"),
     (r"\b(np|numpy|math|cmath|scipy|sp|special|sympy|Math|jnp|torch)\.\w", "Leave out the module: write sin(x) and pi"),
     (r"@\s*\(|\blambda\b.*:|\bfunction\s*\(", "Give only the body of the function, such as x*(1-x)"),

@@ -162,9 +162,7 @@ def _why_not_callable(call: ast.Call, names: Mapping[str, str], unknowns: Sequen
         meaning = "is a delay" if "t" in used else f"is {name} at another place or time"
         return f"{holds}, which {meaning}. That is not supported: a source sees only the present {name} at each point"
     if written.startswith("_") and name not in unknowns and has_plain_arguments:
-        return (
-            f"{holds}, but {name} is a number. If you mean a function, write its formula there; otherwise {_PRODUCTS}"
-        )
+        return f"calls {name}, which is not a function but a number; write the function's formula there, or {_PRODUCTS}"
     return f"calls {written}, which is not a function; {_PRODUCTS}"
 
 

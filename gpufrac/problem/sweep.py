@@ -80,9 +80,14 @@ class Sweep:
 
     @property
     def uses_uniform_forms(self) -> bool:
-        """Whether some case is solved as in the paper, if only because its grading happens to be 1."""
-        if self.has_theory or not (self.ungraded.has_theory and np.any(self.gradings == 1)):
-            return self.has_theory
+        """Whether some case takes a scheme as the paper defines it, for a linear equation on uniform steps.
+
+        In a graded sweep that happens where the grading is 1 and the scheme has no version for graded steps.
+        """
+        if self.has_theory:
+            return True
+        if not self.ungraded.has_theory or np.all(self.gradings != 1):
+            return False
         schemes = (SCHEMES[name] for name in self.axes["scheme"])
         return not all(scheme.takes_any_steps(self.axes["alpha"], is_graded=True).all() for scheme in schemes)
 

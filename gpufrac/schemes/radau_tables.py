@@ -67,6 +67,7 @@ def _radau_points(stages: int) -> Array:
     x = _precise(np.sort(legendre.legroots(series).real)[:-1])
     for _ in range(_NEWTON_STEPS):
         values = _legendre_values(x, stages)
+        # (1 + x)·(P_s − P_(s−1))′ = s·(P_s + P_(s−1))
         slope = stages * (values[:, -1] + values[:, -2]) / (x + 1)
         x = x - (values[:, -1] - values[:, -2]) / slope
     return np.append(x, np.array([Decimal(1)]))
@@ -132,8 +133,9 @@ def _eigensystem(adjugate: Array, determinant: Array) -> list[Array]:
     last_columns = _polynomial_at(adjugate[:, :, -1], poles)
     last_rows = _polynomial_at(adjugate[:, -1], poles)
     traces = _polynomial_at(np.trace(adjugate, axis1=1, axis2=2)[:, None], poles)
-    vectors = _over(last_columns, traces)
-    inverse = _over(last_rows, last_rows[:, -1:])
+    # Each eigenvector is scaled to end in 1, so that the last stage, which is the step's result, has no rounded entry.
+    vectors = _over(last_columns, last_columns[:, -1:])
+    inverse = _over(last_rows, traces)
     return [-_rounded(poles), _rounded(vectors).T, _rounded(inverse)]
 
 

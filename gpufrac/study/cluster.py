@@ -192,5 +192,5 @@ class ClusterExecutor:
                     solved = len(batch) - sum(map(len, parcel.left))
                     progress.counter(batch)(solved * batch.cases.steps)
                     waiting.extendleft(parcel.left)
-                    if parcel.pace is not None and parcel.pace != Pace():
+                    if parcel.pace is not None and parcel.pace.has_learnt:
                         paces[batch.group] = parcel.pace

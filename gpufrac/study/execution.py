@@ -43,7 +43,7 @@ class _Nowhere:
         pass
 
 
-def unheard(*counts: int) -> None:
+def unheard(*news: object) -> None:
     """A `Count` or a `Report` for a caller that does not listen."""
 
 
@@ -112,6 +112,7 @@ def _paced(
     """March a batch against the clock. Raises OverrunError if it should give way to smaller ones."""
     batch = march.batch
     spare = replace(budget, bytes=budget.bytes - march.chunking.bytes)
+    has_room_for_a_trial = batch.engine.has_room(spare)
     speedometer = Speedometer()
     done = 0
 
@@ -124,12 +125,11 @@ def _paced(
         done += count
         march.progress(count)
 
-    def on_steps(steps: int, row: int) -> None:
-        speedometer.report(steps)
+    def on_steps(steps: int, rows: Array) -> None:
+        speedometer.report(steps, rows)
         if done < len(batch) * batch.cases.steps / 2:  # Beyond its middle, a batch is best left to finish.
-            pace.check(len(batch), speedometer, partial(single_case, row) if has_room_for_a_trial else None)
+            pace.check(len(batch), speedometer, partial(single_case, int(rows[-1])) if has_room_for_a_trial else None)
 
-    has_room_for_a_trial = batch.engine.has_room(spare)
     watched = replace(march, progress=on_progress, on_steps=on_steps)
     start = perf_counter()
     (values,) = _side_by_side(equation, recorders, [_reporting_often(equation, watched)], sink)
@@ -206,9 +206,12 @@ def _record(
     cases = march.batch.cases
     backend = equation.backend
 
-    def report(done: int, steps: int, row: int = len(cases) - 1) -> None:
-        march.progress(done)
-        march.on_steps(steps, row)
+    every_row = np.arange(len(cases))
+
+    def report(*, progress: int, work: int, rows: Array = every_row) -> None:
+        march.progress(progress)
+        if len(rows):
+            march.on_steps(work, rows)
 
     recordings = [recorder.start(equation, march.batch, march.chunking) for recorder in recorders]
     marching_counts = not any(recorder.needs.later_work for recorder in recorders)
@@ -220,13 +223,13 @@ def _record(
             if isinstance(item, Stages):
                 for recording in recordings:
                     recording.integrate(item)
-                report(0, len(item.cases), int(item.cases[-1]) if len(item.cases) else 0)
+                report(progress=0, work=len(item.cases), rows=item.cases)
                 continue
             chunk = item
             for piece in (piece for recording in recordings for piece in recording.observe(chunk) or ()):
                 sink.piece(cases, piece)
         steps = chunk.times.shape[-1] * len(cases)
-        report(steps if marching_counts else 0, steps)
+        report(progress=steps if marching_counts else 0, work=steps)
 
     reliable = backend.download(chunk.reliable)
     outcome = vars(chunk.outcome) if chunk.outcome else {"status": np.where(cases.columns[STABLE], OK, UNSTABLE)}
@@ -238,5 +241,5 @@ def _record(
     stored = {*found, *(name for recorder in recorders for name in recorder.variables)}
     with equation.stopwatch("norms"):
         for recording in recordings:
-            found |= recording.finish(found, lambda: report(cases.steps, cases.steps))
+            found |= recording.finish(found, lambda: report(progress=cases.steps, work=cases.steps))
     return {name: rows for name, rows in found.items() if name in stored}

@@ -12,11 +12,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from time import perf_counter
 
+import numpy as np
+
+from gpufrac.arrays import Array
+
 BATCH_SECONDS = 1.0
 TRIAL_SECONDS = 0.2
 _OVERRUN = 2  # times the wanted seconds, after which a batch may be given up
 _OWN_OVER_SHARED = 4  # The cases' own costs should be this many times the cost that a batch of any size has.
-_MOST_GROWTH = 16  # from one batch to the next, since later cases may be slower
+_MOST_CHANGE = 16  # The size of a batch changes by this factor at most from a guess, since cases may differ.
 _CASES_TO_COMPARE = 4  # A batch needs so many for a trial to tell what they gain together.
 
 
@@ -33,8 +37,14 @@ class Speedometer:
         self.setup_seconds = 0.0
         self.seconds = 0.0
         self.steps = 0  # added over the cases
+        self._widths: list[int] = []
 
-    def report(self, steps: int) -> None:
+    @property
+    def width(self) -> float:
+        """The mean number of cases that advanced together. It falls as quick ones end."""
+        return float(np.mean(self._widths))
+
+    def report(self, steps: int, rows: Array) -> None:
         now = perf_counter()
         if self._first_report is None:
             self._first_report = now
@@ -42,16 +52,17 @@ class Speedometer:
         else:
             self.seconds = now - self._first_report
             self.steps += steps
+            self._widths.append(len(np.unique(rows)))
 
 
-Report = Callable[[int, int], None]
-"""Hears of steps that were taken, added over the cases, and of the row of a case that took the latest."""
+Report = Callable[[int, Array], None]
+"""Hears of steps that were taken, added over the cases, and of the rows of those cases, the latest last."""
 
 SingleCase = Callable[[Report], None]
 """Marches one case, keeps nothing of it, and reports its steps."""
 
 
-def least_batch(cases: int, gain: float) -> int:
+def least_batch(cases: float, gain: float) -> int:
     """Return the fewest cases that use a step well, given that so many advance `gain` times as fast as a single one.
 
     If a step of n cases costs a + b·n, then gain = n·(a + b) / (a + b·n), and so a/b = n·(gain − 1) / (n − gain).
@@ -66,53 +77,61 @@ class Pace:
     """What is known of the speed of one group of cases. Until a batch of theirs runs over its time, nothing is."""
 
     seconds: float = BATCH_SECONDS  # that a batch should take
-    most: float = math.inf  # cases that are expected to fit into those seconds
-    least: int | None = None  # cases in a batch, below which they would waste time; None until a trial has told
+    max_cases: float = math.inf  # that are expected to fit into those seconds
+    min_cases: int | None = None  # A smaller batch would waste time. None until a trial has told.
+
+    @property
+    def has_learnt(self) -> bool:
+        return self != Pace()
 
     def next_size(self, waiting: int) -> int:
         """Return how many of the waiting cases to take, so that they part into equal batches."""
-        batches = min(math.ceil(waiting / self.most), waiting // (self.least or 1))
+        batches = min(math.ceil(waiting / self.max_cases), waiting // (self.min_cases or 1))
         return math.ceil(waiting / max(1, batches))
 
     def learn(self, cases: int, seconds: float) -> None:
         """Take note of a batch that has finished."""
-        if self.most < math.inf:
-            fitting = int(cases * min(_MOST_GROWTH, self.seconds / seconds))
-            self.most = max(fitting, self.least or _CASES_TO_COMPARE)
+        if self.max_cases < math.inf:
+            fitting = int(cases * min(_MOST_CHANGE, self.seconds / seconds))
+            self.max_cases = max(fitting, self.min_cases or _CASES_TO_COMPARE)
 
     def check(self, cases: int, running: Speedometer, single_case: SingleCase | None) -> None:
         """Raise OverrunError if a running batch should give way to smaller ones.
 
-        `single_case` is None if there is no memory for a trial beside the batch.
+        `single_case` is None if there is no memory for a trial beside the batch. Then the batch is halved, once.
         """
         if cases == 1 or not self._is_overdue(running):
             return
-        if self.least is None and single_case is not None:
-            self._try(single_case, cases, running)
+        if self.min_cases is None:
+            if single_case is None:
+                self.max_cases = self.min_cases = cases // 2
+                raise OverrunError
+            self._try(single_case, running)
         if not self._is_overdue(running):  # The trial may have allowed more time.
             return
-        if self.least is None:
-            self.most = max(1, cases // _MOST_GROWTH) if single_case else cases // 2
+        if self.min_cases is None:  # The trial was over at once, so the batch is slow only because it is large.
+            self.max_cases = max(1, cases // _MOST_CHANGE)
             raise OverrunError
-        if cases > 2 * self.least:
-            self.most = self.least
+        if cases > 2 * self.min_cases:
+            self.max_cases = self.min_cases
             raise OverrunError
 
     def _is_overdue(self, running: Speedometer) -> bool:
         return running.seconds > _OVERRUN * self.seconds
 
-    def _try(self, single_case: SingleCase, cases: int, running: Speedometer) -> None:
-        """Find `least` from the speed of a single case. One that ends at once tells nothing of slower ones."""
+    def _try(self, single_case: SingleCase, running: Speedometer) -> None:
+        """Find `min_cases` from the speed of a single case. One that ends at once tells nothing of slower ones."""
         alone = Speedometer()
 
-        def report(steps: int, row: int) -> None:
-            alone.report(steps)
+        def report(steps: int, rows: Array) -> None:
+            alone.report(steps, rows)
             if alone.seconds > TRIAL_SECONDS:
                 raise OverrunError
 
         with suppress(OverrunError):
             single_case(report)
+        # Every batch pays for its set-up, so a long one calls for long batches.
         self.seconds = max(self.seconds, _OWN_OVER_SHARED * alone.setup_seconds)
         if alone.seconds > TRIAL_SECONDS and alone.steps:
             gain = (running.steps / running.seconds) / (alone.steps / alone.seconds)
-            self.least = least_batch(cases, gain)
+            self.min_cases = least_batch(running.width, gain)

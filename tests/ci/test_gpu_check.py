@@ -54,8 +54,8 @@ import importlib.machinery
 
 find_spec = importlib.machinery.PathFinder.find_spec
 HIDDEN = ("skfem", "xarray", "hypothesis")
-importlib.machinery.PathFinder.find_spec = staticmethod(
-    lambda name, *more: None if name in HIDDEN else find_spec(name, *more)
+importlib.machinery.PathFinder.find_spec = classmethod(
+    lambda _, name, *more: None if name in HIDDEN else find_spec(name, *more)
 )
 """
 

@@ -76,6 +76,9 @@ def test_each_column_takes_the_times_to_its_left(saved, header, options):
         ("day,c,day,d\n1,10,3,30\n2,20,4,40\n", {}, "column 3 (day) was taken for the times"),
         ("t_a,c,t_b,d\n1,10,3,30\n2,20,4,40\n", {}, "column 3 (t_b) was taken for the times"),
         ("a,b,c,d\n1,3,10,30\n2,4,20,40\n", {"times": ["a", "b"], "column": ["c", "d"]}, ""),
+        ("t_c,c,t_d,d\n1,10,3,30\n2,20,4,40\n", {"times": ["t_d", "t_c"]}, ""),
+        ("a,c,c,b,d\n3,10,,1,30\n4,,20,2,40\n", {"times": ["b", "a"], "column": ["c", "d"]}, ""),
+        ("t,t_d,c,d\n1,3,10,30\n2,4,20,40\n", {}, "for d, times were taken from column 2"),
         ("t (h),c,t (min),d\n1,10,3,30\n2,20,4,40\n", {}, "different units"),
     ],
 )
@@ -89,6 +92,17 @@ def test_other_layouts_of_several_clocks(saved, text, options, words):
 def test_a_clock_that_is_passed_over_is_pointed_out(saved, header, options):
     source = saved(f"{header}\n1,10,3,30\n2,20,4,40\n", column=["c", "d"], **options)
     assert "column 4 (d) was taken at the times of column 1" in read(source, ["c", "d"])[1]
+
+
+@pytest.mark.parametrize("other", ["t (°C)", "t_C", "tc", "t_c"])
+@pytest.mark.parametrize("layout", ["time,c,{}\n1,10,25\n2,20,26\n", "time,{},c\n1,25,10\n2,26,20\n"])
+def test_a_temperature_does_not_displace_the_times(saved, other, layout):
+    assert read(saved(layout.format(other), column="c"), ["c"])[0] == TWO_CLOCKS[:2]
+
+
+def test_a_probe_may_be_named_like_a_clock(saved):
+    points, *_ = read(saved("time,t1 (K),t2 (K)\n1,10,30\n"), ["t1", "t2"])
+    assert points == [("t1", 1, 10), ("t2", 1, 30)]
 
 
 def test_arrays_with_their_own_times_may_differ_in_length():
@@ -336,3 +350,42 @@ def test_an_array_of_structs_in_octaves_hdf5(tmp_path):
             for k, values in enumerate(RUNS[field][::-1]):
                 variable(cell, f"_{k}", "matrix")["value"] = values[None]
     assert read({"file": tmp_path / "m.h5", "column": "runs(2).c"})[:2] == (POINTS, "")
+
+
+@pytest.mark.parametrize("options", [{}, {"column": "data.u"}])
+@pytest.mark.parametrize("field", ["tobs", "time"])
+@pytest.mark.parametrize("outer", [TIMES + 9, np.arange(50.0)], ids=["as long", "longer"])
+def test_a_struct_has_its_own_times(tmp_path, outer, field, options):
+    savemat(tmp_path / "m.mat", {"t": outer, "data": {"u": VALUES, field: TIMES}})
+    assert read({"file": tmp_path / "m.mat", **options})[0] == POINTS
+
+
+@pytest.mark.parametrize(
+    ("text", "scales"),
+    [
+        ("t,u,pH,SD\n1,5,7,0.5\n", [1]),
+        ("t,u,SD,pH,SD\n1,5,2,7,0.5\n", [2]),
+        ("t,u1,u2,u3,u_sd\n1,5,6,7,2\n", [2, 2, 2]),
+    ],
+)
+def test_an_uncertainty_serves_its_own_quantity(saved, text, scales):
+    assert read(saved(text, column="u"))[2] == scales
+
+
+def test_repeated_clocks_with_any_name(saved):
+    text = "day,u,day,u\n1,5,2,4\n"
+    assert read(saved(text, times="day", column="u"))[0] == [("u", 1, 5), ("u", 2, 4)]
+    assert "not of column 3 (day)" in read(saved(text, times=1, column="u"))[1]
+
+
+@pytest.mark.parametrize("header", ["log(u)", "ln(C)", "log10(C)", "C/C0", "1/u", "u^2"])
+def test_a_picked_function_of_the_values_is_pointed_out(saved, header):
+    assert "taken for plain u" in read(saved(f"t,{header}\n1,5\n", column=2))[1]
+    assert read(saved(f"t,{header}\n1,5\n"), [header])[1] == ""
+
+
+def test_doubts_about_named_arrays(tmp_path):
+    np.savez(tmp_path / "m.npz", t=TIMES, u=np.ones((3, 3)), error=VALUES)
+    notices = read(tmp_path / "m.npz")[1]
+    assert "u is square" in notices
+    assert "the array error was taken for the uncertainty" in notices

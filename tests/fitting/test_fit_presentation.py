@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from pymittagleffler import mittag_leffler
+from scipy.special import gamma
 
 import gpufrac as gf
 
@@ -49,3 +50,11 @@ def test_the_table_calls_the_bounds_what_they_are():
     words = " ".join(repr(gf.fit(gf.Problem(gf.Diagonal([-1]), initial=1), data, {"alpha": [0.1, 0.9]})).split())
     assert "std. error search bounds" in words
     assert "0.1 to 0.9" in words
+
+
+def test_a_source_that_is_not_integrable_at_alpha_one():
+    """It is the fractional derivative of a unit step, times Γ(1 − α), so u is that multiple of the relaxation."""
+    times = np.array([0.5, 1, 2, 4])
+    data = {"t": times, "u": gamma(0.6) * relaxation(0.4, 1, times)}
+    fit = gf.fit(gf.Problem(gf.Diagonal([-1]), source="t^(-alpha)"), data, {"alpha": [0.1, 0.6]}, starts=1)
+    assert fit.values["alpha"] == pytest.approx(0.4, rel=1e-6)

@@ -206,7 +206,7 @@ def test_a_table_is_interpolated():
         ({"initial": [1, 2]}, "one value for each unknown"),
         ({"initial": [1, np.nan, 2]}, "must be finite"),
         ({"initial": "t"}, "may use only x, alpha, pi"),
-        ({"source": lambda x: x}, r"called as source\(t, x\)"),
+        ({"source": lambda s: s}, r"called as source\(t, x\)"),
         ({"source": lambda t, x: x[:2]}, "shape"),
         ({"source": lambda t, x: 1j if t == 1 else 1}, "complex only at some times"),
         ({"initial": "v.csv"}, "file ="),

@@ -39,6 +39,8 @@ def test_other_flat_meshes():
     assert at_start(upright, {"x": 0.3, "z": 0.4}) == pytest.approx(1.2)
     turn = Rotation.from_rotvec([0.3, 0.5, 0.7]).apply
     assert at_start(turn(upright), dict(zip("xyz", turn([0.3, 5, 0.4]), strict=True))) == pytest.approx(1.2)
+    rounded = np.insert(PLANAR, 2, 0.1, axis=1).astype(np.float32)
+    assert at_start(rounded, {"x": 0.3, "y": 0.4, "z": 0.1}) == pytest.approx(1.2)
     rod = np.array([[0, 0, 0], [1, 0, 0], [3, 0, 0]])
     assert at_start(rod, {"x": 2}, [[0, 1], [1, 2]], [5, 6, 8]) == pytest.approx(7)
     with pytest.raises(gf.InputError, match="outside the mesh"):

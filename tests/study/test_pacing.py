@@ -84,10 +84,10 @@ def test_slow_cases_are_saved_one_by_one(clock, tmp_path, method):
 
 
 def test_slow_cases_after_quick_ones_are_split_too(clock, tmp_path):
-    problem = with_costly_source(clock, lambda k: 3e-3 if k > 12 else 1e-6)
+    problem = with_costly_source(clock, lambda k: 3e-3 if k > 4 else 1e-6)
     gf.sweep(problem, "be", 0.5, 512, threads=1, backend="numpy", output=tmp_path / "r.h5")
     one_slow_case = 512 * 3e-3
-    assert clock.longest_wait < 5 * one_slow_case
+    assert clock.longest_wait < 4 * one_slow_case  # a batch that is given up, a trial, and then that case
 
 
 def test_cases_that_share_their_cost_stay_together(clock, tmp_path):
@@ -96,7 +96,8 @@ def test_cases_that_share_their_cost_stay_together(clock, tmp_path):
     assert [count for _, count in clock.saves] == [CASES]
 
 
-def test_a_quick_first_case_does_not_part_slow_ones_that_advance_together(clock, tmp_path, monkeypatch):
+@pytest.mark.parametrize("quick", [1, CASES - 3])
+def test_quick_cases_do_not_part_slow_ones_that_advance_together(clock, tmp_path, monkeypatch, quick):
     attempt = March._attempt
 
     def costly(*arguments):
@@ -104,7 +105,8 @@ def test_a_quick_first_case_does_not_part_slow_ones_that_advance_together(clock,
         attempt(*arguments)
 
     monkeypatch.setattr(March, "_attempt", costly)
-    waves = gf.Problem(gf.Diagonal(["-k"]), T=100, initial=1, parameters={"k": [0, *np.linspace(1, 2, CASES)]})
+    stiffness = np.linspace(1, 2, CASES) * np.where(np.arange(CASES) < quick, 1e-9, 1)
+    waves = gf.Problem(gf.Diagonal(["-k"]), T=100, initial=1, parameters={"k": stiffness})
     gf.sweep(waves, alpha=2, threads=1, backend="numpy", output=tmp_path / "r.h5")
     assert clock.now > 4
     assert clock.saves[0][1] > CASES / 2

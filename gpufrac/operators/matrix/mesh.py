@@ -12,6 +12,7 @@ from gpufrac.errors import InputError
 
 _SAME = 1e-9  # of a cell's size: what is this near is on a node, or on a face
 FLAT = 1e-11  # of its width: a mesh that is no thicker than this is a plane or a line
+_ROUNDED = 1e-6  # by which coordinates in single precision, or with few digits, may leave their plane
 _CANDIDATES = {2: 80, 3: 48}  # nodes among which to look for the cell round a point; only a full matrix has more
 _RIVALS = 24  # more simplices round one point are those of elements that are not linear
 
@@ -27,10 +28,16 @@ class Mesh:
     def _directions(self) -> Array:
         """Orthonormal columns that span the mesh. A planar mesh has two, also if its nodes have a z."""
         centred = self._given - self._given.mean(axis=0)
-        axes = np.eye(centred.shape[1])[:, np.ptp(centred, axis=0) > 0]
-        _, extents, directions = np.linalg.svd(centred @ axes, full_matrices=False)
-        is_spanned = extents > FLAT * extents.max(initial=0)
-        return np.asarray(axes if is_spanned.all() else axes @ directions[is_spanned].T)
+        widths = np.ptp(centred, axis=0)
+        is_used = widths > FLAT * widths.max()
+        axes = np.eye(len(widths))[:, is_used]
+        # Each axis is scaled by its width, so that a thin plate stays a solid.
+        extents = np.linalg.svd(centred[:, is_used] / widths[is_used], compute_uv=False)
+        dimensions = np.sum(extents > _ROUNDED * extents.max(initial=0))
+        if dimensions == is_used.sum():
+            return axes
+        _, _, directions = np.linalg.svd(centred[:, is_used], full_matrices=False)
+        return np.asarray(axes @ directions[:dimensions].T)
 
     @cached_property
     def _nodes(self) -> Array:
@@ -40,7 +47,7 @@ class Mesh:
     def _is_in_span(self, point: Array) -> bool:
         offset = point - self._given[0]
         across = offset - self._directions @ (offset @ self._directions)
-        return bool(np.linalg.norm(across) <= 100 * FLAT * np.ptp(self._given, axis=0).max())
+        return bool(np.linalg.norm(across) <= _ROUNDED * np.abs(self._given).max())
 
     def integrating(self, fields: Array, free_mass: Any, free: Array | None) -> Array:
         """fields · M. `free_mass` is M as it is solved with, on the `free` nodes."""
