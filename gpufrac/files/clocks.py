@@ -65,8 +65,8 @@ def _may_be_clock(header: str) -> bool:
 def _are_alike(header: str, other: str) -> bool:
     if _may_be_clock(header) and _may_be_clock(other):
         return True
-    letters, other_letters = (re.sub(r"[\W\d_]", "", name) for name in (header, other))
-    return bool(letters) and letters == other_letters
+    word, other_word = (re.split(r"[\W\d_]", name)[0] for name in (header, other))  # as in "day 1", or T_C and T_D
+    return bool(word) and word == other_word
 
 
 def _nearest_clocks(column: int, clocks: Sequence[int], measured: Sequence[int]) -> list[int]:

@@ -82,8 +82,6 @@ def make_axes(
     parameters: Mapping[str, Array] | None = None,
     has_terms: bool = False,
 ) -> dict[str, Array]:
-    ranges = {"alpha": alpha, TOLERANCE: tolerance, **(parameters or {})}
-    check_case_count({name: known_length(name, given) for name, given in ranges.items()})
     up_to_two = has_terms or all(SCHEMES[name].kernel is STAGED for name in schemes)
     axes = {
         "scheme": np.array(schemes or [RADAU.name]),

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,10 @@ def mentions_alpha(*values: Any) -> bool:
     return any(in_texts) or any(parameters_named(value, ["alpha"]) for value in values if callable(value))
 
 
+def _values(name: str, given: Any) -> Array:
+    return np.array(axis_values(name, given, partial(checks.real, name)))
+
+
 class Parameters:
     def __init__(self, given: Any, operator: Operator) -> None:
         given = {} if given is None else given
@@ -91,7 +95,6 @@ class Parameters:
         self.given: dict[str, Any] = dict(given)
         self.names = tuple(self.given)
         self.constants: dict[str, float] = {}
-        self.axes: dict[str, Array] = {}
         for name, value in given.items():
             check_name("parameter", name, value, operator)
         lists = {}
@@ -103,9 +106,19 @@ class Parameters:
                 lists[name] = value
         if len(lists) > MAX_AXES:
             raise InputError(f"parameters has {len(lists)} lists or ranges, and a sweep may have {MAX_AXES}")
-        check_case_count({name: known_length(name, values) for name, values in lists.items()})
-        for name, values in lists.items():
-            self.axes[name] = np.array(axis_values(name, values, partial(checks.real, name)))
+        self._lists: dict[str, Any] = {
+            name: dict(values) if isinstance(values, Mapping) else _values(name, values)
+            for name, values in lists.items()
+        }
+        self.lengths = {name: known_length(name, values) for name, values in self._lists.items()}
+        check_case_count(self.lengths)
+
+    @cached_property
+    def axes(self) -> dict[str, Array]:
+        """The values of each list or range. A range is spelt out only now, since it may be refused as too long."""
+        return {
+            name: _values(name, given) if isinstance(given, Mapping) else given for name, given in self._lists.items()
+        }
 
     def formula(self, key: str, text: str, variables: Collection[str], unknowns: Sequence[str] = ()) -> Node:
         """With the constants as numbers."""

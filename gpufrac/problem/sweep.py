@@ -11,7 +11,15 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.formulas.quantities import Quantity, evaluated, names_of
 from gpufrac.inputs import Datum
-from gpufrac.problem.axes import STEP_COUNT, TOLERANCE, make_axes, parameter_axes, scheme_names
+from gpufrac.problem.axes import (
+    STEP_COUNT,
+    TOLERANCE,
+    check_case_count,
+    known_length,
+    make_axes,
+    parameter_axes,
+    scheme_names,
+)
 from gpufrac.problem.cases import GRADING, Cases
 from gpufrac.problem.history import History, Times, announce_moves, check_history, make_times, snapshot_steps
 from gpufrac.problem.probes import probe_tables
@@ -181,6 +189,8 @@ def make_sweep(problem: Problem, axes: Mapping[str, Any], **options: Any) -> Swe
     formulas = (grading, reference, *(reference.values() if isinstance(reference, Mapping) else ()), *in_probes)
     check_parameters_used(problem, times, options.get("history"), *numbers.values(), *formulas)
     numbers = {key: own.resolved(key, value) for key, value in numbers.items()}
+    lengths = {key: known_length(key, numbers.get(key)) for key in ("alpha", TOLERANCE)}
+    check_case_count(lengths | own.lengths)
     if numbers.get("alpha") is None:
         numbers["alpha"] = alpha_left_out(problem, *formulas)
     if times is not None:

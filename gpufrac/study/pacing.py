@@ -38,6 +38,8 @@ class Speedometer:
         self.seconds = 0.0
         self.steps = 0  # added over the cases
         self._widths: list[int] = []
+        self._seen_rows: set[int] = set()
+        self.ended = 0  # cases that have stopped taking steps; if they start a second solve, that is as quick
 
     @property
     def width(self) -> float:
@@ -46,13 +48,16 @@ class Speedometer:
 
     def report(self, steps: int, rows: Array) -> None:
         now = perf_counter()
+        latest_rows = set(rows.tolist())
+        self._seen_rows |= latest_rows
+        self.ended = max(self.ended, len(self._seen_rows) - len(latest_rows))
         if self._first_report is None:
             self._first_report = now
             self.setup_seconds = now - self._started
         else:
             self.seconds = now - self._first_report
             self.steps += steps
-            self._widths.append(len(np.unique(rows)))
+            self._widths.append(len(latest_rows))
 
 
 Report = Callable[[int, Array], None]
@@ -112,7 +117,7 @@ class Pace:
         if self.min_cases is None:  # The trial was over at once, so the batch is slow only because it is large.
             self.max_cases = max(1, cases // _MOST_CHANGE)
             raise OverrunError
-        if cases > 2 * self.min_cases:
+        if cases - running.ended > 2 * self.min_cases:  # A few slow cases among quick ones gain nothing from a split.
             self.max_cases = self.min_cases
             raise OverrunError
 

@@ -74,6 +74,7 @@ def test_each_column_takes_the_times_to_its_left(saved, header, options):
         ("t,c,t,d\n1,10,3,30\n2,20,,\n,,4,40\n", {}, ""),
         ("c,t,d,t\n10,1,30,3\n20,2,40,4\n", {}, "times were taken from column 4"),
         ("day,c,day,d\n1,10,3,30\n2,20,4,40\n", {}, "column 3 (day) was taken for the times"),
+        ("T_C,C,T_D,D\n1,10,3,30\n2,20,4,40\n", {}, "column 3 (T_D) was taken for the times"),
         ("t_a,c,t_b,d\n1,10,3,30\n2,20,4,40\n", {}, "column 3 (t_b) was taken for the times"),
         ("a,b,c,d\n1,3,10,30\n2,4,20,40\n", {"times": ["a", "b"], "column": ["c", "d"]}, ""),
         ("t_c,c,t_d,d\n1,10,3,30\n2,20,4,40\n", {"times": ["t_d", "t_c"]}, ""),

@@ -114,5 +114,6 @@ def test_vast_ranges_are_refused_before_their_values_are_made(monkeypatch):
     monkeypatch.setattr(checks, "spaced", lambda *_: pytest.fail("a range was expanded"))
     words = "gives 1,000,000 × 1,000,000 cases"
     assert f"a × b {words}" in refusal(gf.Problem, source="a*b", parameters={"a": MILLION, "b": MILLION})
+    assert f"alpha × a {words}" in refusal(gf.sweep, gf.Problem(source="a", parameters={"a": MILLION}), alpha=MILLION)
     tolerances = MILLION | {"start": 1e-9, "stop": 1e-3}
     assert f"alpha × tolerance {words}" in refusal(gf.sweep, gf.Problem(LINE), alpha=MILLION, tolerance=tolerances)
