@@ -25,7 +25,10 @@ def _labels(header: str) -> set[str]:
 
 def _is_labelled(header: str, names: Sequence[str]) -> bool:
     """Say whether a header of times has a number, or one of those names."""
-    return any(label.isdigit() or any(label in without_units(name) for name in names) for label in _labels(header))
+    labels = _labels(header)
+    if any(label.isdigit() for label in labels):
+        return True
+    return any(name.startswith(label) and label in without_units(name) for label in labels for name in names)
 
 
 def clocks_by_name(headers: Sequence[str], targets: Sequence[str]) -> list[int]:
@@ -106,23 +109,36 @@ def clock_of(table: Reading, role: Role, clocks: Sequence[int], measured: Sequen
     return clock
 
 
-def doubt_clock(table: Reading, clock: int, column: int, targets: Sequence[str], is_guess: bool) -> None:
-    """Say why the clock of a column could be the wrong one, or could hold something other than times."""
+def doubt_clocks(table: Reading, clocks: dict[int, int], targets: Sequence[str], are_guesses: bool) -> None:
+    """Say why the clock of each measured column could be the wrong one, or could hold something other than times."""
     if not table.header:
         return
-    if is_function_of_time(f"{table.header[clock]} ({table.unit(clock)})"):
-        table.doubts.append(
-            f"{table.name(clock)} was taken for plain times, although it is headed like a function of time; "
-            "if it is one, convert it back"
-        )
-    elif is_guess and clock not in clocks_by_name(table.header, targets):
-        table.doubts.append(f"{table.name(clock)} was taken for the times; head it t to confirm that")
+    named_as_times = clocks_by_name(table.header, targets)
+    rivals = {clock: _rivals(table, clock) for clock in set(clocks.values())}
+    for column, clock in clocks.items():
+        if is_function_of_time(f"{table.header[clock]} ({table.unit(clock)})"):
+            table.doubts.append(
+                f"{table.name(clock)} was taken for plain times, although it is headed like a function of time; "
+                "if it is one, convert it back"
+            )
+        elif are_guesses and clock not in named_as_times:
+            table.doubts.append(f"{table.name(clock)} was taken for the times; head it t to confirm that")
+        for rival in rivals[clock]:
+            if rival < column:
+                table.doubts.append(
+                    f"{table.name(column)} was taken at the times of {table.name(clock)}, not of {table.name(rival)}; "
+                    "`times` may list one for each column"
+                )
+
+
+def _rivals(table: Reading, clock: int) -> list[int]:
+    """Return the unused columns that look like times, and stand beyond the first values on the right of a clock."""
+    rivals = []
     has_passed_values = False
-    for other in range(clock + 1, column):
-        if not (_MENTIONS_TIME.search(table.header[other]) or _are_alike(table.header[clock], table.header[other])):
+    for other in range(clock + 1, len(table.header)):
+        header = table.header[other]
+        if not (_MENTIONS_TIME.search(header) or _are_alike(table.header[clock], header)):
             has_passed_values = True
         elif has_passed_values and other not in table.labels and other not in table.used:
-            table.doubts.append(
-                f"{table.name(column)} was taken at the times of {table.name(clock)}, not of {table.name(other)}; "
-                "`times` may list one for each column"
-            )
+            rivals.append(other)
+    return rivals

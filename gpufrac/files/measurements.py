@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
-from gpufrac.files.clocks import clock_of, doubt_clock, find_clocks
+from gpufrac.files.clocks import clock_of, doubt_clocks, find_clocks
 from gpufrac.files.loading import DataFile, Shape
 from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, selection_in, table_of
 from gpufrac.files.names import numbers_rows
@@ -104,8 +104,9 @@ def _series(selection: Selection, targets: Sequence[str]) -> list[Series]:
             used_clocks.append(clock_of(table, role, sorted(clocks), data_columns, is_alone=len(roles) == 1))
 
     found = [_one_series(table, role, clock) for role, clock in zip(roles, used_clocks, strict=True)]
+    clock_by_column = {role.column: clock for role, clock in zip(roles, used_clocks, strict=True)}
+    doubt_clocks(table, clock_by_column, targets, are_guesses=not selection.clocks)
     for role, clock, series in zip(roles, used_clocks, found, strict=True):
-        doubt_clock(table, clock, role.column, targets, is_guess=not selection.clocks)
         doubt_units(table, used_clocks[0], clock)
         if not len(series.times):
             table.doubts.append(f"{table.name(role.column)} is empty")

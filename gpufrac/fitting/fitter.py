@@ -116,13 +116,18 @@ class Fitter:
         on_first_grid = on_grid(guessed, sweep.variants.first)
         inputs = [*input_files(on_first_grid), *filter(None, [data.file])]
         check_not_an_input(settings.output, (file.path for file in inputs))
+        field_size = on_first_grid.operator.points * max(1, len(system_names(problem)))
+        self._set_up_within_limits(probes, kept_field_size=field_size if sweep.fields else 0)
 
+    def _set_up_within_limits(self, probes: Mapping[str, Any], kept_field_size: int) -> None:
+        """Make the model, and refuse the fit now if the memory or the disk would run out after the search."""
+        data = self._data
+        settings = self._settings
         _, memory, bound = limits(settings.threads, settings.memory)
-        field_size = on_first_grid.operator.points * max(1, len(system_names(problem))) if sweep.fields else 0
-        self._budget = share_memory(memory, data, len(free.names), field_size * len(data.outputs))
+        self._budget = share_memory(memory, data, len(self._free.names), kept_field_size * len(data.outputs))
         if bound is not None:
             self._settings = replace(settings, memory=self._budget.solver_bytes)
-        last_solve = self._make_model(probes, sweep.fields)
+        last_solve = self._make_model(probes, keeps_fields=kept_field_size > 0)
         try:
             self._model.check_memory(last_solve)
         except InputError as error:

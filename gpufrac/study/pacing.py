@@ -67,7 +67,7 @@ SingleCase = Callable[[Report], None]
 """Marches one case, keeps nothing of it, and reports its steps."""
 
 
-def least_batch(cases: float, gain: float) -> int:
+def smallest_efficient_batch(cases: float, gain: float) -> int:
     """Return the fewest cases that use a step well, given that so many advance `gain` times as fast as a single one.
 
     If a step of n cases costs a + b·n, then gain = n·(a + b) / (a + b·n), and so a/b = n·(gain − 1) / (n − gain).
@@ -139,4 +139,4 @@ class Pace:
         self.seconds = max(self.seconds, _OWN_OVER_SHARED * alone.setup_seconds)
         if alone.seconds > TRIAL_SECONDS and alone.steps:
             gain = (running.steps / running.seconds) / (alone.steps / alone.seconds)
-            self.min_cases = least_batch(running.width, gain)
+            self.min_cases = smallest_efficient_batch(running.width, gain)

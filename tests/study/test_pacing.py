@@ -115,7 +115,7 @@ def test_quick_cases_do_not_part_slow_ones_that_advance_together(clock, tmp_path
 @given(st.floats(0, 100), st.floats(0.1, 10), st.integers(1000, 5000))
 def test_the_least_batch_spends_a_fifth_on_what_it_shares(shared, each, cases):
     gain = cases * (shared + each) / (shared + each * cases)
-    assert pacing.least_batch(cases, gain) == pytest.approx(max(1, 4 * shared / each), abs=1.001)
+    assert pacing.smallest_efficient_batch(cases, gain) == pytest.approx(max(1, 4 * shared / each), abs=1.001)
 
 
 def test_no_wait_for_threads_is_endless(monkeypatch):
