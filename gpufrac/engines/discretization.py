@@ -71,6 +71,8 @@ class Discretization:
         weights = self._square_weights
         shape = (*fields.shape[:-1], 2)
         parts = xp.ascontiguousarray(self.equation.basis.euclidean(fields)).view(float).reshape((-1, len(weights)))
+        if len(weights) == 1:
+            return (xp.sqrt(xp.abs(weights.T)) * xp.abs(parts.T)).T.reshape(shape)
         if xp is np:  # Deciding whether the squares are in range would stall a GPU.
             if self.reduced is None and parts.shape[1] > 16:
                 squares = np.vecdot(parts, parts)[:, None] * weights[0]

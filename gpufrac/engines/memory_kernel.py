@@ -135,12 +135,3 @@ def lumping_threshold(spacing: float) -> float:
     rates add to the past is then wrong by a share of the order of 1/z², which is held to the error of the whole sum.
     """
     return math.exp(math.pi**2 / spacing / 2)
-
-
-def lumped_weights(rates: Array, weights: Array) -> Array:
-    """Return for each rate the weight with which it stands for itself and all faster ones, (rows, rates)."""
-    lumped = weights.T.copy()
-    shares = (rates[:-1] / rates[1:]) ** 2
-    for q in reversed(range(len(shares))):
-        lumped[q] += shares[q] * lumped[q + 1]
-    return lumped.T

@@ -195,16 +195,10 @@ class Cases:
 
         Return the first row of each group, with shape (groups,), and the group of each case, with shape (cases,).
         """
-        groups = np.zeros(len(self), np.int32)
-        if len(self) == 1:
-            return np.zeros(1, int), groups
         keys = [values for name, values in self.columns.items() if name in names]
-        if not keys:
-            return np.zeros(1, int), groups
-        order, is_new = _sort_rows(keys)
-        groups[order[1:]] = np.cumsum(is_new)
-        first_rows = order[np.r_[True, is_new]]
-        return first_rows, groups
+        if len(self) == 1 or not keys:
+            return np.zeros(1, int), np.zeros(len(self), np.int32)
+        return number_groups(*keys)
 
     def distinct(self, names: Collection[str]) -> tuple["Cases", Array]:
         """Return one case for each combination of the named columns, and each case's position among those.
@@ -220,6 +214,14 @@ def _sort_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
     order = np.lexsort(keys[::-1])
     differences = [key[order[1:]] != key[order[:-1]] for key in keys]
     return order, np.asarray(np.any(differences, axis=0))
+
+
+def number_groups(*keys: Array) -> tuple[Array, Array]:
+    """Return the first row of each group of rows that agree in all the flat arrays, and the group of each row."""
+    order, is_new = _sort_rows(keys)
+    groups = np.zeros(len(order), np.int32)
+    groups[order[1:]] = np.cumsum(is_new)
+    return order[np.r_[True, is_new]], groups
 
 
 def rows_alike(*keys: Array) -> list[Array]:

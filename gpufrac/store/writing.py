@@ -104,6 +104,11 @@ class MemoryStore(Store):
     def write(self, name: str, start: int, values: Array) -> None:
         self.arrays[name].reshape(-1)[start : start + values.size] = values.reshape(-1)
 
+    def put(self, name: str, positions: Mapping[str, Array], values: Array, offset: int = 0) -> None:
+        rows, shape = self._rows(name, positions)
+        values = values.reshape(rows.size, -1)
+        self.arrays[name].reshape(-1, math.prod(shape))[rows.ravel(), offset : offset + values.shape[1]] = values
+
 
 class FileStore(Store):
     def __init__(self, path: Path, entries: dict[str, Entry]) -> None:

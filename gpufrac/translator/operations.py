@@ -152,13 +152,13 @@ def _is_finite(a: Any) -> Any:
 def _maximum(a: Any, b: Any) -> Any:
     if not isinstance(b, Value) and not _is_nan(b):  # One comparison is then enough to let a NaN through.
         return where(b > a, b, a)
-    return where((a > b) | _is_nan(a), a, b)
+    return where(_is_nan(a), a, where(a > b, a, b))
 
 
 def _minimum(a: Any, b: Any) -> Any:
     if not isinstance(b, Value) and not _is_nan(b):
         return where(b < a, b, a)
-    return where((a < b) | _is_nan(a), a, b)
+    return where(_is_nan(a), a, where(a < b, a, b))
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
@@ -229,6 +229,7 @@ FUNCTIONS: dict[Any, Operation] = {function: _elementwise(operation) for functio
 FUNCTIONS |= {
     operator.matmul: _matmul,
     len: _length,
+    np.any: _reduction(operator.or_),
     np.array: _as_array,
     np.max: _reduction(_maximum),
     np.min: _reduction(_minimum),

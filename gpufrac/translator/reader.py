@@ -17,10 +17,19 @@ from typing import Any
 import numpy as np
 
 from gpufrac.translator.operations import FUNCTIONS, OPERATORS, is_unknown
-from gpufrac.translator.signature import CaseArray, Kernel, SharedArray, Subroutine, rebuilt, record_fields, scratch
+from gpufrac.translator.signature import (
+    CaseArray,
+    Kernel,
+    SharedArray,
+    Subroutine,
+    rebuilt,
+    record_fields,
+    scratch,
+    widest,
+)
 from gpufrac.translator.values import Complex, Record, Target, Value, Variable, View, converted, element_width
 
-LONGEST_UNROLLED = 8  # iterations of a `range`
+LONGEST_UNROLLED = {"range": 8, "loop": 2}  # iterations
 _NUMBERS = (Value, Complex, bool, int, float, complex, np.generic)
 
 
@@ -95,6 +104,8 @@ def _call(target: Target, function: Any, /, *arguments: Any, **keywords: Any) ->
         return _call(target, function.__func__, function.__self__, *arguments, **keywords)
     if function is np.zeros or function is np.empty or function is scratch:
         return _local_array(target, function, *arguments)
+    if function is widest and is_unknown(arguments):
+        return target.widest(*arguments)
     if isinstance(function, FunctionType):
         return _Frame(target, function).inlined(arguments, keywords)
     if isinstance(function, _External):
@@ -219,7 +230,7 @@ class _Frame:
             case ast.For(ast.Name(name), ast.Call(ast.Name("range" | "loop" as kind), ends)):
                 limits = [self._value(end) for end in ends]
                 self._locals.pop(name, None)
-                if kind == "loop" or is_unknown(limits) or len(range(*limits)) > LONGEST_UNROLLED:
+                if is_unknown(limits) or len(range(*limits)) > LONGEST_UNROLLED[kind]:
                     self._counting_loop(statement, name, limits)
                     return
         for item in self._value(statement.iter):

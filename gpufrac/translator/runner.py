@@ -74,9 +74,9 @@ class Runner(ABC):
 
     def pack(self, values: Array) -> Packed:
         """Return the packed form of an array with a row for each case, or one row for all."""
-        rows = np.minimum(np.arange(self.packs * self.lanes), len(values) - 1)
-        size = math.prod(values.shape[1:])
-        by_lane = np.asarray(values, float)[rows].reshape(self.packs, self.lanes, size)
+        if len(values) != self.packs * self.lanes:
+            values = values[np.minimum(np.arange(self.packs * self.lanes), len(values) - 1)]
+        by_lane = values.reshape(self.packs, self.lanes, math.prod(values.shape[1:]))
         return Packed(self.upload(by_lane.swapaxes(1, 2)), values.shape[1:])
 
     def unpack(self, packed: Packed) -> BackendArray:

@@ -12,7 +12,7 @@ Flag = Annotated[Any, bool]
 Count = Annotated[Any, int]
 
 loop = range
-"""A range that stays a loop. A short `range` with constant ends is unrolled."""
+"""A range that stays a loop unless it has only one or two turns. A short `range` with constant ends is unrolled."""
 
 
 def scratch(shape: int | tuple[int, ...]) -> Any:
@@ -21,6 +21,14 @@ def scratch(shape: int | tuple[int, ...]) -> Any:
     That saves masking them. Those lanes must not need the array, or must compute again what it holds.
     """
     return np.empty(shape)
+
+
+def widest(count: Count) -> Count:
+    """Return the count, or on a CPU the largest among the lanes, so that a loop up to it needs no mask of its own.
+
+    The further turns of that loop must stay within the arrays, and must not change the case's result.
+    """
+    return count
 
 
 @dataclass(frozen=True)

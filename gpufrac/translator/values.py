@@ -65,6 +65,10 @@ class Target(ABC):
     def function(self, name: str, *arguments: Any) -> "Value":
         """Return a function of floats, by its name in C's math.h."""
 
+    def widest(self, number: "Value") -> "Value":
+        """See `signature.widest`."""
+        return number
+
     @abstractmethod
     def load(self, storage: Storage, offset: Any) -> "Value": ...
 

@@ -48,7 +48,7 @@ class VectorTarget(Target):
         self._globals: dict[str, None] = {}  # a set that keeps its order
         self._tables: dict[bytes, Storage] = {}
         self._parameters: list[tuple[str, str]] = []
-        self._stack: list[str] = []
+        self._stack = ["%spare = alloca double", "store double 0.0, ptr %spare"]
         self._lines: list[str] = []
         self._mask = Value(self, bool, self._operand(bool, True, is_uniform=False))
 
@@ -151,10 +151,17 @@ class VectorTarget(Target):
         return self._emit(f"getelementptr {_TYPES[storage.kind]}, ptr {base}, {' '.join(self._typed(int, offset))}")
 
     def _scattered(self, action: str, storage: Storage, offset: Value) -> tuple[str, list[tuple[str, str]]]:
-        """Return the intrinsic that reaches a different element in each lane, and the arguments that it always has."""
+        """Return the intrinsic that reaches a different element in each lane, and the arguments that it always has.
+
+        A lane that is left out reaches a spare place. Without AVX-512, a mask would cost a branch for each lane.
+        """
         name = f"llvm.masked.{action}.v{self._lanes}{_SUFFIXES[storage.kind]}.v{self._lanes}p0"
-        addresses = (f"<{self._lanes} x ptr>", self._address(storage, offset))
-        return name, [addresses, ("i32", "4"), self._typed(bool, self._mask)]
+        pointers = f"<{self._lanes} x ptr>"
+        spare = self._emit(f"getelementptr double, ptr %spare, {self._type(int)} zeroinitializer")
+        wanted = self._address(storage, offset)
+        mask = " ".join(self._typed(bool, self._mask))
+        addresses = self._emit(f"select {mask}, {pointers} {wanted}, {pointers} {spare}")
+        return name, [(pointers, addresses), ("i32", "4"), self._typed(bool, True)]
 
     def load(self, storage: Storage, offset: Any) -> Value:
         if _is_uniform(offset):
@@ -171,10 +178,13 @@ class VectorTarget(Target):
             scatter, arguments = self._scattered("scatter", storage, offset)
             self._invoke("void", scatter, self._typed(storage.kind, value), *arguments)
             return
+        instruction = "store"
         if storage.depth < self.depth and not storage.is_scratch:  # The lanes that are left out keep what they have.
             value = self.select(storage.kind, self._mask, value, self.load(storage, offset))
+            if storage.space == "case" or isinstance(offset, Value):  # It cannot live in a register.
+                instruction = "store volatile"  # or LLVM would make AVX's masked store of it, which is slow on AMD
         stored = " ".join(self._typed(storage.kind, value))
-        self._lines.append(f"store {stored}, ptr {self._address(storage, offset)}, align 1")
+        self._lines.append(f"{instruction} {stored}, ptr {self._address(storage, offset)}, align 1")
 
     # Arithmetic
 
@@ -220,6 +230,10 @@ class VectorTarget(Target):
             number = self._invoke("double", name, *numbers, attributes=" nobuiltin nounwind memory(none)")
             result = self._emit(f"insertelement {vector} {result}, double {number}, i32 {lane}")
         return Value(self, float, result)
+
+    def widest(self, number: Value) -> Value:
+        counts = self._typed(int, self.select(int, self._mask, number, 0))
+        return Value(self, int, self._invoke("i32", f"llvm.vector.reduce.smax.v{self._lanes}i32", counts), True)
 
     def _on_bits(self, x: Value, *steps: tuple[str, int]) -> Value:
         """Return the float whose bits are those of x after some integer instructions."""

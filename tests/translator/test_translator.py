@@ -11,7 +11,7 @@ import pytest
 from gpufrac.backend.installation import working_cupy
 from gpufrac.translator import cache, native
 from gpufrac.translator.runner import CpuRunner, CudaRunner
-from gpufrac.translator.signature import CaseArray, Count, Flag, Kernel, Real, SharedArray, Subroutine, loop
+from gpufrac.translator.signature import CaseArray, Count, Flag, Kernel, Real, SharedArray, Subroutine, loop, widest
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, np.nan, np.inf, -np.inf, 1e-310, 1e308, -1e308]
 
@@ -183,6 +183,25 @@ def test_vectors_and_complex_numbers(make_runner):
     inputs = np.random.default_rng(0).normal(size=(37, 4))
     found = translated(make_runner, vectors_and_complex_numbers, inputs, 5)
     np.testing.assert_allclose(found, interpreted(vectors_and_complex_numbers, inputs, 5), rtol=1e-13, atol=1e-15)
+
+
+def lengths_that_differ(x, out):
+    count = int(x[0])
+    if np.any(x[1:] > 1):
+        for k in loop(widest(count)):
+            out[0] += np.where(k < count, x[1 + k], 0.0)
+        out[1 + count] = x[count]
+    for k in loop(2):
+        out[k] += 1
+
+
+def test_counts_and_places_may_differ_between_lanes(make_runner):
+    """A case that skips the branch has a count far outside its arrays."""
+    inputs = np.random.default_rng(3).normal(size=(50, 5))
+    inputs[:, 0] = np.where(np.any(inputs[:, 1:] > 1, axis=1), np.arange(50) % 5, 1e9)
+    assert 10 < np.sum(inputs[:, 0] == 1e9) < 40
+    found = translated(make_runner, lengths_that_differ, inputs, 6)
+    np.testing.assert_array_equal(found, interpreted(lengths_that_differ, inputs, 6))
 
 
 @dataclass

@@ -11,13 +11,12 @@ from gpufrac.engines.integrator.kernel.lane.responses import prepared_size
 from gpufrac.engines.memory_kernel import (
     Exponentials,
     Term,
-    lumped_weights,
     lumping_threshold,
     spacing_count,
     unit_symbols,
 )
 from gpufrac.engines.model import Model
-from gpufrac.problem.cases import rows_alike
+from gpufrac.problem.cases import number_groups, rows_alike
 from gpufrac.schemes.rules import Radau
 from gpufrac.translator.runner import CpuRunner, CudaRunner, Packed, Runner
 
@@ -71,7 +70,7 @@ class BatchLayout:
     def history(self, terms: Term, h_min: Array, spacing: float, is_shielded: bool) -> History:
         """Return the history at t = 0. Each case has the rates that its own shortest step needs."""
         form = self.form
-        rates, weights, lumped = self._exponentials(terms, h_min, spacing)
+        rates, weights = self._exponentials(terms, h_min, spacing)
         last = np.count_nonzero(rates, axis=1)[:, None]  # The first rate is 0, as the spare ones are.
         start = self.components(self.model.start())[:, : form.tracks]
         return History(
@@ -79,7 +78,7 @@ class BatchLayout:
             initial=self.runner.pack(start),
             rates=self.runner.pack(rates),
             weights=self.of_unknowns(weights),
-            lumped_weights=self.of_unknowns(lumped),
+            weights_apart=self.runner.empty(rates.shape[1], form.tracks, form.unknowns, 2),
             lumping=self.runner.pack_records(Lumping(lumping_threshold(spacing), last, fastest=last)),
             states=self.runner.zeros(rates.shape[1], form.tracks, form.size),
             prepared=self.runner.scratch(rates.shape[1], prepared_size(form.rule)),
@@ -87,28 +86,25 @@ class BatchLayout:
             is_shielded=int(is_shielded),
         )
 
-    def _exponentials(self, terms: Term, h_min: Array, spacing: float) -> tuple[Array, Array, Array]:
-        """Return the rates, (cases, rates), and their plain and lumped weights, each (rows, rates, tracks)."""
+    def _exponentials(self, terms: Term, h_min: Array, spacing: float) -> tuple[Array, Array]:
+        """Return the rates, (cases, rates), and their weights, (rows, rates, tracks)."""
         model = self.model
         final_time = model.equation.final_time
         if not terms.has_memory.any():
-            nothing = np.zeros((len(model), 0, self.form.tracks))
-            return np.zeros((1, 0)), nothing, nothing
+            return np.zeros((1, 0)), np.zeros((len(model), 0, self.form.tracks))
         most = len(Exponentials(final_time, h_min.min(), spacing).rates)
         rates = np.zeros((model.case_count, most))
         found = np.zeros((len(model), most, self.form.tracks))
-        lumped = np.zeros(found.shape)
         numbers = np.hstack(terms)
         for cases in rows_alike(spacing_count(final_time, h_min, spacing)):
             exponentials = Exponentials(final_time, h_min[cases[0]], spacing)
             count = len(exponentials.rates)
             rows = model.rows_of_cases(cases)
-            distinct, position = np.unique(numbers[rows], axis=0, return_inverse=True)
-            distinct_terms = Term(*np.hsplit(distinct, len(terms)))
+            first_rows, position = number_groups(*numbers[rows].T)
+            distinct_terms = Term(*np.hsplit(numbers[rows[first_rows]], len(terms)))
             rates[cases, :count] = exponentials.rates
             for track in range(self.form.tracks):
                 of_track = exponentials.of_terms(distinct_terms, of_slope=bool(track))
                 if of_track is not None:
-                    found[rows, :count, track] = of_track[position.ravel()]
-                    lumped[rows, :count, track] = lumped_weights(exponentials.rates, of_track)[position.ravel()]
-        return rates, found, lumped
+                    found[rows, :count, track] = of_track[position]
+        return rates, found

@@ -107,13 +107,21 @@ class Fading(NamedTuple):
     most: Real  # the largest importance; only where nothing is smooth can an error grow beyond itself
 
 
+def _carried(ratio: Real, order: Real) -> Real:
+    """Return by how much the slope carries a change on, while the time grows by that ratio. Up to order 1 it is 1."""
+    factor = 1.0
+    if np.any(order > 1):
+        factor = power(ratio, np.maximum(order - 1, 0.0))
+    return factor
+
+
 def fading(settings: Settings, case: CaseState, order: Real, step: Step, now: Real, later: Real) -> Fading:
     """Return the fading, from the stiffnesses on the scales of h and of max(h, wait)."""
     wait = np.maximum(step.wait, step.h)
     is_rough = case.after_breakpoint | settings.may_switch
     # Where nothing is smooth, the slope is no better than u, and carries the error on.
-    carried = power((settings.final_time - step.start) / wait, np.maximum(order - 1, 0.0))
-    return Fading(now, later, step.h / wait, np.where(is_rough, carried, 1.0), np.where(is_rough, np.inf, 1.0))
+    carried = _carried((settings.final_time - step.start) / wait, np.where(is_rough, order, 1.0))
+    return Fading(now, later, step.h / wait, carried, np.where(is_rough, np.inf, 1.0))
 
 
 def importance(xp: Any, fade: Fading, damping: Real) -> Real:
@@ -183,9 +191,8 @@ def _allowed_across_a_kink(settings: Settings, order: Real, step: Step, change: 
 
     Above order 1 an error is carried to T, and so is the solution while it is young.
     """
-    excess_order = np.maximum(order - 1, 0.0)
-    carried_change = change * power(settings.final_time / step.h, excess_order)
-    carried_scale = scale * power(settings.final_time / (10 * step.end), excess_order)
+    carried_change = change * _carried(settings.final_time / step.h, order)
+    carried_scale = scale * _carried(settings.final_time / (10 * step.end), order)
     return settings.local_tolerance * np.maximum(scale, np.minimum(carried_change, carried_scale))
 
 
@@ -262,9 +269,11 @@ def error_of_nonlinear_step(
     has_failed = ~converged | ~np.isfinite(worst)
     excess = step.h / h_growth
     outgrows = excess > GROWTH_SLACK
-    shortening = np.where(has_failed, SHORTENING_ON_FAILURE, np.minimum(excess, 1e3))
-    as_error = power(shortening, settings.stages)
-    error = np.where(has_failed, as_error, np.where(outgrows, np.maximum(worst, as_error), worst))
+    error = worst
+    if np.any(has_failed | outgrows):
+        shortening = np.where(has_failed, SHORTENING_ON_FAILURE, np.minimum(excess, 1e3))
+        as_error = power(shortening, settings.stages)
+        error = np.where(has_failed, as_error, np.where(outgrows, np.maximum(worst, as_error), worst))
 
     # Even the shortest step is too long beside a breakpoint, or across a switch. Otherwise that shows a blow-up.
     distance = np.minimum(step.start - case.last_breakpoint, step.to_breakpoint)

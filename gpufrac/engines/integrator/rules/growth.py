@@ -50,13 +50,14 @@ class Growth(NamedTuple):
 
 def limit_growth(settings: Settings, case: CaseState, step: Step, growing: Real, moving: Real) -> Growth:
     """Return the limits, from the largest sizes of the eigenvalues that grow, and of those that move."""
-    time_scale = step.h / settings.max_turn * power(moving, -1 / case.highest_order)
+    log_time_scale = np.log(step.h / settings.max_turn) - np.log(moving) / case.highest_order
+    time_scale = np.exp(log_time_scale)
     h_growth = step.h * power(growing, -1 / case.highest_order)
     exponent = settings.max_turn * step.h / h_growth if settings.has_eigenvalues else np.inf
 
     # With several orders, the eigenvalues give only a bound too.
     is_bound = np.where(settings.has_eigenvalues, case.highest_order != case.lowest_order, True)
-    rate = power(time_scale, -case.highest_order)
+    rate = np.exp(-case.highest_order * log_time_scale)
     has_risen = rate > RISE * case.rate_bound
     since = np.where(has_risen, step.start, case.rate_bound_since)
     slowly = np.maximum(settings.max_turn * time_scale, (settings.max_step_ratio - 1) / 12 * (step.start - since))
@@ -85,12 +86,14 @@ def watch_trough(
     `scaled_diagonal` is its entry of the scaled Jacobian. With too much growth, its whole size counts as error.
     At the tighter levels an unknown that can sink without end `keeps_digits`, and so stays clear of this.
     """
-    by_itself = settings.max_turn * power(np.maximum(scaled_diagonal, 0.0), 1 / case.highest_order)
-    exponent = np.minimum(by_itself, growth.exponent)
     depth = np.minimum(100 * settings.threshold, 1e-3)
     has_moved = unknown.has_moved | (accepted & (motion > depth))
-    is_unseen = has_moved & (motion <= depth * np.minimum(np.maximum(exponent, 1e-3), 1.0))
-    total = np.where(accepted, np.where(is_unseen, unknown.unseen_growth + exponent, 0.0), unknown.unseen_growth)
+    total = np.where(accepted, 0.0, unknown.unseen_growth)
+    if np.any(motion <= depth):
+        by_itself = settings.max_turn * power(np.maximum(scaled_diagonal, 0.0), 1 / case.highest_order)
+        exponent = np.minimum(by_itself, growth.exponent)
+        is_unseen = has_moved & (motion <= depth * np.minimum(np.maximum(exponent, 1e-3), 1.0))
+        total = np.where(accepted & is_unseen, unknown.unseen_growth + exponent, total)
     unknown.has_moved = has_moved
     unknown.unseen_growth = total
     unknown.forced_error = np.maximum(unknown.forced_error, np.where(total > MAX_UNSEEN_GROWTH, unknown.size, 0.0))

@@ -60,8 +60,8 @@ class History(NamedTuple):
     values: Any  # (tracks, n), at the start of the step
     initial: Any
     rates: Any  # (rates,)
-    weights: Any  # (rates, tracks, K)
-    lumped_weights: Any
+    weights: Any  # (rates, tracks, K), as they now count: single ones, a lumped one, and then zeros
+    weights_apart: Any  # (rates, tracks, K, 2): those of a rate and of the next, before they were lumped
     lumping: Any
     states: Any  # (rates, tracks, n)
     prepared: Any  # (rates, a few): scratch for `responses.prepare`
@@ -71,13 +71,12 @@ class History(NamedTuple):
     @classmethod
     def described(cls, form: Form) -> "History":
         values = CaseArray((form.tracks, form.size))
-        weights = CaseArray((None, form.tracks, form.unknowns))
         return cls(
             values=values,
             initial=values,
             rates=CaseArray((None,)),
-            weights=weights,
-            lumped_weights=weights,
+            weights=CaseArray((None, form.tracks, form.unknowns)),
+            weights_apart=CaseArray((None, form.tracks, form.unknowns, 2)),
             lumping=CaseArray((), Lumping),
             states=CaseArray((None, form.tracks, form.size)),
             prepared=CaseArray((None, prepared_size(form.rule)), is_scratch=True),

@@ -15,19 +15,25 @@ from gpufrac.translator.signature import Real, loop
 _LEAST_PIVOT = 1e-8  # of the smallest eigenvalue of `local`
 
 
+def _eliminated(column: Any, eliminations: list[Any], first: int) -> Any:
+    """Apply the eliminations from number `first` on. Each is the identity matrix, with one column replaced."""
+    for k in range(first, len(eliminations)):
+        at_pivot = column[k]
+        column[k] = -0.0
+        column = column + at_pivot * eliminations[k]
+    return column
+
+
 def _invert(form: Form, block: Any, least_pivot: Real) -> None:
-    """Replace a block by its inverse, by Gauss and Jordan."""
-    matrix = np.array(block)
+    """Replace a block by its inverse, by Gauss and Jordan. It works on one column at a time, in registers."""
+    eliminations: list[Any] = []
     for k in range(form.stages):
-        pivot = np.where(np.abs(matrix[k, k]) < least_pivot, least_pivot, matrix[k, k])
-        matrix[k, k] = 1.0
-        matrix[k] = matrix[k] * (1 / pivot)
-        for i in range(form.stages):
-            if i != k:
-                factor = matrix[i, k]
-                matrix[i, k] = 0.0
-                matrix[i] = matrix[i] - factor * matrix[k]
-    block[:] = matrix
+        column = _eliminated(np.array(block[:, k]), eliminations, 0)
+        pivot = np.where(np.abs(column[k]) < least_pivot, least_pivot, column[k])
+        column[k] = -1.0
+        eliminations.append(column * (-1 / pivot))
+    for k in range(form.stages):
+        block[:, k] = _eliminated(eliminations[k].copy(), eliminations, k + 1)
 
 
 def factorise(form: Form, system: StageSystem, slopes: Any, factors: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.arguments import History
 from gpufrac.engines.integrator.kernel.lane.responses import basis, combinations, combine, prepare
-from gpufrac.translator.signature import Count, Real, loop, scratch
+from gpufrac.translator.signature import Count, Real, loop, scratch, widest
 
 
 def recall(form: Form, history: History, h: Real) -> Any:
@@ -19,31 +19,35 @@ def recall(form: Form, history: History, h: Real) -> Any:
     past = np.zeros((form.tracks, form.size, form.stages))
     if len(history.rates) > 0:
         _unlump(form, history, h)
-        for q in loop(history.lumping.fastest + 1):
-            history.prepared[q] = prepare(form.rule, history.rates[q] * h)
+        fastest = history.rates[history.lumping.fastest]
+        for q in loop(_rate_count(history)):
+            rate = np.where(history.rates[q] < fastest, history.rates[q], fastest)  # so that no idle state overflows
+            history.prepared[q] = prepare(form.rule, rate * h)
         for track in loop(form.tracks):
             for i in loop(form.size):
                 past[track, i] = combinations(form.rule).reading @ _moments(form, history, track, i)
     return past
 
 
+def _rate_count(history: History) -> Count:
+    """Return how many rates to go through. Any beyond the lumped one have the weight 0."""
+    return widest(history.lumping.fastest + 1)
+
+
 def _moments(form: Form, history: History, track: Count, i: Count) -> Any:
     """Return Σ weight·state·basis over the rates, for one component."""
-    k = i // form.width
-    fastest = history.lumping.fastest
-    lumped = history.lumped_weights[fastest, track, k] * history.states[fastest, track, i]
+    weights = history.weights[:, track, i // form.width]
+    states = history.states[:, track, i]
     moments = scratch(combinations(form.rule).reading.shape[1])
-    moments[:] = basis(form.rule, np.array(history.prepared[fastest]), lumped)
+    moments[:] = 0.0
     if history.is_shielded > 0:
         rise = history.values[track, i] - history.initial[track, i]
-        for q in loop(fastest):
-            state = history.states[q, track, i] + np.where(_was_slow(history, q), rise, 0.0)
-            weighted = np.where(q < fastest, history.weights[q, track, k] * state, 0.0)
-            moments += basis(form.rule, history.prepared[q], weighted)
+        for q in loop(_rate_count(history)):
+            state = states[q] + np.where(_was_slow(history, q), rise, 0.0)
+            moments += basis(form.rule, history.prepared[q], weights[q] * state)
     else:
-        for q in loop(fastest):
-            weighted = np.where(q < fastest, history.weights[q, track, k] * history.states[q, track, i], 0.0)
-            moments += basis(form.rule, history.prepared[q], weighted)
+        for q in loop(_rate_count(history)):
+            moments += basis(form.rule, history.prepared[q], weights[q] * states[q])
     return moments
 
 
@@ -56,15 +60,29 @@ def _unlump(form: Form, history: History, h: Real) -> None:
         for track in loop(form.tracks):
             for i in loop(form.size):
                 history.states[q + 1, track, i] = ratio * history.states[q, track, i]
+            for k in loop(form.unknowns):
+                history.weights[q, track, k] = history.weights_apart[q, track, k, 0]
+                history.weights[q + 1, track, k] = history.weights_apart[q, track, k, 1]
         lumping.fastest = q + 1
 
 
-def _lump(history: History, h: Real) -> None:
-    """Lump the rates that were fast for the last two steps, and so have forgotten all earlier ones."""
+def _lump(form: Form, history: History, h: Real) -> None:
+    """Lump the rates that were fast for the last two steps, and so have forgotten all earlier ones.
+
+    Both the state of a fast rate and its answer in the next step fall like 1/rate. So weights count by 1/rate².
+    """
     lumping = history.lumping
     shorter = np.minimum(h, history.h_before[0])
     while history.rates[lumping.fastest - 1] * shorter >= lumping.threshold:
-        lumping.fastest -= 1
+        q = lumping.fastest - 1
+        ratio = history.rates[q] / history.rates[q + 1]
+        for track in loop(form.tracks):
+            for k in loop(form.unknowns):
+                apart = np.array([history.weights[q, track, k], history.weights[q + 1, track, k]])
+                history.weights_apart[q, track, k] = apart
+                history.weights[q, track, k] = apart[0] + ratio**2 * apart[1]
+                history.weights[q + 1, track, k] = 0.0
+        lumping.fastest = q
 
 
 def _was_slow(history: History, q: Count) -> Any:
@@ -77,7 +95,7 @@ def remember(form: Form, history: History, h: Real, changes: Any) -> None:
         for track in loop(form.tracks):
             for i in loop(form.size):
                 _update(form, history, h, track, i, changes[track, i])
-        _lump(history, h)
+        _lump(form, history, h)
     for track in loop(form.tracks):
         for i in loop(form.size):
             history.values[track, i] += changes[track, i, -1]
@@ -92,7 +110,7 @@ def _update(form: Form, history: History, h: Real, track: Count, i: Count, chang
         rise = history.values[track, i] - history.initial[track, i]
         _update_shielded(form, history, h, states, entering, changes, rise)
     else:
-        for q in loop(history.lumping.fastest + 1):
+        for q in loop(_rate_count(history)):
             prepared = history.prepared[q]
             states[q] = prepared[0] * states[q] + combine(form.rule, prepared, entering)
 
@@ -103,7 +121,7 @@ def _update_shielded(
     """Hold each slow state as its difference from the rise, so that it keeps no rounding of an earlier peak."""
     tables = combinations(form.rule)
     lagging = changes @ tables.lags + rise * tables.loss
-    for q in loop(history.lumping.fastest + 1):
+    for q in loop(_rate_count(history)):
         prepared = history.prepared[q]
         is_slow = history.rates[q] * h < 1
         state = states[q] + (float(_was_slow(history, q)) - float(is_slow)) * rise

@@ -71,12 +71,12 @@ def _linearise(form: Form, sources: Sources, system: StageSystem, departures: An
 
 
 def _is_stale(form: Form, system: StageSystem, slopes: Any, factored: Any) -> Flag:
-    excess = 0.0
+    is_stale: Flag = False
     for entry in loop(len(form.entries)):
         on_diagonal = np.where(entry < form.size, system.smallest[form.entries[entry, 0] // form.width], 0.0)
         allowed = _STALE * (np.abs(factored[:, entry]) + on_diagonal)
-        excess = np.maximum(excess, np.max(np.abs(slopes[:, entry] - factored[:, entry]) - allowed))
-    return excess > 0
+        is_stale = is_stale | np.any(np.abs(slopes[:, entry] - factored[:, entry]) > allowed)
+    return is_stale
 
 
 def _iterate(
@@ -100,7 +100,9 @@ def _iterate(
     goes_on: Flag = True
     while goes_on:
         stages, correction, present_slopes = _linearise(form, sources, system, departures)
-        has_new_slopes = ~is_sound | _is_stale(form, system, present_slopes, slopes)
+        has_new_slopes: Flag = True
+        if is_sound:
+            has_new_slopes = _is_stale(form, system, present_slopes, slopes)
         if has_new_slopes:
             for entry in loop(len(form.entries)):
                 slopes[:, entry] = present_slopes[:, entry]

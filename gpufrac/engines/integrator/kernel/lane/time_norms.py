@@ -9,7 +9,7 @@ from gpufrac.engines.integrator.kernel.lane.step_log import KINDS, StepLog
 from gpufrac.engines.integrator.rules import time_norms as rules
 from gpufrac.engines.integrator.rules.state import CaseState, power
 from gpufrac.schemes.rules import radau
-from gpufrac.translator.signature import CaseArray, Count, Flag, Real, loop
+from gpufrac.translator.signature import CaseArray, Count, Flag, Real, loop, widest
 
 # Each search for a weak norm finds it to within this share. The coarse ones give the fine ones a good start.
 _WEAK_ACCURACIES = np.array([0.2, 0.03, 0.003, 0.0003])
@@ -51,22 +51,25 @@ def add_up(
     rule = rules.quadrature(radau(variant.stages))
     p = any_p if variant.p is None else variant.p
     for number in loop(len(log.q)):
-        for kind in loop(KINDS):
-            total = totals[number, kind]
-            count = case.steps - total.steps
-            if (count == log.period) | (is_final > 0):
-                for place in loop(count):
+        count = case.steps - totals[number, 0].steps
+        if (count == log.period) | (is_final > 0):
+            for place in loop(count):
+                log_h = np.log(log.lengths[place])
+                for kind in range(KINDS):
+                    total = totals[number, kind]
                     entry = log.norms[place * len(log.q) + number, kind]
                     if variant.p == np.inf:
                         total.integral = np.maximum(total.integral, rules.log_peak(rule, entry[:-1], entry[-1]))
                     else:
-                        _add_step(rule, total, entry, np.log(log.lengths[place]), case.highest_order, p)
-                if variant.p != np.inf:
-                    has_all_steps = case.steps <= log.period
-                    if (kind == KINDS - 1) & (count > 0) & has_all_steps:
-                        total.weak = _weak_norm(rule, log, pieces, number, count, p)
-                    total.weak = np.where(has_all_steps, total.weak, np.nan)
-                total.steps = case.steps
+                        _add_step(rule, total, entry, log_h, case.highest_order, p)
+            if variant.p != np.inf:
+                of_source = totals[number, KINDS - 1]
+                if case.steps > log.period:
+                    of_source.weak = np.nan
+                elif count > 0:
+                    of_source.weak = _weak_norm(rule, log, pieces, number, count, p)
+            for kind in range(KINDS):
+                totals[number, kind].steps = case.steps
 
 
 def _add_step(rule: rules.Quadrature, total: Total, entry: Any, log_h: Real, order: Real, p: Real) -> None:
@@ -81,20 +84,25 @@ def _add_step(rule: rules.Quadrature, total: Total, entry: Any, log_h: Real, ord
         total.weak_doubt = np.maximum(total.weak_doubt, weak)
 
 
+def _root(x: Real, p: Real) -> Real:
+    return np.sqrt(x) if p == 2 else power(x, 1 / p)
+
+
 def _time_above(log: StepLog, count: Count, pieces: Pieces, level: Real) -> Real:
     """Return for how long the norm is at the level or above."""
-    time = 0.0
-    for place in loop(count):
-        share = float(pieces.ranges[place, 0] >= level)
-        if (pieces.ranges[place, 0] < level) & (pieces.ranges[place, 1] >= level):
+    time: Real = 0.0
+    for place in loop(widest(count)):
+        is_above = pieces.ranges[place, 0] >= level
+        time += np.where(is_above, log.lengths[place], 0.0)
+        if ~is_above & (pieces.ranges[place, 1] >= level):
             lines = pieces.lines[place]
-            share = np.sum(np.clip(lines[0] - level * lines[1], 0.0, 1.0)) / rules.SAMPLES
-        time += share * log.lengths[place]
+            time += np.sum(np.clip(lines[0] - level * lines[1], 0.0, 1.0)) * (log.lengths[place] / rules.SAMPLES)
     return time
 
 
-def _cut_into_pieces(rule: rules.Quadrature, norms: Any, pieces: Pieces, place: Count) -> None:
-    samples = rules.sampled(rule, np.array(norms), rule.at_edges)
+def _cut_into_pieces(rule: rules.Quadrature, norms: Any, pieces: Pieces, place: Count, exists: Flag) -> None:
+    """Fill in one step's pieces. A step that does not exist lies below every level."""
+    samples = np.where(exists, rules.sampled(rule, np.array(norms), rule.at_edges), 0.0)
     tops = np.maximum(samples[:-1], samples[1:])
     slopes = 1 / (np.abs(samples[:-1] - samples[1:]) + 1e-12 * np.abs(tops) + 1e-300)
     pieces.lines[place] = np.array([tops * slopes, slopes])
@@ -109,22 +117,23 @@ def _weak_norm(rule: rules.Quadrature, log: StepLog, pieces: Pieces, number: Cou
     duration = 0.0
     lowest = np.inf
     best = 0.0
+    for place in loop(widest(count)):
+        _cut_into_pieces(rule, log.norms[place * len(log.q) + number, KINDS - 1, :-1], pieces, place, place < count)
     for place in loop(count):
-        _cut_into_pieces(rule, log.norms[place * len(log.q) + number, KINDS - 1, :-1], pieces, place)
         duration += log.lengths[place]
         lowest = np.minimum(lowest, pieces.ranges[place, 0])
         # Beside its peak, a step is above half of that for half a piece.
-        best = np.maximum(best, pieces.ranges[place, 1] / 2 * power(log.lengths[place] / (2 * rules.SAMPLES), 1 / p))
-    best = np.maximum(best, lowest * power(duration, 1 / p))
+        best = np.maximum(best, pieces.ranges[place, 1] / 2 * _root(log.lengths[place] / (2 * rules.SAMPLES), p))
+    best = np.maximum(best, lowest * _root(duration, p))
     best_level = np.maximum(lowest, 0.0)
 
     for search in loop(len(_WEAK_ACCURACIES)):
         margin = 1 + _WEAK_ACCURACIES[search]
         is_last: Flag = search == len(_WEAK_ACCURACIES) - 1  # It looks only beside the best level.
-        level = np.where(is_last, best_level, best * margin / power(duration, 1 / p))
+        level = np.where(is_last, best_level, best * margin / _root(duration, p))
         end = np.where(is_last, best_level * (1 + _WEAK_ACCURACIES[-2]), np.inf)
         while (level < end) & (level > 1e-300):
-            root = power(_time_above(log, count, pieces, level), 1 / p)
+            root = _root(_time_above(log, count, pieces, level), p)
             best_level = np.where(level * root > best, level, best_level)
             best = np.maximum(best, level * root)
             level = best * margin / root

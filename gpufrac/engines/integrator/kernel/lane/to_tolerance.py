@@ -253,7 +253,9 @@ def _judge(form: Form, sources: Sources, terms: Terms, controls: Control, attemp
 
     judgements = np.empty((form.unknowns, len(control.Judgement._fields)))
     approach = largest_approach(form, sources, attempt.system, attempt.times, attempt.departures, sizes)
-    worst = control.error_of_approach(settings, case, step, approach)
+    worst = 0.0
+    if approach > 0:
+        worst = control.error_of_approach(settings, case, step, approach)
     for k in loop(form.unknowns):
         unknown = controls.unknowns[k]
         components = [k * form.width + j for j in range(form.width)]
