@@ -29,7 +29,7 @@ from gpufrac.translator.signature import (
 )
 from gpufrac.translator.values import Complex, Record, Target, Value, Variable, View, converted, element_width
 
-LONGEST_UNROLLED = {"range": 8, "loop": 2}  # iterations
+LONGEST_UNROLLED = 8  # turns of a `range`
 _NUMBERS = (Value, Complex, bool, int, float, complex, np.generic)
 
 
@@ -230,7 +230,8 @@ class _Frame:
             case ast.For(ast.Name(name), ast.Call(ast.Name("range" | "loop" as kind), ends)):
                 limits = [self._value(end) for end in ends]
                 self._locals.pop(name, None)
-                if is_unknown(limits) or len(range(*limits)) > LONGEST_UNROLLED[kind]:
+                longest = LONGEST_UNROLLED if kind == "range" else self._target.longest_unrolled_loop
+                if is_unknown(limits) or len(range(*limits)) > longest:
                     self._counting_loop(statement, name, limits)
                     return
         for item in self._value(statement.iter):

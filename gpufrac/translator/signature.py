@@ -12,7 +12,7 @@ Flag = Annotated[Any, bool]
 Count = Annotated[Any, int]
 
 loop = range
-"""A range that stays a loop unless it has only one or two turns. A short `range` with constant ends is unrolled."""
+"""A range that stays a loop, but for one or two turns on a CPU. A short `range` with constant ends is unrolled."""
 
 
 def scratch(shape: int | tuple[int, ...]) -> Any:

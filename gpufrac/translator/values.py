@@ -28,6 +28,8 @@ class Storage:
 class Target(ABC):
     """Prints the instructions of one function. Operands are values or Python numbers."""
 
+    longest_unrolled_loop = 0  # turns of a `loop`; on a GPU, unrolling would spill registers
+
     def __init__(self, fuses: bool) -> None:
         self.fuses = fuses  # whether a product and a sum may be rounded once, together
         self.depth = 0

@@ -39,6 +39,8 @@ def _is_uniform(*operands: Any) -> bool:
 class VectorTarget(Target):
     """The function takes one pack of cases. An array of theirs holds each element for all lanes side by side."""
 
+    longest_unrolled_loop = 2
+
     def __init__(self, lanes: int, fuses: bool, is_subroutine: bool) -> None:
         super().__init__(fuses)
         self.library_calls: set[str] = set()
