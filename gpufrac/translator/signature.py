@@ -12,7 +12,7 @@ Flag = Annotated[Any, bool]
 Count = Annotated[Any, int]
 
 loop = range
-"""A range that stays a loop, but for one or two turns on a CPU. A short `range` with constant ends is unrolled."""
+"""A range that stays a loop, where a short `range` is unrolled. Only on a CPU are one or two turns unrolled too."""
 
 
 def scratch(shape: int | tuple[int, ...]) -> Any:
