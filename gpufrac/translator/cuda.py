@@ -1,4 +1,4 @@
-"""Prints a kernel as CUDA C, with one case to a thread."""
+"""Prints a kernel as CUDA C, with one case to a thread, or to a warp if it runs in teams."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,11 +9,11 @@ import numpy as np
 
 from gpufrac.translator.reader import translate
 from gpufrac.translator.signature import CaseArray, Kernel, SharedArray, Subroutine
-from gpufrac.translator.values import COMPARISONS, Storage, Target, Value, View, converted
+from gpufrac.translator.values import COMPARISONS, Room, Storage, Target, Value, View, converted
 
 ENTRY = "run_cases"
 WARP = 32  # cases in a pack, so that a warp reads each element of their arrays in one piece
-THREADS = 64  # in a block
+_THREADS = 64  # in a block, unless that is one team
 _TYPES = {float: "double", int: "int", bool: "bool"}
 _SIGNS = {"//": "/", "&": "&&", "|": "||"}
 
@@ -26,9 +26,13 @@ def _literal(kind: type, number: Any) -> str:
     return f"__longlong_as_double({np.float64(number).view(np.int64)}LL)"
 
 
+def block_size(in_teams: bool) -> int:
+    return WARP if in_teams else _THREADS
+
+
 class CudaTarget(Target):
-    def __init__(self, name: str, fuses: bool, is_subroutine: bool) -> None:
-        super().__init__(fuses)
+    def __init__(self, name: str, fuses: bool, is_subroutine: bool, in_teams: bool = False) -> None:
+        super().__init__(fuses, WARP if in_teams else 1)
         self._function_name = name
         self._is_subroutine = is_subroutine
         self._numbers = count()
@@ -47,9 +51,9 @@ class CudaTarget(Target):
                 head.append(f"double workspace[{self.workspace_size}];")
         else:
             head = [
-                f"__global__ void {self._function_name}(int cases, double* __restrict__ workspace, {parameters}) {{",
-                f"const long long thread = (long long)blockIdx.x * {THREADS} + threadIdx.x;",
-                "if (thread >= cases) return;",
+                f"__global__ void {self._function_name}(int lanes, double* __restrict__ workspace, {parameters}) {{",
+                f"const long long thread = (long long)blockIdx.x * {block_size(self.team_size > 1)} + threadIdx.x;",
+                "if (thread >= lanes) return;",
                 self._to_first_element("workspace", str(self.workspace_size)),
             ]
         return "\n".join([*self._globals, *head, *self._lines, "}\n"])
@@ -76,16 +80,17 @@ class CudaTarget(Target):
         if not isinstance(description, CaseArray | SharedArray):
             self._parameters.append(f"{_TYPES[description]} {name}")
             return Value(self, description, name)
-        self._parameters.append(f"double* __restrict__ {name}")
+        space = self.space_of(description)
+        self._parameters.append(f"double* {name}" if space == "team" else f"double* __restrict__ {name}")
         length = self.argument(int)
-        if isinstance(description, SharedArray):
-            return Storage(name, space="shared"), length
-        if self._is_subroutine:
+        if space == "team":
+            self._lines.append(f"{name} += thread / {WARP} * {self.argument(int).text};")
+        elif space == "case" and self._is_subroutine:
             self._strides[name] = self.argument(int).text
-        else:
+        elif space == "case":
             self._strides[name] = str(WARP)
             self._lines.append(self._to_first_element(name, self.argument(int).text))
-        return Storage(name), length
+        return Storage(name, space=space), length
 
     def declare(self, kind: type, space: Literal["variable", "stack"], size: int = 1) -> Storage:
         name = self._name()
@@ -110,6 +115,8 @@ class CudaTarget(Target):
         return self._new(storage.kind, self._element(storage, offset))
 
     def store(self, storage: Storage, offset: Any, value: Any) -> None:
+        if storage.space == "team":  # All lanes store the same number, once none needs the old one any more.
+            self._lines.append("__syncwarp();")
         self._lines.append(f"{self._element(storage, offset)} = {self._text(storage.kind, value)};")
 
     def binary(self, sign: str, kind: type, left: Any, right: Any) -> Value:
@@ -127,6 +134,12 @@ class CudaTarget(Target):
 
     def function(self, name: str, *arguments: Any) -> Value:
         return self._new(float, f"{name}({', '.join(self._text(float, argument) for argument in arguments)})")
+
+    def shifted(self, number: Value, by: int) -> Value:
+        return self._new(number.kind, f"__shfl_sync(~0u, {number.text}, (threadIdx.x + {by % WARP}) % {WARP})")
+
+    def of_first_lane(self, number: Value) -> Value:
+        return self._new(number.kind, f"__shfl_sync(~0u, {number.text}, 0)")
 
     def branch(self, condition: Value, body: Callable[[], None]) -> None:
         self._lines.append(f"if ({condition.text}) {{")
@@ -153,13 +166,13 @@ class CudaTarget(Target):
         self._lines.append(f"{subroutine}({', '.join(texts)});")
 
 
-def cuda_source(kernel: Kernel, subroutines: Sequence[Kernel] = ()) -> tuple[str, int]:
-    """Return the source of a kernel with its subroutines, and the floats of workspace that it needs for each case."""
+def cuda_source(kernel: Kernel, subroutines: Sequence[Kernel] = ()) -> tuple[str, Room]:
+    """Return the source of a kernel with its subroutines, and the room that it needs."""
     parts = []
     for number, subroutine in enumerate(subroutines):
         target = CudaTarget(f"subroutine{number}", subroutine.fuses, is_subroutine=True)
-        translate(subroutine, target)
+        translate(subroutine, target, is_subroutine=True)
         parts.append(target.source())
-    target = CudaTarget(ENTRY, kernel.fuses, is_subroutine=False)
+    target = CudaTarget(ENTRY, kernel.fuses, is_subroutine=False, in_teams=kernel.in_teams)
     translate(kernel, target)
-    return "".join([*parts, target.source()]), target.workspace_size
+    return "".join([*parts, target.source()]), Room(target.workspace_size, target.row_size)

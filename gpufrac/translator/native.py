@@ -14,6 +14,7 @@ from gpufrac.errors import BackendError
 from gpufrac.translator import cache as stored
 from gpufrac.translator.reader import translate
 from gpufrac.translator.signature import Kernel
+from gpufrac.translator.values import Room
 from gpufrac.translator.vectors import ENTRY, VectorTarget
 
 _LOCK = threading.Lock()  # so that threads that want the same kernel compile it once
@@ -23,7 +24,7 @@ _KEPT_KERNELS = 256
 @dataclass(frozen=True)
 class MachineCode:
     address: int
-    workspace_size: int  # in floats for each lane
+    room: Room
     owner: Any  # LLVM's engine, which frees the code when it is dropped
 
 
@@ -51,7 +52,7 @@ def _machine() -> Any:
 
 
 def _key(kernel: Kernel, lanes: int, is_subroutine: bool) -> str:
-    return repr((kernel.key, lanes, is_subroutine, sys.platform, llvmlite.__version__, _processor()))
+    return repr((kernel.key, kernel.in_teams, lanes, is_subroutine, sys.platform, llvmlite.__version__, _processor()))
 
 
 def is_compiled(kernel: Kernel) -> bool:
@@ -61,8 +62,8 @@ def is_compiled(kernel: Kernel) -> bool:
 
 def _compiled(kernel: Kernel, lanes: int, is_subroutine: bool) -> bytes:
     """Return a line of JSON with what the kernel needs, and then its object file."""
-    target = VectorTarget(lanes, kernel.fuses, is_subroutine)
-    translate(kernel, target)
+    target = VectorTarget(lanes, kernel.fuses, is_subroutine, kernel.in_teams)
+    translate(kernel, target, is_subroutine)
     machine = _machine()
     module = llvm.parse_assembly(target.source())
     module.triple = machine.triple
@@ -73,7 +74,7 @@ def _compiled(kernel: Kernel, lanes: int, is_subroutine: bool) -> bytes:
     passes.add_sroa_pass()
     passes.add_instruction_combine_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    needs = {"workspace": target.workspace_size, "functions": sorted(target.library_calls)}
+    needs = {"room": [target.workspace_size, target.row_size], "functions": sorted(target.library_calls)}
     return json.dumps(needs).encode() + b"\n" + bytes(machine.emit_object(module))
 
 
@@ -92,7 +93,7 @@ def _loaded(kernel: Kernel, lanes: int, is_subroutine: bool) -> MachineCode:
             raise BackendError(f"backend cpu cannot find the C library's function {name}; choose backend numpy")
     engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
     engine.finalize_object()
-    return MachineCode(engine.get_function_address(ENTRY), needs["workspace"], engine)
+    return MachineCode(engine.get_function_address(ENTRY), Room(*needs["room"]), engine)
 
 
 def machine_code(kernel: Kernel, lanes: int, is_subroutine: bool = False) -> MachineCode:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac.translator import team
 from gpufrac.translator.operations import FUNCTIONS, OPERATORS, is_unknown
 from gpufrac.translator.signature import (
     CaseArray,
@@ -76,9 +77,11 @@ def _outside_subset(node: ast.AST) -> SyntaxError:
     return SyntaxError(f"a kernel cannot hold this: {ast.unparse(node)}")
 
 
-def translate(kernel: Kernel, target: Target) -> None:
+def translate(kernel: Kernel, target: Target, is_subroutine: bool = False) -> None:
     """Print the kernel's parameters and its body through the target."""
     arguments = [_stand_in(target, description) for description in kernel.arguments]
+    if not is_subroutine:
+        target.add_long_workspace()
     with np.errstate(all="ignore"):
         _call(target, kernel.function, *arguments)
 
@@ -106,6 +109,10 @@ def _call(target: Target, function: Any, /, *arguments: Any, **keywords: Any) ->
         return _local_array(target, function, *arguments)
     if function is widest and is_unknown(arguments):
         return target.widest(*arguments)
+    if function is team.team_size:
+        return target.team_size
+    if function in (team.shifted, team.of_first_lane) and target.team_size > 1:
+        return _across_lanes(getattr(target, function.__name__), *arguments)
     if isinstance(function, FunctionType):
         return _Frame(target, function).inlined(arguments, keywords)
     if isinstance(function, _External):
@@ -119,9 +126,23 @@ def _call(target: Target, function: Any, /, *arguments: Any, **keywords: Any) ->
     return function(*arguments, **keywords)
 
 
-def _local_array(target: Target, maker: Any, shape: int | tuple[int, ...], element: type = float) -> View:
+def _across_lanes(move: Any, numbers: Any, *how: int) -> Any:
+    """Move a number, or each number of an array, between the lanes of a team."""
+    numbers = numbers.read() if isinstance(numbers, View) else numbers
+    if isinstance(numbers, np.ndarray):
+        return np.frompyfunc(lambda number: _across_lanes(move, number, *how), 1, 1)(numbers)
+    if isinstance(numbers, Complex):
+        return Complex(_across_lanes(move, numbers.real, *how), _across_lanes(move, numbers.imag, *how))
+    return move(numbers, *how) if isinstance(numbers, Value) else numbers
+
+
+def _local_array(target: Target, maker: Any, shape: Any, element: type = float) -> View:
     shape = shape if isinstance(shape, tuple) else (shape,)
-    storage, offset = target.local_array(math.prod(shape) * element_width(element))
+    offset: Any
+    if isinstance(shape[0], Value):
+        storage, offset = target.long_array(math.prod(shape[1:]) * element_width(element))
+    else:
+        storage, offset = target.local_array(math.prod(shape) * element_width(element))
     storage.is_scratch = maker is scratch
     array = View.whole(target, storage, offset, shape, element)
     if maker is np.zeros:

@@ -3,6 +3,8 @@
 Cases are stored in *packs*, one case for each lane. A pack holds the first element of all its cases, then the second,
 and so on, so that its lanes read neighbouring addresses. The spare lanes of the last pack repeat the last case: left to
 compute on stale bytes, they could be many times slower.
+
+In teams, a pack is one case. An array that the team shares is then stored for a single lane.
 """
 
 import ctypes
@@ -18,6 +20,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.translator import cuda
 from gpufrac.translator.signature import CaseArray, Kernel, SharedArray, Subroutine, launch_arguments, record_fields
+from gpufrac.translator.values import Room
 
 RecordType = TypeVar("RecordType")
 Report = Callable[[range], None]
@@ -31,7 +34,7 @@ _ALIGNMENT = 8  # floats in a line of the cache
 class Packed:
     """The value of a `CaseArray`."""
 
-    values: BackendArray  # (packs, size, lanes)
+    values: BackendArray  # (packs, size, lanes or 1)
     shape: tuple[int, ...]  # of one case's array
 
     @property
@@ -40,12 +43,15 @@ class Packed:
 
 
 class Runner(ABC):
-    """Runs kernels for a fixed number of cases."""
+    """Runs kernels for a fixed number of cases, either all `in_teams` or none."""
 
-    def __init__(self, xp: Any, cases: int, lanes: int) -> None:
+    def __init__(self, xp: Any, cases: int, lanes: int, in_teams: bool) -> None:
         self.cases = cases
         self.lanes = lanes
-        self.packs = -(-cases // lanes)
+        self.team_size = lanes if in_teams else 1
+        self.longest = 0  # the first length of a local array, at most, unless that is a constant
+        self._cases_in_pack = lanes // self.team_size
+        self.packs = -(-cases // self._cases_in_pack)
         self._xp = xp
 
     @abstractmethod
@@ -62,27 +68,45 @@ class Runner(ABC):
     def launch(self, kernel: Kernel, arguments: Sequence[Any], report: Report | None = None) -> None:
         """Run the kernel for all cases. A CPU takes one pack at a time, and reports after each."""
 
-    def zeros(self, *shape: int) -> Packed:
-        return Packed(self._allocate((self.packs, math.prod(shape), self.lanes), is_zero=True), shape)
+    def _stored_shape(self, shape: tuple[int, ...], is_spread: bool) -> tuple[int, int, int]:
+        return self.packs, math.prod(shape), self.lanes if is_spread else self._cases_in_pack
 
-    def empty(self, *shape: int) -> Packed:
-        return Packed(self._allocate((self.packs, math.prod(shape), self.lanes), is_zero=False), shape)
+    def zeros(self, *shape: int, is_spread: bool = False) -> Packed:
+        return Packed(self._allocate(self._stored_shape(shape, is_spread), is_zero=True), shape)
 
-    def scratch(self, *shape: int) -> Packed:
+    def empty(self, *shape: int, is_spread: bool = False) -> Packed:
+        return Packed(self._allocate(self._stored_shape(shape, is_spread), is_zero=False), shape)
+
+    def scratch(self, *shape: int, is_spread: bool = False) -> Packed:
         """Return an array that holds nothing from one launch to the next."""
-        return self.empty(*shape)
+        return self.empty(*shape, is_spread=is_spread)
+
+    def _long_workspace(self, room: Room) -> Packed:
+        return self.scratch(self.longest, room.row_size, is_spread=True)
+
+    def _packed(self, values: Array, shape: tuple[int, ...], lanes: int) -> Packed:
+        if len(values) != self.packs * self._cases_in_pack:
+            values = values[np.minimum(np.arange(self.packs * self._cases_in_pack), len(values) - 1)]
+        return Packed(self.upload(values.reshape(self.packs, lanes, math.prod(shape)).swapaxes(1, 2)), shape)
 
     def pack(self, values: Array) -> Packed:
         """Return the packed form of an array with a row for each case, or one row for all."""
-        if len(values) != self.packs * self.lanes:
-            values = values[np.minimum(np.arange(self.packs * self.lanes), len(values) - 1)]
-        by_lane = values.reshape(self.packs, self.lanes, math.prod(values.shape[1:]))
-        return Packed(self.upload(by_lane.swapaxes(1, 2)), values.shape[1:])
+        return self._packed(values, values.shape[1:], self._cases_in_pack)
+
+    def spread(self, values: Array) -> Packed:
+        """Return the packed form of an array (1 or cases, 1 or the lanes of a team, ...) that is spread."""
+        shape = values.shape[2:]
+        return self._packed(np.broadcast_to(values, (len(values), self.team_size, *shape)), shape, self.lanes)
 
     def unpack(self, packed: Packed) -> BackendArray:
         """Return an array with a row for each case. It stays on the device, if there is one."""
-        rows = packed.values.swapaxes(1, 2).reshape((self.packs * self.lanes, *packed.shape))
+        rows = packed.values.swapaxes(1, 2).reshape((self.packs * self._cases_in_pack, *packed.shape))
         return rows[: self.cases]
+
+    def gather(self, packed: Packed) -> BackendArray:
+        """Return an array that is spread as (cases, the lanes of a team, ...), likewise."""
+        shape = (self.packs * self._cases_in_pack, self.team_size, *packed.shape)
+        return packed.values.swapaxes(1, 2).reshape(shape)[: self.cases]
 
     def download(self, packed: Packed) -> Array:
         return self._download(self.unpack(packed))
@@ -103,11 +127,11 @@ class Runner(ABC):
 
 
 class CpuRunner(Runner):
-    def __init__(self, cases: int, lanes: int | None = None) -> None:
+    def __init__(self, cases: int, lanes: int | None = None, in_teams: bool = False) -> None:
         from gpufrac.translator import native  # llvmlite takes a while to import
 
         self._native = native
-        super().__init__(np, cases, lanes or native.natural_lanes())
+        super().__init__(np, cases, lanes or native.natural_lanes(), in_teams)
 
     def _allocate(self, shape: tuple[int, ...], is_zero: bool) -> Array:
         """Return an array that starts on a line of the cache, so that no vector straddles two."""
@@ -116,9 +140,9 @@ class CpuRunner(Runner):
         first = -(room.ctypes.data // room.itemsize) % _ALIGNMENT
         return room[first : first + size].reshape(shape)
 
-    def scratch(self, *shape: int) -> Packed:
+    def scratch(self, *shape: int, is_spread: bool = False) -> Packed:
         """Return one array for all packs, since they take turns. It then stays in the processor's cache."""
-        one = self._allocate((1, math.prod(shape), self.lanes), is_zero=True)
+        one = self._allocate((1, *self._stored_shape(shape, is_spread)[1:]), is_zero=True)
         return Packed(np.broadcast_to(one, (self.packs, *one.shape[1:])), shape)
 
     def upload(self, values: Array) -> Array:
@@ -143,29 +167,35 @@ class CpuRunner(Runner):
                 words.append((subroutines[-1].address, 0))
             else:
                 words.append((int(value if description is int else np.float64(value).view(np.int64)), 0))
+        long_workspace = self._long_workspace(code.room)
+        words += [(long_workspace.values.ctypes.data, 0), (long_workspace.length, 0)]
         first, stride = np.array(words, np.int64).T
         table = np.ascontiguousarray(first + np.arange(self.packs)[:, None] * stride)
-        workspace = self._allocate((code.workspace_size, self.lanes), is_zero=True)
+        workspace = self._allocate((code.room.workspace_size, self.lanes), is_zero=True)
         entry = _ENTRY_TYPE(code.address)  # A call releases the interpreter's lock.
         workspace_address = workspace.ctypes.data
         table_address = table.ctypes.data
         for pack in range(self.packs):
             entry(workspace_address, table_address + pack * table.strides[0])
             if report is not None:
-                report(range(pack * self.lanes, min((pack + 1) * self.lanes, self.cases)))
+                report(range(pack * self._cases_in_pack, min((pack + 1) * self._cases_in_pack, self.cases)))
 
 
 @lru_cache(64)
-def _cuda_function(cupy: Any, kernel: Kernel, subroutines: tuple[Kernel, ...]) -> tuple[Any, int]:
-    """Return the compiled kernel and the size of its workspace. CuPy caches the compiled code for each user."""
-    source, workspace_size = cuda.cuda_source(kernel, subroutines)
+def _cuda_function(cupy: Any, kernel: Kernel, subroutines: tuple[Kernel, ...]) -> tuple[Any, Room]:
+    """Return the compiled kernel and the room that it needs. CuPy caches the compiled code for each user."""
+    source, room = cuda.cuda_source(kernel, subroutines)
     module = cupy.RawModule(code=source, options=("--std=c++17",), name_expressions=[cuda.ENTRY])
-    return module.get_function(cuda.ENTRY), workspace_size
+    return module.get_function(cuda.ENTRY), room
+
+
+def _cuda_arguments(packed: Packed) -> list[Any]:
+    return [packed.values, np.int32(packed.length), np.int32(packed.values.shape[1])]
 
 
 class CudaRunner(Runner):
-    def __init__(self, cupy: Any, cases: int) -> None:
-        super().__init__(cupy, cases, cuda.WARP)
+    def __init__(self, cupy: Any, cases: int, in_teams: bool = False) -> None:
+        super().__init__(cupy, cases, cuda.WARP, in_teams)
 
     def _allocate(self, shape: tuple[int, ...], is_zero: bool) -> BackendArray:
         return self._xp.zeros(shape) if is_zero else self._xp.empty(shape)
@@ -181,16 +211,18 @@ class CudaRunner(Runner):
         given = []
         for description, value in launch_arguments(kernel.arguments, tuple(arguments)):
             if isinstance(description, CaseArray):
-                given += [value.values, np.int32(value.length), np.int32(value.values.shape[1])]
+                given += _cuda_arguments(value)
             elif isinstance(description, SharedArray):
                 given += [value, np.int32(len(value))]
             elif isinstance(description, Subroutine):
                 subroutines.append(value)
             else:
                 given.append(np.int32(value) if description is int else np.float64(value))
-        function, workspace_size = _cuda_function(self._xp, kernel, tuple(subroutines))
-        workspace = self.empty(workspace_size).values
-        blocks = -(-self.cases // cuda.THREADS)
-        function((blocks,), (cuda.THREADS,), (np.int32(self.cases), workspace, *given))
+        function, room = _cuda_function(self._xp, kernel, tuple(subroutines))
+        workspace = self.empty(room.workspace_size, is_spread=True).values
+        given += _cuda_arguments(self._long_workspace(room))
+        lanes = self.cases * self.team_size
+        threads = cuda.block_size(kernel.in_teams)
+        function((-(-lanes // threads),), (threads,), (np.int32(lanes), workspace, *given))
         if report is not None:
             report(range(self.cases))

@@ -42,6 +42,7 @@ class CaseArray:
     shape: tuple[int | None, ...]
     element: type = float
     is_scratch: bool = False  # as for the function `scratch`
+    is_spread: bool = False  # Each lane of a team has a copy. Otherwise the team shares one.
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Subroutine:
     """A function that is translated on its own, so that it can change without its caller.
 
     It takes arrays of floats and ints. On a CPU it runs in all lanes, also in those that a branch has left out. So it
-    may write only to scratch arrays, and must end for any input.
+    may write only to scratch arrays, and must end for any input. It knows of no team, so its arrays must be spread.
     """
 
     arguments: tuple[CaseArray | type, ...]
@@ -72,6 +73,7 @@ class Kernel:
     function: Callable[..., None] = field(compare=False)
     arguments: tuple[Any, ...] = field(compare=False)
     fuses: bool = True  # whether a product and a sum may be rounded once, together; NumPy never does that
+    in_teams: bool = False  # See `team.py`.
 
 
 def record_fields(record: type) -> dict[str, type]:

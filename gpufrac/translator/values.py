@@ -4,11 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpufrac.translator.signature import record_fields
+from gpufrac.translator.signature import CaseArray, SharedArray, record_fields
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 LARGEST_ON_STACK = 64  # elements; larger local arrays lie in a workspace
@@ -20,20 +20,48 @@ class Storage:
 
     name: str
     kind: type = float
-    space: Literal["variable", "stack", "case", "shared"] = "case"
+    space: Literal["variable", "stack", "case", "team", "shared"] = "case"
     depth: int = 0  # the number of branches around the place where it was made
     is_scratch: bool = False  # Its stores need no mask.
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all lanes read the same copy."""
+        return self.space in ("team", "shared")
+
+
+class Room(NamedTuple):
+    """The floats that the local arrays of a kernel take in each lane."""
+
+    workspace_size: int
+    row_size: int  # for each row of the arrays whose first length is not known
 
 
 class Target(ABC):
     """Prints the instructions of one function. Operands are values or Python numbers."""
 
-    longest_unrolled_loop = 0  # turns of a `loop`; on a GPU, unrolling would spill registers
+    longest_unrolled_loop = 1  # turns of a `loop`; on a GPU, unrolling more would spill registers
 
-    def __init__(self, fuses: bool) -> None:
+    def __init__(self, fuses: bool, team_size: int) -> None:
         self.fuses = fuses  # whether a product and a sum may be rounded once, together
+        self.team_size = team_size
         self.depth = 0
         self.workspace_size = 0
+        self.row_size = 0  # of all long arrays together
+
+    def add_long_workspace(self) -> None:
+        """Add the parameter that holds the local arrays whose first length is not known. Its length bounds theirs."""
+        self._long_workspace, self._longest = self.argument(CaseArray((None,), is_spread=True))
+
+    def long_array(self, row_size: int) -> tuple[Storage, "Value"]:
+        """Return a storage with room for an array with that many floats in each row, and the offset of that room."""
+        self.row_size += row_size
+        return replace(self._long_workspace, depth=self.depth), self._longest * (self.row_size - row_size)
+
+    def space_of(self, description: CaseArray | SharedArray) -> Literal["case", "team", "shared"]:
+        if isinstance(description, SharedArray):
+            return "shared"
+        return "team" if self.team_size > 1 and not description.is_spread else "case"
 
     def local_array(self, size: int) -> tuple[Storage, int]:
         """Return a storage with room for that many floats, and the offset of that room."""
@@ -70,6 +98,13 @@ class Target(ABC):
     def widest(self, number: "Value") -> "Value":
         """See `signature.widest`."""
         return number
+
+    @abstractmethod
+    def shifted(self, number: "Value", by: int) -> "Value":
+        """See `team.shifted`. It is called only if a team has several lanes, as is the next."""
+
+    @abstractmethod
+    def of_first_lane(self, number: "Value") -> "Value": ...
 
     @abstractmethod
     def load(self, storage: Storage, offset: Any) -> "Value": ...
@@ -241,7 +276,7 @@ class View:
     element: type
 
     @classmethod
-    def whole(cls, target: Target, storage: Storage, offset: int, shape: Sequence[Any], element: type) -> "View":
+    def whole(cls, target: Target, storage: Storage, offset: Any, shape: Sequence[Any], element: type) -> "View":
         """Return the view of an array in C order."""
         width = element_width(element)
         strides = tuple(width * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

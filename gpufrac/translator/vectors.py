@@ -1,6 +1,7 @@
 """Prints a kernel as LLVM's vector code, with one case in each lane.
 
-All lanes run every instruction. Inside a branch, a mask says which of them may store their results.
+All lanes run every instruction. Inside a branch, a mask says which of them may store their results. The
+lanes of a team always take the same way, and need none.
 """
 
 import struct
@@ -41,8 +42,8 @@ class VectorTarget(Target):
 
     longest_unrolled_loop = 2
 
-    def __init__(self, lanes: int, fuses: bool, is_subroutine: bool) -> None:
-        super().__init__(fuses)
+    def __init__(self, lanes: int, fuses: bool, is_subroutine: bool, in_teams: bool) -> None:
+        super().__init__(fuses, lanes if in_teams else 1)
         self.library_calls: set[str] = set()
         self._lanes = lanes
         self._is_subroutine = is_subroutine
@@ -119,8 +120,7 @@ class VectorTarget(Target):
             return self._parameter("ptr")
         if not isinstance(description, CaseArray | SharedArray):
             return Value(self, description, self._parameter(_TYPES[description]), is_uniform=True)
-        space: Any = "case" if isinstance(description, CaseArray) else "shared"
-        storage = Storage(self._parameter("ptr")[1:], space=space)
+        storage = Storage(self._parameter("ptr")[1:], space=self.space_of(description))
         return storage, self.argument(int)
 
     def declare(self, kind: type, space: Literal["variable", "stack"], size: int = 1) -> Storage:
@@ -144,8 +144,9 @@ class VectorTarget(Target):
         base = storage.name if storage.name.startswith("@") else f"%{storage.name}"
         if storage.space == "variable":
             return base
+        offset = self._agreed(offset)
         if _is_uniform(offset):
-            element = self._type(storage.kind, is_uniform=storage.space == "shared")
+            element = self._type(storage.kind, storage.is_uniform)
             return self._emit(f"getelementptr {element}, ptr {base}, i32 {self._operand(int, offset, True)}")
         if storage.space != "shared":
             lanes = "<" + ", ".join(f"i32 {lane}" for lane in range(self._lanes)) + ">"
@@ -166,16 +167,19 @@ class VectorTarget(Target):
         return name, [(pointers, addresses), ("i32", "4"), self._typed(bool, True)]
 
     def load(self, storage: Storage, offset: Any) -> Value:
+        offset = self._agreed(offset)
         if _is_uniform(offset):
-            is_uniform = storage.space == "shared"
-            kind = self._type(storage.kind, is_uniform)
+            kind = self._type(storage.kind, storage.is_uniform)
             text = self._emit(f"load {kind}, ptr {self._address(storage, offset)}, align 1")
-            return Value(self, storage.kind, text, is_uniform)
+            return Value(self, storage.kind, text, storage.is_uniform)
         gather, arguments = self._scattered("gather", storage, offset)
         vector = self._type(storage.kind)
         return Value(self, storage.kind, self._invoke(vector, gather, *arguments, (vector, "zeroinitializer")))
 
     def store(self, storage: Storage, offset: Any, value: Any) -> None:
+        offset = self._agreed(offset)
+        if storage.is_uniform:
+            value = self._agreed(value)
         if not _is_uniform(offset):
             scatter, arguments = self._scattered("scatter", storage, offset)
             self._invoke("void", scatter, self._typed(storage.kind, value), *arguments)
@@ -185,7 +189,7 @@ class VectorTarget(Target):
             value = self.select(storage.kind, self._mask, value, self.load(storage, offset))
             if storage.space == "case" or isinstance(offset, Value):  # It cannot live in a register.
                 instruction = "store volatile"  # or LLVM would make AVX's masked store of it, which is slow on AMD
-        stored = " ".join(self._typed(storage.kind, value))
+        stored = " ".join(self._typed(storage.kind, value, storage.is_uniform))
         self._lines.append(f"{instruction} {stored}, ptr {self._address(storage, offset)}, align 1")
 
     # Arithmetic
@@ -226,14 +230,23 @@ class VectorTarget(Target):
         if name in _INSTRUCTIONS:
             return Value(self, float, self._invoke(vector, f"llvm.{name}.v{self._lanes}f64", *operands))
         self.library_calls.add(name)
+        if _is_uniform(*arguments):
+            return Value(
+                self, float, self._in_library(name, [self._typed(float, one, True) for one in arguments]), True
+            )
         result = "undef"
         for lane in range(self._lanes):
             numbers = [("double", self._emit(f"extractelement {vector} {text}, i32 {lane}")) for _, text in operands]
-            number = self._invoke("double", name, *numbers, attributes=" nobuiltin nounwind memory(none)")
+            number = self._in_library(name, numbers)
             result = self._emit(f"insertelement {vector} {result}, double {number}, i32 {lane}")
         return Value(self, float, result)
 
+    def _in_library(self, name: str, numbers: list[tuple[str, str]]) -> str:
+        return self._invoke("double", name, *numbers, attributes=" nobuiltin nounwind memory(none)")
+
     def widest(self, number: Value) -> Value:
+        if self.team_size > 1:
+            return self.of_first_lane(number)
         counts = self._typed(int, self.select(int, self._mask, number, 0))
         return Value(self, int, self._invoke("i32", f"llvm.vector.reduce.smax.v{self._lanes}i32", counts), True)
 
@@ -253,6 +266,26 @@ class VectorTarget(Target):
         mantissa = self._on_bits(x, ("and", 2**52 - 1), ("or", 1023 << 52))
         return mantissa, self._on_bits(x, ("lshr", 52), ("or", (1023 + 52) << 52)) - (2.0**52 + 1023)
 
+    # Teams
+
+    def shifted(self, number: Value, by: int) -> Value:
+        if number.is_uniform:
+            return number
+        vector = self._type(number.kind)
+        places = ", ".join(f"i32 {(lane + by) % self._lanes}" for lane in range(self._lanes))
+        text = self._emit(f"shufflevector {vector} {number.text}, {vector} undef, {self._type(int)} <{places}>")
+        return Value(self, number.kind, text)
+
+    def of_first_lane(self, number: Value) -> Value:
+        if number.is_uniform:
+            return number
+        text = self._emit(f"extractelement {self._type(number.kind)} {number.text}, i32 0")
+        return Value(self, number.kind, text, is_uniform=True)
+
+    def _agreed(self, number: Any) -> Any:
+        """Return a number on which the lanes of a team must agree as a uniform one."""
+        return self.of_first_lane(number) if self.team_size > 1 and isinstance(number, Value) else number
+
     # Control
 
     @contextmanager
@@ -262,6 +295,7 @@ class VectorTarget(Target):
         after = self._name()
         outer_mask = self._mask
         outer_depth = self.depth
+        condition = self._agreed(condition)
         test = condition.text
         if not condition.is_uniform:
             self._mask = self.select(bool, outer_mask, condition, False)
@@ -278,6 +312,7 @@ class VectorTarget(Target):
             body()
 
     def loop(self, start: Any, step: int, goes_on: Callable[[Value], Any], body: Callable[[Value], None]) -> None:
+        start = self._agreed(start)
         if not _is_uniform(start):
             raise TypeError("a loop must start at the same count in all cases")
         home = self._name()
@@ -295,6 +330,7 @@ class VectorTarget(Target):
             if isinstance(argument, View):
                 texts.append(f"ptr {self._address(argument.storage, argument.offset)}")
                 argument = argument.shape[0]
+            argument = self._agreed(argument)
             if not _is_uniform(argument):
                 raise TypeError("a subroutine's int must be the same in all cases")
             texts.append(f"i32 {self._operand(int, argument, True)}")

@@ -111,4 +111,16 @@ int launch(void (*kernel)(Parameters...), long blocks, long threads, void** argu
 inline double __dmul_rn(double a, double b) { return a * b; }
 inline double __longlong_as_double(long long bits) { return emulator::argument<double>(&bits); }
 inline void __syncthreads() { emulator::pause(); }
+
+// These two hold only in a block that is one warp.
+inline void __syncwarp() { emulator::pause(); }
+inline double __shfl_sync(unsigned, double value, unsigned lane) {
+    // A thread may offer its next value before another has taken this one, so two sets of places take turns.
+    static double offered[2][32];
+    static unsigned turns[32];
+    double* places = offered[turns[threadIdx.x]++ % 2];
+    places[threadIdx.x] = value;
+    emulator::pause();
+    return places[lane];
+}
 inline double atomicAdd(double* address, double value) { return std::exchange(*address, *address + value); }

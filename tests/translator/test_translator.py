@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gpufrac.backend.installation import working_cupy
-from gpufrac.translator import cache, native
+from gpufrac.translator import cache, native, team
 from gpufrac.translator.runner import CpuRunner, CudaRunner
 from gpufrac.translator.signature import CaseArray, Count, Flag, Kernel, Real, SharedArray, Subroutine, loop, widest
 
@@ -25,12 +25,12 @@ def empty_cache(monkeypatch, tmp_path):
 @pytest.fixture(params=[1, 4, 8, "emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
 def make_runner(request):
     if isinstance(request.param, int):
-        return lambda cases: CpuRunner(cases, request.param)
+        return lambda cases, **options: CpuRunner(cases, request.param, **options)
     if request.param == "emulated":
         request.getfixturevalue("device")
     else:
         pytest.importorskip("cupy")
-    return lambda cases: CudaRunner(working_cupy(), cases)
+    return lambda cases, **options: CudaRunner(working_cupy(), cases, **options)
 
 
 def translated(make_runner, function, inputs, outputs, key=None):
@@ -321,3 +321,38 @@ def test_the_cache_keeps_the_latest_files(monkeypatch):
     for number in range(20):
         cache.write(str(number), b"code")
     assert 3 <= len(list(cache.cache_folder().iterdir())) <= 6
+
+
+def halve_until_small(field, next_sums, halvings):
+    """Halve a field until its sum is below 1, and then give each lane the sum of the next lane's part."""
+    kept = np.zeros((len(field), 2))
+    total = np.inf
+    while total >= 1:
+        for i in loop(len(field)):
+            field[i] /= 2
+            kept[i, 1] = field[i]
+        part = 0.0
+        for i in loop(len(kept)):
+            part += kept[i, 1] + kept[i, 0]
+        total = team.team_sum(part)
+        next_sums[0] = team.shifted(complex(0.0, part), 1).imag
+        next_sums[1] = team.team_max(part)
+        halvings[0] += 1
+
+
+@pytest.mark.parametrize("in_teams", [False, True])
+def test_a_team_shares_a_field_of_any_length(make_runner, in_teams):
+    runner = make_runner(5, in_teams=in_teams)
+    runner.longest = 96 // runner.team_size
+    fields = np.random.default_rng(0).integers(1, 9, (5, 96)) * 3.0 ** np.arange(5)[:, None]
+    arguments = (CaseArray((None,), is_spread=True), CaseArray((2,), is_spread=True), CaseArray((1,)))
+    parts = fields.reshape(5, runner.team_size, -1)
+    packed = (runner.spread(parts), runner.zeros(2, is_spread=True), runner.zeros(1))
+    runner.launch(Kernel("halving", halve_until_small, arguments, in_teams=in_teams), packed)
+
+    halvings = np.floor(np.log2(fields.sum(axis=1, keepdims=True))) + 1
+    sums = parts.sum(axis=2) / 2**halvings
+    found = runner._download(runner.gather(packed[1]))
+    assert np.array_equal(runner.download(packed[2]), halvings)
+    assert np.array_equal(found[..., 0], np.roll(sums, -1, axis=1))
+    assert np.array_equal(found[..., 1], np.broadcast_to(sums.max(axis=1, keepdims=True), sums.shape))
