@@ -21,7 +21,7 @@ def runs_whole_solves(batch: Batch) -> bool:
 def is_kernel_cached(equation: Equation, batch: Batch) -> bool:
     """Say whether that kernel has been compiled for this CPU before."""
     assert isinstance(batch.engine, Integrator)
-    return is_march_cached(equation, batch.cases, batch.engine.is_convolved)
+    return is_march_cached(equation, batch.cases, batch.engine.modes, batch.engine.is_convolved)
 
 
 def assign(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, part: int) -> Iterator[Batch]:

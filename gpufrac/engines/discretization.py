@@ -65,6 +65,21 @@ class Discretization:
         both = xp.stack([weights, xp.abs(weights)], axis=1)
         return both if self.equation.dtype.kind == "f" else xp.stack([both, both], axis=1).reshape((-1, 2))
 
+    def point_weights(self) -> Array:
+        """Return (modes, 3) on the host: the weights in the two `measures`, and those in the norms with q ≠ 2.
+
+        They hold for orthogonal modes and for nodes with a diagonal mass matrix. A node that is held at 0 has none.
+        """
+        basis = self.equation.basis
+        download = self.equation.backend.download
+        ones = self.equation.xp.ones((1, self.modes))
+        if self.matrices is not None:
+            is_free = download(basis.on_free_nodes(ones))[0]
+            squares = is_free * self.matrices.mass.diagonal
+            return np.stack([squares, squares, is_free * download(ones * basis.node_weight)[0]], axis=1)
+        squares = download(ones * (basis.volume if self.reduced is None else self.reduced.modes.weights))[0]
+        return np.stack([squares, np.abs(squares), squares], axis=1)
+
     def measures(self, fields: BackendArray) -> BackendArray:
         """Return (..., 2): the L² norm of each field, and a bound in which representatives' weights cannot cancel."""
         xp = self.equation.xp

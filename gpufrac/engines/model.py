@@ -32,7 +32,7 @@ def _terms(equation: ModalEquation, cases: Cases) -> Term:
     return Term(*terms[:, position].reshape(2, -1, terms.shape[3]))
 
 
-def _by_rows(xp: BackendArray, fields: BackendArray, cases: int, unknowns: int) -> BackendArray:
+def by_rows(xp: BackendArray, fields: BackendArray, cases: int, unknowns: int) -> BackendArray:
     """Turn (1 or cases, times, unknowns·modes) into (rows, times, modes)."""
     if unknowns == 1:
         return fields
@@ -59,8 +59,8 @@ class Model:
         fields = modes.fields
         if len(fields) > 1:
             fields = fields[equation.backend.upload(equation.field_rows(cases))]
-        fields = _by_rows(equation.xp, fields, len(cases), unknowns)
-        eigenvalues = _by_rows(equation.xp, modes.eigenvalues[:, None], len(cases), unknowns)
+        fields = by_rows(equation.xp, fields, len(cases), unknowns)
+        eigenvalues = by_rows(equation.xp, modes.eigenvalues[:, None], len(cases), unknowns)
         matrices = equation.spectra(cases).matrices
         terms = _terms(equation, cases)
         rows = cases
@@ -149,6 +149,10 @@ class Model:
         counts = np.stack([np.ones(len(self)), self.rows.second], axis=1)
         return self.fields[:, :2] * self.equation.backend.upload(counts[..., None])
 
+    def velocity_sizes(self) -> BackendArray:
+        """Return the largest norm of u′(0) among the unknowns of each case."""
+        return self.space.sizes(self.start()[:, 1]).reshape((-1, self.unknowns)).max(axis=1)
+
     # The right side
 
     def source(self, times: Array, u: BackendArray = None) -> BackendArray:
@@ -197,7 +201,7 @@ class Model:
             if self.right_side is None:
                 return self.modes_from(part, equation.samples(part, times, self.rows.columns))
             samples = part.samples(times, self.rows[:: self.unknowns].columns)
-            return equation.to_modes(equation.upload(_by_rows(np, samples, self.case_count, self.unknowns)))
+            return equation.to_modes(equation.upload(by_rows(np, samples, self.case_count, self.unknowns)))
 
     def modes_from(self, part: Source, samples: BackendArray) -> BackendArray:
         """Return the modes of a linear equation's f or b, from its samples."""

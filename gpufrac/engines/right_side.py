@@ -21,7 +21,7 @@ from gpufrac.formulas.rounding import rounding_bound
 from gpufrac.formulas.tree import OPERATIONS, Node, Operations, number
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
-from gpufrac.problem.formula_data import COMPONENT, FormulaData
+from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import probe_times
 
@@ -134,9 +134,7 @@ class RightSide:
 
     def _steady_variables(self) -> dict[str, BackendArray]:
         """Return the coordinates and the parameters that the formulas use."""
-        single = self._equation.single
-        places = {name: np.broadcast_to(x, single.shape).ravel() for name, x in single.coordinates().items()}
-        places[COMPONENT] = np.arange(float(single.points))
+        places = self._equation.single.flat_variables()
         variables = {name: x[None, None] for name, x in places.items()}
         variables |= {name: values[..., None] for name, values in self._columns.items()}
         used = self.formulas.program.inputs.keys() | self.formulas.rounding.inputs.keys()

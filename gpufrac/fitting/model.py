@@ -12,7 +12,7 @@ from gpufrac.backend.auto import ORDINARY, Demand
 from gpufrac.backend.choice import requested_name
 from gpufrac.engines.choice import assign
 from gpufrac.engines.integrator.engine import Integrator
-from gpufrac.engines.integrator.kernel.form import fits_kernel
+from gpufrac.engines.integrator.kernel.scope import most_modes
 from gpufrac.engines.integrator.traced import MESH, Mesh
 from gpufrac.engines.interface import Batch
 from gpufrac.errors import InputError
@@ -113,7 +113,7 @@ class Model:
             width = (
                 (1 + len(free.names)) * equation.operator.modes * equation.operator.has_modes * bool(equation.reaction)
             )
-            saving = np.inf if fits_kernel(equation) else 0
+            saving = np.inf if most_modes(equation, is_adaptive=True) else 0
             self._executor.settle(Demand(width, np.inf, ORDINARY, saving, is_held_by_host(equation)))
         if not self._part.equation.operator.has_modes and "cuda" in self._executor.backend:
             self._executor.move_to_host()  # the solve of the result says so

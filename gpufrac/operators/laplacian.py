@@ -11,7 +11,7 @@ from gpufrac.backend.interface import Backend
 from gpufrac.checks import choice
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.parsing import words
-from gpufrac.formulas.quantities import settled
+from gpufrac.formulas.quantities import Variant, evaluated, settled
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.box import MAX_POINTS, box_keys, check_in_box
@@ -95,6 +95,19 @@ class Laplacian(Modified):
             k, h = half_waves * np.pi / side, side / cells
             total = np.add.outer(total, (2 / h * np.sin(k * h / 2) if self._discretization == "fd" else k) ** 2)
         return total.ravel()
+
+    @property
+    def is_line(self) -> bool:
+        has_three_points = self._discretization == "fd" and self.keys["power"] == [1] and len(self.variables) == 1
+        return has_three_points and self.is_real and self._boundary != "periodic"
+
+    def bands(self, variants: Variant) -> Array:
+        bands = np.tile([1.0, 0.0, 1.0], (self.points, 1))
+        bands[0, 0] = bands[-1, 2] = 0
+        if self._boundary == "dirichlet":
+            bands[:, 1] = bands[:, 0] + bands[:, 2] - 2
+        diffusivity = evaluated(self.keys["diffusivity"][0], variants).real
+        return np.asarray(np.reshape(diffusivity, (-1, 1, 1)) / self.volume**2 * bands)
 
     def axes(self) -> dict[str, Array]:
         offset = {"dirichlet": 1.0, "neumann": 0.5, "periodic": 0.0}[self._boundary]

@@ -15,6 +15,7 @@ from gpufrac.backend.interface import Backend
 from gpufrac.errors import InputError
 from gpufrac.files.loading import DataFile
 from gpufrac.formulas.quantities import Formula, Quantity, Variant, bound, evaluated, names_of, settled
+from gpufrac.formulas.tree import COMPONENT
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.geometry import Geometry, locate
 
@@ -130,6 +131,15 @@ class Operator(ABC):
         return self.points
 
     @property
+    def is_line(self) -> bool:
+        """Whether it is known as a real tridiagonal matrix, through its `Matrices` or else through `bands`."""
+        return False
+
+    def bands(self, variants: Variant) -> Array:
+        """Return what `Matrices.bands` does, for a line that has modes."""
+        raise NotImplementedError
+
+    @property
     def is_truncated(self) -> bool:
         """Whether data are projected on fewer modes than there are unknowns."""
         return self.modes < self.points
@@ -159,6 +169,11 @@ class Operator(ABC):
     def coordinates(self) -> dict[str, Array]:
         """The value of each of `variables`, broadcastable to `shape`."""
         return {}
+
+    def flat_variables(self) -> dict[str, Array]:
+        """Return the value of each variable of space at each point, and the number of that point."""
+        places = {name: np.broadcast_to(x, self.shape).ravel() for name, x in self.coordinates().items()}
+        return places | {COMPONENT: np.arange(float(self.points))}
 
     def of_nodes(self, weights: Array) -> Array:
         """From weights of the nodal values, (rows, points), to weights of the modes that give the same sums."""

@@ -10,6 +10,7 @@ from gpufrac.arrays import Array
 from gpufrac.formulas.features import Features
 from gpufrac.formulas.quantities import Variant, evaluated, names_of, one_of
 from gpufrac.formulas.separation import Powers
+from gpufrac.formulas.tree import Node
 from gpufrac.operators.diffusion.cells import axis_and_end
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.operator import Operator
@@ -59,6 +60,10 @@ class Inflow(Source):
             self.width = points
             self.shape_names = frozenset()
             self.sample_names = faces.sample_names | lift_names
+
+    @property
+    def factors(self) -> list[Node] | None:
+        return self._faces.factors
 
     def _lifts(self, variants: Variant) -> Array:
         """Return what a cell gains from a datum of 1 on its face, with shape (1 or variants, 1, faces)."""
@@ -168,6 +173,10 @@ class Joined(Source):
         else:
             self.width = operator.points
             self.sample_names = sample_names | shape_names
+
+    @property
+    def parts(self) -> Sequence[Source]:
+        return self._parts
 
     def parted(self) -> tuple[Source, Source]:
         """Split the sum into its first part and the rest."""

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -111,6 +111,16 @@ class Source(ABC):
     def _find_features(self, variant: Variant, of_sketch: bool) -> Features:
         """Search for the features that `features` returns and caches."""
 
+    @property
+    def parts(self) -> Sequence["Source"]:
+        """The sources that it adds up: f, and then the inflow of each boundary datum."""
+        return [self]
+
+    @property
+    def factors(self) -> list[Node] | None:
+        """The factors g as formulas, or None unless it is a sum of such products."""
+        return None
+
     def sizes(self, times: Array, variant: Variant) -> Array:
         """Return the magnitude of each part of the source that counts on its own, with shape (times, parts).
 
@@ -218,6 +228,10 @@ class SeparableSource(Source):
         self.sample_names = frozenset(name for factor in factors for name in factor.names) - {"t"}
         self.shape_names = frozenset(name for shape in shapes for name in shape.names)
         self.width = len(factors)
+
+    @property
+    def factors(self) -> list[Node]:
+        return self._factors
 
     def unchecked(self, times: Array, variants: Variant) -> Array:
         """Return the factors with shape (variants, times, terms), whether they are finite or not."""

@@ -84,19 +84,24 @@ class Runner(ABC):
     def _long_workspace(self, room: Room) -> Packed:
         return self.scratch(self.longest, room.row_size, is_spread=True)
 
-    def _packed(self, values: Array, shape: tuple[int, ...], lanes: int) -> Packed:
-        if len(values) != self.packs * self._cases_in_pack:
-            values = values[np.minimum(np.arange(self.packs * self._cases_in_pack), len(values) - 1)]
-        return Packed(self.upload(values.reshape(self.packs, lanes, math.prod(shape)).swapaxes(1, 2)), shape)
+    def _by_lane(self, xp: Any, values: BackendArray, size: int, lanes: int) -> BackendArray:
+        """Return (packs, size, lanes), with the last case repeated as often as is needed."""
+        missing = self.packs * self._cases_in_pack - len(values)
+        if missing:
+            values = xp.concatenate([values, xp.broadcast_to(values[-1:], (missing, *values.shape[1:]))], axis=0)
+        return values.reshape((self.packs, lanes, size)).swapaxes(1, 2)
 
     def pack(self, values: Array) -> Packed:
         """Return the packed form of an array with a row for each case, or one row for all."""
-        return self._packed(values, values.shape[1:], self._cases_in_pack)
+        shape = values.shape[1:]
+        return Packed(self.upload(self._by_lane(np, values, math.prod(shape), self._cases_in_pack)), shape)
 
-    def spread(self, values: Array) -> Packed:
-        """Return the packed form of an array (1 or cases, 1 or the lanes of a team, ...) that is spread."""
+    def spread(self, values: BackendArray) -> Packed:
+        """Return the packed form of an array (1 or cases, the lanes of a team, ...), from the host or the device."""
         shape = values.shape[2:]
-        return self._packed(np.broadcast_to(values, (len(values), self.team_size, *shape)), shape, self.lanes)
+        if isinstance(values, np.ndarray):
+            return Packed(self.upload(self._by_lane(np, values, math.prod(shape), self.lanes)), shape)
+        return Packed(self._xp.ascontiguousarray(self._by_lane(self._xp, values, math.prod(shape), self.lanes)), shape)
 
     def unpack(self, packed: Packed) -> BackendArray:
         """Return an array with a row for each case. It stays on the device, if there is one."""

@@ -5,8 +5,8 @@ import pytest
 
 from gpufrac.backend.installation import working_cupy
 from gpufrac.engines.integrator.kernel.form import Form, make_kernel
-from gpufrac.engines.integrator.kernel.formulas import FUNCTIONS as IN_KERNEL
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues
+from gpufrac.engines.integrator.kernel.subroutines import FUNCTIONS as IN_KERNEL
 from gpufrac.formulas.tree import FUNCTIONS, OPERATIONS
 from gpufrac.schemes.rules import radau
 from gpufrac.translator.runner import CpuRunner, CudaRunner

@@ -85,7 +85,7 @@ def traced(model: Model, cases: Cases, request: Request, spans: Iterable[Array],
 
 
 def _start_given_march(model: Model, is_convolved: bool, report: StepReport) -> GivenMarch:
-    if runs_in_kernel(model):
+    if runs_in_kernel(model, is_adaptive=False):
         return KernelGivenMarch(model, is_convolved, report)
     return SchemeMarch(model) if is_convolved else RuleMarch(model)
 

@@ -230,12 +230,15 @@ class StepConstraints:
             min_step_share=accuracy.min_step_share,
             max_turn=accuracy.max_turn,
             motion_share=min(1e-3, accuracy.threshold ** (1 / 3)),
+            wave_tail=accuracy.wave_tail,
+            wave_error=accuracy.wave_error,
             condition=model.equation.operator.condition,
             settled_time=self._first_output / 64,
             max_attempts=MAX_ATTEMPTS,
             has_meshes=self._has_meshes,
             holds_steps=model.space.matrices is not None and model.space.matrices.are_costly,
             is_nonlinear=self._is_nonlinear,
+            has_waves=bool(self.waves.speeds.any()),
             may_switch=formulas is not None and formulas.may_switch,
             may_hide=formulas is not None and formulas.may_hide,
             has_eigenvalues=has_eigenvalues,
@@ -263,6 +266,7 @@ class StepConstraints:
             follows_mesh=self._has_meshes,
             stopped=longest < LEAST_STEP,
         )
+        slowest_decay = np.max(self.waves.real_parts, axis=1, where=self.waves.speeds > 0, initial=-np.inf)
         unknown = UnknownState(
             order=model.by_case(model.rows.order),
             size=model.by_case(self.initial_size),
@@ -271,6 +275,7 @@ class StepConstraints:
             response_size=model.by_case(self._response_size),
             growth_rate=model.by_case(self._growth_rates),
             keeps_digits=model.by_case(self.keeps_digits),
+            wave_decay=model.by_case(np.minimum(slowest_decay, 0)),
         )
         cases = model.case_count
         return _with_whole_arrays(case, (cases, 1)), _with_whole_arrays(unknown, (cases, model.unknowns))

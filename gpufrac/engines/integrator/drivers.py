@@ -44,7 +44,6 @@ class State(NamedTuple):
     settings: Settings
     case: CaseState
     unknown: UnknownState
-    drift: Array | float  # (cases, unknowns): the largest error that the rounding of a wave's phase may have made
 
 
 class March(Protocol):
@@ -78,7 +77,9 @@ class Fate(NamedTuple):
 
 
 class GivenMarch(Protocol):
-    first_source: BackendArray  # f at t = 0, if the scheme takes it; else None. It is known after the first steps.
+    @property
+    def first_source(self) -> BackendArray:
+        """f at t = 0, if the scheme takes it; else None. It is known after the first steps."""
 
     def advance(self, steps: Array) -> Steps:
         """Take the steps with those numbers, which follow the previous ones."""

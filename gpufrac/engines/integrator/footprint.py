@@ -46,7 +46,12 @@ class Footprint:
     is_alone: bool  # Each case has sparse factors, so a batch would gain nothing.
     is_nonlinear: bool
     has_light_steps: bool  # The memory term is a small part of a step, so a step's own fields should stay in cache.
-    is_compiled: bool  # The kernel takes it, on any backend but `numpy`.
+    kernel_modes: int  # the most that the kernel takes
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the kernel takes it, on any backend but `numpy`."""
+        return self.modes <= self.kernel_modes
 
     @property
     def _output_values(self) -> int:

@@ -19,7 +19,8 @@ from gpufrac.engines.model import Model
 
 
 def start_march(task: Task) -> March:
-    return KernelMarch(task) if runs_in_kernel(task.model) else ArrayMarch(task)
+    is_compiled = runs_in_kernel(task.model, is_adaptive=True, q=task.q if task.p else ())
+    return KernelMarch(task) if is_compiled else ArrayMarch(task)
 
 
 def plan_solves(model: Model, request: Request, report: StepReport) -> tuple[Task, Task]:
@@ -68,7 +69,7 @@ class CheckedSolve:
         model = self._model
         stopped = kept.case.stopped | check.case.stopped
         size = estimate.size_of(kept.unknown, stopped, model.by_case(self._sizes))
-        shared = kept.drift / size + model.by_case(self._constraints.shared_errors(size.ravel()))
+        shared = kept.unknown.largest_drift / size + model.by_case(self._constraints.shared_errors(size.ravel()))
         return estimate.error_estimate(kept.unknown, stopped, size, model.by_case(self._differences), shared)
 
     def hidden_errors(self) -> Array:

@@ -13,7 +13,8 @@ from gpufrac.engines.integrator.arrays.integrals import STEP_BYTES
 from gpufrac.engines.integrator.footprint import Footprint
 from gpufrac.engines.integrator.given_steps import exponentials_for, rule_of
 from gpufrac.engines.integrator.jacobians import DENSE_SIZE, is_small, real_size
-from gpufrac.engines.integrator.kernel.form import eliminate, fits_kernel, pattern_of
+from gpufrac.engines.integrator.kernel.form import ORDINARY, eliminate
+from gpufrac.engines.integrator.kernel.scope import most_modes, pattern_of, space_of
 from gpufrac.engines.integrator.onset import FIRST_STEP_SHARE, Onset, pulse_steps
 from gpufrac.engines.integrator.rules.state import SAME_TIME
 from gpufrac.engines.integrator.rules.time_norms import WEAK_STEPS
@@ -106,6 +107,8 @@ def reference_rows(equation: Equation, first_output: float, tolerance: float) ->
 
 def _kernel_needs(equation: Equation, stages: int) -> Needs:
     """Return what the kernel holds beside the arrays that the array driver would hold too: Newton's matrix."""
+    if space_of(equation) != ORDINARY:
+        return Needs()
     elimination = eliminate(real_size(equation), pattern_of(equation))
     assert elimination is not None
     case_bytes = 8 * elimination.blocks * stages * (stages + 2)
@@ -117,7 +120,8 @@ def footprint_of(
 ) -> Footprint:
     """Return the footprint of cases that advance together. 0 `marched_modes` stands for all."""
     q = measured_exponents(equation, sweep)
-    is_compiled = fits_kernel(equation)
+    kernel_modes = most_modes(equation, sweep.is_adaptive, q if needs.time_norms else ()) * len(equation.unknowns)
+    is_compiled = kernel_modes > 0
     if sweep.is_adaptive:
         tolerance = cases.columns[TOLERANCE][0]
         stages = stages_for(equation, cases, tolerance)
@@ -156,7 +160,7 @@ def footprint_of(
         is_alone=not getattr(equation.single, "is_banded", True),
         is_nonlinear=equation.reaction is not None,
         has_light_steps=not sweep.is_adaptive and (is_convolved or equation.reaction is not None),
-        is_compiled=is_compiled,
+        kernel_modes=kernel_modes,
     )
 
 

@@ -5,19 +5,14 @@ the comparison. For one derivative ζ is exact. For several, its size is estimat
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array, BackendArray
+from gpufrac.arrays import Array
 from gpufrac.engines import memory_kernel
-from gpufrac.engines.integrator.accuracy import Accuracy
-from gpufrac.engines.integrator.rules.control import Fading
-from gpufrac.engines.integrator.rules.state import EPSILON
 from gpufrac.engines.memory_kernel import LOG_SPEEDS
 from gpufrac.engines.model import Model
 
-PHASE_DRIFT = 64 * EPSILON  # of a wave, over the way that it has travelled; about what was measured at α = 2
 _DAMPED_ANGLE = 0.8 * np.pi  # Beyond it, the term is gone before it has turned.
 
 
@@ -86,24 +81,3 @@ def find_waves(model: Model) -> Waves:
     )
     is_bound = has_mixed_signs[:, 0] | ((model.terms.order.shape[1] > 1) & np.iscomplexobj(eigenvalues))
     return Waves(speeds, speeds * np.cos(angles), _free_speed(model.terms.order, weights), is_bound)
-
-
-def wave_importance(
-    xp: Any, accuracy: Accuracy, waves: BackendArray, damping: BackendArray, fade: Fading, times: BackendArray
-) -> BackendArray:
-    """Return what an error of a step amounts to as a wave, in each mode.
-
-    `waves` holds the speeds and the real parts along its second axis. `times` holds h, the wait, and the time left.
-    An error starts a wave of `kick` times its size, and the errors of all steps that a wave lasts add up.
-    """
-    h, wait, remaining = times
-    speeds = waves[:, :1]
-    real_parts = xp.minimum(waves[:, 1:], 0.0)
-    kick = xp.minimum((fade.stiffness_now + damping) / damping * h * speeds, fade.most)
-    powers = xp.minimum(xp.maximum(speeds * h, 1e-30), 100.0) ** accuracy.rule.stages
-    lasting_steps = 1 + remaining / (1 - real_parts * remaining) / h
-    added_up = lasting_steps * powers * (accuracy.wave_error / accuracy.wave_tail)
-    lost = xp.minimum(added_up, 10 + 1 / (accuracy.wave_tail * powers))  # No more than the whole wave can be lost.
-    of_loss = lost * (accuracy.threshold / max(accuracy.local_tolerance, 1e-13))
-    weights = xp.maximum(of_loss, xp.where(speeds * h < 1, kick, 1.0))
-    return xp.where(speeds * remaining > 1, weights * xp.exp(real_parts * wait), 0.0)

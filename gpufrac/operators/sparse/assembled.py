@@ -127,6 +127,11 @@ class OnNodes(Recast):
         form = given.form(variant)
         self._mass, self.is_hermitian, self.factor_bytes = form.mass, form.is_hermitian, factor_bytes
         self.is_banded = is_banded
+        self._is_line = form.is_line
+
+    @property
+    def is_line(self) -> bool:
+        return self._is_line
 
     def spectra(self, variants: Variant) -> Array:
         given = self.given

@@ -152,6 +152,12 @@ class Form:
         return entries
 
     @property
+    def is_line(self) -> bool:
+        """Whether it is real, couples each node only to the one before and the next, and has a diagonal M."""
+        is_tridiagonal = np.abs(self.pattern.rows - self.pattern.columns).max() <= 1
+        return bool(is_tridiagonal and self.mass.entries is None and self.entries.dtype.kind == "f")
+
+    @property
     def leak(self) -> float:
         """The rate of decay that rounding may give a flow."""
         return 2 * EPSILON * self.enclosure.height * (self.entries.dtype.kind == "f")

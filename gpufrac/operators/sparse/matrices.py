@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,9 +11,8 @@ from gpufrac.arrays import Array
 from gpufrac.operators.sparse.factors import Solve
 from gpufrac.operators.sparse.form import Form
 from gpufrac.operators.sparse.pencil import EPSILON
+from gpufrac.operators.sparse.refinement import is_lost_in_rounding, needs_refinement
 
-_TO_ROUNDING = 1e-13  # the relative error of a solve, unless a tolerance allows more
-_REFINEMENTS = 12
 _SAME_SHIFT = 1e-9  # refinement makes up for such a difference
 _SAME_SLOPES = 0.05  # of the shift
 
@@ -37,22 +37,39 @@ class Matrices:
     def __getitem__(self, rows: Array) -> Self:
         if len(self._position) == 1 or np.array_equal(rows, np.arange(len(self._position))):
             return self
-        own = copy.copy(self)
-        own._position, own.entries, own._balanced = self._position[rows], self.entries[rows], self._balanced[rows]
-        own._leaks, own._latest = self._leaks[rows], {}
-        return own
+        other = self._copy()
+        other._position = self._position[rows]
+        other.entries = self.entries[rows]
+        other._balanced = self._balanced[rows]
+        other._leaks = self._leaks[rows]
+        return other
 
     def jolted(self) -> Self:
         """With a decay as large as rounding may give a flow, which shows where a slow mode has nothing else."""
-        own = copy.copy(self)
-        own._balanced, own._latest = self._balanced.copy(), {}
-        own._balanced[:, self.pattern.diagonal] += self._leaks[:, None] * self.mass.diagonal
-        return own
+        other = self._copy()
+        other._balanced = self._balanced.copy()
+        other._balanced[:, self.pattern.diagonal] += self._leaks[:, None] * self.mass.diagonal
+        return other
 
     @property
     def are_costly(self) -> bool:
         """To factorise, beside the rest of a step."""
         return self.lines is None and not self.pattern.structure().is_banded
+
+    @cached_property
+    def bands(self) -> Array:
+        """On a line, A as (1 or rows, points, 3): the factor of the previous node, the sum, and that of the next."""
+        pattern = self.pattern
+        bands = np.zeros((len(self._balanced), pattern.size, 3))
+        bands[:, pattern.rows, 1 + pattern.columns - pattern.rows] = self._balanced.real
+        bands[..., 1] += np.where(pattern.is_balanced, 0, bands[..., 0] + bands[..., 2])
+        return np.asarray(bands / -self.mass.diagonal[:, None])
+
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        other._latest = {}
+        vars(other).pop("bands", None)
+        return other
 
     def stiff(self, u: Array) -> Array:
         """factor·K·u, for fields (1 or rows, k, points)."""
@@ -79,15 +96,16 @@ class Matrices:
         right = np.broadcast_to(right.astype(shifts.dtype, copy=False), (*shifts.shape, right.shape[2]))
         found = factors.solve(self.mass.times(right))
         doubts = factors.doubts + np.abs(factors.shifts / shifts - 1).max(axis=1)
-        is_rough = doubts > (accuracy := max(accuracy, _TO_ROUNDING))
-        for _ in range(_REFINEMENTS):
-            if not is_rough.any():
-                return found
+        solves = 1
+        is_rough = needs_refinement(solves, doubts, 1.0, 1.0, accuracy)
+        while is_rough.any():
             correction = factors.solve(self.mass.times(right - shifts[..., None] * found) - self.stiff(found))
             found += correction if is_rough.all() else np.where(is_rough[:, None, None], correction, 0)
-            changes, sizes = (np.abs(own).max(axis=(1, 2)) for own in (correction, found))
-            is_rough &= changes > np.sqrt(accuracy) * sizes
-        found[is_rough & (doubts > 0.1) & (changes > 1e-3 * sizes)] = np.nan  # the shift is lost in rounding
+            solves += 1
+            changes, sizes = (np.abs(fields).max(axis=(1, 2)) for fields in (correction, found))
+            goes_on = needs_refinement(solves, doubts, changes, sizes, accuracy)
+            found[is_rough & ~goes_on & is_lost_in_rounding(doubts, changes, sizes)] = np.nan
+            is_rough &= goes_on
         return found
 
 

@@ -9,10 +9,9 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.arrays.iteration import Solved
 from gpufrac.engines.integrator.drivers import State, Task
 from gpufrac.engines.integrator.jacobians import Jacobians, eigenvalues_against
-from gpufrac.engines.integrator.rules import control, growth
+from gpufrac.engines.integrator.rules import control, growth, waves
 from gpufrac.engines.integrator.rules.state import Step
 from gpufrac.engines.integrator.schedule import Schedule, Schedules
-from gpufrac.engines.integrator.waves import PHASE_DRIFT, wave_importance
 from gpufrac.engines.model import Model
 
 
@@ -63,13 +62,8 @@ class Controller:
                 self.unknown.keeps_digits, 0, model.right_side.forcing_sizes(model.case_count)
             )
 
-        waves = task.constraints.waves
-        self._waves = upload(np.stack([waves.speeds, waves.real_parts], axis=1)) if waves.speeds.any() else None
-        # Every step rounds a wave's phase the same way, so two solves may agree and both be off.
-        slowest_decay = np.minimum(np.max(waves.real_parts, axis=1, where=waves.speeds > 0, initial=-np.inf), 0)
-        self._wave_decay = model.by_case(slowest_decay)
-        self._drift = np.zeros(self._wave_decay.shape)
-        self._largest_drift = np.zeros(self._wave_decay.shape)
+        found = task.constraints.waves
+        self._waves = upload(np.stack([found.speeds, found.real_parts], axis=1)) if self.settings.has_waves else None
 
     def _select(self, cases: Array) -> None:
         self.cases = cases
@@ -81,7 +75,7 @@ class Controller:
         for whole, part in ((self._all_cases, self.case), (self._all_unknowns, self.unknown)):
             for name, values in vars(part).items():
                 getattr(whole, name)[self.cases] = values
-        return State(self.settings, self._all_cases, self._all_unknowns, self._largest_drift)
+        return State(self.settings, self._all_cases, self._all_unknowns)
 
     def keep(self, places: Array) -> None:
         """Go on with only those of the present cases."""
@@ -111,8 +105,10 @@ class Controller:
         damping = model.space.eigenvalue_sizes
         importance = control.importance(xp, fade, damping)
         if self._waves is not None:
-            waves = self._waves[upload(model.rows_of_cases(self.cases))]
-            of_waves = wave_importance(xp, self._task.accuracy, waves, damping, fade, columns[len(fade) :])
+            found = self._waves[upload(model.rows_of_cases(self.cases))]
+            wave = (found[:, :1], found[:, 1:])
+            stages = self._task.accuracy.rule.stages
+            of_waves = waves.importance(xp, self.settings, stages, wave, damping, fade, columns[len(fade) :])
             importance = xp.maximum(importance, of_waves)
         return importance if model.space.matrices is None else importance.max(axis=2, keepdims=True)
 
@@ -153,11 +149,11 @@ class Controller:
         blocks = jacobians.blocks[:, -1]
         eigenvalues = eigenvalues_against(blocks, stiffness)
         moving = _largest_in_sector(eigenvalues, case.moving_cosine)
-        if not self.settings.has_eigenvalues:
-            # A pattern may be stable where its samples are not, but seldom where they oscillate.
-            eigenvalues = eigenvalues_against(jacobians.samples, stiffness).reshape(len(blocks), -1)
-            eigenvalues = np.where(np.abs(np.angle(eigenvalues)) > 0.5 * case.lowest_order, eigenvalues, 0)
-        growing = _largest_in_sector(eigenvalues, case.growing_cosine)
+        if self.settings.has_eigenvalues:
+            growing = _largest_in_sector(eigenvalues, case.growing_cosine)
+        else:
+            of_samples = eigenvalues_against(jacobians.samples, stiffness).reshape(len(blocks), -1)
+            growing = growth.size_of_sample(case, of_samples).max(axis=1, keepdims=True, initial=0)
         diagonal = blocks.diagonal(axis1=1, axis2=2).reshape(*stiffness.shape, -1) / stiffness[..., None]
         return growth.limit_growth(self.settings, case, step, growing, moving), diagonal.max(axis=2)
 
@@ -221,18 +217,9 @@ class Controller:
             motion = verdict.judgement.motion
             growth.watch_trough(settings, case, self.unknown, verdict.limits, verdict.scaled_diagonal, motion, accepted)
         if self._waves is not None:
-            self._add_drift(step, verdict, accepted)
+            waves.add_drift(self.unknown, step, verdict.judgement, accepted)
         if not counts.all():
             for name, before in vars(self.case).items():
                 if getattr(case, name) is not before:
                     setattr(case, name, np.where(counts, getattr(case, name), before))
         self.case = case
-
-    def _add_drift(self, step: Step, verdict: Verdict, accepted: Array) -> None:
-        size = verdict.judgement.size
-        travelled = verdict.measures.change * (size / np.maximum(size, verdict.measures.end_size))
-        decay = self._wave_decay[self.cases]
-        before = self._drift[self.cases]
-        counts = accepted & (decay > -np.inf) & np.isfinite(travelled)
-        self._drift[self.cases] = np.where(counts, before * np.exp(decay * step.h) + PHASE_DRIFT * travelled, before)
-        self._largest_drift = np.maximum(self._largest_drift, self._drift)

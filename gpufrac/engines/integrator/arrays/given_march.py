@@ -5,40 +5,31 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.convolution.parted import PartedSource
 from gpufrac.engines.integrator import given_steps
 from gpufrac.engines.integrator.arrays.given_solver import GivenStepSolver
 from gpufrac.engines.integrator.arrays.history import UniformHistory
 from gpufrac.engines.integrator.arrays.stage_system import Local, StageSystem
 from gpufrac.engines.integrator.arrays.stepper import Stepper
 from gpufrac.engines.integrator.drivers import Fate, Steps
+from gpufrac.engines.integrator.known_sources import KnownSources
 from gpufrac.engines.integrator.shifts import Shifts, ShiftTransform
 from gpufrac.engines.model import Model
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.rules import radau
 
-_AT_ZERO = np.zeros((1, 1))
-
 
 class _GivenMarch(ABC):
-    """The loop over the steps. Its subclasses sample what is known of the right side, and take one step."""
+    """The loop over the steps. Its subclasses take one step."""
 
     def __init__(self, model: Model, stages: int, is_uniform: bool) -> None:
         self._model = model
         self._stages = stages
         self._solver = None if model.right_side is None else GivenStepSolver(model, stages, is_uniform)
-        self.first_source: BackendArray = None
+        self._known = KnownSources(model, is_convolved=is_uniform)
 
-    def _first_right_side(self) -> BackendArray:
-        """Return Au + b + f at t = 0, for a scheme that takes it."""
-        model = self._model
-        u = model.start()[:, :1]
-        self.first_source = model.source(_AT_ZERO, u)
-        return model.space.apply(u) + self.first_source + model.inflow(_AT_ZERO)
-
-    @abstractmethod
-    def _sample(self, steps: Array) -> tuple[BackendArray, BackendArray]:
-        """Return a linear equation's f, and b, at all stages of those steps. Either may be 0."""
+    @property
+    def first_source(self) -> BackendArray:
+        return self._known.first_source
 
     @abstractmethod
     def _step(self, n: int, place: int, forcing: BackendArray) -> tuple[BackendArray, BackendArray, BackendArray]:
@@ -55,12 +46,11 @@ class _GivenMarch(ABC):
         model = self._model
         equation = model.equation
         stages = self._stages
-        source, inflow = self._sample(steps)
-        forcing = source if equation.boundary is None else source + inflow
+        source, inflow, forcing = self._known.sample(steps)
         shape = (len(model), len(steps), model.space.modes)
         u = equation.xp.empty(shape, equation.dtype)
         left = equation.xp.empty(shape, equation.dtype)
-        source = source[:, stages - 1 :: stages] if self._solver is None else equation.xp.empty(shape, equation.dtype)
+        source = self._known.at_ends(source) if self._solver is None else equation.xp.empty(shape, equation.dtype)
         with equation.stopwatch("march"):
             for place, n in enumerate(steps.tolist()):
                 now = slice(place, place + 1)
@@ -72,7 +62,7 @@ class _GivenMarch(ABC):
                 left[:, now] = found[1]
                 if self._solver is not None:
                     source[:, now] = found[2]
-        return Steps(u, left, source, 0.0 if equation.boundary is None else inflow[:, stages - 1 :: stages])
+        return Steps(u, left, source, self._known.at_ends(inflow))
 
     def fate(self) -> Fate:
         assert self._solver is not None
@@ -95,17 +85,13 @@ class RuleMarch(_GivenMarch):
         self._is_centred = None
         if np.any(model.rows.theta > 0):
             self._is_centred = model.equation.backend.upload(np.where(model.rows.theta > 0, 1.0, 0.0)[:, None, None])
-            self._right = self._first_right_side()  # Au + b + f at the latest step
+            self._right = self._known.first_right_side()  # Au + b + f at the latest step
             self._rest = self._right  # that, less the terms of order below 1
 
-    def _sample(self, steps: Array) -> tuple[BackendArray, BackendArray]:
-        model = self._model
-        self._lengths = given_steps.step_lengths(model.rows, steps)
-        ends = np.atleast_2d(model.rows.times(steps))
-        times = ends[..., None] - self._lengths[: len(ends), :, None] * (1 - self._rule.nodes)
-        self._times = times[:: model.unknowns]
-        flat = self._times.reshape(len(self._times), -1)
-        return model.source(flat) if model.right_side is None else 0.0, model.inflow(flat)
+    def advance(self, steps: Array) -> Steps:
+        self._lengths = given_steps.step_lengths(self._model.rows, steps)
+        self._times = self._known.stage_times(steps)
+        return super().advance(steps)
 
     def _step(self, n: int, place: int, forcing: BackendArray) -> tuple[BackendArray, BackendArray, BackendArray]:
         stepper = self._stepper
@@ -143,24 +129,15 @@ class SchemeMarch(_GivenMarch):
         self._history = UniformHistory(model.equation, kernel, start)
         self._leading = backend.upload(kernel.head[:, :1, None])
         self._corrections = given_steps.starting_corrections(model)
-        self._sources = PartedSource(model) if model.right_side is None else None
         self._u = start[:, :1]
         self._rise = rows.tau * start[:, 1:] if rows.second.any() else None
         self._has_rise = backend.upload(rows.second[:, None, None])
         self._theta = None
         if rows.theta.any():
             self._theta = backend.upload(rows.theta[:, None, None])
-            self._right = self._first_right_side()  # Au + b + f at the latest step
+            self._right = self._known.first_right_side()  # Au + b + f at the latest step
         local = kernel.head[:, :1] if self._is_explicit else kernel.head[:, :1] / (1 - rows.theta[:, None])
         self._local = Local(model, ShiftTransform(Shifts(radau(1), is_real=True), backend), local)
-
-    def _sample(self, steps: Array) -> tuple[BackendArray, BackendArray]:
-        if self._sources is None:
-            return 0.0, self._model.inflow(self._model.rows.times(steps)[None])
-        source, inflow = self._sources.steps(int(steps[0]) - 1, int(steps[-1]))
-        if steps[0] == 1:
-            self.first_source = source[:, :1]
-        return source[:, 1:], inflow[:, 1:]
 
     def _step(self, n: int, place: int, forcing: BackendArray) -> tuple[BackendArray, BackendArray, BackendArray]:
         model = self._model

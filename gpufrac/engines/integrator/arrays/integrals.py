@@ -61,20 +61,15 @@ class Integrals:
     def _layers(
         self, model: Model, u: BackendArray, changes: BackendArray, source: BackendArray, inflow: BackendArray
     ) -> BackendArray:
-        """Return (4, cases, q, 2): the norms at the start of a step, and by how much a layer may rise above its ends.
-
-        Up to order 1, each mode moves one way within the layer. Only a velocity takes one further than f does.
-        """
+        """Return (4, cases, q, 2): the norms at the start of a step, and the overshoots of its layer."""
         xp = model.equation.xp
         q = self._task.q
         source = self._to_start @ source
         onsets = model.norms(u, source, q, inflow=None if isinstance(inflow, float) else self._to_start @ inflow)
         across = model.norms(self._to_start @ changes, source, q)[1]  # the change of Au
         is_wave = model.equation.backend.upload(model.by_case(model.rows.order).max(axis=1)[:, None, None] > 1)
-        velocities = model.space.sizes(model.start()[:, 1]).reshape((-1, model.unknowns)).max(axis=1)
-        free = xp.where(velocities[:, None, None] > 0, across, 0.0)
-        forced = xp.minimum(xp.minimum(across, 2 * onsets[3]), xp.where(is_wave, np.inf, onsets[1]))
-        overshoots = xp.stack([0 * free, xp.maximum(free, forced), free, 0 * free])
+        has_velocity = model.velocity_sizes()[:, None, None] > 0
+        overshoots = xp.stack(rules.overshoots(xp, onsets, across, has_velocity, is_wave))
         return xp.concatenate([onsets, overshoots], axis=3)
 
     def _take_in(self) -> None:

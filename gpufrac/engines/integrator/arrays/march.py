@@ -15,7 +15,6 @@ from gpufrac.engines.integrator.time_norms import Totals
 from gpufrac.engines.memory_kernel import Exponentials
 from gpufrac.problem.cases import rows_alike
 
-_SOLVE_SHARE = 0.01  # of the local tolerance, for the error of a linear solve on the nodes
 _IDLE_SHARE = 0.2  # of a batch, before the cases that have ended are dropped
 _ATTEMPTS_IN_A_REPORT = 16
 
@@ -65,7 +64,8 @@ class ArrayMarch:
         if model.right_side is None:
             source = model.source(times)
             system = stepper.open(step.h[:, 0], times, source if isinstance(inflow, float) else source + inflow)
-            departures = system.local.solve(system.known, _SOLVE_SHARE * controller.settings.local_tolerance)
+            accuracy = newton.tolerance_of_linear_solve(controller.settings.local_tolerance)
+            departures = system.local.solve(system.known, accuracy)
             changes = system.changes(departures)
             verdict = controller.judge_linear(model, step, stepper.u, changes)
         else:

@@ -4,21 +4,21 @@ import numpy as np
 
 from gpufrac.engines.integrator.accuracy import USUAL_STAGES
 from gpufrac.engines.integrator.given_steps import rule_of
-from gpufrac.engines.integrator.kernel.form import form_of
 from gpufrac.engines.integrator.kernel.given_march import given_kernel
 from gpufrac.engines.integrator.kernel.march import march_kernel
+from gpufrac.engines.integrator.kernel.scope import form_of
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.schemes.rules import radau
 
 
-def is_march_cached(equation: Equation, cases: Cases, is_convolved: bool) -> bool:
+def is_march_cached(equation: Equation, cases: Cases, modes: int, is_convolved: bool) -> bool:
     """Say whether this user's cache holds the march for this CPU. The subroutines of the formulas take little time."""
     from gpufrac.translator.native import is_compiled  # llvmlite takes a while to import
 
     has_slope = bool(np.any(cases.order > 1))
     if TOLERANCE in cases.columns:
-        return is_compiled(march_kernel(form_of(equation, radau(USUAL_STAGES), has_slope)))
+        return is_compiled(march_kernel(form_of(equation, radau(USUAL_STAGES), has_slope, modes)))
     rule = radau(1) if is_convolved else rule_of(cases)
-    return is_compiled(given_kernel(form_of(equation, rule, has_slope), is_convolved))
+    return is_compiled(given_kernel(form_of(equation, rule, has_slope, modes), is_convolved))

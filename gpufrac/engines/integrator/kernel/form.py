@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,19 +12,15 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.integrator.jacobians import NEWTON_SIZE
 from gpufrac.engines.integrator.shifts import Shifts
-from gpufrac.engines.right_side import Formulas
-from gpufrac.operators.diagonal import NoOperator
-from gpufrac.problem.equation import Equation
-from gpufrac.problem.formula_data import FormulaData
 from gpufrac.schemes.rules import Radau
-from gpufrac.translator.signature import Kernel
+from gpufrac.translator.signature import Count, Kernel
 
-# Beyond these, the array driver does as well, or compiling would take too long.
-MAX_COMPONENTS = 16  # of each unknown
-MAX_SIZE = 256  # real numbers in a case
-MAX_UPDATES = 20_000  # of blocks, in one factorisation
-MAX_OPERATIONS = 20_000  # in all formulas
-_DENSE_SIZE = 4  # Up to it, all systems count as fully coupled, and so share their kernels.
+MAX_UPDATES = 20_000  # of blocks, in one factorisation; more would take too long to compile
+
+# The spaces that the kernel knows.
+ORDINARY = "ordinary"
+MODES = "modes"
+LINE = "line"
 
 Pattern = tuple[tuple[int, int], ...]
 """The rows and columns of the Jacobian's entries that may not be 0. The diagonal comes first."""
@@ -90,17 +86,42 @@ def eliminate(size: int, pattern: Pattern) -> Elimination | None:
 
 @dataclass(frozen=True)
 class Form:
+    """An ordinary equation counts as one point. A field has many, and their number comes at the launch."""
+
     unknowns: int
-    width: int  # the real components of each; a complex number has two, side by side
+    width: int  # the real components of each at a point; a complex number has two, side by side
     is_complex: bool
     pattern: Pattern
     has_slope: bool  # Some order is above 1.
     rule: Radau
     has_roots: bool = False  # f takes a root, at which a chosen step may need the damped iteration.
+    space: str = ORDINARY
+    is_linear: bool = False
+    in_teams: bool = False  # The lanes of a team share the points of a case.
+
+    @property
+    def is_ordinary(self) -> bool:
+        return self.space == ORDINARY
+
+    @property
+    def has_formulas(self) -> bool:
+        """Whether its space has `Sources`."""
+        return self.space != MODES
 
     @property
     def size(self) -> int:
+        """The number of components at a point."""
         return self.unknowns * self.width
+
+    @property
+    def length(self) -> int | None:
+        """The number of components in a lane, if the form settles it."""
+        return self.size if self.is_ordinary else None
+
+    def unknown_of(self, component: Count) -> Count:
+        if self.unknowns == 1:
+            return 0
+        return component // self.width if self.is_ordinary else component % self.size
 
     @property
     def stages(self) -> int:
@@ -113,7 +134,7 @@ class Form:
 
     @property
     def has_eigenvalues(self) -> bool:
-        return self.size <= NEWTON_SIZE
+        return self.is_ordinary and self.size <= NEWTON_SIZE
 
     @cached_property
     def entries(self) -> Array:
@@ -128,6 +149,30 @@ class Form:
     @cached_property
     def shifts(self) -> Shifts:
         return Shifts(self.rule, is_real=True)
+
+    @property
+    def shift_count(self) -> int:
+        return len(self.shifts.values)
+
+    @cached_property
+    def _to_shifts(self) -> Array:
+        return np.stack([self.shifts.inverse.real, self.shifts.inverse.imag], axis=1)
+
+    @cached_property
+    def _to_stages(self) -> Array:
+        return np.stack([self.shifts.vectors.T.real, -self.shifts.vectors.T.imag], axis=1)
+
+    def in_shift(self, stages: Any, shift: Count) -> Any:
+        """Return one coordinate of some values at the stages, in the eigenvectors of the rule's matrix."""
+        if self.stages == 1:
+            return stages[0]
+        return complex(self._to_shifts[shift, 0] @ stages, self._to_shifts[shift, 1] @ stages)
+
+    def with_shift(self, stages: Any, coordinate: Any, shift: Count) -> Any:
+        """Return the values at the stages with one more such coordinate added."""
+        if self.stages == 1:
+            return stages + coordinate.real
+        return stages + self._to_stages[shift, 0] * coordinate.real + self._to_stages[shift, 1] * coordinate.imag
 
     @cached_property
     def to_local(self) -> Array:
@@ -148,59 +193,15 @@ class Form:
 
     @property
     def work(self) -> float:
-        """The multiplications of one step, roughly."""
+        """The multiplications of one step at one point, roughly."""
+        if not self.is_ordinary:
+            return 3000 * self.size
         blocks = 2 * (len(self.elimination.updates) + 2 * self.size)
         return blocks * self.stages**3 + 3000 * self.size + (20 * self.size**3 if self.has_eigenvalues else 0)
 
     def __repr__(self) -> str:
         rule = f"{type(self.rule).__name__}({self.stages})"
-        return repr((self.unknowns, self.width, self.is_complex, self.pattern, self.has_slope, rule, self.has_roots))
-
-
-def _width(equation: Equation) -> int:
-    return equation.single.points * (1 if equation.is_real else 2)
-
-
-def pattern_of(equation: Equation) -> Pattern:
-    """Return the entries by the names in each source, so that no value of a parameter changes them."""
-    width = _width(equation)
-    parts = 1 if equation.is_real else 2
-    size = len(equation.unknowns) * width
-    places = {unknown.name: place for place, unknown in enumerate(equation.unknowns)}
-    entries = set(np.ndindex(size, size)) if size <= _DENSE_SIZE else set()
-    for row, unknown in enumerate(equation.unknowns):
-        for column in map(places.__getitem__, unknown.source.unknowns):
-            for first in range(0, width, parts):
-                for i, j in np.ndindex(parts, parts):
-                    entries.add((row * width + first + i, column * width + first + j))
-    diagonal = [(row, row) for row in range(size)]
-    return (*diagonal, *sorted(entries.difference(diagonal)))
-
-
-def fits_kernel(equation: Equation) -> bool:
-    """Say whether the equation is an ordinary one, of formulas, and not too large."""
-    if equation.reaction is None or not isinstance(equation.single, NoOperator):
-        return False
-    sources = [unknown.source for unknown in equation.unknowns if isinstance(unknown.source, FormulaData)]
-    size = len(sources) * _width(equation)
-    points = equation.single.points
-    if len(sources) < len(equation.unknowns) or points > MAX_COMPONENTS or size > MAX_SIZE:
-        return False
-    operations = points * sum(source.tree.size for source in sources)
-    return operations <= MAX_OPERATIONS and eliminate(size, pattern_of(equation)) is not None
-
-
-def form_of(equation: Equation, rule: Radau, has_slope: bool) -> Form:
-    formulas = Formulas.of(equation)
-    return Form(
-        unknowns=len(equation.unknowns),
-        width=_width(equation),
-        is_complex=not equation.is_real,
-        pattern=pattern_of(equation),
-        has_slope=has_slope,
-        rule=rule,
-        has_roots=formulas.has_roots,
-    )
+        return repr([rule if one.name == "rule" else getattr(self, one.name) for one in fields(self)])
 
 
 @cache
@@ -214,7 +215,9 @@ def _code_digest() -> str:
     return digest.hexdigest()
 
 
-def make_kernel(function: Callable[..., None], constant: Any, *arguments: Any, fuses: bool = True) -> Kernel:
+def make_kernel(
+    function: Callable[..., None], constant: Any, *arguments: Any, fuses: bool = True, in_teams: bool = False
+) -> Kernel:
     """Return the kernel of a function whose first argument is a constant. That one's `repr` must tell all about it."""
     key = f"{_code_digest()} {function.__module__}.{function.__name__} {constant!r}"
-    return Kernel(key, function, (constant, *arguments), fuses)
+    return Kernel(key, function, (constant, *arguments), fuses, in_teams)

@@ -1,135 +1,30 @@
-"""The sources of an ordinary equation as subroutines of the kernel, generated from their trees.
+"""Turns the formulas of an equation into subroutines of the kernel, and fills their `slots`."""
 
-Only the operations and their order go into the code. Numbers and parameters lie in the `slots` array, so their values
-need no new code. The parts that depend on t alone are computed once for a step, and lie there too.
-"""
-
-import operator
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.engines.integrator.kernel.form import make_kernel, pattern_of
-from gpufrac.engines.integrator.kernel.lane import functions, special_functions
+from gpufrac.engines.integrator.kernel import subroutines
+from gpufrac.engines.integrator.kernel.form import Form, make_kernel
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
+from gpufrac.engines.integrator.kernel.lane.fields import Forcing
+from gpufrac.engines.integrator.kernel.scope import formula_trees
+from gpufrac.engines.integrator.kernel.subroutines import Layout, Stored, write
 from gpufrac.engines.right_side import SLOPES, STEADY, TIMED, VALUES, Formulas
 from gpufrac.formulas.approach import at_start
+from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.program import Program
 from gpufrac.formulas.rounding import substituted
 from gpufrac.formulas.tree import COMPONENT, OPERATIONS, Node
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.modal import ModalEquation
-from gpufrac.translator.signature import loop
+from gpufrac.translator.signature import Kernel
 
-_INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-_BY_NAME = ("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "sign", "mod", "real", "imag", "where")
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": functions.power,
-    "negative": operator.neg,
-    "positive": functions.positive,
-    "not": functions.logical_not,
-    "and": functions.logical_and,
-    "or": functions.logical_or,
-    "==": functions.equal,
-    "!=": functions.not_equal,
-    "<": functions.less,
-    "<=": functions.less_or_equal,
-    ">": functions.greater,
-    ">=": functions.greater_or_equal,
-    "ln": functions.log,
-    **dict.fromkeys(("min", "minimum"), functions.minimum),
-    **dict.fromkeys(("max", "maximum"), functions.maximum),
-    "atan2": np.arctan2,
-    **{name: getattr(np, name) for name in ("abs", "cbrt", "ceil", "conj", "floor", "hypot", "arctan2")},
-    **{name: getattr(functions, name) for name in (*_BY_NAME, *_INVERTIBLE)},
-    **{prefix + name: getattr(functions, f"a{name}") for name in _INVERTIBLE for prefix in ("a", "arc")},
-    **{name: getattr(special_functions, name) for name in ("gamma", "erf", "erfc", "erfcx", "mittag_leffler")},
-}
-"""What the kernel runs for each operation of the formula language."""
-
-Stored = tuple[tuple[int, int, bool], ...]
-"""For some slots of a program: the slot, its place in an array of floats, and whether it is complex and takes two."""
-
-Steps = tuple[tuple[int, str, tuple[int, ...]], ...]
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where a subroutine finds the values of a program, and what it computes from them."""
-
-    steady: Stored  # in the `slots` array
-    timed: Stored  # in that array, from the start of one time's part
-    timed_first: int  # where the part of the first time starts
-    timed_width: int
-    time: int | None  # the slot of t
-    unknowns: Stored  # in an array of the components
-    timed_steps: Steps
-    steps: Steps
-    results: Stored  # likewise
-    slopes: tuple[tuple[int, bool] | None, ...] = ()  # for each entry of the pattern: its slot, and if it is imaginary
-
-
-def _read(values: dict[int, Any], stored: Stored, array: Any, offset: Any = 0) -> None:
-    for slot, place, is_complex in stored:
-        values[slot] = (
-            complex(array[offset + place], array[offset + place + 1]) if is_complex else array[offset + place]
-        )
-
-
-def _write(values: dict[int, Any], stored: Stored, array: Any, offset: Any = 0) -> None:
-    for slot, place, is_complex in stored:
-        array[offset + place] = values[slot].real
-        if is_complex:
-            array[offset + place + 1] = values[slot].imag
-
-
-def _run(values: dict[int, Any], steps: Steps) -> None:
-    for slot, operation, arguments in steps:
-        values[slot] = FUNCTIONS[operation](*[values[argument] for argument in arguments])
-
-
-def _at_time(layout: Layout, time: Any, slots: Any) -> dict[int, Any]:
-    values: dict[Any, Any] = dict()  # noqa: C408  (The translator knows no literal for it.)
-    values[layout.time] = time
-    _read(values, layout.steady, slots)
-    _run(values, layout.timed_steps)
-    return values
-
-
-def set_times(layout: Layout, times: Any, slots: Any) -> None:
-    for a in loop(len(times)):
-        _write(_at_time(layout, times[a], slots), layout.timed, slots, layout.timed_first + a * layout.timed_width)
-
-
-def evaluate(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> None:
-    for a in loop(len(u)):
-        values: dict[int, Any] = dict()  # noqa: C408
-        _read(values, layout.steady, slots)
-        _read(values, layout.timed, slots, layout.timed_first + a * layout.timed_width)
-        _read(values, layout.unknowns, u[a])
-        _run(values, layout.steps)
-        _write(values, layout.results, f[a])
-        for entry, source in enumerate(layout.slopes):
-            if source is None:
-                slopes[a, entry] = 0.0
-            else:
-                slope = values[source[0]].imag if source[1] else values[source[0]].real
-                slopes[a, entry] = np.where(np.isfinite(slope), slope, 0.0)
-
-
-def at_one_time(layout: Layout, time: Any, u: Any, slots: Any, results: Any) -> None:
-    values = _at_time(layout, time[0], slots)
-    _read(values, layout.unknowns, u)
-    _run(values, layout.steps)
-    _write(values, layout.results, results)
+_NO_UNKNOWN = ""  # stands for u in a linear equation's source, where no name of a user's may
 
 
 def _component_formulas(equation: ModalEquation) -> tuple[Formulas, list[str]]:
@@ -155,75 +50,126 @@ def _placed(slots: Iterable[int], samples: list[Any], first: int) -> tuple[Store
     return tuple(stored), first
 
 
-def _layout(program: Program, names: list[str], is_real: bool, first: int) -> Layout:
-    """Lay a program out from the place `first` on. A run with trial values shows which of its slots are complex."""
-    trial = dict.fromkeys(program.inputs, 0.5) | dict.fromkeys(names, 0.5 if is_real else 0.5 + 0j)
+def _formulas_of_line(equation: ModalEquation) -> tuple[Formulas, list[str]]:
+    """Return the sources and the names of the unknowns. A linear equation's f counts only if it is not separable."""
+    if equation.reaction is not None:
+        return Formulas.of(equation), [unknown.name for unknown in equation.unknowns]
+    trees = formula_trees(equation) if has_formula_source(equation) else None
+    return Formulas.of_trees(trees or [ZERO], [_NO_UNKNOWN], is_real=True), [_NO_UNKNOWN]
+
+
+def has_formula_source(equation: ModalEquation) -> bool:
+    return equation.reaction is None and equation.source.parts[0].factors is None
+
+
+def _layout(program: Program, names: Sequence[str], parts: int, places: Iterable[str], firsts: list[int]) -> Layout:
+    """Lay a program out, and move the `firsts` on: the next places among the steady slots and in a node's block.
+
+    A number takes so many `parts`, and `places` are the variables of space. A run with trial values shows which slots
+    are complex, and which vary in space.
+    """
+    trial: dict[str, Any] = dict.fromkeys(program.inputs, 0.5) | dict.fromkeys(places, np.full(2, 0.5))
     samples = program.constants
     for phase in (STEADY, TIMED):
         samples = program.run(phase, samples, trial, OPERATIONS)
     time = program.inputs.get("t")
-    parts = 1 if is_real else 2
-    unknowns = [
-        (program.inputs[name], parts * i, not is_real) for i, name in enumerate(names) if name in program.inputs
-    ]
-    steps = (*program.steps[VALUES], *program.steps[SLOPES])
+
+    def stored(variables: Iterable[str]) -> Stored:
+        known = [(i, name) for i, name in enumerate(variables) if name in program.inputs]
+        return tuple((program.inputs[name], parts * i, parts > 1) for i, name in known)
+
+    unknowns = stored(names)
+    starts = stored(map(at_start, names))
+    timed_steps = [step for step in program.steps[TIMED] if not np.ndim(samples[step[0]])]
+    of_time_and_space = [step for step in program.steps[TIMED] if np.ndim(samples[step[0]])]
+    steps = (*of_time_and_space, *program.steps[VALUES], *program.steps[SLOPES])
 
     used_in_steps = {*program.results, *program.later, *(slot for *_, arguments in steps for slot in arguments)}
-    used = used_in_steps.union(slot for *_, arguments in program.steps[TIMED] for slot in arguments)
-    timed_slots = {time, *(slot for slot, *_ in program.steps[TIMED])}
-    varying = timed_slots.union(slot for slot, *_ in (*steps, *unknowns))
-    steady, timed_first = _placed(sorted(used - varying), samples, first)
+    used = used_in_steps.union(slot for *_, arguments in timed_steps for slot in arguments)
+    timed_slots = {time, *(slot for slot, *_ in timed_steps)}
+    fixed = sorted(used - timed_slots.union(slot for slot, *_ in (*steps, *unknowns, *starts)))
+    steady, firsts[0] = _placed([slot for slot in fixed if not np.ndim(samples[slot])], samples, firsts[0])
+    spatial, firsts[1] = _placed([slot for slot in fixed if np.ndim(samples[slot])], samples, firsts[1])
     timed, timed_width = _placed(sorted(used_in_steps & timed_slots), samples, 0)
     return Layout(
         steady=steady,
         timed=timed,
-        timed_first=timed_first,
-        timed_width=timed_width,
+        spatial=spatial,
         time=time,
-        unknowns=tuple(unknowns),
-        timed_steps=tuple(program.steps[TIMED]),
+        size=parts * len(names),
+        unknowns=unknowns,
+        starts=starts,
+        timed_steps=tuple(timed_steps),
         steps=steps,
-        results=tuple((slot, parts * i, not is_real) for i, slot in enumerate(program.results)),
+        results=tuple((slot, parts * i, parts > 1) for i, slot in enumerate(program.results)),
+        timed_width=timed_width,
     )
 
 
-class CompiledSources:
-    """The subroutines of one equation, and the way to fill their `slots`."""
+def _subroutine(function: Any, layout: Layout, description: Any) -> Kernel:
+    # NumPy rounds each product, and a formula that cancels exactly there must do so here.
+    kernel = make_kernel(function, layout, *description.arguments, fuses=False)
+    return replace(kernel, key=f"{kernel.key} {description}")
 
-    def __init__(self, equation: ModalEquation) -> None:
-        formulas, names = _component_formulas(equation)
-        pattern = pattern_of(equation)
-        parts = 1 if equation.is_real else 2
+
+class CompiledSources:
+    """The subroutines of `Sources` for one equation and form."""
+
+    def __init__(self, equation: ModalEquation, form: Form) -> None:
+        formulas, names = _component_formulas(equation) if form.is_ordinary else _formulas_of_line(equation)
+        self._places = {} if form.is_ordinary else equation.single.flat_variables()
+        parts = 2 if form.is_complex else 1
         slots = dict(zip(formulas.slopes, formulas.program.later, strict=True))
         slopes = []
-        for row, column in pattern:
+        for row, column in form.pattern:
             slot = slots.get((1j if column % parts else 1, row // parts, column // parts))
             slopes.append(None if slot is None else (slot, bool(row % parts)))
 
-        of_rounding = _layout(formulas.rounding, names, equation.is_real, 0)
-        with_starts = [*names, *map(at_start, names)]
-        of_approach = _layout(formulas.approach, with_starts, equation.is_real, of_rounding.timed_first)
-        layout = _layout(formulas.program, names, equation.is_real, of_approach.timed_first)
+        self._programs = [formulas.program, formulas.rounding, formulas.approach]
+        firsts = [0, 0 if form.is_ordinary else 1]
+        layouts = [_layout(program, names, parts, self._places, firsts) for program in self._programs]
+        spatial_first = firsts[0] + form.stages * layouts[0].timed_width
+        ends = {"timed_first": firsts[0], "spatial_first": spatial_first, "spatial_width": firsts[1]}
+        self._layouts = [replace(layout, **ends) for layout in layouts]  # type: ignore[arg-type]
+        layout = replace(self._layouts[0], slopes=tuple(slopes))
+
+        described = Sources.described(form)
         self.is_abrupt = formulas.is_abrupt
-        self._layout = replace(layout, slopes=tuple(slopes))
-        self._programs = [
-            (formulas.rounding, of_rounding),
-            (formulas.approach, of_approach),
-            (formulas.program, layout),
-        ]
-        described = Sources.described(parts * len(names), len(pattern))
-        # NumPy rounds each product, and a formula that cancels exactly there must do so here.
         self.subroutines = (
-            make_kernel(set_times, self._layout, *described.set_times.arguments, fuses=False),
-            make_kernel(evaluate, self._layout, *described.evaluate.arguments, fuses=False),
-            make_kernel(at_one_time, of_rounding, *described.bound_rounding.arguments, fuses=False),
-            make_kernel(at_one_time, of_approach, *described.approach.arguments, fuses=False),
+            _subroutine(subroutines.set_times, layout, described.set_times),
+            _subroutine(
+                subroutines.evaluate if form.is_ordinary else subroutines.evaluate_line, layout, described.evaluate
+            ),
+            _subroutine(subroutines.at_one_time, self._layouts[1], described.bound_rounding),
+            _subroutine(subroutines.at_one_time, self._layouts[2], described.approach),
         )
 
-    def slots(self, cases: Cases, stages: int) -> Array:
-        """Return (cases, slots), with the steady values and with room for that many times."""
-        slots = np.zeros((len(cases), self._layout.timed_first + stages * self._layout.timed_width + 1))
-        for program, layout in self._programs:
-            values = program.run(STEADY, program.constants, cases.columns, OPERATIONS)
-            _write(dict(enumerate(values)), layout.steady, slots.T)
+    def slots(self, cases: Cases, is_free: Array) -> tuple[Array, Array]:
+        """Return the slots that all nodes share, (cases, slots), and the blocks of the nodes, (cases, nodes, slots)."""
+        shared = np.zeros((len(cases), self._layouts[0].spatial_first))
+        blocks = np.zeros((len(cases), len(is_free), self._layouts[0].spatial_width))
+        blocks[..., :1] = is_free[:, None]
+        variables = {name: values[:, None] for name, values in cases.columns.items()} | self._places
+        for program, layout in zip(self._programs, self._layouts, strict=True):
+            values = dict(enumerate(program.run(STEADY, program.constants, variables, OPERATIONS)))
+            write(values, layout.steady, shared.T[..., None])
+            write(values, layout.spatial, np.moveaxis(blocks, 2, 0))
+        return shared, blocks
+
+
+class CompiledFactors:
+    """The subroutine of `Forcing`, for the factors g of some known sources. A complex one counts as two."""
+
+    def __init__(self, factors: list[Node], form: Form) -> None:
+        steady = frozenset().union(*(factor.names for factor in factors)) - {"t"}
+        self._program = Program(factors, [], [steady, {"t"}, []])
+        firsts = [0, 0]
+        self._layout = _layout(self._program, [], 2 if form.is_complex else 1, [], firsts)
+        self._width = firsts[0]
+        self.subroutine = _subroutine(subroutines.sample, self._layout, Forcing.described(form).sample)
+
+    def slots(self, cases: Cases) -> Array:
+        slots = np.zeros((len(cases), self._width))
+        values = self._program.run(STEADY, self._program.constants, cases.columns, OPERATIONS)
+        write(dict(enumerate(values)), self._layout.steady, slots.T)
         return slots

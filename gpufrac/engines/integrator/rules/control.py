@@ -164,6 +164,11 @@ class Judgement(NamedTuple):
     size: Real
     error_scale: Real
     motion: Real  # over the error scale
+    travelled: Real  # its change, as far as that counts towards its size
+
+
+def _travelled(measures: Measures, size: Real) -> Real:
+    return measures.change * (size / np.maximum(size, measures.end_size))
 
 
 def _size_with(unknown: UnknownState, step: Step, end_size: Real) -> Real:
@@ -183,7 +188,8 @@ def _tail_over(allowed: Real, step: Step, measures: Measures, size: Real) -> Rea
 def judge_linear(settings: Settings, unknown: UnknownState, step: Step, measures: Measures) -> Judgement:
     size = _size_with(unknown, step, measures.end_size)
     allowed = settings.threshold * (np.maximum(size, RESPONSE_SHARE * unknown.response_size) + unknown.size_floor)
-    return Judgement(_tail_over(allowed, step, measures, size), measures.tail, size, size, 0.0)
+    error = _tail_over(allowed, step, measures, size)
+    return Judgement(error, measures.tail, size, size, 0.0, _travelled(measures, size))
 
 
 def _allowed_across_a_kink(settings: Settings, order: Real, step: Step, change: Real, scale: Real) -> Real:
@@ -240,7 +246,8 @@ def judge_nonlinear(
         error = np.where(counts, np.maximum(error, power(stride / MAX_STRIDE, settings.stages)), error)
 
     moved = measures.change if settings.has_eigenvalues else measures.end_size
-    return Judgement(error, measures.tail, size, error_scale, moved / np.maximum(scale, UNDERFLOW))
+    motion = moved / np.maximum(scale, UNDERFLOW)
+    return Judgement(error, measures.tail, size, error_scale, motion, _travelled(measures, size))
 
 
 def start_of_approach(xp: Any, start: Real, u: Real, size: Real) -> Real:

@@ -38,6 +38,15 @@ def size_in_sector(eigenvalue: Real, cosine: Real) -> Real:
     return np.where(eigenvalue.real > cosine * size, size, 0.0)
 
 
+def size_of_sample(case: CaseState, eigenvalue: Real) -> Real:
+    """Return the size of an eigenvalue of a field's ∂f/∂u at some place, if it grows and oscillates, and else 0.
+
+    A pattern may be stable where its samples are not, but seldom where they oscillate.
+    """
+    size = size_in_sector(eigenvalue, case.growing_cosine)
+    return np.where(eigenvalue.real < np.cos(0.5 * case.lowest_order) * size, size, 0.0)
+
+
 class Growth(NamedTuple):
     """What the Jacobian of a step says. The last two are as in `CaseState`, if the step is accepted."""
 

@@ -19,6 +19,7 @@ FIRST_ITERATIONS = 3  # in which corrections may still grow or stall
 _ITERATION_SHARE = 0.01  # of the local tolerance, for the error that the iteration leaves in a step
 _TOTAL_ERROR = 1e-13  # that the iteration may leave in a whole solve on given steps
 _WANDERING = 8  # iterations
+_STALE = 0.15  # If an entry of Newton's matrix has changed by this share, the matrix is factorised again.
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,19 @@ def tolerance_in_chosen_step(local_tolerance: Real, order: Real, step: Step) -> 
     """Return the relative error that the iteration may leave. Above order 1 it is an error of the slope, and lasts."""
     share = np.where(order > 1, step.h / step.end, 1.0)
     return np.maximum(_ITERATION_SHARE * local_tolerance * share, ROUNDING / 4)
+
+
+def tolerance_of_linear_solve(local_tolerance: Real) -> Real:
+    """Return the relative error that the factors of a linear equation may leave in a step."""
+    return _ITERATION_SHARE * local_tolerance
+
+
+def staleness(slope: Real, factored: Real, stiffness: Real) -> Real:
+    """Return a number that is positive if an entry of ∂f/∂u has moved too far from the one that was factorised.
+
+    `stiffness` is the size of the left side within the step if the entry lies on the diagonal, and else 0.
+    """
+    return np.abs(slope - factored) - _STALE * (np.abs(factored) + stiffness)
 
 
 def tolerance_in_given_step(steps: int, order: Real) -> Real:

@@ -24,12 +24,15 @@ class Settings:
     min_step_share: Real  # No step is shorter than this share of its time.
     max_turn: Real  # the largest |ζ|·h, for a term exp(ζt) that grows
     motion_share: Real  # of a step's change, for its last coefficient
+    wave_tail: Real  # As in `Accuracy`, like the next.
+    wave_error: Real
     condition: Real  # of the operator's eigenvectors
     settled_time: Real  # by which the first rise of the solution is over
     max_attempts: Count
     has_meshes: Flag  # Some cases have a mesh to follow.
     holds_steps: Flag  # A step of the same length as the last one saves a factorisation.
     is_nonlinear: Flag
+    has_waves: Flag
     may_switch: Flag  # f may have a kink or a jump as an unknown changes.
     may_hide: Flag  # f may be different in a narrow range of an unknown.
     has_eigenvalues: Flag  # Those of the Jacobian are known, and not just a bound on them.
@@ -73,6 +76,9 @@ class UnknownState:
     response_size: Real  # of a linear equation: the size that its source will bring about, roughly
     growth_rate: Real  # of a linear equation: the largest Re ζ of its terms exp(ζt)
     keeps_digits: Flag  # Its error scale follows it down into a trough.
+    wave_decay: Real  # the largest Re ζ of its waves, but at most 0; −∞ if it has none
+    drift: Real = 0.0  # the error that the rounding of their phases may have made
+    largest_drift: Real = 0.0
     forced_error: Real = 0.0  # of the steps that had to be accepted, since none could be shorter
     has_moved: Flag = False
     unseen_growth: Real = 0.0  # the exponent by which a motion below its sure digits may have grown

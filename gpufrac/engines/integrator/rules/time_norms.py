@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from gpufrac.arrays import Array
 from gpufrac.engines.integrator.rules.state import power
 from gpufrac.schemes.rules import Radau
-from gpufrac.translator.signature import Real
+from gpufrac.translator.signature import Flag, Real
 
 WEAK_STEPS = 2000  # A weak norm needs all steps at once; beyond this many it is NaN.
 SAMPLES = 16  # pieces of each step, for a weak norm
@@ -99,6 +99,17 @@ class Layer(NamedTuple):
 
     height: Real
     fall: Real  # from there to where the stages start
+
+
+def overshoots(xp: Any, onsets: Any, across: Real, has_velocity: Flag, is_wave: Flag) -> list[Real]:
+    """Return by how much the norms of u, Au, dtu and f may rise within a layer, above both its ends.
+
+    `onsets` holds the four at its start, and `across` is the norm of the change of Au. Up to order 1, each mode moves
+    one way within the layer. Only a velocity takes one further than f does.
+    """
+    free = xp.where(has_velocity, across, 0.0)
+    forced = xp.minimum(xp.minimum(across, 2 * onsets[3]), xp.where(is_wave, np.inf, onsets[1]))
+    return [0 * free, xp.maximum(free, forced), free, 0 * free]
 
 
 def layer_of(rule: Quadrature, norms: Any, onset: Real, overshoot: Real) -> Layer:

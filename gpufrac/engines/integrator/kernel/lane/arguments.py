@@ -12,23 +12,25 @@ from gpufrac.translator.signature import CaseArray, Count, Real, Subroutine
 class Sources(NamedTuple):
     """f, as subroutines from `formulas.py`. They write only to scratch arrays, and to the timed `slots`."""
 
-    slots: Any  # the constants of the formulas, and then room for the parts that depend on t alone
+    slots: Any  # the constants of the formulas, and room for the parts that depend on t alone
     set_times: Any  # (times, slots)
     evaluate: Any  # (u, slots, f, slopes) at those times; the slopes are the entries of the form's pattern
-    bound_rounding: Any  # (time, u, slots, bounds)
-    approach: Any  # (time, u and then its start, slots, shares)
+    bound_rounding: Any  # (time, u, u, slots, bounds)
+    approach: Any  # (time, u, its start, slots, shares)
     is_abrupt: Any  # Otherwise all those shares are 0.
 
     @classmethod
-    def described(cls, size: int, entries: int) -> "Sources":
-        row = CaseArray((None,))
-        stages = CaseArray((None, size))
+    def described(cls, form: Form) -> "Sources":
+        """An ordinary equation has a row of u for each stage, and a line has a column."""
+        row = CaseArray((None,), is_spread=True)
+        values = CaseArray((None, form.size if form.is_ordinary else form.stages))
+        slopes = CaseArray((None, len(form.pattern)) if form.is_ordinary else (None, 2, len(form.pattern)))
         return cls(
             slots=row,
             set_times=Subroutine((row, row)),
-            evaluate=Subroutine((stages, row, stages, CaseArray((None, entries)))),
-            bound_rounding=Subroutine((row, row, row, row)),
-            approach=Subroutine((row, row, row, row)),
+            evaluate=Subroutine((values, row, values, slopes)),
+            bound_rounding=Subroutine((row, row, row, row, row)),
+            approach=Subroutine((row, row, row, row, row)),
             is_abrupt=int,
         )
 
@@ -42,7 +44,7 @@ class Terms(NamedTuple):
     @classmethod
     def described(cls, form: Form) -> "Terms":
         each = Term(*[CaseArray((None, form.unknowns)) for _ in Term._fields])
-        return cls(each, CaseArray((None, form.unknowns, len(form.shifts.values)), complex))
+        return cls(each, CaseArray((None, form.unknowns, form.shift_count), complex))
 
 
 @dataclass
@@ -57,20 +59,20 @@ class Lumping:
 class History(NamedTuple):
     """The solution so far, for steps of any length. Track 0 is u, and track 1 its slope."""
 
-    values: Any  # (tracks, n), at the start of the step
+    values: Any  # (n, tracks), at the start of the step
     initial: Any
     rates: Any  # (rates,)
     weights: Any  # (rates, tracks, K), as they now count: single ones, a lumped one, and then zeros
     weights_apart: Any  # (rates, tracks, K, 2): those of a rate and of the next, before they were lumped
     lumping: Any
-    states: Any  # (rates, tracks, n)
+    states: Any  # (n·tracks·rates,)
     prepared: Any  # (rates, a few): scratch for `responses.prepare`
     h_before: Any  # (1,): the length of the latest step
     is_shielded: Any  # If so, a state with rate·h_before < 1 is held as its difference from values − initial.
 
     @classmethod
     def described(cls, form: Form) -> "History":
-        values = CaseArray((form.tracks, form.size))
+        values = CaseArray((form.length, form.tracks), is_spread=True)
         return cls(
             values=values,
             initial=values,
@@ -78,7 +80,7 @@ class History(NamedTuple):
             weights=CaseArray((None, form.tracks, form.unknowns)),
             weights_apart=CaseArray((None, form.tracks, form.unknowns, 2)),
             lumping=CaseArray((), Lumping),
-            states=CaseArray((None, form.tracks, form.size)),
+            states=CaseArray((None,), is_spread=True),
             prepared=CaseArray((None, prepared_size(form.rule)), is_scratch=True),
             h_before=CaseArray((1,)),
             is_shielded=int,

@@ -7,12 +7,20 @@ import numpy as np
 
 from gpufrac.engines.integrator.given_steps import graded_step
 from gpufrac.engines.integrator.kernel.form import Form
-from gpufrac.engines.integrator.kernel.lane.arguments import History, Sources, Terms
+from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues, scaled_entry
-from gpufrac.engines.integrator.kernel.lane.iteration import Goal, largest_approach, linearised_source, solve_stages
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem, accept_step, open_step, symbols
+from gpufrac.engines.integrator.kernel.lane.iteration import Goal, largest_approach, solve_stages
+from gpufrac.engines.integrator.kernel.lane.step import (
+    StageSystem,
+    accept_step,
+    add_product_of_base,
+    linearised_sources,
+    open_step,
+    symbols,
+)
 from gpufrac.engines.integrator.rules import newton
 from gpufrac.translator.signature import CaseArray, Count, Flag, Real, SharedArray, loop
+from gpufrac.translator.team import team_max, team_sum
 
 FIELDS = 3  # of each step: u, the left side, and f
 _BELOW_ONE = float(np.nextafter(1, 0))
@@ -32,42 +40,55 @@ class GivenSteps(NamedTuple):
     final_time: Any
     steps: Any  # of the whole solve
     first: Any  # the number of the first step of this launch, from 1
-    fields: Any  # (steps of this launch, FIELDS, n), which the march fills in; NaN once the case has stopped
+    count: Any  # of the steps of this launch
+    forcing: Any  # (count·n, s): a linear equation's f, and b; or empty
+    fields: Any  # (count·n, FIELDS), which the march fills in; NaN once the case has stopped
     fate: Any
     orders: Any  # (K,), like the next four: the highest
     signs: Any  # of its weight
     thetas: Any  # the share of the right side that is taken at the start of a step
     tolerances: Any  # of the iteration
     largest: Any  # size so far
-    carried: Any  # (2, n): f at the latest step; and that, less the terms of order below 1
+    carried: Any  # (n, 2): the right side at the latest step; and that, less the terms of order below 1
 
     @classmethod
     def described(cls, form: Form) -> "GivenSteps":
         each = CaseArray((form.unknowns,))
-        fields = CaseArray((None, FIELDS, form.size))
         return cls(
-            float, int, int, fields, CaseArray((), CaseFate), each, each, each, each, each, CaseArray((2, form.size))
+            final_time=float,
+            steps=int,
+            first=int,
+            count=int,
+            forcing=CaseArray((None, form.stages), is_spread=True),
+            fields=CaseArray((None, FIELDS), is_spread=True),
+            fate=CaseArray((), CaseFate),
+            orders=each,
+            signs=each,
+            thetas=each,
+            tolerances=each,
+            largest=each,
+            carried=CaseArray((form.length, 2), is_spread=True),
         )
 
 
 class Convolution(NamedTuple):
     """The memory of a scheme of the paper's, as `schemes/scheme.py` and `schemes/compression.py` state it."""
 
-    values: Any  # (2, n): u, and above order 1 its latest rise
+    values: Any  # (n, 2): u, and above order 1 its latest rise
     head: Any  # (1 + window, K): the first weights
     tail: Any  # (rates, K)
     losses: Any  # for each rate: 1 less its decay in a step
-    window: Any  # (window, n): the latest differences, that of step j at the place j % window
-    states: Any  # (rates, n)
-    corrections: Any  # (steps, n): what the first steps gain
+    window: Any  # (window·n,): the latest differences, those of step j at the place j % window
+    states: Any  # (rates·n,)
+    corrections: Any  # (steps·n,): what the first steps gain
     first_step: Any  # Before it, u stays on its initial line.
     is_explicit: Any
 
     @classmethod
     def described(cls, form: Form) -> "Convolution":
         of_unknowns = CaseArray((None, form.unknowns))
-        of_components = CaseArray((None, form.size))
-        values = CaseArray((2, form.size))
+        of_components = CaseArray((None,), is_spread=True)
+        values = CaseArray((form.length, 2), is_spread=True)
         return cls(
             values, of_unknowns, of_unknowns, SharedArray(), of_components, of_components, of_components, int, int
         )
@@ -91,159 +112,224 @@ def _is_outgrown(form: Form, given: GivenSteps, system: StageSystem, slopes: Any
     return outgrown
 
 
-def _solve(form: Form, sources: Sources, given: GivenSteps, system: StageSystem, times: Any, departures: Any) -> Flag:
-    """Solve a step to rounding, and say whether that worked.
+def _iterate(form: Form, space: Any, given: GivenSteps, system: StageSystem, times: Any, departures: Any) -> Flag:
+    """Solve a nonlinear step to rounding, and say whether that worked.
 
     If the slope misleads, or the root lies beyond a pole of f, start again from where u stands, and avoid the poles.
     """
-    slopes = np.zeros((form.stages, len(form.entries)))
-    trial = np.empty((form.size, form.stages))
+    slopes = space.room_for_slopes()
+    trial = np.empty((len(departures), form.stages))
     converged: Flag = False
     has_crossed: Flag = False
     iterations = 0
     for start in loop(2):
         if ~converged | has_crossed:
-            for i in loop(form.size):
+            for i in loop(len(trial)):
                 trial[i] = system.line[i] * -start
             goal = Goal(newton.THOROUGH, given.tolerances, given.largest, times, avoids_poles=start > 0)
-            is_solved, count = solve_stages(form, sources, system, goal, trial, slopes)
+            is_solved, count = solve_stages(form, space, system, goal, trial, slopes)
             if is_solved | ~converged:
-                for i in loop(form.size):
+                for i in loop(len(trial)):
                     departures[i] = trial[i]
                 converged = is_solved
                 iterations = count
-                approach = largest_approach(form, sources, system, times, departures, given.largest)
+                approach = largest_approach(form, space, system, times, departures, given.largest)
                 has_crossed = newton.has_crossed_pole(approach)
     outgrown = _is_outgrown(form, given, system, slopes)
     given.fate.outgrown = given.fate.outgrown | outgrown | has_crossed
     return newton.continues_solution(converged, outgrown, iterations)
 
 
-def _conclude(form: Form, given: GivenSteps, fields: Any, is_solved: Flag) -> None:
+def _solve(form: Form, space: Any, given: GivenSteps, system: StageSystem, times: Any, departures: Any, f: Any) -> Flag:
+    """Fill in the departures, and a nonlinear f at the end of the step, or 0. Say whether the step is solved."""
+    if form.is_linear:
+        space.solve_linear(system, 0.0, departures)
+        f[:] = 0.0
+        return True
+    is_solved = _iterate(form, space, given, system, times, departures)
+    at_stages = linearised_sources(form, space, system, departures)
+    for i in loop(len(f)):
+        f[i] = at_stages[i, -1]
+    return is_solved
+
+
+def _add_forcing(form: Form, given: GivenSteps, place: Count, total: Any) -> None:
+    """Add the forcing of a step to an array (n, k), at the last k stages."""
+    if not form.is_ordinary and len(given.forcing) > 0:
+        for i in loop(len(total)):
+            total[i] += given.forcing[place * len(total) + i, -total.shape[1] :]
+
+
+def _right_sides(form: Form, space: Any, given: GivenSteps, place: Count, values: Any, f: Any) -> Any:
+    """Return Au + b + f at the end of a step, where u is the first column of `values`."""
+    right = np.empty((len(f), 1))
+    for i in loop(len(f)):
+        right[i, 0] = f[i]
+    space.add_product(values[:, :1], right)
+    _add_forcing(form, given, place, right)
+    return right[:, 0]
+
+
+def _conclude(form: Form, given: GivenSteps, values: Any, is_solved: Flag) -> None:
     given.fate.stopped = ~is_solved
     given.fate.steps += is_solved
-    for i in loop(form.size):
-        given.largest[i // form.width] = np.fmax(given.largest[i // form.width], np.abs(fields[0, i]))
+    if not form.is_linear:
+        largest = np.zeros(form.unknowns)
+        for i in loop(len(values)):
+            largest[form.unknown_of(i)] = np.fmax(largest[form.unknown_of(i)], np.abs(values[i, 0]))
+        for k in loop(form.unknowns):
+            given.largest[k] = np.maximum(given.largest[k], team_max(largest[k]))
 
 
-def _blank_if_stopped(given: GivenSteps, fields: Any) -> None:
+def _blank_if_stopped(given: GivenSteps, place: Count) -> None:
     if given.fate.stopped:
-        fields[:] = np.nan
+        for i in loop(len(given.carried)):
+            given.fields[place * len(given.carried) + i] = np.nan
 
 
-def march_by_rule(form: Form, sources: Sources, terms: Terms, history: History, given: GivenSteps) -> None:
-    """Take the steps with `be`, `l1` or `radau5`. A theta above 0 marks an unknown of `given_steps.centred`."""
-    for place in loop(len(given.fields)):
-        fields = given.fields[place]
+def march_by_rule(form: Form, space: Any, terms: Terms, history: History, given: GivenSteps) -> None:
+    """Take the steps with `be`, `l1` or `radau5`."""
+    for place in loop(given.count):
         if ~given.fate.stopped:
-            end, h = graded_step(given.final_time, given.first + place, given.steps, given.fate.grading)
-            times = np.empty(form.stages)
-            times[:] = end - h * (1 - form.rule.nodes)
-            sources.set_times(times, sources.slots)
-            system, past = open_step(form, terms, history, h)
-            for i in loop(form.size):
-                system.known[i] += np.where(given.thetas[i // form.width] > 0, given.carried[1, i], 0.0)
-            departures = np.empty((form.size, form.stages))
-            is_solved = _solve(form, sources, given, system, times, departures)
+            _step_by_rule(form, space, terms, history, given, place)
+        _blank_if_stopped(given, place)
 
-            for i in loop(form.size):
-                f = linearised_source(form, system, departures, i)[-1]
-                change = system.line[i, -1] + departures[i, -1]
-                fields[:, i] = np.array([system.u[i] + change, f, f])
-                if given.thetas[i // form.width] > 0:  # There is one stage.
-                    _, of_lower_terms = symbols(form, terms, i // form.width, h, _BELOW_ONE)
-                    fields[1, i] = (f + given.carried[0, i]) / 2
-                    given.carried[:, i] = np.array([f, f - (of_lower_terms[0] * change + past[i, 0])])
-            accept_step(form, history, h, given.orders, system, departures)
-            _conclude(form, given, fields, is_solved)
-        _blank_if_stopped(given, fields)
+
+def _step_by_rule(form: Form, space: Any, terms: Terms, history: History, given: GivenSteps, place: Count) -> None:
+    """Take one step. A theta above 0 marks an unknown of `given_steps.centred`, whose rule has one stage."""
+    count = len(history.values)
+    end, h = graded_step(given.final_time, given.first + place, given.steps, given.fate.grading)
+    times = np.empty(form.stages)
+    times[:] = end - h * (1 - form.rule.nodes)
+    if not form.is_linear:
+        space.sources.set_times(times, space.sources.slots)
+    system, past = open_step(form, space, terms, history, h)
+    _add_forcing(form, given, place, system.known)
+    of_lower_terms = np.zeros(form.unknowns)
+    for k in loop(form.unknowns):
+        if given.thetas[k] > 0:
+            of_lower_terms[k] = symbols(form, terms, k, h, _BELOW_ONE)[1][0]
+    for i in loop(count):
+        system.known[i] += np.where(given.thetas[form.unknown_of(i)] > 0, given.carried[i, 1], 0.0)
+
+    departures = np.empty((count, form.stages))
+    f = np.empty(count)
+    is_solved = _solve(form, space, given, system, times, departures, f)
+    accept_step(form, history, h, given.orders, system, departures)
+    right = _right_sides(form, space, given, place, history.values, f)
+    for i in loop(count):
+        k = form.unknown_of(i)
+        left = np.where(given.thetas[k] > 0, (right[i] + given.carried[i, 0]) / 2, right[i])
+        lower_terms = of_lower_terms[k] * system.changes(form, departures, i)[-1] + past[i, 0]
+        given.carried[i] = np.array([right[i], right[i] - lower_terms])
+        given.fields[place * count + i] = np.array([history.values[i, 0], left, f[i]])
+    _conclude(form, given, history.values, is_solved)
 
 
 def _convolved_past(form: Form, memory: Convolution, n: Count) -> Any:
     """Return Σ κ[n−j]·d[j] over j < n."""
-    window = len(memory.window)
-    past = np.zeros(form.size)
-    for q in loop(len(memory.states)):
-        for i in range(form.size):
-            past[i] += memory.tail[q, i // form.width] * memory.states[q, i]
+    count = len(memory.values)
+    window = len(memory.head) - 1
+    past = np.zeros(count)
+    for q in loop(len(memory.losses)):
+        for i in range(count):
+            past[i] += memory.tail[q, form.unknown_of(i)] * memory.states[q * count + i]
     for lag in loop(window, 0, -1):
-        for i in range(form.size):
-            past[i] += memory.head[lag, i // form.width] * memory.window[(n + window - lag) % window, i]
+        first = (n + window - lag) % window * count
+        for i in range(count):
+            past[i] += memory.head[lag, form.unknown_of(i)] * memory.window[first + i]
     return past
 
 
-def _remember(form: Form, memory: Convolution, n: Count, differences: Any) -> None:
-    oldest = memory.window[n % len(memory.window)]
-    for q in loop(len(memory.states)):
-        for i in range(form.size):
-            memory.states[q, i] += oldest[i] - memory.losses[q] * memory.states[q, i]
-    for i in loop(form.size):
-        oldest[i] = differences[i, 0]
+def _remember(memory: Convolution, n: Count, differences: Any) -> None:
+    count = len(memory.values)
+    oldest = n % (len(memory.head) - 1) * count
+    for q in loop(len(memory.losses)):
+        for i in range(count):
+            state = memory.states[q * count + i]
+            memory.states[q * count + i] = state + (memory.window[oldest + i] - memory.losses[q] * state)
+    for i in loop(count):
+        memory.window[oldest + i] = differences[i, 0]
 
 
 def _scheme_system(form: Form, given: GivenSteps, memory: Convolution, n: Count, past: Any) -> StageSystem:
-    """Return the equation of step n, divided by 1 − θ unless the scheme is explicit."""
+    """Return the equation of step n without its right side there, divided by 1 − θ unless the scheme is explicit."""
+    count = len(past)
+    divisors = np.empty(form.unknowns)
+    symbols = np.zeros((form.unknowns, 2))
     local = np.empty((form.unknowns, 1, 1))
-    known = np.empty((form.size, 1))
-    line = np.empty((form.size, 1))
-    for i in loop(form.size):
-        k = i // form.width
-        theta = given.thetas[k]
-        divisor = np.where(memory.is_explicit > 0, 1.0, 1 - theta)
+    for k in loop(form.unknowns):
+        divisors[k] = np.where(memory.is_explicit > 0, 1.0, 1 - given.thetas[k])
+        symbols[k, 0] = memory.head[0, k] / divisors[k]
+        local[k, 0, 0] = symbols[k, 0]
+    known = np.empty((count, 1))
+    for i in loop(count):
+        k = form.unknown_of(i)
         on_the_left = past[i]
-        if n <= len(memory.corrections):
-            on_the_left -= memory.corrections[n - 1, i]
-        local[k, 0, 0] = memory.head[0, k] / divisor
-        known[i, 0] = (np.where(theta > 0, theta * given.carried[0, i], 0.0) - on_the_left) / divisor
-        line[i, 0] = memory.values[1, i]
-    return StageSystem(local, local[:, 0, 0], known, memory.values[0], line)
+        if n * count <= len(memory.corrections):
+            on_the_left -= memory.corrections[(n - 1) * count + i]
+        of_start = np.where(given.thetas[k] > 0, given.thetas[k] * given.carried[i, 0], 0.0)
+        known[i, 0] = (of_start - on_the_left) / divisors[k]
+    return StageSystem(local, symbols, symbols[:, 0], known, memory.values[:, 0], memory.values[:, 1:])
 
 
 def _without_solving(
-    form: Form, sources: Sources, memory: Convolution, system: StageSystem, is_last: Flag, departures: Any, f: Any
+    form: Form, space: Any, memory: Convolution, system: StageSystem, is_last: Flag, departures: Any, f: Any
 ) -> Flag:
-    """Fill in the departures and f of a step that needs no iteration, and say whether they are finite."""
-    u = np.empty((1, form.size))
-    for i in loop(form.size):
-        departures[i, 0] = np.where(memory.is_explicit > 0, system.known[i, 0] / system.smallest[i // form.width], 0.0)
-        u[0, i] = system.u[i] + system.line[i, 0] + departures[i, 0]
-    values = np.empty((1, form.size))
-    sources.evaluate(u, sources.slots, values, np.empty((1, len(form.entries))))
-    is_finite = True
-    for i in loop(form.size):
+    """Fill in what `_solve` does for a step that needs no solving, and say whether a nonlinear one is finite."""
+    u = np.empty((len(f), 1))
+    for i in loop(len(f)):
+        departures[i, 0] = np.where(
+            memory.is_explicit > 0, system.known[i, 0] / system.smallest[form.unknown_of(i)], 0.0
+        )
+        u[i, 0] = system.u[i] + system.line[i, 0] + departures[i, 0]
+    if form.is_linear:
+        f[:] = 0.0
+        return True
+    values = np.empty((len(f), 1))
+    space.evaluate(u, values, space.room_for_slopes())
+    failures: Real = 0.0
+    for i in loop(len(f)):
         is_unused = is_last & (memory.is_explicit > 0)
-        f[i] = np.where(is_unused & ~np.isfinite(values[0, i]), 0.0, values[0, i])
-        is_finite = is_finite & np.isfinite(u[0, i] + f[i])
-    return is_finite
+        f[i] = np.where(is_unused & ~np.isfinite(values[i, 0]), 0.0, values[i, 0])
+        failures += np.where(np.isfinite(u[i, 0] + f[i]), 0.0, 1.0)
+    return team_sum(failures) == 0
 
 
-def march_by_scheme(form: Form, sources: Sources, memory: Convolution, given: GivenSteps) -> None:
+def march_by_scheme(form: Form, space: Any, memory: Convolution, given: GivenSteps) -> None:
     """Take the steps with the weights of a scheme. The form has one stage."""
-    for place in loop(len(given.fields)):
-        fields = given.fields[place]
+    for place in loop(given.count):
         if ~given.fate.stopped:
-            n = given.first + place
-            time = np.empty(1)
-            time[0] = given.final_time * (n / given.steps)
-            sources.set_times(time, sources.slots)
-            past = _convolved_past(form, memory, n)
-            system = _scheme_system(form, given, memory, n, past)
-            departures = np.empty((form.size, 1))
-            f = np.empty(form.size)
-            is_solved = False
-            if (memory.is_explicit > 0) | (n < memory.first_step):
-                is_solved = _without_solving(form, sources, memory, system, n == given.steps, departures, f)
-            else:
-                is_solved = _solve(form, sources, given, system, time, departures)
-                for i in loop(form.size):
-                    f[i] = linearised_source(form, system, departures, i)[0]
+            _step_by_scheme(form, space, memory, given, place)
+        _blank_if_stopped(given, place)
 
-            _remember(form, memory, n, departures)
-            for i in loop(form.size):
-                k = i // form.width
-                memory.values[0, i] = (memory.values[0, i] + memory.values[1, i]) + departures[i, 0]
-                memory.values[1, i] += np.where(given.orders[k] > 1, departures[i, 0], 0.0)
-                given.carried[0, i] = f[i]
-                fields[:, i] = np.array([memory.values[0, i], memory.head[0, k] * departures[i, 0] + past[i], f[i]])
-            _conclude(form, given, fields, is_solved)
-        _blank_if_stopped(given, fields)
+
+def _step_by_scheme(form: Form, space: Any, memory: Convolution, given: GivenSteps, place: Count) -> None:
+    count = len(memory.values)
+    n = given.first + place
+    time = np.empty(1)
+    time[0] = given.final_time * (n / given.steps)
+    if not form.is_linear:
+        space.sources.set_times(time, space.sources.slots)
+    past = _convolved_past(form, memory, n)
+    system = _scheme_system(form, given, memory, n, past)
+    departures = np.empty((count, 1))
+    f = np.empty(count)
+    is_solved = False
+    if (memory.is_explicit > 0) | (n < memory.first_step):
+        is_solved = _without_solving(form, space, memory, system, n == given.steps, departures, f)
+    else:
+        add_product_of_base(form, space, system)
+        _add_forcing(form, given, place, system.known)
+        is_solved = _solve(form, space, given, system, time, departures, f)
+
+    _remember(memory, n, departures)
+    for i in loop(count):
+        memory.values[i, 0] = (memory.values[i, 0] + memory.values[i, 1]) + departures[i, 0]
+        memory.values[i, 1] += np.where(given.orders[form.unknown_of(i)] > 1, departures[i, 0], 0.0)
+    right = _right_sides(form, space, given, place, memory.values, f)
+    for i in loop(count):
+        left = memory.head[0, form.unknown_of(i)] * departures[i, 0] + past[i]
+        given.carried[i, 0] = right[i]
+        given.fields[place * count + i] = np.array([memory.values[i, 0], left, f[i]])
+    _conclude(form, given, memory.values, is_solved)

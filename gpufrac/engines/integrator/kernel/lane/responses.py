@@ -38,7 +38,7 @@ def combinations(rule: Radau) -> Combinations:
 
 
 def prepared_size(rule: Radau) -> int:
-    return 4 if isinstance(rule, Linear) else 3
+    return 1 + len(combinations(rule).loss)
 
 
 def _polynomial(coefficients: Any, z: Real) -> Real:
@@ -51,30 +51,15 @@ def _polynomial(coefficients: Any, z: Real) -> Real:
 
 
 def prepare(rule: Radau, z: Real) -> Any:
-    """Return what is costly of the basis, so that all components can share it. The first is the decay."""
+    """Return the decay and then the basis, which all components share."""
     if isinstance(rule, Linear):
         decay = np.where(z < 100, np.exp(-z), 0.0)
         lag = linear_lag(np.minimum(z, 1.0))
         writing = np.where(z < 1, 1 + lag, (1 - decay) / z)
-        return np.array([decay, writing, -z * writing, lag])
+        return np.array([decay, decay, writing, -z * writing, lag])
     within = np.minimum(z, FASTEST)
     scale = np.where(z < FASTEST, 1 / _polynomial(rule.polynomials[-1], within), 0.0)
-    return np.array([scale * _polynomial(combinations(rule).decay, within), scale, within])
-
-
-def basis(rule: Radau, prepared: Any, factor: Real) -> Any:
-    """Return the functions that `reading` needs, each times a factor."""
-    if isinstance(rule, Linear):
-        return prepared[:2] * factor
-    first = prepared[1] * factor
-    functions = [first, first * prepared[2]]
-    for _ in range(rule.stages - 2):
-        functions.append(functions[-2] * prepared[2] ** 2)
-    return np.array(functions[: rule.stages])
-
-
-def combine(rule: Radau, prepared: Any, factors: Any) -> Real:
-    """Return the combination of the first functions of the basis with those factors."""
-    if isinstance(rule, Linear):
-        return factors @ prepared[: len(factors)]
-    return prepared[1] * _polynomial(np.array(factors), prepared[2])
+    basis = [scale, scale * within]
+    for _ in range(rule.stages - 1):
+        basis.append(basis[-2] * within**2)
+    return np.array([combinations(rule).decay @ np.array(basis[:-1]), *basis])

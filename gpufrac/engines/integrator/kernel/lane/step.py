@@ -1,4 +1,8 @@
-"""Opening a step of one case, and accepting it. See "A step" in docs/method.md."""
+"""Opening a step of one case, and accepting it. See "A step" in docs/method.md.
+
+A lane holds n real *components*. Those of an ordinary equation are all its numbers; those of a field are the numbers
+at the lane's points, point by point. The `space` is an `Ordinary`, a `Modes` or a `Line`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,13 +16,21 @@ from gpufrac.translator.signature import Count, Real, loop
 
 
 class StageSystem(NamedTuple):
-    """local·D = known + f(u + line + D), for the departures D of the stages, which are (n, s)."""
+    """local·D = A·D + known + f(u + line + D), for the departures D of the stages, which are (n, s).
+
+    A linear equation's f is part of what is known.
+    """
 
     local: Any  # (K, s, s): the left side within the step
-    smallest: Any  # (K,): the size of its smallest eigenvalue
+    symbols: Any  # (K, 2·shifts): the real parts of its eigenvalues, and then their imaginary parts
+    smallest: Any  # (K,): the size of the smallest of them
     known: Any  # (n, s)
     u: Any  # (n,)
     line: Any  # (n, s): what the slope adds to u
+
+    def changes(self, form: Form, departures: Any, i: Count) -> Any:
+        """Return the changes of one component from the start of the step."""
+        return self.line[i] + departures[i] if form.has_slope else departures[i]
 
 
 def stiffness(terms: Terms, k: Count, log_time: Real) -> Real:
@@ -31,8 +43,8 @@ def stiffness(terms: Terms, k: Count, log_time: Real) -> Real:
 
 def symbols(form: Form, terms: Terms, k: Count, h: Real, highest: float) -> tuple[Any, Any]:
     """Return the real and imaginary parts of the eigenvalues of an unknown's terms: of all, and up to some order."""
-    of_all = np.zeros(len(form.to_line))
-    of_lower = np.zeros(len(form.to_line))
+    of_all = np.zeros(2 * form.shift_count)
+    of_lower = np.zeros(2 * form.shift_count)
     for term in loop(len(terms.unit_symbols)):
         values = memory_kernel.symbol(terms.each.at((term, k)), terms.unit_symbols[term, k], h)
         of_term = np.array([*[value.real for value in values], *[value.imag for value in values]])
@@ -41,35 +53,69 @@ def symbols(form: Form, terms: Terms, k: Count, h: Real, highest: float) -> tupl
     return of_all, of_lower
 
 
-def open_step(form: Form, terms: Terms, history: History, h: Real) -> tuple[StageSystem, Any]:
-    """Return the equation of a step, and the memory term of u within it, (n, s)."""
-    shifts = len(form.to_line) // 2
+def open_step(form: Form, space: Any, terms: Terms, history: History, h: Real) -> tuple[StageSystem, Any]:
+    """Return the equation of a step without its known sources, and the memory term of u within it, (n, s)."""
+    count = len(history.values)
     local = np.empty((form.unknowns, form.stages, form.stages))
+    parts = np.empty((form.unknowns, 2 * form.shift_count))
     smallest = np.empty(form.unknowns)
-    known = np.empty((form.size, form.stages))
-    line = np.zeros((form.size, form.stages))
-    past = recall(form, history, h)
+    of_line = np.empty((form.unknowns, form.stages))  # the terms in u, of a line that rises by 1
     for k in loop(form.unknowns):
-        parts, of_terms_in_u = symbols(form, terms, k, h, 1.0)
-        largest = np.max(np.abs(parts))
-        scaled = parts * (1 / largest)
-        smallest[k] = largest * np.sqrt(np.min(scaled[:shifts] ** 2 + scaled[shifts:] ** 2))
+        of_all, of_terms_in_u = symbols(form, terms, k, h, 1.0)
+        parts[k] = of_all
+        largest = np.max(np.abs(of_all))
+        scaled = of_all * (1 / largest)
+        smallest[k] = largest * np.sqrt(np.min(scaled[: form.shift_count] ** 2 + scaled[form.shift_count :] ** 2))
         for a in loop(form.stages):
-            local[k, a] = parts @ form.to_local[a]
-        for i in loop(k * form.width, (k + 1) * form.width):
-            known[i] = -past[0, i]
-            if form.has_slope:
-                rise = h * history.values[1, i]
-                line[i] = rise * form.rule.nodes
-                known[i] -= past[1, i] + rise * (of_terms_in_u @ form.to_line)
-    return StageSystem(local, smallest, known, history.values[0], line), past[0]
+            local[k, a] = of_all @ form.to_local[a]
+        if form.has_slope:
+            of_line[k] = of_terms_in_u @ form.to_line
+
+    past = recall(form, history, h)
+    known = np.empty((count, form.stages))
+    line = np.empty((count, form.stages))
+    for i in loop(count):
+        known[i] = -past[i, 0]
+        line[i] = 0.0
+        if form.has_slope:
+            rise = h * history.values[i, 1]
+            line[i] = rise * form.rule.nodes
+            known[i] -= past[i, 1] + rise * of_line[form.unknown_of(i)]
+    system = StageSystem(local, parts, smallest, known, history.values[:, 0], line)
+    add_product_of_base(form, space, system)
+    return system, past[:, 0]
+
+
+def add_product_of_base(form: Form, space: Any, system: StageSystem) -> None:
+    """Add A·(u + line) to what is known."""
+    if not form.is_ordinary:
+        base = np.empty((len(system.u), form.stages))
+        for i in loop(len(base)):
+            base[i] = system.u[i] + system.line[i]
+        space.add_product(base, system.known)
+
+
+def add_residuals(form: Form, space: Any, system: StageSystem, departures: Any, total: Any) -> None:
+    """Add known + A·D − local·D. With f, that is 0 for a step that is solved."""
+    for i in loop(len(total)):
+        total[i] += system.known[i] - system.local[form.unknown_of(i)] @ departures[i]
+    space.add_product(departures, total)
+
+
+def linearised_sources(form: Form, space: Any, system: StageSystem, departures: Any) -> Any:
+    """Return a nonlinear f at the stages, as the solved equation has it. A stiff f would magnify any error."""
+    f = np.zeros((len(departures), form.stages))
+    add_residuals(form, space, system, departures, f)
+    for i in loop(len(f)):
+        f[i] = -f[i]
+    return f
 
 
 def accept_step(form: Form, history: History, h: Real, orders: Any, system: StageSystem, departures: Any) -> None:
     """Move on to the end of the step. `orders` holds the highest of each unknown."""
-    changes = np.empty((form.tracks, form.size, form.stages))
-    for i in loop(form.size):
-        changes[0, i] = system.line[i] + departures[i]
+    changes = np.empty((len(departures), form.tracks, form.stages))
+    for i in loop(len(departures)):
+        changes[i, 0] = system.changes(form, departures, i)
         if form.has_slope:
-            changes[1, i] = (form.rule.slopes @ departures[i]) * np.where(orders[i // form.width] > 1, 1 / h, 0.0)
+            changes[i, 1] = (form.rule.slopes @ departures[i]) * np.where(orders[form.unknown_of(i)] > 1, 1 / h, 0.0)
     remember(form, history, h, changes)

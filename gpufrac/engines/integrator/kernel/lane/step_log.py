@@ -5,25 +5,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
-from gpufrac.engines.integrator.kernel.lane.iteration import linearised_source
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem
-from gpufrac.engines.integrator.rules.state import CaseState, power
-from gpufrac.translator.signature import CaseArray, Flag, Real, SharedArray, loop
+from gpufrac.engines.integrator.kernel.lane.attempt import Attempt
+from gpufrac.engines.integrator.kernel.lane.space_norms import lebesgue_norms
+from gpufrac.engines.integrator.kernel.lane.step import linearised_sources
+from gpufrac.engines.integrator.rules.state import CaseState
+from gpufrac.engines.integrator.rules.time_norms import overshoots
+from gpufrac.translator.signature import CaseArray, Count, Flag, SharedArray, loop
 
-KINDS = 2  # of norms: of u, and of f. An ordinary equation has no Au, and its left side is f.
+ONSET = -2  # the places in an entry of the log that follow the stages
+OVERSHOOT = -1
+
+
+def logged_kinds(form: Form) -> int:
+    """Return the kinds of norms: of u, Au + b, the left side and f. An ordinary equation needs those of u and f."""
+    return 2 if form.is_ordinary else 4
 
 
 class StepLog(NamedTuple):
     """Step n lies at the place n % period. The host makes more room, or empties the log, whenever it is full."""
 
     lengths: Any  # (room,)
-    norms: Any  # (room·q, KINDS, s + 1): at the stages, and at the start of a step from a breakpoint, or else 0
+    norms: Any  # (room·q, kinds, s + 2): at the stages; and in a step from a breakpoint, those of its layer, or else 0
     q: Any  # the exponents of the norms in space
+    has_velocity: Any  # (1,), as 0 or 1
     period: Any
 
     @classmethod
-    def described(cls, stages: int) -> "StepLog":
-        return cls(CaseArray((None,)), CaseArray((None, KINDS, stages + 1)), SharedArray(), int)
+    def described(cls, stages: int, kinds: int) -> "StepLog":
+        return cls(CaseArray((None,)), CaseArray((None, kinds, stages + 2)), SharedArray(), CaseArray((1,)), int)
 
 
 def is_full(log: StepLog, case: CaseState) -> Flag:
@@ -31,42 +40,46 @@ def is_full(log: StepLog, case: CaseState) -> Flag:
     return (case.steps + log.period - 1) % log.period + 1 >= len(log.lengths)
 
 
-def record_step(form: Form, log: StepLog, case: CaseState, h: Real, system: StageSystem, departures: Any) -> None:
+def record_step(form: Form, space: Any, log: StepLog, case: CaseState, attempt: Attempt) -> None:
     place = case.steps % log.period
-    log.lengths[place] = h
+    log.lengths[place] = attempt.step.h
     if len(log.q) > 0:
-        values = np.empty((KINDS, form.size, form.stages + 1))
-        for i in loop(form.size):
-            f = linearised_source(form, system, departures, i)
-            values[0, i, :-1] = system.u[i] + (system.line[i] + departures[i])
-            values[1, i, :-1] = f
-            values[:, i, -1] = np.where(
-                case.after_breakpoint, np.array([system.u[i], form.rule.extrapolating @ f]), 0.0
-            )
+        values = _values(form, space, attempt)
         for number in loop(len(log.q)):
-            for kind in loop(KINDS):
-                log.norms[place * len(log.q) + number, kind] = _space_norms(form, values[kind], log.q[number])
+            norms = np.zeros((logged_kinds(form), form.stages + 2))
+            for kind in loop(len(norms)):
+                norms[kind, : values.shape[2]] = lebesgue_norms(form, space, values[:, kind], log.q[number])
+            if not form.is_ordinary:
+                is_wave = case.highest_order > 1
+                found = overshoots(np, norms[:, ONSET], norms[1, OVERSHOOT], log.has_velocity[0] > 0, is_wave)
+                norms[:, OVERSHOOT] = np.array(found)
+            norms[:, ONSET:] = np.where(case.after_breakpoint, norms[:, ONSET:], 0.0)
+            log.norms[place * len(log.q) + number] = norms
 
 
-def _space_norms(form: Form, values: Any, q: Real) -> Any:
-    """Return the ℓ^q norm of each column of an array (n, columns)."""
-    if form.size == 1:
-        return np.abs(values[0])
-    count = form.size // 2 if form.is_complex else form.size
-    sizes = np.empty((count, form.stages + 1))
-    largest = np.zeros(form.stages + 1)
+def _with_start(form: Form, at_stages: Any, row: Any) -> None:
+    row[: form.stages] = at_stages
+    row[form.stages] = form.rule.extrapolating @ at_stages
+
+
+def _values(form: Form, space: Any, attempt: Attempt) -> Any:
+    """Return the fields, (n, kinds, columns), at the stages and at the start of the step.
+
+    A field has one more column. There, u holds the change across the layer, and so the next kind holds that of Au.
+    """
+    system = attempt.system
+    count: Count = len(system.u)
+    f = attempt.source if form.is_linear else linearised_sources(form, space, system, attempt.departures)
+    values = np.empty((count, logged_kinds(form), form.stages + (1 if form.is_ordinary else 2)))
     for i in loop(count):
-        sizes[i] = np.hypot(values[2 * i], values[2 * i + 1]) if form.is_complex else np.abs(values[i])
-        largest[:] = np.maximum(largest, sizes[i])
-    total = np.zeros(form.stages + 1)
-    if q == 2:
-        scales = np.where(largest > 1e-300, 1 / largest, 0.0)
+        _with_start(form, f[i], values[i, -1])
+        values[i, 0, : form.stages] = system.u[i] + attempt.changes[i]
+        values[i, 0, form.stages] = system.u[i]
+        if not form.is_ordinary:
+            _with_start(form, attempt.inflow[i], values[i, 1])
+            values[i, :, -1] = np.array([form.rule.extrapolating @ attempt.changes[i], 0.0, 0.0, 0.0])
+    if not form.is_ordinary:
+        space.add_product(values[:, 0], values[:, 1])
         for i in loop(count):
-            total += (sizes[i] * scales) ** 2
-        largest *= np.sqrt(total)
-    elif q < np.inf:
-        for column in loop(form.stages + 1):
-            for i in loop(count):
-                total[column] += power(sizes[i, column] / np.maximum(largest[column], 1e-300), q)
-            largest[column] *= power(total[column], 1 / q)
-    return largest
+            values[i, 2] = values[i, 1] + values[i, 3]
+    return values

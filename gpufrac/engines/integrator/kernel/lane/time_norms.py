@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpufrac.engines.integrator.kernel.lane.step_log import KINDS, StepLog
+from gpufrac.engines.integrator.kernel.lane.step_log import ONSET, OVERSHOOT, StepLog
 from gpufrac.engines.integrator.rules import time_norms as rules
 from gpufrac.engines.integrator.rules.state import CaseState, power
 from gpufrac.schemes.rules import radau
@@ -27,7 +27,7 @@ class Total:
 
 
 class Pieces(NamedTuple):
-    """Room for a weak norm. In each piece of each step, the norm of f is taken as a straight line."""
+    """Room for a weak norm. In each piece of each step, the norm is taken as a straight line."""
 
     lines: Any  # (steps, 2, pieces): a and b, where a − b·λ is the share of the piece that lies above λ
     ranges: Any  # (steps, 2): the least and the largest norm
@@ -41,13 +41,14 @@ class Variant(NamedTuple):
     """What the kernel is compiled for."""
 
     stages: int
+    kinds: int  # in the log. The second, and of four the third, also have weak norms.
     p: float | None  # 2 or inf; None for any other, which is given at the launch
 
 
 def add_up(
     variant: Variant, log: StepLog, pieces: Pieces, case: CaseState, totals: Any, any_p: Real, is_final: Count
 ) -> None:
-    """Add the log to the totals, (q, KINDS), if it is full or `is_final`."""
+    """Add the log to the totals, (q, kinds), if it is full or `is_final`."""
     rule = rules.quadrature(radau(variant.stages))
     p = any_p if variant.p is None else variant.p
     for number in loop(len(log.q)):
@@ -55,31 +56,39 @@ def add_up(
         if (count == log.period) | (is_final > 0):
             for place in loop(count):
                 log_h = np.log(log.lengths[place])
-                for kind in range(KINDS):
+                for kind in loop(variant.kinds):
                     total = totals[number, kind]
                     entry = log.norms[place * len(log.q) + number, kind]
                     if variant.p == np.inf:
-                        total.integral = np.maximum(total.integral, rules.log_peak(rule, entry[:-1], entry[-1]))
+                        _add_peak(rule, total, entry)
                     else:
                         _add_step(rule, total, entry, log_h, case.highest_order, p)
             if variant.p != np.inf:
-                of_source = totals[number, KINDS - 1]
-                if case.steps > log.period:
-                    of_source.weak = np.nan
-                elif count > 0:
-                    of_source.weak = _weak_norm(rule, log, pieces, number, count, p)
-            for kind in range(KINDS):
+                for kind in loop(1, 1 + variant.kinds // 2):
+                    if case.steps > log.period:
+                        totals[number, kind].weak = np.nan
+                    elif count > 0:
+                        totals[number, kind].weak = _weak_norm(rule, log, pieces, number, kind, count, p)
+            for kind in loop(variant.kinds):
                 totals[number, kind].steps = case.steps
 
 
+def _add_peak(rule: rules.Quadrature, total: Total, entry: Any) -> None:
+    total.integral = np.maximum(total.integral, rules.log_peak(rule, entry[:ONSET], entry[ONSET]))
+    if entry[OVERSHOOT] > 0:
+        layer = rules.layer_of(rule, np.array(entry[:ONSET]), entry[ONSET], entry[OVERSHOOT])
+        total.doubt = np.maximum(total.doubt, layer.height)
+
+
 def _add_step(rule: rules.Quadrature, total: Total, entry: Any, log_h: Real, order: Real, p: Real) -> None:
-    norms = np.array(entry[:-1])
+    norms = np.array(entry[:ONSET])
     integral, of_kink = rules.log_integrals(rule, norms, log_h, p)
     total.integral = np.logaddexp(total.integral, integral)
     if of_kink > -np.inf:
         total.doubt = np.logaddexp(total.doubt, of_kink)
-    if entry[-1] > 0:
-        strong, weak = rules.log_layer_doubts(rule, rules.layer_of(rule, norms, entry[-1], 0.0), log_h, order, p)
+    if entry[ONSET] + entry[OVERSHOOT] > 0:
+        layer = rules.layer_of(rule, norms, entry[ONSET], entry[OVERSHOOT])
+        strong, weak = rules.log_layer_doubts(rule, layer, log_h, order, p)
         total.doubt = np.logaddexp(total.doubt, strong)
         total.weak_doubt = np.maximum(total.weak_doubt, weak)
 
@@ -109,8 +118,10 @@ def _cut_into_pieces(rule: rules.Quadrature, norms: Any, pieces: Pieces, place: 
     pieces.ranges[place] = np.array([np.min(samples), np.max(samples)])
 
 
-def _weak_norm(rule: rules.Quadrature, log: StepLog, pieces: Pieces, number: Count, count: Count, p: Real) -> Real:
-    """Return the largest λ·μ(λ)^(1/p), where μ(λ) is the time for which the norm of f is at least λ.
+def _weak_norm(
+    rule: rules.Quadrature, log: StepLog, pieces: Pieces, number: Count, kind: Count, count: Count, p: Real
+) -> Real:
+    """Return the largest λ·μ(λ)^(1/p), where μ(λ) is the time for which the norm is at least λ.
 
     μ falls. So once a value W is known, no level from λ up to W / μ(λ)^(1/p) can give more, and the search jumps there.
     """
@@ -118,7 +129,7 @@ def _weak_norm(rule: rules.Quadrature, log: StepLog, pieces: Pieces, number: Cou
     lowest = np.inf
     best = 0.0
     for place in loop(widest(count)):
-        _cut_into_pieces(rule, log.norms[place * len(log.q) + number, KINDS - 1, :-1], pieces, place, place < count)
+        _cut_into_pieces(rule, log.norms[place * len(log.q) + number, kind, :ONSET], pieces, place, place < count)
     for place in loop(count):
         duration += log.lengths[place]
         lowest = np.minimum(lowest, pieces.ranges[place, 0])

@@ -1,0 +1,190 @@
+"""Solves (local − A − ∂f/∂u)·D = R on a line. In the eigenvectors of `local`, that is one system for each shift.
+
+At a node, the system reads  B·x − b·x[before] − a·x[after] = r,  where B is a small block that couples the unknowns.
+Each lane eliminates its *inner* nodes, which are all but its last. The last nodes of all lanes are then left with a
+system of the same kind, which cyclic reduction solves. No rows are exchanged, so that all lanes take the same way.
+
+A band holds the factors b and a of the two neighbours in a row of A, and the sum of that row.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufrac.engines.integrator.kernel.form import Form
+from gpufrac.engines.integrator.kernel.lane.step import StageSystem
+from gpufrac.translator.signature import Count, Real, loop
+from gpufrac.translator.team import distances, shifted, team_max
+
+BEFORE, ROW_SUM, AFTER = range(3)
+_INVERSE, _REACH, _SHARE = range(3)
+
+
+class Factors(NamedTuple):
+    """Blocks, for each shift. After the forward sweep z = inverse·(r + b·z[before]), an inner node has the value
+
+    x = z + reach·(x at the previous lane's last node) + inverse·a·x[after].
+
+    Its lane's first node has Σ share·z, and a part of the same kind from each of the two last nodes.
+    """
+
+    inner: Any  # (nodes, shifts, 3, K, K): the inverse, the reach and the share
+    of_levels: Any  # (shifts, levels, 2, K, K): by which the reduction adds the equations before and after
+    last_inverse: Any  # (shifts, K, K)
+
+
+def _number_type(form: Form) -> type:
+    return complex if form.stages > 1 else float
+
+
+def room_for_factors(form: Form, nodes: Count) -> Factors:
+    block = (form.size, form.size)
+    kind = _number_type(form)
+    return Factors(
+        np.empty((nodes, form.shift_count, 3, *block), kind),
+        np.empty((form.shift_count, len(distances()), 2, *block), kind),
+        np.empty((form.shift_count, *block), kind),
+    )
+
+
+def _band(form: Form, bands: Any, node: Count, place: int) -> Any:
+    """Return one entry of the bands for each unknown of a node."""
+    return np.array([bands[node * form.size + k, place] for k in range(form.size)])
+
+
+def _diagonal(entries: Any) -> Any:
+    size = len(entries)
+    return np.array([[entries[row] if row == column else 0.0 for column in range(size)] for row in range(size)])
+
+
+def _inverted(block: Any, scales: Any) -> Any:
+    """Return the inverse, by Gauss and Jordan. The `scales` of the rows keep the squares of the pivots in range."""
+    inverse = block.copy()
+    for k in range(len(block)):
+        pivot = inverse[k, k] * scales[k]
+        inverse[k, k] = 1.0
+        if np.iscomplexobj(pivot):
+            inverse[k] = inverse[k] * (np.conj(pivot) * (scales[k] / (pivot.real**2 + pivot.imag**2)))
+        else:
+            inverse[k] = inverse[k] * (scales[k] / pivot)
+        for row in range(len(block)):
+            if row != k:
+                factor = inverse[row, k]
+                inverse[row, k] = 0.0
+                inverse[row] = inverse[row] - factor * inverse[k]
+    return inverse
+
+
+class _Node(NamedTuple):
+    before: Any  # (K,), like the next two
+    after: Any
+    scales: Any
+    block: Any  # B, without the shift
+
+
+def _node(form: Form, bands: Any, system: StageSystem, slopes: Any, node: Count) -> _Node:
+    before = _band(form, bands, node, BEFORE)
+    after = _band(form, bands, node, AFTER)
+    block = _diagonal(before + after - _band(form, bands, node, ROW_SUM))
+    if slopes is not None:
+        for entry, place in enumerate(form.pattern):
+            block[place] = block[place] - slopes[node, entry]
+    return _Node(before, after, 1 / (system.smallest + np.sum(np.abs(block), axis=1)), block)
+
+
+def _shifted_block(form: Form, system: StageSystem, node: _Node, shift: Count) -> Any:
+    block = node.block.copy()
+    for k in range(form.size):
+        real = system.symbols[k, shift]
+        block[k, k] += complex(real, system.symbols[k, form.shift_count + shift]) if form.stages > 1 else real
+    return block
+
+
+def factorise(form: Form, bands: Any, system: StageSystem, slopes: Any, factors: Factors) -> Real:
+    """Fill in the factors, with the `slopes` (nodes, entries) or with none. Return the size of the largest pivot."""
+    last = len(factors.inner) - 1
+    # For each shift, what the sweep carries on: inverse·a, the reach and the share, and Σ share·reach.
+    carried: Any = np.zeros((form.shift_count, 4, form.size, form.size), _number_type(form))
+    carried[:, 1:3] = _diagonal([1.0] * form.size)
+    largest = 0.0
+    for place in loop(last):
+        node = _node(form, bands, system, slopes, place)
+        for shift in loop(form.shift_count):
+            onward, reach, share, total = np.array(carried[shift])
+            pivot = _shifted_block(form, system, node, shift) - node.before[:, None] * onward
+            inverse = _inverted(pivot, node.scales)
+            onward = inverse * node.after
+            reach = (inverse * node.before) @ reach
+            factors.inner[place, shift] = np.array([inverse, reach, share])
+            carried[shift] = np.array([onward, reach, share @ onward, total + share @ reach])
+            if slopes is None:
+                largest = np.maximum(largest, np.abs(pivot[0, 0].real) + np.abs(pivot[0, 0].imag))
+
+    node = _node(form, bands, system, slopes, last)
+    for shift in loop(form.shift_count):
+        onward, reach, share, total = np.array(carried[shift])
+        before = node.before[:, None] * reach
+        after = node.after[:, None] * shifted(share, 1)
+        block = _shifted_block(form, system, node, shift)
+        block = block - node.before[:, None] * onward - node.after[:, None] * shifted(total, 1)
+        for level, distance in enumerate(distances()):
+            inverse = _inverted(block, node.scales)
+            down = before @ shifted(inverse, -distance)
+            up = after @ shifted(inverse, distance)
+            factors.of_levels[shift, level] = np.array([down, up])
+            block = block - down @ shifted(after, -distance) - up @ shifted(before, distance)
+            before = down @ shifted(before, -distance)
+            after = up @ shifted(after, distance)
+        factors.last_inverse[shift] = _inverted(block, node.scales)
+    return team_max(largest)
+
+
+def _in_shift(form: Form, right: Any, node: Count, shift: Count) -> Any:
+    return np.array([form.in_shift(right[node * form.size + k], shift) for k in range(form.size)])
+
+
+def substitute(form: Form, bands: Any, factors: Factors, right: Any) -> None:
+    """Replace the right side, (n, s), by the solution."""
+    last = len(factors.inner) - 1
+    kind = _number_type(form)
+    swept: Any = np.empty((len(factors.inner), form.shift_count, form.size), kind)
+    carried: Any = np.zeros((form.shift_count, 2, form.size), kind)  # z and Σ share·z; later x, and x before the lane
+    for node in loop(last):
+        before = _band(form, bands, node, BEFORE)
+        for shift in loop(form.shift_count):
+            inner = factors.inner[node, shift]
+            z = inner[_INVERSE] @ (_in_shift(form, right, node, shift) + before * carried[shift, 0])
+            swept[node, shift] = z
+            carried[shift] = np.array([z, carried[shift, 1] + inner[_SHARE] @ z])
+
+    stages = np.zeros((form.size, form.stages))
+    for shift in loop(form.shift_count):
+        x = _in_shift(form, right, last, shift) + _band(form, bands, last, BEFORE) * carried[shift, 0]
+        x = x + _band(form, bands, last, AFTER) * shifted(carried[shift, 1], 1)
+        for level, distance in enumerate(distances()):
+            down, up = np.array(factors.of_levels[shift, level])
+            x = x + down @ shifted(x, -distance) + up @ shifted(x, distance)
+        x = factors.last_inverse[shift] @ x
+        carried[shift] = np.array([x, shifted(x, -1)])
+        _add_shift(form, stages, x, shift)
+    _put(form, right, last, stages)
+
+    for node in loop(last - 1, -1, -1):
+        after = _band(form, bands, node, AFTER)
+        stages[:] = 0.0
+        for shift in loop(form.shift_count):
+            inner = factors.inner[node, shift]
+            x = swept[node, shift] + inner[_REACH] @ carried[shift, 1] + inner[_INVERSE] @ (after * carried[shift, 0])
+            carried[shift, 0] = x
+            _add_shift(form, stages, x, shift)
+        _put(form, right, node, stages)
+
+
+def _add_shift(form: Form, stages: Any, x: Any, shift: Count) -> None:
+    for k in range(form.size):
+        stages[k] = form.with_shift(stages[k], x[k], shift)
+
+
+def _put(form: Form, right: Any, node: Count, stages: Any) -> None:
+    for k in range(form.size):
+        right[node * form.size + k] = stages[k]

@@ -1,0 +1,175 @@
+"""The subroutines that evaluate formulas in the kernel. Each is compiled for the `Layout` of a program.
+
+Only the operations and their order go into the code. Numbers and parameters lie in the `slots` array, so their values
+need no new code. The parts that depend on t alone are computed once for a step, and lie there too. On a line, the
+array ends with a block for each node: whether it is free, and the parts that depend on x alone.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpufrac.engines.integrator.kernel.lane import functions, special_functions
+from gpufrac.translator.signature import Count, Flag, Real, loop
+
+_INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_BY_NAME = ("sqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "sign", "mod", "real", "imag", "where")
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": functions.power,
+    "negative": operator.neg,
+    "positive": functions.positive,
+    "not": functions.logical_not,
+    "and": functions.logical_and,
+    "or": functions.logical_or,
+    "==": functions.equal,
+    "!=": functions.not_equal,
+    "<": functions.less,
+    "<=": functions.less_or_equal,
+    ">": functions.greater,
+    ">=": functions.greater_or_equal,
+    "ln": functions.log,
+    **dict.fromkeys(("min", "minimum"), functions.minimum),
+    **dict.fromkeys(("max", "maximum"), functions.maximum),
+    "atan2": np.arctan2,
+    **{name: getattr(np, name) for name in ("abs", "cbrt", "ceil", "conj", "floor", "hypot", "arctan2")},
+    **{name: getattr(functions, name) for name in (*_BY_NAME, *_INVERTIBLE)},
+    **{prefix + name: getattr(functions, f"a{name}") for name in _INVERTIBLE for prefix in ("a", "arc")},
+    **{name: getattr(special_functions, name) for name in ("gamma", "erf", "erfc", "erfcx", "mittag_leffler")},
+}
+"""What the kernel runs for each operation of the formula language."""
+
+Stored = tuple[tuple[int, int, bool], ...]
+"""For some slots of a program: the slot, its place in an array of floats, and whether it is complex and takes two."""
+
+Steps = tuple[tuple[int, str, tuple[int, ...]], ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a subroutine finds the values of a program, and what it computes from them."""
+
+    steady: Stored  # in the `slots` array
+    timed: Stored  # in that array, from the start of one time's part
+    spatial: Stored  # in that array, from the start of one node's block
+    time: int | None  # the slot of t
+    size: int  # of the components at a point
+    unknowns: Stored  # in an array of those components
+    starts: Stored  # likewise: the unknowns at the start of a step
+    timed_steps: Steps
+    steps: Steps
+    results: Stored  # likewise
+    slopes: tuple[tuple[int, bool] | None, ...] = ()  # for each entry of the pattern: its slot, and if it is imaginary
+    timed_first: int = 0  # where the part of the first time starts
+    timed_width: int = 0
+    spatial_first: int = 0  # likewise for the nodes
+    spatial_width: int = 0  # 0 unless it is a line
+
+
+def _read(values: dict[int, Any], stored: Stored, array: Any, offset: Any = 0) -> None:
+    for slot, place, is_complex in stored:
+        values[slot] = (
+            complex(array[offset + place], array[offset + place + 1]) if is_complex else array[offset + place]
+        )
+
+
+def write(values: dict[int, Any], stored: Stored, array: Any, offset: Any = 0) -> None:
+    for slot, place, is_complex in stored:
+        array[offset + place] = values[slot].real
+        if is_complex:
+            array[offset + place + 1] = values[slot].imag
+
+
+def _run(values: dict[int, Any], steps: Steps) -> None:
+    for slot, operation, arguments in steps:
+        values[slot] = FUNCTIONS[operation](*[values[argument] for argument in arguments])
+
+
+def _at_time(layout: Layout, time: Any, slots: Any) -> dict[int, Any]:
+    values: dict[Any, Any] = dict()  # noqa: C408  (The translator knows no literal for it.)
+    values[layout.time] = time
+    _read(values, layout.steady, slots)
+    _run(values, layout.timed_steps)
+    return values
+
+
+def set_times(layout: Layout, times: Any, slots: Any) -> None:
+    for a in loop(len(times)):
+        write(_at_time(layout, times[a], slots), layout.timed, slots, layout.timed_first + a * layout.timed_width)
+
+
+def _read_node(values: dict[int, Any], layout: Layout, slots: Any, node: Count) -> Flag:
+    """Read what depends on x alone, and say whether the node is free. At any other, all results are 0."""
+    if not layout.spatial_width:
+        return True
+    first = layout.spatial_first + node * layout.spatial_width
+    _read(values, layout.spatial, slots, first)
+    return slots[first] > 0
+
+
+def _at_stage(layout: Layout, values: dict[int, Any], u: Any, slots: Any, a: Count) -> None:
+    _read(values, layout.steady, slots)
+    _read(values, layout.timed, slots, layout.timed_first + a * layout.timed_width)
+    _read(values, layout.unknowns, u)
+    _run(values, layout.steps)
+
+
+def _slope(values: dict[int, Any], source: tuple[int, bool] | None) -> Real:
+    if source is None:
+        return 0.0
+    slope = values[source[0]].imag if source[1] else values[source[0]].real
+    return np.where(np.isfinite(slope), slope, 0.0)
+
+
+def evaluate(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> None:
+    """Evaluate an ordinary equation. Each array has a row for each stage."""
+    for a in loop(len(u)):
+        values: dict[int, Any] = dict()  # noqa: C408
+        _at_stage(layout, values, u[a], slots, a)
+        write(values, layout.results, f[a])
+        for entry, source in enumerate(layout.slopes):
+            slopes[a, entry] = _slope(values, source)
+
+
+def evaluate_line(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> None:
+    """Evaluate a line. u and f are (n, s), and `slopes` gets the range of each entry at each node."""
+    for node in loop(len(slopes)):
+        values: dict[int, Any] = dict()  # noqa: C408
+        is_free = _read_node(values, layout, slots, node)
+        first = node * layout.size
+        ranges = np.empty((2, len(layout.slopes)))
+        ranges[:] = np.array([[np.inf], [-np.inf]])
+        for a in loop(u.shape[1]):
+            _at_stage(layout, values, [u[first + k, a] for k in range(layout.size)], slots, a)
+            for slot, k, _ in layout.results:
+                f[first + k, a] = np.where(is_free, values[slot], 0.0)
+            for entry, source in enumerate(layout.slopes):
+                slope = _slope(values, source)
+                ranges[0, entry] = np.where(slope < ranges[0, entry], slope, ranges[0, entry])
+                ranges[1, entry] = np.where(slope > ranges[1, entry], slope, ranges[1, entry])
+        slopes[node] = np.where(is_free, ranges, 0.0)
+
+
+def at_one_time(layout: Layout, time: Any, u: Any, starts: Any, slots: Any, results: Any) -> None:
+    """Evaluate a bound for each component. One that is not finite counts as 0."""
+    values = _at_time(layout, time[0], slots)
+    for point in loop(len(u) // layout.size):
+        is_free = _read_node(values, layout, slots, point)
+        first = point * layout.size
+        _read(values, layout.unknowns, u, first)
+        _read(values, layout.starts, starts, first)
+        _run(values, layout.steps)
+        write(values, layout.results, results, first)
+        for i in range(layout.size):
+            results[first + i] = np.where(is_free & np.isfinite(results[first + i]), results[first + i], 0.0)
+
+
+def sample(layout: Layout, time: Any, slots: Any, results: Any) -> None:
+    """Evaluate functions of t alone."""
+    write(_at_time(layout, time[0], slots), layout.results, results)
