@@ -11,6 +11,8 @@ Real = Annotated[Any, float]
 Flag = Annotated[Any, bool]
 Count = Annotated[Any, int]
 
+_MOST = 2**30  # of any count
+
 loop = range
 """A range that stays a loop, where a short `range` is unrolled. Only on a CPU are one or two turns unrolled too."""
 
@@ -29,6 +31,11 @@ def widest(count: Count) -> Count:
     The further turns of that loop must stay within the arrays, and must not change the case's result.
     """
     return count
+
+
+def narrowest(count: Count) -> Count:
+    """Return the count, or on a CPU the least among the lanes."""
+    return _MOST - widest(_MOST - count)
 
 
 @dataclass(frozen=True)

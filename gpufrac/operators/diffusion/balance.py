@@ -63,6 +63,7 @@ class Balance:
         sides: Mapping[str, Side],
     ) -> None:
         self.cells, self._diffusivity, self._sides = cells, diffusivity, sides
+        self.is_uniform = diffusivity.is_constant  # so that resistances are in proportion to lengths
         self.edges: dict[str, Edge] = {}
         self.peclets: list[float] = []  # along each axis, the largest of a cell
         self.couplings = [self._across(axis, flow) for axis, flow in enumerate(flows)]
@@ -72,6 +73,8 @@ class Balance:
 
     def resistances(self, starts: Sequence[Array], axis: int, lengths: Array) -> Array:
         """The diffusivity may vanish at a wall, whose resistance is of no use, so its mean stops short of one."""
+        if self.is_uniform:
+            return np.asarray(lengths * self._diffusivity.values(self.cells, starts) ** -1.0)
         faces, widths = self.cells.faces[axis], self.cells.widths[axis]
         is_wall = [self._sides[name].is_wall for name in SIDES[2 * axis : 2 * axis + 2]]
         low, high = np.where(is_wall, faces[[0, -1]] + [1e-3, -1e-3] * widths[[0, -1]], [-np.inf, np.inf])

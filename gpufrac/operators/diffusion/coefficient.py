@@ -27,6 +27,7 @@ class Coefficient:
         self._tree: Node | None = None
         self._arrays: dict[tuple[int, ...], Array] = {}
         self._variant: Variant = {}
+        self._constant: Array | None = None  # its checked value, if it has only one
         if DataFile.is_named_by(value):
             self.file = DataFile(key, value)
             self.description = self.file.description
@@ -48,12 +49,17 @@ class Coefficient:
 
     @property
     def is_zero(self) -> bool:
-        return self._tree is not None and not self._tree.names and bool(self._tree.evaluate({}) == 0)
+        return self._tree is not None and self.is_constant and bool(self._tree.evaluate({}) == 0)
+
+    @property
+    def is_constant(self) -> bool:
+        return self._tree is not None and not self._tree.names
 
     def at(self, variant: Variant) -> Self:
         if self._tree is None or not (own := {name: variant[name] for name in self.names if name in variant}):
             return self
         other = copy.copy(self)
+        other._constant = None
         other._tree, other._variant = self._tree.bound(own), {**self._variant, **own}
         return other
 
@@ -67,6 +73,8 @@ class Coefficient:
 
     def values(self, cells: Cells, place: Sequence[Array], across: int | None = None) -> Array:
         """Checked. An array on the side `across` an axis has one cell along it. On a face it gives the mean."""
+        if self._constant is not None:
+            return self._constant
         if self._tree is None:
             array = self._array(tuple(1 if axis == across else size for axis, size in enumerate(cells.shape)))
             array = np.broadcast_to(array, cells.shape)
@@ -85,7 +93,10 @@ class Coefficient:
             values = np.asarray(self._tree.evaluate(dict(zip(COORDINATES, place, strict=False))))
         except TypeError:
             values = np.array(1j)
-        return self._check(values, place)
+        values = self._check(values, place)
+        if self.is_constant:
+            self._constant = values
+        return values
 
     def _check(self, values: Array, place: Sequence[Array]) -> Array:
         is_good = (np.abs(values) < 1e100) & (values.imag == 0) & ((values.real > 1e-100) | (not self._is_positive))
@@ -93,7 +104,7 @@ class Coefficient:
             return np.asarray(values.real)
         values, is_good, *place = np.broadcast_arrays(values, is_good, *place)
         where = {name: x.flat[is_good.argmin()] for name, x in zip(COORDINATES, place, strict=False)}
-        is_constant = self._tree is not None and not self._tree.names
+        is_constant = self.is_constant
         where = {**({} if is_constant else where), **self._variant}
         found = f"; it is {values.flat[is_good.argmin()]:.6g} at {variant_text(where, where)}" * bool(where)
         wanted = "greater than 0" if self._is_positive else "a finite real number"

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 _QUICK_MODES, _MAX_MODES = 1000, 2500  # of one axis, or of all where they do not separate
 _KEPT_CELLS = 2**20  # of the variants that stay assembled
+_KEPT_WEIGHTS = 2**12  # of the stencils of one variant, beside the latest
+_CACHED = ("names", "spectrum", "geometry", "cells", "balance", "_form", "_lines", "_modes", "_variants", "_stencils")
 
 
 def _flows(given: Any, variables: tuple[str, ...]) -> list[Coefficient]:
@@ -95,7 +97,7 @@ class Diffusion(Assembled):
 
     def _fresh(self) -> Self:
         other = copy.copy(self)
-        for cached in ("names", "spectrum", "geometry", "cells", "balance", "_form", "_lines", "_modes", "_variants"):
+        for cached in _CACHED:
             vars(other).pop(cached, None)
         return other
 
@@ -175,6 +177,8 @@ class Diffusion(Assembled):
             other._flows = [one.at(own) for one in self._flows]
             other._sides = {name: side.at(own) for name, side in self._sides.items()}
             other = other._with(self._bound_keys(own))
+            if not names_of(*self.formulas):
+                other.cells = self.cells
             if not other.grid_names:
                 other._check_grid()
             if not (other.names or self.grid_names):
@@ -240,7 +244,17 @@ class Diffusion(Assembled):
     def stencil(self, point: Array) -> tuple[Array, dict[str, Array]]:
         from gpufrac.operators.diffusion.interpolation import stencil
 
-        return stencil(self.balance, self._inside(point))
+        key = point.tobytes()
+        if key not in self._stencils:
+            if len(self._stencils) * self.points > _KEPT_WEIGHTS:
+                self._stencils.clear()
+            self._stencils[key] = stencil(self.balance, self._inside(point))
+        return self._stencils[key]
+
+    @cached_property
+    def _stencils(self) -> dict[bytes, tuple[Array, dict[str, Array]]]:
+        """A probe asks for the weights of the cells, and later for those of the sides."""
+        return {}
 
     def extrapolating(self, point: Array) -> Array:
         from gpufrac.operators.diffusion.interpolation import extrapolating

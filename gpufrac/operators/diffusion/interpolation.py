@@ -67,6 +67,8 @@ def stencil(balance: Balance, point: Array) -> tuple[Array, dict[str, Array]]:
 
 def _resistances(balance: Balance, starts: list[Array], axis: int, lengths: Array) -> Array:
     """Of stretches that cross one face at most. They keep just inside the sides, where the diffusivity may vanish."""
+    if balance.is_uniform:
+        return balance.resistances(starts, axis, lengths)
     cells = balance.cells
     place = [
         own if k == axis else np.clip(own, faces[0] + 1e-9 * widths[0], faces[-1] - 1e-9 * widths[-1])

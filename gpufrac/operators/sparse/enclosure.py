@@ -1,7 +1,9 @@
 """A region that holds the spectrum of A = −M⁻¹K, from its entries and from the signs of pivots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +27,7 @@ class Enclosure:
     vertex: float
     opening: float
 
-    @property
+    @cached_property
     def outline(self) -> Array:
         """Points along the real axis and the edge at every scale. They stand in for the eigenvalues."""
         heights = self.height * _HEIGHTS
@@ -39,11 +41,23 @@ class Enclosure:
         return np.asarray(np.r_[self.top, np.minimum(self.top, -self.radius * _LEVELS), edge, edge.conj()])
 
 
-def _rightmost(matrix: Any, weights: Array) -> float:
-    """Of Gershgorin's discs of −matrix / weights, without what rounding adds."""
-    sizes, diagonal = abs(matrix).sum(axis=1), matrix.diagonal()
-    ends = sizes - np.abs(diagonal) - diagonal.real
-    return float((np.where(np.abs(ends) <= 64 * EPSILON * sizes, 0, ends) / weights).max())
+class Mirrored(NamedTuple):
+    """The entries of a matrix beside those of its adjoint, wherever either has one."""
+
+    rows: Array
+    is_diagonal: Array
+    entries: Array
+    of_adjoint: Array
+
+    def row_sums(self, values: Array) -> Array:
+        return np.bincount(self.rows, values)
+
+    def rightmost(self, entries: Array, weights: Array) -> float:
+        """Return the right end of Gershgorin's discs of −entries / weights, without what rounding adds."""
+        sizes = self.row_sums(np.abs(entries))
+        diagonal = entries[self.is_diagonal]
+        ends = sizes - np.abs(diagonal) - diagonal.real
+        return float((np.where(np.abs(ends) <= 64 * EPSILON * sizes, 0, ends) / weights).max())
 
 
 def _least_share(mass: Any) -> float:
@@ -73,27 +87,29 @@ def _tightened(matrix: Any, mass: Any, top: float, radius: float) -> float:
     return top
 
 
-def _opening(symmetric: Any, skew: Any, weights: Array) -> float:
+def _opening(mirrored: Mirrored, symmetric: Array, skew: Array, weights: Array) -> float:
     """By Cauchy and Schwarz, edge by edge. For a flow v and a diffusivity D it is v²/D."""
-    edges = sparse.coo_array(skew)
-    if np.iscomplexobj(edges.data) or not edges.nnz:
+    if np.iscomplexobj(skew) or not skew.any():
         return np.inf
-    with np.errstate(divide="ignore"):
-        shares = edges.data**2 / np.abs(symmetric[edges.row, edges.col])
-    return float((2 * np.bincount(edges.row, shares, len(weights)) / weights).max())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.where(skew != 0, skew**2 / np.abs(symmetric), 0)
+    return float((2 * mirrored.row_sums(shares) / weights).max())
 
 
-def enclose(stiffness: Any, mass: Any, is_lumped: bool) -> Enclosure:
-    weights = mass.diagonal().real * (1 if is_lumped else _least_share(mass))
-    adjoint = sparse.csr_array(stiffness.conj().T)
-    symmetric, skew = (stiffness + adjoint) / 2, (stiffness - adjoint) / 2
-    radius = float(((abs(stiffness) + abs(adjoint)).sum(axis=1) / weights).max() / 2)
-    top = vertex = max(_rightmost(symmetric, weights), -np.inf if is_lumped else 0)
+def enclose(mirrored: Mirrored, weights: Array, matrices: Callable[[], tuple[Any, Any]], is_lumped: bool) -> Enclosure:
+    """Enclose the spectrum, from the entries of K and the diagonal of M. `matrices` gives both, if they are needed."""
+    if not is_lumped:
+        weights = weights * _least_share(matrices()[1])
+    *_, entries, adjoint = mirrored
+    symmetric = (entries + adjoint) / 2
+    skew = (entries - adjoint) / 2
+    radius = float((mirrored.row_sums(np.abs(entries) + np.abs(adjoint)) / weights).max() / 2)
+    top = vertex = max(mirrored.rightmost(symmetric, weights), -np.inf if is_lumped else 0)
     if is_lumped:
-        top = min(top, _rightmost(stiffness, weights), _rightmost(adjoint, weights))
+        top = min(top, mirrored.rightmost(entries, weights), mirrored.rightmost(adjoint, weights))
     if top > 0:
-        couplings = (stiffness - sparse.diags_array(stiffness.diagonal())).data
-        is_z_matrix = is_lumped and stiffness.dtype.kind == "f" and np.all(couplings <= 0)
-        top = _tightened(stiffness if is_z_matrix else symmetric, mass, top, radius)
-    height = float((abs(skew).sum(axis=1) / weights).max())
-    return Enclosure(radius, top, height, vertex, _opening(symmetric, skew, weights))
+        stiffness, mass = matrices()
+        is_z_matrix = is_lumped and entries.dtype.kind == "f" and np.all(entries[~mirrored.is_diagonal] <= 0)
+        top = _tightened(stiffness if is_z_matrix else (stiffness + stiffness.conj().T) / 2, mass, top, radius)
+    height = float((mirrored.row_sums(np.abs(skew)) / weights).max())
+    return Enclosure(radius, top, height, vertex, _opening(mirrored, symmetric, skew, weights))

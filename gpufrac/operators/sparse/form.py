@@ -9,7 +9,7 @@ from scipy import sparse
 
 from gpufrac.arrays import Array
 from gpufrac.operators.sparse.by_lines import Lines
-from gpufrac.operators.sparse.enclosure import Enclosure, enclose
+from gpufrac.operators.sparse.enclosure import Enclosure, Mirrored, enclose
 from gpufrac.operators.sparse.factors import Structure
 from gpufrac.operators.sparse.pencil import EPSILON, symmetric_factors
 
@@ -30,6 +30,21 @@ class Pattern:
 
     def matrix(self, entries: Array) -> Any:
         return sparse.csr_array((entries, self.columns, self.starts), (self.size, self.size))
+
+    @cached_property
+    def _mirror_places(self) -> tuple[Array, ...]:
+        """For each entry of the matrix or its transpose: the row, whether it is on the diagonal, and its two places.
+
+        Places count from 1, and 0 stands for none.
+        """
+        numbers = self.matrix(np.arange(1.0, len(self.columns) + 1))
+        both = (numbers + 1j * numbers.T).tocoo()
+        return both.row, both.row == both.col, both.data.real.astype(np.int32), both.data.imag.astype(np.int32)
+
+    def mirrored(self, entries: Array) -> Mirrored:
+        rows, is_diagonal, places, mirror_places = self._mirror_places
+        numbered = np.concatenate([[0], entries])
+        return Mirrored(rows, is_diagonal, numbered[places], numbered[mirror_places].conj())
 
     @cached_property
     def _differences(self) -> tuple[Any, Any]:
@@ -73,8 +88,15 @@ class Mass:
     """M, by its entries in a pattern or by its diagonal. Fields lie along the last axis."""
 
     def __init__(self, pattern: Pattern, diagonal: Array, entries: Array | None = None) -> None:
-        self.diagonal, self.entries = diagonal, entries
-        self.matrix = sparse.diags_array(diagonal, format="csr") if entries is None else pattern.matrix(entries)
+        self._pattern = pattern
+        self.diagonal = diagonal
+        self.entries = entries
+
+    @cached_property
+    def matrix(self) -> Any:
+        if self.entries is None:
+            return sparse.diags_array(self.diagonal, format="csr")
+        return self._pattern.matrix(self.entries)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_factors", "_root")}
@@ -164,4 +186,7 @@ class Form:
 
     @cached_property
     def enclosure(self) -> Enclosure:
-        return enclose(self.pattern.matrix(self.entries), self.mass.matrix, self.mass.entries is None)
+        def matrices() -> tuple[Any, Any]:
+            return self.pattern.matrix(self.entries), self.mass.matrix
+
+        return enclose(self.pattern.mirrored(self.entries), self.mass.diagonal, matrices, self.mass.entries is None)

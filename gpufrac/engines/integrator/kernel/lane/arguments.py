@@ -54,6 +54,7 @@ class Lumping:
     threshold: Real  # for rate·h
     last: Count  # the number of the last rate that the case has
     fastest: Count
+    shielded: Count = 0  # So many of the first states are held as their differences from values − initial.
 
 
 class History(NamedTuple):
@@ -68,7 +69,7 @@ class History(NamedTuple):
     states: Any  # (n·tracks·rates,)
     prepared: Any  # (rates, a few): scratch for `responses.prepare`
     h_before: Any  # (1,): the length of the latest step
-    is_shielded: Any  # If so, a state with rate·h_before < 1 is held as its difference from values − initial.
+    is_shielded: Any  # If so, the states with rate·h_before < 1 are shielded.
 
     @classmethod
     def described(cls, form: Form) -> "History":

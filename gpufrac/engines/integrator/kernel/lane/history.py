@@ -11,7 +11,7 @@ import numpy as np
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.arguments import History
 from gpufrac.engines.integrator.kernel.lane.responses import combinations, prepare
-from gpufrac.translator.signature import Count, Real, loop, scratch, widest
+from gpufrac.translator.signature import Count, Real, loop, narrowest, scratch, widest
 
 
 def recall(form: Form, history: History, h: Real) -> Any:
@@ -23,9 +23,10 @@ def recall(form: Form, history: History, h: Real) -> Any:
         for q in loop(_rate_count(history)):
             rate = np.where(history.rates[q] < fastest, history.rates[q], fastest)  # so that no idle state overflows
             history.prepared[q] = prepare(form.rule, rate * h)
+        of_rise = _moments_of_rise(form, history)
         for i in loop(len(past)):
             for track in loop(form.tracks):
-                past[i, track] = combinations(form.rule).reading @ _moments(form, history, i, track)
+                past[i, track] = combinations(form.rule).reading @ _moments(form, history, of_rise, i, track)
     else:
         past[:] = 0.0
     return past
@@ -44,20 +45,29 @@ def _basis(history: History, q: Count, functions: int) -> Any:
     return history.prepared[q, 1 : 1 + functions]
 
 
-def _moments(form: Form, history: History, i: Count, track: Count) -> Any:
+def _rise(history: History, i: Count, track: Count) -> Real:
+    return history.values[i, track] - history.initial[i, track]
+
+
+def _moments_of_rise(form: Form, history: History) -> Any:
+    """Return Σ weight·basis over the shielded states, which lack the rise, (tracks, K, functions)."""
+    moments = np.zeros((form.tracks, form.unknowns, combinations(form.rule).reading.shape[1]))
+    for q in loop(widest(history.lumping.shielded)):
+        for track in loop(form.tracks):
+            for k in loop(form.unknowns):
+                weight = np.where(q < history.lumping.shielded, history.weights[q, track, k], 0.0)
+                moments[track, k] += _basis(history, q, moments.shape[2]) * weight
+    return moments
+
+
+def _moments(form: Form, history: History, of_rise: Any, i: Count, track: Count) -> Any:
     """Return Σ weight·state·basis over the rates, for one component."""
     weights = history.weights[:, track, form.unknown_of(i)]
     first = _first_state(form, history, i, track)
-    moments = scratch(combinations(form.rule).reading.shape[1])
-    moments[:] = 0.0
-    if history.is_shielded > 0:
-        rise = history.values[i, track] - history.initial[i, track]
-        for q in loop(_rate_count(history)):
-            state = history.states[first + q] + np.where(_was_slow(history, q), rise, 0.0)
-            moments += _basis(history, q, len(moments)) * (weights[q] * state)
-    else:
-        for q in loop(_rate_count(history)):
-            moments += _basis(history, q, len(moments)) * (weights[q] * history.states[first + q])
+    moments = scratch(of_rise.shape[2])
+    moments[:] = of_rise[track, form.unknown_of(i)] * _rise(history, i, track)
+    for q in loop(_rate_count(history)):
+        moments += _basis(history, q, len(moments)) * (weights[q] * history.states[first + q])
     return moments
 
 
@@ -96,46 +106,55 @@ def _lump(form: Form, history: History, h: Real) -> None:
         lumping.fastest = q
 
 
-def _was_slow(history: History, q: Count) -> Any:
-    return history.rates[q] * history.h_before[0] < 1
+def _slow_rates(history: History, h: Real) -> Count:
+    """Return how many states to shield after a step of that length: those with rate·h < 1, or none."""
+    count = 0
+    if history.is_shielded > 0:
+        for q in loop(_rate_count(history)):
+            count += (history.rates[q] * h < 1) & (q <= history.lumping.fastest)
+    return count
 
 
 def remember(form: Form, history: History, h: Real, changes: Any) -> None:
     """Take in the step that was recalled last. `changes` holds those of each track up to the stages, (n, tracks, s)."""
     if len(history.rates) > 0:
+        slow = _slow_rates(history, h)
         for i in loop(len(changes)):
             for track in loop(form.tracks):
-                _update(form, history, h, i, track, changes[i, track])
+                _update(form, history, slow, i, track, changes[i, track])
+        history.lumping.shielded = slow
         _lump(form, history, h)
     for i in loop(len(changes)):
         history.values[i] += changes[i, :, -1]
     history.h_before[0] = h
 
 
-def _update(form: Form, history: History, h: Real, i: Count, track: Count, changes: Any) -> None:
-    """Move the states of one component to the end of the step."""
-    first = _first_state(form, history, i, track)
-    entering = changes @ combinations(form.rule).writing
-    if history.is_shielded > 0:
-        rise = history.values[i, track] - history.initial[i, track]
-        _update_shielded(form, history, h, first, entering, changes, rise)
-    else:
-        for q in loop(_rate_count(history)):
-            entry = entering @ _basis(history, q, len(entering))
-            history.states[first + q] = history.prepared[q, 0] * history.states[first + q] + entry
+def _update(form: Form, history: History, slow: Count, i: Count, track: Count, changes: Any) -> None:
+    """Move the states of one component to the end of the step, and shield so many `slow` ones.
 
-
-def _update_shielded(
-    form: Form, history: History, h: Real, first: Count, entering: Any, changes: Any, rise: Real
-) -> None:
-    """Hold each slow state as its difference from the rise, so that it keeps no rounding of an earlier peak."""
+    Those are held as their differences from the rise, so that they keep no rounding of an earlier peak.
+    """
     tables = combinations(form.rule)
-    lagging = changes @ tables.lags + rise * tables.loss
-    for q in loop(_rate_count(history)):
-        is_slow = history.rates[q] * h < 1
-        state = history.states[first + q] + (float(_was_slow(history, q)) - float(is_slow)) * rise
-        kept = history.prepared[q, 0] * state
-        if is_slow:
-            history.states[first + q] = kept + lagging @ _basis(history, q, len(lagging))
-        else:
-            history.states[first + q] = kept + entering @ _basis(history, q, len(entering))
+    first = _first_state(form, history, i, track)
+    shielded = history.lumping.shielded
+    staying = narrowest(np.minimum(slow, shielded))  # So many are shielded before and after the step.
+    unshielded = widest(np.maximum(slow, shielded))  # From here on, none is.
+    entering = changes @ tables.writing
+    for q in loop(unshielded, _rate_count(history)):
+        history.states[first + q] = _moved(history, q, history.states[first + q], entering)
+    if unshielded > 0:
+        rise = _rise(history, i, track)
+        lagging = changes @ tables.lags + rise * tables.loss
+        for q in loop(staying):
+            history.states[first + q] = _moved(history, q, history.states[first + q], lagging)
+        for q in loop(staying, unshielded):
+            state = history.states[first + q] + (float(q < shielded) - float(q < slow)) * rise
+            as_slow = _moved(history, q, state, lagging)
+            history.states[first + q] = np.where(q < slow, as_slow, _moved(history, q, state, entering))
+
+
+def _moved(history: History, q: Count, state: Real, factors: Any) -> Real:
+    """Return a state after its decay, with a combination of the basis added. Two sums need not wait for each other."""
+    basis = _basis(history, q, len(factors))
+    half = len(factors) // 2
+    return (factors[:half] @ basis[:half] + history.prepared[q, 0] * state) + factors[half:] @ basis[half:]

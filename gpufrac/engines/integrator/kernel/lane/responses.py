@@ -62,4 +62,4 @@ def prepare(rule: Radau, z: Real) -> Any:
     basis = [scale, scale * within]
     for _ in range(rule.stages - 1):
         basis.append(basis[-2] * within**2)
-    return np.array([combinations(rule).decay @ np.array(basis[:-1]), *basis])
+    return np.array([scale * _polynomial(combinations(rule).decay, within), *basis])
