@@ -12,6 +12,8 @@ from gpufrac import BackendError
 from gpufrac.backend.choice import checked_cuda
 from gpufrac.backend.installation import working_cupy
 from gpufrac.cli.main import main
+from gpufrac.engines.integrator.arrays.given_march import RuleMarch, SchemeMarch
+from gpufrac.engines.integrator.arrays.march import ArrayMarch
 
 settings.register_profile(
     "seeded",
@@ -91,6 +93,21 @@ def cuda(request):
 @pytest.fixture(params=["cpu", "numpy", "emulated", "emulated-reversed", REAL_DEVICE])
 def kernel_backend(request):
     return backend_named(request)
+
+
+@pytest.fixture
+def only_kernel(monkeypatch):
+    for kind in (ArrayMarch, RuleMarch, SchemeMarch):
+        monkeypatch.setattr(kind, "advance", lambda *_: pytest.fail("the array driver took the steps"))
+
+
+@pytest.fixture(params=["cpu", "emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
+def compiled(request, only_kernel):
+    if request.param == "emulated":
+        request.getfixturevalue("device")
+    elif request.param == "cuda":
+        pytest.importorskip("cupy")
+    return "cpu" if request.param == "cpu" else "cuda"
 
 
 @dataclass

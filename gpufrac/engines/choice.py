@@ -5,12 +5,29 @@ from collections.abc import Iterator
 from gpufrac.engines.convolution.engine import Convolution
 from gpufrac.engines.integrator.engine import Integrator
 from gpufrac.engines.integrator.kernel.cached import is_march_cached
+from gpufrac.engines.integrator.kernel.scope import most_modes, takes_teams
 from gpufrac.engines.interface import Batch, Engine, Needs
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.sweep import Sweep
+from gpufrac.translator.cuda import WARP
 
 ENGINES: list[type[Engine]] = [Convolution, Integrator]
+
+
+def needs_host(equation: Equation, sweep: Sweep) -> bool:
+    """Say whether the equation steps with factorisations that only the host has. The kernel has those of a line."""
+    if equation.operator.has_modes:
+        return False
+    is_adaptive = sweep.is_adaptive or sweep.reference is not None
+    return equation.single.points > most_modes(equation, is_adaptive)
+
+
+def device_threads(equation: Equation, batch: Batch) -> int:
+    """Return the threads that one case has on a device."""
+    if not runs_whole_solves(batch):
+        return batch.engine.modes
+    return WARP if takes_teams(equation, batch.engine.modes) else 1
 
 
 def runs_whole_solves(batch: Batch) -> bool:

@@ -45,7 +45,9 @@ class Discretization:
         """Return (shift − A)⁻¹·right, for shifts (rows, k) and right (rows, modes, k), to rounding or that accuracy."""
         if self.matrices is None:
             return right / (self.equation.backend.upload(shifts[:, None]) - self.eigenvalues.swapaxes(1, 2))
-        return np.ascontiguousarray(self.matrices.solved(shifts, right.swapaxes(1, 2), accuracy).swapaxes(1, 2))
+        backend = self.equation.backend  # The factors are the host's.
+        solved = self.matrices.solved(shifts, backend.download(right).swapaxes(1, 2), accuracy)
+        return backend.upload(solved.swapaxes(1, 2))
 
     @cached_property
     def eigenvalue_sizes(self) -> BackendArray:

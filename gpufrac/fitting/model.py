@@ -10,7 +10,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.backend.auto import ORDINARY, Demand
 from gpufrac.backend.choice import requested_name
-from gpufrac.engines.choice import assign
+from gpufrac.engines.choice import assign, needs_host
 from gpufrac.engines.integrator.engine import Integrator
 from gpufrac.engines.integrator.kernel.scope import most_modes
 from gpufrac.engines.integrator.traced import MESH, Mesh
@@ -115,7 +115,7 @@ class Model:
             )
             saving = np.inf if most_modes(equation, is_adaptive=True) else 0
             self._executor.settle(Demand(width, np.inf, ORDINARY, saving, is_held_by_host(equation)))
-        if not self._part.equation.operator.has_modes and "cuda" in self._executor.backend:
+        if needs_host(self._part.equation, self._sweep) and "cuda" in self._executor.backend:
             self._executor.move_to_host()  # the solve of the result says so
 
     @property

@@ -61,11 +61,12 @@ class Spectra:
 
         # In a system, each unknown of each case has a matrix, and gets a row of its own.
         case_count = max(len(u), len(self.matrices) * points // width)
-        u = np.broadcast_to(u, (case_count, field_count, width))
-        by_unknown = u.reshape(case_count, field_count, -1, points).swapaxes(1, 2)
-        products = self.matrices.applied(by_unknown.reshape(-1, field_count, points))
+        if len(u) < case_count:
+            u = self.matrices.backend.xp.broadcast_to(u, (case_count, field_count, width))
+        by_unknown = u.reshape((case_count, field_count, -1, points)).swapaxes(1, 2)
+        products = self.matrices.applied(by_unknown.reshape((-1, field_count, points)))
         by_field = products.reshape(by_unknown.shape).swapaxes(1, 2)
-        return by_field.reshape(-1, field_count, width)
+        return by_field.reshape((-1, field_count, width))
 
 
 class ModalEquation(Equation):
@@ -177,7 +178,7 @@ class ModalEquation(Equation):
                 factors.append(operator.factors(variant)[0] * evaluated(unknown.diffusivity, variant).real)
         unknown_count = len(self.unknowns)
         rows = unknown_count * position[:, None] + np.arange(unknown_count)
-        return Matrices(forms, np.array(factors), rows.ravel())
+        return Matrices(forms, np.array(factors), rows.ravel(), self.backend)
 
     def upload(self, values: Array) -> BackendArray:
         """Move values to the backend, in the number type of the modes."""

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from gpufrac.backend.auto import MARCH, ORDINARY, Demand
-from gpufrac.engines.choice import is_kernel_cached, runs_whole_solves
+from gpufrac.engines.choice import device_threads, is_kernel_cached, runs_whole_solves
 from gpufrac.engines.interface import Batch
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.data import CallableData
@@ -29,7 +29,7 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
     if not groups:
         return Demand()
     work = np.array([group.engine.work() * len(group) for group in groups])
-    widths = np.array([_device_threads(group) for group in groups])
+    widths = np.array([_device_threads(parts[group.part].equation, group) for group in groups])
     for part in {group.part for group in groups}:
         shares = np.array([group.part == part and group.engine.yields_tasks for group in groups])
         if work[shares].sum() <= CONVOY_WORK:
@@ -50,10 +50,9 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
     return Demand(int(width), _OF_WORK * float(work.sum()) / threads, kernel, saving, is_held, is_cached)
 
 
-def _device_threads(group: Batch) -> float:
-    """Return the threads of a batch. The integrator's kernel gives a whole case to each."""
-    cases = min(len(group), group.engine.batch_size(on_device=True))
-    return cases if runs_whole_solves(group) else cases * group.engine.modes
+def _device_threads(equation: Equation, group: Batch) -> float:
+    """Return the threads of the largest batch that a device would cut from a group."""
+    return min(len(group), group.engine.batch_size(on_device=True)) * device_threads(equation, group)
 
 
 def is_held_by_host(equation: Equation) -> bool:

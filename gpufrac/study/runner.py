@@ -13,7 +13,7 @@ from gpufrac.arrays import Array
 from gpufrac.backend.auto import Demand, review
 from gpufrac.backend.choice import requested_name
 from gpufrac.checks import size_text
-from gpufrac.engines.choice import assign
+from gpufrac.engines.choice import assign, needs_host
 from gpufrac.engines.interface import Batch
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import Number
@@ -87,7 +87,7 @@ class Runner:
             equations = make_equations(grids, sweep, memory)
             self._sweep = sweep = with_known_theory(sweep, equations)
             self._parts = parts = make_parts(grids, equations, sweep)
-            if not all(equation.operator.has_modes for equation in equations) and "cuda" in executor.backend:
+            if any(needs_host(equation, sweep) for equation in equations) and "cuda" in executor.backend:
                 notice(STEPS_ON_HOST)
                 executor.move_to_host()
             check_not_an_input(output, (file.path for file in files_read(grids[0], parts[0], sweep)))
@@ -125,7 +125,7 @@ class Runner:
         return [group for group in groups if len(group)]
 
     def _settle(self, groups: list[Batch], threads: int) -> str:
-        if all(part.equation.operator.has_modes for part in self._parts):
+        if not any(needs_host(part.equation, self._sweep) for part in self._parts):
             self._demand = demand_of(self._parts, groups, threads)
             return self._executor.settle(self._demand)
         self._executor.move_to_host()

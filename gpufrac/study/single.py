@@ -11,7 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.backend.auto import Demand, choose, review
 from gpufrac.backend.choice import open_backend, requested_name
 from gpufrac.backend.interface import Backend, released_afterwards
-from gpufrac.engines.choice import assign
+from gpufrac.engines.choice import assign, needs_host
 from gpufrac.engines.interface import Batch, Budget
 from gpufrac.errors import notice
 from gpufrac.inputs import Number
@@ -88,13 +88,13 @@ def solve_case(
     with blas_threads(setup_threads(grid.problem.operator, cores)), np.errstate(all="ignore"):
         (equation,) = make_equations([grid], sweep, host_memory)
         part = Part(equation, [kind(equation, sweep) for kind in _RECORDERS if kind.is_wanted(sweep)])
-        if opened.on_device and not equation.operator.has_modes:
+        if opened.on_device and needs_host(equation, sweep):
             notice(STEPS_ON_HOST)
             opened = open_backend("numpy")
         case, warnings = _examined_case(problem, sweep, part)
         batch = _batch(part, sweep, case, opened)
         demand = Demand()
-        if name == "auto" and equation.operator.has_modes:
+        if name == "auto" and not needs_host(equation, sweep):
             demand = demand_of([part], [batch], cores)
             opened = open_backend(choose(demand).name)
             if opened.on_device:

@@ -370,7 +370,11 @@ class _Frame:
     def _item(self, container: Any, index: Any) -> Any:
         if isinstance(container, _NUMBERS):  # `x[..., None]` makes an array broadcast, and a number already does.
             return container
-        if isinstance(container, np.ndarray) and is_unknown(index):
+        if isinstance(container, np.ndarray) and is_unknown(container) and is_unknown(index):
+            stored = _local_array(self._target, np.empty, container.shape)
+            stored.write(container)
+            container = stored
+        elif isinstance(container, np.ndarray) and is_unknown(index):
             storage = self._target.table(container)
             container = View.whole(self._target, storage, 0, container.shape, storage.kind)
         item = container[index]

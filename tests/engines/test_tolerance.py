@@ -218,9 +218,8 @@ def test_a_case_does_not_depend_on_its_batch_or_its_chunks(backend):
     result = gf.sweep(problem, alpha=[0.2, 0.9, 1.7], tolerance=1e-5, history=2500, backend=backend)
     assert len(np.unique(result["steps_taken"])) > 3
     for alpha, k in ((0.2, 30), (1.7, 1)):
-        alone = gf.solve(
-            gf.Problem(gf.Laplacian(7), **data, parameters={"k": k}), alpha=alpha, tolerance=1e-5, history=2500
-        )
+        one = gf.Problem(gf.Laplacian(7), **data, parameters={"k": k})
+        alone = gf.solve(one, alpha=alpha, tolerance=1e-5, history=2500, backend=backend)
         assert result.history(alpha=alpha, k=k).steps_taken == alone.steps_taken
         assert_close(result.history(alpha=alpha, k=k).u, alone.u, 1e-12)
 

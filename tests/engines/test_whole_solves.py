@@ -9,29 +9,12 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf, erfcx
 
 import gpufrac as gf
-from gpufrac.engines.integrator.arrays.given_march import RuleMarch, SchemeMarch
-from gpufrac.engines.integrator.arrays.march import ArrayMarch
 from gpufrac.engines.integrator.kernel import layout, march
 from gpufrac.translator import native
 from gpufrac.translator.runner import CpuRunner, CudaRunner
 
 SCHEMES = ["be", "bdf2", "l1", "explicit", "cn", "bdf2c", "bdf4c", "bdf6c", "cnc", "l1c", "radau5"]
 NORMS = ("norm_u", "norm_Au", "norm_dtu", "norm_f")
-
-
-@pytest.fixture
-def only_kernel(monkeypatch):
-    for kind in (ArrayMarch, RuleMarch, SchemeMarch):
-        monkeypatch.setattr(kind, "advance", lambda *_: pytest.fail("the array driver took the steps"))
-
-
-@pytest.fixture(params=["cpu", "emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
-def compiled(request, only_kernel):
-    if request.param == "emulated":
-        request.getfixturevalue("device")
-    elif request.param == "cuda":
-        pytest.importorskip("cupy")
-    return "cpu" if request.param == "cpu" else "cuda"
 
 
 def brusselators(rates, final_time=10):

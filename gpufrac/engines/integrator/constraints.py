@@ -129,9 +129,9 @@ class StepConstraints:
             resistance = model.equation.backend.upload(stiffness[:, None, None]) + space.eigenvalue_sizes
             responses = space.sizes(sources / resistance)
         else:
-            shifts = stiffness[:, None] + 2 * np.maximum(space.eigenvalues.real.max(axis=2), 0)
+            shifts = stiffness[:, None] + 2 * np.maximum(download(space.eigenvalues.real.max(axis=2)), 0)
             each = [space.solve(shifts, sources[:, term, :, None], _ROUGHLY) for term in range(sources.shape[1])]
-            responses = np.stack([space.sizes(response[..., 0]) for response in each], axis=1)
+            responses = model.equation.xp.stack([space.sizes(response[..., 0]) for response in each], axis=1)
         return download(responses).min(axis=1), seeds + download(space.sizes(sources)).max(axis=1) / slowest
 
     def _typical_sources(self, variants: list[dict[str, float]]) -> BackendArray:

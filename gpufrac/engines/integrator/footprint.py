@@ -9,6 +9,7 @@ from gpufrac.engines.interface import Budget, Chunking, Needs
 from gpufrac.engines.shortage import Cause, SmallestBatch, output_causes, too_large
 from gpufrac.errors import InputError
 from gpufrac.problem.modal import CACHE_VALUES
+from gpufrac.translator.cuda import WARP
 
 
 class _Suitable(NamedTuple):
@@ -37,6 +38,7 @@ class Footprint:
     stages: int
     rates: int  # the states of one solve, for each mode
     terms: int
+    unknowns: int
     points: int
     modes: int  # that are marched
     itemsize: int
@@ -47,6 +49,7 @@ class Footprint:
     is_nonlinear: bool
     has_light_steps: bool  # The memory term is a small part of a step, so a step's own fields should stay in cache.
     kernel_modes: int  # the most that the kernel takes
+    log_bytes: int  # of each case, for its norms over time
 
     @property
     def is_compiled(self) -> bool:
@@ -79,19 +82,35 @@ class Footprint:
             return math.inf
         return (1 + self.stages) / 2 * (16 + (self.points if self.is_nodal else self.modes))
 
+    def _array_driver_bytes(self) -> int:
+        """Return the bytes of one case's march in the array driver. They bound the kernel's on a CPU."""
+        field = self.modes * self.itemsize
+        # Each solve has its states, and there is one copy while they are renewed.
+        total = (self.solves + 1) * (self.rates + 2 * WAITING_ROWS) * field
+        total += (14 * self.stages + 24) * field  # of a step
+        total += 8 * self.rates * (self.solves * WAITING_ROWS + 8 * self.stages + 16)  # of weights
+        return total + self.log_bytes
+
+    def _kernel_bytes(self) -> int:
+        """Return the bytes of one case's march in the kernel on a device."""
+        modes = self.modes + (2 * WARP if self.modes > 8 else 0)  # with spare ones, if it has a team
+        of_fields = (self.solves * (self.rates + 8) + 30 * self.stages + 60) * modes * self.itemsize
+        return of_fields + 8 * self.solves * self.rates * (self.stages + 3 + 3 * self.unknowns) + self.log_bytes
+
     def _case_bytes(self, outputs: int, on_device: bool) -> int:
         """Return the bytes of one case, with that many outputs in a chunk."""
+        march = self._kernel_bytes() if on_device and self.is_compiled else self._array_driver_bytes()
+        return march + self._bytes_beside_march(outputs, on_device)
+
+    def _bytes_beside_march(self, outputs: int, on_device: bool) -> int:
         needs = self.needs
         field = self.modes * self.itemsize
         on_grid = self.points * self.itemsize
         transformed = (_ON_DEVICE if on_device else _ON_CPU).transform_copies * on_grid
 
-        # Each solve has its states, and there is one copy while they are renewed.
-        total = (self.solves + 1) * (self.rates + 2 * WAITING_ROWS) * field + needs.state_rows * field
-        total += (14 * self.stages + 24) * field  # of a step
+        total = needs.state_rows * field + 400 * self.terms
         if self.is_nodal:
             total += self.stages * transformed
-        total += 8 * self.rates * (self.solves * WAITING_ROWS + 8 * self.stages + 16) + 400 * self.terms  # of weights
         total += needs.case_bytes + self.data_rows * on_grid
         total += (needs.step_bytes + _OUTPUT_BYTES) * (self.outputs + 1) + needs.snapshot_bytes * self.snapshots
 
@@ -106,9 +125,11 @@ class Footprint:
         return cases * self._case_bytes(outputs, on_device) + of_batch
 
     def _host_bytes(self, cases: int, outputs: int) -> int:
-        """Return the part of a device's batch that the host holds, which is all but the states."""
-        states = cases * (self.solves + 1) * self.rates * self.modes * self.itemsize
-        return self._bytes(cases, outputs, on_device=False) - states
+        """Return the part of a device's batch that the host holds: all but the states, or but the kernel's march."""
+        on_device = (self.solves + 1) * self.rates * self.modes * self.itemsize
+        if self.is_compiled:  # The host lays out the rates and their weights.
+            on_device = self._array_driver_bytes() - 32 * self.rates * (1 + self.unknowns)
+        return self._bytes(cases, outputs, on_device=False) - cases * on_device
 
     def _suitable_outputs(self, cases: int, on_device: bool) -> int:
         values = (_ON_DEVICE if on_device else _ON_CPU).chunk_values

@@ -34,7 +34,7 @@ USUAL_STEPS = 100  # of a solve to a tolerance
 _STEP_EFFORT = 40  # of a step of one mode, in plain mode-steps
 _MORE_RATES = 40  # for a nonlinear equation, as a guess: its first step is shorter, and later ones may be
 _STEP_ROWS = 150  # fields that a step holds beside the states
-_PIECE_BYTES = 200  # that the kernel needs of a step for a weak norm, beyond what the array driver does
+_PIECE_BYTES = 300  # that the kernel needs of a step for a weak norm
 _SPARE_LANES = 8  # The arrays of a batch are those of up to so many more cases.
 
 
@@ -115,6 +115,11 @@ def _kernel_needs(equation: Equation, stages: int) -> Needs:
     return Needs(case_bytes=case_bytes, batch_bytes=_SPARE_LANES * case_bytes)
 
 
+def _logged_step_bytes(equation: Equation, exponents: int) -> int:
+    """Return what the kernel keeps of a step for the norms over time. That is more than the array driver does."""
+    return _PIECE_BYTES + exponents * (STEP_BYTES if space_of(equation) == ORDINARY else 2 * STEP_BYTES)
+
+
 def footprint_of(
     equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, marched_modes: int, is_convolved: bool
 ) -> Footprint:
@@ -122,13 +127,14 @@ def footprint_of(
     q = measured_exponents(equation, sweep)
     kernel_modes = most_modes(equation, sweep.is_adaptive, q if needs.time_norms else ()) * len(equation.unknowns)
     is_compiled = kernel_modes > 0
+    log_bytes = 0
     if sweep.is_adaptive:
         tolerance = cases.columns[TOLERANCE][0]
         stages = stages_for(equation, cases, tolerance)
         rates = planned_rates(equation, sweep.times(cases)[0, 0], tolerance)
         if needs.time_norms:
-            of_steps = WEAK_STEPS * (STEP_BYTES * len(q) + (_PIECE_BYTES if is_compiled else 0))
-            needs += Needs(case_bytes=of_steps, batch_bytes=_SPARE_LANES * of_steps)
+            log_bytes = WEAK_STEPS * (_logged_step_bytes(equation, len(q)) if is_compiled else STEP_BYTES * len(q))
+            needs += Needs(batch_bytes=_SPARE_LANES * log_bytes)
     elif is_convolved:
         stages = 1
         rates = memory_rows(SCHEMES[cases.scheme[0]].kernel.window, cases.steps) + 2 * BLOCK_STEPS
@@ -151,6 +157,7 @@ def footprint_of(
         stages=stages,
         rates=rates,
         terms=equation.terms.count,
+        unknowns=len(equation.unknowns),
         points=equation.operator.points,
         modes=marched_modes or equation.operator.modes,
         itemsize=equation.dtype.itemsize,
@@ -161,6 +168,7 @@ def footprint_of(
         is_nonlinear=equation.reaction is not None,
         has_light_steps=not sweep.is_adaptive and (is_convolved or equation.reaction is not None),
         kernel_modes=kernel_modes,
+        log_bytes=log_bytes,
     )
 
 

@@ -14,7 +14,7 @@ from gpufrac.operators.basis import Basis
 from gpufrac.operators.operator import Operator
 
 if TYPE_CHECKING:
-    from gpufrac.operators.sparse.form import Form
+    from gpufrac.operators.sparse.form import Form, Mass
 
 
 class Assembled(Operator):
@@ -143,26 +143,28 @@ class OnNodes(Recast):
         return weights
 
     def basis(self, backend: Backend) -> Basis:
-        assert not backend.on_device
-        basis = _NodalBasis(backend)
-        basis.free, basis.to_euclidean = self.given.free, self._mass.euclidean
-        if (weights := self.given.node_weights) is not None:
-            basis.node_weight = weights
+        assert self.is_line or not backend.on_device
+        basis = _NodalBasis(backend, self._mass, self.given.free)
+        if self.given.node_weights is not None:
+            basis.node_weight = backend.upload(self.given.node_weights)
         return basis
 
 
 class _NodalBasis(Basis):
-    free: Array | None
-    to_euclidean: BackendArray
+    def __init__(self, backend: Backend, mass: "Mass", free: Array | None) -> None:
+        super().__init__(backend)
+        self._mass = mass
+        self._roots = backend.upload(np.sqrt(mass.diagonal)) if mass.entries is None else None
+        self._free = None if free is None else backend.upload(free)
 
     def to_modes(self, values: BackendArray) -> BackendArray:
         return self.on_free_nodes(values)
 
     def on_free_nodes(self, values: BackendArray) -> BackendArray:
-        return values if self.free is None else np.where(self.free, values, 0.0)
+        return values if self._free is None else self.backend.xp.where(self._free, values, 0.0)
 
     def euclidean(self, modal: BackendArray) -> BackendArray:
-        return self.to_euclidean(modal)
+        return self._mass.euclidean(modal) if self._roots is None else modal * self._roots
 
     def norms(self, modal: BackendArray, exponents: Sequence[float], values: BackendArray) -> BackendArray:
         return super().norms(modal, exponents, modal)

@@ -7,13 +7,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, BackendArray
 from gpufrac.operators.sparse.by_lines import Lines
 from gpufrac.operators.sparse.enclosure import Enclosure, Mirrored, enclose
 from gpufrac.operators.sparse.factors import Structure
 from gpufrac.operators.sparse.pencil import EPSILON, symmetric_factors
 
 _VALUES_AT_ONCE = 2**18
+
+
+def line_product(u: BackendArray, before: BackendArray, sums: BackendArray, after: BackendArray) -> BackendArray:
+    """Return a tridiagonal matrix times u, from the entries before and after its diagonal and the sums of its rows."""
+    rises = u[..., 1:] - u[..., :-1]
+    product = sums * u
+    product[..., :-1] += after * rises
+    product[..., 1:] -= before * rises
+    return product
 
 
 class Pattern:
@@ -59,10 +68,8 @@ class Pattern:
     def product(self, balanced: Array, u: Array) -> Array:
         """Σ entry·(u[j] − u[i]) + row sum·u[i], for `balanced` entries (1 or R, ·) and fields (1 or R, k, size)."""
         if self._is_chain:
-            rises, result = u[..., 1:] - u[..., :-1], balanced[:, None, ::3] * u
-            result[..., :-1] += balanced[:, None, 1::3] * rises
-            result[..., 1:] -= balanced[:, None, 2::3] * rises
-            return np.asarray(result)
+            entries = balanced[:, None]
+            return np.asarray(line_product(u, entries[..., 2::3], entries[..., ::3], entries[..., 1::3]))
         rows, (differences, summing) = max(len(u), len(balanced)), self._differences
         result = np.empty((rows, *u.shape[1:]), np.result_type(balanced, u))
         width = max(1, _VALUES_AT_ONCE // (rows * len(self.columns)))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
 from gpufrac.operators.product_basis import transformed
 from gpufrac.operators.sparse.decomposition import refine
@@ -117,7 +118,8 @@ def _errors(values: Array, data: Array, poles: dict[float, int], points: Array) 
 
 class _Growth:
     def __init__(self, form: Form, fields: Iterable[Array], room: int) -> None:
-        self._matrices, self._radius = Matrices([form], np.ones(1), np.zeros(1, int)), form.enclosure.radius
+        self._matrices = Matrices([form], np.ones(1), np.zeros(1, int), NumpyBackend())
+        self._radius = form.enclosure.radius
         self.space = space = _Space(room, form.pattern.size, form.entries.dtype, form.mass.times)
         self._data: list[Array] = []
         for field in fields:

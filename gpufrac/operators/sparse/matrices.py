@@ -7,9 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.interface import Backend
 from gpufrac.operators.sparse.factors import Solve
-from gpufrac.operators.sparse.form import Form
+from gpufrac.operators.sparse.form import Form, line_product
 from gpufrac.operators.sparse.pencil import EPSILON
 from gpufrac.operators.sparse.refinement import is_lost_in_rounding, needs_refinement
 
@@ -20,8 +21,9 @@ _SAME_SLOPES = 0.05  # of the shift
 class Matrices:
     """A = −factor·M⁻¹K. The rows share a pattern and M; in a system, those of a case follow each other."""
 
-    def __init__(self, forms: Sequence[Form], factors: Array, position: Array) -> None:
-        """`position` has each row's place among the forms and their factors."""
+    def __init__(self, forms: Sequence[Form], factors: Array, position: Array, backend: Backend) -> None:
+        """`position` has each row's place among the forms and their factors. Only a line may be on a device."""
+        self.backend = backend
         self.pattern, self.mass = forms[0].pattern, forms[0].mass
         self.is_hermitian = all(form.is_hermitian for form in forms)
         self.lines = forms[0].lines if len(forms) == 1 and factors[0] == 1 else None
@@ -68,15 +70,23 @@ class Matrices:
     def _copy(self) -> Self:
         other = copy.copy(self)
         other._latest = {}
-        vars(other).pop("bands", None)
+        for cached in ("bands", "_bands_on_device"):
+            vars(other).pop(cached, None)
         return other
 
     def stiff(self, u: Array) -> Array:
         """factor·K·u, for fields (1 or rows, k, points)."""
         return self.pattern.product(self._balanced, u)
 
-    def applied(self, u: Array) -> Array:
-        return -self.mass.solve(self.stiff(u))
+    @cached_property
+    def _bands_on_device(self) -> BackendArray:
+        return self.backend.upload(np.moveaxis(self.bands, 2, 0)[:, :, None])
+
+    def applied(self, u: BackendArray) -> BackendArray:
+        if not self.backend.on_device:
+            return -self.mass.solve(self.stiff(u))
+        bands = self._bands_on_device
+        return line_product(u, before=bands[0, ..., 1:], sums=bands[1], after=bands[2, ..., :-1])
 
     def shifted(self, shifts: Array, slopes: Array | None = None) -> "Shifted":
         """The latest factors, if they still serve. `shifts` is (rows, s), and has the type of the fields."""

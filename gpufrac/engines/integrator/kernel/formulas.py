@@ -24,8 +24,6 @@ from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.translator.signature import Kernel
 
-_NO_UNKNOWN = ""  # stands for u in a linear equation's source, where no name of a user's may
-
 
 def _component_formulas(equation: ModalEquation) -> tuple[Formulas, list[str]]:
     """Return the sources of all components as those of so many single numbers, and the names of those."""
@@ -52,10 +50,11 @@ def _placed(slots: Iterable[int], samples: list[Any], first: int) -> tuple[Store
 
 def _formulas_of_line(equation: ModalEquation) -> tuple[Formulas, list[str]]:
     """Return the sources and the names of the unknowns. A linear equation's f counts only if it is not separable."""
+    names = [unknown.name for unknown in equation.unknowns]
     if equation.reaction is not None:
-        return Formulas.of(equation), [unknown.name for unknown in equation.unknowns]
+        return Formulas.of(equation), names
     trees = formula_trees(equation) if has_formula_source(equation) else None
-    return Formulas.of_trees(trees or [ZERO], [_NO_UNKNOWN], is_real=True), [_NO_UNKNOWN]
+    return Formulas.of_trees(trees or [ZERO], names, is_real=True), names
 
 
 def has_formula_source(equation: ModalEquation) -> bool:

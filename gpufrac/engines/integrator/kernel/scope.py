@@ -120,6 +120,11 @@ def most_modes(equation: Equation, is_adaptive: bool, q: Sequence[float] = ()) -
     return MAX_MODES
 
 
+def takes_teams(equation: Equation, modes: int) -> bool:
+    space = space_of(equation)
+    return space == LINE or (space == MODES and modes > _MODES_IN_A_LANE)
+
+
 def form_of(equation: Equation, rule: Radau, has_slope: bool, modes: int) -> Form:
     """Return the form of an equation with that many marched modes or nodes."""
     space = space_of(equation)
@@ -133,5 +138,5 @@ def form_of(equation: Equation, rule: Radau, has_slope: bool, modes: int) -> For
         has_roots=space == ORDINARY and Formulas.of(equation).has_roots,
         space=space,
         is_linear=equation.reaction is None,
-        in_teams=space == LINE or (space == MODES and modes > _MODES_IN_A_LANE),
+        in_teams=takes_teams(equation, modes),
     )

@@ -14,6 +14,9 @@ from gpufrac.engines.integrator.rules import control, newton
 from gpufrac.engines.integrator.rules.state import Step
 from gpufrac.translator.signature import Flag, loop
 
+# A component that changes by less than this share needs no guess. The rounding of one could push it past its rest.
+_AT_REST = 1e-8
+
 
 class Attempt(NamedTuple):
     """A step that has been solved."""
@@ -91,5 +94,6 @@ def keep_trends(form: Form, controls: Control, attempt: Attempt) -> None:
     scales = np.array([1 / step.h, 1 / step.h**2])
     for i in loop(len(controls.trends)):
         trend = (form.to_trend @ attempt.departures[i]) * scales
-        counts = is_smooth & (controls.unknowns[form.unknown_of(i)].order <= 1)
+        moves = np.abs(attempt.departures[i, -1]) > _AT_REST * np.abs(attempt.system.u[i])
+        counts = is_smooth & moves & (controls.unknowns[form.unknown_of(i)].order <= 1)
         controls.trends[i] = np.where(counts & np.isfinite(trend), trend, 0.0)
