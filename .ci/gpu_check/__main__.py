@@ -17,10 +17,11 @@ from gpu_check.report import Report
 
 # The seconds of each part, which also gets what the earlier ones left. On a new machine, `doctor` compiles for all.
 PARTS = {
-    "doctor": (parts.doctor, 120),
+    "doctor": (parts.doctor, 90),
     "main job": (parts.main_job, 45),
+    "launches": (parts.launches, 60),
     "tests": (parts.gpu_tests, 165),
-    "bench": (parts.bench, 140),
+    "bench": (parts.bench, 115),
 }
 _SECONDS_TO_FIND_THE_CARD = 60  # which count among those of the first part
 _SMALL_SLOWDOWN = 8  # of a simulated device

@@ -1,4 +1,4 @@
-"""The four parts of the check."""
+"""The parts of the check."""
 
 import importlib.util
 import json
@@ -14,6 +14,7 @@ from gpufrac.cli.workloads import LARGE
 from gpufrac.study.resources import available_threads
 
 _MOST_TEST_PROCESSES = 8  # Each holds a context on the card.
+_SMALL_SHARE = 0.001  # of the cases whose launches are counted
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,14 @@ def main_job(setting: Setting) -> Findings:
     compared = run_python(["-m", "gpu_check.main_job", *results.values()], setting.deadline)
     findings.add("the comparison of the two files", compared)
     findings.summary = [compared.last_line, f"the whole command, with any compiling, took {' and '.join(times)}"]
+    return findings
+
+
+def launches(setting: Setting) -> Findings:
+    findings = Findings()
+    ended = run_python(["-m", "gpu_check.launches", _SMALL_SHARE if setting.is_small else 1], setting.deadline)
+    findings.add("the counts of launches and downloads", ended)
+    findings.summary = [line for line in ended.output.splitlines() if "launches of the march" in line]
     return findings
 
 

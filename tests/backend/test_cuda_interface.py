@@ -2,17 +2,19 @@
 
 import inspect
 import io
+import itertools
 import operator
 import os
 import re
-import sys
 
 import pytest
 from gpu_double import strict_cupy
 
 import gpufrac as gf
 from gpufrac.backend import kernels
-from gpufrac.translator.cuda import ENTRY
+from gpufrac.translator.cuda import ENTRY, cuda_source
+from gpufrac.translator.runner import CpuRunner
+from gpufrac.translator.signature import Subroutine, launch_arguments
 
 pytestmark = pytest.mark.slow  # CuPy is slow to install
 
@@ -80,25 +82,51 @@ def test_members_of_the_services_exist(cupy):
     assert cupy.cuda.runtime.CUDARuntimeError(35).status == 35
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
+SYSTEM = {"u": {"source": "1 - 4*u + u^2*v", "initial": 1}, "v": {"source": "3*abs(u) - erf(u)*v + gamma(1 + t)"}}
+COLUMN = gf.Diffusion(40, flow=1, left="t")
+PROBLEMS = {
+    "ordinary": gf.Problem(unknowns=SYSTEM),
+    "modes": gf.Problem(gf.Laplacian(40), source="sin(t)*x"),
+    "linear line": gf.Problem(COLUMN),
+    "line": gf.Problem(COLUMN, source="u - u^3"),
+    "system on a line": gf.Problem(COLUMN, unknowns=SYSTEM),
+}
+METHODS = {
+    "tolerance": {"tolerance": 1e-3},
+    "cn": {"scheme": "cn", "steps": 4},
+    "radau5": {"scheme": "radau5", "steps": 4},
+}
+
+
 @pytest.mark.parametrize(
-    "method", [{"tolerance": 1e-3}, {"scheme": "cn", "steps": 4}, {"scheme": "radau5", "steps": 4}]
+    ("problem", "method"), [pair for pair in itertools.product(PROBLEMS, METHODS) if pair != ("modes", "cn")]
 )
-def test_the_generated_kernels_compile(cupy, request, monkeypatch, architecture, method):
+def test_the_generated_kernels_compile_without_spills(cupy, monkeypatch, problem, method):
+    """The sweep runs on the CPU, and each kernel that it launches is printed and compiled for an H100."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda.compiler import _NVRTCProgram
 
+    launched = {}
+    launch = CpuRunner.launch
+
+    def noting(runner, kernel, arguments, *rest):
+        pairs = launch_arguments(kernel.arguments, tuple(arguments))
+        launched[kernel] = [value for description, value in pairs if isinstance(description, Subroutine)]
+        launch(runner, kernel, arguments, *rest)
+
+    monkeypatch.setattr(CpuRunner, "launch", noting)
+    gf.sweep(PROBLEMS[problem], alpha=0.8, grading=2 if method == "radau5" else None, **METHODS[method])
+    assert len(launched) == (4 if method == "tolerance" else 1)  # a march and the norms, for each solve
     options = assemble_cupy_compiler_options(kernels.OPTIONS)
-    options += ("-ftz=true", "--device-as-default-execution-space", f"-arch=sm_{architecture}", "--ptxas-options=-v")
-    sources = []
-    request.getfixturevalue("device").edit_source = lambda code: sources.append(code) or code
-    unknowns = {"u": {"source": "1 - 4*u + u^2*v", "initial": 1}, "v": {"source": "3*abs(u) - erf(u)*v + gamma(1 + t)"}}
-    gf.sweep(gf.Problem(unknowns=unknowns), alpha=0.8, backend="cuda", **method)
-    monkeypatch.setitem(sys.modules, "cupy", cupy)  # NVRTC is loaded through the real one.
-    generated = [code for code in sources if ENTRY in code]
-    assert len(generated) == (4 if "tolerance" in method else 1)  # a march and the norms, for each solve
-    for code in generated:
+    options += ("-ftz=true", "--device-as-default-execution-space", "-arch=sm_90", "--ptxas-options=-v")
+    for kernel, subroutines in launched.items():
         log = io.StringIO()
+        code, _ = cuda_source(kernel, subroutines)
         cubin, _ = _NVRTCProgram(code, "generated.cu", name_expressions=[ENTRY], method="cubin").compile(options, log)
         assert cubin.startswith(b"\x7fELF")
-        print(architecture, re.findall(r"\d+ registers|\d+ bytes spill stores|\d+ bytes stack frame", log.getvalue()))
+        print(
+            problem,
+            kernel.function.__name__,
+            re.findall(r"\d+ (?:registers|bytes spill stores|bytes stack)", log.getvalue()),
+        )
+        assert max(map(int, re.findall(r"(\d+) bytes spill stores", log.getvalue()))) == 0

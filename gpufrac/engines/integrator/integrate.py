@@ -54,6 +54,7 @@ class CheckedSolve:
     def advance(self, first: int, last: int) -> Outputs:
         """Return the outputs from number `first` to before `last`, which follow the previous ones."""
         space = self._model.space
+        xp = self._model.equation.xp
         download = self._model.equation.backend.download
         u = self._kept.advance(first, last)
         difference = u - self._check.advance(first, last)
@@ -61,8 +62,10 @@ class CheckedSolve:
         errors = estimate.DIFFERENCE_SAFETY * space.bounds(difference)
         if space.reduced is not None:
             errors += space.reduced.error(u)
-        self._differences = np.fmax(self._differences, np.fmax.reduce(download(errors), axis=1))
-        self._sizes = np.fmax(self._sizes, np.fmax.reduce(download(space.sizes(u)), axis=1))
+        both = xp.stack([errors, space.sizes(u)])
+        differences, sizes = download(xp.where(xp.isnan(both), 0.0, both).max(axis=2))
+        self._differences = np.fmax(self._differences, differences)
+        self._sizes = np.fmax(self._sizes, sizes)
         return Outputs(u, difference)
 
     def _estimate(self, kept: State, check: State) -> estimate.ErrorEstimate:
