@@ -35,6 +35,7 @@ lint: $(VENV)/.with-lint $(VENV)/.with-test
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.with-bench
+	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/release.py
 	$(BIN)/python benchmarks/integrator.py

@@ -67,6 +67,31 @@ def rod(size, final_time, problem, **options):
     return partial(swept, ("Laplacian", size, {"diffusivity": 0.01}), final_time, problem, **options)
 
 
+def allen_cahn(count, discretization="fd", **options):
+    operator = ("Laplacian", 255, {"diffusivity": 0.01, "discretization": discretization})
+    return partial(swept, operator, 10, ALLEN_CAHN, alpha=np.linspace(0.2, 0.9, count), **options)
+
+
+def fisher_front(count):
+    operator = ("Diffusion", 400, {"length": 40, "left": 1, "right": {"flux": 0}})
+    return partial(swept, operator, 10, {"source": "u*(1 - u)"}, alpha=np.linspace(0.4, 0.9, count))
+
+
+def one_rough_rod():
+    import gpufrac as gf
+
+    problem = gf.Problem(gf.Laplacian(1023), initial="x < 0.5", source="x*(1 - x)")
+    solution = gf.solve(problem, alpha=0.5, times=np.geomspace(1e-6, 1, 25), backend="cpu", threads=1)
+    assert solution.status == "ok"
+    return solution.u.max(axis=1)
+
+
+def tracer():
+    from fitting import ours
+
+    return np.array(list(ours(backend="cpu").values.values()))
+
+
 ROUGH = {"initial": "x < 0.5", "source": "sin(3*t)"}
 ALLEN_CAHN = {"initial": SEED, "source": "u - u^3"}
 COLUMN = ("Diffusion", 100, {"flow": 3, "left": 1})
@@ -74,6 +99,10 @@ COLUMN = ("Diffusion", 100, {"flow": 3, "left": 1})
 ROWS = {
     "1,000 Brusselators": (brusselators(1000, tolerance=1e-6), 8),
     "Chua's circuit": (chua, 100),
+    "one rough rod at 25 times": (one_rough_rod, 15),
+    "32 of Allen–Cahn, fd": (allen_cahn(32), 12),
+    "32 Fisher fronts": (fisher_front(32), 12),
+    "the fit tracer": (tracer, 10),
     "one Brusselator": (brusselators(1, tolerance=1e-6), NO_SLOWER),
     "100 Brusselators, l1": (brusselators(100, scheme="l1", steps=2000), NO_SLOWER),
     "one Brusselator, numpy": (brusselators(1, tolerance=1e-4, backend="numpy"), NO_SLOWER),

@@ -70,9 +70,9 @@ def first_run():
 
 # name: (job, calls in it, least gain)
 ROWS = {
-    "General": (partial(workload, 1023, 4096, 32, GENERAL, [2, 4]), 1, 3),
-    "Square": (partial(workload, [127, 127], 1024, 8, q=4), 1, 5),
-    "first run": (first_run, 1, 8),
+    "General": (partial(workload, 1023, 4096, 32, GENERAL, [2, 4]), 1, 1),
+    "Square": (partial(workload, [127, 127], 1024, 8, q=4), 1, 1),
+    "first run": (first_run, 1, None),
     "tiny bdf4c": (partial(tiny, "bdf4c"), TINY_CALLS, 4),
     "tiny be": (partial(tiny, "be"), TINY_CALLS, 4),
     "Line": (partial(workload, 1023, 4096, 32), 1, 1),
@@ -140,7 +140,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(map(repr, ROWS)))
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--commit", default="d9b8d1a")
+    parser.add_argument("--commit", default="0548d06")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         main(options.rows or list(ROWS), options.rounds, options.commit, Path(scratch).resolve())
