@@ -209,7 +209,7 @@ def _code_digest() -> str:
     """Return a digest of all the source that may go into a kernel."""
     package = Path(__file__).parents[3]
     digest = hashlib.sha256()
-    for folder in ("translator", "formulas", "schemes", "engines"):
+    for folder in ("translator", "formulas", "schemes", "engines", "operators/sparse"):
         for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()
@@ -219,5 +219,5 @@ def make_kernel(
     function: Callable[..., None], constant: Any, *arguments: Any, fuses: bool = True, in_teams: bool = False
 ) -> Kernel:
     """Return the kernel of a function whose first argument is a constant. That one's `repr` must tell all about it."""
-    key = f"{_code_digest()} {function.__module__}.{function.__name__} {constant!r}"
+    key = f"{_code_digest()} {function.__module__}.{function.__name__} {constant!r} {in_teams}"
     return Kernel(key, function, (constant, *arguments), fuses, in_teams)

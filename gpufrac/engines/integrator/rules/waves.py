@@ -15,7 +15,10 @@ def importance(xp: Any, settings: Settings, stages: int, wave: Any, damping: Rea
     """Return what an error of a step amounts to as a wave, in a mode with |λ| = damping.
 
     `wave` holds |ζ| and Re ζ. `times` holds h, the wait, and the time that is left.
-    An error starts a wave of `kick` times its size, and the errors of all steps that a wave lasts add up.
+
+    An error starts a wave of `kick` times its size. Besides, each step gets the wave itself wrong, by
+    wave_error·|ζh|^2s where its tail is wave_tail·|ζh|^s, and those errors add up over all steps that the wave lasts.
+    That sum is held to the local tolerance, and not to the threshold of a tail. The other numbers keep things in range.
     """
     h, wait, remaining = times
     speed, real_part = wave

@@ -9,7 +9,8 @@ from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.controls import Control
 from gpufrac.engines.integrator.kernel.lane.fields import Forcing
 from gpufrac.engines.integrator.kernel.lane.iteration import Goal, solve_stages
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem, open_step
+from gpufrac.engines.integrator.kernel.lane.space import Space, StageSystem
+from gpufrac.engines.integrator.kernel.lane.step import open_step
 from gpufrac.engines.integrator.rules import control, newton
 from gpufrac.engines.integrator.rules.state import Step
 from gpufrac.translator.signature import Flag, loop
@@ -33,7 +34,7 @@ class Attempt(NamedTuple):
 
 
 def attempt_step(
-    form: Form, space: Any, forcing: Forcing, terms: Terms, history: History, controls: Control
+    form: Form, space: Space, forcing: Forcing, terms: Terms, history: History, controls: Control
 ) -> Attempt:
     step = control.propose(controls.settings, controls.case, controls.schedules)
     times = np.empty(form.stages)
@@ -59,12 +60,13 @@ def attempt_step(
     return Attempt(step, times, system, source, inflow, departures, changes, slopes, converged)
 
 
-def _add_known_sources(form: Form, space: Any, forcing: Forcing, system: StageSystem, times: Any) -> tuple[Any, Any]:
+def _add_known_sources(form: Form, space: Space, forcing: Forcing, system: StageSystem, times: Any) -> tuple[Any, Any]:
     """Add a linear equation's f, and b, to what is known, and return them."""
     source = np.zeros((len(system.u), form.stages))
     inflow = np.zeros((len(system.u), form.stages))
     if form.is_linear and form.space == LINE and forcing.has_formula > 0:
-        space.evaluate(inflow, source, space.room_for_slopes())  # It takes no u.
+        any_u = inflow  # The formula reads no u.
+        space.evaluate(any_u, source, space.room_for_slopes())
     forcing.add(times, source, inflow)
     for i in loop(len(source)):
         system.known[i] += source[i] + inflow[i]
@@ -72,7 +74,7 @@ def _add_known_sources(form: Form, space: Any, forcing: Forcing, system: StageSy
 
 
 def _iterate(
-    form: Form, space: Any, controls: Control, step: Step, system: StageSystem, departures: Any, slopes: Any
+    form: Form, space: Space, controls: Control, step: Step, system: StageSystem, departures: Any, slopes: Any
 ) -> Flag:
     """Solve a nonlinear step, starting from the trend of the last one."""
     goal = Goal(newton.BRIEF, np.empty(form.unknowns), np.empty(form.unknowns))

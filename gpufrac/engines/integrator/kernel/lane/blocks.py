@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem
+from gpufrac.engines.integrator.kernel.lane.space import StageSystem
 from gpufrac.translator.signature import Real, loop
 
 _LEAST_PIVOT = 1e-8  # of the smallest eigenvalue of `local`

@@ -10,7 +10,7 @@ import numpy as np
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
 from gpufrac.engines.integrator.kernel.lane.blocks import factorise, substitute
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem
+from gpufrac.engines.integrator.kernel.lane.space import StageSystem
 from gpufrac.engines.integrator.rules import damping, newton
 from gpufrac.translator.signature import Count, Flag, Real, loop, scratch
 

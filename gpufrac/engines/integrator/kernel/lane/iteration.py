@@ -6,7 +6,8 @@ import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.damping import is_at_kink, solve_damped
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem, add_residuals
+from gpufrac.engines.integrator.kernel.lane.space import Space, StageSystem
+from gpufrac.engines.integrator.kernel.lane.step import add_residuals
 from gpufrac.engines.integrator.rules import damping, newton
 from gpufrac.engines.integrator.rules.control import start_of_approach
 from gpufrac.translator.signature import Count, Flag, Real, loop
@@ -29,7 +30,7 @@ class Couplings(NamedTuple):
     of_itself: Any  # the largest on the diagonal
 
 
-def couplings(form: Form, space: Any, slopes: Any, sizes: Any) -> Couplings:
+def couplings(form: Form, space: Space, slopes: Any, sizes: Any) -> Couplings:
     entries = space.slope_sizes(slopes)
     inputs = np.zeros(form.unknowns)
     row_sums = np.zeros(form.unknowns)
@@ -54,7 +55,7 @@ def _largest_of_each_unknown(form: Form, values: Any) -> Any:
     return largest
 
 
-def _linearise(form: Form, space: Any, system: StageSystem, departures: Any) -> tuple[Any, Any, Any]:
+def _linearise(form: Form, space: Space, system: StageSystem, departures: Any) -> tuple[Any, Any, Any]:
     """Return the stages' values and the residual, both (n, s), and the slopes, with 0 for any that is not finite."""
     stages = np.empty((len(departures), form.stages))
     for i in range(len(stages)):
@@ -67,7 +68,7 @@ def _linearise(form: Form, space: Any, system: StageSystem, departures: Any) -> 
 
 
 def _iterate(
-    form: Form, space: Any, system: StageSystem, goal: Goal, departures: Any, slopes: Any
+    form: Form, space: Space, system: StageSystem, goal: Goal, departures: Any, factored: Any
 ) -> tuple[Flag, Count, Flag]:
     """Apply Newton's method. Return whether it has converged, its iterations, and whether a slope may have misled it.
 
@@ -85,19 +86,19 @@ def _iterate(
     is_doubtful: Flag = False
     goes_on: Flag = True
     while goes_on:
-        stages, correction, present_slopes = _linearise(form, space, system, departures)
+        stages, correction, slopes = _linearise(form, space, system, departures)
         has_new_slopes: Flag = True
         if is_sound:
-            has_new_slopes = space.is_stale(system, present_slopes, slopes)
+            has_new_slopes = space.is_stale(system, slopes, factored)
         if has_new_slopes:
-            space.factorise(system, present_slopes, slopes, factors)
+            space.factorise(system, slopes, factored, factors)
         space.substitute(factors, correction)
         count += 1
 
         sizes = _largest_of_each_unknown(form, stages)
         corrections = _largest_of_each_unknown(form, correction)
-        overrated = space.overrating(system, present_slopes, slopes)
-        coupled = couplings(form, space, slopes, sizes)
+        overrated = space.overrating(system, slopes, factored)
+        coupled = couplings(form, space, factored, sizes)
         is_sound = True
         if goal.avoids_poles:
             approach = largest_approach(form, space, system, goal.times, departures, goal.largest)
@@ -133,7 +134,7 @@ def _iterate(
 
 
 def solve_stages(
-    form: Form, space: Any, system: StageSystem, goal: Goal, departures: Any, slopes: Any
+    form: Form, space: Space, system: StageSystem, goal: Goal, departures: Any, slopes: Any
 ) -> tuple[Flag, Count]:
     """Improve the `departures` until they solve the step. Return whether they do, and the number of iterations.
 
@@ -152,7 +153,7 @@ def solve_stages(
     return converged, count
 
 
-def largest_approach(form: Form, space: Any, system: StageSystem, times: Any, departures: Any, sizes: Any) -> Real:
+def largest_approach(form: Form, space: Space, system: StageSystem, times: Any, departures: Any, sizes: Any) -> Real:
     """Return how far a solved step has come towards an abrupt change of f. `sizes` are those of the unknowns so far."""
     sources = space.sources
     largest: Real = 0.0

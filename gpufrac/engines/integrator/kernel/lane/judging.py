@@ -10,8 +10,9 @@ from gpufrac.engines.integrator.kernel.lane.attempt import Attempt
 from gpufrac.engines.integrator.kernel.lane.controls import Control
 from gpufrac.engines.integrator.kernel.lane.fields import IN_BOUND
 from gpufrac.engines.integrator.kernel.lane.iteration import couplings, largest_approach
+from gpufrac.engines.integrator.kernel.lane.space import Space
 from gpufrac.engines.integrator.kernel.lane.space_norms import euclidean_norms
-from gpufrac.engines.integrator.kernel.lane.step import linearised_sources, stiffness
+from gpufrac.engines.integrator.kernel.lane.step import implied_sources, stiffness
 from gpufrac.engines.integrator.rules import control, growth
 from gpufrac.translator.signature import Count, Real, loop
 
@@ -46,7 +47,7 @@ def _ends(attempt: Attempt) -> Any:
     return ends
 
 
-def judge_linear(form: Form, space: Any, terms: Terms, controls: Control, attempt: Attempt) -> Verdict:
+def judge_linear(form: Form, space: Space, terms: Terms, controls: Control, attempt: Attempt) -> Verdict:
     """In modes, each tail counts by its own importance. On a line, all count by that of the worst mode."""
     settings = controls.settings
     step = attempt.step
@@ -54,7 +55,7 @@ def judge_linear(form: Form, space: Any, terms: Terms, controls: Control, attemp
     tails = _tails(controls, attempt)
     importance = 1.0
     if form.space == MODES:
-        for mode in loop(len(space.eigenvalues)):
+        for mode in loop(len(space.field.spectrum)):
             of_mode = space.field.importance(form, settings, step, fade, 0, mode)
             for part in range(form.width):
                 tails[mode * form.width + part] *= of_mode
@@ -66,7 +67,7 @@ def judge_linear(form: Form, space: Any, terms: Terms, controls: Control, attemp
     return Verdict(judgement.error, np.array([np.array([*judgement])]))
 
 
-def _limit_growth(form: Form, space: Any, terms: Terms, controls: Control, attempt: Attempt) -> tuple[Any, Any]:
+def _limit_growth(form: Form, space: Space, terms: Terms, controls: Control, attempt: Attempt) -> tuple[Any, Any]:
     """Return the limits of growth, and each unknown's largest diagonal entry of the scaled Jacobian."""
     log_scale = np.log(attempt.step.h / controls.settings.max_turn)
     scales = np.empty(form.unknowns)
@@ -76,7 +77,7 @@ def _limit_growth(form: Form, space: Any, terms: Terms, controls: Control, attem
     return growth.limit_growth(controls.settings, controls.case, attempt.step, growing, moving), diagonal
 
 
-def _doubts_of_source(form: Form, space: Any, controls: Control, attempt: Attempt, ends: Any) -> Any:
+def _doubts_of_source(form: Form, space: Space, controls: Control, attempt: Attempt, ends: Any) -> Any:
     """Return for each component the bound on the rounding of f, and by how much f may have switched unseen, (n, 2).
 
     Such a switch lies before the first stage.
@@ -95,14 +96,14 @@ def _doubts_of_source(form: Form, space: Any, controls: Control, attempt: Attemp
         time[0] = control.time_after_start(attempt.step, form.rule.nodes[0])
         sources.set_times(time, sources.slots)
         at_start = space.evaluate_at_start(attempt.system)
-        at_stages = linearised_sources(form, space, attempt.system, attempt.departures)
+        at_stages = implied_sources(form, space, attempt.system, attempt.departures)
         for i in loop(len(u)):
             jump = at_start[i] - form.rule.extrapolating @ at_stages[i]
             doubts[i, 1] = np.where(np.isfinite(jump), jump, 0.0)
     return doubts
 
 
-def judge_nonlinear(form: Form, space: Any, terms: Terms, controls: Control, attempt: Attempt) -> Verdict:
+def judge_nonlinear(form: Form, space: Space, terms: Terms, controls: Control, attempt: Attempt) -> Verdict:
     settings = controls.settings
     case = controls.case
     step = attempt.step

@@ -1,7 +1,7 @@
 """The space of a line: a few real unknowns at each node, which A couples to the two neighbouring nodes.
 
 Each lane of the team holds the same number of adjacent nodes, and at least two. Spare nodes follow the last one. They
-are coupled to nothing, and stay 0.
+are coupled to nothing and stay 0, like the nodes that a matrix holds at 0. All other nodes are *free*.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,8 @@ from gpufrac.engines.integrator.kernel.lane import tridiagonal
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues
 from gpufrac.engines.integrator.kernel.lane.fields import IN_SQUARES, Field
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem, add_residuals
+from gpufrac.engines.integrator.kernel.lane.space import StageSystem
+from gpufrac.engines.integrator.kernel.lane.step import add_residuals
 from gpufrac.engines.integrator.kernel.lane.tridiagonal import AFTER, BEFORE, ROW_SUM
 from gpufrac.engines.integrator.rules import growth, newton
 from gpufrac.engines.integrator.rules.state import EPSILON, CaseState
@@ -33,7 +34,7 @@ class Line(NamedTuple):
     sources: Sources
     bands: Any  # (n, 3): a row of A, as in `tridiagonal.py`
     operator_growth: Any  # (K,), as in `Model`
-    nodes: Any  # (1,): their number, without the spare ones
+    nodes: Any  # (1,): the number of free ones
 
     @classmethod
     def described(cls, form: Form) -> "Line":
@@ -43,7 +44,7 @@ class Line(NamedTuple):
         )
 
     def add_product(self, values: Any, total: Any) -> None:
-        """Add A times the columns of `values`. It is taken from differences, so that smooth fields do not cancel."""
+        """The product is taken from differences, so that smooth fields do not cancel."""
         size = self.form.size
         last = len(values) - size
         for k in loop(size):
@@ -62,10 +63,7 @@ class Line(NamedTuple):
     # A linear equation
 
     def solve_linear(self, system: StageSystem, accuracy: Real, departures: Any) -> None:
-        """Fill in the departures, to that relative accuracy.
-
-        The factors are right to the rounding of their largest pivot, so the solution of a long step is refined.
-        """
+        """The factors are right to the rounding of their largest pivot, so the solution of a long step is refined."""
         factors = self.room_for_factors()
         largest_pivot = tridiagonal.factorise(self.form, self.bands, system, None, factors)
         doubt = EPSILON * largest_pivot / system.smallest[0]
@@ -100,6 +98,7 @@ class Line(NamedTuple):
     # A nonlinear equation
 
     def most_iterations(self, effort: newton.Effort) -> int:
+        """The matrix is rough, so the iteration gets as many turns as the array driver's rough ones do."""
         return effort.accelerated_iterations * effort.rounds
 
     def room_for_slopes(self) -> Any:
@@ -112,7 +111,6 @@ class Line(NamedTuple):
         self.sources.evaluate(stages, self.sources.slots, f, slopes)
 
     def evaluate_at_start(self, system: StageSystem) -> Any:
-        """Return f at the start of the step and at the first of the times that have been set, (n,)."""
         stages = np.empty((len(system.u), self.form.stages))
         for i in loop(len(stages)):
             stages[i] = system.u[i]
@@ -130,7 +128,6 @@ class Line(NamedTuple):
         return team_max(excess) > 0
 
     def factorise(self, system: StageSystem, slopes: Any, factored: Any, factors: tridiagonal.Factors) -> None:
-        """Factorise Newton's matrix with those slopes, and keep a copy of them."""
         middles = np.empty((len(slopes), len(self.form.entries)))
         for node in loop(len(slopes)):
             factored[node] = slopes[node]
@@ -141,11 +138,10 @@ class Line(NamedTuple):
         tridiagonal.substitute(self.form, self.bands, factors, right)
 
     def slope_sizes(self, slopes: Any) -> Any:
-        """Return the largest size of each entry."""
         return self._largest(slopes, is_signed=False)
 
     def overrating(self, system: StageSystem, slopes: Any, factored: Any) -> Any:
-        """Return for each unknown the largest factor by which Newton's matrix takes ∂f/∂u too large at some stage."""
+        """The middle of a range overrates the stage with the least slope, and makes its corrections too small."""
         factors = np.zeros(self.form.size)
         for node in loop(len(slopes)):
             taken = np.array(system.smallest)
@@ -157,14 +153,10 @@ class Line(NamedTuple):
         return np.maximum(team_max(np.array(factors)), 1.0)
 
     def typical(self, norm: Real) -> Real:
-        """Return the constant value whose norm is the given one."""
         return norm * self.field.to_typical[0]
 
     def growth_rates(self, case: CaseState, signs: Any, slopes: Any, scales: Any) -> tuple[Real, Real, Any]:
-        """Return the sizes of the scaled Jacobian's eigenvalues that grow and that move, and its diagonal.
-
-        A small matrix bounds them. In a system, samples of ∂f/∂u show where the unknowns oscillate and grow.
-        """
+        """A small matrix bounds the rates. In a system, samples of ∂f/∂u show where the unknowns oscillate and grow."""
         size = self.form.size
         matrices = np.empty((3, len(self.form.entries)))
         matrices[0] = self._largest(slopes, is_signed=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.fields import Field
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem
+from gpufrac.engines.integrator.kernel.lane.space import StageSystem
 from gpufrac.translator.signature import CaseArray, Real, loop
 
 

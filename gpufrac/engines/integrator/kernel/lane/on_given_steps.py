@@ -10,11 +10,11 @@ from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues, scaled_entry
 from gpufrac.engines.integrator.kernel.lane.iteration import Goal, largest_approach, solve_stages
+from gpufrac.engines.integrator.kernel.lane.space import Space, StageSystem
 from gpufrac.engines.integrator.kernel.lane.step import (
-    StageSystem,
     accept_step,
     add_product_of_base,
-    linearised_sources,
+    implied_sources,
     open_step,
     symbols,
 )
@@ -112,7 +112,7 @@ def _is_outgrown(form: Form, given: GivenSteps, system: StageSystem, slopes: Any
     return outgrown
 
 
-def _iterate(form: Form, space: Any, given: GivenSteps, system: StageSystem, times: Any, departures: Any) -> Flag:
+def _iterate(form: Form, space: Space, given: GivenSteps, system: StageSystem, times: Any, departures: Any) -> Flag:
     """Solve a nonlinear step to rounding, and say whether that worked.
 
     If the slope misleads, or the root lies beyond a pole of f, start again from where u stands, and avoid the poles.
@@ -140,14 +140,19 @@ def _iterate(form: Form, space: Any, given: GivenSteps, system: StageSystem, tim
     return newton.continues_solution(converged, outgrown, iterations)
 
 
-def _solve(form: Form, space: Any, given: GivenSteps, system: StageSystem, times: Any, departures: Any, f: Any) -> Flag:
-    """Fill in the departures, and a nonlinear f at the end of the step, or 0. Say whether the step is solved."""
+def _solve(
+    form: Form, space: Space, given: GivenSteps, system: StageSystem, times: Any, departures: Any, f: Any
+) -> Flag:
+    """Fill in the departures, and a nonlinear f at the end of the step, or 0. Say whether the step is solved.
+
+    A linear case goes on whatever its values, and the host finds those that are not finite.
+    """
     if form.is_linear:
         space.solve_linear(system, 0.0, departures)
         f[:] = 0.0
-        return True
+        return np.True_
     is_solved = _iterate(form, space, given, system, times, departures)
-    at_stages = linearised_sources(form, space, system, departures)
+    at_stages = implied_sources(form, space, system, departures)
     for i in loop(len(f)):
         f[i] = at_stages[i, -1]
     return is_solved
@@ -160,7 +165,7 @@ def _add_forcing(form: Form, given: GivenSteps, place: Count, total: Any) -> Non
             total[i] += given.forcing[place * len(total) + i, -total.shape[1] :]
 
 
-def _right_sides(form: Form, space: Any, given: GivenSteps, place: Count, values: Any, f: Any) -> Any:
+def _right_sides(form: Form, space: Space, given: GivenSteps, place: Count, values: Any, f: Any) -> Any:
     """Return Au + b + f at the end of a step, where u is the first column of `values`."""
     right = np.empty((len(f), 1))
     for i in loop(len(f)):
@@ -187,7 +192,7 @@ def _blank_if_stopped(given: GivenSteps, place: Count) -> None:
             given.fields[place * len(given.carried) + i] = np.nan
 
 
-def march_by_rule(form: Form, space: Any, terms: Terms, history: History, given: GivenSteps) -> None:
+def march_by_rule(form: Form, space: Space, terms: Terms, history: History, given: GivenSteps) -> None:
     """Take the steps with `be`, `l1` or `radau5`."""
     for place in loop(given.count):
         if ~given.fate.stopped:
@@ -195,7 +200,7 @@ def march_by_rule(form: Form, space: Any, terms: Terms, history: History, given:
         _blank_if_stopped(given, place)
 
 
-def _step_by_rule(form: Form, space: Any, terms: Terms, history: History, given: GivenSteps, place: Count) -> None:
+def _step_by_rule(form: Form, space: Space, terms: Terms, history: History, given: GivenSteps, place: Count) -> None:
     """Take one step. A theta above 0 marks an unknown of `given_steps.centred`, whose rule has one stage."""
     count = len(history.values)
     end, h = graded_step(given.final_time, given.first + place, given.steps, given.fate.grading)
@@ -274,7 +279,7 @@ def _scheme_system(form: Form, given: GivenSteps, memory: Convolution, n: Count,
 
 
 def _without_solving(
-    form: Form, space: Any, memory: Convolution, system: StageSystem, is_last: Flag, departures: Any, f: Any
+    form: Form, space: Space, memory: Convolution, system: StageSystem, is_last: Flag, departures: Any, f: Any
 ) -> Flag:
     """Fill in what `_solve` does for a step that needs no solving, and say whether a nonlinear one is finite."""
     u = np.empty((len(f), 1))
@@ -285,7 +290,7 @@ def _without_solving(
         u[i, 0] = system.u[i] + system.line[i, 0] + departures[i, 0]
     if form.is_linear:
         f[:] = 0.0
-        return True
+        return np.True_
     values = np.empty((len(f), 1))
     space.evaluate(u, values, space.room_for_slopes())
     failures: Real = 0.0
@@ -296,7 +301,7 @@ def _without_solving(
     return team_sum(failures) == 0
 
 
-def march_by_scheme(form: Form, space: Any, memory: Convolution, given: GivenSteps) -> None:
+def march_by_scheme(form: Form, space: Space, memory: Convolution, given: GivenSteps) -> None:
     """Take the steps with the weights of a scheme. The form has one stage."""
     for place in loop(given.count):
         if ~given.fate.stopped:
@@ -304,7 +309,7 @@ def march_by_scheme(form: Form, space: Any, memory: Convolution, given: GivenSte
         _blank_if_stopped(given, place)
 
 
-def _step_by_scheme(form: Form, space: Any, memory: Convolution, given: GivenSteps, place: Count) -> None:
+def _step_by_scheme(form: Form, space: Space, memory: Convolution, given: GivenSteps, place: Count) -> None:
     count = len(memory.values)
     n = given.first + place
     time = np.empty(1)

@@ -8,14 +8,14 @@ from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane import blocks
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues, scaled_entry
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem
+from gpufrac.engines.integrator.kernel.lane.space import StageSystem
 from gpufrac.engines.integrator.rules import growth, newton
 from gpufrac.engines.integrator.rules.state import CaseState
 from gpufrac.translator.signature import Flag, Real, loop, scratch
 
 
 class Ordinary(NamedTuple):
-    """Its *slopes* are (s, entries), and Newton's matrix takes those of each stage. `Line` documents the methods."""
+    """Its *slopes* are (s, entries), and Newton's matrix takes those of each stage."""
 
     form: Form
     sources: Sources
@@ -72,7 +72,7 @@ class Ordinary(NamedTuple):
         blocks.substitute(self.form, factors, right)
 
     def slope_sizes(self, slopes: Any) -> Any:
-        """Return those of the last stage, with their signs."""
+        """Return those of the last stage."""
         return slopes[-1]
 
     def overrating(self, system: StageSystem, slopes: Any, factored: Any) -> Any:

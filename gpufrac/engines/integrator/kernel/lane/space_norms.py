@@ -6,6 +6,7 @@ import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.fields import IN_POWERS, IN_SQUARES
+from gpufrac.engines.integrator.kernel.lane.space import Space
 from gpufrac.engines.integrator.rules.state import power
 from gpufrac.translator.signature import Count, Real, loop
 from gpufrac.translator.team import team_max, team_sum
@@ -13,7 +14,7 @@ from gpufrac.translator.team import team_max, team_sum
 _TINY = 1e-300
 
 
-def _weight(form: Form, space: Any, i: Count, kind: int) -> Real:
+def _weight(form: Form, space: Space, i: Count, kind: int) -> Real:
     return 1.0 if form.is_ordinary else space.field.weights[i // form.size, kind]
 
 
@@ -34,7 +35,7 @@ def _largest(form: Form, values: Any, groups: int) -> Any:
     return largest
 
 
-def euclidean_norms(form: Form, space: Any, values: Any, groups: int, kind: int = IN_SQUARES) -> Any:
+def euclidean_norms(form: Form, space: Space, values: Any, groups: int, kind: int = IN_SQUARES) -> Any:
     """Return the L² norms of each unknown, or of all together as one group, (groups, columns)."""
     norms = np.zeros((groups, values.shape[1]))
     if form.is_ordinary and groups == form.size:
@@ -53,7 +54,7 @@ def euclidean_norms(form: Form, space: Any, values: Any, groups: int, kind: int 
     return norms
 
 
-def lebesgue_norms(form: Form, space: Any, values: Any, q: Real) -> Any:
+def lebesgue_norms(form: Form, space: Space, values: Any, q: Real) -> Any:
     """Return the L^q norms of all unknowns together, (columns,)."""
     if form.is_ordinary and form.size == 1:
         return np.abs(values[0])

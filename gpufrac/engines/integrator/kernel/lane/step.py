@@ -1,10 +1,6 @@
-"""Opening a step of one case, and accepting it. See "A step" in docs/method.md.
+"""Opening a step of one case, and accepting it. See "A step" in docs/method.md."""
 
-A lane holds n real *components*. Those of an ordinary equation are all its numbers; those of a field are the numbers
-at the lane's points, point by point. The `space` is an `Ordinary`, a `Modes` or a `Line`.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +8,8 @@ from gpufrac.engines import memory_kernel
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.history import recall, remember
+from gpufrac.engines.integrator.kernel.lane.space import Space, StageSystem
 from gpufrac.translator.signature import Count, Real, loop
-
-
-class StageSystem(NamedTuple):
-    """local·D = A·D + known + f(u + line + D), for the departures D of the stages, which are (n, s).
-
-    A linear equation's f is part of what is known.
-    """
-
-    local: Any  # (K, s, s): the left side within the step
-    symbols: Any  # (K, 2·shifts): the real parts of its eigenvalues, and then their imaginary parts
-    smallest: Any  # (K,): the size of the smallest of them
-    known: Any  # (n, s)
-    u: Any  # (n,)
-    line: Any  # (n, s): what the slope adds to u
-
-    def changes(self, form: Form, departures: Any, i: Count) -> Any:
-        """Return the changes of one component from the start of the step."""
-        return self.line[i] + departures[i] if form.has_slope else departures[i]
 
 
 def stiffness(terms: Terms, k: Count, log_time: Real) -> Real:
@@ -53,7 +32,7 @@ def symbols(form: Form, terms: Terms, k: Count, h: Real, highest: float) -> tupl
     return of_all, of_lower
 
 
-def open_step(form: Form, space: Any, terms: Terms, history: History, h: Real) -> tuple[StageSystem, Any]:
+def open_step(form: Form, space: Space, terms: Terms, history: History, h: Real) -> tuple[StageSystem, Any]:
     """Return the equation of a step without its known sources, and the memory term of u within it, (n, s)."""
     count = len(history.values)
     local = np.empty((form.unknowns, form.stages, form.stages))
@@ -86,7 +65,7 @@ def open_step(form: Form, space: Any, terms: Terms, history: History, h: Real) -
     return system, past[:, 0]
 
 
-def add_product_of_base(form: Form, space: Any, system: StageSystem) -> None:
+def add_product_of_base(form: Form, space: Space, system: StageSystem) -> None:
     """Add A·(u + line) to what is known."""
     if not form.is_ordinary:
         base = np.empty((len(system.u), form.stages))
@@ -95,14 +74,14 @@ def add_product_of_base(form: Form, space: Any, system: StageSystem) -> None:
         space.add_product(base, system.known)
 
 
-def add_residuals(form: Form, space: Any, system: StageSystem, departures: Any, total: Any) -> None:
+def add_residuals(form: Form, space: Space, system: StageSystem, departures: Any, total: Any) -> None:
     """Add known + A·D − local·D. With f, that is 0 for a step that is solved."""
     for i in loop(len(total)):
         total[i] += system.known[i] - system.local[form.unknown_of(i)] @ departures[i]
     space.add_product(departures, total)
 
 
-def linearised_sources(form: Form, space: Any, system: StageSystem, departures: Any) -> Any:
+def implied_sources(form: Form, space: Space, system: StageSystem, departures: Any) -> Any:
     """Return a nonlinear f at the stages, as the solved equation has it. A stiff f would magnify any error."""
     f = np.zeros((len(departures), form.stages))
     add_residuals(form, space, system, departures, f)

@@ -6,8 +6,9 @@ import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.attempt import Attempt
+from gpufrac.engines.integrator.kernel.lane.space import Space
 from gpufrac.engines.integrator.kernel.lane.space_norms import lebesgue_norms
-from gpufrac.engines.integrator.kernel.lane.step import linearised_sources
+from gpufrac.engines.integrator.kernel.lane.step import implied_sources
 from gpufrac.engines.integrator.rules.state import CaseState
 from gpufrac.engines.integrator.rules.time_norms import overshoots
 from gpufrac.translator.signature import CaseArray, Count, Flag, SharedArray, loop
@@ -40,7 +41,7 @@ def is_full(log: StepLog, case: CaseState) -> Flag:
     return (case.steps + log.period - 1) % log.period + 1 >= len(log.lengths)
 
 
-def record_step(form: Form, space: Any, log: StepLog, case: CaseState, attempt: Attempt) -> None:
+def record_step(form: Form, space: Space, log: StepLog, case: CaseState, attempt: Attempt) -> None:
     place = case.steps % log.period
     log.lengths[place] = attempt.step.h
     if len(log.q) > 0:
@@ -62,14 +63,14 @@ def _with_start(form: Form, at_stages: Any, row: Any) -> None:
     row[form.stages] = form.rule.extrapolating @ at_stages
 
 
-def _values(form: Form, space: Any, attempt: Attempt) -> Any:
+def _values(form: Form, space: Space, attempt: Attempt) -> Any:
     """Return the fields, (n, kinds, columns), at the stages and at the start of the step.
 
     A field has one more column. There, u holds the change across the layer, and so the next kind holds that of Au.
     """
     system = attempt.system
     count: Count = len(system.u)
-    f = attempt.source if form.is_linear else linearised_sources(form, space, system, attempt.departures)
+    f = attempt.source if form.is_linear else implied_sources(form, space, system, attempt.departures)
     values = np.empty((count, logged_kinds(form), form.stages + (1 if form.is_ordinary else 2)))
     for i in loop(count):
         _with_start(form, f[i], values[i, -1])

@@ -10,6 +10,7 @@ from gpufrac.engines.integrator.kernel.lane.attempt import Attempt, attempt_step
 from gpufrac.engines.integrator.kernel.lane.controls import Control
 from gpufrac.engines.integrator.kernel.lane.fields import Forcing
 from gpufrac.engines.integrator.kernel.lane.judging import Verdict, judge_linear, judge_nonlinear
+from gpufrac.engines.integrator.kernel.lane.space import Space
 from gpufrac.engines.integrator.kernel.lane.step import accept_step
 from gpufrac.engines.integrator.kernel.lane.step_log import StepLog, is_full, record_step
 from gpufrac.engines.integrator.rules import control, growth, waves
@@ -25,7 +26,7 @@ class Outputs(NamedTuple):
 
 def march(
     form: Form,
-    space: Any,
+    space: Space,
     forcing: Forcing,
     terms: Terms,
     history: History,

@@ -4,7 +4,8 @@ At a node, the system reads  B·x − b·x[before] − a·x[after] = r,  where B
 Each lane eliminates its *inner* nodes, which are all but its last. The last nodes of all lanes are then left with a
 system of the same kind, which cyclic reduction solves. No rows are exchanged, so that all lanes take the same way.
 
-A band holds the factors b and a of the two neighbours in a row of A, and the sum of that row.
+A band holds the factors b and a of the two neighbours in a row of A, and the sum of that row. The lanes of a team form
+a ring, so b must be 0 at the first node, and a at the last node and at all spare ones.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
-from gpufrac.engines.integrator.kernel.lane.step import StageSystem
+from gpufrac.engines.integrator.kernel.lane.space import StageSystem
 from gpufrac.translator.signature import Count, Real, loop
 from gpufrac.translator.team import distances, shifted, team_max
 
@@ -25,7 +26,8 @@ class Factors(NamedTuple):
 
     x = z + reach·(x at the previous lane's last node) + inverse·a·x[after].
 
-    Its lane's first node has Σ share·z, and a part of the same kind from each of the two last nodes.
+    Here reach = inverse·b·reach[before], and share[after] = share·inverse·a; both start from the identity. Following
+    that back, the lane's first node is Σ share·(z + reach·(x at the previous lane's last node)) + share[last]·x[last].
     """
 
     inner: Any  # (nodes, shifts, 3, K, K): the inverse, the reach and the share
@@ -101,7 +103,10 @@ def _shifted_block(form: Form, system: StageSystem, node: _Node, shift: Count) -
 
 
 def factorise(form: Form, bands: Any, system: StageSystem, slopes: Any, factors: Factors) -> Real:
-    """Fill in the factors, with the `slopes` (nodes, entries) or with none. Return the size of the largest pivot."""
+    """Fill in the factors, with the `slopes` (nodes, entries) or with none.
+
+    Without slopes, return the size of the largest pivot among the inner nodes, for a linear equation's refinement.
+    """
     last = len(factors.inner) - 1
     # For each shift, what the sweep carries on: inverse·a, the reach and the share, and Σ share·reach.
     carried: Any = np.zeros((form.shift_count, 4, form.size, form.size), _number_type(form))
