@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 
 from gpufrac.arrays import Array
 from gpufrac.formulas.mittag_leffler import mittag_leffler
-from gpufrac.formulas.separation import Powers
+from gpufrac.formulas.pieces import Pieces
 from gpufrac.operators.geometry import ray_angle
 
 _NODES = 24
@@ -24,7 +24,7 @@ _ANALYSIS = np.linalg.inv(chebyshev.chebvander(_POSITIONS, _NODES - 1))
 
 class ExactSolution:
     def __init__(
-        self, spectrum: Array, fields: Array, powers: list[Powers], alpha: float, variant: Hashable = ()
+        self, spectrum: Array, fields: Array, powers: list[Pieces], alpha: float, variant: Hashable = ()
     ) -> None:
         """`fields` holds the modes of v, of w, and of a shape for each entry of `powers`."""
         self.key = (alpha, variant)  # tells it from the other solutions of its equation
@@ -36,7 +36,7 @@ class ExactSolution:
             self._direction = complex(round(self._direction.real))
         terms = {0.0: fields[0], 1.0: fields[1] * (alpha > 1)}  # by the power of t, which is β − 1
         for shape, polynomial in zip(fields[2:], powers, strict=True):
-            for power, factor in polynomial.items():
+            for (power, _, _), factor in polynomial.items():
                 scale = math.gamma(power + 1) * (factor if np.iscomplexobj(fields) else factor.real)
                 terms[alpha + power] = terms.get(alpha + power, 0) + scale * shape
         self._terms = {power: field for power, field in terms.items() if field.any()}

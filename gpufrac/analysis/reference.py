@@ -12,6 +12,7 @@ from gpufrac.analysis.radau_reference import KeptReference, RadauReference, kept
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import Chunking
 from gpufrac.errors import InputError, notice, shown
+from gpufrac.formulas.pieces import Pieces
 from gpufrac.problem.cases import GRADING, Cases
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
@@ -37,11 +38,15 @@ class Reference:
         return "auto" if self.formula is None else self.formula.description
 
 
+def _is_of_powers(source: list[Pieces] | None) -> bool:
+    return source is not None and not any(piece.rate or piece.delay for of_shape in source for piece in of_shape)
+
+
 def has_closed_form(equation: Equation) -> bool:
     source = equation.source
     variants = equation.variants.every(source.sample_names).variants()
     is_plain = equation.terms.is_plain and equation.operator.has_modes
-    return is_plain and all(source.powers(variant) is not None for variant in variants)
+    return is_plain and all(_is_of_powers(source.pieces(variant)) for variant in variants)
 
 
 def _formula(given: Any, equation: Equation) -> Data:
@@ -103,7 +108,7 @@ class ReferenceSteps:
         cache = equation.shared("exact", lambda: RecentValues(min(_CACHE_BYTES, chunking.bytes // 4)))
         for variant, own, grading in zip(variants.variants(), fields, variants.grading.tolist(), strict=True):
             spectrum, key = equation.operator.at(variant).spectrum, tuple(map(variant.get, sorted(names)))
-            solution = ExactSolution(spectrum, own, equation.source.powers(variant) or [], variant["alpha"], key)
+            solution = ExactSolution(spectrum, own, equation.source.pieces(variant) or [], variant["alpha"], key)
             steps = ExactSteps(solution, cases.steps, cases.final_time, grading, cache)
             self._exact.append(solution if sweep.is_adaptive else steps)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gpufrac.engines.contour.engine import Contour
 from gpufrac.engines.convolution.engine import Convolution
 from gpufrac.engines.integrator.engine import Integrator
 from gpufrac.engines.integrator.kernel.cached import is_march_cached
@@ -12,7 +13,7 @@ from gpufrac.problem.equation import Equation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.translator.cuda import WARP
 
-ENGINES: list[type[Engine]] = [Convolution, Integrator]
+ENGINES: list[type[Engine]] = [Convolution, Contour, Integrator]
 
 
 def needs_host(equation: Equation, sweep: Sweep) -> bool:

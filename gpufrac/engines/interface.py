@@ -131,6 +131,7 @@ class Chunk:
     reduction: Reduction | None = None  # where the marched modes are not the operator's
     norms: BackendArray = None  # (4, C, q, steps or 1 + steps): of u, Au, dtu and f, for `squares` and the source
     outcome: Outcome | None = None  # so far
+    is_inverted: bool = False  # u comes from a contour, and not from steps.
     measured: Sequence[Measured] = ()  # beside `squares`
     # With a tolerance, to be called after the last chunk. From the norms of u and Au at t = 0, (2, C, q), it gives the
     # norms over time of u, Au, dtu and f, and the weak ones of Au and dtu, (6, C, p, q).

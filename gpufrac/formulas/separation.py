@@ -1,19 +1,17 @@
-"""Structure in a formula: a short sum of products g(t)·φ(x), and a g that is a sum of powers of t."""
+"""Structure in a formula: a short sum of products g(t)·φ(x)."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial, reduce
 
 from gpufrac.formulas.tree import Node, apply, by_component, component_count, number, of_component
 
 MAX_TERMS = 12
-MAX_POWER = 8
 _MAX_OPERATIONS = 5000  # multiplying out can make a formula grow exponentially
 ONE, _ZERO = number(1), number(0)
 
 Terms = list[tuple[Node, Node]]  # (g, φ); alpha and parameters go with g where they can
-Powers = dict[float, complex]  # exponent of t: coefficient
 
 
 class _NoSuchFormError(Exception):
@@ -143,56 +141,4 @@ def _expanded(node: Node, space: frozenset[str]) -> Terms:
                     mask = apply("where", test, *(g if in_time else phi, _ZERO)[::order])
                     masked.append((mask, phi) if in_time else (g, mask))
             return _merged(masked)
-    raise _NoSuchFormError
-
-
-def powers_of_time(g: Node, variant: Mapping[str, float]) -> Powers | None:
-    """g as Σ c·t^γ with −1 < γ ≤ MAX_POWER, if it is one."""
-    try:
-        powers = _powers(g, variant)
-    except (_NoSuchFormError, ArithmeticError):
-        return None
-    return powers if all(-1 < exponent <= MAX_POWER for exponent in powers) else None
-
-
-def _multiplied(left: Powers, right: Powers) -> Powers:
-    if len(left) * len(right) > 400:
-        raise _NoSuchFormError
-    result: Powers = defaultdict(float)
-    for a, x in left.items():
-        for b, y in right.items():
-            result[a + b] += x * y
-    return result
-
-
-def _raised(base: Powers, exponent: complex) -> Powers:
-    whole = exponent.imag == 0 and exponent.real.is_integer()
-    if len(base) == 1 and exponent.imag == 0:
-        ((power, factor),) = base.items()
-        if whole or (factor.imag == 0 and factor.real > 0):
-            return {power * exponent.real: factor**exponent.real}
-    if whole and 0 <= exponent.real <= MAX_POWER:
-        return reduce(_multiplied, [base] * int(exponent.real), {0.0: 1.0})
-    raise _NoSuchFormError
-
-
-def _powers(node: Node, variant: Mapping[str, float]) -> Powers:
-    if "t" not in node.names:
-        return {0.0: complex(node.evaluate(variant))}
-    match node.operation, [_powers(argument, variant) for argument in node.arguments]:
-        case "name", _:
-            return {1.0: 1.0}
-        case "+" | "-", [left, right]:
-            sign = 1 if node.operation == "+" else -1
-            return {power: left.get(power, 0) + sign * right.get(power, 0) for power in left | right}
-        case "*", [left, right]:
-            return _multiplied(left, right)
-        case "/", [left, right]:
-            return _multiplied(left, _raised(right, -1.0))
-        case "negative" | "positive", [inner]:
-            return _multiplied(inner, {0.0: -1.0 if node.operation == "negative" else 1.0})
-        case "sqrt", [inner]:
-            return _raised(inner, 0.5)
-        case "^", [base, exponent] if set(exponent) == {0.0}:
-            return _raised(base, exponent[0.0])
     raise _NoSuchFormError

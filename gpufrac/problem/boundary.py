@@ -8,8 +8,8 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.formulas.features import Features
+from gpufrac.formulas.pieces import Pieces
 from gpufrac.formulas.quantities import Variant, evaluated, names_of, one_of
-from gpufrac.formulas.separation import Powers
 from gpufrac.formulas.tree import Node
 from gpufrac.operators.diffusion.cells import axis_and_end
 from gpufrac.operators.diffusion.diffusion import Diffusion
@@ -104,8 +104,8 @@ class Inflow(Source):
     def _find_features(self, variant: Variant, of_sketch: bool) -> Features:
         return self._faces.features(variant, of_sketch)
 
-    def powers(self, variant: Variant) -> list[Powers] | None:
-        return self._faces.powers(variant)
+    def pieces(self, variant: Variant) -> list[Pieces] | None:
+        return self._faces.pieces(variant)
 
 
 def inflows(operator: Operator, unknowns: Sequence[Unknown], final_time: float, variants: Variants) -> list[Source]:
@@ -214,11 +214,11 @@ class Joined(Source):
     def _find_features(self, variant: Variant, of_sketch: bool) -> Features:
         return reduce(or_, (part.features(variant, of_sketch) for part in self._parts))
 
-    def powers(self, variant: Variant) -> list[Powers] | None:
+    def pieces(self, variant: Variant) -> list[Pieces] | None:
         found = []
         for part in self._parts:
-            powers = part.powers(variant)
-            if powers is None:
+            pieces = part.pieces(variant)
+            if pieces is None:
                 return None
-            found += powers
+            found += pieces
         return found

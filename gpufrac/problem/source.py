@@ -11,8 +11,9 @@ import numpy as np
 
 from gpufrac.arrays import Array, spread
 from gpufrac.formulas.features import Features, find_features
+from gpufrac.formulas.pieces import Pieces, pieces_of
 from gpufrac.formulas.quantities import Variant, one_of
-from gpufrac.formulas.separation import ONE, Powers, powers_of_time, separate
+from gpufrac.formulas.separation import ONE, separate
 from gpufrac.formulas.tree import Node
 from gpufrac.problem.data import CallableData, Data
 from gpufrac.problem.formula_data import FormulaData
@@ -142,8 +143,8 @@ class Source(ABC):
             return np.asarray(samples @ self.shapes(variants))
         return samples
 
-    def powers(self, variant: Variant) -> list[Powers] | None:
-        """Return the factor of each shape as a sum of powers of t, or None unless all factors are such sums."""
+    def pieces(self, variant: Variant) -> list[Pieces] | None:
+        """Return the factor of each shape as pieces with known Laplace transforms, or None unless all have such."""
         return None
 
     def features(self, variant: Variant, of_sketch: bool = False) -> Features:
@@ -264,9 +265,9 @@ class SeparableSource(Source):
         fields = [shape.unchecked(np.zeros(1), variants) for shape in self._shapes]
         return np.stack(np.broadcast_arrays(*fields), axis=1)
 
-    def powers(self, variant: Variant) -> list[Powers] | None:
-        of_factors = [powers_of_time(factor, variant) for factor in self._factors]
-        found = [powers for powers in of_factors if powers is not None]
+    def pieces(self, variant: Variant) -> list[Pieces] | None:
+        of_factors = [pieces_of(factor, variant) for factor in self._factors]
+        found = [pieces for pieces in of_factors if pieces is not None]
         return found if len(found) == self.width else None
 
 

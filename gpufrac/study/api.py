@@ -187,7 +187,7 @@ def solve(
     """
     axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "tolerance": tolerance}
     options = _output(history, "all", times=times, probes=probes, fields=fields, grading=grading, atol=atol)
-    request = single_case(problem, axes, **options)
+    request = single_case(problem, axes, norms=False, **options)
     if request.history == "none":
         raise InputError('history = "none" keeps no solution; give "final" or a number, or use gf.sweep for the norms')
     if not (fields or probes):

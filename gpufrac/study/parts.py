@@ -30,7 +30,7 @@ MAX_GRIDS = 10_000
 # Beside the variables of the recorders: what a result, or an export of it, may come to hold.
 _STORED = (
     *("status", "solved_by", "marched_modes", "max_tau", "sector_bound", "ratio_initial", "history", "probes"),
-    *("grading", "sweep_file", "definition", *GEOMETRY),
+    *("by_contour", "grading", "sweep_file", "definition", *GEOMETRY),
 )
 
 

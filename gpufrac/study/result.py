@@ -15,7 +15,7 @@ from gpufrac.inputs import FilePath, Numbers
 from gpufrac.problem.axes import TOLERANCE, coordinate, dimension
 from gpufrac.problem.cases import STATUS
 from gpufrac.problem.history import Times
-from gpufrac.recorders.outcomes import OUTCOMES
+from gpufrac.recorders.outcomes import BY_CONTOUR, OUTCOMES
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.store.reading import FileReader
 from gpufrac.store.view import SPACE, View, axis_text, positions
@@ -43,11 +43,12 @@ class Solution:
     coords: dict[str, Array] = field(default_factory=dict)  # x, y, z or index
     probes: dict[str, Array] = field(default_factory=dict)  # each along `t`
     parameters: dict[str, float] = field(default_factory=dict)
-    steps_taken: int = 0  # the same as `steps`
+    steps_taken: int = 0  # the same as `steps`; for a contour, the number of its nodes
     tolerance: float = math.nan  # like the next, NaN with fixed steps
     error_estimate: float = math.nan  # in L² at the times `t`, over the largest norm of u plus atol / tolerance
     time_reached: float = math.nan  # later values are NaN
     unknowns: tuple[str, ...] = ()  # of a system
+    by_contour: bool = False  # It comes from Laplace inversion, and not from steps.
 
     def __getitem__(self, name: str) -> Array:
         """One unknown, as (times, *space)."""
@@ -63,8 +64,9 @@ class Solution:
         kept += f" of {', '.join(self.unknowns)}" * bool(self.unknowns)
         kept += f"; probes {', '.join(self.probes)}" if self.probes else ""
         status = self.status + f", error about {self.error_estimate:.0e}" * math.isfinite(self.error_estimate)
+        effort = f"contour of {self.steps} nodes" if self.by_contour else f"{self.steps} steps"
         return (
-            f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}{own}, {self.steps} steps, {status}; "
+            f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}{own}, {effort}, {status}; "
             f"t {self.t.shape}, {kept}>"
         )
 
@@ -89,6 +91,7 @@ def solution_of(view: View) -> Solution:
         parameters={name: float(value) for name, value in named_constants(view.attrs).items()} | values,
         tolerance=float(view.axes.get(TOLERANCE, [math.nan])[0]),
         unknowns=tuple(view.unknowns),
+        by_contour=BY_CONTOUR in view.entries and bool(view.read(BY_CONTOUR).item()),
         **outcome,
     )
 

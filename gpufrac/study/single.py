@@ -26,7 +26,7 @@ from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Piece, Recorder
-from gpufrac.recorders.outcomes import Outcomes
+from gpufrac.recorders.outcomes import BY_CONTOUR, Outcomes
 from gpufrac.recorders.overflow import Overflow
 from gpufrac.recorders.probes import PROBE_VALUES, Probes
 from gpufrac.recorders.snapshots import Fields
@@ -207,6 +207,7 @@ def _solution(equation: Equation, sweep: Sweep, collected: _Collector) -> Soluti
         error_estimate=float(values.get("error_estimate", math.nan)),
         time_reached=float(values.get("time_reached", time_reached)),
         unknowns=equation.system_names if sweep.fields else (),
+        by_contour=bool(values.get(BY_CONTOUR, False)),
     )
 
 

@@ -127,11 +127,11 @@ def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = Non
             if times.size
             else np.empty((*times.shape, *equation.operator.shape))
         )
-    powers = equation.source.powers(variant) or []
+    pieces = equation.source.pieces(variant) or []
     equation = ModalEquation(equation, NumpyBackend())
     fields = equation.to_modes(equation.upload(equation.fields(variant)[0]))
     with np.errstate(all="ignore"):
-        modal = ExactSolution(equation.operator.at(variant).spectrum, fields, powers, variant["alpha"]).at(
+        modal = ExactSolution(equation.operator.at(variant).spectrum, fields, pieces, variant["alpha"]).at(
             times.ravel()
         )
     return np.array(equation.to_space(modal)).reshape(times.shape + equation.operator.shape)

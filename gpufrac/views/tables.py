@@ -65,7 +65,9 @@ def _norm_tables(view: View) -> Iterator[Table]:
 def case_tables(view: View) -> Iterator[Table]:
     if "tolerance" in view.axes:
         reached = ["time_reached"] * bool(np.any(view.read("status") == STOPPED))
-        columns = {name: view.along(name, *view.case_dims) for name in ("steps_taken", "error_estimate", *reached)}
+        method = ["by_contour"] if "by_contour" in view.entries else []
+        names = (*method, "steps_taken", "error_estimate", *reached)
+        columns = {name: view.along(name, *view.case_dims) for name in names}
         yield _by_case(view, "Steps and accuracy", view.case_dims, columns)
     if view.has_norms:
         yield from _norm_tables(view)

@@ -20,7 +20,7 @@ from gpufrac.problem.cases import GRADING, OK, STABLE, STOPPED, UNSTABLE, Cases
 _RESOLVED = 0.01  # By this share the two solves may differ in Au and dtu at an output.
 
 
-def _at_outputs(model: Model, found: Outputs, times: Array, q: Sequence[float]) -> tuple[BackendArray, BackendArray]:
+def at_outputs(model: Model, found: Outputs, times: Array, q: Sequence[float]) -> tuple[BackendArray, BackendArray]:
     """Return the left side and the norms. The tolerance is for u; where Au, dtu or f is in doubt, its norm is NaN."""
     xp = model.equation.xp
     times = times[None] * (1 - JUST_BEFORE)
@@ -50,7 +50,7 @@ def to_tolerance(model: Model, request: Request, spans: Iterable[Array], report:
         times = request.times[0, numbers - 1]
         found = solve.advance(first, int(numbers[-1]))
         outcome, is_final = solve.outcome()
-        left, norms = _at_outputs(model, found, times, request.q) if request.q else (None, None)
+        left, norms = at_outputs(model, found, times, request.q) if request.q else (None, None)
         yield Chunk(
             first=first,
             times=times,

@@ -1,0 +1,1 @@
+"""Linear equations without steps, by inverting their Laplace transform. docs/contour.md describes the method."""
