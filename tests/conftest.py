@@ -12,6 +12,8 @@ from gpufrac import BackendError
 from gpufrac.backend.choice import checked_cuda
 from gpufrac.backend.installation import working_cupy
 from gpufrac.cli.main import main
+from gpufrac.engines import choice
+from gpufrac.engines.contour.engine import Contour
 from gpufrac.engines.integrator.arrays.given_march import RuleMarch, SchemeMarch
 from gpufrac.engines.integrator.arrays.march import ArrayMarch
 
@@ -50,6 +52,12 @@ def device(monkeypatch, tmp_path_factory):
     checked_cuda.cache_clear()
     yield double
     checked_cuda.cache_clear()
+
+
+@pytest.fixture
+def by_steps(monkeypatch):
+    """A linear equation takes steps also where a contour could solve it."""
+    monkeypatch.setattr(choice, "ENGINES", [kind for kind in choice.ENGINES if kind is not Contour])
 
 
 @pytest.fixture

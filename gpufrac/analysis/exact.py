@@ -1,93 +1,119 @@
 """The exact solution of the space-discrete problem, mode by mode, for a source that is a sum of powers of t:
 
-u = E_{α,1}(λt^α) v + t E_{α,2}(λt^α) w + Σ_γ Γ(γ+1) t^(α+γ) E_{α,α+γ+1}(λt^α) f_γ.
+    u = E_{α,1}(λt^α) v + t E_{α,2}(λt^α) w + Σ_γ Γ(γ+1) t^(α+γ) E_{α,α+γ+1}(λt^α) f_γ.
+
+The sum of these Mittag-Leffler functions comes from its Laplace transform, on hyperbolas that are right to rounding.
 """
 
 import math
-import threading
-from collections.abc import Hashable
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array
-from gpufrac.formulas.mittag_leffler import mittag_leffler
+from gpufrac.engines.contour.hyperbola import Hyperbola, choose_hyperbola
+from gpufrac.engines.contour.inversion import Inversion
+from gpufrac.engines.contour.resolvents import InModes
+from gpufrac.engines.contour.transform import INITIAL, VELOCITY, Forcing, Transform
+from gpufrac.engines.memory_kernel import Term
 from gpufrac.formulas.pieces import Pieces
-from gpufrac.operators.geometry import ray_angle
 
+_ACCURACY = 1e-16
+_GROWTH_IN_A_WINDOW = 20  # of the highest power of t. The first times of a window lose that factor in accuracy.
 _NODES = 24
 _DIRECT_STEPS = 32
-_VALUES_AT_ONCE = 2**16
+_VALUES_AT_ONCE = 2**18
 _POSITIONS = chebyshev.chebpts1(_NODES)
 _ANALYSIS = np.linalg.inv(chebyshev.chebvander(_POSITIONS, _NODES - 1))
 
 
+def _window_share(degree: int) -> float:
+    """Return the first time over the last, of those that share a hyperbola."""
+    return float(_GROWTH_IN_A_WINDOW ** (-1 / max(degree, 1)))
+
+
+@cache
+def _hyperbola(degree: int, is_check: bool) -> Hyperbola:
+    share = _window_share(degree)
+    found = choose_hyperbola(
+        first_time=share, accuracy=_ACCURACY, degree=degree, enclosed=np.empty(0), is_check=is_check
+    )
+    assert found is not None
+    return found
+
+
 class ExactSolution:
-    def __init__(
-        self, spectrum: Array, fields: Array, powers: list[Pieces], alpha: float, variant: Hashable = ()
-    ) -> None:
-        """`fields` holds the modes of v, of w, and of a shape for each entry of `powers`."""
-        self.key = (alpha, variant)  # tells it from the other solutions of its equation
-        self.alpha, self._dtype, self.sizes = alpha, fields.dtype, np.abs(spectrum)
-        self._eigenvalues, self._position = np.unique(spectrum, return_inverse=True)
-        angle = ray_angle(spectrum)
-        self._direction = None if angle is None else complex(np.exp(1j * angle))
-        if self._direction is not None and not np.iscomplexobj(spectrum):
-            self._direction = complex(round(self._direction.real))
-        terms = {0.0: fields[0], 1.0: fields[1] * (alpha > 1)}  # by the power of t, which is β − 1
-        for shape, polynomial in zip(fields[2:], powers, strict=True):
-            for (power, _, _), factor in polynomial.items():
-                scale = math.gamma(power + 1) * (factor if np.iscomplexobj(fields) else factor.real)
-                terms[alpha + power] = terms.get(alpha + power, 0) + scale * shape
-        self._terms = {power: field for power, field in terms.items() if field.any()}
+    def __init__(self, spectrum: Array, fields: Array, pieces: list[Pieces], alpha: float) -> None:
+        """`fields` holds the modes of v, of w, and of a shape for each entry of `pieces`."""
+        self.sizes = np.abs(spectrum)
+        self._alpha = alpha
+        self._spectrum = spectrum
+        self._initial = fields[INITIAL]
+        self._fields = fields.copy()
+        if alpha == 1:  # A contour would drown exp(λt) in its rounding, once that has decayed.
+            self._fields[INITIAL] = 0
+        self._forcing = Forcing.of([pieces], np.zeros(1, int), delay=0.0)
+        has_velocity = alpha > 1 and fields[VELOCITY].any()
+        self._initial_data = [INITIAL, VELOCITY] if has_velocity else [INITIAL]
+        self._degree = math.ceil(np.max(alpha + self._forcing.power, initial=float(has_velocity)))
+
+    def _in_window(self, times: Array, end: float) -> Array:
+        backend = NumpyBackend()
+        transform = Transform.of(
+            backend,
+            terms=Term(np.full((1, 1), self._alpha), np.ones((1, 1))),
+            fields=self._fields[None],
+            initial_data=self._initial_data,
+            forcing=self._forcing,
+            unit=end,
+        )
+        resolvents = [InModes(transform, self._spectrum[None])]
+
+        def inverted(is_check: bool) -> tuple[Array, Array]:
+            hyperbolas = [_hyperbola(self._degree, is_check)]
+            inversion = Inversion(backend, hyperbolas, resolvents, is_real=transform.is_real)
+            (u,), _ = inversion.at(times / end)
+            return u[0], inversion.is_near_node()
+
+        u, is_near_node = inverted(is_check=False)
+        if np.any(is_near_node):  # Those modes lose digits, which the other hyperbola keeps.
+            u = np.where(is_near_node, inverted(is_check=True)[0], u)
+        if self._alpha == 1:
+            u += np.where(self._initial != 0, np.exp(times[:, None] * self._spectrum) * self._initial, 0)
+        return u
 
     def at(self, times: Array) -> Array:
-        """(times, modes)"""
-        modal = np.zeros((len(times), len(self.sizes)), self._dtype)
-        height = max(1, _VALUES_AT_ONCE // len(self.sizes))
-        for first in range(0, len(times), height):
-            t = times[first : first + height, None]
-            z = t**self.alpha * self._eigenvalues
-            for power, field in self._terms.items():
-                response = t**power * mittag_leffler(z, self.alpha, power + 1, self._direction)
-                modal[first : first + height] += response[:, self._position] * field
+        """Return the modes, (times, modes)."""
+        modal = np.empty((len(times), len(self.sizes)), self._fields.dtype)
+        modal[times == 0] = self._initial
+        height = max(_NODES, _VALUES_AT_ONCE // (len(self.sizes) + 64))
+        rows = np.argsort(times)[np.count_nonzero(times == 0) :]
+        while len(rows):
+            latest = rows[-height:]
+            end = times[rows[-1]]
+            window = latest[times[latest] >= _window_share(self._degree) * end]
+            modal[window] = self._in_window(times[window], end)
+            rows = rows[: -len(window)]
         return modal
 
 
-class RecentValues:
-    """The latest values of a problem's exact solution, which batches of other schemes and steps ask for again."""
-
-    def __init__(self, capacity: int) -> None:
-        self._room, self._lock = capacity, threading.Lock()
-        self._values: dict[tuple[Hashable, bytes], Array] = {}
-
-    def at(self, solution: ExactSolution, times: Array) -> Array:
-        key = (solution.key, times.tobytes())
-        if (values := self._values.get(key)) is None:
-            values = solution.at(times)
-        with self._lock:
-            self._room -= values.nbytes if self._values.pop(key, None) is None else 0
-            self._values[key] = values
-            while self._room < 0:
-                self._room += self._values.pop(next(iter(self._values))).nbytes
-        return values
-
-
 class ExactSteps:
-    """The solution at every step in turn. It is smooth in log t, so few steps need the Mittag-Leffler function."""
+    """The solution at every step in turn. It is smooth in log t, so few steps need an inversion."""
 
-    def __init__(
-        self, solution: ExactSolution, steps: int, final_time: float, grading: float, cache: RecentValues
-    ) -> None:
+    def __init__(self, solution: ExactSolution, steps: int, final_time: float, grading: float) -> None:
+        self._solution = solution
+        self._steps = steps
+        self._final_time = final_time
         self._grading = grading
-        self._solution, self._steps, self._final_time, self._cache = solution, steps, final_time, cache
         self._edges = [steps]  # of the pieces still to come, the next one last
         while self._edges[-1] // 4 >= _DIRECT_STEPS // 4:
             self._edges.append(self._edges[-1] // 4)
         self._piece: tuple[int, int, Array | None] = (0, 0, None)
 
     def _at(self, steps: Array) -> Array:
-        return self._cache.at(self._solution, self._final_time * (steps / self._steps) ** self._grading)
+        return self._solution.at(self._final_time * (steps / self._steps) ** self._grading)
 
     def _next_piece(self, start: int) -> tuple[int, int, Array | None]:
         """Steps after the first number up to the second, with Chebyshev coefficients or None for direct values."""

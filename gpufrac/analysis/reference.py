@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
+from gpufrac.analysis.exact import ExactSolution, ExactSteps
 from gpufrac.analysis.radau_reference import KeptReference, RadauReference, kept_bytes, state_rows
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.interface import Chunking
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.formulas.pieces import Pieces
 from gpufrac.problem.cases import GRADING, Cases
@@ -22,8 +21,6 @@ from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import probe_times
 from gpufrac.problem.sweep import Sweep
 from gpufrac.problem.unknowns import StackedData
-
-_CACHE_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -88,9 +85,7 @@ def choose_reference(equation: Equation, sweep: Sweep) -> Reference:
 class ReferenceSteps:
     """The reference for each variant of a batch, a chunk at a time."""
 
-    def __init__(
-        self, reference: Reference, equation: ModalEquation, cases: Cases, chunking: Chunking, sweep: Sweep
-    ) -> None:
+    def __init__(self, reference: Reference, equation: ModalEquation, cases: Cases, sweep: Sweep) -> None:
         self._formula, self._equation = reference.formula, equation
         names = (equation.names if reference.formula is None else reference.formula.names) | {GRADING}
         rows, self.position = cases.alike(names)
@@ -105,11 +100,10 @@ class ReferenceSteps:
         if reference.kind != "mittag-leffler":
             return
         fields = equation.backend.download(equation.modal_fields(cases))[equation.field_rows(cases)[rows]]
-        cache = equation.shared("exact", lambda: RecentValues(min(_CACHE_BYTES, chunking.bytes // 4)))
-        for variant, own, grading in zip(variants.variants(), fields, variants.grading.tolist(), strict=True):
-            spectrum, key = equation.operator.at(variant).spectrum, tuple(map(variant.get, sorted(names)))
-            solution = ExactSolution(spectrum, own, equation.source.pieces(variant) or [], variant["alpha"], key)
-            steps = ExactSteps(solution, cases.steps, cases.final_time, grading, cache)
+        for variant, modes, grading in zip(variants.variants(), fields, variants.grading.tolist(), strict=True):
+            spectrum = equation.operator.at(variant).spectrum
+            solution = ExactSolution(spectrum, modes, equation.source.pieces(variant) or [], variant["alpha"])
+            steps = ExactSteps(solution, cases.steps, cases.final_time, grading)
             self._exact.append(solution if sweep.is_adaptive else steps)
 
     def hidden_errors(self) -> Array:

@@ -57,7 +57,7 @@ class Errors(Recorder):
         xp, kept = backend.xp, partial(moved, backend=equation.backend, to=backend)
         p, q, weight = self._axes["p"].tolist(), self._axes["q"].tolist(), 0.0
         with equation.stopwatch("reference"):
-            reference = ReferenceSteps(self.reference, equation, cases, chunking, self._sweep)
+            reference = ReferenceSteps(self.reference, equation, cases, self._sweep)
         spectra = equation.spectra(cases)
         position = equation.backend.upload(reference.position)
         derivative = batch.engine.derivative(equation, cases, chunking)

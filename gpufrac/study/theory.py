@@ -92,9 +92,11 @@ def generating_function(scheme: str, alpha: Number, xi: ArrayLike) -> Any:
 
 
 def _solved(problem: Problem, alpha: float, times: Array) -> Array:
-    """By `radau`, as well as it can."""
+    """Solve to the tightest tolerance."""
     problem, least = until(problem, float(times.max()) or problem.T), TOLERANCES[0]
-    result = sweep(problem, alpha=alpha, tolerance=least, times=np.unique(times), backend="numpy", threads=1)
+    result = sweep(
+        problem, alpha=alpha, tolerance=least, times=np.unique(times), norms=False, backend="numpy", threads=1
+    )
     solution = solution_of(view_of(result))
     return np.asarray(solution.u[np.searchsorted(solution.t, times)])
 
@@ -112,7 +114,7 @@ def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = Non
     """The solution of the space-discrete problem at time `t`, or at each of several times; by default at T.
 
     It comes from Mittag-Leffler functions if the equation has one term and the source is a sum of terms t^γ·φ(x).
-    Otherwise it comes from `radau` at a tolerance of 1e-12, with a notice if that is missed.
+    Otherwise it is solved to a tolerance of 1e-12, with a notice if that is missed.
     """
     check_single(problem, alpha=alpha)
     times = as_numbers("t", problem.T if t is None else t)

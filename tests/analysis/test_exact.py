@@ -1,37 +1,14 @@
-from functools import cache
-
-import mpmath
 import numpy as np
 import pytest
 from helpers import assert_close
+from precise import precise
 from scipy.special import erfcx, rgamma
 
 import gpufrac as gf
-from gpufrac.analysis.exact import ExactSolution, ExactSteps, RecentValues
+from gpufrac.analysis.exact import ExactSolution, ExactSteps, _hyperbola
 from gpufrac.formulas.mittag_leffler import mittag_leffler
 from gpufrac.formulas.parsing import parse
-
-reciprocal_gamma = cache(mpmath.rgamma)
-
-
-@mpmath.workdps(70)
-def precise(z, alpha, beta):
-    """By the power series, with digits to spare; far out, by the expansion whose remainder is below e^−70."""
-    z, alpha, beta = mpmath.mpc(z), mpmath.mpf(alpha), mpmath.mpf(beta)
-    radius, total, k = abs(z) ** (1 / alpha), 0, 0
-    if radius < 80:
-        power = term = 1
-        while alpha * k <= radius + 2 or abs(term) > 1e-30:
-            term = power * reciprocal_gamma(alpha * k + beta)
-            total, power, k = total + term, power * z, k + 1
-        return complex(total)
-    while alpha * (k := k + 1) < 80 and abs(z) ** (2 - k) * mpmath.gamma(alpha * k + 1) > 1e-35:
-        total -= z**-k * mpmath.rgamma(beta - alpha * k)
-    for turn in (-1, 0, 1):
-        if -mpmath.pi < (phase := (mpmath.arg(z) + 2 * mpmath.pi * turn) / alpha) <= mpmath.pi:
-            root = radius * mpmath.expj(phase)
-            total += root ** (1 - beta) * mpmath.exp(root) / alpha
-    return complex(total)
+from gpufrac.formulas.pieces import Piece
 
 
 @pytest.mark.slow
@@ -48,6 +25,40 @@ def test_mittag_leffler_against_mpmath(alpha, beyond_alpha):
             assert np.all(np.abs(mittag_leffler(sizes * direction, alpha, beta) - expected) <= tolerance)
             tabulated = mittag_leffler(np.tile(sizes, (300, 1)) * direction, alpha, beta, complex(direction))[0]
             assert np.all(np.abs(tabulated - expected) <= tolerance)
+
+
+@pytest.mark.parametrize(
+    "alpha", [0.3, 1.5, *(pytest.param(one, marks=pytest.mark.slow) for one in (0.05, 0.9, 0.999, 1, 1.001, 1.9, 2))]
+)
+@pytest.mark.parametrize("power", [None, -0.9, 0.0, 8.0])
+def test_the_exact_solution_is_right_in_each_mode_and_at_each_time(alpha, power):
+    """The first time is the earliest that shares a hyperbola with the second, where the power is 8."""
+    times = np.array([0.75, 1, 1e-9])
+    beta = 1 if power is None else alpha + power + 1
+    for direction in (-1.0, -np.exp(0.7j * np.pi * (1 - alpha / 2))):
+        spectrum = direction * np.r_[0, 1e-9, np.array([0.5, 4, 13, 90]) ** alpha, -(3**alpha), 1e4]
+        fields = np.zeros((3, len(spectrum)), spectrum.dtype)
+        fields[0 if power is None else 2] = 1
+        source = {} if power is None else {Piece(power): rgamma(power + 1)}
+        with np.errstate(all="ignore"):
+            found = ExactSolution(spectrum, fields, [source], alpha).at(times) / times[:, None] ** (beta - 1)
+        arguments = times[:, None] ** alpha * spectrum
+        expected = np.vectorize(precise)(arguments, alpha, beta)
+        sizes = np.abs(expected) + rgamma(max(beta, 1)) / (1 + np.abs(arguments))
+        assert np.all(np.abs(found - expected) <= 3e-13 * sizes)
+
+
+def test_a_pole_on_a_node_costs_the_exact_solution_no_digits():
+    nodes, _ = _hyperbola(0, is_check=False).rule(is_real=True)
+    spectrum = nodes[:12] ** 0.8 * (1 + 1e-9)
+    with np.errstate(all="ignore"):
+        found = ExactSolution(spectrum, np.ones((2, 12), complex), [], 0.8).at(np.ones(1))[0]
+    np.testing.assert_allclose(found, [precise(z, 0.8, 1) for z in spectrum], rtol=1e-13)
+
+
+def test_an_exponential_keeps_its_digits_as_it_decays():
+    found = gf.exact(gf.Problem(gf.Diagonal([-1, -200]), initial=1), 1, [0, 0.5, 1])
+    np.testing.assert_allclose(found, np.exp(np.outer([0, 0.5, 1], [-1, -200])), rtol=1e-14)
 
 
 def test_a_growing_mode():
@@ -77,8 +88,8 @@ def test_exact_recovers_a_manufactured_solution(alpha, angle):
 @pytest.mark.parametrize("alpha", [0.1, 0.9, 1.5, 1.95])
 def test_interpolation_in_time_keeps_the_digits(alpha):
     spectrum = -((np.pi * np.arange(1, 60)) ** 2)
-    solution = ExactSolution(spectrum, np.ones((3, 59)), [{0.0: 1.0, 2.0: -3.0}], alpha)
-    stream = ExactSteps(solution, 3000, 1.0, 1, RecentValues(10**5))
+    solution = ExactSolution(spectrum, np.ones((3, 59)), [{Piece(): 1.0, Piece(power=2.0): -3.0}], alpha)
+    stream = ExactSteps(solution, 3000, 1.0, 1)
     found, expected = np.vstack([stream.rows(0, 1000), stream.rows(1000, 3000)]), solution.at(np.arange(1, 3001) / 3000)
     assert_close(found, expected, 2e-13)
 

@@ -70,14 +70,9 @@ class CheckedInversion:
                 forcing=Forcing.of(sources, position, delay),
                 unit=equation.final_time,
             )
-            inversion = Inversion(
-                backend,
-                [request.kept, request.check],
-                self._resolvents(transform),
-                first_time=first_lag(request.times, [delay]),
-                is_real=transform.is_real,
-            )
-            self._inversions.append(inversion)
+            hyperbolas = [request.kept, request.check]
+            resolvents = self._resolvents(transform)
+            self._inversions.append(Inversion(backend, hyperbolas, resolvents, is_real=transform.is_real))
             if equation.operator.mixes_data:
                 self._seeds += self._worst_response(transform, field_sizes)
 
@@ -98,7 +93,7 @@ class CheckedInversion:
         slowest = model.equation.backend.download(model.space.eigenvalue_sizes.min(axis=2)) / transform.stiffness
         of_pieces = np.abs(forcing.factor) * np.exp(np.maximum(forcing.rate.real, 0)) / (1 + slowest)
         sizes = (of_pieces * field_sizes[:, 2:][:, forcing.shapes]).sum(axis=1)
-        sizes += (field_sizes[:, :2] * [1, transform.unit])[:, list(transform.initial_data)].sum(axis=1)
+        sizes += (field_sizes[:, :2] * [1, model.equation.final_time])[:, list(transform.initial_data)].sum(axis=1)
         return np.asarray(sizes * np.exp(self._growth(transform)))
 
     def _growth(self, transform: Transform) -> Array:
@@ -121,12 +116,13 @@ class CheckedInversion:
         request = self._request
         model = self._model
         final_time = model.equation.final_time
-        (u, check), rounding = self._inversions[0].at(times / final_time)
+        (u, check), rounding = self._inversions[0].at(times / final_time, request.times[0] / final_time)
         for delay, inversion in zip(request.delays[1:], self._inversions[1:], strict=True):
             lags = lags_after(times, delay)
             first = np.count_nonzero(lags == 0)
             if first < len(times):
-                (more_u, more_check), more_rounding = inversion.at(lags[first:] / final_time)
+                first_time = first_lag(request.times, [delay])
+                (more_u, more_check), more_rounding = inversion.at(lags[first:] / final_time, first_time)
                 u[:, first:] += more_u
                 check[:, first:] += more_check
                 rounding += more_rounding

@@ -13,7 +13,6 @@ from gpufrac.engines.contour.checked import CheckedInversion, Request
 from gpufrac.engines.contour.footprint import Footprint
 from gpufrac.engines.integrator.chunks import at_outputs
 from gpufrac.engines.integrator.engine import Integrator
-from gpufrac.engines.integrator.planning import representatives_for
 from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs, StepReport, measured_exponents
 from gpufrac.engines.model import Model
 from gpufrac.problem.axes import TOLERANCE
@@ -63,16 +62,6 @@ def _footprint(
     )
 
 
-def _representatives(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, request: Request) -> Array:
-    """Return what `choose_representatives` does. A mode costs here about what a step of the integrator does."""
-    if not sweep.representatives or needs.has_fields:
-        return np.zeros((3, len(cases)), np.int32)
-    return representatives_for(equation, cases, STEPS, 4 * min(1e-8, request.tolerance), sweep.on_device)
-
-
-STEPS = 10
-
-
 @dataclass(frozen=True, kw_only=True)
 class Contour(Engine):
     request: Request
@@ -93,7 +82,7 @@ class Contour(Engine):
         for request, pieces, rows in requests:
             needs_steps[rows] = False
             taken = cases[rows]
-            panel_nodes, marched, sets = _representatives(equation, sweep, taken, needs, request)
+            panel_nodes, marched, sets = planning.representatives(equation, sweep, taken, needs, request)
             for alike in rows_alike(panel_nodes, sets):
                 members = taken[alike]
                 modes = int(marched[alike[0]])
@@ -120,7 +109,9 @@ class Contour(Engine):
 
     def chunking(self, cases: int, budget: Budget) -> Chunking:
         chunking = self.footprint.chunking(cases, budget)
-        if chunking is None:  # The steps may fit where the values at all nodes do not. Otherwise they say what is short.
+        if (
+            chunking is None
+        ):  # The steps may fit where the values at all nodes do not. Otherwise they say what is short.
             return replace(self.fallback.engine.chunking(cases, budget), without_shortcuts=True)
         return chunking
 

@@ -9,7 +9,7 @@ from gpufrac.problem.modal import CACHE_VALUES
 _COMPLEX = 16  # bytes
 _OUTPUT_BYTES = 64  # of the engine itself, for each case and output
 # A chunk should hold so many values, for cases × outputs × modes.
-_CHUNK_VALUES = 2**18
+_CHUNK_VALUES = 2**20
 _CHUNK_VALUES_ON_DEVICE = 2**25
 # Each chunk forms the transform anew, so it should have many outputs.
 _MIN_OUTPUTS = 64

@@ -94,8 +94,8 @@ def choose_hyperbola(
     counts = np.arccosh((1 + digits / (first_time * scales)) / sines) / spacings
 
     # Rounding gets half of the digits that are to spare. Even at its best, the size grows with the degree.
-    allowed_size = max(math.sqrt(accuracy / EPSILON), 3 + 2 * degree)
-    is_sound = (widest > 1e-3) & (_log_size(scales * (1 - sines), degree) <= math.log(allowed_size))
+    allowed_log_size = max(math.log(accuracy / EPSILON) / 2, 1.2 + 0.4 * degree)
+    is_sound = (widest > 1e-3) & (_log_size(scales * (1 - sines), degree) <= allowed_log_size)
     if not is_sound.any():
         return None
     best = np.unravel_index(np.where(is_sound, counts, np.inf).argmin(), counts.shape)

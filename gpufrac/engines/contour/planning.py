@@ -18,6 +18,7 @@ from gpufrac.arrays import Array
 from gpufrac.engines.contour.checked import Request, first_lag, lags_after
 from gpufrac.engines.contour.hyperbola import choose_hyperbola
 from gpufrac.engines.contour.transform import root_angles
+from gpufrac.engines.integrator.planning import representatives_for
 from gpufrac.engines.interface import Needs
 from gpufrac.formulas.pieces import Pieces
 from gpufrac.formulas.quantities import Variant
@@ -33,7 +34,6 @@ _LOOSEST = 1e-4  # A tolerance beyond it would save few nodes.
 
 # Beyond these limits the steps are quicker, or the squares of the symbol could overflow.
 _MAX_NODES = 1000  # above the real axis
-_MAX_FACTORISATIONS = 250  # on the nodes, for both hyperbolas
 _MAX_PIECES = 32
 _MAX_DELAYS = 8
 _LEAST_FIRST_TIME = 1e-60  # as a share of T
@@ -42,6 +42,7 @@ _LEAST_ORDER = 0.01
 
 _SECTORS = 64  # A sector is widened to a multiple of π over this, so that cases share hyperbolas.
 _FAR = 1e100
+_STEPS_OF_EQUAL_WORK = 10  # of the integrator, for one mode
 
 
 class Course(NamedTuple):
@@ -106,6 +107,11 @@ def _enclosures(equation: Equation, cases: Cases) -> tuple[list[Array], Array]:
     return [_roots_of_outline(equation, variant) for variant in variants.variants()], position
 
 
+def _affordable_factorisations(tolerance: float) -> float:
+    """Return how many take as long as the steps would. The formula is fitted to timings of flows on 40² cells."""
+    return float(35 * tolerance**-0.1)
+
+
 def _request(
     equation: Equation, sweep: Sweep, cases: Cases, *, degree: float, enclosed: Array, delays: tuple[float, ...]
 ) -> Request | None:
@@ -122,7 +128,7 @@ def _request(
     if kept is None or check is None or kept.count > _MAX_NODES:
         return None
     factorisations = (kept.count + check.count) * len(delays) * (1 if equation.is_real else 2)
-    if not equation.operator.has_modes and factorisations > _MAX_FACTORISATIONS:
+    if not equation.operator.has_modes and factorisations > _affordable_factorisations(tolerance):
         return None
     return Request(tolerance, sweep.atol[0] if sweep.atol else 0.0, times, delays, kept, check)
 
@@ -152,3 +158,11 @@ def requests(equation: Equation, sweep: Sweep, cases: Cases) -> Iterator[tuple[R
         request = _request(equation, sweep, cases[rows], degree=degrees[first], enclosed=enclosed, delays=course.delays)
         if request is not None:
             yield request, int(piece_counts[rows].max()), rows
+
+
+def representatives(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, request: Request) -> Array:
+    """Return what `choose_representatives` does, for the accuracy of the check."""
+    if not sweep.representatives or needs.has_fields:
+        return np.zeros((3, len(cases)), np.int32)
+    error = _CHECK_SHARE * min(request.tolerance, _LOOSEST)
+    return representatives_for(equation, cases, _STEPS_OF_EQUAL_WORK, error, sweep.on_device)

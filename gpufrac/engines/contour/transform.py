@@ -33,7 +33,7 @@ class Forcing(NamedTuple):
 
     @classmethod
     def of(cls, sources: Sequence[Sequence[Pieces]], position: Array, delay: float) -> "Forcing":
-        """Collect the pieces. `sources` holds those of each shape in each variant, and `position` each case's variant."""
+        """`sources` holds the pieces of each shape in each variant, and `position` the variant of each case."""
         starting = [[[one for one in shape.items() if one[0].delay == delay] for shape in each] for each in sources]
         widths = [max(map(len, of_shape)) for of_shape in zip(*starting, strict=True)]
         table = np.zeros((3, len(sources), sum(widths)), complex)
@@ -64,13 +64,6 @@ def root_angles(angles: Any, order: Any) -> list[Any]:
     return [angles / order, (angles + other_turn) / order]
 
 
-def scaled_terms(terms: Term, unit: float) -> tuple[Term, Array]:
-    """Return the terms for another unit of time, divided so that their sizes add up to 1; and that divisor, (cases, 1)."""
-    weights = terms.weight * unit**-terms.order
-    stiffness = np.abs(weights).sum(axis=1, keepdims=True)
-    return Term(terms.order, weights / stiffness), stiffness
-
-
 @dataclass(frozen=True)
 class Transform:
     """U(z), for the part of the solution that starts at one delay.
@@ -99,13 +92,16 @@ class Transform:
         forcing: Forcing,
         unit: float,
     ) -> "Transform":
-        """Scale an equation. Its `fields` are u(0), u′(0) and the shapes of the source, (1 or cases, 2 + shapes, modes)."""
-        terms, stiffness = scaled_terms(terms, unit)
+        """Scale an equation. Its `fields` are u(0), u′(0) and the shapes, (1 or cases, 2 + shapes, modes)."""
+        highest = terms.order.max(axis=1, keepdims=True)
+        weights = terms.weight * unit ** (highest - terms.order)
+        total = np.abs(weights).sum(axis=1, keepdims=True)
+        stiffness = total * unit**-highest
         factor = forcing.factor * unit**forcing.power / stiffness
         rows = np.array([*initial_data, *(FIRST_SHAPE + shape for shape in forcing.shapes)])
         return cls(
             backend=backend,
-            terms=terms,
+            terms=Term(terms.order, weights / total),
             stiffness=stiffness,
             unit=unit,
             initial_data=initial_data,
@@ -139,7 +135,7 @@ class Transform:
         return xp.concatenate(rows, axis=1)
 
     def at(self, z: BackendArray) -> tuple[BackendArray, BackendArray]:
-        """Return the symbol, (cases, points), and the numerators, (cases, fields, points), at z, (1 or cases, points)."""
+        """Return the symbol, (cases, k), and the numerators, (cases, fields, k), at points z, (1 or cases, k)."""
         by_term = self._by_term(z)
         return by_term.sum(axis=1), self._numerators(z, by_term)
 
@@ -171,7 +167,7 @@ class Transform:
             yield Poles(place, terms.sum(axis=1), spreads.sum(axis=1))
 
     def poles_of_source(self) -> Iterator[tuple[BackendArray, BackendArray]]:
-        """Yield the rate of each piece that has a pole off the negative axis, (cases, 1), and the residue of N·field."""
+        """Yield each pole that a piece has off the negative axis, (cases, 1), and the residue of N·field there."""
         upload = self.backend.upload
         forcing = self.forcing
         exists = (forcing.rate.imag != 0) | (forcing.rate.real > 0)
