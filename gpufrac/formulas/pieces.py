@@ -12,6 +12,7 @@ from gpufrac.formulas.tree import Node
 
 MAX_POWER = 8
 _MAX_PRODUCTS = 400  # multiplying out can make a sum grow exponentially
+_MAX_CANCELLATION = 16
 
 
 class Piece(NamedTuple):
@@ -92,13 +93,18 @@ def _from_later(piece: Piece, delay: float) -> Pieces:
 def _multiplied(left: Pieces, right: Pieces) -> Pieces:
     if len(left) * len(right) > _MAX_PRODUCTS:
         raise _NoSuchFormError
-    product: Pieces = defaultdict(complex)
+    terms: dict[Piece, list[complex]] = defaultdict(list)
     for one, of_one in left.items():
         for other, of_other in right.items():
             earlier, later = sorted([one, other], key=lambda piece: piece.delay)
             for rest, of_rest in _from_later(earlier, later.delay).items():
                 piece = Piece(rest.power + later.power, rest.rate + later.rate, later.delay)
-                product[piece] += _times(_times(of_one, of_other), of_rest)
+                terms[piece].append(_times(_times(of_one, of_other), of_rest))
+    product: Pieces = {piece: sum(of_piece) for piece, of_piece in terms.items()}
+    # Moving (t − c)³ to a delay near c would leave rounding in place of its first coefficients.
+    for piece, factor in product.items():
+        if piece.delay and 0 < _MAX_CANCELLATION * abs(factor) < sum(map(abs, terms[piece])):
+            raise _NoSuchFormError
     return product
 
 
@@ -144,7 +150,7 @@ def _truth(test: Node, variant: Mapping[str, float]) -> Pieces:
             raise _NoSuchFormError
         return {_CONSTANT: float(value != 0)}
     match test.operation, test.arguments:
-        case "and", (left, right):
+        case "and" | "*", (left, right):  # A chain of comparisons is their product.
             return _multiplied(_truth(left, variant), _truth(right, variant))
         case "or", (left, right):
             return _negation(_multiplied(_negation(_truth(left, variant)), _negation(_truth(right, variant))))

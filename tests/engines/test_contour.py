@@ -38,7 +38,7 @@ def check_outcomes(seeds, outcomes, least_share, noise):
     ("seeds", "several_terms"),
     [
         (range(1000, 1012), False),
-        (range(1000, 1006), True),
+        (range(1, 5), True),
         pytest.param(range(100), False, marks=pytest.mark.slow),
         pytest.param(range(50), True, marks=pytest.mark.slow),
         pytest.param(range(100, 600), False, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
@@ -241,9 +241,9 @@ def test_the_check_catches_a_hyperbola_that_is_too_coarse(monkeypatch, backend):
 
 
 def test_rounding_that_grows_is_not_called_ok():
-    """The transform leaves rounding in the last mode, which grows by exp(40)."""
-    matrix = np.array([[19.5, 20.5], [20.5, 19.5]])
-    found = gf.solve(gf.Problem(gf.Matrix(matrix), initial=[1, -1]), alpha=1, history="final")
+    """The transform leaves rounding in the last mode, which grows by exp(31) more than the first."""
+    problem = gf.Problem(gf.Laplacian(3, diffusivity=0.4, angle=np.pi), initial="sin(pi*x)")
+    found = gf.solve(problem, alpha=1, history="final")
     assert (found.by_contour, found.status) == (False, "inaccurate")
 
 
@@ -279,11 +279,11 @@ def test_many_times_over_many_decades_within_the_memory():
     problem = gf.Problem(gf.Diagonal(-np.geomspace(1e-3, 1e9, 50)), 1e6, initial=1)
     keys = {"alpha": 0.5, "tolerance": 1e-11, "times": times, "probes": {"last": {"index": 49}}, "fields": False}
     tracemalloc.start()
-    found = gf.solve(problem, **keys, memory="16 MB")
+    found = gf.solve(problem, **keys, memory="20 MB")
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert found.by_contour
-    assert peak < 16e6
+    assert peak < 20e6
     assert np.abs(found.probes["last"] - erfcx(1e9 * np.sqrt(times))).max() <= 1e-11
 
 

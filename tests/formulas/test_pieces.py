@@ -23,6 +23,7 @@ def tree(text):
         "sqrt(exp(-t)) + 1 / exp(2j*t)",
         "(t > 1) + (2 >= t) + (t > -1) + (t < 0)",
         "(0.5 < t <= 2) * t^2 * exp(-t)",
+        "where(1 < t < 2, t, 0)",
         "where(t < 1 or not t < 2, sin(t), alpha)",
         "where(alpha > 1, 1, t) * (t > alpha)^2",
     ],
@@ -44,6 +45,7 @@ def test_the_pieces_add_up_to_the_formula(text):
         "exp(-t^2)",
         "sqrt(exp(9j*t))",  # The root jumps between its branches.
         "sqrt(t) * (t > 1)",
+        "((t - 0.7) / 1e-3)^3 * (t > 0.7001)",  # Its coefficients would cancel.
         "3*t > 1",
         "sin(t) > 0",
         "1 / (t > 1)",

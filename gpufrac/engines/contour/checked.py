@@ -27,6 +27,7 @@ class Request:
     atol: float
     times: Array  # the outputs after 0, of which the last is T
     delays: tuple[float, ...]  # at which pieces of the source start; the first is 0
+    accuracy: float  # for which the kept hyperbola was chosen
     kept: Hyperbola
     check: Hyperbola
 
@@ -151,6 +152,7 @@ class CheckedInversion:
         size = np.maximum(self._sizes + request.atol / request.tolerance, np.finfo(float).tiny)
         of_transforms = EPSILON * operator.condition * np.maximum(self._seeds / size, 1)
         error = (self._differences + self._rounding) / size + of_transforms + operator.basis_error
+        error += request.accuracy  # The two hyperbolas may happen to have the same error at an output.
         error = np.where(np.isfinite(size), error, np.nan)
         nodes, _ = request.kept.rule(equation.dtype.kind == "f")
         return Outcome(

@@ -109,9 +109,7 @@ class Contour(Engine):
 
     def chunking(self, cases: int, budget: Budget) -> Chunking:
         chunking = self.footprint.chunking(cases, budget)
-        if (
-            chunking is None
-        ):  # The steps may fit where the values at all nodes do not. Otherwise they say what is short.
+        if chunking is None:  # The steps may still fit. If not, they say which memory is short.
             return replace(self.fallback.engine.chunking(cases, budget), without_shortcuts=True)
         return chunking
 

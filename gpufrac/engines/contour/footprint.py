@@ -67,7 +67,7 @@ class Footprint:
 
     def _bytes(self, cases: int, outputs: int, on_device: bool) -> int:
         block = min(cases * self.nodes * self.modes, BLOCK_VALUES_ON_DEVICE if on_device else BLOCK_VALUES)
-        of_batch = (6 * block + 4 * outputs * self.nodes) * _COMPLEX + self.needs.batch_bytes
+        of_batch = (4 * block + 4 * outputs * self.nodes) * _COMPLEX + self.needs.batch_bytes
         of_batch += 16 * max(self.points, CACHE_VALUES) * self.itemsize
         return cases * self._case_bytes(outputs, on_device) + of_batch
 

@@ -121,7 +121,8 @@ def _request(
     if first_time < _LEAST_FIRST_TIME:
         return None
     aim = min(tolerance, _LOOSEST)
-    kept = choose_hyperbola(first_time=first_time, accuracy=_KEPT_SHARE * aim, degree=degree, enclosed=enclosed)
+    accuracy = _KEPT_SHARE * aim
+    kept = choose_hyperbola(first_time=first_time, accuracy=accuracy, degree=degree, enclosed=enclosed)
     check = choose_hyperbola(
         first_time=first_time, accuracy=_CHECK_SHARE * aim, degree=degree, enclosed=enclosed, is_check=True
     )
@@ -130,7 +131,7 @@ def _request(
     factorisations = (kept.count + check.count) * len(delays) * (1 if equation.is_real else 2)
     if not equation.operator.has_modes and factorisations > _affordable_factorisations(tolerance):
         return None
-    return Request(tolerance, sweep.atol[0] if sweep.atol else 0.0, times, delays, kept, check)
+    return Request(tolerance, sweep.atol[0] if sweep.atol else 0.0, times, delays, accuracy, kept, check)
 
 
 def requests(equation: Equation, sweep: Sweep, cases: Cases) -> Iterator[tuple[Request, int, Array]]:
