@@ -38,7 +38,7 @@ def test_a_short_pulse():
 def test_long_waves():
     operator = gf.Laplacian(31, angle=0.05)
     exact = delayed(operator, 1.95, [(1, 0, 2)], 100, "x < .47")
-    reported, true, estimate = errors(operator, "t^2*cos(0*t)*(x<.47)", exact, "bdf2c", 1.95, 16, 100, 1 / 32)
+    reported, true, estimate = errors(operator, "t^2*cos(0*t^2)*(x<.47)", exact, "bdf2c", 1.95, 16, 100, 1 / 32)
     assert true == pytest.approx(3.6e-5, rel=0.02)
     assert abs(reported - true) <= estimate + 1e-14 * np.abs(exact).max() < 1e-11 * np.abs(exact).max()
 
@@ -53,7 +53,7 @@ def random_source(random, final_time):
         (f"{a} < t < {a + width}", [(1, a, 0), (-1, a + width, 0)]),
         (f"t > {a}", [(1, a, 0)]),
         (f"max(t - {a}, 0)^{power}", [(1, a, power)]),
-        (f"t^{power} * cos(0*t)", [(1, 0, power)]),
+        (f"t^{power} * cos(0*t^2)", [(1, 0, power)]),
         ({"times": knots, "values": spike}, [(1, a, 1), (-2, a + width, 1), (1, a + 2 * width, 1)]),
     ][random.integers(5)]
 

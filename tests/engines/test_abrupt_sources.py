@@ -11,6 +11,8 @@ from gpufrac.formulas.approach import approach, at_start
 from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.parsing import parse
 
+pytestmark = pytest.mark.usefixtures("by_steps")
+
 on_both_drivers = pytest.mark.parametrize("cpu", ["cpu", "numpy"])
 
 

@@ -9,6 +9,8 @@ from laplace import Piece
 import gpufrac as gf
 from gpufrac.engines.integrator import constraints
 
+pytestmark = pytest.mark.usefixtures("by_steps")
+
 
 @pytest.mark.parametrize(("alpha", "power", "tolerance"), [(0.5, -0.9, 1e-2), (0.1, -0.95, 1e-2), (0.1, -0.7, 1e-6)])
 def test_a_strong_singularity_after_the_start_is_not_ok(alpha, power, tolerance):

@@ -14,10 +14,10 @@ from scipy import linalg, sparse
 from scipy.special import erfcx, gamma
 
 import gpufrac as gf
-from gpufrac.engines import choice
 from gpufrac.engines.contour import planning
 from gpufrac.engines.contour.engine import Contour
 from gpufrac.engines.integrator.engine import Integrator
+from gpufrac.study import execution
 
 DECADES = np.geomspace(1e-6, 1, 25)
 
@@ -287,6 +287,32 @@ def test_many_times_over_many_decades_within_the_memory():
     assert np.abs(found.probes["last"] - erfcx(1e9 * np.sqrt(times))).max() <= 1e-11
 
 
+@pytest.mark.parametrize(
+    ("operator", "source", "cases", "times"),
+    [
+        (gf.Laplacian(1023), "x", 12, 25),
+        (gf.Laplacian(20_000, angle=0.1), "x*sin(t)^3 + (0.2 < t < 0.5)*t", 1, 3),
+        (gf.Diagonal([-1]), "(1 - t)^7 + cos(t)", 1500, 2),
+        (gf.Diffusion([30, 30], flow=["0.5 - y", "x - 0.5"]), "x", 1, 40),
+    ],
+)
+def test_a_batch_stays_within_its_planned_memory(monkeypatch, operator, source, cases, times):
+    def measured(equation, recorders, marches, sink, run=execution._side_by_side):
+        tracemalloc.start()
+        found = run(equation, recorders, marches, sink)
+        shares.append(tracemalloc.get_traced_memory()[1] / marches[0].chunking.bytes)
+        tracemalloc.stop()
+        return found
+
+    shares = []
+    monkeypatch.setattr(execution, "_side_by_side", measured)
+    problem = gf.Problem(operator, source=source, initial=1, velocity=1)
+    keys = {"history": times + 1, "norms": False, "representatives": False, "threads": 1, "memory": "150 MB"}
+    result = gf.sweep(problem, alpha=np.linspace(1.1, 1.2, cases), **keys)
+    assert (result["by_contour"] == 1).all()
+    assert 0.1 < max(shares) < 1
+
+
 @pytest.mark.parametrize("alpha", [0.6, 1.3])
 def test_representative_eigenvalues_serve_a_large_grid(backend, alpha):
     problem = gf.Problem(gf.Laplacian([63, 63]), source="x*(1-x)", initial=ROUGH)
@@ -386,10 +412,10 @@ def test_random_flows_up_to_large_peclet_numbers(seeds):
 
 
 @pytest.mark.parametrize("flow", [[8, 0], ["4 - 8*y", "8*x - 4"]])
-def test_a_flow_in_two_dimensions(monkeypatch, flow):
+def test_a_flow_in_two_dimensions(request, flow):
     problem = gf.Problem(gf.Diffusion([8, 6], flow=flow, left="1 + sin(3*t)"), source="t*x", initial=ROUGH)
     found = gf.solve(problem, alpha=0.6, history=5)
-    monkeypatch.setattr(choice, "ENGINES", [Integrator])
+    request.getfixturevalue("by_steps")
     stepped = gf.solve(problem, alpha=0.6, history=5, tolerance=1e-10)
     assert (found.by_contour, stepped.by_contour) == (True, False)
     assert_close(found.u, stepped.u, 1e-10)

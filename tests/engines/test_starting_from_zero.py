@@ -9,6 +9,8 @@ import gpufrac as gf
 from gpufrac.formulas.parsing import parse
 from gpufrac.formulas.rounding import rounding_bound
 
+pytestmark = pytest.mark.usefixtures("by_steps")
+
 CPU = pytest.mark.parametrize("cpu", ["cpu", "numpy"])
 
 

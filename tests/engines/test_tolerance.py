@@ -11,6 +11,8 @@ from scipy.special import erfcx, gamma
 
 import gpufrac as gf
 
+pytestmark = pytest.mark.usefixtures("by_steps")
+
 DECADES = np.geomspace(1e-6, 1, 25)
 
 

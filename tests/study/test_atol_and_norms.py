@@ -164,7 +164,7 @@ def test_a_fit_leaves_atol_out_and_follows_norms(cli):
 
 
 @pytest.mark.parametrize("problem", [RELAXATION, gf.Problem(source="-u", initial=1)], ids=["linear", "source in u"])
-def test_atol_saves_steps_and_is_met(backend, problem):
+def test_atol_saves_steps_and_is_met(by_steps, backend, problem):
     keys = {"alpha": 0.5, "tolerance": 1e-11, "history": 5, "backend": backend}
     strict = gf.solve(problem, **keys)
     loose = gf.solve(problem, atol=1e-4, **keys)
@@ -188,12 +188,12 @@ def test_atol_of_one_unknown_leaves_the_other_its_tolerance():
 
 @pytest.mark.parametrize("steps", [FIXED | {"constants": True}, FIXED | {"grading": 2}, ADAPTIVE])
 @pytest.mark.parametrize("source", [0, "cos(5*t) * x*(1-x)"])
-def test_without_norms_they_are_nan_and_the_rest_stays(backend, steps, source):
+def test_without_norms_they_are_nan_and_the_rest_stays(by_steps, backend, steps, source):
     problem = gf.Problem(gf.Laplacian(7), source=source, initial="sin(pi*x)")
     keys = {"alpha": 0.5, "q": [2, 4], "history": 5, "reference": "auto", "backend": backend} | steps
     full = gf.sweep(problem, **keys)
     lean = gf.sweep(problem, norms=False, **keys)
-    assert lean.keys() == full.keys()
+    assert [name for name in lean if name != "by_contour"] == full.keys()
     for name in full:
         if name in (*NORMS, "ratio_initial"):
             assert np.isnan(lean[name]).all(), name

@@ -90,7 +90,8 @@ def test_a_solve_equals_the_sweep_of_its_case(backend, name):
     problem, keys, status, words = CASES[name]
     history = {} if "times" in keys else {"history": "all"}
     solution, notices = with_notices(lambda: gf.solve(problem, backend=backend, **keys))
-    result, of_sweep = with_notices(lambda: gf.sweep(problem, backend=backend, **history | keys))
+    norms = "tolerance" not in keys  # With a tolerance, they would keep the sweep from a contour.
+    result, of_sweep = with_notices(lambda: gf.sweep(problem, backend=backend, norms=norms, **history | keys))
 
     expected = result.history()
     assert solution.status == status
@@ -130,7 +131,7 @@ def test_a_solve_makes_no_plan_and_asks_for_no_norms(monkeypatch, backend, keys)
 
 
 @pytest.mark.parametrize("keys", [FIXED, ADAPTIVE])
-def test_auto_chooses_as_for_a_sweep(monkeypatch, keys):
+def test_auto_chooses_as_for_a_sweep(by_steps, monkeypatch, keys):
     def choose(demand, original=single.choose):
         demands.append(demand)
         return original(demand)
