@@ -408,7 +408,7 @@ def flow_outcome(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 40), marks=pytest.mark.exhaustive)])
 def test_random_flows_up_to_large_peclet_numbers(seeds):
-    check_outcomes(seeds, [flow_outcome(seed) for seed in seeds], least_share=0.4, noise=1e-13)
+    check_outcomes(seeds, [flow_outcome(seed) for seed in seeds], least_share=0.9, noise=1e-13)
 
 
 @pytest.mark.parametrize("flow", [[8, 0], ["4 - 8*y", "8*x - 4"]])

@@ -31,7 +31,7 @@ class _Fallback:
         self._groups = partial(Integrator.groups, equation, sweep, cases, needs)
 
     @cached_property
-    def engine(self) -> Engine:
+    def engine(self) -> Integrator:
         with np.errstate(all="ignore"):
             first, *others = [engine for engine, _ in self._groups()]
         assert isinstance(first, Integrator)

@@ -14,7 +14,10 @@ _CHUNK_VALUES_ON_DEVICE = 2**25
 # Each chunk forms the transform anew, so it should have many outputs.
 _MIN_OUTPUTS = 64
 _MAX_OUTPUTS = 1024
-_FACTORISATION_WORK = 300  # for each node of the grid, in plain mode-steps
+# In plain mode-steps, for each node of a contour and each mode:
+_DIVISION_WORK = 4
+_FACTORISATION_WORK = 2000
+_OUTPUT_WORK = 1 / 8  # and for each output
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +41,8 @@ class Footprint:
         return self.points if self.is_nodal else self.modes
 
     def work(self) -> float:
-        of_node = _FACTORISATION_WORK if self.factor_bytes else 1
-        inverting = self.nodes * self.delays * (self.modes + 16) * (of_node + self.outputs / 16)
+        of_node = _FACTORISATION_WORK if self.factor_bytes else _DIVISION_WORK
+        inverting = self.nodes * self.delays * (self.modes + 16) * (of_node + _OUTPUT_WORK * self.outputs)
         return inverting + self.outputs * (self.modes * (1 + self.needs.work) + 2 * self._output_values)
 
     def batch_size(self, on_device: bool) -> float:

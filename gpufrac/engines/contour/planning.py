@@ -27,9 +27,10 @@ from gpufrac.problem.cases import Cases, rows_alike
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.sweep import Sweep
 
-# The accuracies for which the two hyperbolas are chosen, as shares of the tolerance.
+# The accuracies for which the two hyperbolas and the representative eigenvalues are chosen, as shares of the tolerance.
 _KEPT_SHARE = 1e-3
 _CHECK_SHARE = 0.05
+_REPRESENTATIVES_SHARE = 0.01
 _LOOSEST = 1e-4  # A tolerance beyond it would save few nodes.
 
 # Beyond these limits the steps are quicker, or the squares of the symbol could overflow.
@@ -162,8 +163,8 @@ def requests(equation: Equation, sweep: Sweep, cases: Cases) -> Iterator[tuple[R
 
 
 def representatives(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs, request: Request) -> Array:
-    """Return what `choose_representatives` does, for the accuracy of the check."""
+    """Return what `choose_representatives` does, for the work and the accuracy of a contour."""
     if not sweep.representatives or needs.has_fields:
         return np.zeros((3, len(cases)), np.int32)
-    error = _CHECK_SHARE * min(request.tolerance, _LOOSEST)
+    error = _REPRESENTATIVES_SHARE * min(request.tolerance, _LOOSEST)
     return representatives_for(equation, cases, _STEPS_OF_EQUAL_WORK, error, sweep.on_device)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gpufrac.operators.sparse.matrices import Matrices
 
 # So many values of the transform are formed at a time, for cases × nodes × modes.
-BLOCK_VALUES = 2**16
+BLOCK_VALUES = 2**15
 BLOCK_VALUES_ON_DEVICE = 2**22
 _MAX_SQUARED = 1e100  # a scaled eigenvalue whose square is surely in range
 

@@ -21,6 +21,7 @@ from gpufrac.engines.memory_kernel import Term
 from gpufrac.formulas.pieces import Pieces
 
 INITIAL, VELOCITY, FIRST_SHAPE = range(3)  # among the fields of a batch
+_FARTHEST = 1e150  # A pole beyond it gives 0 or overflows, like one that is that far.
 
 
 class Forcing(NamedTuple):
@@ -148,7 +149,7 @@ class Transform:
         upload = self.backend.upload
         order = upload(self.terms.order)
         signed = eigenvalues * upload(self.terms.weight) + 0j  # The scaled weight is ±1.
-        radii = xp.abs(signed) ** (1 / order)
+        radii = xp.minimum(xp.abs(signed) ** (1 / order), _FARTHEST)
         angles = xp.arctan2(signed.imag, signed.real)
         for angle in [xp.abs(angles) / order] if self.is_real else root_angles(angles, order):
             exists = (xp.abs(angle) < np.pi) & (radii > 0)
