@@ -177,6 +177,7 @@ def test_the_published_row():
     contrast=st.floats(-3, 3),
     speed=st.sampled_from([0, 1e-2]),
 )
+@pytest.mark.usefixtures("by_steps")
 def test_mass_balances(geometry, alpha, widths, contrast, speed):
     faces = 0.5 + np.r_[0, np.cumsum(widths)]
     keys = {"diffusivity": f"where(x < 0.77, 1, 10^{contrast})", "flow": f"{speed}*(x - 0.5)*({faces[-1]} - x)"}
@@ -190,6 +191,7 @@ def test_mass_balances(geometry, alpha, widths, contrast, speed):
 
 
 @pytest.mark.parametrize(("flow", "final_time"), [(0, 1e20), (-3, 1e6), (-3, 1e10)])
+@pytest.mark.usefixtures("by_steps")
 def test_a_sealed_column_keeps_its_mass_over_many_decades(flow, final_time):
     """Or says by how much it may not: the rounding of a flow acts as a very slow decay."""
     operator = gf.Diffusion(300, flow=flow, left={"transfer": flow}, right={"transfer": -flow})
