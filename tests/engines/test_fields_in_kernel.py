@@ -13,7 +13,7 @@ from gpufrac.engines.integrator.kernel.march import KernelMarch
 from gpufrac.translator import native
 
 NORMS = ("norm_u", "norm_Au", "norm_dtu", "norm_f")
-# pytestmark = pytest.mark.usefixtures("by_steps")
+pytestmark = pytest.mark.usefixtures("by_steps")
 
 
 def matrix_of(operator):
