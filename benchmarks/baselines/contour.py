@@ -1,7 +1,7 @@
 """An expert's own code for a linear problem in modes: Laplace inversion on a hyperbola, with a second as its check.
 
 The parameters are the optimal ones of Weideman and Trefethen, "Parabolic and hyperbolic contours for computing the
-Bromwich integral", Math. Comp. 76 (2007), section 4. It uses nothing of gpufrac.
+Bromwich integral", Math. Comp. 76 (2007). It uses nothing of gpufrac.
 """
 
 import numpy as np

@@ -274,6 +274,7 @@ def test_a_pulse_that_has_decayed_before_the_first_output():
     assert max(np.abs(relative.u).max(), np.abs(absolute.u).max()) <= 1e-11
 
 
+@pytest.mark.slow
 def test_many_times_over_many_decades_within_the_memory():
     times = np.geomspace(1e-30, 1e6, 20_000)
     problem = gf.Problem(gf.Diagonal(-np.geomspace(1e-3, 1e9, 50)), 1e6, initial=1)
