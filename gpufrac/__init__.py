@@ -50,7 +50,8 @@ else:
     def __getattr__(name: str) -> object:
         for module, names in _HOMES.items():
             if name in names.split():
-                return getattr(import_module(f"gpufrac.{module}"), name)
+                globals()[name] = getattr(import_module(f"gpufrac.{module}"), name)
+                return globals()[name]
         raise AttributeError(f"module 'gpufrac' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

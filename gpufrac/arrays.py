@@ -1,5 +1,6 @@
-"""Type names for arrays, and the choice of a few values from many."""
+"""Type names for arrays, and a few small operations on them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,15 @@ Array = NDArray[Any]
 
 BackendArray = Any
 """An array of a backend: NumPy's or CuPy's. It meets an `Array` only through `upload` and `download`."""
+
+
+def broadcast(values: Array, shape: tuple[int, ...]) -> Array:
+    """Return a read-only view as `np.broadcast_to` does, but several times as fast where no value is repeated."""
+    if values.size != math.prod(shape) or values.shape != shape[len(shape) - values.ndim :]:
+        return np.broadcast_to(values, shape)
+    view = values.reshape(shape)
+    view.flags.writeable = False
+    return view
 
 
 def spread(values: Array, count: int) -> Array:

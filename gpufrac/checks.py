@@ -14,6 +14,8 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "
 
 def is_single(value: Any) -> bool:
     """One value, as against a list, an array or a range of them."""
+    if value is None or isinstance(value, (int, float, str)):  # The test for a Mapping takes far longer.
+        return True
     return not isinstance(value, list | tuple | range | slice | Mapping) and getattr(value, "ndim", 0) == 0
 
 
@@ -54,6 +56,8 @@ def real(key: str, value: Any, allow_inf: bool = False) -> float:
     """A number, or a constant formula such as "2*pi"."""
     if type(value) is float and math.isfinite(value):  # An axis may have a million of these.
         return value
+    if type(value) is int and abs(value) < 2**53:
+        return float(value)
     given = _from_text(key, value) if isinstance(value, str) else value
     try:
         if isinstance(given, bool) or not isinstance(given, numbers.Real):

@@ -31,6 +31,15 @@ def max_tau(scheme: Scheme, alpha: Array, where: Geometry) -> Array:
         return np.where(alpha <= scheme.max_alpha, (limit / where.numerical_radius) ** (1 / alpha), np.nan)
 
 
+def max_tau_of_case(scheme: Scheme, alpha: float, where: Geometry) -> float:
+    """Return the same for one case. Most have no limit, which is quick to see."""
+    order = np.array([alpha])
+    is_sectorial = alpha <= scheme.max_alpha and outside_sector(where.sector_angle, alpha)
+    if is_sectorial and scheme.limit(order, np.array([where.sector_angle])).item() == np.inf:
+        return np.inf
+    return float(max_tau(scheme, order, where).item())
+
+
 def within_step_limits(equation: Equation, cases: Cases) -> Array:
     """Of a nonlinear equation: whether the scheme is stable for the linear part of each unknown.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import add
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -60,7 +61,7 @@ class Needs:
     probe_snapshot_bytes: int = 0
 
     def __add__(self, other: "Needs") -> "Needs":
-        return Needs(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Needs(*map(add, vars(self).values(), vars(other).values()))
 
     @property
     def has_fields(self) -> bool:
@@ -142,7 +143,7 @@ class Chunk:
 
     def marched_at(self, steps: Array, equation: ModalEquation) -> BackendArray:
         """u at some of the kept steps."""
-        if np.array_equal(steps, self.kept):
+        if len(steps) == len(self.kept) and (steps == self.kept).all():
             return self.u
         return equation.xp.take(self.u, equation.backend.upload(np.searchsorted(self.kept, steps)), axis=1)
 

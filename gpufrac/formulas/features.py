@@ -39,6 +39,8 @@ class Features:
     complete: bool = True
 
     def __or__(self, other: "Features") -> "Features":
+        if other is NO_FEATURES:
+            return self
         breaks, marks = _union(self.breaks, other.breaks), _union(self.marks, other.marks)
         return Features(breaks, marks, self.complete and other.complete)
 
@@ -52,12 +54,16 @@ class Features:
 
     def between(self, start: float, stop: float) -> Array:
         """Both kinds of time, without the ends."""
+        if not len(self.breaks) and not len(self.marks):
+            return self.breaks
         inside = (
             times[np.searchsorted(times, start, "right") : np.searchsorted(times, stop)]
             for times in (self.breaks, self.marks)
         )
         return _union(*inside)
 
+
+NO_FEATURES = Features()
 
 # Each test takes the centre and radius of an argument's range, and says whether the piece must be split.
 Test = Callable[[Array, Array], Any]
@@ -283,7 +289,7 @@ def find_features(formula: Node, final_time: float, variables: Mapping[str, Any]
             find_features(branch, final_time, restricted, briefly)
             for branch, restricted in branches(formula, variables)
         )
-    features, most = Features(), _BRIEF_PIECES if briefly else MAX_PIECES
+    features, most = NO_FEATURES, _BRIEF_PIECES if briefly else MAX_PIECES
     with np.errstate(all="ignore"):
         for suspect in dict.fromkeys(_suspects(formula)):
             is_known = _is_power_of_time(suspect, variables)

@@ -52,10 +52,11 @@ def _is_call(word: re.Match[str]) -> bool:
     return bool(word[1]) and word[0].translate(_PASTED).strip().lower() in FUNCTIONS
 
 
-def words(text: str) -> list[str]:
+@lru_cache(maxsize=64)
+def words(text: str) -> tuple[str, ...]:
     """What could be names of variables, as they are written."""
     found = _WORD.finditer(_with_plain_powers(text[: MAX_LENGTH + 1]))
-    return list(dict.fromkeys(word[0] for word in found if not _is_call(word) and word[0].lower() not in KEYWORDS))
+    return tuple(dict.fromkeys(word[0] for word in found if not _is_call(word) and word[0].lower() not in KEYWORDS))
 
 
 def parse(

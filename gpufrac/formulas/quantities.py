@@ -70,9 +70,12 @@ class Formula:
         """A number, once every name has a value."""
         if not self.names <= variant.keys():
             return replace(self, tree=self.tree.bound(variant))
-        value = complex(self._evaluate(variant))
+        return self._checked(complex(self._evaluate(variant)), variant)
+
+    def _checked(self, value: complex, variant: Variant) -> float:
+        """Return the formula's value in one variant, or refuse it."""
         try:
-            checked: Quantity = self.check(self.key, value if value.imag else value.real)
+            checked: float = self.check(self.key, value if value.imag else value.real)
         except InputError as error:
             at = variant_text(variant, self.names)
             raise InputError(f"{self.key} = {shown(self.text)} fails for {at}: {error}") from None
@@ -80,10 +83,13 @@ class Formula:
 
     def values(self, variants: Variant) -> Array:
         """For many variants. `check` sees only the extremes, so it must accept a whole interval."""
-        own = {name: values for name, values in variants.items() if name in self.names}
-        values = np.asarray(self._evaluate(own))
+        used = {name: values for name, values in variants.items() if name in self.names}
+        values = np.asarray(self._evaluate(used))
+        if values.size == 1:
+            self._checked(complex(values.item()), {name: np.asarray(one).item() for name, one in used.items()})
+            return values
         for place in {values.real.argmin(), values.real.argmax(), np.abs(values.imag).argmax()}:  # NaN comes first
-            self.at(element(own, values.shape, np.unravel_index(place, values.shape)))
+            self.at(element(used, values.shape, np.unravel_index(place, values.shape)))
         return values
 
 
@@ -95,7 +101,7 @@ def quantity(key: str, value: Any, check: Check) -> Quantity:
     if isinstance(value, str) and (names := words(value)):
         own = [name for name in names if name.lower() not in ("alpha", "α")]
         return Formula(key, value, parse(key, value, ("alpha",), own), check)
-    if isinstance(value, list | tuple | Mapping):
+    if not isinstance(value, (int, float)) and isinstance(value, list | tuple | Mapping):
         raise InputError(
             f'{key} = {shown(value)} must be one number. To sweep it, write {key} = "k", and give the values as k in '
             "[parameters]"

@@ -31,6 +31,17 @@ def separate(formula: Node, coordinates: Collection[str]) -> Terms | None:
     return None
 
 
+def is_product(formula: Node, coordinates: Collection[str]) -> bool:
+    """Say whether a formula is written as a product of factors in space alone and factors without space.
+
+    Separating such a one only changes the order of its factors.
+    """
+    if formula.names.isdisjoint(coordinates) or formula.names.issubset(coordinates):
+        return True
+    is_multiplication = formula.operation in ("*", "/", "negative")
+    return is_multiplication and all(is_product(factor, coordinates) for factor in formula.arguments)
+
+
 def _terms_by_component(formula: Node, space: frozenset[str]) -> Terms:
     """Separate each formula of a list on its own, and join the terms that have the same g."""
     count = component_count(formula)
@@ -55,6 +66,8 @@ def _merged(terms: Terms) -> Terms:
     """Add up terms that share a factor."""
     if sum(g.size + phi.size for g, phi in terms) > _MAX_OPERATIONS:
         raise _NoSuchFormError
+    if len(terms) == 1:
+        return terms
     for _ in range(2):
         by_factor: dict[Node, Node] = {}
         for shared, other in terms:

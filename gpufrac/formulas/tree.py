@@ -163,6 +163,8 @@ class Node:
         return Node(self.operation, tuple(argument.bound(values) for argument in self.arguments), self.value)
 
     def evaluate(self, variables: Mapping[str, Any]) -> Any:
+        if not self.arguments:
+            return self._evaluate(variables)
         with np.errstate(all="ignore"):
             return self._evaluate(variables)
 
@@ -305,6 +307,8 @@ def of_component(node: Node, component: int) -> Node:
 
 def component_count(node: Node) -> int:
     """Return the length of the list that a tree stands for, or 0 if it is the same for all components."""
+    if COMPONENT not in node.names:
+        return 0
     if node.operation == "list":
         return len(node.value.branch_of)
     if node.operation == "table":

@@ -36,6 +36,8 @@ def locate_normal(spectra: Array) -> Array:
 
 def locate(spectrum: Array, matrix: Array | None, condition: float) -> Geometry:
     """`matrix` is A in orthonormal coordinates, unless it is diagonal in some."""
+    if matrix is None and spectrum.dtype.kind == "f" and spectrum.max() <= 0:
+        return Geometry(np.pi, np.pi, abs(spectrum.min().item()))
     angle, of_range, radius = locate_normal(spectrum[None])[:, 0].tolist()
     if matrix is None or not radius:
         return Geometry(angle, of_range, radius)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,8 @@ def _waves(boundary: str, n: int, shares: Array) -> Array:
 class Laplacian(Modified):
     """A = −diffusivity · exp(i·angle) · (−Δ)^power, with `size` unknowns per axis."""
 
+    _cached = (*Modified._cached, "shape", "points", "volume", "_coordinates")
+
     def __init__(
         self,
         size: Numbers,
@@ -67,9 +70,13 @@ class Laplacian(Modified):
         if self.points > MAX_POINTS:
             raise InputError(f"size = {list(self.shape)} gives more than {MAX_POINTS:,} unknowns; use a coarser grid")
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(int(settled(size)) for size in self.keys["size"])
+
+    @cached_property
+    def points(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def _lengths(self) -> list[float]:
@@ -83,15 +90,16 @@ class Laplacian(Modified):
     def _cells(self) -> list[int]:
         return [n + (self._boundary == "dirichlet") for n in self.shape]
 
-    @property
+    @cached_property
     def volume(self) -> float:
         return math.prod(side / cells for side, cells in zip(self._lengths, self._cells, strict=True))
 
     def _positive_spectrum(self, powers: Array) -> Array:
         total = np.zeros(())
         for n, side, cells in zip(self.shape, self._lengths, self._cells, strict=True):
-            j = np.arange(n)
-            half_waves = {"dirichlet": j + 1, "neumann": j, "periodic": 2 * np.minimum(j, n - j)}[self._boundary]
+            half_waves = np.arange(1.0, n + 1) if self._boundary == "dirichlet" else np.arange(float(n))
+            if self._boundary == "periodic":
+                half_waves = 2 * np.minimum(half_waves, n - half_waves)
             k, h = half_waves * np.pi / side, side / cells
             total = np.add.outer(total, (2 / h * np.sin(k * h / 2) if self._discretization == "fd" else k) ** 2)
         return total.ravel()
@@ -109,13 +117,23 @@ class Laplacian(Modified):
         diffusivity = evaluated(self.keys["diffusivity"][0], variants).real
         return np.asarray(np.reshape(diffusivity, (-1, 1, 1)) / self.volume**2 * bands)
 
-    def axes(self) -> dict[str, Array]:
+    @cached_property
+    def _coordinates(self) -> dict[str, Array]:
+        """The nodes of each axis along a dimension of its own. They are shared, and so read-only."""
         offset = {"dirichlet": 1.0, "neumann": 0.5, "periodic": 0.0}[self._boundary]
         sides = zip(self.variables, self.shape, self._origins, self._lengths, self._cells, strict=True)
-        return {name: start + (np.arange(n) + offset) * side / cells for name, n, start, side, cells in sides}
+        coordinates = {}
+        for name, n, start, side, cells in sides:
+            nodes = start + np.arange(offset, n + offset) * side / cells
+            nodes.flags.writeable = False
+            coordinates[name] = nodes.reshape([n if other == name else 1 for other in self.variables])
+        return coordinates
+
+    def axes(self) -> dict[str, Array]:
+        return {name: nodes.flatten() for name, nodes in self._coordinates.items()}
 
     def coordinates(self) -> dict[str, Array]:
-        return dict(zip(self.variables, np.ix_(*self.axes().values()), strict=True))
+        return dict(self._coordinates)
 
     def basis(self, backend: Backend) -> Basis:
         return _FastBasis(backend, self.volume, self.shape, _TRANSFORMS[self._boundary])

@@ -41,6 +41,7 @@ class Operator(ABC):
     has_modes = True  # otherwise it is marched on its nodes
     basis_error = 0.0  # estimated, where its modes are those of a reduced basis
     factor_bytes = 0  # of one case, on the nodes
+    _cached: tuple[str, ...] = ("names", "spectrum", "geometry", "_unscaled")  # the properties that other keys outdate
 
     @property
     def formulas(self) -> list[Formula]:
@@ -62,11 +63,15 @@ class Operator(ABC):
     @property
     def grid_names(self) -> frozenset[str]:
         """Those that change the nodes or the basis."""
+        if not self.names:
+            return self.names
         return names_of(*(one for one in self.formulas if one.key in _GRID_KEYS))
 
     @property
     def shape_names(self) -> frozenset[str]:
         """Those that change the spectrum by more than a positive factor."""
+        if not self.names:
+            return self.names
         return names_of(*(one for one in self.formulas if one.key != _SCALE_KEY))
 
     def at(self, variant: Variant) -> Self:
@@ -80,7 +85,7 @@ class Operator(ABC):
 
     def _with(self, keys: Mapping[str, list[Quantity]]) -> Self:
         other = copy.copy(self)
-        for cached in ("names", "spectrum", "geometry", "_unscaled"):
+        for cached in self._cached:
             vars(other).pop(cached, None)
         other.keys = {**self.keys, **keys}
         if self.grid_names and not other.grid_names:

@@ -165,6 +165,8 @@ def scheme_names(given: Any) -> list[str]:
 
 def check_scheme(value: Any) -> str:
     """Return the name of a scheme, or refuse the value with advice on the likely mistake."""
+    if type(value) is str and value in SCHEMES:
+        return value
     if isinstance(value, numbers.Real):
         raise InputError(
             f'scheme = {shown(value)} is a number, but a scheme is a name such as "be". In Python it comes before '
@@ -218,13 +220,13 @@ def axis_values(key: str, given: Any, check: Callable[[Any], Any], whole: bool =
 
     With `whole`, the values of a range are rounded to integers.
     """
+    if checks.is_single(given):
+        return [check(given)]
     if isinstance(given, Mapping):
         given = _range_values(key, given, whole)
-    values = [given] if checks.is_single(given) else given
-    if not 1 <= len(values) <= MAX_AXIS:
+    if not 1 <= len(given) <= MAX_AXIS:
         raise InputError(f"{key} = {shown(given)} must hold from 1 to {MAX_AXIS:,} values")
-    if hasattr(values, "tolist"):
-        values = values.tolist()
+    values = given.tolist() if hasattr(given, "tolist") else given
     return _without_repeats(key, [check(value) for value in values])
 
 

@@ -23,8 +23,8 @@ from gpufrac.problem.variants import Variants
 def concatenate_variants(arrays: Sequence[Array], axis: int) -> Array:
     """Join arrays along an axis. Each has a row for each variant, or a single row that serves them all."""
     rows = max(map(len, arrays))
-    broadcast = [np.broadcast_to(array, (rows, *array.shape[1:])) for array in arrays]
-    return np.concatenate(broadcast, axis=axis)
+    full = [array if len(array) == rows else np.broadcast_to(array, (rows, *array.shape[1:])) for array in arrays]
+    return np.concatenate(full, axis=axis)
 
 
 class Inflow(Source):

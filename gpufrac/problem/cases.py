@@ -1,5 +1,6 @@
 """Cases as a table: a row for each, and a column for each thing that is known of it before it is solved."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -47,15 +48,17 @@ class Cases:
         """Return a case for each combination of the axes, with the last axis running fastest."""
         names = case_axes(axes)
         lengths = [len(axes[name]) for name in names]
-        grid = np.indices(lengths, np.int32).reshape(len(names), -1)
-        positions = dict(zip(names, grid, strict=True))
+        if math.prod(lengths) == 1:
+            positions = dict.fromkeys(names, np.zeros(1, np.int32))
+        else:
+            positions = dict(zip(names, np.indices(lengths, np.int32).reshape(len(names), -1), strict=True))
         columns = {}
         for name, values in axes.items():
             if dimension(name) not in positions:
                 continue
             if values.dtype.kind == "U":
                 values = values.astype(object)  # as objects, names take only eight bytes for each case
-            columns[name] = values[positions[dimension(name)]]
+            columns[name] = values.take(positions[dimension(name)])
         return cls(final_time, columns, positions)
 
     @classmethod
@@ -65,11 +68,11 @@ class Cases:
         return cls(final_time, dict(zip(columns, arrays, strict=True)))
 
     def __len__(self) -> int:
-        return len(self.alpha)
+        return len(self.columns["alpha"])
 
     def __getitem__(self, rows: Array | slice) -> "Cases":
         """Return the rows that a slice, an array of indices or a mask selects."""
-        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and np.count_nonzero(rows) == len(rows):
             return self  # a whole sweep is large, so it is not copied
         columns = {name: values[rows] for name, values in self.columns.items()}
         positions = {name: values[rows] for name, values in self.positions.items()}
@@ -146,14 +149,16 @@ class Cases:
 
     def runs(self) -> list[tuple[Scheme, slice]]:
         """Return each stretch of consecutive cases that share a scheme, as that scheme and its rows."""
-        edges = {0, len(self)}
-        if len(self) > 1:
-            changes = np.flatnonzero(self.scheme[1:] != self.scheme[:-1]) + 1
-            edges.update(changes.tolist())
+        if len(self) == 1:
+            return [(SCHEMES[self.scheme[0]], slice(0, 1))]
+        changes = np.flatnonzero(self.scheme[1:] != self.scheme[:-1]) + 1
+        edges = {0, len(self), *changes.tolist()}
         return [(SCHEMES[self.scheme[start]], slice(start, stop)) for start, stop in pairwise(sorted(edges))]
 
     def each(self, quantity: Callable[[Scheme, Array], ArrayLike]) -> Array:
         """Evaluate a function of the scheme and the highest order for every case, into a flat array."""
+        if len(self) == 1:
+            return np.array(quantity(SCHEMES[self.scheme[0]], self.order), ndmin=1)
         pieces = []
         for scheme, rows in self.runs():
             order = self.order[rows]
@@ -195,10 +200,9 @@ class Cases:
 
         Return the first row of each group, with shape (groups,), and the group of each case, with shape (cases,).
         """
-        keys = [values for name, values in self.columns.items() if name in names]
-        if len(self) == 1 or not keys:
+        if len(self) == 1 or self.columns.keys().isdisjoint(names):
             return np.zeros(1, int), np.zeros(len(self), np.int32)
-        return number_groups(*keys)
+        return number_groups(*(values for name, values in self.columns.items() if name in names))
 
     def distinct(self, names: Collection[str]) -> tuple["Cases", Array]:
         """Return one case for each combination of the named columns, and each case's position among those.
@@ -206,7 +210,7 @@ class Cases:
         Whatever uses only these names must be evaluated for those cases alone.
         """
         rows, position = self.alike(names)
-        return self[rows], position
+        return (self if len(self) == 1 else self[rows]), position
 
 
 def _sort_rows(keys: Sequence[Array]) -> tuple[Array, Array]:

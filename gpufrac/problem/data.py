@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, broadcast
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.formulas.features import Features
@@ -72,7 +72,7 @@ class Data(ABC):
         """Return the values with shape (*times, points), whether they are finite or not."""
         used = self._own(variant)
         leading = common_shape(times, used)
-        values = np.broadcast_to(self.evaluate(times, used), (*leading, *self.operator.shape))
+        values = broadcast(self.evaluate(times, used), (*leading, *self.operator.shape))
         return values.reshape(*leading, self.operator.points)
 
     def values(self, times: Array, variant: Variant) -> Array:
@@ -286,6 +286,8 @@ def is_ordinary_function(source: Any, operator: Operator, parameters: Parameters
 
 def common_shape(times: Array, variant: Mapping[str, Array]) -> tuple[int, ...]:
     """Return the shape to which the times and the arrays of a variant broadcast."""
+    if not variant:
+        return times.shape
     shapes = [values.shape for values in variant.values()]
     return np.broadcast_shapes(times.shape, *shapes)
 

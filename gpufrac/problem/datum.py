@@ -10,6 +10,7 @@ from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.tree import number
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.laplacian import Laplacian
@@ -29,6 +30,8 @@ def make_data(
     `key` names the data in messages, and `in_time` says whether they may depend on t. A source may also depend on the
     `unknowns`.
     """
+    if value is None or (type(value) is int and value == 0):  # the default of all data
+        return FormulaData(key, operator, description="0.0", tree=ZERO)
     variables = (*operator.variables, "t", "alpha") if in_time else (*operator.variables, "alpha")
     parse = partial(parameters.formula, variables=variables, unknowns=unknowns)
 
@@ -46,8 +49,7 @@ def make_data(
         return _from_table(key, value, operator)
     if DataFile.is_named_by(value):
         return _from_file(key, value, operator, in_time)
-    numbers = 0 if value is None else parameters.resolved(key, value)
-    return _from_numbers(key, numbers, operator)
+    return _from_numbers(key, parameters.resolved(key, value), operator)
 
 
 def _is_table(value: Any) -> bool:

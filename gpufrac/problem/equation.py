@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,12 +10,15 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
+from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
 from gpufrac.operators.stacked import Stacked
 from gpufrac.problem.boundary import Joined, concatenate_variants, inflows
+from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
+from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.problem import Problem, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
 from gpufrac.problem.reaction import Reaction
 from gpufrac.problem.source import Source, analyse_source, probe_times
@@ -45,6 +48,11 @@ def field_bytes(operator: Operator, itemsize: int = 8, shapes: int = 0) -> int:
     """
     arrays = _ARRAYS_PER_OPERATOR + _ARRAYS_PER_FIELD * (_INITIAL_FIELDS + shapes)
     return operator.points * itemsize * arrays
+
+
+def _is_zero(data: Data) -> bool:
+    """Say whether the data are given as the number 0."""
+    return isinstance(data, FormulaData) and data.tree == ZERO
 
 
 class Equation:
@@ -99,7 +107,7 @@ class Equation:
 
     def _without_unused_velocity(self, unknown: Unknown, operator: Operator) -> Unknown:
         """Return the unknown with a velocity of 0 if none of its orders is above 1 in any variant."""
-        if unknown.terms.highest(self.variants.crossed).max() > 1:
+        if unknown.terms.highest(self.variants.crossed).max() > 1 or _is_zero(unknown.velocity):
             return unknown
         zero = make_data(unknown.velocity.key, 0, operator, self.parameters, in_time=False)
         return replace(unknown, velocity=zero)
@@ -126,7 +134,7 @@ class Equation:
     def _check_source(self) -> None:
         """Sample the source, which refuses values that are not finite, and note whether it is complex."""
         linear_part = self.source if self.reaction is None else self.boundary
-        if linear_part is not None:
+        if linear_part is not None and not linear_part.is_finite_and_real:
             times = probe_times(self.final_time, _SAMPLED_TIMES)
             for variant in self.variants.some(linear_part.sample_names, _SAMPLED_VARIANTS).variants():
                 for time in times:
@@ -200,7 +208,7 @@ class Equation:
             blocks = self.variants.blocks(operator.shape_names, operator.modes)
             return np.hstack([locate_normal(unscaled.spectra(block.columns)) for block in blocks])
         variants = self.variants.every(operator.shape_names).variants()
-        return np.transpose([astuple(unscaled.at(variant).geometry) for variant in variants])
+        return np.array([list(vars(unscaled.at(variant).geometry).values()) for variant in variants]).T
 
     def fields(self, variants: Variant) -> Array:
         """Return v, w and the R shapes of the source, with shape (variants, 2 + R, points).
@@ -214,6 +222,12 @@ class Equation:
             self._kept_fields = fields
         return self._kept_fields.copy()
 
+    def initial_fields(self, variants: Variant) -> Array:
+        """Return v with shape (variants, points), or a single row if the variants do not matter."""
+        if self._kept_fields is None:
+            return self.initial.fields(variants)
+        return self._kept_fields[:, 0].copy()
+
     def _evaluate_fields(self, variants: Variant) -> Array:
         """Evaluate the `fields` anew, and refuse any that is not finite."""
         shapes = self.source.shapes(variants)
@@ -221,7 +235,10 @@ class Equation:
             row, term, point = np.argwhere(~np.isfinite(shapes))[0]
             value = shapes[row, term, point]
             raise self.source.data.not_finite(value, time=self.final_time, variant=one_of(variants, row), point=point)
-        velocity = side_by_side([unknown.velocities(variants) for unknown in self.unknowns])
+        if _is_zero(self.velocity):
+            velocity = np.zeros((1, self.operator.points))
+        else:
+            velocity = side_by_side([unknown.velocities(variants) for unknown in self.unknowns])
         initial = self.initial.fields(variants)
         return concatenate_variants([initial[:, None], velocity[:, None], shapes], axis=1)
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, broadcast
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import as_numbers
 from gpufrac.formulas.features import Features, find_features
+from gpufrac.formulas.magnitude import is_moderate
 from gpufrac.formulas.quantities import Variant
 from gpufrac.formulas.tree import COMPONENT, Node, apply, branches, by_component, number, of_component
 from gpufrac.operators.diagonal import is_worded
@@ -58,7 +59,15 @@ class FormulaData(Data):
     def evaluate(self, times: Array, variant: Variant) -> Array:
         return self.given({}, times, variant)
 
+    def is_moderate(self, final_time: float, axes: Mapping[str, Array]) -> bool:
+        """Say whether the tree shows that the data are real and moderate up to that time, for all the axes."""
+        ranges = {**axes, **self.operator.coordinates()}
+        magnitudes = {name: float(np.abs(ranges[name]).max()) for name in self.tree.names.intersection(ranges)}
+        return is_moderate(self.tree, magnitudes | {"t": final_time})
+
     def given(self, state: Mapping[str, Array], times: Array, variant: Variant, may_fail: bool = True) -> Array:
+        if self.tree.operation == "number":
+            return np.asarray(self.tree.value)
         variables = {**self.variables(times, variant), **state}
         if not may_fail:
             self._check_comparisons(variables)
@@ -84,13 +93,13 @@ class FormulaData(Data):
             on_grid = on_grid | {COMPONENT: np.arange(float(self.operator.points)).reshape(shape)}
         if nodes is None:
             return on_grid
-        return {name: np.broadcast_to(values, shape).flat[nodes] for name, values in on_grid.items()}
+        return {name: broadcast(values, shape).flat[nodes] for name, values in on_grid.items()}
 
     def at_nodes(self, times: Array, variant: Variant, nodes: Array) -> Array:
         """Return the values as (times, nodes). For many variants, their values and the nodes may have leading axes."""
         variables = {"t": times[:, None], **variant, **self.coordinates(nodes)}
         shape = np.broadcast_shapes((len(times), 1), nodes.shape)
-        return np.broadcast_to(self._evaluated(self.tree, variables), shape)
+        return broadcast(self._evaluated(self.tree, variables), shape)
 
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
         """Find the breaks and marks in time, at all nodes, or by a brief search at the given ones.

@@ -133,6 +133,8 @@ def snapshot_steps(history: History, steps: int, grading: float = 1) -> Array:
     count = snapshot_count(history, steps)
     if count < 2:
         return np.full(count, steps)
+    if count == steps + 1:
+        return np.arange(count)
     # This is k·steps/intervals, rounded to the nearest integer.
     intervals = count - 1
     return (np.arange(count) * steps + intervals // 2) // intervals

@@ -73,6 +73,8 @@ def _holds_text(key: Any) -> bool:
 
 def _formulas_in(value: Any, depth: int = _MAX_DEPTH) -> Iterator[str]:
     """Yield each string that is read as a formula, in a value or in its lists and tables."""
+    if value is None or isinstance(value, (int, float)):
+        return
     if isinstance(value, str) and not DataFile.is_named_by(value):
         yield value
     elif isinstance(value, Mapping) and depth:

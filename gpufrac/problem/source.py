@@ -10,9 +10,9 @@ from operator import or_
 import numpy as np
 
 from gpufrac.arrays import Array, spread
-from gpufrac.formulas.features import Features, find_features
+from gpufrac.formulas.features import NO_FEATURES, Features, find_features
 from gpufrac.formulas.quantities import Variant, one_of
-from gpufrac.formulas.separation import ONE, Powers, powers_of_time, separate
+from gpufrac.formulas.separation import ONE, Powers, is_product, powers_of_time, separate
 from gpufrac.formulas.tree import Node
 from gpufrac.problem.data import CallableData, Data
 from gpufrac.problem.formula_data import FormulaData
@@ -86,6 +86,7 @@ class Source(ABC):
     separable: bool
     sample_names: frozenset[str]  # alpha and the parameter axes, as far as the samples use them
     shape_names: frozenset[str] = frozenset()  # the same for the shapes
+    is_finite_and_real = False  # The samples are known to be so at all times, in every variant.
     width: int  # the number of values in a sample; a source that is zero has none
 
     def __init__(self, data: Data, final_time: float) -> None:
@@ -235,7 +236,7 @@ class SeparableSource(Source):
 
     def unchecked(self, times: Array, variants: Variant) -> Array:
         """Return the factors with shape (variants, times, terms), whether they are finite or not."""
-        variables = {"t": np.atleast_2d(times), **down_rows(variants, self.sample_names)}
+        variables = {"t": times if times.ndim == 2 else times[None], **down_rows(variants, self.sample_names)}
         columns = [factor.evaluate(variables) for factor in self._factors]
         leading = np.broadcast(*variables.values()).shape
         values = np.empty((*leading, self.width), np.result_type(float, *columns))
@@ -256,12 +257,14 @@ class SeparableSource(Source):
 
     def _find_features(self, variant: Variant, of_sketch: bool) -> Features:
         found = (find_features(factor, self.final_time, variant, briefly=of_sketch) for factor in self._factors)
-        return reduce(or_, found, Features())
+        return reduce(or_, found, NO_FEATURES)
 
     def shapes(self, variants: Variant) -> Array:
         if not self._shapes:
             return super().shapes(variants)
         fields = [shape.unchecked(np.zeros(1), variants) for shape in self._shapes]
+        if len(fields) == 1:
+            return fields[0][:, None]
         return np.stack(np.broadcast_arrays(*fields), axis=1)
 
     def powers(self, variant: Variant) -> list[Powers] | None:
@@ -273,19 +276,31 @@ class SeparableSource(Source):
 def analyse_source(data: Data, final_time: float, variants: Variants) -> Source:
     """Return the data as a separable source where that is possible and as accurate, and else as a general one."""
     if not data.uses_time and not data.names:
-        if data.fields({}).any():
-            return SeparableSource(data, final_time, factors=[ONE], shapes=[data])
-        return SeparableSource(data, final_time, factors=[], shapes=[])
+        shapes = [data] if data.fields({}).any() else []
+        source: Source = SeparableSource(data, final_time, factors=[ONE] * len(shapes), shapes=shapes)
+        source.is_finite_and_real = True
+        return source
+    if not isinstance(data, FormulaData):
+        return GeneralSource(data, final_time)
 
-    terms = separate(data.tree, data.places) if isinstance(data, FormulaData) else None
-    if terms is not None:
-        factors = [factor for factor, _ in terms]
-        shapes: list[Data] = [FormulaData(data.key, data.operator, data.description, shape) for _, shape in terms]
-        source = SeparableSource(data, final_time, factors=factors, shapes=shapes)
-        with np.errstate(all="ignore"):
-            if _always_agrees(source, variants):
-                return source
-    return GeneralSource(data, final_time)
+    is_moderate = data.is_moderate(final_time, variants.axes)
+    source = _separated(data, final_time, variants, is_moderate) or GeneralSource(data, final_time)
+    source.is_finite_and_real = is_moderate
+    return source
+
+
+def _separated(data: FormulaData, final_time: float, variants: Variants, is_moderate: bool) -> SeparableSource | None:
+    """Return a formula as a separable source, or None if it has no such form that is as accurate."""
+    terms = separate(data.tree, data.places)
+    if terms is None:
+        return None
+    factors = [factor for factor, _ in terms]
+    shapes: list[Data] = [FormulaData(data.key, data.operator, data.description, shape) for _, shape in terms]
+    source = SeparableSource(data, final_time, factors=factors, shapes=shapes)
+    if is_moderate and is_product(data.tree, data.places):  # Nothing can then cancel or overflow.
+        return source
+    with np.errstate(all="ignore"):
+        return source if _always_agrees(source, variants) else None
 
 
 def _always_agrees(source: SeparableSource, variants: Variants) -> bool:

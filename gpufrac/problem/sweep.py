@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -128,7 +129,7 @@ class Sweep:
         """Say whether every case is a convolution on uniform steps."""
         return self.has_theory and all(SCHEMES[name].kernel is not STAGED for name in self.axes["scheme"])
 
-    @property
+    @cached_property
     def variants(self) -> Variants:
         return Variants({name: self.axes[name] for name in ("alpha", *parameter_axes(self.axes))})
 
@@ -171,7 +172,7 @@ class Sweep:
         for grading in gradings.ravel().tolist():
             kept_steps = snapshot_steps(self.history, steps, grading)
             shares.append((kept_steps / steps) ** grading)
-        return np.asarray(final_time * np.reshape(shares, (*gradings.shape, -1)))
+        return np.asarray(final_time * np.array(shares).reshape(*gradings.shape, -1))
 
 
 def _check_grading(key: str, value: Any) -> float:

@@ -22,6 +22,7 @@ MAX_TERMS = 100
 MAX_PANELS = 500  # of a distributed order
 
 _EXAMPLE = '[{ order = 1 }, { order = "alpha", weight = 0.5 }]'
+_ALPHA = Node("name", value="alpha")
 _MIN_ORDER = 1e-300
 _ROUNDING = 1e-14
 _VALUES_PER_VARIANT = 256  # roughly, while the terms are checked
@@ -179,6 +180,17 @@ class _Distributed:
         return np.concatenate(accepted, axis=1)
 
 
+def _make_terms(key: str, given: Any, parameters: Parameters, is_short: bool) -> list[_Single | _Distributed]:
+    """Make the terms from the arguments of `Terms`."""
+    if given is None:
+        return [_Single(order=Formula(f"{key}[0].order", "alpha", _ALPHA, _check_order), weight=1.0)]
+    if isinstance(given, Mapping):
+        given = [given]
+    if isinstance(given, str) or not isinstance(given, Sequence) or not 1 <= len(given) <= MAX_TERMS:
+        raise InputError(f"{key} = {shown(given)} must be a list of 1 to {MAX_TERMS} tables, such as {_EXAMPLE}")
+    return [_make_term(key if is_short else f"{key}[{place}]", table, parameters) for place, table in enumerate(given)]
+
+
 def _make_term(key: str, given: Any, parameters: Parameters) -> _Single | _Distributed:
     """Make a term from the user's table of an order and a weight."""
     table = checks.known_keys(key, given, ("order", "weight")) if isinstance(given, Mapping) else {}
@@ -224,21 +236,12 @@ class Terms:
     """
 
     def __init__(self, given: Any, parameters: Parameters, key: str = "terms", is_short: bool = False) -> None:
-        if given is None:
-            given = [{"order": "alpha"}]
-        elif isinstance(given, Mapping):
-            given = [given]
-        if isinstance(given, str) or not isinstance(given, Sequence) or not 1 <= len(given) <= MAX_TERMS:
-            raise InputError(f"{key} = {shown(given)} must be a list of 1 to {MAX_TERMS} tables, such as {_EXAMPLE}")
         self._key = key
-        self._terms: list[_Single | _Distributed] = []
-        for place, table in enumerate(given):
-            term_key = key if is_short else f"{key}[{place}]"
-            self._terms.append(_make_term(term_key, table, parameters))
+        self._terms = _make_terms(key, given, parameters, is_short)
         self.names = frozenset(name for term in self._terms for name in term.names)
 
         first = self._terms[0]
-        is_alpha = isinstance(first.order, Formula) and first.order.tree == Node("name", value="alpha")
+        is_alpha = isinstance(first.order, Formula) and first.order.tree == _ALPHA
         self.is_single = first.weight == 1 and len(self._terms) == 1  # one derivative, of any order
         self.is_plain = is_alpha and self.is_single  # the paper's ∂^α u
         # These two hold for all variants once `check` has run.

@@ -51,9 +51,11 @@ class Unknown:
         A velocity counts only where the highest order is above 1. If it uses all the names that the terms do, it need
         not be defined in the other variants, and is 0 there.
         """
-        is_needed = np.atleast_1d(self.terms.highest(variants) > 1)
         varies_with_terms = bool(self.terms.names) and self.terms.names <= self.velocity.names
-        if not varies_with_terms or is_needed.all():
+        if not varies_with_terms:
+            return self.velocity.fields(variants)
+        is_needed = np.atleast_1d(self.terms.highest(variants) > 1)
+        if is_needed.all():
             return self.velocity.fields(variants)
         needed_variants = {name: np.atleast_1d(variants[name])[is_needed] for name in self.velocity.names}
         fields = self.velocity.fields(needed_variants) if is_needed.any() else np.zeros(())

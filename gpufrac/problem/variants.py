@@ -28,27 +28,30 @@ class Variants:
     @cached_property
     def crossed(self) -> dict[str, Array]:
         """The axes as arrays that broadcast to every combination, since each runs along a dimension of its own."""
-        return dict(zip(self.axes, np.ix_(*self.axes.values()), strict=True))
+        return {name: values.reshape(self.shape([name])) for name, values in self.axes.items()}
 
     def shape(self, names: Collection[str]) -> tuple[int, ...]:
         """Return the shape of an array that varies along the named axes, and has length 1 along the others."""
-        return tuple(len(values) if name in names else 1 for name, values in self.axes.items())
+        return tuple([len(values) if name in names else 1 for name, values in self.axes.items()])
 
     def every(self, names: Collection[str]) -> Cases:
         """Return all combinations of the named axes, in the order of a flattened array of their `shape`."""
-        axes = {name: axis if name in names else axis[:1] for name, axis in self.axes.items()}
-        if all(len(axis) == 1 for axis in axes.values()):
+        if math.prod(self.shape(names)) == 1:
             return self._only_first
+        axes = {name: axis if name in names else axis[:1] for name, axis in self.axes.items()}
         return Cases.every(math.nan, axes)
 
     @cached_property
     def _only_first(self) -> Cases:
-        return Cases.every(math.nan, {name: axis[:1] for name, axis in self.axes.items()})
+        columns = {name: axis[:1] for name, axis in self.axes.items()}
+        return Cases(math.nan, columns, dict.fromkeys(columns, np.zeros(1, np.int32)))
 
     def blocks(self, names: Collection[str], width: int) -> Iterator[Cases]:
         """Iterate over all combinations of the named axes, in blocks that stay small with `width` values for each."""
         every = self.every(names)
         height = max(1, _VALUES_AT_ONCE // max(1, width))
+        if len(every) <= height:
+            return iter([every])
         return (every[first : first + height] for first in range(0, len(every), height))
 
     def some(self, names: Collection[str], count: int) -> Cases:

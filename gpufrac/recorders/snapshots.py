@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, broadcast
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
@@ -38,8 +38,8 @@ class Fields(Recorder):
 
         def observe(chunk: Chunk) -> Iterator[Piece]:
             if chunk.first == steps[0] == 0:
-                yield FIELD, 0, _initial_fields(equation, cases).repeat(np.sum(steps == 0), axis=1)
-            start, stop = np.searchsorted(steps, (chunk.span.start, chunk.span.stop)).tolist()
+                yield FIELD, 0, _initial_fields(equation, cases).repeat(np.count_nonzero(steps == 0), axis=1)
+            start, stop = steps.searchsorted((chunk.span.start, chunk.span.stop)).tolist()
             if stop > start:
                 with equation.stopwatch("transforms"):
                     modes = chunk.modes_at(steps[start:stop], equation)
@@ -56,8 +56,8 @@ def _initial_fields(equation: ModalEquation, cases: Cases) -> Array:
         fields = equation.backend.download(equation.to_space(modes))
     else:
         variants = cases.distinct(equation.field_names)[0]
-        fields = equation.initial.fields(variants.columns)[:, None]
-        fields = np.broadcast_to(fields, (len(variants), *fields.shape[1:]))
+        fields = equation.initial_fields(variants.columns)[:, None]
+        fields = broadcast(fields, (len(variants), *fields.shape[1:]))
     return np.asarray(fields[equation.field_rows(cases)])
 
 

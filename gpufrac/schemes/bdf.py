@@ -1,17 +1,16 @@
 """Convolution quadrature from the backward difference formulas: δ(ξ)^α with δ = Σ_{j≤k} (1−ξ)^j / j = (1−ξ) P(ξ)."""
 
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, partial
 from math import comb, factorial
-from operator import add
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.polynomial import polyroots, polyval
+from numpy.polynomial.polynomial import polyroots
 
 from gpufrac.arrays import Array
 from gpufrac.schemes.euler import binomial_weights
-from gpufrac.schemes.scheme import Kernel, Scheme, bisect, no_limit
+from gpufrac.schemes.scheme import Kernel, Scheme, bisect, horner, no_limit
 from gpufrac.special import zeta
 
 _FEW = 8  # values of α, for which a call of NumPy costs more than its arithmetic
@@ -29,12 +28,23 @@ def _window(k: int) -> int:
     return 8 * int(np.ceil(35 / np.log(np.abs(polyroots(_factor(k))).min()) / 8))
 
 
+@cache
+def _recurrence(k: int) -> list[list[tuple[int, int, float]]]:
+    """For each n ≥ 1, the terms (i, i − n, P[i] / (n·P[0])) of the recurrence in `_power`."""
+    factor = _factor(k).tolist()
+    return [
+        [(i, i - n, factor[i] / (n * factor[0])) for i in range(1, min(k, n + 1))] for n in range(1, _window(k) + 8)
+    ]
+
+
 def _power(k: int, alpha: Any, leading: Any, taps: int) -> list[Any]:
     """The coefficients of P^α, from P·(P^α)′ = α P′·P^α; for a float or an array alike."""
-    factor, power = _factor(k).tolist(), [leading]
-    for n in range(1, taps):
-        terms = ((alpha * i + (i - n)) * (factor[i] / (n * factor[0])) * power[n - i] for i in range(1, min(k, n + 1)))
-        power.append(reduce(add, terms))
+    power = [leading]
+    for terms in _recurrence(k)[: taps - 1]:
+        total = 0.0
+        for i, offset, ratio in terms:
+            total += (alpha * i + offset) * ratio * power[-i]
+        power.append(total)
     return power
 
 
@@ -61,12 +71,12 @@ def _weights(k: int, alpha: Array, lags: Array) -> Array:
 
 
 def _series(k: int, alpha: float, xi: Array) -> Array:
-    return np.asarray((1 - xi) ** alpha * polyval(xi, _factor(k)) ** alpha)
+    return np.asarray((1 - xi) ** alpha * horner(xi, _factor(k)) ** alpha)
 
 
 def _phase(k: int, s: Array) -> Array:
     """−arg δ(e^{is})"""
-    return np.asarray((np.pi - s) / 2 - np.angle(polyval(np.exp(1j * s), _factor(k))))
+    return np.asarray((np.pi - s) / 2 - np.angle(horner(np.exp(1j * s), _factor(k))))
 
 
 def _radius(k: int, s: Array) -> Array:
@@ -86,6 +96,11 @@ def _turning_points(k: int) -> tuple[Array, Array]:
     return peak, refined(partial(_radius, k), grid[falling[-1] + 1]) if len(falling) else np.zeros(())
 
 
+@cache
+def _largest_phase(k: int) -> float:
+    return float(_phase(k, _turning_points(k)[0]))
+
+
 def _crossing(k: int, alpha: Array, angle: Any, start: float) -> Array:
     """The s between `start` and the peak at which the curve δ(e^{is})^α has the given angle."""
     ends = (np.full_like(alpha, end) for end in (start, _turning_points(k)[0]))
@@ -94,9 +109,10 @@ def _crossing(k: int, alpha: Array, angle: Any, start: float) -> Array:
 
 def _limit(k: int, alpha: Array, angle: Any) -> Array:
     """The least |δ|^α at which the curve δ(e^{is})^α lies outside the sector of the given angle, if it ever does."""
-    peak, dip = _turning_points(k)
-    if not (is_limited := alpha * _phase(k, peak) >= angle).any():
+    is_limited = alpha * _largest_phase(k) >= angle
+    if not is_limited.any():
         return np.full(is_limited.shape, np.inf)
+    _, dip = _turning_points(k)
     first, last = (_crossing(k, alpha, side, 0) for side in (angle, 2 * np.pi - angle))
     least = np.minimum(_radius(k, first), _radius(k, np.clip(dip, first, last)))
     return np.where(is_limited, least**alpha, np.inf)
@@ -130,7 +146,7 @@ def _corrected(k: int) -> Scheme:
         f"bdf{k}c",
         _kernel(k),
         order=lambda alpha: k,
-        corrections=lambda alpha: np.broadcast_to(_starting_weights(k), (len(alpha), k - 1, k - 1)),
+        corrections=lambda alpha: _starting_weights(k)[None].repeat(len(alpha), axis=0),
         limit=partial(_limit, k) if k > 2 else no_limit,
         recovery=partial(_recovery, k) if k > 2 else no_limit,
     )

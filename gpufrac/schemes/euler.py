@@ -10,15 +10,17 @@ from gpufrac.schemes.scheme import Kernel, Scheme
 from gpufrac.special import rgamma
 
 _PRODUCT_LAGS = 64
+_LAGS = np.arange(_PRODUCT_LAGS + 1.0)
 
 
 def binomial_weights(alpha: Array, lags: Array) -> Array:
     """Coefficients of (1−ξ)^−a with a = m − α, that is Γ(j+a) / (Γ(a) j!), to rounding at any lag j ≥ 0."""
     a = (np.ceil(alpha) - alpha)[:, None]
-    weights = np.empty((len(alpha), len(lags)))
+    ratios = np.empty((len(alpha), 1 + _PRODUCT_LAGS))
+    ratios[:, 0] = 1
+    ratios[:, 1:] = (_LAGS[:-1] + a) / _LAGS[1:]
+    weights: Array = ratios.cumprod(axis=1).take(lags, axis=1, mode="clip")
     near = lags <= _PRODUCT_LAGS
-    j = np.arange(1, _PRODUCT_LAGS + 1)
-    weights[:, near] = np.cumprod(np.hstack([np.ones_like(a), (j - 1 + a) / j]), axis=1)[:, lags[near]]
     if near.all():
         return weights
 

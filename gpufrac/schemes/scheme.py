@@ -36,11 +36,11 @@ def _derivative_weights(size: int) -> Array:
 
 
 def implicit(alpha: Array) -> Array:
-    return np.zeros_like(alpha)
+    return np.zeros(alpha.shape)
 
 
 def no_limit(alpha: Array, angle: float) -> Array:
-    return np.full_like(alpha, np.inf)
+    return np.full(alpha.shape, np.inf)
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,16 @@ class Scheme:
         """δ(ξ), with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ)."""
         theta = self.theta(np.array([alpha]))[0]
         return np.asarray(self.kernel.series(alpha, xi) / (1 - theta + theta * xi))
+
+
+def horner(x: Array, coefficients: Array) -> Array:
+    """Return Σ coefficients[j]·x^j. NumPy's `polyval` takes longer to set up than a short polynomial to evaluate."""
+    *lower, highest = coefficients.tolist()
+    total = np.full(np.shape(x), highest, np.result_type(x, highest))
+    for coefficient in reversed(lower):
+        total *= x
+        total += coefficient
+    return total
 
 
 def bisect(increasing: Callable[[Array], Array], low: Array, high: Array) -> Array:

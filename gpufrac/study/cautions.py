@@ -92,9 +92,9 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
 def _flow_cautions(parts: Sequence[Part], sweep: Sweep) -> Iterator[str]:
     worst = drift = 0.0
     for equation in (part.equation for part in parts):
-        span = np.max(equation.final_time ** equation.variants.axes["alpha"])
         for operator in {one.operator for one in equation.unknowns if one.diffusivity != 0}:
             if isinstance(operator, Diffusion):
+                span = np.max(equation.final_time ** equation.variants.axes["alpha"])
                 for variant in equation.variants.every(operator.names).variants():
                     balance = operator.at(variant).balance
                     worst = max(worst, *balance.peclets)
@@ -143,6 +143,8 @@ def _shares_left_out(equation: Equation) -> dict[str, float]:
 
 def _worst(*tables: dict[str, Any]) -> dict[str, Any]:
     """For each key, the largest of its values in the tables that have it."""
+    if len(tables) == 1:
+        return tables[0]
     keys = dict.fromkeys(key for table in tables for key in table)
     values = {key: [table[key] for table in tables if key in table] for key in keys}
     return {key: _worst(*own) if isinstance(own[0], dict) else max(own) for key, own in values.items()}
@@ -150,7 +152,7 @@ def _worst(*tables: dict[str, Any]) -> dict[str, Any]:
 
 def warning_attributes(parts: Sequence[Part], sweep: Sweep, cases: Sequence[Cases]) -> dict[str, str]:
     """`cases` holds those of each part."""
-    by_size = np.argsort([part.equation.operator.modes for part in parts], kind="stable")
+    by_size = np.array(sorted(range(len(parts)), key=lambda at: parts[at].equation.operator.modes))
     tested = [(parts[at].equation, reference_of(parts[at]), cases[at]) for at in spread(by_size, _TESTED_GRIDS)]
     cautions = (line for equation, reference, _ in tested for line in _source_cautions(equation, sweep, reference))
     found = {

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpufrac.analysis.reference import Reference
 from gpufrac.analysis.stability import max_tau, sector_bounds, within_limits_on_nodes, within_step_limits
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, broadcast
 from gpufrac.formulas.quantities import evaluated, names_of
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.diffusion.diffusion import Diffusion
@@ -102,8 +102,8 @@ def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Seque
 
 
 def _with_columns(cases: Cases, columns: Mapping[str, Any]) -> Cases:
-    added = {name: np.broadcast_to(values, len(cases)) for name, values in columns.items()}
-    return replace(cases, columns=cases.columns | added)
+    added = {name: broadcast(np.asarray(values), (len(cases),)) for name, values in columns.items()}
+    return Cases(cases.final_time, cases.columns | added, cases.positions)
 
 
 def every_case(problem: Problem, sweep: Sweep) -> Cases:

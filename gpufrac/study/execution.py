@@ -171,9 +171,13 @@ def run_convoy(
 
 def _delivered(batch: Batch, values: dict[str, Array], sink: Sink) -> list[Batch]:
     """Returns what has to be solved again."""
-    if (done := values["status"] != PENDING).any():
+    done = values["status"] != PENDING
+    if done.all():
+        sink.finished(batch.cases, values)
+        return []
+    if done.any():
         sink.finished(batch.cases[done], {name: rows[done] for name, rows in values.items()})
-    return [] if done.all() else [replace(batch[~done], engine=batch.engine.for_retry())]
+    return [replace(batch[~done], engine=batch.engine.for_retry())]
 
 
 def _side_by_side(

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property, reduce
+from itertools import product
+from operator import add
 
 from gpufrac.engines.choice import ENGINES
 from gpufrac.engines.interface import Needs
@@ -32,6 +33,7 @@ _STORED = (
     *("status", "solved_by", "marched_modes", "max_tau", "sector_bound", "ratio_initial", "history", "probes"),
     *("grading", "sweep_file", "definition", *GEOMETRY),
 )
+_RESERVED = frozenset(_STORED).union(*(kind.variables for kind in RECORDERS))
 
 
 @dataclass(frozen=True)
@@ -48,21 +50,22 @@ class Part:
     equation: Equation
     recorders: list[Recorder]
 
-    @property
+    @cached_property
     def needs(self) -> Needs:
-        return sum((recorder.needs for recorder in self.recorders), Needs())
+        needs = [recorder.needs for recorder in self.recorders if recorder.needs is not Recorder.needs]
+        return reduce(add, needs) if needs else Recorder.needs
 
 
 def check_names(sweep: Sweep) -> None:
     """Users' names stand beside those of the result, in its file, its tables and its figures."""
-    stored = {*_STORED, *(name for kind in RECORDERS for name in kind.variables)}
-    for name in stored.intersection(parameter_axes(sweep.axes)):
+    for name in _RESERVED.intersection(parameter_axes(sweep.axes)):
         raise InputError(
             f"parameter {name} = {shown(sweep.axes[name].tolist())} clashes with a variable of the result; "
             f"rename it, to {name}_0 say"
         )
-    for name in (stored | {"t", "time", *sweep.axes}).intersection(sweep.probes):
-        meaning = "an axis" if name in (*sweep.axes, "t", "time") else "a variable"
+    axes = (*sweep.axes, "t", "time")
+    for name in (name for name in sweep.probes if name in axes or name in _RESERVED):
+        meaning = "an axis" if name in axes else "a variable"
         raise InputError(
             f"probes.{name} = {shown(sweep.probes[name])} clashes with {meaning} of the result; rename it, to "
             f"{name}_0 say"
@@ -72,6 +75,9 @@ def check_names(sweep: Sweep) -> None:
 def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
     axes = sweep.variants.axes
     names = [name for name in axes if name in problem.operator.grid_names]
+    if not names:
+        yield Grid(problem, sweep.variants, {})
+        return
     shape = [len(axes[name]) for name in names]
     moving = {f"{one.key} = {shown(one.text)}": one.names for one in problem.operator.formulas if one.key in NODE_KEYS}
     keys = " and ".join(key for key, own in moving.items() if any(len(axes[name]) > 1 for name in own))
@@ -81,7 +87,7 @@ def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
         raise InputError(
             f"{keys} changes the grid from case to case, so no fields can be stored; set fields = false in [output]"
         )
-    for position in np.ndindex(*shape):
+    for position in product(*map(range, shape)):
         place = dict(zip(names, position, strict=True))
         variants = Variants(axes | {name: axes[name][at : at + 1] for name, at in place.items()})
         with naming(variants.first, names):

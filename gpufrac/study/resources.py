@@ -6,7 +6,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -81,16 +81,28 @@ _reuse_freed_memory()
 
 
 @cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> list[Any]:
     """Finding the libraries takes milliseconds. SciPy brings a BLAS of its own, which it loads with `special`."""
     import scipy.special  # noqa: F401
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def blas_threads(most: int) -> Any:
-    """A context in which BLAS starts no more threads than this."""
-    return _thread_pools().limit(limits=most, user_api="blas")
+@contextmanager
+def blas_threads(most: int) -> Iterator[None]:
+    """Open a context in which BLAS starts no more threads than this.
+
+    Threadpoolctl's own `limit` also asks each library to describe itself, which costs a tiny solve several per cent.
+    """
+    before = [(library, library.get_num_threads()) for library in _blas_libraries()]
+    changed = [(library, threads) for library, threads in before if threads != most]
+    try:
+        for library, _ in changed:
+            library.set_num_threads(most)
+        yield
+    finally:
+        for library, threads in changed:
+            library.set_num_threads(threads)
 
 
 def is_large_matrix(operator: Operator) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpufrac.analysis.stability import max_tau
+from gpufrac.analysis.stability import max_tau_of_case
 from gpufrac.arrays import Array
 from gpufrac.backend.auto import Demand, choose, review
 from gpufrac.backend.choice import open_backend, requested_name
@@ -129,9 +129,13 @@ def _examined_case(problem: Problem, sweep: Sweep, part: Part) -> tuple[Cases, l
         scheme = SCHEMES[case.scheme[0]]
         alpha = case.alpha.item()
         tau = case.columns[STEP_AXIS].item()
-        geometry = Geometry(*(measure.item() for measure in vars(equation.geometry).values()))
-        limit = max_tau(scheme, case.alpha, geometry).item()
-        case = replace(case, columns=case.columns | {STABLE: np.array([tau < limit])})
+        if equation.single.names:
+            geometry = Geometry(*(measure.item() for measure in vars(equation.geometry).values()))
+        else:
+            geometry = equation.single.geometry
+        limit = max_tau_of_case(scheme, alpha, geometry)
+        if not tau < limit:
+            case = replace(case, columns=case.columns | {STABLE: np.array([False])})
         if tau >= limit:
             warnings = explain_unstable_case(
                 scheme, alpha=alpha, tau=tau, limit=limit, geometry=geometry, final_time=problem.T
@@ -140,13 +144,16 @@ def _examined_case(problem: Problem, sweep: Sweep, part: Part) -> tuple[Cases, l
         if equation.single.names:
             equation.single.spectra(equation.variants.first)  # This refuses a factor that overflows the eigenvalues.
         case = with_step_limits(case, part, sweep)
-    cautions = stored_cautions(warning_attributes([part], sweep, [case]), sweep.axes["scheme"].tolist())
-    return case, warnings + cautions
+    found = warning_attributes([part], sweep, [case])
+    if found:
+        warnings += stored_cautions(found, sweep.axes["scheme"].tolist())
+    return case, warnings
 
 
 def _batch(part: Part, sweep: Sweep, case: Cases, backend: Backend) -> Batch:
-    (batch,) = assign(part.equation, replace(sweep, on_device=backend.on_device), case, part.needs, 0)
-    return batch
+    if backend.on_device:
+        sweep = replace(sweep, on_device=True)
+    return next(assign(part.equation, sweep, case, part.needs, 0))
 
 
 def _budget(equation: Equation, backend: Backend, host_memory: int, bound: int | None) -> Budget:
@@ -159,7 +166,9 @@ def _budget(equation: Equation, backend: Backend, host_memory: int, bound: int |
 
 def _solution_bytes(equation: Equation, sweep: Sweep, history: History) -> int:
     """Return the size of the solution, with that history in place of the one that was asked for."""
-    steps = int(replace(sweep, history=history).counts[0])
+    if history != sweep.history:
+        sweep = replace(sweep, history=history)
+    steps = int(sweep.counts[0])
     time_bytes = 8
     time_bytes += 16 * len(sweep.probes)
     if sweep.fields:

@@ -116,7 +116,7 @@ class Convolution(Engine):
             )
             if costly_names:  # cases that share costly work should share a batch
                 rows = rows[np.argsort(variant_of_case[rows], kind="stable")]
-            yield engine, cases[rows]
+            yield engine, cases if len(cases) == 1 else cases[rows]
 
     @property
     def modes(self) -> int:
@@ -186,6 +186,8 @@ class Convolution(Engine):
         is_fused = not self.footprint.keeps_every_step
         scales = equation.spectra(cases).scales
         modes, representatives = marched_modes(equation, cases, self.panel_nodes)
+        if representatives is None and self.history == "all" and not self.footprint.needs.space_norms:
+            is_fused = False  # Every step leaves the kernel anyway, and nobody reads the sums.
         if representatives is None and not is_fused:
             modes = replace(modes, weights=None)  # so that the kernel adds up no squares
 
@@ -326,7 +328,7 @@ def _spans(steps: int, chunking: Chunking, *, wanted: Array, short_start: bool) 
     while first < steps:
         length = BLOCK if short_start and first == 0 else chunking.steps
         last = min(steps, first + length)
-        first_without_row = int(np.searchsorted(wanted, first + 1)) + chunking.rows
+        first_without_row = int(wanted.searchsorted(first + 1)) + chunking.rows
         if first_without_row < len(wanted):
             end_of_block_before = int(wanted[first_without_row] - 1) // BLOCK * BLOCK
             last = min(last, max(first + BLOCK, end_of_block_before))

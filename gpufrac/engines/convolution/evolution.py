@@ -37,7 +37,9 @@ class Evolution:
         self._cases = cases
         self._modes = modes
         self._sampler = Sampler(equation.source, cases)
-        self.has_starting_rule = bool(np.any(cases.corrected | (cases.first_step > 1)))
+        self.has_starting_rule = any(
+            scheme.corrections is not None or scheme.first_step > 1 for scheme, _ in cases.runs()
+        )
 
         # Each case's row of the shapes of a separable source, or of the samples of any other.
         field_rows = upload(equation.field_rows(cases))
@@ -145,6 +147,8 @@ class Evolution:
 
         def repeated(values: BackendArray) -> BackendArray:
             """Return a view that has a row for each dataset, also if a single row serves all."""
+            if len(values) == len(first_cases):
+                return values
             return equation.xp.broadcast_to(values, (len(first_cases), *values.shape[1:]))
 
         fields = of_datasets(self._modes.fields, equation.field_rows(cases))

@@ -67,7 +67,7 @@ def _rule(cases: Cases, differentiate: bool) -> Array:
     else:
         inertia = scale
         theta = cases.theta
-    return np.stack([inertia, theta, cases.second, scale], axis=1)
+    return np.array([inertia, theta, cases.second, scale]).T
 
 
 def _slots(kept: Array) -> Array:

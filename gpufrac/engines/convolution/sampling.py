@@ -45,7 +45,7 @@ class StartingRule(NamedTuple):
 
 def velocity_factors(cases: Cases) -> Array:
     """Return the factor of w in the initial slope τ·w, (C, 1). It is 0 where the order is too low for a velocity."""
-    return np.where(cases.second[:, None], cases.tau, 0.0)
+    return cases.tau * cases.second[:, None]
 
 
 class Sampler:
@@ -89,6 +89,9 @@ class Sampler:
             return self._means(first, last)
         cases = self._cases
         times = cases.times(np.arange(first, last + 1))
+        if first == 0 and not np.count_nonzero(cases.theta):
+            samples = self._at(times[1:])
+            return np.concatenate([np.zeros((len(samples), 1, self.source.width)), samples], axis=1)
         uses_last = (cases.theta < 1) | self._needs_last
 
         # Every case uses the times from `start` to `stop`.
@@ -180,6 +183,8 @@ def check_source(equation: Equation, sweep: Sweep) -> None:
         return
     schemes = sweep.axes["scheme"].tolist()
     pointwise_schemes = [scheme for scheme in schemes if not SCHEMES[scheme].averages_source]
+    if source.is_finite_and_real and pointwise_schemes == schemes:
+        return
     step_counts = sweep.axes["steps"].tolist()
     uses_parameters = bool(names - {"alpha"})
 
