@@ -9,6 +9,8 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend import kernels
 
+_LONG_ROW = 2**14
+
 
 def _unscaled(values: Array, exponents: Sequence[float], weight: float) -> list[Array] | None:
     """In a quarter of the passes, for the usual q and data of moderate size. Deciding that would stall a GPU."""
@@ -47,6 +49,19 @@ def lq_norms(xp: Any, values: BackendArray, exponents: Sequence[float], weight: 
         total = weight * powers.sum(axis=-1) if isinstance(weight, float) else (powers * weight).sum(axis=-1)
         norms.append(largest * total ** (1 / q))
     return norms
+
+
+def largest_sizes(xp: Any, values: BackendArray) -> BackendArray:
+    """Return the largest absolute value in each row of (rows, ...), or NaN if it holds one.
+
+    CuPy gives each row of a reduction to one block of threads. So a device first reduces the pieces of a long row.
+    """
+    sizes = xp.abs(values).reshape((len(values), -1))
+    width = sizes.shape[1]
+    if xp is not np and width > _LONG_ROW:
+        pieces = next(count for count in range(math.isqrt(width), 0, -1) if width % count == 0)
+        sizes = sizes.reshape((len(values), pieces, -1)).max(axis=2)
+    return sizes.max(axis=1)
 
 
 def stacked_norms(xp: Any, values: BackendArray, exponents: Sequence[float], weight: Any = 1.0) -> BackendArray:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.norms import largest_sizes
 from gpufrac.engines.representatives import Representatives
 from gpufrac.problem.modal import ModalEquation
 
@@ -97,7 +98,7 @@ class Discretization:
                 squares = np.abs((parts * parts) @ weights)
             if _SMALLEST_SQUARES < squares.min() <= squares.max() < _LARGEST_SQUARES:
                 return np.sqrt(squares).reshape(shape)
-        largest = xp.abs(parts).max(axis=1)[:, None]
+        largest = largest_sizes(xp, parts)[:, None]
         parts = parts / xp.where(largest > 0, largest, 1.0)
         return (largest * xp.sqrt(xp.abs((parts * parts) @ weights))).reshape(shape)
 

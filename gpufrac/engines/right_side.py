@@ -225,11 +225,11 @@ class RightSide:
         bounds = self._results(self.formulas.rounding, self._rounding_slots, time, self._variables(u), u.shape)
         return bounds.sum(axis=3)[:, :, 0] / u.shape[3]
 
-    def approaches(self, start: BackendArray, u: BackendArray) -> Array:
-        """Return (cases, 1): the largest `approach` of any source, from the start of a step to its stages."""
+    def approaches(self, start: BackendArray, u: BackendArray) -> BackendArray:
+        """Return (cases,): the largest `approach` of any source, from the start of a step to its stages."""
         variables = self._variables(u) | {at_start(name): values for name, values in self._variables(start).items()}
         shares = self._results(self.formulas.approach, self._approach_slots, self._times, variables, u.shape)
-        return np.asarray(self._equation.backend.download(shares.reshape((len(u), -1)).max(axis=1))[:, None])
+        return shares.reshape((len(u), -1)).max(axis=1)
 
     def forcing_sizes(self, cases: int) -> Array:
         """Return (cases, unknowns): the usual size of each source that is no formula, where all unknowns are 0.

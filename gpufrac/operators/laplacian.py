@@ -173,7 +173,7 @@ class _FastBasis(Basis):
         fields = values.reshape((-1, *self._shape))
         for axis in range(1, fields.ndim):
             fields = self.backend.transform(self._kind, fields, axis, inverse)
-        return fields.reshape(values.shape)
+        return self.backend.xp.ascontiguousarray(fields).reshape(values.shape)
 
     def to_modes(self, values: BackendArray) -> BackendArray:
         return self._transform(values, inverse=False)

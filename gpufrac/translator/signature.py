@@ -54,7 +54,7 @@ class CaseArray:
 
 @dataclass(frozen=True)
 class SharedArray:
-    """A flat array of floats that all cases read."""
+    """A flat array of floats that all cases read. On a GPU, each case may also write elements that are its alone."""
 
 
 @dataclass(frozen=True)

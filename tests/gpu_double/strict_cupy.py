@@ -1,7 +1,7 @@
 """A stand-in for CuPy that offers only the names below, and refuses what CuPy refuses, and a little more.
 
-It counts launches and transfers, and can run out of memory. test_cuda_interface.py holds every name and keyword
-here against the real CuPy.
+It counts launches, transfers, hidden copies and FFT plans, and can run out of memory.
+test_cuda_interface.py holds every name and keyword here against the real CuPy.
 """
 
 import itertools
@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_double import emulator
 
+CACHED_PLANS = 16  # as in CuPy
 # name: the keywords that may be used
 FUNCTIONS = {
     "abs": (),
@@ -138,6 +139,8 @@ def add_operator(name, reflected):
     def method(self, other):
         operands = (unwrap(other), self.held) if reflected else (self.held, unwrap(other))
         self.device.kernels += name in IN_PLACE
+        if name == "matmul":
+            self.device.note_product(*operands)
         with np.errstate(all="ignore"):
             return self.device.wrap(getattr(operator, f"__{name}__")(*operands))
 
@@ -167,6 +170,9 @@ class Device:
         self.pooled = self.pinned = self.longest_launch = 0  # bytes that the pools keep; steps
         self.kernels = 0  # every launch, also CuPy's own; `launches` counts the marches
         self.march_threads, self.threads_with_plans = [], set()
+        self.hidden_copies = []  # the size of each operand that CuPy would first make contiguous
+        self.plans_made = 0
+        self._plans = []  # from the least recently used
         self._allocations, self._addressed = set(), {}
         self._addresses = itertools.count(2**40, 16)
 
@@ -178,9 +184,7 @@ class Device:
             "get_default_pinned_memory_pool": lambda: SimpleNamespace(
                 free_all_blocks=lambda: setattr(self, "pinned", 0)
             ),
-            "fft.config.get_plan_cache": lambda: SimpleNamespace(
-                clear=lambda: self.threads_with_plans.discard(threading.get_ident())
-            ),
+            "fft.config.get_plan_cache": lambda: SimpleNamespace(clear=self._clear_plans),
             "cuda.runtime.getDeviceCount": self._count,
             "cuda.runtime.getDevice": lambda: self.current,
             "cuda.runtime.setDevice": lambda number: setattr(self, "current", number),
@@ -214,6 +218,8 @@ class Device:
         while owner.base is not None:
             owner = owner.base
         if id(owner) not in self._allocations:
+            if not value.flags.c_contiguous:  # NumPy's results follow the layout of their operands; CuPy's do not.
+                value = owner = value.copy()
             if self.used + owner.nbytes > self.capacity:
                 self.shortages += 1
                 raise MemoryError("the stand-in device is out of memory")
@@ -242,13 +248,36 @@ class Device:
             with np.errstate(all="ignore"):
                 result = function(*unwrap(arguments), **options)
             if name.startswith("fft."):
-                self.threads_with_plans.add(threading.get_ident())
+                self._note_transform(name, arguments[0].held, **options)
+            if name == "reshape" and result.size and not np.may_share_memory(result, function.__self__):
+                self.hidden_copies.append(result.size)
             if name == "empty" and result.dtype.kind in "fc":
                 result.fill(np.nan)
             self.kernels += len(arguments[0]) - 1 if name in ("stack", "concatenate") else 0  # a copy for each
             return self.wrap(result, name not in ("empty", "zeros", "zeros_like"))
 
         return call
+
+    def note_product(self, *operands):
+        """Only a product of two matrices can read an operand that is transposed."""
+        is_plain = all(operand.ndim <= 2 for operand in operands)
+        for operand in operands:
+            if not (operand.flags.c_contiguous or (is_plain and operand.flags.f_contiguous)):
+                self.hidden_copies.append(operand.size)
+
+    def _note_transform(self, name, lines, n=None):
+        self.threads_with_plans.add(threading.get_ident())
+        length = n or lines.shape[-1]
+        is_converted = name == "fft.fft" and not np.iscomplexobj(lines)
+        if is_converted or length != lines.shape[-1] or not lines.flags.c_contiguous:
+            self.hidden_copies.append(lines.size)
+        plan = (name, length, lines.size // lines.shape[-1])
+        self.plans_made += plan not in self._plans
+        self._plans = [*(other for other in self._plans if other != plan), plan][-CACHED_PLANS:]
+
+    def _clear_plans(self):
+        self.threads_with_plans.discard(threading.get_ident())
+        self._plans = []
 
     def _upload(self, array):
         assert isinstance(array, np.ndarray)

@@ -129,3 +129,14 @@ def test_a_corrected_scheme_samples_the_source_only_at_its_steps(k, steps):
     extra = dict(enumerate(derivatives @ np.array(direct.BDF_CORRECTIONS[k]), 1))
     expected = direct.diagonal(f"bdf{k}", 0.6, 1, [-2.0], source[:, None], np.zeros(1), np.zeros(1), extra)[0]
     assert_close(gf.solve(gf.Problem(gf.Diagonal([-2]), source="cos(5*t)"), f"bdf{k}c", 0.6, steps).u, expected, 1e-13)
+
+
+@pytest.mark.parametrize("scheme", ["be", "l1", "bdf4c"])
+def test_a_kernel_has_the_same_weights_alone_as_in_a_batch(scheme):
+    kernel = SCHEMES[scheme].kernel
+    alpha = np.random.default_rng(0).uniform(0.01, 1.99, 40)
+    together = compress([(kernel, alpha)], 500)
+    for row in range(0, 40, 7):
+        alone = compress([(kernel, alpha[row : row + 1])], 500)
+        np.testing.assert_array_equal(alone.head[0], together.head[row])
+        np.testing.assert_array_equal(alone.tail[0], together.tail[row])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.transfers import download_together
 from gpufrac.engines.integrator.rules.growth import LARGEST_EIGENVALUE
 from gpufrac.engines.model import Model
 from gpufrac.engines.right_side import Evaluation, RightSide
@@ -97,8 +98,8 @@ def whole_matrices(model: Model, right_side: RightSide, at: Evaluation) -> Backe
     return equation.xp.ascontiguousarray(images).view(float).reshape((*images.shape[:3], size)).swapaxes(2, 3)
 
 
-def exact_jacobians(model: Model, matrices: BackendArray) -> Jacobians:
-    blocks = model.equation.backend.download(matrices)
+def exact_jacobians(model: Model, blocks: Array) -> Jacobians:
+    """Return the Jacobians from the `whole_matrices`, once those are on the host."""
     unknowns = model.unknowns
     sizes = np.abs(blocks[:, -1])
     width = sizes.shape[1] // unknowns
@@ -120,8 +121,14 @@ def pointwise(model: Model, right_side: RightSide, at: Evaluation) -> tuple[Back
         turned = 1j * right_side.slopes(at, 1j)[:, :, :, -1]
         sizes = (xp.abs(slopes - turned) + xp.abs(slopes + turned)) / 2
         slopes = (slopes - turned) / 2
-    largest = xp.stack([sizes.max(axis=3), (slopes if equation.is_real else sizes).max(axis=3)])
-    couplings, highest = equation.backend.download(largest)
+    wanted = {"couplings": sizes.max(axis=3), "highest": (slopes if equation.is_real else sizes).max(axis=3)}
+    if model.unknowns > 1 or not equation.is_real:
+        points = xp.stack([slopes.real[:, k, k] for k in range(model.unknowns)]).sum(axis=0).argmax(axis=1)
+        mean = slopes.sum(axis=3) / slopes.shape[3]
+        wanted["samples"] = xp.stack([mean, slopes[xp.arange(len(slopes)), :, :, points]], axis=1)
+    found = download_together(equation.backend, wanted)
+    couplings = found["couplings"]
+    highest = found["highest"]
 
     # The sign of a diagonal entry counts only where a negative one means decay. Above order 1, it means oscillation.
     diagonal = np.arange(model.unknowns)
@@ -135,9 +142,7 @@ def pointwise(model: Model, right_side: RightSide, at: Evaluation) -> tuple[Back
     bounding[:, diagonal, diagonal] += of_operator
 
     samples = np.zeros((len(couplings), 0, model.unknowns, model.unknowns))
-    if model.unknowns > 1 or not equation.is_real:
-        points = xp.stack([slopes.real[:, k, k] for k in range(model.unknowns)]).sum(axis=0).argmax(axis=1)
-        mean = slopes.sum(axis=3) / slopes.shape[3]
-        samples = equation.backend.download(xp.stack([mean, slopes[xp.arange(len(slopes)), :, :, points]], axis=1))
+    if "samples" in found:
+        samples = found["samples"]
         samples[..., diagonal, diagonal] += (signs * np.minimum(of_operator, 0))[:, None]
     return slopes, Jacobians(bounding[:, None] * signs[:, None, :, None], couplings, samples)

@@ -15,46 +15,72 @@ _REGULARISATION = 1e-12
 
 
 class Anderson:
-    def __init__(self, backend: Backend, cases: int, scales: BackendArray) -> None:
-        """`scales`, (rows, 1, 1), makes the unknowns comparable."""
+    """An iteration asks for the `products` of its correction, and then for the iterate that is `mixed` by them."""
+
+    def __init__(
+        self, backend: Backend, scales: BackendArray, correction: BackendArray, iterate: BackendArray, is_sound: Array
+    ) -> None:
+        """Start from the first iterate that has had a correction. `scales`, (rows, 1, 1), makes unknowns comparable."""
+        cases = len(is_sound)
         self._backend = backend
         self._scales = scales
         self._count = 0
-        self._latest: list[BackendArray] = []  # the correction and the iterate, as (cases, real numbers)
-        self._changes: list[BackendArray] = []  # of those two from one iteration to the next, (cases, DEPTH, numbers)
         self._products = np.zeros((cases, DEPTH, DEPTH))  # of the changes of the corrections
         self._is_usable = np.zeros((cases, DEPTH), bool)
-        self._was_sound = np.ones(cases, bool)
-
-    def mixed(self, iterate: BackendArray, correction: BackendArray, is_sound: Array) -> BackendArray:
-        """Return the next iterate, from one that has had the correction. A case that is not sound starts afresh."""
-        xp = self._backend.xp
-        cases = len(is_sound)
-        before = self._latest
-        was_sound = self._was_sound
-        both = (correction * self._scales, iterate)
-        self._latest = [xp.ascontiguousarray(values).view(float).reshape((cases, -1)) for values in both]
         self._was_sound = is_sound
-        if not before:
-            return iterate
+        self._latest = [self._as_rows(correction * scales), self._as_rows(iterate)]
+        self._changes: list[BackendArray] = []  # of those two from one iteration to the next, (cases, slots, numbers)
+
+    def _as_rows(self, fields: BackendArray) -> BackendArray:
+        """Return (cases, real numbers)."""
+        return self._backend.xp.ascontiguousarray(fields).view(float).reshape((len(self._was_sound), -1))
+
+    def _make_room(self) -> None:
+        """Provide a slot for the next changes.
+
+        CuPy would copy a part of an array before a product. So a device reads all its slots, and adds more as needed.
+        """
+        xp = self._backend.xp
         if not self._changes:
-            self._changes = [xp.empty((cases, DEPTH, values.shape[1])) for values in before]
+            slots = 1 if self._backend.on_device else DEPTH
+            self._changes = [xp.empty((len(values), slots, values.shape[1])) for values in self._latest]
+        elif self._count == self._changes[0].shape[1] < DEPTH:
+            self._changes = [xp.concatenate([changes, xp.zeros_like(changes)], axis=1) for changes in self._changes]
+
+    def _note(self, kind: int, fields: BackendArray) -> BackendArray:
+        """Store the change of the correction (0) or of the iterate (1), and return all changes of that kind."""
+        latest = self._as_rows(fields)
+        self._changes[kind][:, self._count % DEPTH] = latest - self._latest[kind]
+        self._latest[kind] = latest
+        return self._changes[kind] if self._backend.on_device else self._changes[kind][:, : self._count + 1]
+
+    def products(self, correction: BackendArray) -> BackendArray:
+        """Return (cases, slots, 2): the products of the changes with the newest one, and with the correction."""
+        xp = self._backend.xp
+        self._make_room()
+        changes = self._note(0, correction * self._scales)
+        pair = [changes[:, self._count % DEPTH], self._latest[0]]
+        if self._backend.on_device:
+            return changes @ xp.stack(pair, axis=2)
+        return (xp.stack(pair, axis=1) @ changes.swapaxes(1, 2)).swapaxes(1, 2)
+
+    def mixed(self, iterate: BackendArray, products: Array, is_sound: Array) -> BackendArray:
+        """Return the next iterate, from one that has had the correction. A case that is not sound starts afresh."""
+        changes = self._note(1, iterate)
         slot = self._count % DEPTH
         self._count += 1
-        for changes, new, old in zip(self._changes, self._latest, before, strict=True):
-            changes[:, slot] = new - old
-
-        used = min(self._count, DEPTH)
-        of_corrections = self._changes[0][:, :used]
-        of_iterates = self._changes[1][:, :used]
-        pair = xp.stack([of_corrections[:, slot], self._latest[0]], axis=1)
-        newest, wanted = self._backend.download(pair @ of_corrections.swapaxes(1, 2)).swapaxes(0, 1)
+        newest = products[..., 0]
+        wanted = products[..., 1]
+        used = newest.shape[1]
         self._products[:, slot, :used] = newest
         self._products[:, :used, slot] = newest
-        self._is_usable[:, slot] = was_sound & (newest[:, slot] > 1 / _SAFE_SQUARE) & (newest[:, slot] < _SAFE_SQUARE)
-        self._is_usable &= (is_sound & np.isfinite(wanted).all(axis=1))[:, None]
+        is_in_range = (newest[:, slot] > 1 / _SAFE_SQUARE) & (newest[:, slot] < _SAFE_SQUARE)
+        self._is_usable[:, slot] = self._was_sound & is_in_range
+        is_finite = (np.isfinite(wanted) | ~self._is_usable[:, :used]).all(axis=1)
+        self._is_usable &= (is_sound & is_finite)[:, None]
+        self._was_sound = is_sound
         weights = self._backend.upload(self._least_squares(wanted)[:, None])
-        return iterate - (weights @ of_iterates).view(iterate.dtype).reshape(iterate.shape)
+        return iterate - (weights @ changes).view(iterate.dtype).reshape(iterate.shape)
 
     def _least_squares(self, wanted: Array) -> Array:
         """Return the weights, by the normal equations with their diagonal scaled to 1."""

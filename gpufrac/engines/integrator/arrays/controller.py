@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.transfers import download_together
 from gpufrac.engines.integrator.arrays.iteration import Solved
 from gpufrac.engines.integrator.drivers import State, Task
 from gpufrac.engines.integrator.jacobians import Jacobians, eigenvalues_against
@@ -41,6 +42,15 @@ def _of_rows(record: Any, rows: Array) -> Any:
 def _largest_in_sector(eigenvalues: Array, cosines: Array) -> Array:
     sizes = growth.size_in_sector(eigenvalues.reshape(len(cosines), -1), cosines)
     return np.asarray(sizes.max(axis=1, keepdims=True, initial=0))
+
+
+def _measures(model: Model, sizes: Array) -> control.Measures:
+    """Return the measures of a step, from the sizes of its tails, its change and its end."""
+    return control.Measures(
+        tail=model.by_case(sizes[:, :-2, 1].max(axis=1)),
+        change=model.by_case(sizes[:, -2, 0]),
+        end_size=model.by_case(sizes[:, -1, 0]),
+    )
 
 
 class Controller:
@@ -112,26 +122,21 @@ class Controller:
             importance = xp.maximum(importance, of_waves)
         return importance if model.space.matrices is None else importance.max(axis=2, keepdims=True)
 
-    def _measure(
+    def _sizes(
         self,
         model: Model,
         importance: BackendArray,
         u: BackendArray,
         changes: BackendArray,
         unseen: BackendArray = None,
-    ) -> control.Measures:
-        """Measure a step with those changes from u. `unseen` is an error that they do not show."""
+    ) -> BackendArray:
+        """Measure the tails, the change and the end of a step from u. `unseen` is an error that they do not show."""
         xp = model.equation.xp
         tails = self._to_tails @ changes
         if unseen is not None:
             tails = xp.concatenate([tails, unseen], axis=1)
         fields = xp.concatenate([tails * importance, changes[:, -1:], u + changes[:, -1:]], axis=1)
-        measures = model.equation.backend.download(model.space.measures(fields))
-        return control.Measures(
-            tail=model.by_case(measures[:, :-2, 1].max(axis=1)),
-            change=model.by_case(measures[:, -2, 0]),
-            end_size=model.by_case(measures[:, -1, 0]),
-        )
+        return model.space.measures(fields)
 
     def _unseen_switch(self, model: Model, step: Step, u: BackendArray, source: BackendArray, resistance: Array) -> Any:
         """Return what a switch of f before the first stage may have done to u."""
@@ -157,16 +162,12 @@ class Controller:
         diagonal = blocks.diagonal(axis1=1, axis2=2).reshape(*stiffness.shape, -1) / stiffness[..., None]
         return growth.limit_growth(self.settings, case, step, growing, moving), diagonal.max(axis=2)
 
-    def _formula_noise(self, model: Model, times: Array, u: BackendArray) -> Array:
-        """Return the L² norms of the bounds on the rounding of f."""
-        assert model.right_side is not None
-        equation = model.equation
-        bounds = equation.backend.download(model.right_side.rounding_bounds(times[:, -1:], model.in_space(u)))
-        return np.asarray(
-            (bounds + self._forcing_sizes[self.cases]) * np.sqrt(equation.single.volume * model.space.modes)
-        )
+    def _formula_noise(self, model: Model, bounds: Array) -> Array:
+        """Return the L² norms of the bounds on the rounding of f, from their means."""
+        volume = model.equation.single.volume * model.space.modes
+        return np.asarray((bounds + self._forcing_sizes[self.cases]) * np.sqrt(volume))
 
-    def _approach(self, model: Model, times: Array, u: BackendArray, changes: BackendArray) -> Array:
+    def _approach(self, model: Model, times: Array, u: BackendArray, changes: BackendArray) -> BackendArray:
         assert model.right_side is not None
         equation = model.equation
         typical = self.settings.condition * self.unknown.size / np.sqrt(equation.single.volume * model.space.modes)
@@ -180,7 +181,7 @@ class Controller:
 
     def judge_linear(self, model: Model, step: Step, u: BackendArray, changes: BackendArray) -> Verdict:
         importance = self._importance(model, step, self._stiffness(model, step.h))
-        measures = self._measure(model, importance, u, changes)
+        measures = _measures(model, model.equation.backend.download(self._sizes(model, importance, u, changes)))
         judgement = control.judge_linear(self.settings, self.unknown, step, measures)
         return Verdict(judgement.error, control.is_accepted(self.case, step, judgement.error), measures, judgement)
 
@@ -192,13 +193,22 @@ class Controller:
         resistance = stiffness + solved.jacobians.self_couplings
         limits, scaled_diagonal = self._growth(model, step, solved.jacobians)
         unseen = self._unseen_switch(model, step, u, solved.source, resistance) if settings.may_switch else None
-        measures = self._measure(model, self._importance(model, step, stiffness), u, changes, unseen)
+        assert model.right_side is not None
+        wanted = {
+            "sizes": self._sizes(model, self._importance(model, step, stiffness), u, changes, unseen),
+            "rounding": model.right_side.rounding_bounds(times[:, -1:], model.in_space(u + changes[:, -1:])),
+        }
+        if model.right_side.formulas.is_abrupt:
+            wanted["approach"] = self._approach(model, times, u, changes)
+        found = download_together(model.equation.backend, wanted)
+
+        measures = _measures(model, found["sizes"])
         inputs = solved.jacobians.inputs(self.unknown.error_scale)
-        noise = control.rounding_noise(inputs, self._formula_noise(model, times, u + changes[:, -1:]), resistance)
+        noise = control.rounding_noise(inputs, self._formula_noise(model, found["rounding"]), resistance)
         judgement = control.judge_nonlinear(settings, self.case, self.unknown, step, measures, noise, limits.time_scale)
         worst = judgement.error.max(axis=1, keepdims=True)
-        if model.right_side is not None and model.right_side.formulas.is_abrupt:
-            approach = self._approach(model, times, u, changes)
+        if "approach" in found:
+            approach = found["approach"][:, None]
             worst = np.maximum(worst, control.error_of_approach(settings, self.case, step, approach))
         error = control.error_of_nonlinear_step(
             settings, self.case, step, worst, solved.converged[:, None], limits.h_growth, limits.time_scale

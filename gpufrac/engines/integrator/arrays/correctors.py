@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, Self
 
@@ -54,25 +55,30 @@ class Corrector(ABC):
     jacobians: Jacobians
     _row_sums: BackendArray = None  # (cases, unknowns, 1 or points): Σ |∂f/∂u|, as it takes that
 
-    def misfits(self, system: StageSystem, at: Evaluation) -> tuple[Array, Array]:
-        """Return for each row by what factor it takes ∂f/∂u too large somewhere, and by what factor too small.
+    def _is_stiff(self, system: StageSystem) -> Array:
+        return np.asarray(self.jacobians.row_sums > _HARMLESS * system.local.sizes)
 
-        The first makes corrections small there, however far off the iterate is.
-        """
+    def wanted_on_host(self, system: StageSystem, at: Evaluation) -> dict[str, BackendArray]:
+        """Return what `misfits` needs to know of the latest correction, by name."""
         model = system.model
-        right_side = right_side_of(system)
-        stiffness = system.local.sizes
-        is_stiff = self.jacobians.row_sums > _HARMLESS * stiffness
-        is_exact = self.is_newton and not right_side.formulas.has_callable
-        if is_exact or not (is_stiff.any() or isinstance(self, DenseCorrector)):
-            return np.ones(len(stiffness)), np.ones(len(stiffness))
+        if not (self._is_stiff(system).any() or isinstance(self, DenseCorrector)):
+            return {}
         backend = model.equation.backend
-        present, least = right_side.row_sums(at, self.is_pointwise)
-        local = backend.upload(model.by_case(stiffness)[..., None, None])
+        present, least = right_side_of(system).row_sums(at, self.is_pointwise)
+        local = backend.upload(model.by_case(system.local.sizes)[..., None, None])
         taken = local + (present if self.is_newton else self._row_sums[:, :, None])
         ratios = backend.xp.stack([taken / (local + least), (local + present) / taken])
-        over, under = backend.download(ratios.reshape((2, len(stiffness), -1)).max(axis=2))
-        return np.where(is_stiff, np.fmax(over, 1), 1), under
+        return {"misfits": ratios.reshape((2, len(model), -1)).max(axis=2)}
+
+    def misfits(self, system: StageSystem, found: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return for each row by what factor it takes ∂f/∂u too large somewhere, and by what factor too small.
+
+        The first makes corrections small there, however far off the iterate is. `found` holds what it has wanted.
+        """
+        if "misfits" not in found:
+            return np.ones(len(system.model)), np.ones(len(system.model))
+        over, under = found["misfits"]
+        return np.where(self._is_stiff(system), np.fmax(over, 1), 1), under
 
     @abstractmethod
     def correction(self, system: StageSystem, at: Evaluation, residual: BackendArray) -> BackendArray: ...
@@ -101,7 +107,7 @@ class NewtonCorrector(Corrector):
         stages = system.local.stages
         jacobians = whole_matrices(model, right_side_of(system), at)
         size = jacobians.shape[2]
-        self.jacobians = exact_jacobians(model, jacobians)
+        self._matrices = jacobians
 
         def upload_places() -> list[BackendArray]:
             return [equation.backend.upload(places) for places in _places(size, stages)]
@@ -116,6 +122,18 @@ class NewtonCorrector(Corrector):
         right = _as_real(model, residual).reshape((cases, -1, 1))
         solved = solve_each(xp, whole.reshape((cases, size * stages, -1)), right)
         return _as_modes(model, solved.reshape((cases, size, stages)))
+
+    def wanted_on_host(self, system: StageSystem, at: Evaluation) -> dict[str, BackendArray]:
+        if not right_side_of(system).formulas.has_callable:
+            return {"matrices": self._matrices}
+        # Difference quotients may misfit. Their callable has made a device wait already.
+        self.jacobians = exact_jacobians(system.model, system.model.equation.backend.download(self._matrices))
+        return super().wanted_on_host(system, at)
+
+    def misfits(self, system: StageSystem, found: Mapping[str, Array]) -> tuple[Array, Array]:
+        if "matrices" in found:
+            self.jacobians = exact_jacobians(system.model, found["matrices"])
+        return super().misfits(system, found)
 
     def of_cases(self, model: Model, cases: Array) -> Self:
         return copy.copy(self)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator import given_steps
+from gpufrac.engines.integrator.arrays.fused_sources import with_fused_sources
 from gpufrac.engines.integrator.arrays.given_solver import GivenStepSolver
 from gpufrac.engines.integrator.arrays.history import UniformHistory
 from gpufrac.engines.integrator.arrays.stage_system import Local, StageSystem
@@ -119,6 +120,7 @@ class SchemeMarch(_GivenMarch):
     """
 
     def __init__(self, model: Model) -> None:
+        model = with_fused_sources(model)
         super().__init__(model, stages=1, is_uniform=True)
         rows = model.rows
         backend = model.equation.backend

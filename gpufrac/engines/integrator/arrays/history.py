@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cpu_fallback.task import BLOCK
-from gpufrac.arrays import BackendArray
+from gpufrac.arrays import Array, BackendArray
 from gpufrac.problem.modal import CACHE_VALUES, ModalEquation
 from gpufrac.schemes.compression import CompressedKernel
 from gpufrac.schemes.rules import Radau, Responses
@@ -22,8 +22,11 @@ def _real_width(like: BackendArray) -> int:
 class History:
     """A state for each exponential, for steps of any length.
 
-    The latest changes wait in rows below the states, and enter them all in one product. The true states are
+    The latest changes wait in rows of their own, and enter the states all in one product. The true states are
     decay·(the stored ones) + entryᵀ @ (the rows that wait).
+
+    On the host, those rows lie below the states, so that one product reads both. A device keeps the two apart and reads
+    each whole, since CuPy would copy a part of an array before a product.
     """
 
     def __init__(self, xp: Any, weights: BackendArray, like: BackendArray, rows_of_a_step: int) -> None:
@@ -33,15 +36,30 @@ class History:
         self._xp = xp
         self._dtype = like.dtype
         self._weights = weights[:, None]
-        self._stored = xp.zeros((rows, self._rates + room, width))
+        if xp is np:
+            self._hold(xp.zeros((rows, self._rates + room, width)))
+        else:
+            self._states = xp.zeros((rows, self._rates, width))
+            self._latest = xp.zeros((rows, room, width))
         self._decay = xp.ones((rows, 1, self._rates))
         self._entry = xp.zeros((rows, room, self._rates))
         self._waiting = 0
+
+    def _hold(self, stored: Array) -> None:
+        """Keep the states and the rows that wait in that one array."""
+        self._stored = stored
+        self._states = stored[:, : self._rates]
+        self._latest = stored[:, self._rates :]
 
     def past(self, reading: BackendArray, u: BackendArray) -> BackendArray:
         """Return the memory term at the stages of a step that starts from u, (rows, stages, modes)."""
         rows, stages, rates = reading.shape
         weighted = reading * self._weights
+        if self._xp is not np:
+            past = (weighted * self._decay) @ self._states
+            if self._waiting:  # The entry of a row that does not wait is 0.
+                past += (weighted @ self._entry.swapaxes(1, 2)) @ self._latest
+            return past.view(self._dtype)
         height = 8 if stages > 4 else stages  # BLAS multiplies eight rows sooner than six or seven.
         factors = self._xp.zeros((rows, height, rates + self._waiting))
         factors[:, :stages, :rates] = weighted * self._decay
@@ -55,18 +73,22 @@ class History:
         self._decay *= responses.decay[:, None]
         self._entry[:, :first] *= responses.decay[:, None]
         self._entry[:, first:last] = responses.writing
-        self._stored[:, self._rates + first : self._rates + last] = self._xp.ascontiguousarray(changes).view(float)
+        self._latest[:, first:last] = self._xp.ascontiguousarray(changes).view(float)
         self._waiting = last
         if last == self._entry.shape[1]:
-            states = self._stored[:, : self._rates]
-            states *= self._decay.swapaxes(1, 2)
-            states += self._entry.swapaxes(1, 2) @ self._stored[:, self._rates :]
+            self._states *= self._decay.swapaxes(1, 2)
+            self._states += self._entry.swapaxes(1, 2) @ self._latest
             self._decay[...] = 1.0
+            self._entry[...] = 0.0
             self._waiting = 0
 
     def keep(self, rows: BackendArray) -> None:
         self._weights = self._weights[rows]
-        self._stored = self._stored[rows]
+        if self._xp is np:
+            self._hold(self._stored[rows])
+        else:
+            self._states = self._states[rows]
+            self._latest = self._latest[rows]
         self._decay = self._decay[rows]
         self._entry = self._entry[rows]
 
@@ -116,43 +138,55 @@ class UniformHistory:
         weights = np.hstack([kernel.head, kernel.tail @ powers[BLOCK - 1 : BLOCK_STEPS - 1].T])
         lags = window + np.arange(BLOCK_STEPS)[:, None] - np.arange(window)
         self._far = upload(np.concatenate([kernel.tail[:, None] * powers[:BLOCK_STEPS], weights[:, lags]], axis=2))
-        self._near = upload(weights[:, None, BLOCK_STEPS - 1 : 0 : -1])
         self._decay = upload(powers[BLOCK_STEPS, :, None])
         self._entry = upload(powers[BLOCK_STEPS - 1 :: -1].T)
+        # For each place in a block, the weights of all its steps, (places, rows, 1, steps). Later steps have none.
+        lags = np.arange(BLOCK_STEPS)[:, None] - np.arange(BLOCK_STEPS)
+        self._near = upload(np.where(lags > 0, weights[:, lags], 0).swapaxes(0, 1)[:, :, None])
 
         self._xp = equation.xp
         self._dtype = like.dtype
         self._width = _real_width(like)
-        padded = (-(-self._width // 8) | 1) * 8  # Rows a power of two apart would evict each other from the cache.
-        # The states of the exponentials come first, then the window of the latest steps, and then the block.
         self._rates = powers.shape[1]
-        self._block = self._rates + window
-        self._stored = self._xp.zeros((len(like), self._block + BLOCK_STEPS, padded))
-        self._sums = self._xp.zeros((len(like), BLOCK_STEPS, padded))
         self._place = 0  # in the block
-        self._height = len(like) if equation.backend.on_device else max(1, CACHE_VALUES // (self._block * padded))
+        padded = self._width
+        self._height = len(like)  # the rows whose block is closed at once
+        if not equation.backend.on_device:
+            padded = (-(-self._width // 8) | 1) * 8  # Rows a power of two apart would evict each other from the cache.
+            self._height = max(1, CACHE_VALUES // ((self._rates + window) * padded))
+        # The states of the exponentials come first, and then the window of the latest steps before the block.
+        self._stored = self._xp.zeros((len(like), self._rates + window, padded))
+        self._block = self._xp.zeros((len(like), BLOCK_STEPS, padded))
+        self._sums = self._xp.zeros((len(like), BLOCK_STEPS, padded))
 
     def past(self) -> BackendArray:
         place = self._place
         before_block = self._sums[:, place : place + 1, : self._width]
         if not place:
             return before_block.copy().view(self._dtype)
-        in_block = self._near[:, :, -place:] @ self._stored[:, self._block : self._block + place, : self._width]
+        steps = place if self._xp is np else BLOCK_STEPS  # CuPy would copy a part of the block.
+        in_block = self._near[place, :, :, :steps] @ self._block[:, :steps, : self._width]
         return (before_block + in_block).view(self._dtype)
 
     def add(self, differences: BackendArray) -> None:
-        row = self._block + self._place
-        self._stored[:, row : row + 1, : self._width] = self._xp.ascontiguousarray(differences).view(float)
-        self._place = (self._place + 1) % BLOCK_STEPS
+        place = self._place
+        self._block[:, place : place + 1, : self._width] = self._xp.ascontiguousarray(differences).view(float)
+        self._place = (place + 1) % BLOCK_STEPS
         if not self._place:
             for first in range(0, len(self._stored), self._height):
                 self._close_block(slice(first, first + self._height))
 
     def _close_block(self, rows: slice) -> None:
+        """Move the block into the window, and the steps that it pushes out of the window into the states."""
+        xp = self._xp
         states = self._stored[rows, : self._rates]
-        latest = self._stored[rows, self._rates :]
+        window = self._stored[rows, self._rates :]
+        block = self._block[rows]
+        passing = max(0, BLOCK_STEPS - window.shape[1])  # steps of the block that find no room in the window
         if self._rates:
             states *= self._decay
-            states += self._entry @ latest[:, :BLOCK_STEPS]
-        latest[:, :-BLOCK_STEPS] = latest[:, BLOCK_STEPS:].copy()
-        self._sums[rows] = self._far[rows] @ self._stored[rows, : self._block]
+            states += self._entry @ xp.concatenate([window[:, :BLOCK_STEPS], block[:, :passing]], axis=1)
+        if window.shape[1] > BLOCK_STEPS:
+            window[:, :-BLOCK_STEPS] = window[:, BLOCK_STEPS:].copy()
+        window[:, -BLOCK_STEPS:] = block[:, passing:]
+        self._sums[rows] = self._far[rows] @ self._stored[rows]

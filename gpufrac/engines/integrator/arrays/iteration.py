@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.backend.norms import largest_sizes
+from gpufrac.backend.transfers import download_together
 from gpufrac.engines.integrator.arrays.anderson import Anderson
 from gpufrac.engines.integrator.arrays.correctors import (
     Corrector,
@@ -37,6 +39,7 @@ from gpufrac.engines.integrator.jacobians import (
 from gpufrac.engines.integrator.rules import damping, newton
 from gpufrac.engines.integrator.rules.control import start_of_approach
 from gpufrac.engines.model import Model
+from gpufrac.engines.right_side import Evaluation
 
 _MISFIT = 300  # of ∂f/∂u, beyond which an iteration is given up for another
 _STIFF = 4  # times the left side within the step, from which ∂f/∂u may need a better corrector
@@ -81,16 +84,22 @@ class Goal:
         return Goal(self.effort, self.tolerances[rows], self.largest[rows], self.avoids_poles)
 
 
-def has_crossed_pole(system: StageSystem, departures: BackendArray, largest: Array) -> Array:
-    """Say for each case whether a pole of f lies between the start of the step and those stages."""
+def _approaches(system: StageSystem, departures: BackendArray, largest: Array) -> BackendArray:
+    """Return for each case how far those stages have come towards an abrupt change of f."""
     model = system.model
-    right_side = right_side_of(system)
-    if not right_side.formulas.is_abrupt:
-        return np.zeros(model.case_count, bool)
     stages = model.in_space(system.base + departures)
     sizes = model.equation.backend.upload(model.equation.operator.condition * model.by_case(largest)[..., None, None])
     start = start_of_approach(model.equation.xp, model.in_space(system.u), stages, sizes)
-    return np.asarray(newton.has_crossed_pole(right_side.approaches(start, stages)[:, 0]))
+    return right_side_of(system).approaches(start, stages)
+
+
+def has_crossed_pole(system: StageSystem, departures: BackendArray, largest: Array) -> Array:
+    """Say for each case whether a pole of f lies between the start of the step and those stages."""
+    model = system.model
+    if not right_side_of(system).formulas.is_abrupt:
+        return np.zeros(model.case_count, bool)
+    approaches = model.equation.backend.download(_approaches(system, departures, largest))
+    return np.asarray(newton.has_crossed_pole(approaches))
 
 
 class _Iteration:
@@ -107,29 +116,45 @@ class _Iteration:
         self._count = 0
         self._previous_correction = np.zeros(len(system.model))
         self._anderson: Anderson | None = None
+        self._products: Array | None = None  # for the acceleration, if they have been downloaded already
 
     def evaluate(self) -> None:
         """Find the residual and the correction at the present departures."""
         system = self._system
         model = system.model
-        xp = model.equation.xp
         u = system.base + self._departures
         at = model.evaluate(right_side_of(system), u)
         self._source = model.modes_of(at)
         self._residual = system.known + self._source
         self._residual -= system.local.apply(self._departures)
         self._correction = self._corrector.correction(system, at, self._residual)
-        largest = [xp.abs(values).reshape((len(u), -1)).max(axis=1) for values in (self._correction, u)]
-        correction, size = model.equation.backend.download(xp.stack(largest))
+
+        found = download_together(model.equation.backend, self._wanted_on_host(u, at))
+        correction = found["correction"]
+        size = found["size"]
+        self._products = found.get("products")
         self._is_sound = model.in_all(np.isfinite(correction + size))
-        if self._goal.avoids_poles:
-            self._is_sound = self._is_sound & ~has_crossed_pole(system, self._departures, self._goal.largest)
-        self._overrated, self._underrated = self._corrector.misfits(system, at)
+        if "approaches" in found:
+            self._is_sound = self._is_sound & ~newton.has_crossed_pole(found["approaches"])
+        self._overrated, self._underrated = self._corrector.misfits(system, found)
         self._count += 1
         first = correction if self._count == 1 else self._progress.first_correction
         self._progress: newton.Progress = newton.Progress(
             correction, self._previous_correction, first, size, correction * self._overrated
         )
+
+    def _wanted_on_host(self, u: BackendArray, at: Evaluation) -> dict[str, BackendArray]:
+        """Return all that the host needs of this iteration, so that a device must wait for it only once."""
+        system = self._system
+        backend = system.model.equation.backend
+        wanted = self._corrector.wanted_on_host(system, at)
+        wanted["correction"] = largest_sizes(backend.xp, self._correction)
+        wanted["size"] = largest_sizes(backend.xp, u)
+        if self._goal.avoids_poles and right_side_of(system).formulas.is_abrupt:
+            wanted["approaches"] = _approaches(system, self._departures, self._goal.largest)
+        if self._anderson is not None and backend.on_device:  # The host first sees whether it goes on at all.
+            wanted["products"] = self._anderson.products(self._correction)
+        return wanted
 
     def has_converged(self) -> Array:
         model = self._system.model
@@ -202,8 +227,10 @@ class _Iteration:
         if self._anderson is None:
             sizes = np.fmax(np.fmax(self._progress.size, self._previous_correction), self._goal.largest)
             scales = backend.upload(np.where(sizes > 0, 1 / sizes, 0)[:, None, None])
-            self._anderson = Anderson(backend, len(is_sound), scales)
-        self._departures = self._anderson.mixed(self._departures, correction, is_sound)
+            self._anderson = Anderson(backend, scales, self._correction, self._departures, is_sound)
+            return
+        products = self._anderson.products(self._correction) if self._products is None else self._products
+        self._departures = self._anderson.mixed(self._departures, products, is_sound)
 
     def drop_ended(self) -> None:
         model = self._system.model
@@ -223,6 +250,8 @@ class _Iteration:
         self._progress = newton.Progress(*(values[rows] for values in self._progress))
         if self._anderson is not None:
             self._anderson.keep(cases, rows)
+        if self._products is not None:
+            self._products = self._products[cases]
 
 
 def _iterate(system: StageSystem, corrector: Corrector, guess: BackendArray, goal: Goal, live: Array) -> Solved:
@@ -279,7 +308,7 @@ def _damped(system: StageSystem, corrector: Corrector, goal: Goal) -> Solved:
     damped = solve_damped(system, goal.effort, goal.tolerances, goal.largest)
     at = beside_kink(system, damped.departures, goal.largest)
     if corrector.is_newton:
-        jacobians = exact_jacobians(model, whole_matrices(model, right_side, at))
+        jacobians = exact_jacobians(model, model.equation.backend.download(whole_matrices(model, right_side, at)))
     else:
         _, jacobians = pointwise(model, right_side, at)
     source = system.local.apply(damped.departures) - system.known

@@ -7,9 +7,10 @@ u + t·u′, so that a short step loses no digits of the slope.
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.integrator.arrays.fused_shifts import shift_transform
+from gpufrac.engines.integrator.arrays.fused_sources import with_fused_sources
 from gpufrac.engines.integrator.arrays.history import History, ShieldedHistory
 from gpufrac.engines.integrator.arrays.stage_system import Local, StageSystem
-from gpufrac.engines.integrator.shifts import Shifts, ShiftTransform
 from gpufrac.engines.memory_kernel import Exponentials, symbol, unit_symbols
 from gpufrac.engines.model import Model
 from gpufrac.schemes.rules import Radau
@@ -21,9 +22,9 @@ class Stepper:
     def __init__(self, model: Model, rule: Radau, exponentials: Exponentials, is_shielded: bool) -> None:
         equation = model.equation
         upload = equation.backend.upload
-        self.model = model
+        self.model = with_fused_sources(model)
         self._rule = rule
-        self._transform = ShiftTransform(Shifts(rule, equation.dtype.kind == "f"), equation.backend)
+        self._transform = shift_transform(model, rule)
         self._unit_symbols = unit_symbols(model.terms, rule, self._transform.shifts.values)
         self._polynomials = upload(rule.polynomials)
         self._differentiation = upload(rule.slopes)
