@@ -118,7 +118,7 @@ COMPARED = {
     "scalar": (gf.Problem(square([6, 5]), **SCALAR), TOLERANCE),
     "scalar, l1": (gf.Problem(square([6, 5], boundary="neumann"), **SCALAR), L1),
     "system, bdf3c": (gf.Problem(square([6, 5], boundary="periodic"), **SYSTEM), {"scheme": "bdf3c", "steps": 70}),
-    "complex, linear": (gf.Problem(square([6, 5], angle=0.3), initial=SEED), {"scheme": "radau5", "steps": 12}),
+    "complex": (gf.Problem(square([6, 5], angle=0.3), **SCALAR), {"scheme": "radau5", "steps": 12}),
     "near a pole": (gf.Problem(square([6, 5]), source="t*x/(2 - u)", initial=SEED), TOLERANCE),
 }
 SLOW = ("scalar", "system, bdf3c", "near a pole")
