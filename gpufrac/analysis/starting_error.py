@@ -60,16 +60,21 @@ def _binned(equation: Equation, variant: Variant, tau: float) -> _Start | None:
         samples = source.samples(times, variant)[0]
         return np.asarray(samples @ fields[2:] if source.separable else basis.to_modes(samples))
 
+    def sizes_of(modes: Array, times: Array) -> Array:
+        """Estimate the norms of the responses to a source that has those modes at those times."""
+        return np.asarray(lq_norms(np, modes / (np.abs(spectrum) + times[:, None] ** -alpha), [2])[0])
+
     def forced_sizes(times: Array) -> Array:
         at_once = max(1, CACHE_VALUES // operator.points)
         parts = (times[first : first + at_once] for first in range(0, len(times), at_once))
-        responses = (forcing(part) / (np.abs(spectrum) + part[:, None] ** -alpha) for part in parts)
-        return np.concatenate([lq_norms(np, modes, [2])[0] for modes in responses])
+        return np.concatenate([sizes_of(forcing(part), part) for part in parts])
 
     v = fields[0]
     w = fields[1] * (alpha > 1)
-    at_zero, at_first = forcing(np.array([0, tau]))
-    first_size, *sizes = forced_sizes(np.array([tau, *(equation.final_time * _PROBED_SHARES)])).tolist()
+    times = np.array([0, tau, *(equation.final_time * _PROBED_SHARES).tolist()])
+    forced = forcing(times)
+    at_zero, at_first = forced[:2]
+    first_size, *sizes = sizes_of(forced[1:], times[1:]).tolist()
     peak = max(lq_norms(np, v, [2])[0], *sizes)
     scale = max(peak, np.abs(w).max() * equation.final_time, first_size)
     data = np.array([v, w, spectrum * v + at_zero, spectrum * w, (at_first - at_zero) / tau]) / scale
@@ -203,7 +208,7 @@ def spoilt_snapshots(equation: Equation, cases: Cases, history: History) -> dict
         names = sorted(equation.names)
         stable = cases[rows][cases.columns[STABLE][rows]]
         counts = stable.columns["steps"]
-        for steps in spread(np.unique(counts), _TESTED_STEPS).tolist():
+        for steps in spread(counts if len(counts) == 1 else np.unique(counts), _TESTED_STEPS).tolist():
             kept, tau = snapshot_steps(history, steps), equation.final_time / steps
             for variant in _telling(stable[counts == steps], equation.names).variants() if kept[-1] else ():
                 alpha = variant["alpha"]

@@ -84,7 +84,7 @@ def make_times(given: Any, final_time: float) -> Times:
     else:
         file = None
         origin = "times"
-        values = np.unique(axis_values("times", given, partial(checks.real, "times")))
+        values = np.sort(axis_values("times", given, partial(checks.real, "times")))
 
     if values[0] < 0:
         raise InputError(f"{origin} holds {values[0]:.15g}, which is before the start; give times from 0 to T")
@@ -92,7 +92,9 @@ def make_times(given: Any, final_time: float) -> Times:
         raise InputError(
             f"{origin} holds {values[-1]:.15g}, which is beyond T = {final_time:.15g}; remove it, or raise T"
         )
-    return Times(np.unique(np.minimum(values, final_time)), final_time, file)
+    if values[-1] > final_time:
+        values = np.unique(np.minimum(values, final_time))
+    return Times(values, final_time, file)
 
 
 def announce_moves(times: Times, counts: Array, grading: float) -> None:

@@ -73,8 +73,6 @@ def _holds_text(key: Any) -> bool:
 
 def _formulas_in(value: Any, depth: int = _MAX_DEPTH) -> Iterator[str]:
     """Yield each string that is read as a formula, in a value or in its lists and tables."""
-    if value is None or isinstance(value, (int, float)):
-        return
     if isinstance(value, str) and not DataFile.is_named_by(value):
         yield value
     elif isinstance(value, Mapping) and depth:
@@ -98,6 +96,8 @@ def mentioned(names: Sequence[str], *values: Any) -> set[str]:
         return set()
     found: set[str] = set()
     for value in values:
+        if value is None or isinstance(value, (int, float)):
+            continue
         found.update(_words_in(value))
         if callable(value):
             found |= parameters_named(value, names)

@@ -127,7 +127,7 @@ class Sweep:
     @property
     def is_classic(self) -> bool:
         """Say whether every case is a convolution on uniform steps."""
-        return self.has_theory and all(SCHEMES[name].kernel is not STAGED for name in self.axes["scheme"])
+        return self.has_theory and all(SCHEMES[name].kernel is not STAGED for name in self.axes["scheme"].tolist())
 
     @cached_property
     def variants(self) -> Variants:

@@ -43,10 +43,11 @@ def _share_missed(source: Source, variant: Variant, steps: Array, grading: float
     return np.array(shares)
 
 
-def _missed_by_steps(source: Source, steps: Array, grading: float, variants: list[dict[str, Any]]) -> Iterator[str]:
+def _missed_by_steps(source: Source, sweep: Sweep, variants: list[dict[str, Any]]) -> Iterator[str]:
     if not any(map(source.has_features, variants)):
         return
-    steps = spread(np.sort(steps), 16)
+    steps = spread(np.sort(sweep.counts), 16)
+    grading = float(sweep.gradings.max())
     coarse = np.max([_share_missed(source, variant, steps, grading) for variant in variants], axis=0) > _MISSED_SHARE
     if coarse.any():
         yield (
@@ -56,11 +57,13 @@ def _missed_by_steps(source: Source, steps: Array, grading: float, variants: lis
 
 
 def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | None) -> Iterator[str]:
-    if not (source := equation.source).data.uses_time:
+    source = equation.source
+    if not source.data.uses_time:
         return
-    schemes, every_alpha = [SCHEMES[name] for name in sweep.axes["scheme"]], equation.variants.axes["alpha"]
-    takes_means = sweep.uses_uniform_forms and any(scheme.averages_source for scheme in schemes)
-    averaged = every_alpha[(every_alpha <= 1) & takes_means]
+    schemes = [SCHEMES[name] for name in sweep.axes["scheme"].tolist()]
+    every_alpha = equation.variants.axes["alpha"]
+    takes_means = any(scheme.averages_source for scheme in schemes) and sweep.uses_uniform_forms
+    averaged = every_alpha[every_alpha <= 1] if takes_means else every_alpha[:0]
     is_solved = reference is not None and reference.kind == "radau"
     integrators = " and ".join(
         ["pcdg"] * bool(len(averaged)) + ["radau"] * sweep.is_adaptive + ["the reference"] * is_solved
@@ -73,7 +76,7 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
             "singularity. Write it as a formula, or list their times in `breaks`; breaks=[] says there are none"
         )
     if not (sweep.is_adaptive or all(scheme.averages_source for scheme in schemes)):
-        yield from _missed_by_steps(source, sweep.counts, float(sweep.gradings.max()), variants)
+        yield from _missed_by_steps(source, sweep, variants)
     if integrators and not all(source.features(variant).complete for variant in variants):
         yield f"the source seems to switch more than {MAX_PIECES:,} times, so {integrators} may miss a short pulse"
 
@@ -112,7 +115,7 @@ def _flow_cautions(parts: Sequence[Part], sweep: Sweep) -> Iterator[str]:
 
 
 def _start_cautions(equation: Equation, sweep: Sweep) -> Iterator[str]:
-    names = [name for name in sweep.axes["scheme"] if SCHEMES[name].corrections is not None]
+    names = [name for name in sweep.axes["scheme"].tolist() if SCHEMES[name].corrections is not None]
     if not names or equation.operator.has_modes or sweep.history == "none":
         return
     kept = np.concatenate(

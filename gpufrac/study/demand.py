@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from gpufrac.arrays import Array
 from gpufrac.backend.auto import MARCH, ORDINARY, Demand
 from gpufrac.engines.choice import device_threads, is_kernel_cached, runs_whole_solves
 from gpufrac.engines.interface import Batch
@@ -29,13 +30,7 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
     if not groups:
         return Demand()
     work = np.array([group.engine.work() * len(group) for group in groups])
-    widths = np.array([_device_threads(parts[group.part].equation, group) for group in groups])
-    for part in {group.part for group in groups}:
-        shares = np.array([group.part == part and group.engine.yields_tasks for group in groups])
-        if work[shares].sum() <= CONVOY_WORK:
-            widths[shares] = widths[shares].sum()
-    order = np.argsort(-widths)
-    width = widths[order][np.searchsorted(np.cumsum(work[order]), work.sum() / 2)]
+    width = _median_threads(parts, groups, work)
 
     savings: dict[str, float] = defaultdict(float)
     for group in groups:
@@ -53,6 +48,19 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
 def _device_threads(equation: Equation, group: Batch) -> float:
     """Return the threads of the largest batch that a device would cut from a group."""
     return min(len(group), group.engine.batch_size(on_device=True)) * device_threads(equation, group)
+
+
+def _median_threads(parts: Sequence[Part], groups: Sequence[Batch], work: Array) -> float:
+    """Return the threads of the launch in which the middle of the work is done. Small batches share their launches."""
+    widths = np.array([_device_threads(parts[group.part].equation, group) for group in groups])
+    if len(groups) == 1:
+        return float(widths[0])
+    for part in {group.part for group in groups}:
+        shares = np.array([group.part == part and group.engine.yields_tasks for group in groups])
+        if work[shares].sum() <= CONVOY_WORK:
+            widths[shares] = widths[shares].sum()
+    order = np.argsort(-widths)
+    return float(widths[order][np.searchsorted(np.cumsum(work[order]), work.sum() / 2)])
 
 
 def is_held_by_host(equation: Equation) -> bool:

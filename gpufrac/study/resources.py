@@ -27,6 +27,7 @@ MAX_THREADS = 4096
 DEFAULT_MEMORY_SHARE = 0.5
 DEVICE_MEMORY_SHARE = 0.8
 _FRESH_SECONDS = 0.1
+_NO_LIMIT = 2**62  # bytes; version 1 of control groups writes such a number where there is no limit
 # Smaller matrices are decomposed on one thread, so that their rounding does not depend on the thread count.
 _THREADED_MATRIX = 1500
 
@@ -60,6 +61,8 @@ def available_memory(root: Path = Path("/")) -> int:
     available = int(psutil.virtual_memory().available)
     for folder in _cgroup_folders("memory", root):
         for limit in _numbers(folder / "memory.max", folder / "memory.limit_in_bytes"):
+            if limit >= _NO_LIMIT:
+                continue
             used = sum(_numbers(folder / "memory.current", folder / "memory.usage_in_bytes"))
             words = _words(folder / "memory.stat")
             usage = dict(zip(words[::2], map(int, words[1::2]), strict=False))

@@ -76,7 +76,7 @@ class Anderson:
         self._products[:, :used, slot] = newest
         is_in_range = (newest[:, slot] > 1 / _SAFE_SQUARE) & (newest[:, slot] < _SAFE_SQUARE)
         self._is_usable[:, slot] = self._was_sound & is_in_range
-        is_finite = (np.isfinite(wanted) | ~self._is_usable[:, :used]).all(axis=1)
+        is_finite = np.isfinite(wanted).all(axis=1, where=self._is_usable[:, :used])
         self._is_usable &= (is_sound & is_finite)[:, None]
         self._was_sound = is_sound
         weights = self._backend.upload(self._least_squares(wanted)[:, None])
