@@ -113,7 +113,7 @@ class CudaBackend:
 
     def _inverse_cosine(self, lines: BackendArray) -> BackendArray:
         n = lines.shape[-1]
-        return self._spectrum(lines * self._cosine_factors(n), 2 * n, dtype=complex).real[..., :n]
+        return self._spectrum(lines * self._cosine_factors(n), 2 * n, dtype=complex).real[..., :n].copy()
 
     def _hartley(self, lines: BackendArray) -> BackendArray:
         spectrum = self._spectrum(lines, lines.shape[-1], dtype=complex)

@@ -134,7 +134,7 @@ def choose_representatives(
     which steps every mode must be formed. Memory and threads play no part.
     """
     chosen = np.zeros((3, len(cases)), np.int32)
-    most_work = len(cases) * int(cases.columns["steps"].max()) * equation.operator.modes
+    most_work = int(cases.columns["steps"].sum()) * equation.operator.modes
     if not equation.source.separable or most_work <= min(_SETUP_WORK, _SEPARATE_BATCH_WORK):
         return chosen
     nodes, marched, sets = chosen  # views of its rows

@@ -111,7 +111,7 @@ def quantity(key: str, value: Any, check: Check) -> Quantity:
 
 
 def names_of(*quantities: Quantity) -> frozenset[str]:
-    return frozenset().union(*(one.names for one in quantities if isinstance(one, Formula)))
+    return frozenset().union(*[one.names for one in quantities if isinstance(one, Formula)])
 
 
 def bound(one: Quantity, variant: Variant) -> Quantity:

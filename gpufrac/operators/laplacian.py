@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -95,14 +95,15 @@ class Laplacian(Modified):
         return math.prod(side / cells for side, cells in zip(self._lengths, self._cells, strict=True))
 
     def _positive_spectrum(self, powers: Array) -> Array:
-        total = np.zeros(())
+        of_axes = []
         for n, side, cells in zip(self.shape, self._lengths, self._cells, strict=True):
             half_waves = np.arange(1.0, n + 1) if self._boundary == "dirichlet" else np.arange(float(n))
             if self._boundary == "periodic":
                 half_waves = 2 * np.minimum(half_waves, n - half_waves)
-            k, h = half_waves * np.pi / side, side / cells
-            total = np.add.outer(total, (2 / h * np.sin(k * h / 2) if self._discretization == "fd" else k) ** 2)
-        return total.ravel()
+            k = half_waves * np.pi / side
+            h = side / cells
+            of_axes.append((2 / h * np.sin(k * h / 2) if self._discretization == "fd" else k) ** 2)
+        return np.ravel(reduce(np.add.outer, of_axes))
 
     @property
     def is_line(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, is_finite
 from gpufrac.checks import positive, real
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import Variant, evaluated, quantity
@@ -42,7 +42,8 @@ class Modified(Operator):
         diffusivity, power, angle = (evaluated(self.keys[key][0], variants).real.reshape(-1, 1) for key in _CHECKS)
         with np.errstate(all="ignore"):
             spectra = -diffusivity * self._positive_spectrum(power) ** (power.item() if power.size == 1 else power)
-            if not (finite := np.isfinite(spectra).all(axis=1)).all():
+            if not is_finite(spectra):
+                finite = np.isfinite(spectra).all(axis=1)
                 at = (np.broadcast_to(values[:, 0], finite.shape)[finite.argmin()] for values in (power, diffusivity))
                 raise InputError(
                     "power = {:g} and diffusivity = {:g} give eigenvalues beyond 1e308 on this grid; lower them, or "

@@ -27,6 +27,7 @@ EXPONENTS = ("p", "q")  # every case is measured for each of these, so they make
 STEP_AXIS = "tau"
 STEP_COUNT = "steps"
 TOLERANCE = "tolerance"  # takes their place where the steps are chosen adaptively
+_NOT_OF_CASES = (*EXPONENTS, STEP_COUNT)
 
 _COUNT_ROUNDING = 1e-9  # T/tau may exceed a whole number by this much without costing another step
 _TIME_ROUNDING = 1e-12  # steps that miss T by more than this share of it are reported as changed
@@ -50,7 +51,7 @@ def coordinate(dim: str) -> str:
 
 def case_axes(names: Iterable[str]) -> tuple[str, ...]:
     """Return the names of the axes whose combinations are the cases of a sweep."""
-    return tuple(name for name in names if name not in (*EXPONENTS, STEP_COUNT))
+    return tuple([name for name in names if name not in _NOT_OF_CASES])
 
 
 def parameter_axes(names: Iterable[str]) -> tuple[str, ...]:

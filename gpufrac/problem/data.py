@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array, broadcast
+from gpufrac.arrays import Array, broadcast, is_finite
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.formulas.features import Features
@@ -78,7 +78,7 @@ class Data(ABC):
     def values(self, times: Array, variant: Variant) -> Array:
         """Return the values with shape (*times, points), and refuse any that is not finite."""
         values = self.unchecked(times, variant)
-        if not np.isfinite(values).all():
+        if not is_finite(values):
             *row, point = np.argwhere(~np.isfinite(values))[0]
             at = element({"t": times, **self._own(variant)}, values.shape[:-1], tuple(row))
             raise self.not_finite(values[*row, point], time=at["t"], variant=at, point=point)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, is_finite
 from gpufrac.errors import InputError
 from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.quantities import Variant, one_of
@@ -126,9 +126,9 @@ class Equation:
         """Evaluate the `fields` in every variant, and note whether any is complex and whether v or w is not zero."""
         for block in self.variants.blocks(self.field_names, self.operator.points):
             fields = self.fields(block.columns)
-            if np.iscomplexobj(fields):
+            if fields.dtype.kind == "c":
                 self.is_real = False
-            if fields[:, :_INITIAL_FIELDS].any():
+            if np.count_nonzero(fields[:, :_INITIAL_FIELDS]):
                 self.has_initial_data = True
 
     def _check_source(self) -> None:
@@ -231,7 +231,7 @@ class Equation:
     def _evaluate_fields(self, variants: Variant) -> Array:
         """Evaluate the `fields` anew, and refuse any that is not finite."""
         shapes = self.source.shapes(variants)
-        if not np.isfinite(shapes).all():
+        if not is_finite(shapes):
             row, term, point = np.argwhere(~np.isfinite(shapes))[0]
             value = shapes[row, term, point]
             raise self.source.data.not_finite(value, time=self.final_time, variant=one_of(variants, row), point=point)
@@ -244,7 +244,7 @@ class Equation:
 
     def typed(self, values: Array) -> Array:
         """Convert values to the number type of the modes. In a real equation, refuse those with an imaginary part."""
-        if self.is_real and np.iscomplexobj(values):
+        if self.is_real and values.dtype.kind == "c":
             if values.imag.any():
                 raise InputError(
                     f"source = {self.source.data.description} is complex only at some times, or for some parameters; "

@@ -9,7 +9,7 @@ from operator import or_
 
 import numpy as np
 
-from gpufrac.arrays import Array, spread
+from gpufrac.arrays import Array, is_finite, spread
 from gpufrac.formulas.features import NO_FEATURES, Features, find_features
 from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.formulas.separation import ONE, Powers, is_product, powers_of_time, separate
@@ -246,7 +246,7 @@ class SeparableSource(Source):
 
     def samples(self, times: Array, variants: Variant) -> Array:
         values = self.unchecked(times, variants)
-        if not np.isfinite(values).all():
+        if not is_finite(values):
             row, step, term = np.argwhere(~np.isfinite(values))[0]
             time = np.broadcast_to(times, values.shape[:2])[row, step]
             raise self.data.not_finite(values[row, step, term], time, one_of(variants, row))

@@ -133,7 +133,7 @@ class Sweep:
     def variants(self) -> Variants:
         return Variants({name: self.axes[name] for name in ("alpha", *parameter_axes(self.axes))})
 
-    @property
+    @cached_property
     def gradings(self) -> Array:
         """Return the grading of each variant, in an array of the variants' `shape`."""
         variants = self.variants

@@ -20,18 +20,18 @@ def binomial_weights(alpha: Array, lags: Array) -> Array:
     ratios[:, 0] = 1
     ratios[:, 1:] = (_LAGS[:-1] + a) / _LAGS[1:]
     weights: Array = ratios.cumprod(axis=1).take(lags, axis=1, mode="clip")
-    near = lags <= _PRODUCT_LAGS
-    if near.all():
+    is_far = lags > _PRODUCT_LAGS
+    if not np.count_nonzero(is_far):
         return weights
 
     # Stirling's series about x = j + a/2, where only the odd Bernoulli polynomials of h = a/2 remain.
     h = a / 2
-    x = lags[~near] + h
+    x = lags[is_far] + h
     b3 = h**3 - 3 / 2 * h**2 + h / 2
     b5 = h**5 - 5 / 2 * h**4 + 5 / 3 * h**3 - h / 6
     b7 = h**7 - 7 / 2 * h**6 + 7 / 2 * h**5 - 7 / 6 * h**3 + h / 6
     y = 1 / (x * x)
-    weights[:, ~near] = rgamma(a) * np.exp((a - 1) * np.log(x) - y * (b3 / 3 + y * (b5 / 10 + y * b7 / 21)))
+    weights[:, is_far] = rgamma(a) * np.exp((a - 1) * np.log(x) - y * (b3 / 3 + y * (b5 / 10 + y * b7 / 21)))
     return weights
 
 

@@ -52,8 +52,10 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
         raise InputError(
             f"scheme = {scheme.name!r} has no form for alpha = {axes['alpha']}; it needs alpha <= {scheme.max_alpha:g}"
         )
+    if request.has_theory:
+        return request
     order = np.atleast_1d(terms_of(problem).highest({"alpha": alpha}))
-    if not (request.has_theory or request.has_form(scheme, order).all()):
+    if not request.has_form(scheme, order).all():
         if request.is_nonlinear and scheme.averages_source:
             raise InputError(f"scheme = {scheme.name!r} has no form for a source in u, or for a system; take l1")
         asked = "`terms`" if request.grading == 1 else f"grading = {request.grading!r}"

@@ -154,7 +154,7 @@ def check_fits(key: str, needed: int, memory: int) -> None:
 
 def check_size(operator: Operator, sweep: Sweep, memory: int) -> None:
     """Refuse what cannot fit, before anything of that size is allocated."""
-    steps = int(sweep.counts.max())
+    steps = max(sweep.counts.tolist())
     check_fits(f"size = {list(operator.shape)}", field_bytes(operator), memory)
     exponents = len(sweep.axes["q"])
     key = f"`times` or `history`, with {steps + 1:,} times," if sweep.is_adaptive else f"steps = {steps}"

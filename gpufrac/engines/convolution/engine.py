@@ -285,7 +285,7 @@ def _choose_modes(
     equation: Equation, sweep: Sweep, cases: Cases, *, needs: Needs, history: History, is_fused: Array
 ) -> Array:
     """Return the three rows of `choose_representatives`, (3, C), with zeros for each march that is not fused."""
-    if not sweep.representatives or not is_fused.any():
+    if not sweep.representatives or not np.count_nonzero(is_fused):
         return np.zeros((3, len(cases)), np.int32)
     chosen = choose_representatives(
         equation,
@@ -299,6 +299,8 @@ def _choose_modes(
 
 def _kernel_windows(cases: Cases, needs: Needs) -> Array:
     """Return how many weights of its memory kernel each case keeps exactly, (C,), but no more than its march needs."""
+    if len(cases) == 1:
+        return cases.each(lambda scheme, alpha: clipped_window(scheme.kernel.window, cases.steps))
     windows = cases.each(lambda scheme, alpha: scheme.kernel.window)
     if needs.state_rows:  # a finer run costs more than any case, so all schemes take one window and share it
         windows[:] = windows.max()

@@ -46,8 +46,9 @@ class Evolution:
         self._dataset = field_rows if equation.source.separable else upload(self._sampler.position)
 
         initial = modes.fields[:, 0][field_rows]
-        velocity = modes.fields[:, 1][field_rows]
-        slope = velocity * upload(velocity_factors(cases))
+        slope = None
+        if np.count_nonzero(cases.second):
+            slope = modes.fields[:, 1][field_rows] * upload(velocity_factors(cases))
         weights = self._weights_of_squares()
         self._marcher = Marcher(
             backend=equation.backend,
@@ -96,10 +97,10 @@ class Evolution:
         samples = equation.typed(self._sampler.steps(first, last))
         source = SampledSource(samples=equation.upload(samples), modal=None)
 
-        of_cases = samples[self._sampler.position]
+        of_cases = samples.take(self._sampler.position, axis=0)
         amplitudes = of_cases[:, 1:]
         theta = self._cases.theta[:, None, None]
-        if theta.any():
+        if np.count_nonzero(theta):
             amplitudes = (1 - theta) * amplitudes + theta * of_cases[:, :-1]
         return Forcing(dataset=self._dataset, amplitudes=amplitudes, shapes=self._modes.fields[:, 2:]), source
 

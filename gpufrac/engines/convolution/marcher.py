@@ -72,6 +72,8 @@ def _rule(cases: Cases, differentiate: bool) -> Array:
 
 def _slots(kept: Array) -> Array:
     """Return `MarchTask.slots` for a mask of the kept steps: the row of the output that receives each step."""
+    if np.count_nonzero(kept) == len(kept):
+        return np.arange(len(kept), dtype=np.int32)
     slots = np.full(len(kept), _NOT_KEPT, np.int32)
     slots[kept] = np.arange(np.count_nonzero(kept))
     return slots
@@ -98,7 +100,7 @@ class Marcher:
     ) -> None:
         """Set up the march of modes with these `eigenvalues`, (1 or C, M).
 
-        `start` holds u and its slope τ·w at t = 0, each (C, M); without it both are zero.
+        `start` holds u and its slope τ·w at t = 0, each (C, M). Without it both are zero, and so is a slope of None.
         `weights`, (1 or C, 2, M), are those of |u|² in ‖u‖₂² and in ‖Au‖₂²; without them no squares are added up.
         With `slab`, only that many modes are in memory at a time, and the state waits in a temporary file.
         With `differentiate`, u is the forcing itself, and the march only yields its discrete derivative.
@@ -142,7 +144,7 @@ class Marcher:
 
         The caller must launch each task before it asks for the next.
         """
-        self._make_room_for_outputs(kept_steps=int(kept.sum()))
+        self._make_room_for_outputs(kept_steps=int(np.count_nonzero(kept)))
         slots = self._backend.upload(_slots(kept))
         sums = None
         if self._weights is not None:
@@ -191,7 +193,7 @@ class Marcher:
         """Return one slab of the modes of an array, (..., M), as a contiguous array. None stays None."""
         if array is None:
             return None
-        return self._backend.xp.ascontiguousarray(array[..., slab])
+        return self._backend.xp.ascontiguousarray(array[..., slab] if len(self._slabs) > 1 else array)
 
     def _scratch_at(self, slab: slice) -> IO[bytes]:
         """Return the temporary file, positioned at the state of that slab."""
@@ -210,7 +212,8 @@ class Marcher:
             if self._start is not None:
                 value, slope = self._start
                 state[:, VALUE] = value[:, slab]
-                state[:, SLOPE] = slope[:, slab]
+                if slope is not None:
+                    state[:, SLOPE] = slope[:, slab]
             return state
         if len(self._slabs) == 1:
             return self._state
