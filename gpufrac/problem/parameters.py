@@ -96,6 +96,8 @@ def mentioned(names: Sequence[str], *values: Any) -> set[str]:
         return set()
     found: set[str] = set()
     for value in values:
+        if value is None or isinstance(value, (int, float)):
+            continue
         found.update(_words_in(value))
         if callable(value):
             found |= parameters_named(value, names)

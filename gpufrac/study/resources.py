@@ -6,7 +6,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ MAX_THREADS = 4096
 DEFAULT_MEMORY_SHARE = 0.5
 DEVICE_MEMORY_SHARE = 0.8
 _FRESH_SECONDS = 0.1
+_NO_LIMIT = 2**62  # bytes; version 1 of control groups writes such a number where there is no limit
 # Smaller matrices are decomposed on one thread, so that their rounding does not depend on the thread count.
 _THREADED_MATRIX = 1500
 
@@ -60,6 +61,8 @@ def available_memory(root: Path = Path("/")) -> int:
     available = int(psutil.virtual_memory().available)
     for folder in _cgroup_folders("memory", root):
         for limit in _numbers(folder / "memory.max", folder / "memory.limit_in_bytes"):
+            if limit >= _NO_LIMIT:
+                continue
             used = sum(_numbers(folder / "memory.current", folder / "memory.usage_in_bytes"))
             words = _words(folder / "memory.stat")
             usage = dict(zip(words[::2], map(int, words[1::2]), strict=False))
@@ -81,16 +84,28 @@ _reuse_freed_memory()
 
 
 @cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> list[Any]:
     """Finding the libraries takes milliseconds. SciPy brings a BLAS of its own, which it loads with `special`."""
     import scipy.special  # noqa: F401
 
-    return ThreadpoolController()
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def blas_threads(most: int) -> Any:
-    """A context in which BLAS starts no more threads than this."""
-    return _thread_pools().limit(limits=most, user_api="blas")
+@contextmanager
+def blas_threads(most: int) -> Iterator[None]:
+    """Open a context in which BLAS starts no more threads than this.
+
+    Threadpoolctl's own `limit` also asks each library to describe itself, which costs a tiny solve several per cent.
+    """
+    before = [(library, library.get_num_threads()) for library in _blas_libraries()]
+    changed = [(library, threads) for library, threads in before if threads != most]
+    try:
+        for library, _ in changed:
+            library.set_num_threads(most)
+        yield
+    finally:
+        for library, threads in changed:
+            library.set_num_threads(threads)
 
 
 def is_large_matrix(operator: Operator) -> bool:
@@ -139,7 +154,7 @@ def check_fits(key: str, needed: int, memory: int) -> None:
 
 def check_size(operator: Operator, sweep: Sweep, memory: int) -> None:
     """Refuse what cannot fit, before anything of that size is allocated."""
-    steps = int(sweep.counts.max())
+    steps = max(sweep.counts.tolist())
     check_fits(f"size = {list(operator.shape)}", field_bytes(operator), memory)
     exponents = len(sweep.axes["q"])
     key = f"`times` or `history`, with {steps + 1:,} times," if sweep.is_adaptive else f"steps = {steps}"

@@ -190,7 +190,8 @@ def test_atol_of_one_unknown_leaves_the_other_its_tolerance():
 @pytest.mark.parametrize("source", [0, "cos(5*t) * x*(1-x)"])
 def test_without_norms_they_are_nan_and_the_rest_stays(by_steps, backend, steps, source):
     problem = gf.Problem(gf.Laplacian(7), source=source, initial="sin(pi*x)")
-    keys = {"alpha": 0.5, "q": [2, 4], "history": 5, "reference": "auto", "backend": backend} | steps
+    q = 2 if steps == ADAPTIVE else [2, 4]  # To a tolerance, the norms over time for q = 4 would change the driver.
+    keys = {"alpha": 0.5, "q": q, "history": 5, "reference": "auto", "backend": backend} | steps
     full = gf.sweep(problem, **keys)
     lean = gf.sweep(problem, norms=False, **keys)
     assert [name for name in lean if name != "by_contour"] == full.keys()

@@ -149,7 +149,8 @@ def test_a_small_first_run_compiles_nothing(tmp_path, example):
         ("u - u^3", 'scheme = "be"\nsteps = 4000', 16, 1),
         ("u - u^3", 'scheme = "be"\nsteps = 4000', 64, 2),
         ("u - u^3", 'scheme = "be"\nsteps = 4000', 1000, 4),
-        ("x", "tolerance = 1e-8", 16, 1),
+        ("x", "tolerance = 1e-8", 16, 8),
+        ("u - u^3", "tolerance = 1e-8", 4, 1),
     ],
 )
 def test_threads_share_steps_from_python_only_where_each_has_enough_to_do(cli, source, method, cases, lanes):

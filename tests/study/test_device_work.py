@@ -134,7 +134,7 @@ def test_no_fields_of_a_source_or_a_reference_are_sent_to_a_device(device, monke
     open_backend("cuda")
     monkeypatch.setattr(device.module, "asarray", lambda array: sizes.append(array.size) or upload(array))
     gf.sweep(problem, **METHODS[method], alpha=0.5, backend="cuda")
-    assert max(sizes) <= 2 * 500
+    assert max(sizes) <= 3 * 512  # the three weights of each mode, with the spare ones of a team
 
 
 def test_a_source_that_fails_on_a_device_is_named(cuda):

@@ -237,8 +237,9 @@ def test_errors_and_orders_without_modes():
 
 
 def test_the_host_takes_over_with_a_notice(device):
+    no_line = -np.triu(np.ones((4, 4)))
     with pytest.warns(gf.Notice, match="on the host and not the GPU"):
-        result = gf.sweep(gf.Problem(gf.Matrix(JORDAN), initial=1), "be", 0.5, 4, backend="cuda")
+        result = gf.sweep(gf.Problem(gf.Matrix(no_line), initial=1), "be", 0.5, 4, backend="cuda")
     assert (result.attrs["backend"], result.attrs["route"]) == ("numpy", "banded factorisations on the host")
 
 

@@ -116,7 +116,7 @@ class Convolution(Engine):
             )
             if costly_names:  # cases that share costly work should share a batch
                 rows = rows[np.argsort(variant_of_case[rows], kind="stable")]
-            yield engine, cases[rows]
+            yield engine, cases if len(cases) == 1 else cases[rows]
 
     @property
     def modes(self) -> int:
@@ -186,6 +186,8 @@ class Convolution(Engine):
         is_fused = not self.footprint.keeps_every_step
         scales = equation.spectra(cases).scales
         modes, representatives = marched_modes(equation, cases, self.panel_nodes)
+        if representatives is None and self.history == "all" and not self.footprint.needs.space_norms:
+            is_fused = False  # Every step leaves the kernel anyway, and nobody reads the sums.
         if representatives is None and not is_fused:
             modes = replace(modes, weights=None)  # so that the kernel adds up no squares
 
@@ -283,7 +285,7 @@ def _choose_modes(
     equation: Equation, sweep: Sweep, cases: Cases, *, needs: Needs, history: History, is_fused: Array
 ) -> Array:
     """Return the three rows of `choose_representatives`, (3, C), with zeros for each march that is not fused."""
-    if not sweep.representatives or not is_fused.any():
+    if not sweep.representatives or not np.count_nonzero(is_fused):
         return np.zeros((3, len(cases)), np.int32)
     chosen = choose_representatives(
         equation,
@@ -297,6 +299,8 @@ def _choose_modes(
 
 def _kernel_windows(cases: Cases, needs: Needs) -> Array:
     """Return how many weights of its memory kernel each case keeps exactly, (C,), but no more than its march needs."""
+    if len(cases) == 1:
+        return cases.each(lambda scheme, alpha: clipped_window(scheme.kernel.window, cases.steps))
     windows = cases.each(lambda scheme, alpha: scheme.kernel.window)
     if needs.state_rows:  # a finer run costs more than any case, so all schemes take one window and share it
         windows[:] = windows.max()
@@ -326,7 +330,7 @@ def _spans(steps: int, chunking: Chunking, *, wanted: Array, short_start: bool) 
     while first < steps:
         length = BLOCK if short_start and first == 0 else chunking.steps
         last = min(steps, first + length)
-        first_without_row = int(np.searchsorted(wanted, first + 1)) + chunking.rows
+        first_without_row = int(wanted.searchsorted(first + 1)) + chunking.rows
         if first_without_row < len(wanted):
             end_of_block_before = int(wanted[first_without_row] - 1) // BLOCK * BLOCK
             last = min(last, max(first + BLOCK, end_of_block_before))

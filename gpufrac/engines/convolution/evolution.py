@@ -37,15 +37,18 @@ class Evolution:
         self._cases = cases
         self._modes = modes
         self._sampler = Sampler(equation.source, cases)
-        self.has_starting_rule = bool(np.any(cases.corrected | (cases.first_step > 1)))
+        self.has_starting_rule = any(
+            scheme.corrections is not None or scheme.first_step > 1 for scheme, _ in cases.runs()
+        )
 
         # Each case's row of the shapes of a separable source, or of the samples of any other.
         field_rows = upload(equation.field_rows(cases))
         self._dataset = field_rows if equation.source.separable else upload(self._sampler.position)
 
         initial = modes.fields[:, 0][field_rows]
-        velocity = modes.fields[:, 1][field_rows]
-        slope = velocity * upload(velocity_factors(cases))
+        slope = None
+        if np.count_nonzero(cases.second):
+            slope = modes.fields[:, 1][field_rows] * upload(velocity_factors(cases))
         weights = self._weights_of_squares()
         self._marcher = Marcher(
             backend=equation.backend,
@@ -94,10 +97,10 @@ class Evolution:
         samples = equation.typed(self._sampler.steps(first, last))
         source = SampledSource(samples=equation.upload(samples), modal=None)
 
-        of_cases = samples[self._sampler.position]
+        of_cases = samples.take(self._sampler.position, axis=0)
         amplitudes = of_cases[:, 1:]
         theta = self._cases.theta[:, None, None]
-        if theta.any():
+        if np.count_nonzero(theta):
             amplitudes = (1 - theta) * amplitudes + theta * of_cases[:, :-1]
         return Forcing(dataset=self._dataset, amplitudes=amplitudes, shapes=self._modes.fields[:, 2:]), source
 
@@ -145,6 +148,8 @@ class Evolution:
 
         def repeated(values: BackendArray) -> BackendArray:
             """Return a view that has a row for each dataset, also if a single row serves all."""
+            if len(values) == len(first_cases):
+                return values
             return equation.xp.broadcast_to(values, (len(first_cases), *values.shape[1:]))
 
         fields = of_datasets(self._modes.fields, equation.field_rows(cases))
