@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 import gpufrac as gf
 
 ON_ONE_THREAD = {"backend": "cpu", "threads": 1}
+LEAST_ERROR = 2e-12  # that the references can tell
 sine_transform = partial(fft.dst, type=1, norm="ortho")
 
 
@@ -73,7 +74,7 @@ def one_allen_cahn(tolerance):
             lambda u: u - u * u * u, rates, sine_transform, 0.5, initial, mesh, stages, change
         )[-1]
 
-    settings = itertools.product((10, 14, 20), (3, 5, 7, 9), (3, 4), (4, 6, 8), (1e-7, 1e-8, 1e-9, 1e-11))
+    settings = itertools.product((10, 14, 20), (3, 5, 7, 10), (3, 4), (4, 6, 8, 10), (1e-7, 1e-9, 1e-11))
     exact = rival(160, 40, 1.7, 10, 1e-14)[None, None]
     name = f"one Allen–Cahn case to {tolerance:g}, against collocation"
     return Contest(name, ours, [partial(rival, *one) for one in settings], partial(relative_error, exact=exact), 3)
@@ -108,7 +109,7 @@ def quickest(contest, allowed):
 
 
 def row(contest, rounds):
-    rival = quickest(contest, contest.error(contest.ours()))
+    rival = quickest(contest, max(contest.error(contest.ours()), LEAST_ERROR))
     seconds, outputs = best_of({"rival": rival, "ours": contest.ours}, rounds)
     gain = seconds["rival"] / seconds["ours"]
     figures = [

@@ -5,8 +5,9 @@ and stage.
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -18,7 +19,7 @@ from gpufrac.formulas.derivative import ZERO, derivative
 from gpufrac.formulas.on_device import device_operations
 from gpufrac.formulas.program import Program, Values
 from gpufrac.formulas.rounding import rounding_bound
-from gpufrac.formulas.tree import OPERATIONS, Node, Operations, number
+from gpufrac.formulas.tree import COMPONENT, OPERATIONS, Node, Operations, number
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import FormulaData
@@ -30,10 +31,11 @@ _SWITCHES = {"abs", "sign", "floor", "ceil", "mod", "min", "minimum", "max", "ma
 _SWITCHES |= {"atan2", "arctan2"}  # They jump across the negative axis.
 _PULSES = {"exp", "expm1", "cosh", "tanh", "erf", "erfc"}
 _ROOTS = {"sqrt", "cbrt", "^"}  # A small whole power is a product in a program.
+_KEPT_SIZE = 500  # operations
 _NUDGE = 1.5e-8  # of an unknown's size, for a difference quotient
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Formulas:
     """Sources as programs. A source that is no formula counts as 0 here."""
 
@@ -66,7 +68,14 @@ class Formulas:
 
     @classmethod
     def of_trees(cls, trees: list[Node], names: list[str], is_real: bool, has_callable: bool = False) -> "Formulas":
-        """Return the programs for the sources of the unknowns with those names."""
+        """Return the programs for the sources of the unknowns with those names. Short ones are kept for later calls."""
+        arguments = (tuple(trees), tuple(names), is_real, has_callable)
+        if any(COMPONENT in tree.names for tree in trees) or sum(tree.size for tree in trees) > _KEPT_SIZE:
+            return cls._programs(*arguments)
+        return _recent_formulas(repr(trees), *arguments)
+
+    @classmethod
+    def _programs(cls, trees: Sequence[Node], names: Sequence[str], is_real: bool, has_callable: bool) -> "Formulas":
         slopes: dict[tuple[complex, int, int], Node] = {}
         directions = [1] if is_real else [1, 1j]
         for direction in [] if has_callable else directions:
@@ -95,6 +104,12 @@ class Formulas:
             may_switch=switches or has_callable,
             may_hide=switches or not used.isdisjoint(_PULSES),
         )
+
+
+@lru_cache(32)
+def _recent_formulas(text: str, *arguments: Any) -> Formulas:
+    """Keep the programs for a loop of solves. The text tells apart numbers that compare equal, such as 0 and −0."""
+    return Formulas._programs(*arguments)
 
 
 _ANALYSED: WeakKeyDictionary[Any, Formulas] = (

@@ -224,10 +224,12 @@ def basis_error(equations: Sequence[Equation]) -> float | None:
     return max((one.single.basis_error for one in equations if isinstance(one.single, Reduced)), default=None)
 
 
-def route_text(equations: Sequence[Equation]) -> str:
+def route_text(equations: Sequence[Equation], on_device: bool = False) -> str:
     def text(operator: Operator) -> str:
         if isinstance(operator, OnNodes):
-            return f"{'banded' if operator.is_banded else 'sparse'} factorisations on the host"
+            return (
+                f"{'banded' if operator.is_banded else 'sparse'} factorisations on the {'GPU' if on_device else 'host'}"
+            )
         if not isinstance(operator, Reduced):
             return "modes"
         vectors = max(one.single.modes for one in equations if isinstance(one.single, Reduced))

@@ -110,6 +110,8 @@ class Runner:
                 groups = groups if was_on_device == ("cuda" in executor.backend) else self._groups(cases, pending)
             del cases  # the groups hold them again
         self._attrs |= contents.machine_attributes(executor.backend, executor.device, reason)
+        if "route" in self._attrs:
+            self._attrs["route"] = route_text(equations, on_device="cuda" in executor.backend)
         self.plan = replace(executor.plan(parts, groups, self._layout), is_paced=output is not None)
 
     def _groups(self, cases: list[Cases], pending: tuple[Array, Sequence[str]] | None) -> list[Batch]:
@@ -167,7 +169,7 @@ class Runner:
         unknowns = f"{points[0]:,}" + f" to {points[-1]:,}" * (len(points) > 1)
         unknowns += f" on {len(equations):,} grids" * (len(equations) > 1)
         yield f"unknowns:  {unknowns}, {'real' if all(equation.is_real for equation in equations) else 'complex'}"
-        yield f"route:     {route_text(equations)}"
+        yield f"route:     {route_text(equations, 'cuda' in self._executor.backend)}"
         yield f"backend:   {self._executor.backend} on {self._executor.device}"
         if reason := self._attrs.get("backend_reason"):
             yield f"because:   {reason}"

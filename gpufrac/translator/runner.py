@@ -151,6 +151,8 @@ class CpuRunner(Runner):
         return Packed(np.broadcast_to(one, (self.packs, *one.shape[1:])), shape)
 
     def upload(self, values: Array) -> Array:
+        if values.shape[-1] == 1:  # No vector is read from it.
+            return np.array(values, float, order="C")
         aligned = self._allocate(values.shape, is_zero=False)
         aligned[...] = values
         return aligned

@@ -141,7 +141,7 @@ def test_the_paper_s_schemes_on_a_line_equal_those_in_modes(compiled, scheme):
 
     found = solved(1e-20, compiled)
     expected = solved(0, "numpy")
-    assert "banded" in found.attrs["route"]
+    assert found.attrs["route"] == f"banded factorisations on the {'host' if compiled == 'cpu' else 'GPU'}"
     for name in (*NORMS, "history/steps_50/u"):
         assert_close(found[name], expected[name], 1e-11)
 

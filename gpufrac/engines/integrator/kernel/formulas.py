@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -112,11 +113,10 @@ def _subroutine(function: Any, layout: Layout, description: Any) -> Kernel:
 
 
 class CompiledSources:
-    """The subroutines of `Sources` for one equation and form."""
+    """The subroutines of `Sources` for some formulas and a form."""
 
-    def __init__(self, equation: ModalEquation, form: Form) -> None:
-        formulas, names = _component_formulas(equation) if form.is_ordinary else _formulas_of_line(equation)
-        self._places = {} if form.is_ordinary else equation.single.flat_variables()
+    def __init__(self, formulas: Formulas, names: Sequence[str], form: Form, places: Sequence[str]) -> None:
+        """`names` are those of the unknowns, and `places` those of the variables of space."""
         parts = 2 if form.is_complex else 1
         slots = dict(zip(formulas.slopes, formulas.program.later, strict=True))
         slopes = []
@@ -126,7 +126,7 @@ class CompiledSources:
 
         self._programs = [formulas.program, formulas.rounding, formulas.approach]
         firsts = [0, 0 if form.is_ordinary else 1]
-        layouts = [_layout(program, names, parts, self._places, firsts) for program in self._programs]
+        layouts = [_layout(program, names, parts, places, firsts) for program in self._programs]
         spatial_first = firsts[0] + form.stages * layouts[0].timed_width
         ends = {"timed_first": firsts[0], "spatial_first": spatial_first, "spatial_width": firsts[1]}
         self._layouts = [replace(layout, **ends) for layout in layouts]  # type: ignore[arg-type]
@@ -143,17 +143,25 @@ class CompiledSources:
             _subroutine(subroutines.at_one_time, self._layouts[2], described.approach),
         )
 
-    def slots(self, cases: Cases, is_free: Array) -> tuple[Array, Array]:
+    def slots(self, cases: Cases, places: dict[str, Array], is_free: Array) -> tuple[Array, Array]:
         """Return the slots that all nodes share, (cases, slots), and the blocks of the nodes, (cases, nodes, slots)."""
         shared = np.zeros((len(cases), self._layouts[0].spatial_first))
         blocks = np.zeros((len(cases), len(is_free), self._layouts[0].spatial_width))
         blocks[..., :1] = is_free[:, None]
-        variables = {name: values[:, None] for name, values in cases.columns.items()} | self._places
+        variables = {name: values[:, None] for name, values in cases.columns.items()} | places
         for program, layout in zip(self._programs, self._layouts, strict=True):
             values = dict(enumerate(program.run(STEADY, program.constants, variables, OPERATIONS)))
             write(values, layout.steady, shared.T[..., None])
             write(values, layout.spatial, np.moveaxis(blocks, 2, 0))
         return shared, blocks
+
+
+_recent_sources = lru_cache(32)(CompiledSources)
+
+
+def compile_sources(equation: ModalEquation, form: Form, places: Iterable[str]) -> CompiledSources:
+    formulas, names = _component_formulas(equation) if form.is_ordinary else _formulas_of_line(equation)
+    return _recent_sources(formulas, tuple(names), form, tuple(places))
 
 
 class CompiledFactors:
@@ -172,3 +180,12 @@ class CompiledFactors:
         values = self._program.run(STEADY, self._program.constants, cases.columns, OPERATIONS)
         write(dict(enumerate(values)), self._layout.steady, slots.T)
         return slots
+
+
+@lru_cache(32)
+def _recent_factors(text: str, factors: tuple[Node, ...], form: Form) -> CompiledFactors:
+    return CompiledFactors(list(factors), form)
+
+
+def compile_factors(factors: list[Node], form: Form) -> CompiledFactors:
+    return _recent_factors(repr(factors), tuple(factors), form)

@@ -114,10 +114,10 @@ class BatchLayout:
         form = self.form
         rates, weights = self._exponentials(terms, h_min, spacing)
         last = np.count_nonzero(rates, axis=1)[:, None]  # The first rate is 0, as the spare ones are.
-        start = self.model.start()[:, : form.tracks]
+        start = self.as_components(self.model.start()[:, : form.tracks])
         return History(
-            values=self.spread(start),
-            initial=self.spread(start),
+            values=self.runner.spread(start),
+            initial=self.runner.spread(start),
             rates=self.runner.pack(rates),
             weights=self.of_unknowns(weights),
             weights_apart=self.runner.empty(rates.shape[1], form.tracks, form.unknowns, 2),

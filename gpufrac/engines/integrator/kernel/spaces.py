@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.kernel.form import LINE, MODES, ORDINARY, Form
-from gpufrac.engines.integrator.kernel.formulas import CompiledFactors, CompiledSources, has_formula_source
+from gpufrac.engines.integrator.kernel.formulas import compile_factors, compile_sources, has_formula_source
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
 from gpufrac.engines.integrator.kernel.lane.fields import Field, Forcing
 from gpufrac.engines.integrator.kernel.lane.line import Line
@@ -102,8 +102,9 @@ def _sources(layout: BatchLayout, is_free: Array) -> Sources:
     model = layout.model
     form = layout.form
     equation = model.equation
-    compiled = equation.shared(("compiled sources", form.stages), lambda: CompiledSources(equation, form))
-    shared, blocks = compiled.slots(model.rows[:: model.unknowns], is_free)
+    places = {} if form.is_ordinary else equation.shared("places in space", equation.single.flat_variables)
+    compiled = equation.shared(("compiled sources", form), lambda: compile_sources(equation, form, places))
+    shared, blocks = compiled.slots(model.rows[:: model.unknowns], places, is_free)
     of_nodes = layout.by_lane(blocks).reshape(len(blocks), layout.runner.team_size, -1)
     slots = np.concatenate([_in_every_lane(layout, shared), of_nodes], axis=2)
     return Sources(layout.runner.spread(slots), *compiled.subroutines, int(compiled.is_abrupt))
@@ -128,7 +129,7 @@ def make_forcing(layout: BatchLayout) -> Forcing:
     equation = model.equation
     parts = [part for part in equation.source.parts if part.factors is not None]
     factors = [factor for part in parts for factor in part.factors or []]
-    compiled = equation.shared("compiled factors", lambda: CompiledFactors(factors, form))
+    compiled = equation.shared("compiled factors", lambda: compile_factors(factors, form))
     shapes = _shapes(model, parts)
     if form.is_complex:  # The imaginary part of a factor multiplies i·φ.
         shapes = equation.xp.stack([shapes, 1j * shapes], axis=2).reshape((len(shapes), -1, shapes.shape[2]))
