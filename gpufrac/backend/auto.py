@@ -1,25 +1,22 @@
-"""What `auto` stands for, once the work is known."""
+"""What `auto` stands for. The choice depends only on the work and on which kernels the user's cache holds."""
 
-import sys
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from importlib import import_module
 from typing import NamedTuple
 
-from gpufrac.backend.choice import open_compiled, open_device
+from gpufrac.backend.choice import is_convolution_cached, open_compiled, open_device
 from gpufrac.backend.interface import DEVICE_THREADS
-from gpufrac.errors import notice
 
-# The compiled kernels, each with the seconds that compiling it takes at least. The first is named by its module.
-MARCH = "cpu_fallback.numba_kernel"
+# The compiled kernels, each with the seconds that compiling it takes.
+MARCH = "the convolution's kernel"
 ORDINARY = "the integrator's kernel"
-COMPILE_SECONDS = {MARCH: 4.0, ORDINARY: 2.5}
-_LOAD_SECONDS = 0.4  # of Numba, and of a kernel from its cache
-_DEVICE_SECONDS = 0.5  # of CuPy, its context and the self-check; an estimate
+COMPILE_SECONDS = {MARCH: 4.0, ORDINARY: 3.0}
 
-_lost: dict[str, float] = defaultdict(float)  # seconds that this process has given to NumPy in a kernel's place
+# A kernel is compiled once and then serves every later call, so it need only pay for itself in that many like this one.
+# A loop of smaller calls stays on NumPy, and each loses less than that share of one compilation.
+REPAYING_CALLS = 100
+
+_DEVICE_SECONDS = 0.5  # of CuPy, its context and the self-check; an estimate
 
 
 @dataclass(frozen=True)
@@ -29,9 +26,9 @@ class Demand:
     threads: int = 0  # that a device would have for half of it
     seconds: float = 0.0  # on the CPU
     kernel: str = MARCH
-    saving: float = 0.0  # in seconds, of that kernel over NumPy
+    saving: float = 0.0  # in seconds, of that kernel over NumPy; infinite where the steps are not known
     is_held_by_host: bool = False  # with a device, the host's own share would take as long as the CPU needs for all
-    is_cached: Callable[[], bool] | None = None  # says so of the integrator's kernel, which depends on the equation
+    is_cached: Callable[[], bool] = is_convolution_cached  # says so of that kernel
 
     @property
     def against_device(self) -> str:
@@ -58,37 +55,12 @@ def choose(demand: Demand) -> Choice:
 
 
 def _on_host(demand: Demand) -> Choice:
-    kernel = demand.kernel
+    """Choose between NumPy and the kernel. Loading a cached one costs a process less than a tenth of a second."""
     if not demand.saving:
         return Choice("numpy", "no compiled kernel serves these steps")
-    if not _is_loaded(kernel):
-        is_cached = demand.is_cached or (lambda: _is_cached(kernel))
-        owed = _lost[kernel] + demand.saving  # A loop of small calls pays for the kernel as one large call does.
-        if owed < _LOAD_SECONDS or (owed < COMPILE_SECONDS[kernel] and not is_cached()):
-            _lost[kernel] = owed
-            cost = "load" if owed < _LOAD_SECONDS else "compile"
-            return Choice("numpy", f"NumPy finishes before the kernel would {cost}")
     if open_compiled() is None:
         return Choice("numpy", "Numba cannot be imported")
-    return Choice("cpu", "the compiled kernel is faster than NumPy")
-
-
-def review(demand: Demand, seconds: float) -> None:
-    """After NumPy has marched for so long in the kernel's place. The steps to a tolerance were only guessed."""
-    if demand.saving and seconds > 2 * COMPILE_SECONDS[demand.kernel] and open_compiled() is not None:
-        _lost[demand.kernel] += seconds
-        notice(f"NumPy marched for {seconds:.0f} s; backend cpu is faster, and once it has compiled, auto uses it too")
-
-
-def _is_loaded(kernel: str) -> bool:
-    return kernel in sys.modules and bool(sys.modules[kernel].march.overloads)
-
-
-@cache
-def _is_cached(kernel: str) -> bool:
-    try:
-        from cpu_fallback.compile_cache import is_cached
-
-        return is_cached(import_module(kernel).march)
-    except (ImportError, OSError):
-        return False
+    repays_compiling = REPAYING_CALLS * demand.saving >= COMPILE_SECONDS[demand.kernel]
+    if repays_compiling or demand.is_cached():
+        return Choice("cpu", "the compiled kernel is faster than NumPy")
+    return Choice("numpy", "the kernel is not cached, and the work is too small to repay compiling it")

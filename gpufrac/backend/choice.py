@@ -58,6 +58,14 @@ def open_compiled() -> Backend | None:
         return None
 
 
+def is_convolution_cached() -> bool:
+    """Say whether the user's cache holds the convolution's kernel for this CPU."""
+    from cpu_fallback.compile_cache import is_cached
+    from cpu_fallback.numba_kernel import march
+
+    return is_cached(march)
+
+
 @cache
 def checked_cuda() -> Backend:
     try:

@@ -1,7 +1,9 @@
 """What a sweep asks of a backend, for `auto` to choose by."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,10 +21,8 @@ from gpufrac.study.plan import CONVOY_WORK
 # Seconds, as measured on one core of an EPYC.
 _OF_WORK = 2.5e-9  # a plain mode-step
 _NUMPY_STEP, _NUMPY_MODE = 8e-6, 9e-9  # what NumPy adds to a step of a march, and to each mode in it
-_NUMPY_SOLVE = 0.4  # likewise to a usual solve of an ordinary equation to a tolerance
-_NUMPY_CASE = 0.01  # and to each case in it
-_USUAL_UNKNOWNS = 5  # up to which those two hold
-_USUAL_SOLVE_STEPS = 1500  # the given steps that NumPy takes in the time of such a solve
+_INTEGRATOR_STEP = 3e-4  # what it adds to a given step of the integrator
+_INTEGRATOR_MODE = 1e-6  # and to each mode or unknown in that
 _GAIN_MARCHES = 4  # of a case with `constants`
 
 
@@ -38,11 +38,11 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
         savings[kernel] += saving
     kernel, saving = max(savings.items(), key=lambda item: item[1])
     is_held = all(is_held_by_host(part.equation) for part in parts)
-    is_cached = None
-    if kernel == ORDINARY:
-        first = next(filter(runs_whole_solves, groups))
-        is_cached = partial(is_kernel_cached, parts[first.part].equation, first)
-    return Demand(int(width), _OF_WORK * float(work.sum()) / threads, kernel, saving, is_held, is_cached)
+    demand = Demand(int(width), _OF_WORK * float(work.sum()) / threads, kernel, saving, is_held)
+    if kernel == MARCH:
+        return demand
+    first = next(filter(runs_whole_solves, groups))
+    return replace(demand, is_cached=partial(is_kernel_cached, parts[first.part].equation, first))
 
 
 def _device_threads(equation: Equation, group: Batch) -> float:
@@ -72,16 +72,19 @@ def is_held_by_host(equation: Equation) -> bool:
 
 
 def _saving(part: Part, group: Batch) -> tuple[str, float]:
-    """The compiled kernel that serves it, and the seconds that this saves."""
+    """Return the compiled kernel that serves a batch, and the seconds that it saves.
+
+    Nothing bounds the steps of a solve to a tolerance: oscillations or a front can make NumPy take minutes, while
+    compiling costs seconds, once. So such a solve always takes the kernel.
+    """
     needs = part.needs
     count = len(group)
     steps = group.cases.steps
     if runs_whole_solves(group):
-        solves = 1 if TOLERANCE in group.cases.columns else steps / _USUAL_SOLVE_STEPS
-        if needs.state_rows:  # of a reference
-            solves += 1
-        size = max(1, group.engine.modes / _USUAL_UNKNOWNS)
-        return ORDINARY, solves * size * (_NUMPY_SOLVE + _NUMPY_CASE * count)
+        has_reference = bool(needs.state_rows)
+        if TOLERANCE in group.cases.columns or has_reference:
+            return ORDINARY, math.inf
+        return ORDINARY, steps * (_INTEGRATOR_STEP + _INTEGRATOR_MODE * count * group.engine.modes)
     if not group.engine.yields_tasks:
         return MARCH, 0.0
     per_mode = _NUMPY_MODE * part.equation.dtype.itemsize / 8

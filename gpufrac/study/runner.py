@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.backend.auto import Demand, review
 from gpufrac.backend.choice import requested_name
 from gpufrac.checks import size_text
 from gpufrac.engines.choice import assign, needs_host
@@ -62,8 +61,6 @@ class Settings:
 
 class Runner:
     """Making one checks and plans the sweep, and writes nothing. What it opens goes on the `stack`."""
-
-    _demand = Demand()  # that `auto` chose by
 
     def __init__(self, problem: Problem, sweep: Sweep, settings: Settings, stack: ExitStack) -> None:
         output = settings.output
@@ -128,8 +125,7 @@ class Runner:
 
     def _settle(self, groups: list[Batch], threads: int) -> str:
         if not any(needs_host(part.equation, self._sweep) for part in self._parts):
-            self._demand = demand_of(self._parts, groups, threads)
-            return self._executor.settle(self._demand)
+            return self._executor.settle(demand_of(self._parts, groups, threads))
         self._executor.move_to_host()
         return "this operator steps with factorisations, which need neither a GPU nor a compiled kernel"
 
@@ -202,8 +198,6 @@ class Runner:
             if output is not None and not self._resuming and not FileReader(output).read("solved_by").any():
                 output.unlink()
             raise
-        if self._executor.backend == "numpy":
-            review(self._demand, stopwatch.seconds.get("march", 0))
         return View(MemoryReader(entries, in_memory.arrays, self._attrs) if output is None else FileReader(output))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac.analysis.stability import max_tau_of_case
 from gpufrac.arrays import Array
-from gpufrac.backend.auto import Demand, choose, review
+from gpufrac.backend.auto import choose
 from gpufrac.backend.choice import open_backend, requested_name
 from gpufrac.backend.interface import Backend, released_afterwards
 from gpufrac.engines.choice import assign, needs_host
@@ -93,10 +93,8 @@ def solve_case(
             opened = open_backend("numpy")
         case, warnings = _examined_case(problem, sweep, part)
         batch = _batch(part, sweep, case, opened)
-        demand = Demand()
         if name == "auto" and not needs_host(equation, sweep):
-            demand = demand_of([part], [batch], cores)
-            opened = open_backend(choose(demand).name)
+            opened = open_backend(choose(demand_of([part], [batch], cores)).name)
             if opened.on_device:
                 batch = _batch(part, sweep, case, opened)
 
@@ -111,8 +109,6 @@ def solve_case(
     opened.threads = cores
     with released_afterwards(opened), blas_threads(1):
         _integrate(part, batch, backend=opened, budget=budget, sink=collector, stopwatch=stopwatch)
-    if opened.name == "numpy":
-        review(demand, stopwatch.seconds.get("march", 0))
 
     solution = _solution(equation, sweep, collector)
     for line in _warnings_after(solution, equation):

@@ -1,14 +1,12 @@
 """What `auto` chooses, and what it says of that."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, SMALL_SWEEP, assert_same_results, in_subprocess
+from helpers import SMALL_SWEEP, assert_same_results, in_subprocess
 
 import gpufrac as gf
-from cpu_fallback.compile_cache import is_cached
 from gpufrac.backend import auto
 from gpufrac.backend.auto import MARCH, ORDINARY, Demand, choose
 
@@ -89,57 +87,57 @@ def test_the_report_gives_the_reason_only_of_a_choice(cli):
         assert ("because the work has" in cli("show", "s.h5").out) == (backend == "auto")
 
 
-@pytest.fixture
-def unloaded(monkeypatch):
-    """As in a new process."""
-    monkeypatch.setattr(auto, "_is_loaded", lambda kernel: False)
-    monkeypatch.setattr(auto, "_lost", auto.defaultdict(float))
-
-
 @pytest.mark.parametrize(
     ("kernel", "saving", "cached", "name"),
     [
-        (MARCH, 0.1, True, "numpy"),
-        (MARCH, 1, True, "cpu"),
-        (MARCH, 1, False, "numpy"),
-        (MARCH, 5, False, "cpu"),
-        (ORDINARY, 1, False, "numpy"),
-        (ORDINARY, 1, True, "cpu"),
-        (ORDINARY, 5, False, "cpu"),
+        (MARCH, 0, True, "numpy"),
+        (MARCH, 1e-4, True, "cpu"),
+        (MARCH, 1e-4, False, "numpy"),
+        (MARCH, 0.1, False, "cpu"),
+        (ORDINARY, 0.01, False, "numpy"),
+        (ORDINARY, 0.01, True, "cpu"),
+        (ORDINARY, 0.1, False, "cpu"),
     ],
 )
-def test_a_kernel_must_earn_its_start(unloaded, monkeypatch, kernel, saving, cached, name):
-    monkeypatch.setattr(auto, "_is_cached", lambda _: cached)
-    assert choose(Demand(kernel=kernel, saving=saving)).name == name
+def test_a_kernel_must_be_cached_or_repay_compiling(kernel, saving, cached, name):
+    assert choose(Demand(kernel=kernel, saving=saving, is_cached=lambda: cached)).name == name
 
 
-def test_a_loop_of_small_calls_earns_it_too(unloaded, monkeypatch):
-    monkeypatch.setattr(auto, "_is_cached", lambda _: True)
-    assert [choose(Demand(saving=0.15)).name for _ in range(4)] == ["numpy", "numpy", "cpu", "cpu"]
+def test_earlier_calls_do_not_change_the_choice():
+    demand = Demand(kernel=ORDINARY, saving=0.02, is_cached=lambda: False)
+    assert {choose(demand).name for _ in range(1000)} == {"numpy"}
 
 
-def test_a_long_march_on_numpy_is_pointed_out(unloaded, monkeypatch):
-    monkeypatch.setattr(auto, "_is_cached", lambda _: False)
-    demand = Demand(kernel=ORDINARY, saving=0.5)
-    with pytest.warns(gf.Notice, match="NumPy marched for 60 s; backend cpu is faster"):
-        auto.review(demand, 60)
-    assert choose(demand).name == "cpu"
+@pytest.mark.parametrize(
+    ("method", "words"),
+    [
+        ("tolerance = 1e-3", "cpu on CPU"),
+        ('scheme = "l1"\nsteps = 1000', "cpu on CPU"),
+        ('scheme = "l1"\nsteps = 8\n[analysis]\nreference = "auto"', "cpu on CPU"),
+        ('scheme = "l1"\nsteps = 8', "the kernel is not cached, and the work is too small"),
+    ],
+)
+def test_with_an_empty_cache_only_a_few_given_steps_stay_on_numpy(cli, monkeypatch, tmp_path, method, words):
+    monkeypatch.setenv("GPUFRAC_CACHE_DIR", str(tmp_path / "empty"))
+    Path("s.toml").write_text(f'[unknowns]\ny = {{ source = "-y^2", initial = 1 }}\n[sweep]\nalpha = 0.5\n{method}')
+    assert words in " ".join(cli("run", "s.toml", "--dry-run", "--backend", "auto").out.split())
 
 
 def test_a_compiled_kernel_is_found_in_its_cache():
-    gf.solve(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4, backend="cpu")
-    assert is_cached(sys.modules[MARCH].march)
+    arguments = (gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4)
+    gf.sweep(*arguments, backend="cpu")
+    assert gf.sweep(*arguments, backend="auto").attrs["backend"] == "cpu"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("example", ["subdiffusion", "brusselator"])
-def test_a_small_first_run_compiles_nothing(tmp_path, example):
+def test_a_small_first_run_compiles_nothing(tmp_path):
+    (tmp_path / "s.toml").write_text(SMALL_SWEEP)
     environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "GPUFRAC_BACKEND": "auto"}
     environment["GPUFRAC_CACHE_DIR"] = str(tmp_path / "cache")
-    done = in_subprocess("run", EXAMPLES / f"{example}.toml", "-o", tmp_path / "r.h5", env=environment)
-    assert (done.returncode, gf.load(tmp_path / "r.h5").attrs["backend"]) == (0, "numpy")
+    done = in_subprocess("run", "s.toml", cwd=tmp_path, env=environment)
+    assert (done.returncode, gf.load(tmp_path / "s.h5").attrs["backend"]) == (0, "numpy")
     assert "compiling" not in done.stderr
-    assert not list(tmp_path.rglob("*.nb[ic]"))
+    assert not list(tmp_path.rglob("*.kernel"))
 
 
 @pytest.mark.parametrize(
