@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from cpu_fallback.numba_backend import NumbaBackend
 from cpu_fallback.task import BLOCK, MEMORY, MarchTask
+from gpufrac.backend.cpu import CpuBackend
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.compression import compress
 
@@ -42,7 +42,7 @@ def kernel():
     )
     # The sums are read, fed and decayed; the ring and the triangle; the forcing, the step itself and the squares.
     flops = 4 * terms + terms / BLOCK + 2 * compressed.window + (BLOCK - 1) + 2 + 16 + 8
-    return lambda: NumbaBackend().march(task), MODES * steps, flops
+    return lambda: CpuBackend().march(task), MODES * steps, flops
 
 
 def side_by_side(*functions):

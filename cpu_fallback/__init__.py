@@ -1,1 +1,1 @@
-"""The CPU backends of gpufrac. Private: use them through `backend="cpu"` or `backend="numpy"`."""
+"""The contract of the marching kernel, and its form in plain NumPy. Private: use it through `backend="numpy"`."""

@@ -10,7 +10,7 @@ from gpufrac.backend.interface import DEVICE_THREADS
 # The compiled kernels, each with the seconds that compiling it takes.
 MARCH = "the convolution's kernel"
 ORDINARY = "the integrator's kernel"
-COMPILE_SECONDS = {MARCH: 4.0, ORDINARY: 3.0}
+COMPILE_SECONDS = {MARCH: 0.3, ORDINARY: 3.0}
 
 # A kernel is compiled once and then serves every later call, so it need only pay for itself in that many like this one.
 # A loop of smaller calls stays on NumPy, and each loses less than that share of one compilation.
@@ -59,7 +59,7 @@ def _on_host(demand: Demand) -> Choice:
     if not demand.saving:
         return Choice("numpy", "no compiled kernel serves these steps")
     if open_compiled() is None:
-        return Choice("numpy", "Numba cannot be imported")
+        return Choice("numpy", "llvmlite cannot be imported")
     repays_compiling = REPAYING_CALLS * demand.saving >= COMPILE_SECONDS[demand.kernel]
     if repays_compiling or demand.is_cached():
         return Choice("cpu", "the compiled kernel is faster than NumPy")

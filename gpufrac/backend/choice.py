@@ -1,7 +1,6 @@
 """The backends by name."""
 
 import os
-import sys
 from functools import cache
 
 from cpu_fallback.numpy_backend import NumpyBackend
@@ -60,10 +59,9 @@ def open_compiled() -> Backend | None:
 
 def is_convolution_cached() -> bool:
     """Say whether the user's cache holds the convolution's kernel for this CPU."""
-    from cpu_fallback.compile_cache import is_cached
-    from cpu_fallback.numba_kernel import march
+    from gpufrac.backend.cpu import is_cached
 
-    return is_cached(march)
+    return is_cached()
 
 
 @cache
@@ -86,17 +84,9 @@ def checked_cuda() -> Backend:
 
 def _compiled_cpu() -> Backend:
     try:
-        from cpu_fallback.numba_backend import NumbaBackend
+        from gpufrac.backend.cpu import CpuBackend  # llvmlite takes a while to import
     except (ImportError, OSError) as error:
         raise BackendError(
-            f"backend cpu cannot start: Numba cannot be imported ({error}). Reinstall it, or choose backend numpy"
+            f"backend cpu cannot start: llvmlite cannot be imported ({error}). Reinstall it, or choose backend numpy"
         ) from None
-    _announce_compilation()
-    return NumbaBackend()
-
-
-@cache
-def _announce_compilation() -> None:
-    from cpu_fallback.numba_backend import on_compilation
-
-    on_compilation(lambda: print("\rgpufrac: compiling the CPU kernel; later runs reuse it".ljust(81), file=sys.stderr))
+    return CpuBackend()

@@ -28,7 +28,7 @@ def _rounded_count(count: int) -> int:
 def announcing_compilation(cupy: Any) -> Iterator[None]:
     """CuPy does not tell what it has cached, so a mark among its kernels records that this block once succeeded."""
     architecture = describe_device(cupy, cupy.cuda.runtime.getDevice())[1]
-    key = f"{cupy.__version__} {cupy.cuda.runtime.runtimeGetVersion()} {architecture} {kernels.kernel_source()}"
+    key = f"{cupy.__version__} {cupy.cuda.runtime.runtimeGetVersion()} {architecture} {kernels.source_key()}"
     folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
     mark = Path(folder, f"gpufrac-{zlib.crc32(key.encode()):08x}")
     if not os.path.exists(mark):

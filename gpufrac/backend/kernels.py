@@ -1,5 +1,6 @@
 """The project's own CUDA kernels, and how they are launched."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 from importlib import resources
@@ -7,26 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from cpu_fallback.task import BLOCK, MarchTask
+from cpu_fallback.task import MarchTask
 from gpufrac.arrays import BackendArray
+from gpufrac.backend.march_variants import arguments_of, variant_for, variants
+from gpufrac.translator.grid.runner import run_on_device
 
-THREADS, RUN = 128, 32  # as in march.cu
+THREADS, RUN = 128, 32  # as in norms.cu
 OPTIONS = ("--std=c++17",)
 _NUMBERS = {"f": "double", "c": "Complex"}
-NAMES = [
-    *(f"march<{number}, {with_sums}>" for number in _NUMBERS.values() for with_sums in ("false", "true")),
-    *(f"row_norms<{number}>" for number in _NUMBERS.values()),
-]
+NAMES = [f"row_norms<{number}>" for number in _NUMBERS.values()]
 
 
-def kernel_source() -> str:
-    files = resources.files(__package__)
-    return "".join(files.joinpath(name).read_text(encoding="utf-8") for name in ("march.cu", "norms.cu"))
+def norms_source() -> str:
+    return resources.files(__package__).joinpath("norms.cu").read_text(encoding="utf-8")
+
+
+def source_key() -> str:
+    """Return a text that changes whenever one of the kernels does."""
+    return norms_source() + repr([variant.key for variant in variants(on_device=True)])
 
 
 @lru_cache(maxsize=1)
 def _kernels(cupy: Any) -> dict[str, Any]:
-    module = cupy.RawModule(code=kernel_source(), options=OPTIONS, name_expressions=NAMES)
+    module = cupy.RawModule(code=norms_source(), options=OPTIONS, name_expressions=NAMES)
     return {name: module.get_function(name) for name in NAMES}
 
 
@@ -41,35 +45,13 @@ def _checked(array: BackendArray, dtype: Any) -> BackendArray:
     return array
 
 
-def _table_row(task: MarchTask) -> list[int]:
-    """`Task` in march.cu, without its first block."""
-    cases, _, modes = task.state.shape
-    window, number = task.head.shape[1] - BLOCK, task.state.dtype
-    sizes = (len(task.slots), task.tail.shape[1], window, task.shapes.shape[1], task.u.shape[1], task.done % window)
-    typed = [
-        (task.eigenvalues, number),
-        *((array, np.float64) for array in (task.rule, task.head, task.tail, task.powers)),
-        (task.state, number),
-        (task.dataset, np.int32),
-        *((array, number) for array in (task.amplitudes, task.shapes, task.source)),
-        (task.slots, np.int32),
-        *((array, number) for array in (task.u, task.dtu)),
-        *((array, np.float64) for array in (task.weights, task.sums)),
-    ]
-    addresses = [0 if array is None else _checked(array, dtype).data.ptr for array, dtype in typed]
-    return [cases, modes, *sizes, task.source is not None, len(task.eigenvalues) > 1, *addresses]
-
-
 def march(cupy: Any, tasks: Sequence[MarchTask]) -> None:
-    """One launch for all tasks that take the same variant of the kernel."""
-    rows: dict[str, list[list[int]]] = {}
+    """Launch once for all tasks that take the same variant of the kernel."""
+    by_variant = defaultdict(list)
     for task in tasks:
-        name = f"march<{_NUMBERS[task.state.dtype.kind]}, {str(task.sums is not None).lower()}>"
-        rows.setdefault(name, []).append(_table_row(task))
-    for name, own in rows.items():
-        edges = np.cumsum([0, *(_blocks(cases * modes) for cases, modes, *_ in own)])
-        table = cupy.asarray(np.column_stack([edges[:-1], np.array(own, np.int64)]))
-        _kernels(cupy)[name]((int(edges[-1]),), (THREADS,), (np.int32(len(own)), table))
+        by_variant[variant_for(task, on_device=True)].append(arguments_of(task))
+    for variant, arguments in by_variant.items():
+        run_on_device(cupy, variant, arguments)
 
 
 def suits_row_norms(values: BackendArray, weight: Any) -> bool:

@@ -1,7 +1,13 @@
-// Weighted l^q norms of the rows of an array, as `lq_norms` (norms.py) gives them. It follows march.cu in one source.
+// Weighted l^q norms of the rows of an array, as `lq_norms` (norms.py) gives them.
 //
-// `lanes` neighbouring threads share a row; that is a power of two up to RUN. They find its largest entry first, and
+// `lanes` neighbouring threads share a row; that is a power of two up to 32. They find its largest entry first, and
 // then add up powers of the scaled entries, so that nothing overflows.
+
+constexpr int THREADS = 128;
+
+struct alignas(16) Complex {
+    double re, im;
+};
 
 __device__ inline double magnitude(double a) { return fabs(a); }
 __device__ inline double magnitude(Complex a) { return hypot(a.re, a.im); }

@@ -19,7 +19,7 @@ from gpufrac.study.resources import available_memory, available_threads
 
 TOLERANCE = 1e-10
 _SCHEMES = [name for name in SCHEMES if name != "radau"]  # with fixed steps; radau5 runs the same step
-_OPTIONAL = ("llvmlite", *CUPY_PACKAGES, "distributed", "xarray", "matplotlib", "pymittagleffler", "pymetis")
+_OPTIONAL = (*CUPY_PACKAGES, "distributed", "xarray", "matplotlib", "pymittagleffler", "pymetis")
 
 
 def _sweeps(backend: str) -> list[gf.Result]:

@@ -35,7 +35,7 @@ from gpufrac.study.routes import basis_error, route_text
 from gpufrac.version import __version__
 
 CUPY_PACKAGES = ("cupy", "cupy-cuda12x", "cupy-cuda13x")
-_PACKAGES = ("numpy", "scipy", "h5py", "numba")
+_PACKAGES = ("numpy", "scipy", "h5py", "llvmlite")
 
 
 @cache

@@ -26,6 +26,15 @@ def cache_folder() -> Path:
     return Path(caches).expanduser() / "gpufrac"
 
 
+def source_digest(*sources: Path) -> str:
+    """Return a digest for the keys of kernels: of the translator, and of these Python files and folders."""
+    digest = hashlib.sha256()
+    for source in (Path(__file__).parent, *sources):
+        for path in sorted(source.rglob("*.py")) if source.is_dir() else [source]:
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
 def _path(key: str) -> Path:
     return cache_folder() / (hashlib.sha256(key.encode()).hexdigest()[:32] + _SUFFIX)
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from gpufrac.translator.reader import translate
 from gpufrac.translator.signature import CaseArray, Kernel, SharedArray, Subroutine
-from gpufrac.translator.values import COMPARISONS, Room, Storage, Target, Value, View, converted
+from gpufrac.translator.values import COMPARISONS, Offset, Room, Storage, Target, Value, View, converted, index_kind
 
 ENTRY = "run_cases"
 WARP = 32  # cases in a pack, so that a warp reads each element of their arrays in one piece
 _THREADS = 64  # in a block, unless that is one team
-_TYPES = {float: "double", int: "int", bool: "bool"}
+_TYPES = {float: "double", int: "int", Offset: "long long", bool: "bool"}
 _SIGNS = {"//": "/", "&": "&&", "|": "||"}
 
 
@@ -109,7 +109,7 @@ class CudaTarget(Target):
 
     def _element(self, storage: Storage, offset: Any) -> str:
         stride = f" * {self._strides[storage.name]}" if storage.space == "case" else ""
-        return f"{storage.name}[{self._text(int, offset)}{stride}]"
+        return f"{storage.name}[{self._text(index_kind(offset), offset)}{stride}]"
 
     def load(self, storage: Storage, offset: Any) -> Value:
         return self._new(storage.kind, self._element(storage, offset))

@@ -12,6 +12,8 @@ import llvmlite.binding as llvm
 
 from gpufrac.errors import BackendError
 from gpufrac.translator import cache as stored
+from gpufrac.translator.grid.signature import GridKernel
+from gpufrac.translator.grid.vectors import GridVectorTarget
 from gpufrac.translator.reader import translate
 from gpufrac.translator.signature import Kernel
 from gpufrac.translator.values import Room
@@ -55,15 +57,24 @@ def _key(kernel: Kernel, lanes: int, is_subroutine: bool) -> str:
     return repr((kernel.key, kernel.in_teams, lanes, is_subroutine, sys.platform, llvmlite.__version__, _processor()))
 
 
-def is_compiled(kernel: Kernel) -> bool:
+def is_compiled(kernel: Kernel, lanes: int | None = None) -> bool:
     """Say whether the cache holds the kernel for this CPU."""
-    return stored.read(_key(kernel, natural_lanes(), is_subroutine=False)) is not None
+    return stored.read(_key(kernel, lanes or natural_lanes(), is_subroutine=False)) is not None
+
+
+def _printed(kernel: Kernel, lanes: int, is_subroutine: bool) -> VectorTarget:
+    if isinstance(kernel, GridKernel):
+        on_grid = GridVectorTarget(lanes, kernel.fuses)
+        on_grid.translate(kernel)
+        return on_grid
+    target = VectorTarget(lanes, kernel.fuses, is_subroutine, kernel.in_teams)
+    translate(kernel, target, is_subroutine)
+    return target
 
 
 def _compiled(kernel: Kernel, lanes: int, is_subroutine: bool) -> bytes:
     """Return a line of JSON with what the kernel needs, and then its object file."""
-    target = VectorTarget(lanes, kernel.fuses, is_subroutine, kernel.in_teams)
-    translate(kernel, target, is_subroutine)
+    target = _printed(kernel, lanes, is_subroutine)
     machine = _machine()
     module = llvm.parse_assembly(target.source())
     module.triple = machine.triple

@@ -83,7 +83,7 @@ def translate(kernel: Kernel, target: Target, is_subroutine: bool = False) -> No
     if not is_subroutine:
         target.add_long_workspace()
     with np.errstate(all="ignore"):
-        _call(target, kernel.function, *arguments)
+        call(target, kernel.function, *arguments)
 
 
 def _stand_in(target: Target, description: Any) -> Any:
@@ -102,9 +102,12 @@ def _stand_in(target: Target, description: Any) -> Any:
     return target.argument(description) if description is int or description is float else description
 
 
-def _call(target: Target, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+def call(target: Target, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """Print a call, and return what stands for its result."""
+    if function in target.built_ins:
+        return target.built_ins[function](*arguments, **keywords)
     if isinstance(function, MethodType):
-        return _call(target, function.__func__, function.__self__, *arguments, **keywords)
+        return call(target, function.__func__, function.__self__, *arguments, **keywords)
     if function is np.zeros or function is np.empty or function is scratch:
         return _local_array(target, function, *arguments)
     if function is widest and is_unknown(arguments):
@@ -136,7 +139,9 @@ def _across_lanes(move: Any, numbers: Any, *how: int) -> Any:
     return move(numbers, *how) if isinstance(numbers, Value) else numbers
 
 
-def _local_array(target: Target, maker: Any, shape: Any, element: type = float) -> View:
+def _local_array(target: Target, maker: Any, shape: Any, element: Any = float) -> View:
+    if isinstance(element, np.dtype):
+        element = {"f": float, "c": complex}[element.kind]
     shape = shape if isinstance(shape, tuple) else (shape,)
     offset: Any
     if isinstance(shape[0], Value):
@@ -202,6 +207,12 @@ class _Frame:
                     self._target.loop(0, 1, lambda _: self._value(test), lambda _: self._block(body))
             case ast.For(orelse=[]):
                 self._for(statement)
+            case ast.With([ast.withitem(ast.Call(function) as context, ast.expr() as place)], body) if (
+                self._value(function) in self._target.built_ins
+            ):
+                with self._value(context) as held:
+                    self._assign(place, held)
+                    self._run(body)
             case _:
                 raise _outside_subset(statement)
 
@@ -327,7 +338,7 @@ class _Frame:
                 return self._value(chosen if condition else otherwise)
             case ast.Call(function, arguments, keywords):
                 named = {str(keyword.arg): self._value(keyword.value) for keyword in keywords}
-                return _call(self._target, self._value(function), *self._values(arguments), **named)
+                return call(self._target, self._value(function), *self._values(arguments), **named)
         raise _outside_subset(node)
 
     def _values(self, nodes: list[ast.expr]) -> list[Any]:
@@ -358,13 +369,13 @@ class _Frame:
         return result
 
     def _apply(self, sign: ast.AST, *operands: Any) -> Any:
-        return _call(self._target, OPERATORS[type(sign)], *operands)
+        return call(self._target, OPERATORS[type(sign)], *operands)
 
     def _attribute(self, owner: Any, name: str) -> Any:
         if isinstance(owner, Record) and name in record_fields(owner.element):
             return owner.read(name)
         if isinstance(owner, Record):  # a property
-            return _call(self._target, getattr(owner.element, name).fget, owner)
+            return call(self._target, getattr(owner.element, name).fget, owner)
         return getattr(owner, name)
 
     def _item(self, container: Any, index: Any) -> Any:

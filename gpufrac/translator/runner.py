@@ -26,7 +26,7 @@ RecordType = TypeVar("RecordType")
 Report = Callable[[range], None]
 """Hears of the cases that a launch has dealt with. It may raise to end the launch."""
 
-_ENTRY_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+ENTRY_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 _ALIGNMENT = 8  # floats in a line of the cache
 
 
@@ -131,6 +131,14 @@ class Runner(ABC):
         return record(*(column.astype(kind) for column, kind in zip(columns, kinds, strict=True)))
 
 
+def aligned(shape: tuple[int, ...], is_zero: bool) -> Array:
+    """Return an array that starts on a line of the cache, so that no vector straddles two."""
+    size = math.prod(shape)
+    room = (np.zeros if is_zero else np.empty)(size + _ALIGNMENT)
+    first = -(room.ctypes.data // room.itemsize) % _ALIGNMENT
+    return room[first : first + size].reshape(shape)
+
+
 class CpuRunner(Runner):
     def __init__(self, cases: int, lanes: int | None = None, in_teams: bool = False) -> None:
         from gpufrac.translator import native  # llvmlite takes a while to import
@@ -139,11 +147,7 @@ class CpuRunner(Runner):
         super().__init__(np, cases, lanes or native.natural_lanes(), in_teams)
 
     def _allocate(self, shape: tuple[int, ...], is_zero: bool) -> Array:
-        """Return an array that starts on a line of the cache, so that no vector straddles two."""
-        size = math.prod(shape)
-        room = (np.zeros if is_zero else np.empty)(size + _ALIGNMENT)
-        first = -(room.ctypes.data // room.itemsize) % _ALIGNMENT
-        return room[first : first + size].reshape(shape)
+        return aligned(shape, is_zero)
 
     def scratch(self, *shape: int, is_spread: bool = False) -> Packed:
         """Return one array for all packs, since they take turns. It then stays in the processor's cache."""
@@ -179,7 +183,7 @@ class CpuRunner(Runner):
         first, stride = np.array(words, np.int64).T
         table = np.ascontiguousarray(first + np.arange(self.packs)[:, None] * stride)
         workspace = self._allocate((code.room.workspace_size, self.lanes), is_zero=True)
-        entry = _ENTRY_TYPE(code.address)  # A call releases the interpreter's lock.
+        entry = ENTRY_TYPE(code.address)  # A call releases the interpreter's lock.
         workspace_address = workspace.ctypes.data
         table_address = table.ctypes.data
         for pack in range(self.packs):

@@ -38,8 +38,12 @@ def narrowest(count: Count) -> Count:
     return _MOST - widest(_MOST - count)
 
 
+class Argument:
+    """The description of an argument that is given at the launch, and is no number."""
+
+
 @dataclass(frozen=True)
-class CaseArray:
+class CaseArray(Argument):
     """An array of which each case has a copy. A first length of None is given at the launch.
 
     Its elements are floats, or records: instances of a dataclass with fields of the three types above. With the shape
@@ -53,12 +57,12 @@ class CaseArray:
 
 
 @dataclass(frozen=True)
-class SharedArray:
+class SharedArray(Argument):
     """A flat array of floats that all cases read. On a GPU, each case may also write elements that are its alone."""
 
 
 @dataclass(frozen=True)
-class Subroutine:
+class Subroutine(Argument):
     """A function that is translated on its own, so that it can change without its caller.
 
     It takes arrays of floats and ints. On a CPU it runs in all lanes, also in those that a branch has left out. So it
@@ -89,7 +93,7 @@ def record_fields(record: type) -> dict[str, type]:
 
 
 def is_given_at_launch(description: Any) -> bool:
-    return isinstance(description, CaseArray | SharedArray | Subroutine) or description is int or description is float
+    return isinstance(description, Argument) or description is int or description is float
 
 
 def launch_arguments(description: Any, given: Any) -> Iterator[tuple[Any, Any]]:

@@ -12,6 +12,7 @@ from gpufrac.translator.signature import CaseArray, SharedArray, record_fields
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 LARGEST_ON_STACK = 64  # elements; larger local arrays lie in a workspace
+Offset = np.int64  # the kind of a place in an array that may be too large for an int
 
 
 @dataclass(eq=False)
@@ -20,7 +21,7 @@ class Storage:
 
     name: str
     kind: type = float
-    space: Literal["variable", "stack", "case", "team", "shared"] = "case"
+    space: Literal["variable", "stack", "case", "team", "shared", "column"] = "case"
     depth: int = 0  # the number of branches around the place where it was made
     is_scratch: bool = False  # Its stores need no mask.
 
@@ -46,6 +47,7 @@ class Target(ABC):
         self.fuses = fuses  # whether a product and a sum may be rounded once, together
         self.team_size = team_size
         self.depth = 0
+        self.built_ins: dict[Any, Callable[..., Any]] = {}  # the functions that only this target knows how to print
         self.workspace_size = 0
         self.row_size = 0  # of all long arrays together
 
@@ -112,6 +114,13 @@ class Target(ABC):
     @abstractmethod
     def store(self, storage: Storage, offset: Any, value: Any) -> None: ...
 
+    def load_complex(self, storage: Storage, offset: Any) -> "Complex":
+        return Complex(self.load(storage, offset), self.load(storage, offset + 1))
+
+    def store_complex(self, storage: Storage, offset: Any, value: Any) -> None:
+        self.store(storage, offset, value.real)
+        self.store(storage, offset + 1, value.imag)
+
     @abstractmethod
     def branch(self, condition: "Value", body: Callable[[], None]) -> None: ...
 
@@ -137,8 +146,12 @@ def kind_of(number: Any) -> type:
     raise TypeError(f"a kernel cannot compute with {number!r}")
 
 
+def index_kind(offset: Any) -> type:
+    return Offset if kind_of(offset) is Offset else int
+
+
 def common_kind(left: Any, right: Any) -> type:
-    return max(kind_of(left), kind_of(right), key=(bool, int, float, complex).index)
+    return max(kind_of(left), kind_of(right), key=(bool, int, Offset, float, complex).index)
 
 
 def _changes_nothing(sign: str, constant: Any, is_right: bool) -> bool:
@@ -266,13 +279,13 @@ class Record:
 
 @dataclass(eq=False)
 class View:
-    """An array in some storage, or a part of one. Only its first length may be a `Value`."""
+    """An array in some storage, or a part of one. Except on a grid, only its first length may be a `Value`."""
 
     target: Target
     storage: Storage
     offset: Any
     shape: tuple[Any, ...]
-    strides: tuple[int, ...]
+    strides: tuple[Any, ...]
     element: type
 
     @classmethod
@@ -283,7 +296,10 @@ class View:
         return cls(target, storage, offset, tuple(shape), strides, element)
 
     def part(self, index: Any) -> "View":
-        """Return the view at an index of ints, constant slices, and at most one leading `...`."""
+        """Return the view at an index of ints, slices, and at most one leading `...`.
+
+        A slice is constant, or else has only a start, which must lie within the axis.
+        """
         index = index if isinstance(index, tuple) else (index,)
         missing = (slice(None),) * (len(self.shape) - len(index))
         index = (slice(None), *missing, *index[1:]) if index and index[0] is ... else index + missing
@@ -297,15 +313,22 @@ class View:
                 is_from_end = not isinstance(place, Value) and place < 0
                 offset = offset + (place + length if is_from_end else place) * stride
                 continue
-            if not isinstance(length, Value):
+            if not any(isinstance(end, Value) for end in (length, place.start, place.stop)):
                 kept = range(length)[place]
                 offset = offset + kept.start * stride
                 length = len(kept)
-            elif place != slice(None):
-                raise TypeError("an axis whose length is not known cannot be sliced")
+            elif place.stop is not None or (isinstance(place.start, int) and place.start < 0):
+                raise TypeError("a slice that is not known until the kernel runs may have only a start")
+            elif place.start is not None:
+                offset = offset + place.start * stride
+                length = length - place.start
             shape.append(length)
             strides.append(stride)
         return replace(self, offset=offset, shape=tuple(shape), strides=tuple(strides))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.element)
 
     def __getitem__(self, index: Any) -> Any:
         part = self.part(index)
@@ -319,7 +342,7 @@ class View:
                 values[index] = self.part(index).read()
             return values
         if self.element is complex:
-            return Complex(self.target.load(self.storage, self.offset), self.target.load(self.storage, self.offset + 1))
+            return self.target.load_complex(self.storage, self.offset)
         if self.element in (float, int):
             return self.target.load(self.storage, self.offset)
         return Record(self.target, self.storage, self.offset, self.element)
@@ -333,8 +356,7 @@ class View:
         elif self.shape:
             self._fill(values)
         elif self.element is complex:
-            self.target.store(self.storage, self.offset, values.real)
-            self.target.store(self.storage, self.offset + 1, values.imag)
+            self.target.store_complex(self.storage, self.offset, values)
         else:
             self.target.store(self.storage, self.offset, converted(float, values))
 

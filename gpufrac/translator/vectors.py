@@ -14,16 +14,17 @@ import numpy as np
 
 from gpufrac.translator import elementary
 from gpufrac.translator.signature import CaseArray, SharedArray, Subroutine
-from gpufrac.translator.values import COMPARISONS, Storage, Target, Value, View, converted
+from gpufrac.translator.values import COMPARISONS, Offset, Storage, Target, Value, View, converted, index_kind
 
 ENTRY = "entry"
-_TYPES = {float: "double", int: "i32", bool: "i1"}
+_TYPES = {float: "double", int: "i32", Offset: "i64", bool: "i1"}
 _SUFFIXES = {float: "f64", int: "i32"}
 _OF_FLOATS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _OF_FLOATS |= {"<": "fcmp olt", "<=": "fcmp ole", ">": "fcmp ogt", ">=": "fcmp oge", "==": "fcmp oeq", "!=": "fcmp une"}
 _OF_INTS = {"+": "add nsw", "-": "sub nsw", "*": "mul nsw", "//": "udiv", "%": "urem", "&": "and", "|": "or"}
 _OF_INTS |= {"<": "icmp slt", "<=": "icmp sle", ">": "icmp sgt", ">=": "icmp sge", "==": "icmp eq", "!=": "icmp ne"}
 _CONVERSIONS = {(int, float): "sitofp", (bool, float): "uitofp", (bool, int): "zext", (float, int): "fptosi"}
+_CONVERSIONS[int, Offset] = "sext"
 _INSTRUCTIONS = ("sqrt", "fabs", "floor", "ceil", "copysign")  # The processor has these functions.
 
 
@@ -139,6 +140,9 @@ class VectorTarget(Target):
             self._tables[key] = Storage(name, kind, "shared")
         return self._tables[key]
 
+    def _lane_numbers(self) -> Value:
+        return Value(self, int, "<" + ", ".join(f"i32 {lane}" for lane in range(self._lanes)) + ">")
+
     def _address(self, storage: Storage, offset: Any) -> str:
         """Return the address of an element, or of one for each lane if their offsets differ."""
         base = storage.name if storage.name.startswith("@") else f"%{storage.name}"
@@ -146,11 +150,11 @@ class VectorTarget(Target):
             return base
         offset = self._agreed(offset)
         if _is_uniform(offset):
-            element = self._type(storage.kind, storage.is_uniform)
-            return self._emit(f"getelementptr {element}, ptr {base}, i32 {self._operand(int, offset, True)}")
+            element = self._type(storage.kind, storage.space not in ("stack", "case"))
+            index = self._typed(index_kind(offset), offset, is_uniform=True)
+            return self._emit(f"getelementptr {element}, ptr {base}, {' '.join(index)}")
         if storage.space != "shared":
-            lanes = "<" + ", ".join(f"i32 {lane}" for lane in range(self._lanes)) + ">"
-            offset = offset * self._lanes + Value(self, int, lanes)
+            offset = offset * self._lanes + self._lane_numbers()
         return self._emit(f"getelementptr {_TYPES[storage.kind]}, ptr {base}, {' '.join(self._typed(int, offset))}")
 
     def _scattered(self, action: str, storage: Storage, offset: Value) -> tuple[str, list[tuple[str, str]]]:

@@ -13,6 +13,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 from gpu_double import emulator
+from gpufrac.translator.grid.cuda import ENTRY as ON_GRID
 
 CACHED_PLANS = 16  # as in CuPy
 # name: the keywords that may be used
@@ -310,7 +311,7 @@ class Device:
                     raise TypeError("a raw kernel needs NumPy scalars and contiguous device arrays")
                 self.kernels += 1
                 addressed = {}
-                if name.startswith("march"):
+                if name == ON_GRID:
                     _, cases, modes, steps = arguments[1].T[:4]
                     self.launches += 1
                     self.longest_launch = max(self.longest_launch, *steps)

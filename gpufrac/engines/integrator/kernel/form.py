@@ -1,6 +1,5 @@
 """The shape of a system, which is all that a march is compiled for. Its formulas and numbers come at the launch."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cache, cached_property, lru_cache
@@ -13,6 +12,7 @@ from gpufrac.arrays import Array
 from gpufrac.engines.integrator.jacobians import NEWTON_SIZE
 from gpufrac.engines.integrator.shifts import Shifts
 from gpufrac.schemes.rules import Radau
+from gpufrac.translator.cache import source_digest
 from gpufrac.translator.signature import Count, Kernel
 
 MAX_UPDATES = 20_000  # of blocks, in one factorisation; more would take too long to compile
@@ -208,11 +208,7 @@ class Form:
 def _code_digest() -> str:
     """Return a digest of all the source that may go into a kernel."""
     package = Path(__file__).parents[3]
-    digest = hashlib.sha256()
-    for folder in ("translator", "formulas", "schemes", "engines", "operators/sparse"):
-        for path in sorted((package / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
+    return source_digest(*(package / folder for folder in ("formulas", "schemes", "engines", "operators/sparse")))
 
 
 def make_kernel(
