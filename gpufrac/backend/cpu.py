@@ -8,7 +8,7 @@ import numpy as np
 from cpu_fallback.numpy_backend import NumpyBackend
 from cpu_fallback.task import MarchTask
 from gpufrac.backend.march_variants import arguments_of, variant_for, variants
-from gpufrac.translator.grid.runner import lanes_for, run_on_cpu
+from gpufrac.translator.grid_runner import lanes_for, run_on_cpu
 from gpufrac.translator.native import is_compiled
 
 # Below this many mode-steps, starting a thread costs more than it saves.

@@ -11,7 +11,7 @@ import numpy as np
 from cpu_fallback.task import MarchTask
 from gpufrac.arrays import BackendArray
 from gpufrac.backend.march_variants import arguments_of, variant_for, variants
-from gpufrac.translator.grid.runner import run_on_device
+from gpufrac.translator.grid_runner import run_on_device
 
 THREADS, RUN = 128, 32  # as in norms.cu
 OPTIONS = ("--std=c++17",)

@@ -23,6 +23,6 @@ checked. `@` skips constant zeros, even beside a NaN. `~` negates any truth valu
 | `reader.py` | walks through the function's syntax tree |
 | `values.py`, `operations.py` | stand for the numbers and arrays that are not known yet, and compute with them |
 | `vectors.py`, `elementary.py`, `cuda.py` | print LLVM's vector code, and CUDA C |
-| `grid/` | kernels whose lanes take the columns of ordinary arrays, and not cases of their own |
+| `grid/`, `grid_runner.py` | kernels whose lanes take the columns of ordinary arrays, and not cases of their own |
 | `runner.py`, `native.py`, `cache.py` | lay the arguments out, compile, keep the machine code, and launch |
 """

@@ -1,5 +1,6 @@
 """The CUDA backend's host code, on the stand-in."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from helpers import ROUGH, SMALL_SWEEP, assert_same_results
 import gpufrac as gf
 from gpufrac.backend import kernels
 from gpufrac.backend.choice import open_backend
+from gpufrac.backend.march_variants import variants
+from gpufrac.translator.grid.cuda import cuda_source
 
 SEPARABLE, GENERAL = "cos(t)*x + t", "cos(t*x)"
 
@@ -82,29 +85,30 @@ def test_what_is_missing_is_named(device, cli, monkeypatch, status, words):
     assert gf.load("s.h5").attrs["backend"] in ("cpu", "numpy")
 
 
+# Each is a pattern in the CUDA sources, and its replacement. Names in the generated ones have numbers.
 FAULTS = {
-    "no barrier before the sums": (
-        "            __syncthreads();\n            const int row",
-        "            const int row",
-    ),
-    "no barrier after the sums": ("3LL * steps);\n            __syncthreads();", "3LL * steps);"),
-    "a lag off by one": ("head[age + i - j]", "head[age + i - j - 1]"),
-    "a sign in the complex product": ("a.re * b.re - a.im * b.im", "a.re * b.re + a.im * b.im"),
-    "a parameter of another type": ("march(int count", "march(long long count"),
-    "a task's first block": ("task->first_block > blockIdx.x", "task->first_block > 0"),
-    "no barrier in a norm": ("__syncthreads();  // all have read", "//"),
-    "a write past the end": (
-        "    if (active) {\n        state[VALUE",
-        "    u_out[-1] = u;\n    if (active) {\n        state[VALUE",
-    ),
+    "no barrier before the sums": (r"__syncwarp\(\);  // All have left", "//"),
+    "no barrier after the sums": (r"__syncwarp\(\);  // All shares have", "//"),
+    "a lag off by one": (r"(const long long v\d+ = v\d+ \+) 7;", r"\1 6;"),
+    "a sign in a complex number": (r"(v\d+\.imag)", r"-\1"),
+    "a parameter of another type": (r"\(int tasks", "(long long tasks"),
+    "a task's first block": (r"task\[0\] > blockIdx.x", "task[0] > 0"),
+    "no barrier in a norm": (r"__syncthreads\(\);  // all have read", "//"),
+    "a write past the end": (r"atomicAdd\(totals \+ places\[lane\], total\);", r"\g<0> totals[-1] = total;"),
 }
+
+
+def plant(device, fault):
+    pattern, replacement = FAULTS[fault]
+    sources = [kernels.norms_source(), *map(cuda_source, variants(on_device=True))]
+    assert any(re.search(pattern, source) for source in sources)
+    device.edit_source = lambda code: re.sub(pattern, replacement, code)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_self_check_catches_a_planted_fault(device, fault):
-    assert FAULTS[fault][0] in kernels.kernel_source()
-    device.edit_source = lambda code: code.replace(*FAULTS[fault])
+    plant(device, fault)
     with pytest.raises(gf.BackendError, match=r"self-check|wrong number or type|outside an array"):
         open_backend("cuda")
 
@@ -139,7 +143,7 @@ def test_a_solver_that_cannot_start_spares_linear_equations_but_fails_the_doctor
 
 
 def test_auto_refuses_a_device_that_gives_wrong_numbers(device):
-    device.edit_source = lambda code: code.replace(*FAULTS["a lag off by one"])
+    plant(device, "a lag off by one")
     with pytest.raises(gf.BackendError, match="self-check"):
         open_backend("auto")
 
@@ -162,7 +166,7 @@ def test_doctor_compares_every_backend(device, cli):
 
 @pytest.mark.slow
 def test_doctor_reports_a_wrong_device(device, cli):
-    device.edit_source = lambda code: code.replace(*FAULTS["a lag off by one"])
+    plant(device, "a lag off by one")
     report = cli("doctor")
     assert report.code == 1
     assert "cuda: FAILED" in report.out

@@ -12,7 +12,9 @@ from gpu_double import strict_cupy
 
 import gpufrac as gf
 from gpufrac.backend import kernels
+from gpufrac.backend.march_variants import variants
 from gpufrac.translator.cuda import ENTRY, cuda_source
+from gpufrac.translator.grid import cuda as grid
 from gpufrac.translator.runner import CpuRunner
 from gpufrac.translator.signature import Subroutine, launch_arguments
 
@@ -35,17 +37,21 @@ def test_every_variant_compiles_without_spills(cupy, architecture):
 
     options = assemble_cupy_compiler_options(kernels.OPTIONS)
     options += ("-ftz=true", "--device-as-default-execution-space", f"-arch=sm_{architecture}", "--ptxas-options=-v")
-    program = _NVRTCProgram(kernels.kernel_source(), "march.cu", name_expressions=kernels.NAMES, method="cubin")
-    cubin, symbols = program.compile(options, log := io.StringIO())
-    assert cubin.startswith(b"\x7fELF")
-    for name in kernels.NAMES:
-        report = log.getvalue().split(f"Function properties for {symbols[name]}")[1]
-        figures = [
-            int(re.search(rf"(\d+) {what}", report)[1])
-            for what in ("bytes stack frame", "bytes spill stores", "bytes spill loads")
-        ]
-        print(name, architecture, re.search(r"\d+ registers", report)[0])
-        assert figures == [0, 0, 0], name
+    modules = [(grid.cuda_source(variant), [grid.ENTRY]) for variant in variants(on_device=True)]
+    for source, names in [*modules, (kernels.norms_source(), kernels.NAMES)]:
+        log = io.StringIO()
+        cubin, symbols = _NVRTCProgram(source, "kernel.cu", name_expressions=names, method="cubin").compile(
+            options, log
+        )
+        assert cubin.startswith(b"\x7fELF")
+        for name in names:
+            report = log.getvalue().split(f"Function properties for {symbols[name]}")[1]
+            figures = [
+                int(re.search(rf"(\d+) {what}", report)[1])
+                for what in ("bytes stack frame", "bytes spill stores", "bytes spill loads")
+            ]
+            print(name, architecture, re.search(r"\d+ registers", report)[0])
+            assert figures == [0, 0, 0], name
 
 
 def accepts(function, keyword):

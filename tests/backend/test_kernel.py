@@ -1,9 +1,5 @@
 """Every version of the marching kernel against the direct transcription of the schemes."""
 
-import os
-import subprocess
-import sys
-
 import direct
 import mpmath
 import numpy as np
@@ -13,8 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpufrac as gf
+from cpu_fallback.numpy_backend import NumpyBackend
+from gpufrac.backend import cpu
 from gpufrac.backend.choice import open_backend
-from gpufrac.backend.selfcheck import first_disagreement
+from gpufrac.backend.march import Tuning, march
+from gpufrac.backend.selfcheck import _sample_task, first_disagreement
+from gpufrac.translator import native
+from gpufrac.translator.grid.signature import SPAN
+from gpufrac.translator.grid_runner import run_on_cpu
 
 PAPER_SCHEMES = ["be", "bdf2", "l1", "explicit", "cn"]
 EDGE_ALPHAS = [0.01, 0.5, 1 - 1e-6, 1.0, 1 + 1e-6, 1.5, 2 - 1e-6]
@@ -84,16 +86,52 @@ def test_the_kernel_agrees_with_numpy_on_arbitrary_coefficients(kernel_backend):
 
 
 @pytest.mark.slow
-def test_the_kernel_for_a_cpu_without_wide_registers():
-    script = """
-from cpu_fallback.lanes import LANES
-from gpufrac.backend.choice import open_backend
-from gpufrac.backend.selfcheck import first_disagreement
-print(LANES, first_disagreement(open_backend("cpu")))
-"""
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    printed = subprocess.run([sys.executable, "-c", script], env=environment, check=True, stdout=subprocess.PIPE).stdout
-    assert printed.split() == [b"8", b"None"]
+@pytest.mark.parametrize("processor", ["without wide registers", "with twice the lanes"])
+def test_the_kernel_for_another_cpu(monkeypatch, request, processor):
+    lanes = native.natural_lanes()
+    if processor == "without wide registers":
+        monkeypatch.setattr(native, "_processor", lambda: ("generic", ""))
+    else:
+        monkeypatch.setattr(native, "natural_lanes", lambda: 2 * lanes)
+    native._loaded.cache_clear()
+    request.addfinalizer(native._loaded.cache_clear)
+    assert first_disagreement(open_backend("cpu")) is None
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_kernel_runs_as_plain_python(is_complex):
+    task, expected = (_sample_task(is_complex, with_sums=True, shares_spectrum=False) for _ in range(2))
+    NumpyBackend().march(expected)
+    cases, _, modes = task.state.shape
+    for case, mode in np.ndindex(cases, modes):
+        march(case, mode, slice(0, len(task.slots)), task, True, Tuning(is_plain=False, tiles=(4, 1)))
+    for name in ("u", "dtu", "sums"):
+        assert_close(getattr(task, name), getattr(expected, name), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("schemes", "alphas", "is_plain"), [(["be", "l1"], [0.3], True), (["cn"], [0.3], False), (["be"], [1.3], False)]
+)
+@pytest.mark.parametrize("turn", [1, np.exp(0.2j)], ids=["real", "complex"])
+def test_plain_schemes_take_the_shorter_step_over_several_spans(monkeypatch, schemes, alphas, is_plain, turn):
+    tunings = set()
+
+    def noting(kernel, *arguments):
+        tunings.add(kernel.arguments[-1])
+        run_on_cpu(kernel, *arguments)
+
+    monkeypatch.setattr(cpu, "run_on_cpu", noting)
+    compare("cpu", schemes, alphas, SPAN + 13, -turn * np.linspace(1, 2, 19))
+    assert {tuning.is_plain for tuning in tunings} == {is_plain}
+
+
+@pytest.mark.parametrize("threads", [2, 3], ids=["by modes", "by cases"])
+def test_threads_share_a_task(monkeypatch, threads):
+    monkeypatch.setattr(cpu, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(cpu, "lanes_for", lambda _: 8)
+    backend = cpu.CpuBackend()
+    backend.threads = threads
+    assert first_disagreement(backend) is None
 
 
 @given(

@@ -163,14 +163,14 @@ def test_unstable_cases_are_explained_everywhere(cli):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, gpufrac.cli.main; sys.exit(bool({'numpy', 'numba', 'h5py', 'scipy'} & set(sys.modules)))"
+    code = "import sys, gpufrac.cli.main; sys.exit(bool({'numpy', 'llvmlite', 'h5py', 'scipy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
     assert "doctor" in in_subprocess("--help").stdout
 
 
 @pytest.mark.slow
-def test_without_numba(tmp_path):
-    (tmp_path / "numba.py").write_text("raise ImportError('not for this Python')")
+def test_without_llvmlite(tmp_path):
+    (tmp_path / "llvmlite.py").write_text("raise ImportError('not for this Python')")
     (tmp_path / "s.toml").write_text(SMALL_SWEEP)
     (tmp_path / "long.toml").write_text(SMALL_SWEEP.replace("[16, 32]", "1000000"))
     environment = {"PYTHONPATH": str(tmp_path), "CUDA_VISIBLE_DEVICES": "", "GPUFRAC_BACKEND": "auto"}
@@ -184,9 +184,12 @@ def test_without_numba(tmp_path):
 @pytest.mark.slow
 def test_only_the_first_run_compiles(tmp_path):
     (tmp_path / "s.toml").write_text(SMALL_SWEEP)
-    environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    messages = [in_subprocess("run", "s.toml", "--overwrite", cwd=tmp_path, env=environment).stderr for _ in range(2)]
-    assert [message.count("compiling") for message in messages] == [1, 0]
+    files = []
+    for _ in range(2):
+        in_subprocess("run", "s.toml", "--overwrite", cwd=tmp_path, env={"GPUFRAC_CACHE_DIR": str(tmp_path)})
+        files.append({path.stat().st_ino for path in tmp_path.glob("*.kernel")})  # Compiling replaces a file.
+    assert files[0]
+    assert files[1] == files[0]
 
 
 def test_bench_prints_a_row(cli):

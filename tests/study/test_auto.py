@@ -9,6 +9,7 @@ from helpers import SMALL_SWEEP, assert_same_results, in_subprocess
 import gpufrac as gf
 from gpufrac.backend import auto
 from gpufrac.backend.auto import MARCH, ORDINARY, Demand, choose
+from gpufrac.translator import native
 
 WIDE = """
 [problem]
@@ -123,20 +124,20 @@ def test_with_an_empty_cache_only_a_few_given_steps_stay_on_numpy(cli, monkeypat
     assert words in " ".join(cli("run", "s.toml", "--dry-run", "--backend", "auto").out.split())
 
 
-def test_a_compiled_kernel_is_found_in_its_cache():
+def test_a_compiled_kernel_is_found_in_its_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("GPUFRAC_CACHE_DIR", str(tmp_path))
+    native._loaded.cache_clear()
     arguments = (gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 4)
-    gf.sweep(*arguments, backend="cpu")
-    assert gf.sweep(*arguments, backend="auto").attrs["backend"] == "cpu"
+    taken = [gf.sweep(*arguments, backend=name).attrs["backend"] for name in ("auto", "auto", "cpu", "auto")]
+    assert taken == ["numpy", "numpy", "cpu", "cpu"]
 
 
 @pytest.mark.slow
 def test_a_small_first_run_compiles_nothing(tmp_path):
     (tmp_path / "s.toml").write_text(SMALL_SWEEP)
-    environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "GPUFRAC_BACKEND": "auto"}
-    environment["GPUFRAC_CACHE_DIR"] = str(tmp_path / "cache")
+    environment = {"GPUFRAC_CACHE_DIR": str(tmp_path / "cache"), "GPUFRAC_BACKEND": "auto"}
     done = in_subprocess("run", "s.toml", cwd=tmp_path, env=environment)
     assert (done.returncode, gf.load(tmp_path / "s.h5").attrs["backend"]) == (0, "numpy")
-    assert "compiling" not in done.stderr
     assert not list(tmp_path.rglob("*.kernel"))
 
 

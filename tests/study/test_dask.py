@@ -46,21 +46,21 @@ def test_workers_need_no_files(client, tmp_path):
 
 @pytest.mark.slow
 def test_each_worker_picks_its_own_backend(client):
-    def hide_numba(hidden):
+    def hide_compiled(hidden):
         import sys
 
-        sys.modules.pop("cpu_fallback.numba_backend", None)
+        sys.modules.pop("gpufrac.backend.cpu", None)
         if hidden:
-            sys.modules["cpu_fallback.numba_backend"] = None
+            sys.modules["gpufrac.backend.cpu"] = None
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
     first, second = client.nthreads()
-    client.run(hide_numba, True, workers=[first])
-    client.run(hide_numba, False, workers=[second])
+    client.run(hide_compiled, True, workers=[first])
+    client.run(hide_compiled, False, workers=[second])
     try:
         found = sweep(client=client, backend="auto")
     finally:
-        client.run(hide_numba, False)
+        client.run(hide_compiled, False)
     assert found.attrs["backend"] == "cpu+numpy"
     assert {1, 2} <= set(found["solved_by"].ravel())
 

@@ -122,7 +122,7 @@ def test_the_fingerprint_follows_the_code_and_nothing_else(tmp_path, monkeypatch
     errors = tmp_path / "gpufrac" / "errors.py"
     errors.write_bytes(errors.read_bytes().replace(b"\n", b"\r\n"))
     found = [identity.fingerprint()]
-    for name in ("gpufrac/backend/march.cu", "gpufrac/schemes/l1.py", "cpu_fallback/lanes.py"):
+    for name in ("gpufrac/backend/norms.cu", "gpufrac/schemes/l1.py", "cpu_fallback/task.py"):
         (tmp_path / name).write_text("changed")
         found.append(identity.fingerprint())
     assert found[0] == original

@@ -15,5 +15,4 @@ branch or loop may depend on the column, or on an int that a branch or a loop as
 | `signature.py` | describes such a kernel, and has the functions that only it may call |
 | `target.py` | what both printers share |
 | `vectors.py`, `cuda.py` | print it for a CPU and for a GPU |
-| `runner.py` | checks its arguments, and launches it |
 """

@@ -18,14 +18,11 @@ Body = Callable[[Value, Value, slice], None]
 """Prints the work on a row, a column and a span."""
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(eq=False)
 class Column:
     """Stands for the column. It is no number, so that a kernel cannot compute with it."""
 
     index: Value  # on a CPU, that of the first lane
-
-    def __repr__(self) -> str:
-        return "the column"
 
 
 class GridView(View):
