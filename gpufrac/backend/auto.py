@@ -1,7 +1,7 @@
 """What `auto` stands for. The choice depends only on the work and on which kernels the user's cache holds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpufrac.backend.choice import is_convolution_cached, open_compiled, open_device
@@ -28,7 +28,7 @@ class Demand:
     kernel: str = MARCH
     saving: float = 0.0  # in seconds, of that kernel over NumPy; infinite where the steps are not known
     is_held_by_host: bool = False  # with a device, the host's own share would take as long as the CPU needs for all
-    is_cached: Callable[[], bool] = is_convolution_cached  # says so of that kernel
+    is_cached: Callable[[], bool] = field(default=is_convolution_cached, compare=False)  # says so of that kernel
 
     @property
     def against_device(self) -> str:
