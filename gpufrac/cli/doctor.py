@@ -104,5 +104,5 @@ def examine(say: Callable[[str], None]) -> bool:
             say(line)
         healthy &= not (wrong or fault)
     if healthy:
-        say(f"\nauto chooses {open_backend('auto').name} for large work, and numpy for small")
+        say(f"\nauto chooses {open_backend('auto').name} for large work; --dry-run says what it chooses for a sweep")
     return healthy
