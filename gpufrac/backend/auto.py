@@ -8,9 +8,9 @@ from gpufrac.backend.choice import is_convolution_cached, open_compiled, open_de
 from gpufrac.backend.interface import DEVICE_THREADS
 
 # The compiled kernels, each with the seconds that compiling it takes.
-MARCH = "the convolution's kernel"
-ORDINARY = "the integrator's kernel"
-COMPILE_SECONDS = {MARCH: 0.3, ORDINARY: 3.0}
+CONVOLUTION = "the convolution's kernel"
+INTEGRATOR = "the integrator's kernel"
+COMPILE_SECONDS = {CONVOLUTION: 0.3, INTEGRATOR: 3.0}
 
 # A kernel is compiled once and then serves every later call, so it need only pay for itself in that many like this one.
 # A loop of smaller calls stays on NumPy, and each loses less than that share of one compilation.
@@ -25,7 +25,7 @@ class Demand:
 
     threads: int = 0  # that a device would have for half of it
     seconds: float = 0.0  # on the CPU
-    kernel: str = MARCH
+    kernel: str = CONVOLUTION
     saving: float = 0.0  # in seconds, of that kernel over NumPy; infinite where the steps are not known
     is_held_by_host: bool = False  # with a device, the host's own share would take as long as the CPU needs for all
     is_cached: Callable[[], bool] = field(default=is_convolution_cached, compare=False)  # says so of that kernel

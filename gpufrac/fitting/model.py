@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.backend.auto import ORDINARY, Demand
+from gpufrac.backend.auto import INTEGRATOR, Demand
 from gpufrac.backend.choice import requested_name
 from gpufrac.engines.choice import assign, needs_host
 from gpufrac.engines.integrator.engine import Integrator
@@ -114,7 +114,7 @@ class Model:
                 (1 + len(free.names)) * equation.operator.modes * equation.operator.has_modes * bool(equation.reaction)
             )
             saving = np.inf if most_modes(equation, is_adaptive=True) else 0
-            self._executor.settle(Demand(width, np.inf, ORDINARY, saving, is_held_by_host(equation)))
+            self._executor.settle(Demand(width, np.inf, INTEGRATOR, saving, is_held_by_host(equation)))
         if needs_host(self._part.equation, self._sweep) and "cuda" in self._executor.backend:
             self._executor.move_to_host()  # the solve of the result says so
 

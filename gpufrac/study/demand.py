@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.backend.auto import MARCH, ORDINARY, Demand
+from gpufrac.backend.auto import CONVOLUTION, INTEGRATOR, Demand
 from gpufrac.engines.choice import device_threads, is_kernel_cached, runs_whole_solves
 from gpufrac.engines.interface import Batch
 from gpufrac.problem.axes import TOLERANCE
@@ -39,7 +39,7 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
     kernel, saving = max(savings.items(), key=lambda item: item[1])
     is_held = all(is_held_by_host(part.equation) for part in parts)
     demand = Demand(int(width), _OF_WORK * float(work.sum()) / threads, kernel, saving, is_held)
-    if kernel == MARCH:
+    if kernel == CONVOLUTION:
         return demand
     first = next(filter(runs_whole_solves, groups))
     return replace(demand, is_cached=partial(is_kernel_cached, parts[first.part].equation, first))
@@ -83,13 +83,13 @@ def _saving(part: Part, group: Batch) -> tuple[str, float]:
     if runs_whole_solves(group):
         has_reference = bool(needs.state_rows)
         if TOLERANCE in group.cases.columns or has_reference:
-            return ORDINARY, math.inf
-        return ORDINARY, steps * (_INTEGRATOR_STEP + _INTEGRATOR_MODE * count * group.engine.modes)
+            return INTEGRATOR, math.inf
+        return INTEGRATOR, steps * (_INTEGRATOR_STEP + _INTEGRATOR_MODE * count * group.engine.modes)
     if not group.engine.yields_tasks:
-        return MARCH, 0.0
+        return CONVOLUTION, 0.0
     per_mode = _NUMPY_MODE * part.equation.dtype.itemsize / 8
     saving = (1 + needs.marches) * steps * (_NUMPY_STEP + per_mode * count * group.engine.modes)
-    return MARCH, saving + bool(needs.later_work) * count * gain_saving(part.equation.operator.modes, steps)
+    return CONVOLUTION, saving + bool(needs.later_work) * count * gain_saving(part.equation.operator.modes, steps)
 
 
 def gain_saving(modes: int, steps: int) -> float:

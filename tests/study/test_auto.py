@@ -8,7 +8,7 @@ from helpers import SMALL_SWEEP, assert_same_results, in_subprocess
 
 import gpufrac as gf
 from gpufrac.backend import auto
-from gpufrac.backend.auto import MARCH, ORDINARY, Demand, choose
+from gpufrac.backend.auto import CONVOLUTION, INTEGRATOR, Demand, choose
 from gpufrac.translator import native
 
 WIDE = """
@@ -91,13 +91,13 @@ def test_the_report_gives_the_reason_only_of_a_choice(cli):
 @pytest.mark.parametrize(
     ("kernel", "saving", "cached", "name"),
     [
-        (MARCH, 0, True, "numpy"),
-        (MARCH, 1e-4, True, "cpu"),
-        (MARCH, 1e-4, False, "numpy"),
-        (MARCH, 0.1, False, "cpu"),
-        (ORDINARY, 0.01, False, "numpy"),
-        (ORDINARY, 0.01, True, "cpu"),
-        (ORDINARY, 0.1, False, "cpu"),
+        (CONVOLUTION, 0, True, "numpy"),
+        (CONVOLUTION, 1e-4, True, "cpu"),
+        (CONVOLUTION, 1e-4, False, "numpy"),
+        (CONVOLUTION, 0.1, False, "cpu"),
+        (INTEGRATOR, 0.01, False, "numpy"),
+        (INTEGRATOR, 0.01, True, "cpu"),
+        (INTEGRATOR, 0.1, False, "cpu"),
     ],
 )
 def test_a_kernel_must_be_cached_or_repay_compiling(kernel, saving, cached, name):
@@ -105,7 +105,7 @@ def test_a_kernel_must_be_cached_or_repay_compiling(kernel, saving, cached, name
 
 
 def test_earlier_calls_do_not_change_the_choice():
-    demand = Demand(kernel=ORDINARY, saving=0.02, is_cached=lambda: False)
+    demand = Demand(kernel=INTEGRATOR, saving=0.02, is_cached=lambda: False)
     assert {choose(demand).name for _ in range(1000)} == {"numpy"}
 
 
