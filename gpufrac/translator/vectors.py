@@ -83,7 +83,14 @@ class VectorTarget(Target):
         return name
 
     def _type(self, kind: type, is_uniform: bool = False) -> str:
-        return _TYPES[kind] if is_uniform else f"<{self._lanes} x {_TYPES[kind]}>"
+        """A uniform int is as wide as an address, so that LLVM can step through arrays without widening it."""
+        if is_uniform:
+            return _TYPES[Offset if kind is int else kind]
+        return f"<{self._lanes} x {_TYPES[kind]}>"
+
+    def _uniform(self, kind: type, text: str) -> Value:
+        """Return a uniform value from a number as a lane or an array holds it."""
+        return Value(self, kind, self._emit(f"sext i32 {text} to i64") if kind is int else text, is_uniform=True)
 
     def _splat(self, element_type: str, text: str) -> str:
         return "<" + ", ".join([f"{element_type} {text}"] * self._lanes) + ">"
@@ -96,7 +103,8 @@ class VectorTarget(Target):
         if is_uniform or not operand.is_uniform:
             return str(operand.text)
         vector = self._type(kind)
-        first = self._emit(f"insertelement {vector} undef, {_TYPES[kind]} {operand.text}, i32 0")
+        text = self._emit(f"trunc i64 {operand.text} to i32") if kind is int else operand.text
+        first = self._emit(f"insertelement {vector} undef, {_TYPES[kind]} {text}, i32 0")
         return self._emit(f"shufflevector {vector} {first}, {vector} undef, {self._type(int)} zeroinitializer")
 
     def _typed(self, kind: type, operand: Any, is_uniform: bool = False) -> tuple[str, str]:
@@ -120,7 +128,7 @@ class VectorTarget(Target):
         if isinstance(description, Subroutine):
             return self._parameter("ptr")
         if not isinstance(description, CaseArray | SharedArray):
-            return Value(self, description, self._parameter(_TYPES[description]), is_uniform=True)
+            return Value(self, description, self._parameter(self._type(description, is_uniform=True)), is_uniform=True)
         storage = Storage(self._parameter("ptr")[1:], space=self.space_of(description))
         return storage, self.argument(int)
 
@@ -150,7 +158,7 @@ class VectorTarget(Target):
             return base
         offset = self._agreed(offset)
         if _is_uniform(offset):
-            element = self._type(storage.kind, storage.space not in ("stack", "case"))
+            element = self._type(storage.kind) if storage.space in ("stack", "case") else _TYPES[storage.kind]
             index = self._typed(index_kind(offset), offset, is_uniform=True)
             return self._emit(f"getelementptr {element}, ptr {base}, {' '.join(index)}")
         if storage.space != "shared":
@@ -173,9 +181,9 @@ class VectorTarget(Target):
     def load(self, storage: Storage, offset: Any) -> Value:
         offset = self._agreed(offset)
         if _is_uniform(offset):
-            kind = self._type(storage.kind, storage.is_uniform)
-            text = self._emit(f"load {kind}, ptr {self._address(storage, offset)}, align 1")
-            return Value(self, storage.kind, text, storage.is_uniform)
+            element = _TYPES[storage.kind] if storage.is_uniform else self._type(storage.kind)
+            text = self._emit(f"load {element}, ptr {self._address(storage, offset)}, align 1")
+            return self._uniform(storage.kind, text) if storage.is_uniform else Value(self, storage.kind, text)
         gather, arguments = self._scattered("gather", storage, offset)
         vector = self._type(storage.kind)
         return Value(self, storage.kind, self._invoke(vector, gather, *arguments, (vector, "zeroinitializer")))
@@ -210,6 +218,8 @@ class VectorTarget(Target):
         if kind is bool:
             return self.binary("!=", value.kind, value, 0)
         result = self._type(kind, value.is_uniform)
+        if result == self._type(value.kind, value.is_uniform):
+            return Value(self, kind, value.text, value.is_uniform)
         operand = " ".join(self._typed(value.kind, value, value.is_uniform))
         text = self._emit(f"{_CONVERSIONS[value.kind, kind]} {operand} to {result}")
         if value.kind is float:  # A lane that is left out may hold a float beyond the ints.
@@ -252,7 +262,7 @@ class VectorTarget(Target):
         if self.team_size > 1:
             return self.of_first_lane(number)
         counts = self._typed(int, self.select(int, self._mask, number, 0))
-        return Value(self, int, self._invoke("i32", f"llvm.vector.reduce.smax.v{self._lanes}i32", counts), True)
+        return self._uniform(int, self._invoke("i32", f"llvm.vector.reduce.smax.v{self._lanes}i32", counts))
 
     def _on_bits(self, x: Value, *steps: tuple[str, int]) -> Value:
         """Return the float whose bits are those of x after some integer instructions."""
@@ -284,7 +294,7 @@ class VectorTarget(Target):
         if number.is_uniform:
             return number
         text = self._emit(f"extractelement {self._type(number.kind)} {number.text}, i32 0")
-        return Value(self, number.kind, text, is_uniform=True)
+        return self._uniform(number.kind, text)
 
     def _agreed(self, number: Any) -> Any:
         """Return a number on which the lanes of a team must agree as a uniform one."""
@@ -321,12 +331,12 @@ class VectorTarget(Target):
             raise TypeError("a loop must start at the same count in all cases")
         home = self._name()
         top = self._name()
-        self._stack.append(f"{home} = alloca i32")
-        self._lines += [f"store i32 {self._operand(int, start, True)}, ptr {home}", f"br label {top}", f"{top[1:]}:"]
-        counter = Value(self, int, self._emit(f"load i32, ptr {home}"), is_uniform=True)
+        self._stack.append(f"{home} = alloca i64")
+        self._lines += [f"store i64 {self._operand(int, start, True)}, ptr {home}", f"br label {top}", f"{top[1:]}:"]
+        counter = Value(self, int, self._emit(f"load i64, ptr {home}"), is_uniform=True)
         with self._guarded(converted(bool, goes_on(counter)), then=top):
             body(counter)
-            self._lines.append(f"store i32 {(counter + step).text}, ptr {home}")
+            self._lines.append(f"store i64 {(counter + step).text}, ptr {home}")
 
     def call(self, subroutine: str, arguments: Sequence[Any]) -> None:
         texts = []
@@ -337,5 +347,5 @@ class VectorTarget(Target):
             argument = self._agreed(argument)
             if not _is_uniform(argument):
                 raise TypeError("a subroutine's int must be the same in all cases")
-            texts.append(f"i32 {self._operand(int, argument, True)}")
+            texts.append(f"i64 {self._operand(int, argument, True)}")
         self._lines.append(f"call void {subroutine}({', '.join(texts)})")

@@ -139,18 +139,19 @@ def _update(form: Form, history: History, slow: Count, i: Count, track: Count, c
     shielded = history.lumping.shielded
     staying = narrowest(np.minimum(slow, shielded))  # So many are shielded before and after the step.
     unshielded = widest(np.maximum(slow, shielded))  # From here on, none is.
-    entering = changes @ tables.writing
-    for q in loop(unshielded, _rate_count(history)):
-        history.states[first + q] = _moved(history, q, history.states[first + q], entering)
     if unshielded > 0:
         rise = _rise(history, i, track)
         lagging = changes @ tables.lags + rise * tables.loss
         for q in loop(staying):
             history.states[first + q] = _moved(history, q, history.states[first + q], lagging)
+        entering = changes @ tables.writing
         for q in loop(staying, unshielded):
             state = history.states[first + q] + (float(q < shielded) - float(q < slow)) * rise
             as_slow = _moved(history, q, state, lagging)
             history.states[first + q] = np.where(q < slow, as_slow, _moved(history, q, state, entering))
+    entering = changes @ tables.writing  # Kept from above, it would not stay in registers.
+    for q in loop(unshielded, _rate_count(history)):
+        history.states[first + q] = _moved(history, q, history.states[first + q], entering)
 
 
 def _moved(history: History, q: Count, state: Real, factors: Any) -> Real:
