@@ -22,11 +22,11 @@ from gpufrac.formulas.pieces import Pieces
 
 _ACCURACY = 1e-16
 _GROWTH_IN_A_WINDOW = 20  # of the highest power of t. The first times of a window lose that factor in accuracy.
-_NODES = 24
+_CHEBYSHEV_POINTS = 24
 _DIRECT_STEPS = 32
 _VALUES_AT_ONCE = 2**18
-_POSITIONS = chebyshev.chebpts1(_NODES)
-_ANALYSIS = np.linalg.inv(chebyshev.chebvander(_POSITIONS, _NODES - 1))
+_POSITIONS = chebyshev.chebpts1(_CHEBYSHEV_POINTS)
+_ANALYSIS = np.linalg.inv(chebyshev.chebvander(_POSITIONS, _CHEBYSHEV_POINTS - 1))
 
 
 def _window_share(degree: int) -> float:
@@ -88,7 +88,7 @@ class ExactSolution:
         """Return the modes, (times, modes)."""
         modal = np.empty((len(times), len(self.sizes)), self._fields.dtype)
         modal[times == 0] = self._initial
-        height = max(_NODES, _VALUES_AT_ONCE // (len(self.sizes) + 64))
+        height = max(_CHEBYSHEV_POINTS, _VALUES_AT_ONCE // (len(self.sizes) + 64))
         rows = np.argsort(times)[np.count_nonzero(times == 0) :]
         while len(rows):
             latest = rows[-height:]
@@ -110,12 +110,12 @@ class ExactSteps:
         self._edges = [steps]  # of the pieces still to come, the next one last
         while self._edges[-1] // 4 >= _DIRECT_STEPS // 4:
             self._edges.append(self._edges[-1] // 4)
-        self._piece: tuple[int, int, Array | None] = (0, 0, None)
+        self._interval: tuple[int, int, Array | None] = (0, 0, None)
 
     def _at(self, steps: Array) -> Array:
         return self._solution.at(self._final_time * (steps / self._steps) ** self._grading)
 
-    def _next_piece(self, start: int) -> tuple[int, int, Array | None]:
+    def _next_interval(self, start: int) -> tuple[int, int, Array | None]:
         """Steps after the first number up to the second, with Chebyshev coefficients or None for direct values."""
         while start and (stop := self._edges[-1]) - start > _DIRECT_STEPS:
             coefficients = _ANALYSIS @ self._at(start * (stop / start) ** ((_POSITIONS + 1) / 2))
@@ -133,14 +133,14 @@ class ExactSteps:
         """Steps first + 1 to last, which must follow those of the previous call."""
         parts = []
         while first < last:
-            if first >= self._piece[1]:
-                self._piece = self._next_piece(self._piece[1])
-            start, stop, coefficients = self._piece
+            if first >= self._interval[1]:
+                self._interval = self._next_interval(self._interval[1])
+            start, stop, coefficients = self._interval
             steps = np.arange(first + 1, min(last, stop) + 1)
             if coefficients is None:
                 parts.append(self._at(steps))
             else:
                 x = 2 * np.log1p((steps - start) / start) / math.log1p((stop - start) / start) - 1
-                parts.append(chebyshev.chebvander(x, _NODES - 1) @ coefficients)
+                parts.append(chebyshev.chebvander(x, _CHEBYSHEV_POINTS - 1) @ coefficients)
             first = int(steps[-1])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)

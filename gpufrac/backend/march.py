@@ -47,7 +47,7 @@ def march(case: int, mode: int, span: slice, task: MarchTask, has_source: bool, 
     factors = _factors(task.eigenvalues[spectrum, mode], rule, kappa[0])
 
     with nearby(task.state[case, :, mode]) as state:
-        sums = state[MEMORY:]
+        sums = state[MEMORY:]  # the exponential sums, and then the ring
         ring = sums[len(task.tail[case]) :]
         u = state[VALUE]
         slope = state[SLOPE]
@@ -78,7 +78,7 @@ def march(case: int, mode: int, span: slice, task: MarchTask, has_source: bool, 
                 values[i] = u
                 derivatives[i] = rule[SCALE] * (kappa[0] * d + history)
 
-            _keep(task, case, mode, first, values, derivatives)
+            _store_outputs(task, case, mode, first, values, derivatives)
             if task.sums is not None:
                 _add_squares(task.sums[case], task.weights[spectrum, :, mode], first, values, derivatives)
         state[VALUE] = u
@@ -189,7 +189,7 @@ def _forcing(task: MarchTask, case: int, mode: int, first: int, has_source: bool
     return forcing
 
 
-def _keep(task: MarchTask, case: int, mode: int, first: int, values: Array, derivatives: Array) -> None:
+def _store_outputs(task: MarchTask, case: int, mode: int, first: int, values: Array, derivatives: Array) -> None:
     """Store u and dtu of those steps of a block that have a slot."""
     slots = task.slots[first:]
     if task.u.shape[1] > 0:

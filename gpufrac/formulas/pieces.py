@@ -57,7 +57,7 @@ def pieces_of(formula: Node, variant: Mapping[str, float]) -> Pieces | None:
     return {piece: factor for piece, factor in pieces.items() if factor}
 
 
-def _times(left: complex, right: complex) -> complex:
+def _checked_product(left: complex, right: complex) -> complex:
     """Return a product of coefficients, unless it underflows, where the formula itself need not."""
     product = left * right
     if left and right and abs(product) < sys.float_info.min:
@@ -85,7 +85,9 @@ def _from_later(piece: Piece, delay: float) -> Pieces:
     degree = int(piece.power)
     grown = _exp(piece.rate * lag)
     return {
-        Piece(float(power), piece.rate, delay): _times(grown, math.comb(degree, power) * lag ** (degree - power))
+        Piece(float(power), piece.rate, delay): _checked_product(
+            grown, math.comb(degree, power) * lag ** (degree - power)
+        )
         for power in range(degree + 1)
     }
 
@@ -99,7 +101,7 @@ def _multiplied(left: Pieces, right: Pieces) -> Pieces:
             earlier, later = sorted([one, other], key=lambda piece: piece.delay)
             for rest, of_rest in _from_later(earlier, later.delay).items():
                 piece = Piece(rest.power + later.power, rest.rate + later.rate, later.delay)
-                terms[piece].append(_times(_times(of_one, of_other), of_rest))
+                terms[piece].append(_checked_product(_checked_product(of_one, of_other), of_rest))
     product: Pieces = {piece: sum(of_piece) for piece, of_piece in terms.items()}
     # Moving (t − c)³ to a delay near c would leave rounding in place of its first coefficients.
     for piece, factor in product.items():

@@ -9,6 +9,8 @@ The function is plain Python with NumPy, and can run as it is. It may use this s
 - arrays from `np.zeros` and `np.empty`. Their shapes are constant, except that a first length may be anything up to the
   runner's `longest`. Arithmetic and `@` on whole arrays are written out element by element, so they suit short vectors;
 - the arguments that `signature.py` describes, tuples, and calls of other such functions, which are inlined;
+- list comprehensions, and lists and dicts from `dict()` whose keys are known while translating;
+- on a grid, `with` and the contexts of `grid/signature.py`;
 - `if`, `while`, and `for` over a range. There is no `break`, and no `return` from inside a loop or a branch whose
   condition is unknown. A name that is first assigned in such a block ends with it.
 

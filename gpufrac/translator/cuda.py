@@ -135,7 +135,7 @@ class CudaTarget(Target):
     def function(self, name: str, *arguments: Any) -> Value:
         return self._new(float, f"{name}({', '.join(self._text(float, argument) for argument in arguments)})")
 
-    def shifted(self, number: Value, by: int) -> Value:
+    def from_lane(self, number: Value, by: int) -> Value:
         return self._new(number.kind, f"__shfl_sync(~0u, {number.text}, (threadIdx.x + {by % WARP}) % {WARP})")
 
     def of_first_lane(self, number: Value) -> Value:

@@ -114,7 +114,7 @@ def call(target: Target, function: Any, /, *arguments: Any, **keywords: Any) -> 
         return target.widest(*arguments)
     if function is team.team_size:
         return target.team_size
-    if function in (team.shifted, team.of_first_lane) and target.team_size > 1:
+    if function in (team.from_lane, team.of_first_lane) and target.team_size > 1:
         return _across_lanes(getattr(target, function.__name__), *arguments)
     if isinstance(function, FunctionType):
         return _Frame(target, function).inlined(arguments, keywords)

@@ -18,7 +18,7 @@ def team_size() -> int:
     return 1
 
 
-def shifted(number: Real, by: int) -> Real:
+def from_lane(number: Real, by: int) -> Real:
     """Return the number of the lane that is so many places further on. The last lane is followed by the first."""
     return number
 
@@ -34,12 +34,12 @@ def distances() -> list[int]:
 
 def team_sum(number: Real) -> Real:
     for distance in distances():
-        number = number + shifted(number, distance)
+        number = number + from_lane(number, distance)
     return of_first_lane(number)  # The lanes have rounded differently.
 
 
 def team_max(number: Real) -> Real:
     """Return the largest number of the team, or NaN if any is."""
     for distance in distances():
-        number = np.maximum(number, shifted(number, distance))
+        number = np.maximum(number, from_lane(number, distance))
     return of_first_lane(number)

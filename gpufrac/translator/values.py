@@ -102,8 +102,8 @@ class Target(ABC):
         return number
 
     @abstractmethod
-    def shifted(self, number: "Value", by: int) -> "Value":
-        """See `team.shifted`. It is called only if a team has several lanes, as is the next."""
+    def from_lane(self, number: "Value", by: int) -> "Value":
+        """See `team.from_lane`. It is called only if a team has several lanes, as is the next."""
 
     @abstractmethod
     def of_first_lane(self, number: "Value") -> "Value": ...

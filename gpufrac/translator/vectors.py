@@ -282,7 +282,7 @@ class VectorTarget(Target):
 
     # Teams
 
-    def shifted(self, number: Value, by: int) -> Value:
+    def from_lane(self, number: Value, by: int) -> Value:
         if number.is_uniform:
             return number
         vector = self._type(number.kind)

@@ -41,8 +41,8 @@ def check_outcomes(seeds, outcomes, least_share, noise):
         (range(1, 5), True),
         pytest.param(range(100), False, marks=pytest.mark.slow),
         pytest.param(range(50), True, marks=pytest.mark.slow),
-        pytest.param(range(100, 600), False, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
-        pytest.param(range(50, 300), True, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(range(100, 600), False, marks=pytest.mark.slow),
+        pytest.param(range(50, 300), True, marks=pytest.mark.slow),
     ],
 )
 def test_the_random_problems_of_the_steps(seeds, several_terms):
@@ -92,7 +92,7 @@ def hard_outcome(seed):
     [
         range(12),
         pytest.param(range(12, 200), marks=pytest.mark.slow),
-        pytest.param(range(200, 1500), marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(range(200, 1500), marks=pytest.mark.slow),
     ],
 )
 def test_hard_random_problems(seeds):
@@ -407,7 +407,7 @@ def flow_outcome(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 40), marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 40), marks=pytest.mark.slow)])
 def test_random_flows_up_to_large_peclet_numbers(seeds):
     check_outcomes(seeds, [flow_outcome(seed) for seed in seeds], least_share=0.9, noise=1e-13)
 
@@ -426,3 +426,15 @@ def test_a_flow_that_needs_too_many_nodes_takes_steps(monkeypatch):
     monkeypatch.setattr(Contour, "chunks", lambda *_: pytest.fail("a contour was tried"))
     problem = gf.Problem(gf.Diffusion([12, 4], diffusivity=0.05, flow=[1, 0], left=1, right={"flux": 0}), 20)
     assert gf.solve(problem, alpha=1, tolerance=1e-4).status == "ok"
+
+
+@pytest.mark.parametrize(
+    ("eigenvalues", "source"),
+    [([-1, -1 + 1j], "exp(-t)*sin(t)"), ([-1, -2], "1 + " + " + ".join(f"(t > 0.{k}1)" for k in range(1, 9)))],
+    ids=["a source pole where a mode has none", "eight jumps"],
+)
+def test_sources_at_the_edges_of_what_it_takes(eigenvalues, source):
+    problem = gf.Problem(gf.Diagonal(eigenvalues), source=source)
+    found = gf.solve(problem, alpha=0.5, history=3)
+    assert found.by_contour
+    assert np.abs(found.u - gf.sweep(problem, alpha=0.5, history=3).history().u).max() < 1e-8 * np.abs(found.u).max()

@@ -333,14 +333,11 @@ def random_system(seed):
     ("operator", "cpu", "count"),
     [
         (None, "cpu", 10),
-        pytest.param(None, "cpu", 60, marks=pytest.mark.slow),
-        pytest.param(None, "numpy", 10, marks=pytest.mark.slow),
-        pytest.param(cells(6), "numpy", 10, marks=pytest.mark.slow),
-        pytest.param(None, "cpu", 400, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
-        pytest.param(None, "numpy", 30, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
-        pytest.param(cells(6), "numpy", 30, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        pytest.param(None, "cpu", 400, marks=pytest.mark.slow),
+        pytest.param(None, "numpy", 30, marks=pytest.mark.slow),
+        pytest.param(cells(6), "numpy", 30, marks=pytest.mark.slow),
     ],
-    ids=["few", "compiled", "Newton", "modes", "all compiled", "all Newton", "all modes"],
+    ids=["few", "compiled", "Newton", "modes"],
 )
 def test_how_often_the_estimate_lies(operator, cpu, count):
     shares, lies = [], 0

@@ -37,10 +37,9 @@ def test_a_few_random_problems(several_terms):
 @pytest.mark.parametrize(
     ("seeds", "several_terms"),
     [
-        (range(60), False),
-        (range(30), True),
-        pytest.param(range(400), False, marks=pytest.mark.exhaustive),
-        pytest.param(range(200), True, marks=pytest.mark.exhaustive),
+        (range(200), False),
+        (range(200, 400), False),
+        (range(200), True),
     ],
 )
 def test_random_problems(seeds, several_terms):

@@ -27,9 +27,9 @@ enum Outcome { FINE, BAD_SHAPE, BAD_ARGUMENTS, DIVERGED };
 struct Fibre {
     jmp_buf place;
     bool started, finished;
-    alignas(16) char stack[1 << 15];
+    alignas(16) char stack[1 << 18];
 };
-static Fibre fibres[1024];
+static Fibre fibres[256];
 static jmp_buf scheduler;
 static std::function<void()> kernel_call;
 
@@ -97,7 +97,7 @@ int launch(void (*kernel)(Parameters...), long blocks, long threads, void** argu
     std::vector<char> expected;
     (spell(expected, (Parameters*)nullptr), ...);
     if (expected != std::vector<char>(types, types + strlen(types))) return BAD_ARGUMENTS;
-    if (blocks < 1 || blocks > 0x7fffffff || threads < 1 || threads > 1024) return BAD_SHAPE;
+    if (blocks < 1 || blocks > 0x7fffffff || threads < 1 || threads > 256) return BAD_SHAPE;
     kernel_call = [=] { call(kernel, arguments, std::index_sequence_for<Parameters...>{}); };
     for (long turn = 0; turn < blocks; ++turn) {
         blockIdx.x = reverse ? blocks - 1 - turn : turn;

@@ -1,8 +1,9 @@
 """Builds CUDA source with g++ against emulator.h, and launches its kernels on NumPy arrays."""
 
 import ctypes
+import hashlib
+import os
 import subprocess
-import tempfile
 from functools import cache
 from pathlib import Path
 
@@ -10,6 +11,23 @@ import numpy as np
 
 FAILURES = {1: "bad launch shape", 2: "arguments of the wrong number or type", 3: "a thread missed a barrier"}
 GUARD = 64  # elements on each side of an array
+
+
+def library_of(code):
+    """The workers of a run share their libraries, in the folder of its kernels."""
+    header = Path(__file__).with_name("emulator.h")
+    folder = Path(os.environ["GPUFRAC_CACHE_DIR"], "emulated")
+    library = folder / f"{hashlib.sha256(header.read_bytes() + code.encode()).hexdigest()}.so"
+    if not library.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        # The integrator's kernels take far longer to optimise than to run.
+        level = "-O0" if "run_cases" in code else "-O1"
+        unchecked_jumps = "-U_FORTIFY_SOURCE"
+        command = ["g++", "-std=c++17", level, "-shared", "-fPIC", "-fno-gnu-unique", unchecked_jumps]
+        unfinished = library.with_suffix(f".{os.getpid()}")
+        subprocess.run([*command, "-include", header, "-xc++", "-", "-o", unfinished], input=code.encode(), check=True)
+        unfinished.replace(library)
+    return library
 
 
 @cache
@@ -20,12 +38,7 @@ def build(code, names):
             "(long blocks, long threads, void** arguments, const char* types, int reverse)"
             f"{{ return emulator::launch(&{name}, blocks, threads, arguments, types, reverse); }}"
         )
-    with tempfile.TemporaryDirectory() as folder:
-        header, library = Path(__file__).with_name("emulator.h"), Path(folder) / "kernel.so"
-        command = ["g++", "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-gnu-unique", "-include", header, "-xc++", "-"]
-        unchecked_jumps = "-U_FORTIFY_SOURCE"
-        subprocess.run([*command, unchecked_jumps, "-o", library], input=code.encode(), check=True)
-        loaded = ctypes.CDLL(str(library))
+    loaded = ctypes.CDLL(str(library_of(code)))
     return {name: getattr(loaded, f"launch{number}") for number, name in enumerate(names)}
 
 

@@ -79,7 +79,7 @@ def test_a_reduced_basis_keeps_the_theory(backend):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [10, pytest.param(40, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("count", [10, pytest.param(40, marks=pytest.mark.slow)])
 def test_how_often_the_estimate_of_a_basis_lies(count):
     random, excesses = np.random.default_rng(1), []
     for _ in range(count):

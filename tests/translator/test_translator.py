@@ -335,7 +335,7 @@ def halve_until_small(field, next_sums, halvings):
         for i in loop(len(kept)):
             part += kept[i, 1] + kept[i, 0]
         total = team.team_sum(part)
-        next_sums[0] = team.shifted(complex(0.0, part), 1).imag
+        next_sums[0] = team.from_lane(complex(0.0, part), 1).imag
         next_sums[1] = team.team_max(part)
         halvings[0] += 1
 

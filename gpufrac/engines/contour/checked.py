@@ -9,7 +9,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.contour.hyperbola import EPSILON, Hyperbola
 from gpufrac.engines.contour.inversion import Inversion
-from gpufrac.engines.contour.resolvents import InModes, OnNodes, Resolvent
+from gpufrac.engines.contour.resolvents import ByFactors, InModes, Resolvent
 from gpufrac.engines.contour.transform import INITIAL, VELOCITY, Forcing, Transform
 from gpufrac.engines.integrator.integrate import Outputs
 from gpufrac.engines.integrator.rules.estimate import DIFFERENCE_SAFETY
@@ -54,7 +54,7 @@ class CheckedInversion:
         self._sizes = field_sizes[:, INITIAL]  # the largest norm of u so far
         self._differences = np.zeros(len(model))  # likewise, with a margin
         self._rounding = np.zeros(len(model))
-        self._seeds = np.zeros(len(model))  # see `_worst_response`
+        self._worst_responses = np.zeros(len(model))  # see `_worst_response`
 
         variants, position = model.rows.distinct(equation.source.sample_names)
         sources = [equation.source.pieces(variant) or [] for variant in variants.variants()]
@@ -75,14 +75,14 @@ class CheckedInversion:
             resolvents = self._resolvents(transform)
             self._inversions.append(Inversion(backend, hyperbolas, resolvents, is_real=transform.is_real))
             if equation.operator.mixes_data:
-                self._seeds += self._worst_response(transform, field_sizes)
+                self._worst_responses += self._worst_response(transform, field_sizes)
 
     def _resolvents(self, transform: Transform) -> list[Resolvent]:
         """Return those of the two hyperbolas. On the nodes, the check has the operator a rounding error away."""
         space = self._model.space
         if space.matrices is None:
             return [InModes(transform, space.eigenvalues[:, 0])] * 2
-        return [OnNodes(transform, matrices, self._report) for matrices in (space.matrices, space.matrices.jolted())]
+        return [ByFactors(transform, matrices, self._report) for matrices in (space.matrices, space.matrices.jolted())]
 
     def _worst_response(self, transform: Transform, field_sizes: Array) -> Array:
         """Return roughly how large u would be if all data lay in the slowest mode, or in the one that grows most.
@@ -150,7 +150,7 @@ class CheckedInversion:
         equation = self._model.equation
         operator = equation.operator
         size = np.maximum(self._sizes + request.atol / request.tolerance, np.finfo(float).tiny)
-        of_transforms = EPSILON * operator.condition * np.maximum(self._seeds / size, 1)
+        of_transforms = EPSILON * operator.condition * np.maximum(self._worst_responses / size, 1)
         error = (self._differences + self._rounding) / size + of_transforms + operator.basis_error
         error += request.accuracy  # The two hyperbolas may happen to have the same error at an output.
         error = np.where(np.isfinite(size), error, np.nan)

@@ -120,6 +120,7 @@ class Contour(Engine):
         return self.fallback.engine
 
     def derivative(self, equation: ModalEquation, cases: Cases, chunking: Chunking) -> ModalMap:
+        """Return NaN. Only the theorems on the paper's schemes need the derivative of an error."""
         return lambda modal: modal * np.nan
 
     def chunks(self, equation: ModalEquation, cases: Cases, chunking: Chunking, report: StepReport) -> Iterator[Chunk]:

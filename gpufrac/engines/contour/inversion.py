@@ -51,11 +51,11 @@ class Inversion:
 
     def _sum(self, number: int, times: Array, first_time: float | None) -> Sum:
         nodes, weights = self._hyperbolas[number].rule(self._is_real)
-        emphasis = None
+        rounding_weights = None
         if number == 0 and first_time is not None:
             largest, of_phase = _peaks(np, nodes, first_time)
-            emphasis = np.abs(weights) * (_ROUNDINGS * largest + of_phase)
-        return self._resolvents[number].summed(nodes, weights * np.exp(times[:, None] * nodes), emphasis)
+            rounding_weights = np.abs(weights) * (_ROUNDINGS * largest + of_phase)
+        return self._resolvents[number].summed(nodes, weights * np.exp(times[:, None] * nodes), rounding_weights)
 
     def _spread_of(self, poles: Poles, shares: BackendArray, first_time: float) -> BackendArray:
         """Return by how much a pole's term may change, (cases, modes), if its numbers change by their own size.

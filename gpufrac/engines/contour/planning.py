@@ -46,7 +46,7 @@ _FAR = 1e100
 _STEPS_OF_EQUAL_WORK = 10  # of the integrator, for one mode
 
 
-class Course(NamedTuple):
+class SourceSummary(NamedTuple):
     """What the hyperbolas and the memory must know of a source."""
 
     power: float  # the highest
@@ -67,7 +67,7 @@ def may_serve(equation: Equation, sweep: Sweep, needs: Needs) -> bool:
     return operator.has_modes or not (is_line or sweep.on_device)
 
 
-def _course(source: list[Pieces] | None, final_time: float) -> Course | None:
+def _summary(source: list[Pieces] | None, final_time: float) -> SourceSummary | None:
     """Return None unless each piece has its singularity on the negative real axis, or has a simple pole."""
     if source is None:
         return None
@@ -75,10 +75,10 @@ def _course(source: list[Pieces] | None, final_time: float) -> Course | None:
     if any(piece.power and (piece.rate.imag or piece.rate.real > 0) for piece in pieces):
         return None
     delays = {piece.delay for piece in pieces if lags_after(np.array(final_time), piece.delay)}
-    if len(pieces) > _MAX_PIECES or len(delays) > _MAX_DELAYS:
+    if len(pieces) > _MAX_PIECES or len(delays - {0.0}) > _MAX_DELAYS:
         return None
     power = max((piece.power for piece in pieces), default=-math.inf)
-    return Course(power, len(pieces), tuple(sorted(delays | {0.0})))
+    return SourceSummary(power, len(pieces), tuple(sorted(delays | {0.0})))
 
 
 def _sectors(equation: Equation, cases: Cases) -> Array:
@@ -138,26 +138,28 @@ def _request(
 def requests(equation: Equation, sweep: Sweep, cases: Cases) -> Iterator[tuple[Request, int, Array]]:
     """Yield each request with the most pieces of its source, and its rows. Rows that are left out need steps."""
     variants, variant_of_case = cases.distinct(equation.source.sample_names)
-    courses = [_course(equation.source.pieces(variant), equation.final_time) for variant in variants.variants()]
+    summaries = [_summary(equation.source.pieces(variant), equation.final_time) for variant in variants.variants()]
     # Without damping, the response to t^power grows like t^(power + order), and that to u′(0) like t.
-    powers = np.array([-math.inf if course is None else course.power for course in courses])[variant_of_case]
+    powers = np.array([-math.inf if summary is None else summary.power for summary in summaries])[variant_of_case]
     degrees = np.maximum(np.ceil(powers + cases.order), cases.order > 1)
-    is_taken = np.array([course is not None for course in courses])[variant_of_case] & (cases.order >= _LEAST_ORDER)
+    is_taken = np.array([summary is not None for summary in summaries])[variant_of_case] & (cases.order >= _LEAST_ORDER)
     if not is_taken.any():
         return
     enclosures, enclosure_of_case = _enclosures(equation, cases)
 
-    delay_lists = {course.delays: number for number, course in enumerate(courses) if course is not None}
-    delays_of_case = np.array([-1 if one is None else delay_lists[one.delays] for one in courses])[variant_of_case]
-    piece_counts = np.array([0 if course is None else course.pieces for course in courses])[variant_of_case]
+    delay_lists = {summary.delays: number for number, summary in enumerate(summaries) if summary is not None}
+    delays_of_case = np.array([-1 if one is None else delay_lists[one.delays] for one in summaries])[variant_of_case]
+    piece_counts = np.array([0 if summary is None else summary.pieces for summary in summaries])[variant_of_case]
     keys = [is_taken, cases.positions[TOLERANCE], cases.order > 1, degrees, enclosure_of_case, delays_of_case]
     for rows in rows_alike(*keys):
         first = rows[0]
-        course = courses[variant_of_case[first]]
-        if course is None or not is_taken[first]:
+        summary = summaries[variant_of_case[first]]
+        if summary is None or not is_taken[first]:
             continue
         enclosed = enclosures[enclosure_of_case[first]]
-        request = _request(equation, sweep, cases[rows], degree=degrees[first], enclosed=enclosed, delays=course.delays)
+        request = _request(
+            equation, sweep, cases[rows], degree=degrees[first], enclosed=enclosed, delays=summary.delays
+        )
         if request is not None:
             yield request, int(piece_counts[rows].max()), rows
 

@@ -20,11 +20,11 @@ _MAX_SQUARED = 1e100  # a scaled eigenvalue whose square is surely in range
 
 class Sum(NamedTuple):
     u: BackendArray  # (cases, times, modes)
-    spread: BackendArray  # (cases, modes): of u, if each term of the sum changes by its emphasis; None if not asked for
+    spread: BackendArray  # (cases, modes): of u, if each term changes by its rounding weight; None if not asked for
 
 
 class Resolvent(Protocol):
-    def summed(self, nodes: Array, weights: Array, emphasis: Array | None) -> Sum:
+    def summed(self, nodes: Array, weights: Array, rounding_weights: Array | None) -> Sum:
         """Return Σ weights·U(z) over the nodes, for weights (times, nodes), or its real part for a real solution."""
 
     def poles(self) -> Iterator[Poles]:
@@ -67,7 +67,7 @@ class InModes:
         for first_case, first_mode in product(range(0, cases, height), range(0, modes, width)):
             yield slice(first_case, first_case + height), slice(first_mode, first_mode + width)
 
-    def summed(self, nodes: Array, weights: Array, emphasis: Array | None) -> Sum:
+    def summed(self, nodes: Array, weights: Array, rounding_weights: Array | None) -> Sum:
         transform = self._transform
         xp = transform.backend.xp
         upload = transform.backend.upload
@@ -77,17 +77,17 @@ class InModes:
 
         cases, modes = self._eigenvalues.shape
         u = xp.empty((cases, len(weights), modes), float if transform.is_real else complex)
-        if emphasis is not None:
-            sizes = xp.abs(numerators) * upload(emphasis)
+        if rounding_weights is not None:
+            sizes = xp.abs(numerators) * upload(rounding_weights)
             largest = xp.maximum(sizes.max(axis=2), np.finfo(float).tiny)[..., None]
             squares = (sizes / largest) ** 2
             variances = xp.empty(self._fields.shape)
         for rows, columns in self._blocks(len(nodes)):
             eigenvalues = self._eigenvalues[rows, None, columns]
             u[rows, :, columns], inverse_squares = add_up(rows, eigenvalues, self._fields[rows, :, columns])
-            if emphasis is not None:
+            if rounding_weights is not None:
                 variances[rows, :, columns] = squares[rows] @ inverse_squares
-        if emphasis is None:
+        if rounding_weights is None:
             return Sum(u, None)
         return Sum(u, (xp.sqrt(variances) * largest * xp.abs(self._fields)).sum(axis=1))
 
@@ -133,7 +133,7 @@ class _RealForm:
         return self._weights @ values, inverse_squares
 
 
-class OnNodes:
+class ByFactors:
     """This serves a single case on the host. It keeps U at every node, since each takes a factorisation."""
 
     def __init__(self, transform: Transform, matrices: "Matrices", report: Callable[[], None]) -> None:
@@ -152,7 +152,7 @@ class OnNodes:
             residue = self._solved(self._transform.at(place)[0], right)
             yield Poles(place, residue, np.abs(residue))
 
-    def summed(self, nodes: Array, weights: Array, emphasis: Array | None) -> Sum:
+    def summed(self, nodes: Array, weights: Array, rounding_weights: Array | None) -> Sum:
         transform = self._transform
         symbol, numerators = transform.at(nodes[None])
         if self._values is None:
@@ -161,8 +161,8 @@ class OnNodes:
                 self._values[node] = self._solved(symbol[:, node, None], right[None])[0]
         u = weights @ self._values
         spread = None
-        if emphasis is not None:
+        if rounding_weights is not None:
             spread = np.zeros((1, u.shape[1]))
-            for size, values in zip(emphasis, self._values, strict=True):
+            for size, values in zip(rounding_weights, self._values, strict=True):
                 spread = np.hypot(spread, size * np.abs(values))
         return Sum((u.real if transform.is_real else u)[None], spread)

@@ -70,7 +70,8 @@ class Transform:
     """U(z), for the part of the solution that starts at one delay.
 
     Time is measured in a unit that makes the last output 1, and the equation is divided by the `stiffness` of its left
-    side on that scale. The fields are those of the `initial_data`, and then one for each piece of the `forcing`.
+    side on that scale, which is Σ |weight|·unit^−order.
+    The fields are those of the `initial_data`, and then one for each piece of the `forcing`.
     """
 
     backend: Backend
@@ -164,7 +165,7 @@ class Transform:
             if self.forcing.rate.any():  # Near a resonance, the residue depends on the last digits of the place.
                 distances = xp.abs(place[:, None] - upload(self.forcing.rate[..., None]))
                 of_pieces = spreads[:, len(self.initial_data) :]
-                of_pieces *= 1 + xp.abs(place)[:, None] / distances
+                of_pieces *= 1 + xp.abs(place)[:, None] / xp.where(exists[:, None], distances, 1.0)
             yield Poles(place, terms.sum(axis=1), spreads.sum(axis=1))
 
     def poles_of_source(self) -> Iterator[tuple[BackendArray, BackendArray]]:

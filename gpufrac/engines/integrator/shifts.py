@@ -20,7 +20,7 @@ class Shifts:
         self.inverse = rule.inverse[self.kept]
         # A matrix with the eigenvalues μ is the real part of μ @ projectors, flattened.
         self.projectors = np.einsum("aj,jb->jab", self.vectors, self.inverse).reshape(len(self.inverse), -1)
-        self.of_line = (self.inverse @ rule.nodes)[:, None] * self.vectors.T  # likewise, that matrix times the nodes
+        self.of_tangent = (self.inverse @ rule.nodes)[:, None] * self.vectors.T  # likewise, that matrix times the nodes
 
 
 class ShiftTransform:

@@ -56,7 +56,8 @@ def shares(totals: Array, first: int, count: int) -> Iterator[Array]:
     """Return a context for this column's shares of `totals[:, first : first + count]`, to which its whole row adds.
 
     Use only `+=` on the shares. The totals' last axis is the one that is walked along, and shares beyond its end are
-    left out. `count` must divide both `first` and SPAN, and all points must enter the context for the same places.
+    left out. `count` must divide both `first` and SPAN, and all points must enter the context for the same places. A
+    GPU takes at most 32 shares at a time.
     """
     added = np.zeros((len(totals), count))
     yield added

@@ -104,7 +104,7 @@ def _steps_and_inputs(program: Program, results: Sequence[int | None]) -> tuple[
 
 
 def _fits_kernel(program: Program) -> bool:
-    """Say whether a kernel can take a program. It takes no list whose formulas differ by more than their numbers."""
+    """Say whether a kernel can take a program. It must be small, and use only the operations of `FUNCTIONS`."""
     steps, inputs = _steps_and_inputs(program, [*program.results, *program.later])
     is_small = len(steps) <= _MAX_STEPS and len(inputs) <= _MAX_INPUTS
     return is_small and all(operation in FUNCTIONS for _, operation, _ in steps)

@@ -112,7 +112,7 @@ class _Iteration:
         self._corrector = corrector
         self._goal = goal
         self._departures = guess
-        self._last_finite = 0.0 if system.line is None else system.retreat  # the departures where f last was
+        self._last_finite = 0.0 if system.tangent is None else system.retreat  # the departures where f last was
         self._count = 0
         self._previous_correction = np.zeros(len(system.model))
         self._anderson: Anderson | None = None

@@ -59,7 +59,7 @@ class StageSystem:
     local: Local
     known: BackendArray
     u: BackendArray  # at the start of the step, (rows, 1, modes)
-    line: BackendArray  # what the slope adds to u at the stages; None without a slope
+    tangent: BackendArray  # what the slope adds to u at the stages; None without a slope
     right_side: RightSide | None = None  # at the stages' times
 
     @property
@@ -68,16 +68,16 @@ class StageSystem:
 
     @cached_property
     def base(self) -> BackendArray:
-        return self.u if self.line is None else self.u + self.line
+        return self.u if self.tangent is None else self.u + self.tangent
 
     @property
     def retreat(self) -> BackendArray:
         """The departures that leave u where it is; None for 0."""
-        return None if self.line is None else 0 - self.line
+        return None if self.tangent is None else 0 - self.tangent
 
     def changes(self, departures: BackendArray) -> BackendArray:
         """Return the changes of u from the start of the step."""
-        return departures if self.line is None else departures + self.line
+        return departures if self.tangent is None else departures + self.tangent
 
     def of_cases(self, cases: Array) -> "StageSystem":
         assert self.right_side is not None
@@ -87,6 +87,6 @@ class StageSystem:
             local=replace(self.local, model=self.model.of_cases(cases), eigenvalues=self.local.eigenvalues[rows]),
             known=self.known[index],
             u=self.u[index],
-            line=None if self.line is None else self.line[index],
+            tangent=None if self.tangent is None else self.tangent[index],
             right_side=self.right_side[cases],
         )

@@ -1,7 +1,7 @@
 """One step of every row of a batch, each of its own length. See "A step" in docs/method.md.
 
-A term of order above 1 is one of order − 1 in the slope u′. The unknowns are then the stages' departures from the line
-u + t·u′, so that a short step loses no digits of the slope.
+A term of order above 1 is one of order − 1 in the slope u′. The unknowns are then the stages' departures from the
+tangent u + t·u′, so that a short step loses no digits of the slope.
 """
 
 import numpy as np
@@ -64,18 +64,18 @@ class Stepper:
         self._responses = self._rule.responses(model.equation.xp, self._h[:, 0] * self._rates, self._polynomials)
         self._past = 0.0 if self._of_u is None else self._of_u.past(self._responses.reading, self.u)
         known = (forcing - self._past) + model.space.apply(self.u)
-        line = None
+        tangent = None
         if self._slope is not None:
-            line = (self._h * self._nodes) * self._slope
-            known = known + model.space.apply(line)
+            tangent = (self._h * self._nodes) * self._slope
+            known = known + model.space.apply(tangent)
             if self._of_slope is not None:
                 known -= self._of_slope.past(self._responses.reading, self._slope)
             acts_on_u = model.terms.order <= 1
             if acts_on_u.any():
-                of_line = (self._symbols(h, acts_on_u) @ self._transform.shifts.of_line).real
-                known -= upload(of_line[..., None]) * (self._h * self._slope)
+                of_tangent = (self._symbols(h, acts_on_u) @ self._transform.shifts.of_tangent).real
+                known -= upload(of_tangent[..., None]) * (self._h * self._slope)
         right_side = None if model.right_side is None else model.right_side.at(times)
-        return StageSystem(Local(model, self._transform, self._symbols(h)), known, self.u, line, right_side)
+        return StageSystem(Local(model, self._transform, self._symbols(h)), known, self.u, tangent, right_side)
 
     def lower_terms(self, h: Array, changes: BackendArray) -> BackendArray:
         """Return the terms of order below 1 at the end of the open step, which has one stage."""

@@ -181,9 +181,9 @@ class Form:
         return np.ascontiguousarray(np.concatenate([projectors.real, -projectors.imag]).swapaxes(0, 1))
 
     @cached_property
-    def to_line(self) -> Array:
+    def to_tangent(self) -> Array:
         """Likewise the table (2·shifts, s) to that matrix times the nodes."""
-        return np.concatenate([self.shifts.of_line.real, -self.shifts.of_line.imag])
+        return np.concatenate([self.shifts.of_tangent.real, -self.shifts.of_tangent.imag])
 
     @cached_property
     def to_trend(self) -> Array:

@@ -90,7 +90,7 @@ def _iterate(
 
 
 def keep_trends(form: Form, controls: Control, attempt: Attempt) -> None:
-    """Keep what an accepted step says of the next. Above order 1, the line of the slope is the guess."""
+    """Keep what an accepted step says of the next. Above order 1, the tangent is the guess."""
     step = attempt.step
     is_smooth = ~step.at_breakpoint & ~controls.case.after_breakpoint
     scales = np.array([1 / step.h, 1 / step.h**2])

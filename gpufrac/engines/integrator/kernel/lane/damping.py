@@ -120,7 +120,7 @@ def solve_damped(
         correction = np.empty((form.size, form.stages))
         sizes = np.zeros(form.unknowns)
         for i in loop(form.size):
-            base = system.u[i] + system.line[i]
+            base = system.u[i] + system.tangent[i]
             correction[i] = system.known[i] + f[:, i] - system.local[i // form.width] @ (u[:, i] - base)
             present[:, i] = np.minimum(present[:, i], closing_slopes[i])
             size = np.max(np.maximum(np.abs(u[:, i]), np.abs(base)))
@@ -167,5 +167,5 @@ def solve_damped(
         for entry in loop(len(form.entries)):
             slopes[:, entry] = beside[:, entry]
         for i in loop(form.size):
-            departures[i] = u[:, i] - (system.u[i] + system.line[i])
+            departures[i] = u[:, i] - (system.u[i] + system.tangent[i])
     return converged, count

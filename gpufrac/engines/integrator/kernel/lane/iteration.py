@@ -77,7 +77,7 @@ def _iterate(
     factors = space.room_for_factors()
     last_finite = np.empty((len(departures), form.stages))  # the departures at which f last was
     for i in loop(len(departures)):
-        last_finite[i] = -system.line[i]
+        last_finite[i] = -system.tangent[i]
     first = np.zeros(form.unknowns)
     previous = np.zeros(form.unknowns)
     count = 0
@@ -164,7 +164,7 @@ def largest_approach(form: Form, space: Space, system: StageSystem, times: Any, 
             u = np.empty(len(departures))
             starts = np.empty(len(departures))
             for i in loop(len(u)):
-                u[i] = system.u[i] + (system.line[i, a] + departures[i, a])
+                u[i] = system.u[i] + (system.tangent[i, a] + departures[i, a])
                 starts[i] = start_of_approach(np, system.u[i], u[i], sizes[form.unknown_of(i)])
             shares = np.empty(len(u))
             sources.approach(time, u, starts, sources.slots, shares)

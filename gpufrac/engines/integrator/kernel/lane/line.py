@@ -20,7 +20,7 @@ from gpufrac.engines.integrator.rules import growth, newton
 from gpufrac.engines.integrator.rules.state import EPSILON, CaseState
 from gpufrac.operators.sparse import refinement
 from gpufrac.translator.signature import CaseArray, Count, Flag, Real, loop
-from gpufrac.translator.team import shifted, team_max, team_sum
+from gpufrac.translator.team import from_lane, team_max, team_sum
 
 
 class Line(NamedTuple):
@@ -48,8 +48,8 @@ class Line(NamedTuple):
         size = self.form.size
         last = len(values) - size
         for k in loop(size):
-            self._add_row(k, shifted(values[last + k], -1), values[size + k], values, total)
-            self._add_row(last + k, values[last + k - size], shifted(values[k], 1), values, total)
+            self._add_row(k, from_lane(values[last + k], -1), values[size + k], values, total)
+            self._add_row(last + k, values[last + k - size], from_lane(values[k], 1), values, total)
         for i in loop(size, last):
             self._add_row(i, values[i - size], values[i + size], values, total)
 

@@ -125,7 +125,7 @@ def _iterate(form: Form, space: Space, given: GivenSteps, system: StageSystem, t
     for start in loop(2):
         if ~converged | has_crossed:
             for i in loop(len(trial)):
-                trial[i] = system.line[i] * -start
+                trial[i] = system.tangent[i] * -start
             goal = Goal(newton.THOROUGH, given.tolerances, given.largest, times, avoids_poles=start > 0)
             is_solved, count = solve_stages(form, space, system, goal, trial, slopes)
             if is_solved | ~converged:
@@ -287,7 +287,7 @@ def _without_solving(
         departures[i, 0] = np.where(
             memory.is_explicit > 0, system.known[i, 0] / system.smallest[form.unknown_of(i)], 0.0
         )
-        u[i, 0] = system.u[i] + system.line[i, 0] + departures[i, 0]
+        u[i, 0] = system.u[i] + system.tangent[i, 0] + departures[i, 0]
     if form.is_linear:
         f[:] = 0.0
         return np.True_

@@ -18,7 +18,7 @@ from gpufrac.translator.signature import Count, Flag, Real
 
 
 class StageSystem(NamedTuple):
-    """local·D = A·D + known + f(u + line + D), for the departures D of the stages, which are (n, s).
+    """local·D = A·D + known + f(u + tangent + D), for the departures D of the stages, which are (n, s).
 
     A linear equation's f is part of what is known.
     """
@@ -28,11 +28,11 @@ class StageSystem(NamedTuple):
     smallest: Any  # (K,): the size of the smallest of them
     known: Any  # (n, s)
     u: Any  # (n,)
-    line: Any  # (n, s): what the slope adds to u
+    tangent: Any  # (n, s): what the slope adds to u
 
     def changes(self, form: Form, departures: Any, i: Count) -> Any:
         """Return the changes of one component from the start of the step."""
-        return self.line[i] + departures[i] if form.has_slope else departures[i]
+        return self.tangent[i] + departures[i] if form.has_slope else departures[i]
 
 
 class Space(Protocol):

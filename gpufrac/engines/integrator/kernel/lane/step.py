@@ -38,7 +38,7 @@ def open_step(form: Form, space: Space, terms: Terms, history: History, h: Real)
     local = np.empty((form.unknowns, form.stages, form.stages))
     parts = np.empty((form.unknowns, 2 * form.shift_count))
     smallest = np.empty(form.unknowns)
-    of_line = np.empty((form.unknowns, form.stages))  # the terms in u, of a line that rises by 1
+    of_tangent = np.empty((form.unknowns, form.stages))  # the terms in u, of a tangent that rises by 1
     for k in loop(form.unknowns):
         of_all, of_terms_in_u = symbols(form, terms, k, h, 1.0)
         parts[k] = of_all
@@ -48,29 +48,29 @@ def open_step(form: Form, space: Space, terms: Terms, history: History, h: Real)
         for a in loop(form.stages):
             local[k, a] = of_all @ form.to_local[a]
         if form.has_slope:
-            of_line[k] = of_terms_in_u @ form.to_line
+            of_tangent[k] = of_terms_in_u @ form.to_tangent
 
     past = recall(form, history, h)
     known = np.empty((count, form.stages))
-    line = np.empty((count, form.stages))
+    tangent = np.empty((count, form.stages))
     for i in loop(count):
         known[i] = -past[i, 0]
-        line[i] = 0.0
+        tangent[i] = 0.0
         if form.has_slope:
-            rise = h * history.values[i, 1]
-            line[i] = rise * form.rule.nodes
-            known[i] -= past[i, 1] + rise * of_line[form.unknown_of(i)]
-    system = StageSystem(local, parts, smallest, known, history.values[:, 0], line)
+            by_slope = h * history.values[i, 1]
+            tangent[i] = by_slope * form.rule.nodes
+            known[i] -= past[i, 1] + by_slope * of_tangent[form.unknown_of(i)]
+    system = StageSystem(local, parts, smallest, known, history.values[:, 0], tangent)
     add_product_of_base(form, space, system)
     return system, past[:, 0]
 
 
 def add_product_of_base(form: Form, space: Space, system: StageSystem) -> None:
-    """Add A·(u + line) to what is known."""
+    """Add A·(u + tangent) to what is known."""
     if not form.is_ordinary:
         base = np.empty((len(system.u), form.stages))
         for i in loop(len(base)):
-            base[i] = system.u[i] + system.line[i]
+            base[i] = system.u[i] + system.tangent[i]
         space.add_product(base, system.known)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.space import StageSystem
 from gpufrac.translator.signature import Count, Real, loop
-from gpufrac.translator.team import distances, shifted, team_max
+from gpufrac.translator.team import distances, from_lane, team_max
 
 BEFORE, ROW_SUM, AFTER = range(3)
 _INVERSE, _REACH, _SHARE = range(3)
@@ -129,17 +129,17 @@ def factorise(form: Form, bands: Any, system: StageSystem, slopes: Any, factors:
     for shift in loop(form.shift_count):
         onward, reach, share, total = np.array(carried[shift])
         before = node.before[:, None] * reach
-        after = node.after[:, None] * shifted(share, 1)
+        after = node.after[:, None] * from_lane(share, 1)
         block = _shifted_block(form, system, node, shift)
-        block = block - node.before[:, None] * onward - node.after[:, None] * shifted(total, 1)
+        block = block - node.before[:, None] * onward - node.after[:, None] * from_lane(total, 1)
         for level, distance in enumerate(distances()):
             inverse = _inverted(block, node.scales)
-            down = before @ shifted(inverse, -distance)
-            up = after @ shifted(inverse, distance)
+            down = before @ from_lane(inverse, -distance)
+            up = after @ from_lane(inverse, distance)
             factors.of_levels[shift, level] = np.array([down, up])
-            block = block - down @ shifted(after, -distance) - up @ shifted(before, distance)
-            before = down @ shifted(before, -distance)
-            after = up @ shifted(after, distance)
+            block = block - down @ from_lane(after, -distance) - up @ from_lane(before, distance)
+            before = down @ from_lane(before, -distance)
+            after = up @ from_lane(after, distance)
         factors.last_inverse[shift] = _inverted(block, node.scales)
     return team_max(largest)
 
@@ -165,12 +165,12 @@ def substitute(form: Form, bands: Any, factors: Factors, right: Any) -> None:
     stages = np.zeros((form.size, form.stages))
     for shift in loop(form.shift_count):
         x = _in_shift(form, right, last, shift) + _band(form, bands, last, BEFORE) * carried[shift, 0]
-        x = x + _band(form, bands, last, AFTER) * shifted(carried[shift, 1], 1)
+        x = x + _band(form, bands, last, AFTER) * from_lane(carried[shift, 1], 1)
         for level, distance in enumerate(distances()):
             down, up = np.array(factors.of_levels[shift, level])
-            x = x + down @ shifted(x, -distance) + up @ shifted(x, distance)
+            x = x + down @ from_lane(x, -distance) + up @ from_lane(x, distance)
         x = factors.last_inverse[shift] @ x
-        carried[shift] = np.array([x, shifted(x, -1)])
+        carried[shift] = np.array([x, from_lane(x, -1)])
         _add_shift(form, stages, x, shift)
     _put(form, right, last, stages)
 
