@@ -23,7 +23,7 @@ gallery: $(VENV)/.with-plot
 	$(BIN)/gpufrac report build/tracer.h5 -o docs/tracer.png --figure fit --overwrite
 
 test: $(VENV)/.with-test
-	$(PYTEST) -m "not slow and not gpu"
+	$(PYTEST) -m "not slow and not gpu" --durations 10
 
 test-all: $(VENV)/.with-test $(VENV)/.with-cuda-check
 	$(PYTEST) -m "$(MARKS)"

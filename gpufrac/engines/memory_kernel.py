@@ -67,7 +67,9 @@ def speeds(terms: Term, sizes: Array) -> Array:
         return np.asarray(np.minimum((sizes / np.abs(terms.weight)) ** (1 / terms.order), 1e150))
     found = []
     for orders, weights, row_sizes in zip(terms.order, np.abs(terms.weight), sizes, strict=True):
-        levels = np.logaddexp.reduce(np.log(weights) + LOG_SPEEDS[:, None] * orders, axis=1)
+        logarithms = np.log(weights)[:, None] + orders[:, None] * LOG_SPEEDS
+        largest = logarithms.max(axis=0)
+        levels = largest + np.log(np.exp(np.maximum(logarithms - largest, -50)).sum(axis=0))
         found.append(np.exp(np.interp(np.log(row_sizes), levels, LOG_SPEEDS)))
     return np.array(found)
 

@@ -152,7 +152,7 @@ class CpuRunner(Runner):
     def scratch(self, *shape: int, is_spread: bool = False) -> Packed:
         """Return one array for all packs, since they take turns. It then stays in the processor's cache."""
         one = self._allocate((1, *self._stored_shape(shape, is_spread)[1:]), is_zero=True)
-        return Packed(np.broadcast_to(one, (self.packs, *one.shape[1:])), shape)
+        return Packed(one if self.packs == 1 else np.broadcast_to(one, (self.packs, *one.shape[1:])), shape)
 
     def upload(self, values: Array) -> Array:
         if values.shape[-1] == 1:  # No vector is read from it.

@@ -1,6 +1,6 @@
 """How a kernel describes its arguments."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Annotated, Any
 
@@ -96,13 +96,15 @@ def is_given_at_launch(description: Any) -> bool:
     return isinstance(description, Argument) or description is int or description is float
 
 
-def launch_arguments(description: Any, given: Any) -> Iterator[tuple[Any, Any]]:
+def launch_arguments(descriptions: tuple[Any, ...], given: tuple[Any, ...]) -> list[tuple[Any, Any]]:
     """Pair each description with its value, through any tuples, and leave out the constants, which may be None."""
-    if is_given_at_launch(description):
-        yield description, given
-    elif isinstance(description, tuple) and given is not None:
-        for pair in zip(description, given, strict=True):
-            yield from launch_arguments(*pair)
+    pairs = []
+    for description, value in zip(descriptions, given, strict=True):
+        if is_given_at_launch(description):
+            pairs.append((description, value))
+        elif isinstance(description, tuple) and value is not None:
+            pairs += launch_arguments(description, value)
+    return pairs
 
 
 def rebuilt(like: tuple[Any, ...], items: list[Any]) -> tuple[Any, ...]:

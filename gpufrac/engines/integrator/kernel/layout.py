@@ -134,16 +134,17 @@ class BatchLayout:
         final_time = model.equation.final_time
         if not terms.has_memory.any():
             return np.zeros((1, 0)), np.zeros((len(model), 0, self.form.tracks))
-        most = len(Exponentials(final_time, h_min.min(), spacing).rates)
+        groups = rows_alike(spacing_count(final_time, h_min, spacing))
+        of_groups = [(cases, Exponentials(final_time, h_min[cases[0]], spacing)) for cases in groups]
+        most = max(len(exponentials.rates) for _, exponentials in of_groups)
         rates = np.zeros((model.case_count, most))
         found = np.zeros((len(model), most, self.form.tracks))
         numbers = np.hstack(terms)
-        for cases in rows_alike(spacing_count(final_time, h_min, spacing)):
-            exponentials = Exponentials(final_time, h_min[cases[0]], spacing)
+        for cases, exponentials in of_groups:
             count = len(exponentials.rates)
             rows = model.rows_of_cases(cases)
             first_rows, position = number_groups(*numbers[rows].T)
-            distinct_terms = Term(*np.hsplit(numbers[rows[first_rows]], len(terms)))
+            distinct_terms = terms.at(rows[first_rows])
             rates[cases, :count] = exponentials.rates
             for track in range(self.form.tracks):
                 of_track = exponentials.of_terms(distinct_terms, of_slope=bool(track))

@@ -87,11 +87,14 @@ class KernelMarch:
             trends=self._runner.zeros(self._layout.components, 2, is_spread=True),
         )
         self._q = list(task.q) if task.p else []
+        velocities = np.zeros(1)
+        if task.p and form.has_slope:
+            velocities = model.equation.backend.download(model.velocity_sizes())
         self._log = StepLog(
             lengths=self._runner.empty(_FIRST_ROOM),
             norms=self._runner.empty(_FIRST_ROOM * len(self._q), logged_kinds(form), form.stages + 2),
             q=self._runner.upload(np.array(self._q, float)),
-            has_velocity=self._runner.pack(model.equation.backend.download(model.velocity_sizes())[:, None]),
+            has_velocity=self._runner.pack(velocities[:, None]),
             period=_ENDLESS if task.keeps_lengths else WEAK_STEPS,
         )
         if not task.p and not task.keeps_lengths:  # Nobody reads the log, so it need not pause the march.

@@ -1,6 +1,7 @@
 """Which equations the kernel solves, and in which form. The array driver takes all others."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -22,6 +23,8 @@ MAX_NODES = 2**17  # of a line
 MAX_UNKNOWNS_ON_LINE = 4
 _DENSE_SIZE = 4  # Up to it, all systems count as fully coupled, and so share their kernels.
 _MODES_IN_A_LANE = 8  # More get a team.
+
+_shared_form = lru_cache(64)(Form)  # so that its tables are made once
 
 
 def _width(equation: Equation) -> int:
@@ -128,7 +131,7 @@ def takes_teams(equation: Equation, modes: int) -> bool:
 def form_of(equation: Equation, rule: Radau, has_slope: bool, modes: int) -> Form:
     """Return the form of an equation with that many marched modes or nodes."""
     space = space_of(equation)
-    return Form(
+    return _shared_form(
         unknowns=len(equation.unknowns),
         width=_width(equation),
         is_complex=equation.dtype.kind == "c",
