@@ -7,6 +7,7 @@
 
 #include <cstring>
 #include <functional>
+#include <memory>
 #include <utility>
 #include <vector>
 
@@ -27,8 +28,9 @@ enum Outcome { FINE, BAD_SHAPE, BAD_ARGUMENTS, DIVERGED };
 struct Fibre {
     jmp_buf place;
     bool started, finished;
-    alignas(16) char stack[1 << 18];
+    std::unique_ptr<char[]> stack;
 };
+constexpr size_t STACK_BYTES = 1 << 22;  // Without optimisation, a large kernel keeps every value there.
 static Fibre fibres[256];
 static jmp_buf scheduler;
 static std::function<void()> kernel_call;
@@ -49,7 +51,8 @@ __attribute__((noinline)) static void resume(Fibre& fibre) {
     if (fibre.started) _longjmp(fibre.place, 1);
     static ucontext_t context;
     getcontext(&context);
-    context.uc_stack = {fibre.stack, 0, sizeof fibre.stack};
+    if (!fibre.stack) fibre.stack.reset(new char[STACK_BYTES]);
+    context.uc_stack = {fibre.stack.get(), 0, STACK_BYTES};
     makecontext(&context, enter, 0);
     fibre.started = true;
     setcontext(&context);
