@@ -16,6 +16,7 @@ from gpufrac.engines.memory_kernel import Term, stiffness
 from gpufrac.engines.representatives import marched_modes
 from gpufrac.engines.right_side import Evaluation, RightSide
 from gpufrac.operators.stacked import joined_norms
+from gpufrac.problem.boundary import concatenate_variants
 from gpufrac.problem.cases import ORDER, Cases
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import Source
@@ -160,6 +161,14 @@ class Model:
         if self.right_side is None:
             return self._known(self.equation.interior, times)
         return self.modes_of(self.evaluate(self.right_side.at(times), u))
+
+    def shapes_of(self, parts: list[Source]) -> BackendArray:
+        """Return the modes of the shapes φ of some separable parts of the source, (1 or rows, terms, modes)."""
+        names = frozenset().union(*(part.shape_names for part in parts))
+        distinct, position = self.rows[:: self.unknowns].distinct(names)
+        shapes = concatenate_variants([part.shapes(distinct.columns) for part in parts], axis=1)
+        shapes = by_rows(np, shapes[position] if len(shapes) > 1 else shapes, self.case_count, self.unknowns)
+        return self.equation.to_modes(self.equation.upload(shapes))
 
     def inflow(self, times: Array) -> BackendArray:
         """Return the modes of b at times (1 or cases, k), or 0."""

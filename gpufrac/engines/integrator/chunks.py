@@ -20,8 +20,13 @@ from gpufrac.problem.cases import GRADING, OK, STABLE, STOPPED, UNSTABLE, Cases
 _RESOLVED = 0.01  # By this share the two solves may differ in Au and dtu at an output.
 
 
-def at_outputs(model: Model, found: Outputs, times: Array, q: Sequence[float]) -> tuple[BackendArray, BackendArray]:
-    """Return the left side and the norms. The tolerance is for u; where Au, dtu or f is in doubt, its norm is NaN."""
+def at_outputs(
+    model: Model, found: Outputs, times: Array, q: Sequence[float], lost: BackendArray = 0.0
+) -> tuple[BackendArray, BackendArray]:
+    """Return the left side and the norms. The tolerance is for u; where Au, dtu or f is in doubt, its norm is NaN.
+
+    `lost` is the size of what a linear equation's Au may lack, although the solves agree.
+    """
     xp = model.equation.xp
     times = times[None] * (1 - JUST_BEFORE)
     source = model.source(times, found.u)
@@ -30,7 +35,7 @@ def at_outputs(model: Model, found: Outputs, times: Array, q: Sequence[float]) -
     left = of_operator + source
     norms = model.norms(found.u, source, q, inflow=inflow)
     if model.right_side is None:
-        doubt = model.space.bounds(model.space.apply(found.difference))
+        doubt = model.space.bounds(model.space.apply(found.difference)) + lost
         for kind, field in ((1, of_operator), (2, left)):
             norms[kind] = xp.where((doubt <= _RESOLVED * model.space.sizes(field))[:, None], norms[kind], np.nan)
         return left, norms
@@ -50,7 +55,7 @@ def to_tolerance(model: Model, request: Request, spans: Iterable[Array], report:
         times = request.times[0, numbers - 1]
         found = solve.advance(first, int(numbers[-1]))
         outcome, is_final = solve.outcome()
-        left, norms = at_outputs(model, found, times, request.q) if request.q else (None, None)
+        left, norms = at_outputs(model, found, times, request.q, solve.lost_waves(times)) if request.q else (None, None)
         yield Chunk(
             first=first,
             times=times,

@@ -7,9 +7,10 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.accuracy import Accuracy
+from gpufrac.engines.integrator.cancellation import cancelled_sources
 from gpufrac.engines.integrator.jacobians import eigenvalues_against, is_small, pointwise
 from gpufrac.engines.integrator.onset import FIRST_STEP_SHARE, Onset, lost_at_breakpoints, pulse_steps
-from gpufrac.engines.integrator.rules.control import PATIENCE, PATIENCE_IN_TROUGH
+from gpufrac.engines.integrator.rules.control import NOISE, PATIENCE, PATIENCE_IN_TROUGH
 from gpufrac.engines.integrator.rules.growth import sector_cosines
 from gpufrac.engines.integrator.rules.state import EPSILON, SAME_TIME, CaseState, Settings, UnknownState
 from gpufrac.engines.integrator.schedule import Schedule, Schedules
@@ -90,6 +91,7 @@ class StepConstraints:
         self._first_time_scale = np.full(model.case_count, np.inf)
         self._growth_rates = np.zeros(len(model))
         self._response_size = np.zeros(len(model))
+        self._known_noise = self._noise_of_known_sources()
         self._seed_size = self.initial_size
         self.keeps_digits = np.zeros(len(model), bool)
         self._has_unknown_growth = self.waves.is_bound | self._is_nonlinear
@@ -105,6 +107,25 @@ class StepConstraints:
         """Give each case the ends of the steps that it should take; an empty mesh leaves it free."""
         self.schedules = self.schedules._replace(mesh=Schedule(meshes, self._every_case))
         self._has_meshes = True
+
+    def _noise_of_known_sources(self) -> Array:
+        cancelled = cancelled_sources(self.model)
+        return np.zeros(len(self.model)) if cancelled is None else NOISE * self._responses(cancelled).sum(axis=1)
+
+    def _responses(self, sources: BackendArray) -> Array:
+        """Return roughly the sizes that steady sources, (rows, terms, modes), would bring about by T, (rows, terms)."""
+        model = self.model
+        space = model.space
+        download = model.equation.backend.download
+        stiffness = model.stiffness(np.full(len(model), self.final_time))
+        if space.matrices is None:
+            resistance = model.equation.backend.upload(stiffness[:, None, None]) + space.eigenvalue_sizes
+            responses = space.sizes(sources / resistance)
+        else:
+            shifts = stiffness[:, None] + 2 * np.maximum(download(space.eigenvalues.real.max(axis=2)), 0)
+            each = [space.solve(shifts, sources[:, term, :, None], _ROUGHLY) for term in range(sources.shape[1])]
+            responses = model.equation.xp.stack([space.sizes(response[..., 0]) for response in each], axis=1)
+        return download(responses)
 
     # A linear equation
 
@@ -125,14 +146,7 @@ class StepConstraints:
             return np.zeros(len(model)), seeds
 
         sources = self._typical_sources(variants)
-        if space.matrices is None:
-            resistance = model.equation.backend.upload(stiffness[:, None, None]) + space.eigenvalue_sizes
-            responses = space.sizes(sources / resistance)
-        else:
-            shifts = stiffness[:, None] + 2 * np.maximum(download(space.eigenvalues.real.max(axis=2)), 0)
-            each = [space.solve(shifts, sources[:, term, :, None], _ROUGHLY) for term in range(sources.shape[1])]
-            responses = model.equation.xp.stack([space.sizes(response[..., 0]) for response in each], axis=1)
-        return download(responses).min(axis=1), seeds + download(space.sizes(sources)).max(axis=1) / slowest
+        return self._responses(sources).min(axis=1), seeds + download(space.sizes(sources)).max(axis=1) / slowest
 
     def _typical_sources(self, variants: list[dict[str, float]]) -> BackendArray:
         equation = self.model.equation
@@ -273,6 +287,7 @@ class StepConstraints:
             error_scale=model.by_case(self.initial_size),
             size_floor=self._size_floors,
             response_size=model.by_case(self._response_size),
+            known_noise=model.by_case(self._known_noise),
             growth_rate=model.by_case(self._growth_rates),
             keeps_digits=model.by_case(self.keeps_digits),
             wave_decay=model.by_case(np.minimum(slowest_decay, 0)),

@@ -75,6 +75,26 @@ class CheckedSolve:
         shared = kept.unknown.largest_drift / size + model.by_case(self._constraints.shared_errors(size.ravel()))
         return estimate.error_estimate(kept.unknown, stopped, size, model.by_case(self._differences), shared)
 
+    def lost_waves(self, times: Array) -> BackendArray:
+        """Return what Au may lack at those times, (rows, times), in a linear equation; 0 if it has no waves in modes.
+
+        A wave from the initial data that is too small for the tolerance may be damped by both solves alike.
+        """
+        model = self._model
+        space = model.space
+        waves = self._constraints.waves
+        if model.right_side is not None or space.matrices is not None or not waves.speeds.any():
+            return 0.0
+        xp = model.equation.xp
+        upload = model.equation.backend.upload
+        periods = np.divide(1, waves.speeds, out=np.zeros_like(waves.speeds), where=waves.speeds > 0)[:, None]
+        is_quick = upload((periods > 0) & (periods < times.max()))
+        amplitudes = xp.abs(model.fields[:, :1]) + xp.abs(model.fields[:, 1:2]) * upload(periods)
+        floors = self._request.tolerance * self._sizes / np.sqrt(model.equation.single.volume)
+        small = xp.where(is_quick & (amplitudes < upload(floors[:, None, None])), amplitudes, 0.0)
+        decays = xp.exp(upload(np.minimum(waves.real_parts, 0)[:, None]) * upload(times[:, None]))
+        return space.bounds((space.eigenvalue_sizes * small * decays).astype(model.equation.dtype))
+
     def hidden_errors(self) -> Array:
         """Return, for each case, the errors in L² that the difference of the solves does not show."""
         found = self._estimate(self._kept.state(), self._check.state())

@@ -50,10 +50,12 @@ class _Guesses:
             self._orders = np.where(sizes.min(axis=1) < 0.2 * sizes[:, 0], sizes.argmin(axis=1), 0)
 
 
-def _is_outgrown(system: StageSystem, solved: Solved) -> Array:
+def _is_outgrown(system: StageSystem, blocks: Array) -> Array:
+    """Judge each case by some of its Jacobians, (cases, any number, n, n)."""
     model = system.model
-    blocks = solved.jacobians.blocks
     stiffness = model.by_case(system.local.sizes)
+    if blocks.size == 0:
+        return np.zeros(len(blocks), bool)
     if np.all(np.abs(blocks).sum(axis=3).max(axis=(1, 2)) < stiffness.min(axis=1)):  # No eigenvalue can be so large.
         return np.zeros(len(blocks), bool)
     eigenvalues = eigenvalues_against(blocks, stiffness * model.by_case(model.signs))
@@ -90,9 +92,11 @@ class GivenStepSolver:
         self._corrector = corrector if is_quick and self._is_uniform else None
         self._largest = np.fmax(self._largest, solved.sizes)
 
-        outgrown = _is_outgrown(system, solved) if corrector.is_newton else np.zeros(len(self.is_live), bool)
+        # A system on a grid is judged by the mean of ∂f/∂u over its points, which is too rough to stop it.
+        jacobians = solved.jacobians
+        outgrown = _is_outgrown(system, jacobians.blocks if corrector.is_newton else jacobians.samples[:, :1])
         self._outgrown |= outgrown | has_crossed
-        is_solved = newton.continues_solution(solved.converged, outgrown, solved.iterations)
+        is_solved = newton.continues_solution(solved.converged, outgrown & corrector.is_newton, solved.iterations)
         departures, source = self.conclude(is_solved, solved.departures, solved.source)
         self._guesses.add(departures)
         return departures, source

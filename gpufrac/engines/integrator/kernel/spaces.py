@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array, BackendArray
+from gpufrac.arrays import Array
 from gpufrac.engines.integrator.kernel.form import LINE, MODES, ORDINARY, Form
 from gpufrac.engines.integrator.kernel.formulas import compile_factors, compile_sources, has_formula_source
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
@@ -14,10 +14,8 @@ from gpufrac.engines.integrator.kernel.lane.modes import Modes
 from gpufrac.engines.integrator.kernel.lane.ordinary import Ordinary
 from gpufrac.engines.integrator.kernel.layout import BatchLayout
 from gpufrac.engines.integrator.waves import Waves
-from gpufrac.engines.model import Model, by_rows
+from gpufrac.engines.model import Model
 from gpufrac.formulas.quantities import evaluated
-from gpufrac.problem.boundary import concatenate_variants
-from gpufrac.problem.source import Source
 from gpufrac.translator.runner import Packed
 
 _SPACES: dict[str, Any] = {ORDINARY: Ordinary, MODES: Modes, LINE: Line}
@@ -110,17 +108,6 @@ def _sources(layout: BatchLayout, is_free: Array) -> Sources:
     return Sources(layout.runner.spread(slots), *compiled.subroutines, int(compiled.is_abrupt))
 
 
-def _shapes(model: Model, parts: list[Source]) -> BackendArray:
-    """Return the shapes of some parts of the source, (1 or rows, terms, modes)."""
-    equation = model.equation
-    if equation.source.separable or not parts:
-        return model.fields[:, 2:]
-    distinct, position = model.rows[:: model.unknowns].distinct(frozenset().union(*(one.shape_names for one in parts)))
-    shapes = concatenate_variants([part.shapes(distinct.columns) for part in parts], axis=1)
-    shapes = by_rows(np, shapes[position] if len(shapes) > 1 else shapes, model.case_count, model.unknowns)
-    return equation.to_modes(equation.upload(shapes))
-
-
 def make_forcing(layout: BatchLayout) -> Forcing:
     """Return the known sources of a field that is solved to a tolerance."""
     model = layout.model
@@ -130,7 +117,7 @@ def make_forcing(layout: BatchLayout) -> Forcing:
     parts = [part for part in equation.source.parts if part.factors is not None]
     factors = [factor for part in parts for factor in part.factors or []]
     compiled = equation.shared("compiled factors", lambda: compile_factors(factors, form))
-    shapes = _shapes(model, parts)
+    shapes = model.fields[:, 2:] if equation.source.separable or not parts else model.shapes_of(parts)
     if form.is_complex:  # The imaginary part of a factor multiplies i·φ.
         shapes = equation.xp.stack([shapes, 1j * shapes], axis=2).reshape((len(shapes), -1, shapes.shape[2]))
     return Forcing(

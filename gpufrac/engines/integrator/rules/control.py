@@ -188,7 +188,7 @@ def _tail_over(allowed: Real, step: Step, measures: Measures, size: Real) -> Rea
 def judge_linear(settings: Settings, unknown: UnknownState, step: Step, measures: Measures) -> Judgement:
     size = _size_with(unknown, step, measures.end_size)
     allowed = settings.threshold * (np.maximum(size, RESPONSE_SHARE * unknown.response_size) + unknown.size_floor)
-    error = _tail_over(allowed, step, measures, size)
+    error = _tail_over(np.maximum(allowed, unknown.known_noise), step, measures, size)
     return Judgement(error, measures.tail, size, size, 0.0, _travelled(measures, size))
 
 
@@ -237,12 +237,12 @@ def judge_nonlinear(
     of_motion = settings.motion_share * measures.change + MOTION_FLOOR * settings.condition * scale + rounding
     is_long = (step.h > settings.max_turn / 2 * time_scale) | settings.is_opaque
     allowed = np.where(is_long & ~case.after_breakpoint, np.minimum(allowed, of_motion), allowed)
-    error = _tail_over(allowed, step, measures, size)
+    error = _tail_over(np.maximum(allowed, unknown.known_noise), step, measures, size)
 
     if settings.may_hide:
         stride = measures.change / (largest + unknown.size_floor)
         counts = (step.end > settings.settled_time) & ~case.after_breakpoint & ~step.is_shortest
-        counts = counts & (stride * unknown.error_scale > 1e3 * rounding)
+        counts = counts & (stride * unknown.error_scale > 1e3 * (rounding + unknown.known_noise))
         error = np.where(counts, np.maximum(error, power(stride / MAX_STRIDE, settings.stages)), error)
 
     moved = measures.change if settings.has_eigenvalues else measures.end_size

@@ -74,6 +74,7 @@ class UnknownState:
     error_scale: Real  # the size against which its errors count
     size_floor: Real  # atol / tolerance, which is added to its size
     response_size: Real  # of a linear equation: the size that its source will bring about, roughly
+    known_noise: Real  # the most that cancellation within the known sources can do to it
     growth_rate: Real  # of a linear equation: the largest Re ζ of its terms exp(ζt)
     keeps_digits: Flag  # Its error scale follows it down into a trough.
     wave_decay: Real  # the largest Re ζ of its waves, but at most 0; −∞ if it has none

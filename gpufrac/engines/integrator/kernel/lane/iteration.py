@@ -45,7 +45,7 @@ def couplings(form: Form, space: Space, slopes: Any, sizes: Any) -> Couplings:
     return Couplings(inputs, row_sums, of_itself)
 
 
-def _largest_of_each_unknown(form: Form, values: Any) -> Any:
+def largest_of_each_unknown(form: Form, values: Any) -> Any:
     """Return (K,), from (n, s)."""
     largest = np.zeros(form.unknowns)
     for i in range(len(values)):
@@ -55,7 +55,7 @@ def _largest_of_each_unknown(form: Form, values: Any) -> Any:
     return largest
 
 
-def _linearise(form: Form, space: Space, system: StageSystem, departures: Any) -> tuple[Any, Any, Any]:
+def linearise(form: Form, space: Space, system: StageSystem, departures: Any) -> tuple[Any, Any, Any]:
     """Return the stages' values and the residual, both (n, s), and the slopes, with 0 for any that is not finite."""
     stages = np.empty((len(departures), form.stages))
     for i in range(len(stages)):
@@ -86,7 +86,7 @@ def _iterate(
     is_doubtful: Flag = False
     goes_on: Flag = True
     while goes_on:
-        stages, correction, slopes = _linearise(form, space, system, departures)
+        stages, correction, slopes = linearise(form, space, system, departures)
         has_new_slopes: Flag = True
         if is_sound:
             has_new_slopes = space.is_stale(system, slopes, factored)
@@ -95,8 +95,8 @@ def _iterate(
         space.substitute(factors, correction)
         count += 1
 
-        sizes = _largest_of_each_unknown(form, stages)
-        corrections = _largest_of_each_unknown(form, correction)
+        sizes = largest_of_each_unknown(form, stages)
+        corrections = largest_of_each_unknown(form, correction)
         overrated = space.overrating(system, slopes, factored)
         coupled = couplings(form, space, factored, sizes)
         is_sound = True

@@ -167,8 +167,7 @@ class Line(NamedTuple):
         for entry, (row, _) in enumerate(self.form.pattern):
             matrices[0, entry] *= signs[row]
         if size > 1:
-            matrices[1:] = self._samples(slopes)
-            matrices[1:, :size] += signs * np.minimum(self.operator_growth, 0.0)
+            matrices[1:] = self.samples(signs, slopes)
         growing = 0.0
         moving = 0.0
         for number in loop(3 if size > 1 else 1):
@@ -192,8 +191,11 @@ class Line(NamedTuple):
             largest[:] = np.where(self._is_free(node) & (values > largest), values, largest)
         return team_max(np.array(largest))
 
-    def _samples(self, slopes: Any) -> Any:
-        """Return ∂f/∂u as its mean over the nodes, and at the node where its trace is largest, (2, entries)."""
+    def samples(self, signs: Any, slopes: Any) -> Any:
+        """Return ∂f/∂u as its mean over the nodes, and at the node where its trace is largest, (2, entries).
+
+        Both include the slowest decay of A.
+        """
         total = np.zeros(len(self.form.entries))
         at_peak = np.zeros(len(self.form.entries))
         peak: Real = -np.inf
@@ -204,7 +206,11 @@ class Line(NamedTuple):
             at_peak[:] = np.where(trace > peak, middle, at_peak)
             peak = np.maximum(peak, trace)
         has_peak = float(peak == team_max(peak))  # Lanes that tie share it.
-        return np.array([team_sum(np.array(total)) / self.nodes[0], team_sum(at_peak * has_peak) / team_sum(has_peak)])
+        samples = np.empty((2, len(self.form.entries)))
+        samples[0] = team_sum(np.array(total)) / self.nodes[0]
+        samples[1] = team_sum(at_peak * has_peak) / team_sum(has_peak)
+        samples[:, : self.form.size] += signs * np.minimum(self.operator_growth, 0.0)
+        return samples
 
 
 def _middle(slopes: Any, node: Count, entry: Any) -> Any:

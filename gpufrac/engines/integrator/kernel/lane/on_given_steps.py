@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufrac.engines.integrator.given_steps import graded_step
-from gpufrac.engines.integrator.kernel.form import Form
+from gpufrac.engines.integrator.kernel.form import LINE, Form
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues, scaled_entry
 from gpufrac.engines.integrator.kernel.lane.iteration import Goal, largest_approach, solve_stages
+from gpufrac.engines.integrator.kernel.lane.relaxation import relax
 from gpufrac.engines.integrator.kernel.lane.space import Space, StageSystem
 from gpufrac.engines.integrator.kernel.lane.step import (
     accept_step,
@@ -94,38 +95,58 @@ class Convolution(NamedTuple):
         )
 
 
-def _is_outgrown(form: Form, given: GivenSteps, system: StageSystem, slopes: Any) -> Flag:
-    if not form.has_eigenvalues:
-        return False
+def _is_outgrown(form: Form, space: Any, given: GivenSteps, system: StageSystem, slopes: Any) -> tuple[Flag, Flag]:
+    """Say whether a disturbance grows too quickly for the step, and whether one may do so at some node of a line.
+
+    A system on a line is judged by the mean of ∂f/∂u over its nodes, and a small one by ∂f/∂u at each stage.
+    """
     scales = np.empty(form.unknowns)
     for k in loop(form.unknowns):
         scales[k] = given.signs[k] / system.smallest[k]
-    outgrown = False
-    for a in loop(form.stages):
-        total = 0.0
-        for entry in loop(len(form.entries)):
-            total += np.abs(scaled_entry(form, slopes[a], entry, scales))
-        if total >= 1:  # Otherwise no eigenvalue can be so large.
-            spectrum = eigenvalues(form, slopes[a], scales)
-            for i in loop(form.size):
-                outgrown = outgrown | newton.is_outgrown(spectrum[i])
+    outgrown: Flag = False
+    at_some_node: Flag = False
+    if form.space == LINE and form.size > 1:
+        samples = space.samples(given.signs, slopes)
+        outgrown = _grows_too_quickly(form, samples[0], scales)
+        at_some_node = outgrown | _grows_too_quickly(form, samples[1], scales)
+    if form.has_eigenvalues:
+        for a in loop(form.stages):
+            outgrown = outgrown | _grows_too_quickly(form, slopes[a], scales)
+    return outgrown, at_some_node
+
+
+def _grows_too_quickly(form: Form, jacobian: Any, scales: Any) -> Flag:
+    total = 0.0
+    for entry in loop(len(form.entries)):
+        total += np.abs(scaled_entry(form, jacobian, entry, scales))
+    outgrown: Flag = False
+    if total >= 1:  # Otherwise no eigenvalue can be so large.
+        spectrum = eigenvalues(form, jacobian, scales)
+        for i in loop(form.size):
+            outgrown = outgrown | newton.is_outgrown(spectrum[i])
     return outgrown
 
 
-def _iterate(form: Form, space: Space, given: GivenSteps, system: StageSystem, times: Any, departures: Any) -> Flag:
+def _iterate(form: Form, space: Any, given: GivenSteps, system: StageSystem, times: Any, departures: Any) -> Flag:
     """Solve a nonlinear step to rounding, and say whether that worked.
 
     If the slope misleads, or the root lies beyond a pole of f, start again from where u stands, and avoid the poles.
+    A line has a third start, from `relax`, which it also takes if a disturbance may grow at the root that it has.
     """
     slopes = space.room_for_slopes()
     trial = np.empty((len(departures), form.stages))
     converged: Flag = False
     has_crossed: Flag = False
+    outgrown: Flag = False
+    is_suspect: Flag = False
     iterations = 0
-    for start in loop(2):
-        if ~converged | has_crossed:
+    for start in loop(3 if form.space == LINE else 2):
+        is_last_resort = start == 2
+        if ~converged | has_crossed | (is_last_resort & is_suspect & ~given.fate.outgrown):
             for i in loop(len(trial)):
-                trial[i] = system.tangent[i] * -start
+                trial[i] = np.where(start > 0, -system.tangent[i], 0.0)
+            if form.space == LINE and is_last_resort:
+                relax(form, space, system, trial)
             goal = Goal(newton.THOROUGH, given.tolerances, given.largest, times, avoids_poles=start > 0)
             is_solved, count = solve_stages(form, space, system, goal, trial, slopes)
             if is_solved | ~converged:
@@ -135,9 +156,9 @@ def _iterate(form: Form, space: Space, given: GivenSteps, system: StageSystem, t
                 iterations = count
                 approach = largest_approach(form, space, system, times, departures, given.largest)
                 has_crossed = newton.has_crossed_pole(approach)
-    outgrown = _is_outgrown(form, given, system, slopes)
+                outgrown, is_suspect = _is_outgrown(form, space, given, system, slopes)
     given.fate.outgrown = given.fate.outgrown | outgrown | has_crossed
-    return newton.continues_solution(converged, outgrown, iterations)
+    return newton.continues_solution(converged, outgrown & form.has_eigenvalues, iterations)
 
 
 def _solve(
