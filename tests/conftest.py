@@ -85,9 +85,11 @@ def backend_named(request):
 
 
 REAL_DEVICE = pytest.param("cuda", marks=pytest.mark.gpu)
+EMULATED = pytest.param("emulated", marks=pytest.mark.slow)  # g++ takes seconds for each kernel.
+REVERSED = pytest.param("emulated-reversed", marks=pytest.mark.slow)
 
 
-@pytest.fixture(params=["cpu", "numpy", "emulated", REAL_DEVICE])
+@pytest.fixture(params=["cpu", "numpy", EMULATED, REAL_DEVICE])
 def backend(request, as_if_large):
     return backend_named(request)
 
@@ -98,7 +100,7 @@ def cuda(request):
     return backend_named(request)
 
 
-@pytest.fixture(params=["cpu", "numpy", "emulated", "emulated-reversed", REAL_DEVICE])
+@pytest.fixture(params=["cpu", "numpy", EMULATED, REVERSED, REAL_DEVICE])
 def kernel_backend(request):
     return backend_named(request)
 
@@ -109,7 +111,7 @@ def only_kernel(monkeypatch):
         monkeypatch.setattr(kind, "advance", lambda *_: pytest.fail("the array driver took the steps"))
 
 
-@pytest.fixture(params=["cpu", "emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["cpu", EMULATED, REAL_DEVICE])
 def compiled(request, only_kernel):
     if request.param == "emulated":
         request.getfixturevalue("device")

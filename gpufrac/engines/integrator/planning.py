@@ -35,7 +35,7 @@ _STEP_EFFORT = 40  # of a step of one mode, in plain mode-steps
 _MORE_RATES = 40  # for a nonlinear equation, as a guess: its first step is shorter, and later ones may be
 _STEP_ROWS = 150  # fields that a step holds beside the states
 _PIECE_BYTES = 300  # that the kernel needs of a step for a weak norm
-_SPARE_LANES = 8  # The arrays of a batch are those of up to so many more cases.
+_SPARE_LANES = 7  # The arrays of a batch are those of up to so many more cases.
 
 
 def representatives_for(equation: Equation, cases: Cases, steps: Array | int, error: float, on_device: bool) -> Array:
@@ -115,9 +115,10 @@ def _kernel_needs(equation: Equation, stages: int) -> Needs:
     return Needs(case_bytes=case_bytes, batch_bytes=_SPARE_LANES * case_bytes)
 
 
-def _logged_step_bytes(equation: Equation, exponents: int) -> int:
-    """Return what the kernel keeps of a step for the norms over time. That is more than the array driver does."""
-    return _PIECE_BYTES + exponents * (STEP_BYTES if space_of(equation) == ORDINARY else 2 * STEP_BYTES)
+def _logged_step_bytes(equation: Equation, exponents: int, stages: int) -> int:
+    """Return what the kernel's `StepLog` keeps of a step in both solves. The check has one stage less."""
+    kinds = 2 if space_of(equation) == ORDINARY else 4
+    return _PIECE_BYTES + sum(8 * (1 + exponents * kinds * (count + 2)) for count in (stages, stages - 1))
 
 
 def footprint_of(
@@ -133,7 +134,8 @@ def footprint_of(
         stages = stages_for(equation, cases, tolerance)
         rates = planned_rates(equation, sweep.times(cases)[0, 0], tolerance)
         if needs.time_norms:
-            log_bytes = WEAK_STEPS * (_logged_step_bytes(equation, len(q)) if is_compiled else STEP_BYTES * len(q))
+            in_kernel = _logged_step_bytes(equation, len(q), stages) if is_compiled else 0
+            log_bytes = WEAK_STEPS * max(in_kernel, STEP_BYTES * len(q))
             needs += Needs(batch_bytes=_SPARE_LANES * log_bytes)
     elif is_convolved:
         stages = 1
