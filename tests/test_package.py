@@ -10,6 +10,7 @@ from helpers import ROOT
 import gpufrac as gf
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     """import-linter compares siblings; this also covers a folder's `__init__` and the files in it."""
     paths = [path for package in ("gpufrac", "cpu_fallback") for path in (ROOT / package).rglob("*.py")]

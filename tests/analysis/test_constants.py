@@ -125,6 +125,7 @@ def test_regularity_is_uniform_in_the_step_inside_the_conditions(scheme, alpha, 
     assert np.all(values[:, 2] < 1.1 * np.maximum(1, values[:, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "alpha"), [("explicit", 0.7), ("explicit", 1.4), ("cn", 1.4)])
 def test_regularity_grows_outside_the_conditions(scheme, alpha):
     # The spectrum grows with N, so that τ^α r(A) stays 5% over the limit.

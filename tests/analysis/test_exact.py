@@ -27,6 +27,7 @@ def test_mittag_leffler_against_mpmath(alpha, beyond_alpha):
             assert np.all(np.abs(tabulated - expected) <= tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "alpha", [0.3, 1.5, *(pytest.param(one, marks=pytest.mark.slow) for one in (0.05, 0.9, 0.999, 1, 1.001, 1.9, 2))]
 )
@@ -108,6 +109,7 @@ def test_the_mittag_leffler_function_of_formulas(alpha, beta):
         assert np.all(np.abs(found - expected) <= 2e-12 * (np.abs(expected) + rgamma(max(beta, 1)) / (1 + np.abs(x))))
 
 
+@pytest.mark.slow
 def test_a_mittag_leffler_formula_as_reference_and_source():
     problem = gf.Problem(gf.Laplacian(7), initial="sin(pi*x)", source="mittag_leffler(-t^alpha, alpha) * 0")
     written, automatic = (

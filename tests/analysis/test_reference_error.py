@@ -27,6 +27,7 @@ def errors(operator, source, exact, scheme, alpha, steps, final_time, weight=1.0
     return result["error_final"].item(), true, result["reference_error"].item()
 
 
+@pytest.mark.slow
 def test_a_short_pulse():
     exact = 10 * (np.exp(-0.093) - np.exp(-0.095))
     reported, true, estimate = errors(gf.Diagonal([-0.1]), "where(0.05<t<0.07,1,0)", exact, "pcdg", 1, 128, 1)
@@ -77,12 +78,14 @@ def random_trial(seed):
     return abs(reported - true), estimate + rounding + 1e-12 * true
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 40), marks=pytest.mark.slow)], ids=str)
 def test_the_estimate_does_not_lie(seeds):
     wrong, allowed = np.transpose([random_trial(seed) for seed in seeds])
     assert [seed for seed, lies in zip(seeds, wrong > allowed, strict=True) if lies] == []
 
 
+@pytest.mark.slow
 def test_a_jump_at_the_final_time():
     reported, true, estimate = errors(gf.Diagonal([-1e5]), "t < 1", 1e-5, "be", 1, 128, 1)
     assert abs(reported - true) <= estimate
@@ -96,6 +99,7 @@ SHARED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpufrac.Notice")
 @pytest.mark.parametrize("kind", SHARED)
 def test_one_solve_serves_all_step_sizes_as_their_own_would(monkeypatch, kind):

@@ -67,6 +67,7 @@ def test_sector_bound_against_a_search():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [0.9, -1.9])
 def test_stability_is_lost_where_the_spectrum_enters_the_sector(angle):
     edge = 2 - 2 * abs(angle) / np.pi
@@ -87,6 +88,7 @@ def test_the_steps_that_are_advised_are_the_fewest_that_do():
     assert result["status"].ravel().tolist() == [2, 1]
 
 
+@pytest.mark.slow
 def test_rough_data_decay_at_the_rate_of_the_theorem():
     alphas = np.array([0.3, 0.5, 0.8, 1.5])
     result = gf.sweep(gf.Problem(gf.Laplacian(4095), initial=ROUGH), "be", alphas, 2048, history="all", q=2)

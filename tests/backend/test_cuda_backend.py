@@ -53,6 +53,7 @@ def test_batches_fit_the_free_memory(device, source, q):
     assert device.shortages == 0
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_is_retried_smaller(device):
     problem = gf.Problem(gf.Laplacian(127), source=GENERAL, initial=ROUGH)
     arguments = (problem, ["be", "bdf2"], np.linspace(0.2, 1.6, 8), 200)
@@ -69,6 +70,7 @@ def test_a_device_too_small_for_one_case_says_so(device):
         gf.sweep(gf.Problem(gf.Laplacian(1000), source=1), "be", 0.5, 100, backend="cuda")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("status", "words"), [(None, "CuPy is not installed"), (35, "driver is missing"), (100, "no CUDA device")]
 )

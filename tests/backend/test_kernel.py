@@ -54,6 +54,7 @@ def test_sizes_around_the_edge_of_a_vector(modes, turn):
         compare("cpu", ["cn"], [0.6], 29, -turn * np.linspace(1, 2, modes), general=general)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("general", [False, True], ids=["separable", "general"])
 @pytest.mark.parametrize("q", [2, 3])
 @pytest.mark.parametrize("turn", [1, np.exp(0.2j)], ids=["real", "complex"])
@@ -61,6 +62,7 @@ def test_every_variant_of_the_kernel(kernel_backend, general, q, turn):
     compare(kernel_backend, PAPER_SCHEMES, [0.4, 1.6], 75, -turn * np.linspace(0, 2, 43), q, general)
 
 
+@pytest.mark.slow
 def test_stiff_modes_keep_their_digits(kernel_backend):
     compare(kernel_backend, ["be", "bdf2", "l1"], [0.05, 0.9, 1.4], 300, -np.geomspace(1, 1e10, 11), tolerance=1e-10)
 
@@ -98,6 +100,7 @@ def test_the_kernel_for_another_cpu(monkeypatch, request, processor):
     assert first_disagreement(open_backend("cpu")) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_kernel_runs_as_plain_python(is_complex):
     task, expected = (_sample_task(is_complex, with_sums=True, shares_spectrum=False) for _ in range(2))
@@ -109,6 +112,7 @@ def test_the_kernel_runs_as_plain_python(is_complex):
         assert_close(getattr(task, name), getattr(expected, name), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("schemes", "alphas", "is_plain"), [(["be", "l1"], [0.3], True), (["cn"], [0.3], False), (["be"], [1.3], False)]
 )
@@ -134,6 +138,7 @@ def test_threads_share_a_task(monkeypatch, threads):
     assert first_disagreement(backend) is None
 
 
+@pytest.mark.slow
 @given(
     scheme=st.sampled_from(["be", "bdf2", "l1"]),
     alpha=st.floats(0.01, 1.9),

@@ -60,6 +60,7 @@ importlib.machinery.PathFinder.find_spec = classmethod(
 """
 
 
+@pytest.mark.slow
 def test_without_a_card_it_says_so_and_fails(tmp_path):
     environment = os.environ | {"PYTHON": sys.executable, "CUDA_VISIBLE_DEVICES": ""}
     done = subprocess.run([ROOT / ".ci" / "gpu", "out"], cwd=tmp_path, env=environment, capture_output=True, text=True)
@@ -116,6 +117,7 @@ def test_tests_are_counted_although_packages_are_missing_and_the_run_is_killed(m
     assert "crashed" in findings.failures["test_sample.py::test_is_killed"]
 
 
+@pytest.mark.slow
 def test_the_main_job_finds_a_wrong_number_and_a_wrong_backend(cuda, cli, capsys):
     Path("job.toml").write_text(main_job.sweep_text(is_small=True))
     for backend in ("cuda", "cpu"):

@@ -102,6 +102,7 @@ SAVED_FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SAVED_FORMS)
 def test_sweep_files_as_people_save_them(cli, form):
     Path("clean.toml").write_text(SMALL_SWEEP)
@@ -110,6 +111,7 @@ def test_sweep_files_as_people_save_them(cli, form):
     assert_same_results(gf.load("saved.h5"), gf.load("clean.h5"))
 
 
+@pytest.mark.slow
 def test_init_run_show(cli):
     started = cli("init")
     assert started.code == 0
@@ -133,6 +135,7 @@ def test_init_run_show(cli):
     assert (row[:2], float(row[-1])) == (["l1", "0.6"], pytest.approx(ratio, rel=1e-3))
 
 
+@pytest.mark.slow
 def test_show_fits_80_columns_and_summarises_a_large_sweep(cli):
     problem = gf.Problem(gf.Laplacian(7), initial="1e-150 * (" + " + ".join(["x"] * 40) + ")")
     alphas, steps = {"start": 0.1, "stop": 1.9, "num": 8}, [2**k for k in range(1, 9)]

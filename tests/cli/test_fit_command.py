@@ -33,6 +33,7 @@ def folder(cli):
     Path("in/measured.csv").write_text("t (s),=c<b>\n" + rows)
 
 
+@pytest.mark.slow
 def test_from_the_file_to_the_report(cli, folder):
     fitted = cli("fit", "in/s.toml", "-o", "fit.h5")
     assert (fitted.code, "0.5000000" in fitted.out) == (0, True)

@@ -32,6 +32,7 @@ def test_no_constant_lets_a_sink_step_over_its_pole(tolerance):
         assert np.abs(found.u.ravel() - michaelis_menten(constant, found.t)).max() <= tolerance
 
 
+@pytest.mark.slow
 @on_both_drivers
 @pytest.mark.parametrize(
     ("source", "last"),
@@ -53,6 +54,7 @@ def test_a_solution_comes_to_rest_where_its_rate_falls(cpu, source, last):
     assert np.abs(found.u[-1] - last).max() < 1e-3
 
 
+@pytest.mark.slow
 @on_both_drivers
 def test_a_culture_stops_growing_without_its_substrate(cpu):
     unknowns = {
@@ -69,6 +71,7 @@ def test_a_culture_stops_growing_without_its_substrate(cpu):
     assert (found.status, found["b"][-1]) == ("ok", pytest.approx(exact, rel=1e-3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operator", [gf.Laplacian(8, boundary="periodic"), gf.Diffusion(8, left={"flux": 0}, right={"flux": 0})]
 )
@@ -78,6 +81,7 @@ def test_a_uniform_field_follows_the_ordinary_equation(operator):
     assert np.abs(found.u - michaelis_menten(1e-5, found.t)[:, None]).max() < 1e-3
 
 
+@pytest.mark.slow
 @on_both_drivers
 def test_a_given_step_takes_the_root_before_the_pole(cpu):
     found = gf.solve(gf.Problem(T=2, source="-u/(0.001 + u)", initial=1), "be", 1, 100, backend=cpu)
@@ -88,6 +92,7 @@ def test_a_given_step_takes_the_root_before_the_pole(cpu):
     assert np.abs(found.u.ravel() - exact).max() < 1e-12
 
 
+@pytest.mark.slow
 @on_both_drivers
 def test_a_given_step_that_has_a_root_only_beyond_a_pole_is_not_ok(cpu):
     """The solution runs into the pole at t = 1."""

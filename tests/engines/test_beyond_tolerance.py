@@ -70,6 +70,7 @@ def test_rounding_in_the_phase_of_a_long_wave_is_not_ok():
     assert abs(found.u.item() - 0.9771286104574652) < found.error_estimate < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radians", "is_ok"), [(30, True), (150, False)])
 def test_the_estimate_covers_a_wave_at_any_phase(radians, is_ok):
     """With one output, two solves often agree by chance."""
@@ -81,12 +82,14 @@ def test_the_estimate_covers_a_wave_at_any_phase(radians, is_ok):
     assert np.all((result["status"] == 1) == is_ok)
 
 
+@pytest.mark.slow
 def test_rounding_in_a_growing_mode_is_not_ok():
     """sin(πx) grows like exp(π²t), and the rounding in the seventh mode like exp(49π²t)."""
     found = gf.solve(gf.Problem(gf.Laplacian(7, angle=np.pi), 0.08, initial="sin(pi*x)"), alpha=1, tolerance=1e-4)
     assert found.status == "inaccurate"
 
 
+@pytest.mark.slow
 def test_rounding_that_grows_with_several_terms_is_not_ok(backend):
     matrix, terms = 14 * np.ones((3, 3)) - np.eye(3), [{"order": 1}, {"order": 0.5, "weight": -0.1}]
     for final_time, status in ((0.1, "ok"), (1, "inaccurate")):
@@ -96,6 +99,7 @@ def test_rounding_that_grows_with_several_terms_is_not_ok(backend):
     assert gf.solve(turned, tolerance=1e-3, history="final", backend=backend).status == "inaccurate"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "alpha"), [("source", 1), ("velocity", 1.5)])
 def test_rounding_that_gathers_in_a_constant_mode_is_not_ok(key, alpha):
     for final_time, status in ((1e3, "ok"), (1e10, "inaccurate")):

@@ -34,6 +34,7 @@ def check_outcomes(seeds, outcomes, least_share, noise):
     assert np.mean(errors[by_contour] > estimates[by_contour] + noise) <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seeds", "several_terms"),
     [
@@ -103,6 +104,7 @@ def test_hard_random_problems(seeds):
     check_outcomes(list(inverted), list(inverted.values()), least_share=1, noise=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alphas", [[0.1, 0.5, 0.9], [1.1, 1.5, 1.9]])
 def test_the_rough_rod(backend, alphas):
     problem = gf.Problem(gf.Laplacian(31), source="x*(1-x)", initial=ROUGH, velocity="x")
@@ -215,6 +217,7 @@ def test_a_resonance_goes_to_the_steps_where_the_poles_cancel(detuning):
     assert found.by_contour == (detuning > 1e-3) or detuning == 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [0, 1e-12, 1e-8, 1e-5, 1e-2])
 def test_a_pole_near_a_node(monkeypatch, distance):
     chosen = []
@@ -240,6 +243,7 @@ def test_the_check_catches_a_hyperbola_that_is_too_coarse(monkeypatch, backend):
     assert error_of(result.history(c=1), gamma(7) / gamma(7.5) * DECADES**6.5) <= 1e-8
 
 
+@pytest.mark.slow
 def test_rounding_that_grows_is_not_called_ok():
     """The transform leaves rounding in the last mode, which grows by exp(31) more than the first."""
     problem = gf.Problem(gf.Laplacian(3, diffusivity=0.4, angle=np.pi), initial="sin(pi*x)")
@@ -288,6 +292,7 @@ def test_many_times_over_many_decades_within_the_memory():
     assert np.abs(found.probes["last"] - erfcx(1e9 * np.sqrt(times))).max() <= 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "source", "cases", "times"),
     [
@@ -324,6 +329,7 @@ def test_representative_eigenvalues_serve_a_large_grid(backend, alpha):
     assert np.linalg.norm(few.history().u - every.history().u) <= 1e-10 * np.linalg.norm(every.history().u)
 
 
+@pytest.mark.slow
 def test_a_reduced_basis_serves_a_large_matrix():
     size = 3000
     matrix = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)) * (size + 1) ** 2
@@ -428,6 +434,7 @@ def test_a_flow_that_needs_too_many_nodes_takes_steps(monkeypatch):
     assert gf.solve(problem, alpha=1, tolerance=1e-4).status == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("eigenvalues", "source"),
     [([-1, -1 + 1j], "exp(-t)*sin(t)"), ([-1, -2], "1 + " + " + ".join(f"(t > 0.{k}1)" for k in range(1, 9)))],

@@ -87,6 +87,7 @@ def assert_agrees(found, expected):
     np.testing.assert_allclose(found.u[1:].reshape(expected.shape), expected, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sink", SINKS, ids=lambda sink: sink.formula)
 @pytest.mark.parametrize(("scheme", "alpha"), SCHEMES)
 def test_a_dead_core_on_the_nodes(scheme, alpha, sink):
@@ -95,6 +96,7 @@ def test_a_dead_core_on_the_nodes(scheme, alpha, sink):
     assert_agrees(found, reference(scheme, alpha, found.t, matrix, lambda t: inflow, 0, sink))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sink", SINKS, ids=lambda sink: sink.formula)
 @pytest.mark.parametrize(("scheme", "alpha"), SCHEMES)
 @pytest.mark.parametrize("size", [7, 19], ids=["Newton", "modes"])
@@ -106,6 +108,7 @@ def test_a_dead_core_by_modes(size, scheme, alpha, sink):
     assert_agrees(found, reference(scheme, alpha, found.t, matrix, lambda t: 100 * t * (x > 0.72), 0, sink))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 @pytest.mark.parametrize("sink", SINKS, ids=lambda sink: sink.formula)
 @pytest.mark.parametrize(("scheme", "alpha"), SCHEMES)
@@ -116,6 +119,7 @@ def test_an_ordinary_equation_dies_out_and_revives(scheme, alpha, sink, backend)
     assert_agrees(found, reference(scheme, alpha, found.t, np.zeros((1, 1)), lambda t: 30.0 * (t > 0.81), 1, sink))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 @pytest.mark.parametrize("initial", [1e-40, 1e-150, 1e-300])
 def test_a_huge_slope_does_not_hold_a_component_back(initial, backend):
@@ -125,6 +129,7 @@ def test_a_huge_slope_does_not_hold_a_component_back(initial, backend):
     assert_agrees(found, expected)
 
 
+@pytest.mark.slow
 def test_a_dead_core_to_a_tolerance():
     """By T = 1 the slab is steady, so all schemes agree."""
     operator, matrix, inflow = slab(20)
@@ -134,6 +139,7 @@ def test_a_dead_core_to_a_tolerance():
     np.testing.assert_allclose(found.u[-1], split(-matrix, inflow, SQUARE_ROOT), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 def test_extinction_to_a_tolerance(backend):
     times = np.array([0.1, 0.29, 0.31, 1])
@@ -143,6 +149,7 @@ def test_extinction_to_a_tolerance(backend):
     np.testing.assert_allclose(found.u, np.maximum(1 - times / 0.3, 0) ** 1.5, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", "numpy"])
 @pytest.mark.parametrize(("scheme", "alpha"), SCHEMES)
 def test_a_system_gains_what_the_sink_takes(scheme, alpha, backend):

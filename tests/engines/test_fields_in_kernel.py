@@ -35,6 +35,7 @@ def assert_within(found, exact, tolerance):
     assert errors.max() <= tolerance * np.linalg.norm(exact.reshape(len(exact), -1), axis=1).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 37])
 @pytest.mark.parametrize(("angle", "alpha"), [(0, 0.4), (0, 1.6), (0.7, 0.6)])
 def test_modes_against_laplace_inversion(compiled, size, angle, alpha):
@@ -47,6 +48,7 @@ def test_modes_against_laplace_inversion(compiled, size, angle, alpha):
     assert_within(found, exact, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "geometry", "alpha"),
     [(21, "cartesian", 0.6), (2, "cartesian", 0.6), (70, "sphere", 0.9), (33, "cylinder", 1.2)],
@@ -73,6 +75,7 @@ def test_a_flow_with_boundary_data_against_laplace_inversion(compiled, size, geo
     assert_within(found, (vectors @ np.array(modes)).real.T, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_source_that_does_not_separate(compiled):
     operator = gf.Diffusion(20, flow=1, right="sin(t)")
     found = gf.solve(gf.Problem(operator, source="k*exp(-9*(x - t)^2)", parameters={"k": 2}), alpha=1, backend=compiled)
@@ -93,6 +96,7 @@ def manufactured(size, alpha):
     return problem, np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "alpha"), [(17, 0.3), (64, 0.7), (65, 1.5)])
 def test_a_manufactured_solution_on_finite_differences(compiled, size, alpha):
     problem, shape = manufactured(size, alpha)
@@ -109,6 +113,7 @@ def test_other_sizes_of_a_team(only_kernel, monkeypatch, lanes):
     assert_within(found, np.outer(1 + found.t**2, shape), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, pytest.param(4, marks=pytest.mark.slow)])
 def test_a_system_with_its_own_sides(compiled, count):
     """Each unknown feeds the next. The last does not move."""
@@ -130,6 +135,7 @@ def test_a_system_with_its_own_sides(compiled, count):
     assert_within(found, integrated(source, np.ravel(x / np.arange(2, count + 2)[:, None]), found.t), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "cn", "l1", "bdf3c", "explicit"])
 def test_the_paper_s_schemes_on_a_line_equal_those_in_modes(compiled, scheme):
     """A flow this slow changes the route, but not the numbers."""
@@ -164,6 +170,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_norms_agree_with_the_array_driver_s(name):
     problem, q = PROBLEMS[name]
@@ -197,6 +204,7 @@ def test_what_the_kernel_takes(monkeypatch, problem, options, is_taken):
     assert bool(taken) == is_taken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [gf.Laplacian(20), gf.Diffusion(20, flow=1)])
 def test_a_source_that_is_not_finite_for_a_while_is_refused(only_kernel, operator):
     with pytest.raises(gf.InputError, match="not finite"):
@@ -240,6 +248,7 @@ def random_line(random):
     return problem, float(random.choice([0.2, 0.5, 0.8, 0.99]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [2, pytest.param(40, marks=pytest.mark.slow)])
 def test_no_line_that_is_ok_misses_its_tolerance(trials):
     """The reference is the array driver's, whose iteration and linear algebra are its own."""

@@ -17,6 +17,7 @@ SETUPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 def test_it_equals_the_sweep_without_grading(name):
     operator, data = SETUPS[name]

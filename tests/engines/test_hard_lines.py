@@ -28,6 +28,7 @@ def by_backward_euler(solve_step, start, alpha, steps):
         ("-100*tanh(10*u)", lambda u: -100 * np.tanh(10 * u)),
     ],
 )
+@pytest.mark.slow
 def test_given_steps_of_a_saturating_sink(only_kernel, source, f):
     problem = gf.Problem(gf.Diffusion(20, left=CLOSED, right=CLOSED), source=source, initial=1)
     found = gf.solve(problem, scheme="be", alpha=0.5, steps=100)
@@ -35,6 +36,7 @@ def test_given_steps_of_a_saturating_sink(only_kernel, source, f):
     assert_within(found, np.outer(exact, np.ones(20)), 1e-12)
 
 
+@pytest.mark.slow
 def test_given_steps_jump_to_the_burning_branch(only_kernel):
     problem = gf.Problem(gf.Diffusion(60, left=CLOSED), source="1.25*(2 - u)*exp(10*u/(1 + u))")
     found = gf.solve(problem, scheme="be", alpha=0.5, steps=100)
@@ -50,6 +52,7 @@ def reaction(rate):
     return gf.Problem(gf.Diffusion(20, right=CLOSED), unknowns=unknowns)
 
 
+@pytest.mark.slow
 def test_given_steps_of_a_quick_reaction_stay_positive(only_kernel):
     found = gf.solve(reaction(1000), scheme="be", alpha=0.5, steps=10)
     matrix, lifts = matrix_of(gf.Diffusion(20, left=1, right=CLOSED))
@@ -67,6 +70,7 @@ def test_given_steps_of_a_quick_reaction_stay_positive(only_kernel):
 
 
 @pytest.mark.parametrize("backend", ["numpy", "cpu"])
+@pytest.mark.slow
 def test_a_root_with_negative_concentrations_is_not_ok(backend):
     with pytest.warns(gf.Notice, match="unstable"):
         found = gf.solve(reaction(1e6), scheme="be", alpha=0.5, steps=10, backend=backend)
@@ -78,6 +82,7 @@ def test_a_root_with_negative_concentrations_is_not_ok(backend):
 @pytest.mark.parametrize(
     ("datum", "g"), [("1 - cos(t)", lambda t: 2 * np.sin(t / 2) ** 2), ("t - sin(t)", lambda t: t - np.sin(t))]
 )
+@pytest.mark.slow
 def test_boundary_data_that_cancel_take_few_steps(backend, datum, g):
     operator = gf.Diffusion(30, left=datum, right=CLOSED)
     found = gf.solve(gf.Problem(operator, source="-u^2"), alpha=1, tolerance=1e-10, backend=backend)

@@ -53,6 +53,7 @@ def test_every_operation_has_its_kernel_form():
     assert IN_KERNEL.keys() == OPERATIONS.keys()
 
 
+@pytest.mark.slow
 def test_real_operations_treat_nan_and_infinity_as_numpy_does(run):
     operations = [(name, arity(name)) for name in OPERATIONS if name != "mittag_leffler"]
     a, b = np.array(np.meshgrid(REALS, REALS)).reshape(2, -1)
@@ -64,6 +65,7 @@ def test_real_operations_treat_nan_and_infinity_as_numpy_does(run):
         np.testing.assert_allclose(column, expected, rtol=1e-14, err_msg=name)
 
 
+@pytest.mark.slow
 def test_complex_operations(run):
     operations = [(name, arity(name)) for name in OPERATIONS if name not in ("mittag_leffler", *ONLY_REAL.split())]
     random = np.random.default_rng(0)
@@ -87,6 +89,7 @@ def mittag_leffler(is_complex, x, out):
     out[1] = value.imag
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_mittag_leffler_function(run, is_complex):
     random = np.random.default_rng(1)
@@ -111,6 +114,7 @@ def spectrum(form, x, out):
         out[2 * i + 1] = found[i].imag
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 3, 6])
 def test_eigenvalues_agree_with_lapack(run, n):
     random = np.random.default_rng(n)

@@ -43,6 +43,7 @@ def model_of(problem, backend, **parameters):
 # Formulas
 
 
+@pytest.mark.slow
 def test_values_and_slopes_take_one_launch_each(device):
     source = "sin(t*x)*exp(-u^2) - tanh(y*u)/(2 + cos(u)) + erf(t*u)"
     model = model_of(gf.Problem(square([64, 64]), source=source), "cuda")
@@ -56,6 +57,7 @@ def test_values_and_slopes_take_one_launch_each(device):
     assert (device.kernels, device.downloads) == (2, 0)
 
 
+@pytest.mark.slow
 def test_other_numbers_need_no_other_kernel(device, with_kernels):
     sources = []
     open_backend("cuda")
@@ -83,6 +85,7 @@ REAL_SOURCES = [
 COMPLEX_SOURCES = ["1j*k*abs(a)^2*a + sin(t*x)*conj(b)", "exp((1 + 2j)*b) - real(a)/(2 + b^2)"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sources", [REAL_SOURCES, pytest.param(COMPLEX_SOURCES, marks=pytest.mark.slow)], ids=["real", "complex"]
 )
@@ -124,6 +127,7 @@ COMPARED = {
 SLOW = ("scalar", "system, bdf3c", "near a pole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in COMPARED])
 def test_solves_with_kernels_give_the_hosts_numbers(cuda, with_kernels, name):
     problem, method = COMPARED[name]
@@ -135,6 +139,7 @@ def test_solves_with_kernels_give_the_hosts_numbers(cuda, with_kernels, name):
         assert_close(found.history(alpha=alpha).u, expected.history(alpha=alpha).u, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [TOLERANCE, L1], ids=["tolerance", "l1"])
 @pytest.mark.parametrize("keys", [SCALAR, pytest.param(SYSTEM, marks=pytest.mark.slow)], ids=["scalar", "system"])
 def test_a_step_copies_no_field_and_an_iteration_downloads_once(device, with_kernels, monkeypatch, keys, method):

@@ -46,6 +46,7 @@ def assert_transcribed(scheme, problem, unknowns, source, steps=20, **options):
     assert_close(found.u.reshape(expected.shape), expected, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 18], ids=["Newton", "modes"])
 @pytest.mark.parametrize("alpha", [0.4, 1.3])
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -53,17 +54,20 @@ def test_each_scheme_equals_its_transcription(scheme, alpha, size):
     assert_transcribed(scheme, *allen_cahn(size, alpha), steps=8 if scheme == "radau5" else 20, alpha=alpha)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 9], ids=["Newton", "modes"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_unknown_has_its_own_order(scheme, size):
     assert_transcribed(scheme, *brusselator(size, [[(0.8, 1)], [(1.4, 1)]]), steps=8 if scheme == "radau5" else 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "l1", "cn", "bdf3c", "bdf6c"])
 def test_the_compressed_memory_serves_a_long_march(scheme):
     assert_transcribed(scheme, *allen_cahn(1, 0.6), steps=330, alpha=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 9], ids=["Newton", "modes"])
 @pytest.mark.parametrize(("scheme", "grading"), [("be", 1), ("be", 2), ("l1", 1), ("radau5", 2.5)])
 def test_several_terms_on_each_backend(backend, scheme, grading, size):
@@ -71,10 +75,12 @@ def test_several_terms_on_each_backend(backend, scheme, grading, size):
     assert_transcribed(scheme, *brusselator(size, terms), steps=6, grading=grading, backend=backend)
 
 
+@pytest.mark.slow
 def test_graded_l1():
     assert_transcribed("l1", *brusselator(9, [[(0.6, 1)], [(0.9, 2), (0.5, 1)]]), grading=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 10], ids=["Newton", "modes"])
 @pytest.mark.parametrize("scheme", ["cnc", "radau5"])
 def test_a_complex_source_need_not_be_analytic(backend, scheme, size):
@@ -94,6 +100,7 @@ def test_a_real_matrix_with_complex_modes_keeps_the_solution_real(backend, size)
     assert_transcribed("l1", problem, [Unknown([(0.6, 1)], matrix, v, v)], lambda t, u: [u - u**3], alpha=0.6)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(SCHEMES[:3] + SCHEMES[4:7]), st.floats(0.05, 1.95), st.floats(0.3, 1.9), st.integers(8, 24))
 def test_any_two_orders(scheme, first, second, steps):
     problem, unknowns, source = brusselator(1, [[(second, 1)], [(first, 1)]])
@@ -102,6 +109,7 @@ def test_any_two_orders(scheme, first, second, steps):
         assert_close(found.u, direct_nonlinear.solve(scheme, unknowns, source, found.t)[0], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "bdf2", "cn", "explicit", "bdf3c", "l1"])
 def test_norms_take_f_on_the_solution_and_run_over_all_unknowns(backend, scheme):
     problem, unknowns, source = brusselator(9, [[(0.8, 1)], [(0.7, 1)]])
@@ -112,6 +120,7 @@ def test_norms_take_f_on_the_solution_and_run_over_all_unknowns(backend, scheme)
             assert result.sel(p=p, q=q)[name].item() == pytest.approx(expected, rel=1e-10), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_linear_source_gives_the_linear_engines_numbers(scheme):
     data = {"initial": "sin(pi*x)", "velocity": "x"}
@@ -121,6 +130,7 @@ def test_a_linear_source_gives_the_linear_engines_numbers(scheme):
         assert_close(found[name], expected[name], 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e4, 1e8, 1e12])
 def test_a_stiff_region_does_not_freeze_the_rest(backend, rate):
     operator, matrix, x = line(40, 1.0)
@@ -131,6 +141,7 @@ def test_a_stiff_region_does_not_freeze_the_rest(backend, rate):
     assert_close(gf.solve(problem, "be", 1, 10, backend=backend).u[-1], u, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 1.5])
 @pytest.mark.parametrize(("scheme", "order"), [("be", 1), ("bdf2c", 2), ("cnc", 2), ("bdf3c", 3), ("bdf4c", 4)])
 def test_a_scheme_keeps_its_order_up_to_one_plus_twice_alpha(scheme, order, alpha):
@@ -139,6 +150,7 @@ def test_a_scheme_keeps_its_order_up_to_one_plus_twice_alpha(scheme, order, alph
     assert result["order_final"].ravel()[1] == pytest.approx(min(order, 1 + 2 * alpha), abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_system_has_a_reference_for_each_unknown():
     unknowns = {"u": {"source": "v", "initial": 1}, "v": {"source": "-u"}}
     problem = gf.Problem(T=1, unknowns=unknowns)
@@ -149,6 +161,7 @@ def test_a_system_has_a_reference_for_each_unknown():
     np.testing.assert_allclose(solved["error_final"], exact["error_final"], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operator", [None, gf.Laplacian(20, boundary="neumann", diffusivity=1e-3)], ids=["Newton", "modes"]
 )
@@ -167,12 +180,14 @@ def test_a_case_that_blows_up_stops_and_changes_no_other(scheme, operator):
     assert np.isnan(mixed.sel(start=1)["norm_u"]).all()
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_long_is_called_unstable():
     problem = gf.Problem(gf.Laplacian(20), T=0.01, source="-u^3", initial="x")
     assert gf.sweep(problem, "explicit", 1, [4, 40])["status"].ravel().tolist() == [2, 1]
     assert gf.sweep(gf.Problem(source="5*u", initial=1), "be", 1, [2, 20])["status"].ravel().tolist() == [2, 1]
 
 
+@pytest.mark.slow
 def test_some_schemes_have_no_form():
     problem = gf.Problem(source="-u^2", initial=1, terms=[{"order": "alpha", "weight": 2}])
     assert gf.sweep(problem, ["be", "cn"], 0.5, 4)["status"].ravel().tolist() == [1, 4]

@@ -44,6 +44,7 @@ def integrated(source, start, times, method="DOP853", atol=1e-24):
     return solve_ivp(source, (0, times[-1]), start, method, times, rtol=1e-13, atol=atol).y.T
 
 
+@pytest.mark.slow
 @CPU
 @pytest.mark.parametrize("alpha", [0.25, 0.75, 1.25])
 def test_diethelms_equation(cpu, alpha):
@@ -51,6 +52,7 @@ def test_diethelms_equation(cpu, alpha):
     assert_within(found, found.t**8 - 3 * found.t ** (4 + alpha / 2) + 2.25 * found.t**alpha, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cpu", "tolerance"), [("cpu", 1e-4), ("cpu", 1e-7), ("cpu", 1e-10), ("numpy", 1e-6)])
 def test_the_brusselator_of_two_orders(cpu, tolerance):
     found = gf.solve(gf.Problem(T=100, unknowns=BRUSSELATOR), tolerance=tolerance, backend=cpu)
@@ -58,12 +60,14 @@ def test_the_brusselator_of_two_orders(cpu, tolerance):
     assert found.u[-1] == pytest.approx([1.706502172199, 1.940414058005], abs=tolerance)
 
 
+@pytest.mark.slow
 def test_a_root_above_order_one(backend):
     found = gf.solve(gf.Problem(source="2.25*sqrt(u) + u", initial=1, velocity=2), alpha=1.5, backend=backend)
     assert found.u.shape == found.t.shape
     assert found.u[-1] == pytest.approx(7.998812748362, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.2, 0.7, 1.5])
 def test_a_manufactured_solution_on_a_square(alpha):
     shape, course = "(sin(pi*x)*sin(2*pi*y))", "(1 + t^alpha + t^2)"
@@ -75,6 +79,7 @@ def test_a_manufactured_solution_on_a_square(alpha):
     assert_within(found, np.multiply.outer(1 + found.t**alpha + found.t**2, np.sin(np.pi * x) * np.sin(2 * np.pi * y)))
 
 
+@pytest.mark.slow
 def test_a_manufactured_system_in_a_box_with_an_unknown_that_stays_in_place(backend):
     shape = "(cos(pi*x)*cos(pi*y)*cos(pi*z))"
     exact = {"a": f"(t^0.5*{shape})", "b": "(1 + t^1.5*x)"}
@@ -89,6 +94,7 @@ def test_a_manufactured_system_in_a_box_with_an_unknown_that_stays_in_place(back
     assert 0 < result["error_u"].item() < 1e-6
 
 
+@pytest.mark.slow
 @CPU
 @pytest.mark.parametrize("alpha", [1, 0.7])
 def test_robertsons_kinetics_conserve_mass(cpu, alpha):
@@ -114,6 +120,7 @@ def test_allen_cahn_at_a_low_order_keeps_its_bounds():
     assert found.u[-1, -1] < -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [6, 40], ids=["Newton", "modes"])
 @pytest.mark.parametrize("alpha", [0.3, 1.7])
 def test_a_reaction_coefficient_equals_a_matrix(alpha, size):
@@ -125,6 +132,7 @@ def test_a_reaction_coefficient_equals_a_matrix(alpha, size):
     assert_within(found, gf.exact(linear, alpha, found.t))
 
 
+@pytest.mark.slow
 @CPU
 def test_several_terms_and_a_jump_equal_laplace_inversion(cpu):
     problem = gf.Problem(T=30, source="8*(t < 1) - u", terms=[{"order": 2}, {"order": 1.5}])
@@ -132,6 +140,7 @@ def test_several_terms_and_a_jump_equal_laplace_inversion(cpu):
     assert found.u == pytest.approx([4.425462195857781, 0.03587938288263892], abs=4e-8)
 
 
+@pytest.mark.slow
 @CPU
 def test_norms_are_integrals_over_all_unknowns(cpu):
     unknowns = {"u": {"source": "-u^2", "initial": 1}, "v": {"source": "u*v", "initial": 2}}
@@ -144,6 +153,7 @@ def test_norms_are_integrals_over_all_unknowns(cpu):
     np.testing.assert_array_equal(result["norm_dtu"], result["norm_f"])
 
 
+@pytest.mark.slow
 def test_a_blow_up_stops_at_its_time(backend):
     tolerance = 1e-8 if backend == "cpu" else 1e-3
     found = gf.solve(gf.Problem(T=2, source="u^2", initial=1), alpha=1, tolerance=tolerance, history=8, backend=backend)
@@ -151,6 +161,7 @@ def test_a_blow_up_stops_at_its_time(backend):
     np.testing.assert_allclose(found.u, np.where(found.t < 1, 1 / (1 - found.t), np.nan), rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["-sqrt(u)", lambda u: -np.emath.sqrt(u), lambda u: -math.sqrt(u)])
 def test_leaving_the_domain_stops_a_case_and_keeps_it_real(source):
     found = gf.solve(gf.Problem(T=3, source=source, initial=1), alpha=1, tolerance=1e-6, times=[1, 2.5])
@@ -179,6 +190,7 @@ def test_a_tiny_disturbance_of_an_unstable_rest_grows(operator):
     assert gf.solve(problem, alpha=1, tolerance=1e-3, history="final").u == pytest.approx(2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tiny_oscillation_grows_on_a_grid():
     unknowns = {
         "u": {"source": "1 - 3.25*u + u^2*v", "initial": 1 + 1e-7},
@@ -194,6 +206,7 @@ def test_a_tiny_oscillation_grows_on_a_grid():
     assert_within(found, np.repeat(exact, 10), 1e-3)
 
 
+@pytest.mark.slow
 @CPU
 def test_a_tiny_oscillation_grows_by_resonance(cpu):
     problem = gf.Problem(T=12, source="-100*(1 + 0.4*cos(20*t))*(u - 1)", initial=1 + 1e-5)
@@ -202,6 +215,7 @@ def test_a_tiny_oscillation_grows_by_resonance(cpu):
     assert_within(found, 1 + exact[:, 0], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "alpha", "final_time", "initial", "exact"),
     [
@@ -219,6 +233,7 @@ def test_switches_pulses_and_singularities(source, alpha, final_time, initial, e
     assert (found.status, found.u[-1]) == ("ok", pytest.approx(exact, abs=1e-6 * np.abs(found.u).max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [8, 80], ids=["Newton", "modes"])
 def test_a_callable_may_couple_its_components(size):
     matrix = np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size) - 1e3 / size
@@ -228,6 +243,7 @@ def test_a_callable_may_couple_its_components(size):
     assert_within(found, [expm(t * matrix) @ start for t in found.t], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "cpu", "tolerance"), [(None, "cpu", 1e-8), (None, "numpy", 1e-3), (cells(18), "cpu", 1e-2)]
 )
@@ -238,6 +254,7 @@ def test_an_unknown_keeps_its_digits_in_a_trough(operator, cpu, tolerance, rate)
     assert_within(found, np.full(found.u.shape, 0.5), tolerance)
 
 
+@pytest.mark.slow
 @CPU
 def test_growth_from_a_rest_that_has_lost_its_digits_is_inaccurate(cpu):
     problem = gf.Problem(T=2 * np.pi, source="100*sin(t)*u*(1 - u)", initial=0.5)
@@ -259,6 +276,7 @@ def test_an_epidemic_returns_from_a_deep_trough():
     assert_within(found, np.transpose([susceptible, np.exp(logarithms)]), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "factor"), [(0.3, 10), (1, 100), (1e-4, 1)])
 def test_a_pulse_whose_edges_depend_on_an_unknown(level, factor):
     unknowns = {"c": {"initial": level}, "u": {"source": f"max(c - {factor}*(t - 50)^2, 0)"}}
@@ -277,6 +295,7 @@ def test_an_unknown_that_is_only_the_error_of_another_costs_few_steps():
     assert np.abs(found.u - np.transpose([np.sin(found.t), 0 * found.t])).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_a_root_of_a_decaying_unknown_stays_in_its_domain():
     unknowns = {"c": {"source": "-c + (t > 10 and t < 11)"}, "e": {"source": "c^2.5/(0.1 + c^2.5) - e"}}
     found = gf.solve(gf.Problem(T=100, unknowns=unknowns), alpha=1)
@@ -329,6 +348,7 @@ def random_system(seed):
     return unknowns, final_time, 10 ** random.uniform(-10, -3), solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("operator", "cpu", "count"),
     [

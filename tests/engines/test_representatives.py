@@ -28,6 +28,7 @@ def both_ways(problem, schemes, alphas, steps, **options):
     return reduced["marched_modes"] < problem.operator.modes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_agreement_with_the_full_march(name):
     reduced = both_ways(PROBLEMS[name](), ["be", "bdf2", "l1", "cn", "bdf4c"], [0.05, 0.5, 0.9, 1.0, 1.3, 1.97], 500)

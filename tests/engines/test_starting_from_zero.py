@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("by_steps")
 CPU = pytest.mark.parametrize("cpu", ["cpu", "numpy"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "cpu"),
     [("1 - cos(t) - u", "cpu"), ("1 - cos(t) - u", "numpy"), (lambda t, u: 1 - np.cos(t) - u, "numpy")],
@@ -27,12 +28,14 @@ def test_a_source_that_cancels_at_first(source, cpu, alpha, exact):
     assert found.u[-1] == pytest.approx(exact, abs=1e-8)
 
 
+@pytest.mark.slow
 @CPU
 def test_a_smooth_switch_in_time(cpu):
     found = gf.solve(gf.Problem(T=5, source="(1 + tanh(10*(t-2)))/2 - u"), alpha=0.8, backend=cpu)
     assert (found.status, found.u[-1]) == ("ok", pytest.approx(0.84938084, abs=1e-8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forcing", ["exp(t) - 1 - t", "log(cosh(t))", "sqrt(1 + t^4) - 1", "(1 - cos(t))^2"])
 @pytest.mark.parametrize("size", [None, 20])
 def test_it_equals_the_linear_equation(forcing, size):
@@ -46,6 +49,7 @@ def test_it_equals_the_linear_equation(forcing, size):
     assert np.abs(found.u.ravel() - expected.u.ravel()).max() < 1e-8 * np.abs(expected.u).max()
 
 
+@pytest.mark.slow
 @CPU
 @pytest.mark.parametrize("order", [1, 0.6])
 def test_a_switch_by_another_unknown(cpu, order):

@@ -28,6 +28,7 @@ def check_trials(seeds, several_terms):
     assert np.mean(errors > estimates + 1e-13) <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("several_terms", [False, True])
 def test_a_few_random_problems(several_terms):
     check_trials(range(1000, 1006), several_terms)
@@ -55,6 +56,7 @@ def test_the_default_is_simply_right(backend):
     assert error_of(found, gf.exact(problem, 0.5, found.t)) <= found.error_estimate <= 1e-8
 
 
+@pytest.mark.slow
 def test_twelve_decades_at_the_tightest_tolerance():
     times = np.geomspace(1e-6, 1e6, 25)
     found = gf.solve(gf.Problem(gf.Diagonal([-1]), 1e6, initial=1), alpha=0.5, tolerance=1e-12, times=times)
@@ -63,6 +65,7 @@ def test_twelve_decades_at_the_tightest_tolerance():
     assert np.abs(found.u[:, 0] - erfcx(np.sqrt(times))).max() <= 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 1.3, 1.8])
 @pytest.mark.parametrize("tolerance", [1e-10, 9e-11, 1e-12])
 def test_either_number_of_stages_meets_a_tight_tolerance(alpha, tolerance):
@@ -88,6 +91,7 @@ def test_a_first_derivative_beside_a_fractional_one(backend):
     np.testing.assert_allclose(result.history(beta=0).u[:, 0], np.exp([-1.5, -90]), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weight", "of_logarithm"),
     [
@@ -124,6 +128,7 @@ def test_undamped_waves(backend):
     assert error_of(found, np.transpose([np.cos(found.t) + 2 * np.sin(found.t), np.cos(20 * found.t) / 2])) <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "spectrum", "initial"),
     [
@@ -149,6 +154,7 @@ def test_a_narrow_smooth_pulse_is_found(alpha, centre, width):
     assert found.u.item() == pytest.approx(1 + (1 - centre) ** (alpha - 1) / gamma(alpha), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.05, 1.05])
 def test_a_solution_or_slope_that_starts_from_infinity(backend, alpha):
     problem = gf.Problem(gf.Diagonal([-1, -1e3]), source="t^-0.7")
@@ -157,6 +163,7 @@ def test_a_solution_or_slope_that_starts_from_infinity(backend, alpha):
     assert error_of(found, gf.exact(problem, alpha, found.t)) <= 1e-8
 
 
+@pytest.mark.slow
 def test_a_table_and_a_callable():
     knots, values = [0, 0.3, 0.3001, 0.3002, 1], [0, 0, 1e4, 0, 0]
     exact = laplace.solution(
@@ -182,6 +189,7 @@ def test_outputs_at_a_jump_and_just_after():
     assert error_of(found, laplace.solution([(0.1, 1)], -1, [0, 0, times[2] - 0.3, 0.7], pieces=[Piece()])) <= 1e-7
 
 
+@pytest.mark.slow
 def test_a_source_that_is_not_separable(backend):
     """f = sin(πx)·(2 t^(2−α) / Γ(3−α) + π² t²), written so that it does not split."""
     source = "sin(pi*x + 0*sin(t*x)) * (2 * t^(2-alpha) / gamma(3-alpha) + pi^2 * t^2)"
@@ -213,6 +221,7 @@ def test_nothing_stays_nothing():
     assert (found.status, found.u.any()) == ("ok", False)
 
 
+@pytest.mark.slow
 def test_a_case_does_not_depend_on_its_batch_or_its_chunks(backend):
     data = {"source": "sin(k*t) * x * (t < 0.6)", "initial": ROUGH}
     problem = gf.Problem(gf.Laplacian(7), **data, parameters={"k": [1, 30]})
@@ -235,6 +244,7 @@ def test_the_grid_hardly_matters(backend):
     np.testing.assert_allclose(found.probes["centre"], found.u[:, 31, 31], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "width", "tolerance"), [(43632, 0.1, 1e-2), (100, 1e-4, 1e-4), (87, 1e-5, 1e-7)])
 def test_a_pulse_shorter_than_the_first_step(backend, centre, width, tolerance):
     formula = {"source": f"exp(-((t - {centre}) / {width})^2) / {width * np.sqrt(np.pi)}"}
@@ -249,6 +259,7 @@ def test_a_pulse_shorter_than_the_first_step(backend, centre, width, tolerance):
         assert found.u.item() == pytest.approx(np.exp(-1) + np.exp(centre / 86400 - 1), abs=tolerance)
 
 
+@pytest.mark.slow
 def test_negative_weights_that_hardly_matter_cost_little():
     terms = [{"order": 1}, {"order": "alpha", "weight": -0.5}]
     found = gf.solve(gf.Problem(gf.Diagonal([-1]), initial=1, terms=terms), alpha=1)
@@ -258,6 +269,7 @@ def test_negative_weights_that_hardly_matter_cost_little():
     assert (found.status, found.steps_taken < 200) == ("ok", True)
 
 
+@pytest.mark.slow
 def test_exact_turns_to_radau():
     problem = gf.Problem(gf.Diagonal([-2, -1 + 1j]), source="sin(3*t)", initial=1)
     times, pieces = np.array([[2.5, 0], [1e-4, 2.5]]), [Piece(0.5j * sign, rate=-3j * sign) for sign in (1, -1)]

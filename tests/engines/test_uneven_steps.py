@@ -78,6 +78,7 @@ def direct_radau(matrix, terms, t):
     return np.transpose(columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "grading"), [(0.1, 19), (0.5, 3), (0.9, 1.01), (1, 2), (0.999, 2), (0.02, 19)])
 def test_graded_l1_equals_its_transcription(backend, alpha, grading):
     found = gf.solve(problem_with(), "l1", alpha, 200, grading=grading, backend=backend)
@@ -85,6 +86,7 @@ def test_graded_l1_equals_its_transcription(backend, alpha, grading):
     np.testing.assert_allclose(found.u, direct_l1([(alpha, 1)], found.t).astype(float), rtol=1e-9, atol=1e-13)
 
 
+@pytest.mark.slow
 @given(st.floats(0.01, 1), st.floats(1.001, 20), st.integers(1, 40), st.floats(-20, 20), st.floats(0, 1.5))
 def test_graded_l1_on_any_scale_and_complex(alpha, grading, steps, decades, angle):
     final_time = min(10**decades, 30)
@@ -93,6 +95,7 @@ def test_graded_l1_on_any_scale_and_complex(alpha, grading, steps, decades, angl
     assert_close(found.u, direct_l1([(alpha, 1)], found.t, spectrum).astype(complex), 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "grading"), [(0.4, 1), (0.4, 2), (0.4, 4), (0.7, 3), (0.6, 1.5), (0.3, 12)])
 def test_the_largest_error_of_graded_l1_has_its_order(alpha, grading):
     """λτ^α must be small at the first step, which on uniform steps takes a short T."""
@@ -104,6 +107,7 @@ def test_the_largest_error_of_graded_l1_has_its_order(alpha, grading):
 TERMS = [[(0.6, 1)], [(1.4, 1)], [(1, 1), (0.4, 0.7)], [(2, 1), (1.5, 1)], [(1.7, 2), (1, 0.5), (0.3, -0.4)]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", TERMS, ids=str)
 @pytest.mark.parametrize(("scheme", "matrix"), [("be", np.eye(1)), ("radau5", RADAU5)], ids=["be", "radau5"])
 @pytest.mark.parametrize("grading", [1, 2.5])
@@ -112,18 +116,21 @@ def test_radau_quadrature_equals_a_power_of_its_matrix(scheme, matrix, terms, gr
     assert_close(found.u, direct_radau(matrix, terms, found.t), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [[(1, 1), (0.4, 0.7)], [(0.8, 2), (0.5, 1), (0.1, 3)]], ids=str)
 def test_l1_with_several_terms_equals_its_transcription(terms):
     found = gf.solve(problem_with(terms), "l1", steps=60, grading=2)
     assert_close(found.u, direct_l1(terms, found.t).astype(float), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", TERMS[1:2] + TERMS[3:], ids=str)
 def test_l1_above_order_one_holds_between_steps(backend, terms):
     found = gf.solve(problem_with(terms), "l1", steps=40, backend=backend)
     assert_close(found.u, direct_l1_of_waves(terms, found.t).astype(float), 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "l1"])
 @pytest.mark.parametrize("alpha", [0.3, 1, 1.6])
 def test_one_term_in_two_halves_gives_the_paper_s_scheme(backend, scheme, alpha):
@@ -139,6 +146,7 @@ def test_one_term_in_two_halves_gives_the_paper_s_scheme(backend, scheme, alpha)
         assert_close(found[f"history/steps_50/{name}"], expected[f"history/steps_50/{name}"], 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "terms", "grading", "steps", "order"),
     [
@@ -160,6 +168,7 @@ def test_orders_at_the_end(scheme, terms, grading, steps, order):
     assert result["order_final"].ravel()[1] == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.slow
 def test_norms_weight_each_step_by_its_length(backend):
     result = gf.sweep(problem_with(), "l1", [0.4, 0.8], 30, grading="2/alpha", p=[2, 5], history="all", backend=backend)
     for alpha in (0.4, 0.8):
@@ -173,6 +182,7 @@ def test_norms_weight_each_step_by_its_length(backend):
         assert one["weak_Au"].ravel()[0] == pytest.approx(max(a * lengths[sizes >= a].sum() ** 0.5 for a in sizes))
 
 
+@pytest.mark.slow
 def test_times_move_to_each_case_s_own_steps():
     wanted, options = [0, 1e-30, 1e-3, 1.1e-3, 0.5], {"grading": "(2-alpha)/alpha", "probes": {"a": {"index": 1}}}
     with pytest.warns(gf.Notice, match="times move to the nearest step"):
@@ -186,6 +196,7 @@ def test_times_move_to_each_case_s_own_steps():
         assert result.history(alpha=alpha, t=0.5).t == found.t[-1]
 
 
+@pytest.mark.slow
 def test_other_schemes_and_the_theory_are_left_out():
     with pytest.warns(gf.Notice, match="constants = true is left out"):
         graded = gf.sweep(
@@ -198,6 +209,7 @@ def test_other_schemes_and_the_theory_are_left_out():
     assert ("sector_bound" in graded, "sector_bound" in several) == (True, False)
 
 
+@pytest.mark.slow
 def test_representatives_serve_given_steps():
     problem = gf.Problem(gf.Laplacian(1023), source="cos(t) * x", initial=ROUGH)
     few, every = (gf.sweep(problem, "l1", 0.5, 64, grading=3, representatives=own) for own in (True, False))
@@ -217,6 +229,7 @@ def test_the_exponentials_give_the_kernel(order, decades, place):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "grading", "steps"), [(0.01, 60, 12), (0.3, 20, 60)])
 def test_graded_l1_keeps_no_rounding_of_a_huge_first_step(backend, alpha, grading, steps):
     problem = gf.Problem(gf.Diagonal([-3]), source="t^-0.75", initial=1)

@@ -34,6 +34,7 @@ def assert_solved(found, exact, tolerance=1e-8):
     assert_close(found.u.reshape(np.shape(exact)), exact, tolerance)
 
 
+@pytest.mark.slow
 def test_switches_and_special_functions(compiled):
     unknowns = {
         "a": {"source": "10*(b - 0.2*a + 0.2*(abs(a + 1) - abs(a - 1)))", "initial": 0.2},
@@ -51,6 +52,7 @@ def test_switches_and_special_functions(compiled):
     assert_solved(found, integrated(source, [0.2, 0, 0], found.t), 1e-7)
 
 
+@pytest.mark.slow
 def test_complex_components_with_several_terms_up_to_order_two(compiled):
     sources = ["-u + 1j*abs(u)^2*u + conj(u)/4", "sin(u)*exp(1j*t)"]
     problem = gf.Problem(T=2, source=sources, initial=[1, 0.5j], velocity=1, terms=[{"order": 2}, {"order": 1}])
@@ -63,6 +65,7 @@ def test_complex_components_with_several_terms_up_to_order_two(compiled):
     assert_solved(found, integrated(source, [1, 0.5j, 1, 1], found.t)[:, :2])
 
 
+@pytest.mark.slow
 def test_a_ring_of_a_hundred_takes_sparse_factors(only_kernel):
     start = np.sin(np.arange(100.0))
     unknowns = {f"u{k}": {"source": f"tanh(2*u{(k + 1) % 100}) - u{k}", "initial": start[k]} for k in range(100)}
@@ -89,16 +92,19 @@ def assert_transcribed(scheme, terms, steps, **options):
     assert_solved(found, expected[0], 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_scheme_equals_its_transcription(compiled, scheme):
     assert_transcribed(scheme, [[(0.8, 1)], [(1.4, 1)]], 8 if scheme == "radau5" else 20, backend=compiled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["l1", "bdf6c"])
 def test_the_compressed_memory_serves_a_long_march(only_kernel, scheme):
     assert_transcribed(scheme, [[(0.6, 1)], [(0.3, 1)]], 330)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "grading", "top"), [("be", 2, 1.6), ("l1", 1, 1.6), ("l1", 3, 0.9), ("radau5", 2.5, 1.6)]
 )
@@ -106,6 +112,7 @@ def test_several_terms_on_graded_steps(only_kernel, scheme, grading, top):
     assert_transcribed(scheme, [[(1, 1), (0.4, 0.7)], [(top, 2), (0.5, 1)]], 8, grading=grading)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"tolerance": 1e-6}, {"scheme": ["cn", "bdf2", "explicit"], "steps": 200}])
 def test_norms_agree_with_the_array_drivers(options):
     options = options | {"p": [1, 2, 3.5, np.inf], "q": [1, 2, np.inf]}
@@ -115,6 +122,7 @@ def test_norms_agree_with_the_array_drivers(options):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["1", "1 - exp(-t)", "2 + sin(t)", "exp(-t)", "1/sqrt(1e-6 + t)", "1 + 3*(t > 19)"])
 def test_weak_norms_against_sorted_samples(only_kernel, source):
     result = gf.sweep(gf.Problem(T=20, source=f"{source} + 0*u"), alpha=1, p=[1, 2, 5], history="final")
@@ -139,6 +147,7 @@ def test_a_long_solve_goes_on_over_launches_and_keeps_its_integrals(only_kernel,
         np.testing.assert_array_equal(parted[name], whole[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"tolerance": 1e-7}, {"scheme": "radau5", "steps": 40, "grading": 2}])
 def test_a_case_has_the_same_bits_in_any_batch_and_on_any_threads(only_kernel, options):
     rates = np.r_[np.linspace(0.1, 6, 37), 1e4]
@@ -173,6 +182,7 @@ def test_values_need_no_new_kernel_and_formulas_no_new_march(only_kernel, monkey
     assert {function.__name__ for function in compiled} <= {"set_times", "evaluate", "at_one_time"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"tolerance": [1e-3, 1e-8]}, {"scheme": "l1", "steps": [20, 900]}])
 def test_launches_grow_with_neither_steps_nor_cases(device, options):
     counts = []
@@ -198,6 +208,7 @@ def test_a_march_can_be_stopped_between_its_packs(only_kernel, monkeypatch):
     assert heard == [range(CpuRunner(1).lanes)]
 
 
+@pytest.mark.slow
 def test_no_text_of_the_user_reaches_the_generated_code(device):
     sources = []
     device.edit_source = lambda code: sources.append(code) or code
@@ -208,6 +219,7 @@ def test_no_text_of_the_user_reaches_the_generated_code(device):
     assert CudaRunner(device.module, 1).lanes == 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cpu", ["cpu", "numpy"])
 def test_a_jump_of_the_angle_is_a_switch(cpu):
     """The angle of the point (−1, 1 − t) falls from π to −π at t = 1."""
@@ -232,6 +244,7 @@ def test_a_weight_may_pass_through_complex_numbers():
     assert_close(solved("-alpha*1j*1j"), solved(0.5), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.3, 0.95, 1.9])
 def test_lumping_the_fast_rates_changes_nothing_that_counts(only_kernel, monkeypatch, alpha):
     """The steps shrink at each switch, so lumped rates get their states back."""

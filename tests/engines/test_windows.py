@@ -46,6 +46,7 @@ def test_the_norms_are_those_of_the_stored_fields(measured, backend):
     assert {(len(one.wanted) < 100, bool(one.is_accurate.all())) for one in measured} == {(True, True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [[4], [2, 3, INF], [6, 8]])
 @pytest.mark.parametrize(
     "source",
@@ -86,6 +87,7 @@ def test_a_pulse_is_judged_by_the_source_near_it(measured, course):
     assert_as_from_every_step(problem, "be", 1, 1000, [4, INF])
 
 
+@pytest.mark.slow
 def test_a_pulse_beside_a_huge_component_is_found_out(measured, backend):
     def source(t):
         return np.array([1e15, t + 5 * (abs(t - 0.7) < 4e-4), t])
@@ -103,6 +105,7 @@ def test_windows_that_hide_a_pulse_are_found_out(measured, monkeypatch):
     assert not measured[0].is_accurate.any()
 
 
+@pytest.mark.slow
 def test_a_plane_takes_representatives_and_few_transforms(measured):
     problem = gf.Problem(
         gf.Laplacian([63, 63], diffusivity="D"), source="cos(t)", initial=ROUGH, parameters={"D": [1, 2]}
@@ -124,12 +127,14 @@ def test_complex_modes_and_a_mass_matrix(measured):
     assert len(measured) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", ["9MB", "30MB"])
 def test_little_memory_changes_nothing(measured, memory):
     problem = gf.Problem(gf.Laplacian(2047), source="cos(t*x)", initial=ROUGH)
     assert_as_from_every_step(problem, "be", [0.3, 0.5, 0.7], 300, [4], memory=memory, threads=1)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     scheme=st.sampled_from(["be", "l1", "l1c", "bdf2c", "bdf4c", "cn", "cnc", "pcdg"]),

@@ -96,6 +96,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize(
     "matrix",
@@ -238,6 +239,7 @@ def test_an_hdf5_header_that_claims_an_enormous_size(tmp_path):
         gf.Matrix(tmp_path / "a.h5")
 
 
+@pytest.mark.slow
 def test_paths_are_relative_to_the_sweep_file_and_checksums_are_kept(cli):
     Path("study").mkdir()
     assert cli("init", "l-shape", "-o", "study/s.toml").code == 0

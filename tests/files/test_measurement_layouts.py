@@ -37,6 +37,7 @@ def saved(tmp_path):
     return save
 
 
+@pytest.mark.slow
 def test_a_fit_to_two_columns_with_their_own_times(saved):
     rows = "".join(f"{t},{np.exp(-0.3 * t)},{2 * t},{1 - np.exp(-0.6 * t)}\n" for t in (1, 2, 3, 5))
     unknowns = {"c": {"source": "-k*c", "initial": 1}, "d": {"source": "k*c"}}

@@ -34,6 +34,7 @@ def heard(*arguments, **keys):
     return fit, "\n".join(str(one.message) for one in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["absolute", "relative"])
 def test_a_relaxation_over_seven_decades(weights):
     t, problem = np.geomspace(1e-3, 1e4, 50), gf.Problem(source="-u/s^alpha", initial="G", parameters={"G": 1, "s": 1})
@@ -65,6 +66,7 @@ def test_a_breakthrough_curve():
     assert fit.values == pytest.approx({"alpha": 0.6, "D": d, "beta": 0.3}, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_system_with_one_unknown_unobserved():
     """The data come from the power series in t^α."""
     alpha, rate, loss, t = 0.7, 0.9, 0.4, np.linspace(0.02, 0.6, 25)
@@ -81,6 +83,7 @@ def test_a_nonlinear_system_with_one_unknown_unobserved():
     np.testing.assert_allclose(fit.solution["S"], np.polyval(s[::-1], t**alpha), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["absolute", "relative", "sigma"])
 def test_errors_and_aic_agree_with_scipy(weights):
     data = noisy(alpha=0.9, size=0.002)
@@ -99,6 +102,7 @@ def test_errors_and_aic_agree_with_scipy(weights):
     assert fit.delta_aic == pytest.approx(30 * np.log(misses @ misses / (residuals @ residuals)) - 2, abs=0.1)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.floats(0.2, 1.6), st.floats(-1, 0.7), st.floats(-9, 9))
 def test_exact_data_give_back_any_values_on_any_scale(alpha, log_k, log_size):
@@ -107,11 +111,13 @@ def test_exact_data_give_back_any_values_on_any_scale(alpha, log_k, log_size):
     assert gf.fit(DECAY, {"t": t, "u": relaxation(t, **truth)}, free).values == pytest.approx(truth, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_same_input_gives_the_same_fit():
     first, second = (gf.fit(DECAY, noisy(), FREE) for _ in range(2))
     assert (first.values, first.errors) == (second.values, second.errors)
 
 
+@pytest.mark.slow
 def test_every_backend(backend):
     t = np.linspace(0, 0.5, 12)
     problem = gf.Problem(gf.Laplacian(7, diffusivity="D"), initial="sin(pi*x)", parameters={"D": 1})
@@ -129,6 +135,7 @@ def test_a_parameter_that_changes_the_grid():
     assert fit.values["L"] == pytest.approx(3, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["t < end", "(t < end) - 0*u"])
 def test_a_jump_that_a_parameter_moves(source):
     """On a mesh that stood still, its column of the Jacobian would be 0."""
@@ -161,6 +168,7 @@ def test_starts_that_blow_up_are_dropped():
         gf.fit(problem, {"t": t, "u": t}, {"c": [10, 100]}, alpha=1)
 
 
+@pytest.mark.slow
 def test_classical_data_need_no_fractional_model():
     fit, notices = heard(DECAY, {"t": TIMES, "u": 3 * np.exp(-2 * TIMES)}, FREE)
     assert (fit.values["alpha"], fit.delta_aic) == (pytest.approx(1, abs=1e-7), -2)
@@ -176,6 +184,7 @@ def test_a_value_on_a_bound():
     assert [fit.values["alpha"], fit.values["A"]] == pytest.approx(held, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", ["a*b", "(a + b)"])
 def test_parameters_that_cannot_be_separated(rate):
     problem = gf.Problem(source=f"-{rate}*u + 0*c", initial=3, parameters={"a": 1, "b": 1, "c": 1})
@@ -189,6 +198,7 @@ def test_parameters_that_cannot_be_separated(rate):
     assert fit.errors["alpha"] == pytest.approx(np.sqrt(covariance[0, 0] * 28 / 26), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_different_minima():
     twins = gf.Problem(source="-k^2*u", initial=3, parameters={"k": 1})
     assert re.search(
@@ -200,6 +210,7 @@ def test_different_minima():
     assert "found worse ones" in notices
 
 
+@pytest.mark.slow
 def test_a_model_that_misses_and_sigmas_that_are_too_small():
     assert "follow a trend" in heard(DECAY, noisy(), {"k": [0.1, 10], "A": [1, 5]}, alpha=1)[1]
     assert "times the given sigmas" in heard(DECAY, noisy() | {"u_sigma": np.full(30, 0.001)}, FREE)[1]
@@ -244,6 +255,7 @@ def test_bad_requests(changes, message):
         gf.fit(**{"problem": DECAY, "data": noisy(), "free": FREE} | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_velocity_makes_the_model_jump_at_one(seed):
     t = np.linspace(0.25, 10, 30)
@@ -255,6 +267,7 @@ def test_a_velocity_makes_the_model_jump_at_one(seed):
     assert both.delta_aic >= -2 - 1e-3
 
 
+@pytest.mark.slow
 def test_columns_of_very_different_sizes():
     noise = 1 + 0.02 * np.random.default_rng(1).normal(size=(2, 30))
 
@@ -270,6 +283,7 @@ def test_columns_of_very_different_sizes():
     assert uneven.delta_aic == pytest.approx(even.delta_aic, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("baseline", "tolerance"), [(1013.25, 1e-3), (1e8, None)])
 def test_a_small_signal_on_a_baseline(baseline, tolerance):
     data, plain = noisy(0.9), gf.fit(DECAY, noisy(0.9), FREE)
@@ -279,6 +293,7 @@ def test_a_small_signal_on_a_baseline(baseline, tolerance):
     assert fit.delta_aic == pytest.approx(plain.delta_aic, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "bounds"), [(1, [0, 1e12]), (1, [-1e15, 1e15]), (1e12, [-1, 1])])
 def test_bounds_that_are_far_too_wide(unit, bounds):
     data, plain = noisy(), gf.fit(DECAY, noisy(), FREE)
@@ -288,6 +303,7 @@ def test_bounds_that_are_far_too_wide(unit, bounds):
     assert fit.delta_aic == pytest.approx(plain.delta_aic, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_bound_that_holds_the_classical_model_back():
     data = noisy(k=0.2)
     fit, notices = heard(DECAY, data, FREE | {"k": [0.15, 10]})

@@ -33,6 +33,7 @@ def test_the_curve_follows_many_oscillations():
     np.testing.assert_allclose(np.interp(times, t, u), np.cos(times), atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [[0.1, 0.9], [0.1, 1]])
 @pytest.mark.parametrize(
     "keys", [{"terms": [{"order": 1}, {"order": "1 - alpha"}]}, {"source": "gamma(1 - alpha) * t"}], ids=str

@@ -95,6 +95,7 @@ PULSES = {
 }
 
 
+@pytest.mark.slow
 @given(st.sampled_from(list(PULSES)), st.floats(0.1, 0.9), st.floats(-6, -3), st.integers(1, 40))
 def test_a_pulse_of_any_shape_on_a_background(shape, centre, logarithm, steps):
     width = 10**logarithm
@@ -117,6 +118,7 @@ def test_a_pulse_whose_time_depends_on_alpha():
     assert together == pytest.approx(np.full(2, 2e-4 * np.sqrt(7)), rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [16, 10, 7])
 @pytest.mark.parametrize(
     ("source", "expected"),

@@ -19,11 +19,13 @@ def backward_euler(source, steps):
     return u
 
 
+@pytest.mark.slow
 def test_a_switch_that_falls_on_the_steps(backend):
     found = gf.solve(gf.Problem(source="(mod(t, 0.1) < 0.04) - u^2"), "be", 1, 20, backend=backend)
     np.testing.assert_allclose(found.u.ravel(), backward_euler(lambda t: t % 0.1 < 0.04, 20), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["expm1", "log1p"])
 def test_a_tiny_complex_solution_keeps_its_digits(backend, name):
     """Both functions are z to 13 digits there, so that each step divides u by 1 + τ."""

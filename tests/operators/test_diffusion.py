@@ -110,6 +110,7 @@ def test_layers_from_an_array_a_file_and_a_formula_agree(tmp_path):
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "inlet"), [(1, {"transfer": 1, "value": 1}), (0.8, {"value": 1})])
 def test_order_at_a_peclet_number_of_200(alpha, inlet):
     diffusivity, points = mpmath.mpf(1) / 200, [0, 0.3, 0.6, 0.7, 0.8, 1]
@@ -133,6 +134,7 @@ def test_order_at_a_peclet_number_of_200(alpha, inlet):
     assert assert_second_order(error, (200, 400, 800)) < 2e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimensions", "varies", "flow"), [(2, 0, 0), (2, 1, 0), (2, 0, 2), (2, 1, 2), (3, 0, 0), (3, 0, 2)]
 )
@@ -159,6 +161,7 @@ def test_order_on_a_rectangle_and_a_box(dimensions, varies, flow):
     assert_second_order(error, (16, 32) if dimensions == 3 else (24, 48))
 
 
+@pytest.mark.slow
 def test_the_published_row():
     """Roul's errors of `l1`, as in arXiv 2602.00201, Table 5."""
     shape, slope, bend = "x^2*(1 - x)", "(2*x - 3*x^2)", "(2 - 6*x)"
@@ -170,6 +173,7 @@ def test_the_published_row():
     np.testing.assert_allclose(result["error_final"].ravel(), [2.3339e-4, 1.0896e-4, 5.0853e-5], rtol=0.01)
 
 
+@pytest.mark.slow
 @given(
     geometry=st.sampled_from(["cartesian", "cylinder", "sphere"]),
     alpha=st.floats(0.2, 1.2),
@@ -190,6 +194,7 @@ def test_mass_balances(geometry, alpha, widths, contrast, speed):
     assert np.abs(mass - mass[0] - gain).max() <= 1e-8 * max(np.abs(mass).max(), np.abs(gain).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flow", "final_time"), [(0, 1e20), (-3, 1e6), (-3, 1e10)])
 @pytest.mark.usefixtures("by_steps")
 def test_a_sealed_column_keeps_its_mass_over_many_decades(flow, final_time):
@@ -203,6 +208,7 @@ def test_a_sealed_column_keeps_its_mass_over_many_decades(flow, final_time):
     np.testing.assert_allclose(found.u[-1], 0.5 * settled / settled.mean(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_coarse_cells_get_a_notice_that_is_kept():
     problem = gf.Problem(gf.Diffusion(20, diffusivity="D", flow=1, left=1), parameters={"D": [1, 0.005, 0.1]})
     with pytest.warns(gf.Notice, match="too coarse for the flow.* reaches 10,.* 5 times finer"):
@@ -228,6 +234,7 @@ def test_a_laplacian_may_start_anywhere():
         at_points(moved, [[1.5, 3]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["formula", "array", "inside a cell"])
 def test_order_where_the_flow_and_the_diffusivity_jump(form):
     edge = 0.5 if form != "inside a cell" else 1 / 3
@@ -246,6 +253,7 @@ def test_order_where_the_flow_and_the_diffusivity_jump(form):
     assert np.log2(errors[0] / errors[1]) / 4 == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_smooth_flow_as_an_array_reaches_the_outlet():
     found = [
         at_points(gf.Problem(gf.Diffusion(20, flow=flow, left=1, right={"flux": 0})), [1])
@@ -283,6 +291,7 @@ def test_the_diffusivity_may_vanish_at_walls():
     assert error(160) < 2e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [{"flux": 1}, {"transfer": 1, "value": 1}])
 def test_a_probe_on_a_side_beside_a_tight_layer(side):
     def found(size):
@@ -305,6 +314,7 @@ def test_probes_in_a_corner():
     np.testing.assert_allclose(found, 1 + points @ [1, 2, 3], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_sides_leave_an_unknown_that_a_parameter_makes_immobile():
     unknowns = {"u": {"source": "-u"}, "v": {"initial": 1, "diffusivity": "d"}}
     problem = gf.Problem(gf.Diffusion(10, left=5), unknowns=unknowns, parameters={"d": [0, 1]})
@@ -312,6 +322,7 @@ def test_sides_leave_an_unknown_that_a_parameter_makes_immobile():
     np.testing.assert_allclose([result.history(d=d).probes["edge"][0] for d in (0, 1)], [1, 5])
 
 
+@pytest.mark.slow
 def test_fixed_steps_say_how_far_the_mass_of_a_sealed_column_may_drift():
     operator = gf.Diffusion(1000, flow=1, left={"transfer": 1}, right={"transfer": -1})
     with pytest.warns(gf.Notice, match="may change its mass by 4e-04"):
@@ -319,6 +330,7 @@ def test_fixed_steps_say_how_far_the_mass_of_a_sealed_column_may_drift():
     np.testing.assert_allclose(found.probes["mass"], 0.5, rtol=4e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "status"), [(1024, "unstable"), (4096, "ok")])
 def test_a_flow_reaches_the_unstable_lobes_of_bdf6(steps, status):
     problem = gf.Problem(gf.Diffusion(200, flow=300, left=1, right={"flux": 0}), T=0.01)
@@ -329,6 +341,7 @@ def test_a_flow_reaches_the_unstable_lobes_of_bdf6(steps, status):
     assert (np.abs(found.u[-1]).max() < 1.001) == (status == "ok")
 
 
+@pytest.mark.slow
 def test_no_step_that_is_called_stable_amplifies_a_flow():
     """Over all speeds, since the unstable lobes of a scheme are narrow."""
     operator = gf.Diffusion(300, diffusivity="c", flow="300*c", left=1, right={"flux": 0})

@@ -15,6 +15,7 @@ import gpufrac as gf
 from gpufrac.recorders.norms import STATISTICS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann", "periodic"])
 @pytest.mark.parametrize("size", [40, 1200])
 def test_the_finite_difference_matrix_equals_the_laplacian(boundary, size):
@@ -57,6 +58,7 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_against_direct_time_stepping(backend, name):
     stiffness, mass = MATRICES[name]()
@@ -119,6 +121,7 @@ def test_limits_use_the_numerical_range(name):
     assert result["max_tau"].item() == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_sector_bound_of_a_non_normal_matrix(monkeypatch):
     matrix, alpha = np.array([[-1.0, 30], [0, -5]]), 1.2
     z = np.geomspace(0.01, 1e3, 20_000)[:, None, None] * np.exp(0.5j * np.pi * alpha)

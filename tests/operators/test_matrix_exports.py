@@ -49,6 +49,7 @@ def told_and_slowest(**keys):
     return " ".join(str(one.message) for one in told), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize("name", SPACES)
 def test_a_rounded_neumann_matrix_keeps_constants(name, form):

@@ -37,6 +37,7 @@ def test_products_keep_their_digits_where_the_terms_cancel(width):
     np.testing.assert_allclose(ExactProduct(sparse.csr_array(matrix))(column[:, None])[:, 0], expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cells", "modes"), [(4096, 10), (8192, 10), (8192, 1), (3100, 4), (512, None)])
 def test_the_biharmonic_keeps_its_slowest_mode(cells, modes):
     stiffness, values = biharmonic(cells)
@@ -82,6 +83,7 @@ def degenerate(name):
     }[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [[17], pytest.param([1, 2, 4, 7, 11, 20, 26, 33, 47], marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "name",

@@ -144,6 +144,7 @@ def test_a_separated_formula_has_the_same_values(texts):
             assert np.allclose(total, tree.evaluate(variables), rtol=1e-11, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [2, [2, 3]], ids=str)
 @pytest.mark.parametrize("steps", [3, 90])
 def test_every_form_of_data_gives_the_same_result(backend, q, steps):
@@ -217,6 +218,7 @@ def test_bad_data(data, words):
         gf.solve(gf.Problem(gf.Laplacian(3), **data), "be", 0.5, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [

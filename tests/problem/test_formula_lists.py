@@ -43,6 +43,7 @@ def long_list(length, shapes, ending):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", STEPS, ids=["tolerance", "fixed"])
 @pytest.mark.parametrize("sources", [LINEAR, NONLINEAR, ONE_SHAPE, COMPLEX], ids=["linear", "u", "one", "complex"])
 def test_a_list_matches_its_components_solved_one_by_one(backend, sources, steps):
@@ -126,6 +127,7 @@ def test_a_list_that_orders_complex_numbers_is_refused(source):
         gf.solve(gf.Problem(gf.Diagonal([-1, -2]), 1, source=source), alpha=0.5)
 
 
+@pytest.mark.slow
 def test_formulas_of_one_shape_take_as_many_steps_as_one_formula():
     def count(length):
         tree = formula_data(long_list(length, 1, " - 2*u^3")).tree
@@ -139,6 +141,7 @@ def test_the_memory_of_a_program_does_not_count_a_branch_as_a_whole_field():
     assert Program([tree], [derivative(tree, "u")], [{COMPONENT}, {"t"}, {"u"}]).size < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [{"tolerance": 1e-3}, {"scheme": "be", "steps": 4}], ids=["tolerance", "fixed"])
 @pytest.mark.parametrize("ending", ["", " - u^2"], ids=["linear", "u"])
 @pytest.mark.parametrize("formulas_per_shape", [4, None], ids=["many shapes", "one shape"])
@@ -161,6 +164,7 @@ def test_the_work_is_linear_in_the_length(monkeypatch, formulas_per_shape, endin
     assert 0 < work(320) < 6 * work(80)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["", " - u^2"], ids=["linear", "u"])
 def test_a_thousand_formulas_take_little_memory(backend, ending):
     def solve(length):
@@ -176,6 +180,7 @@ def test_a_thousand_formulas_take_little_memory(backend, ending):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", STEPS, ids=["tolerance", "fixed"])
 def test_a_list_on_a_side_of_a_box(backend, steps):
     def solved(value):

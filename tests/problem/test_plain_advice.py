@@ -87,6 +87,7 @@ def test_a_callable_receives_what_it_names():
 MANY_PROBES = {f"p{k}": {"x": k / 1000} for k in range(1000)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "keys", "words"),
     [
@@ -104,6 +105,7 @@ def test_a_lack_of_memory_names_its_cause(size, keys, words):
     assert refusal(gf.sweep, problem, alpha=0.5, fields=False, memory="30MB", **keys).startswith(words)
 
 
+@pytest.mark.slow
 def test_probes_take_memory_only_for_the_steps_that_are_kept():
     problem = gf.Problem(gf.Laplacian(7), initial="x")
     result = gf.sweep(problem, "be", 0.5, 1000, grading=2, probes=MANY_PROBES, history=3, memory="30MB")

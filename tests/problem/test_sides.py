@@ -20,6 +20,7 @@ def by_hand(flow):
     return stiffness, np.eye(SIZE)[0] * (2 / H**2 + flow / H), np.eye(SIZE)[-1] * (1 / H - flow / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", [0, 3])
 @pytest.mark.parametrize("source", ["x*t", "cos(x*t)"])
 @pytest.mark.parametrize(("scheme", "alpha"), [("be", 0.4), ("bdf2", 1.3), ("cn", 0.7), ("l1", 1.5), ("explicit", 1)])
@@ -45,6 +46,7 @@ STEPS = [{"scheme": name, "steps": 24} for name in SCHEMES if name not in ("rada
 STEPS += [{"scheme": "l1", "steps": 24, "grading": 2}, {"tolerance": 1e-10}]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpufrac.Notice")
 @pytest.mark.parametrize("steps", STEPS, ids=lambda keys: "-".join(map(str, keys.values())))
 def test_the_nodes_and_the_nonlinear_engines_agree_with_the_modes(steps):
@@ -77,6 +79,7 @@ def test_norms_to_a_tolerance_count_the_sides_with_the_operator():
     assert (result["norm_Au"].item(), result["norm_f"].item()) == (pytest.approx(1), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [[10], [6, 3]])
 @pytest.mark.parametrize("source", [0, "-u^3"])
 def test_a_table_a_file_a_callable_and_a_formula_agree(tmp_path, size, source):
@@ -93,6 +96,7 @@ def test_a_table_a_file_a_callable_and_a_formula_agree(tmp_path, size, source):
         np.testing.assert_allclose(found[-1].probes["inlet"], np.minimum(4 * found[0].t, 1), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_short_pulse_on_a_side_is_found():
     operator = gf.Diffusion(8, flow="x*(1 - x)", left={"flux": "1e6*(0.3 < t < 0.300001)"}, right={"flux": 0})
     for source in (0, "0*u"):
@@ -100,6 +104,7 @@ def test_a_short_pulse_on_a_side_is_found():
         assert found.probes["m"][-1] == pytest.approx(1, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [[9], [5, 4]])
 @pytest.mark.parametrize(
     "steps", [pytest.param({"tolerance": 1e-10}, marks=pytest.mark.slow), {"scheme": "bdf2c", "steps": 16}]
@@ -120,6 +125,7 @@ def test_parameters_in_every_key_give_the_single_solves(size, steps, source):
         assert_close(ours.probes["near"], alone.probes["near"], 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", [{"value": 2}, {"transfer": "k", "value": 2}])
 @pytest.mark.parametrize("size", [[10], [6, 5]])
 def test_each_unknown_may_have_its_own_sides(own, size):

@@ -15,6 +15,7 @@ def solved(problem, **options):
     return gf.solve(problem, "l1", 0.6, 6, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [
@@ -33,6 +34,7 @@ def test_a_callable_receives_what_it_names(backend, source, size):
     assert_close(*(solved(problem, backend=backend).u for problem in problems), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [
@@ -82,6 +84,7 @@ def test_a_source_of_a_system_may_be_a_table_or_an_array():
     assert_close(found.u, solved(with_sources("1 + 2*t", "x")).u, 1e-13)
 
 
+@pytest.mark.slow
 def test_a_complex_unknown_makes_the_system_complex():
     found = gf.solve(gf.Problem(unknowns={"z": {"source": "1j*z", "initial": 1}, "r": {"source": "abs(z)"}}), alpha=1)
     assert_close(found.u, np.transpose([np.exp(1j * found.t), found.t]), 1e-8)

@@ -16,6 +16,7 @@ def orders(problem, schemes, alpha, steps):
     return result["order_final"][:, 0, 1:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 0.8])
 def test_orders_on_rough_data(alpha):
     found = orders(
@@ -39,6 +40,7 @@ def test_the_highest_orders_over_a_long_time(scheme, order, alpha, final_time):
     assert orders(problem, scheme, alpha, [1024, 2048]).item() == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.slow
 def test_bdf6c_is_pre_asymptotic_until_rounding_on_the_unit_interval():
     # Its starting corrections excite a transient that falls like 0.863^N times a power of N,
     # where 1/0.863 is a root of δ.
@@ -50,6 +52,7 @@ def test_bdf6c_is_pre_asymptotic_until_rounding_on_the_unit_interval():
     assert np.isnan(found[3:]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1.3, 1.6])
 def test_orders_for_waves_with_a_velocity(alpha):
     expected = {"bdf2c": 2, "bdf3c": 3, "bdf4c": 4, "cnc": 2, "l1c": 3 - alpha, "be": 1, "bdf2": 1, "cn": 1}
@@ -57,10 +60,12 @@ def test_orders_for_waves_with_a_velocity(alpha):
     assert found[:, 0] == pytest.approx(list(expected.values()), abs=0.15)
 
 
+@pytest.mark.slow
 def test_l1_needs_no_correction_for_waves():
     assert orders(rough_problem(diffusivity=0.01), "l1", 1.6, [256, 512]).item() == pytest.approx(1.4, abs=0.15)
 
 
+@pytest.mark.slow
 def test_l1c_nears_its_order_slowly_as_alpha_nears_one():
     # The τ² and τ^(2−α) terms of its error have opposite signs.
     found = orders(rough_problem(), "l1c", 0.8, [16, 32, 64, 128, 256, 512]).ravel()
@@ -93,6 +98,7 @@ def test_errors_against_their_definitions(backend, scheme):
     assert result["error_regularity"].item() == pytest.approx(norms["norm_Au"] + norms["norm_dtu"], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.5, pytest.param(1.5, marks=pytest.mark.slow)])
 def test_the_reference_by_radau_equals_the_closed_form(backend, alpha):
     def errors(source):
@@ -107,6 +113,7 @@ def test_the_reference_by_radau_equals_the_closed_form(backend, alpha):
     assert_close(run["error_regularity"], exact["error_regularity"], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_reference_by_radau_on_a_large_grid_and_graded_steps():
     def errors(source):
         problem = gf.Problem(gf.Laplacian(1023), source=source, initial=ROUGH)
@@ -117,6 +124,7 @@ def test_the_reference_by_radau_on_a_large_grid_and_graded_steps():
         np.testing.assert_allclose(run[name], exact[name], atol=1e-12, rtol=0)
 
 
+@pytest.mark.slow
 def test_an_order_at_rounding_level_is_nan():
     problem = gf.Problem(gf.Laplacian(200), source="(t^(1-alpha)/gamma(2-alpha) + pi^2*t) * sin(pi*x)")
     for reference in ("auto", "t * sin(pi*x)"):

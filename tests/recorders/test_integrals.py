@@ -8,6 +8,7 @@ from scipy import integrate
 import gpufrac as gf
 
 
+@pytest.mark.slow
 def test_norms_are_integrals(backend):
     problem = gf.Problem(gf.Diagonal([-2]), 3, source="sin(t)", initial=1)
     result = gf.sweep(problem, alpha=1, p=[2, 3, np.inf], history="none", backend=backend)
@@ -25,6 +26,7 @@ def test_norms_are_integrals(backend):
     assert result["weak_Au"].ravel()[0] == pytest.approx((sizes * t**0.5).max(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_norm_that_the_steps_do_not_resolve_is_nan():
     rough, smooth = (gf.sweep(gf.Problem(gf.Laplacian(255), initial=v), alpha=0.3, p=8) for v in (ROUGH, "sin(pi*x)"))
     assert (rough["status"].item(), np.isnan(rough["norm_Au"].item())) == (1, True)
@@ -32,6 +34,7 @@ def test_a_norm_that_the_steps_do_not_resolve_is_nan():
     assert smooth["norm_Au"].item() == pytest.approx(np.pi**2 * smooth["norm_u"].item(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_layer_before_the_first_stage_counts_in_the_norms(backend):
     problem = gf.Problem(gf.Diagonal([-1, -1e12]), initial=[1, 3e-11])
     result = gf.sweep(problem, alpha=[1, 1.5], p=[2, 7, np.inf], tolerance=1e-4, history="none", backend=backend)

@@ -9,6 +9,7 @@ from gpufrac.engines.convolution import footprint
 from gpufrac.engines.convolution.engine import Convolution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [2, [2, 1000]], ids=str)
 @given(exponent=st.sampled_from([-250, -200, -140, 0, 160, 200, 250]))
 def test_norms_scale_with_extreme_data(q, exponent):

@@ -79,6 +79,7 @@ def test_a_real_matrix_with_complex_modes_has_real_probes(backend):
     assert_close(solution.probes["a"], solution.u @ [3, -1], 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", [False, True], ids=["free", "fixed"])
 @pytest.mark.parametrize(
     ("mesh", "element"),

@@ -47,6 +47,7 @@ def test_other_flat_meshes():
         at_start(upright, {"x": 0.3, "y": 5.01, "z": 0.4})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [{"scheme": "be", "steps": 8}, {"tolerance": 1e-4}])
 @pytest.mark.parametrize("initial", ["2 + 3*x", lambda x: 2 + 3 * x])
 @pytest.mark.parametrize(

@@ -42,6 +42,7 @@ def resumed(cli, unfinished):
     return map(arrays_of, (unfinished, "old.h5", "fresh.h5"))
 
 
+@pytest.mark.slow
 def test_finished_cases_of_0_1_stay_and_pending_ones_equal_a_fresh_run(cli):
     before, after, fresh = resumed(cli, FORMATS / "unfinished-0.1.0.h5")
     assert (before["status"] == [0, 1, 1]).all()  # along steps = 8, 16, 32
@@ -60,6 +61,7 @@ def test_finished_cases_of_0_1_stay_and_pending_ones_equal_a_fresh_run(cli):
             np.testing.assert_allclose(after[name][pending], fresh[name][pending], rtol=tolerance, err_msg=name)
 
 
+@pytest.mark.slow
 def test_finished_cases_of_0_2_stay_and_pending_ones_equal_a_fresh_run(cli):
     before, after, fresh = resumed(cli, FORMATS / "unfinished-0.2.0.h5")
     is_pending = before["status"] == 0  # along scheme, alpha, tolerance and D
@@ -106,6 +108,7 @@ def test_a_fit_is_shown(cli):
     assert {"0.4968", "0.8145", "10.076"} <= set(shown.out.split())
 
 
+@pytest.mark.slow
 def test_a_fit_is_exported(cli):
     assert cli("export", FIT, "-o", "values.csv").code == 0
     assert column_of("values.csv", "value") == VALUES

@@ -77,6 +77,7 @@ def tables_of_sweep_file(text):
             yield from tables_in(table.get("kind", section), table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", PARTS)
 def test_the_program_works(cli, part):
     def command(line, status=0):

@@ -61,6 +61,7 @@ def test_tables_against_higher_precision(stages):
         np.testing.assert_allclose(np.outer(rule.vectors[:, k], rule.inverse[k]), expected, rtol=5e-16)
 
 
+@pytest.mark.slow
 def test_tight_tolerances_are_met_with_long_double_narrowed():
     done = subprocess.run([sys.executable, "-c", NARROWED], capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr

@@ -65,6 +65,7 @@ def holder(host):
     return process
 
 
+@pytest.mark.slow
 def test_a_run_starts_and_leaves_no_lock(no_locks):
     assert sweep()["status"].all()
     assert os.listdir() == ["r.h5"]
@@ -80,6 +81,7 @@ def test_a_live_run_keeps_a_second_out(no_locks, monkeypatch, host):
         held.confirm()
 
 
+@pytest.mark.slow
 def test_a_run_killed_on_another_node_is_resumed(no_locks, impatient):
     with holder("elsewhere") as process:
         process.kill()
@@ -145,6 +147,7 @@ def test_hdf5_takes_no_lock_of_its_own(tmp_path, environment):
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"LD_PRELOAD": "./nolock.so"}, check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rest", [0, 1e9], ids=["each batch", "shared syncs"])
 def test_a_status_never_reaches_the_disk_before_its_data(monkeypatch, rest):
     """The worst crash keeps the statuses that were written, and of the data only what was synced."""

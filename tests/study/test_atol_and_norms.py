@@ -98,6 +98,7 @@ def test_a_file_of_format_version_3_opens_whole(cli):
     assert cli("export", path, "-o", "r.npz").code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "now", "message"),
     [
@@ -133,6 +134,7 @@ def test_parameters_may_have_the_names_of_the_keys():
     assert gf.sweep(problem, alpha=0.5, atol=1e-3, **ADAPTIVE)["atol"].tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_atol_out_and_follows_norms(cli):
     times = np.linspace(0.2, 1, 5)
     Path("f.toml").write_text(f"""
@@ -163,6 +165,7 @@ def test_a_fit_leaves_atol_out_and_follows_norms(cli):
     assert cli("report", "f.h5").code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [RELAXATION, gf.Problem(source="-u", initial=1)], ids=["linear", "source in u"])
 def test_atol_saves_steps_and_is_met(by_steps, backend, problem):
     keys = {"alpha": 0.5, "tolerance": 1e-11, "history": 5, "backend": backend}
@@ -174,6 +177,7 @@ def test_atol_saves_steps_and_is_met(by_steps, backend, problem):
     assert loose.steps_taken < strict.steps_taken
 
 
+@pytest.mark.slow
 def test_atol_of_one_unknown_leaves_the_other_its_tolerance():
     unknowns = {"u": {"source": "-u", "initial": 1}, "v": {"source": "1e-9 * 200*cos(200*t)", "order": 1}}
     problem = gf.Problem(unknowns=unknowns)
@@ -186,6 +190,7 @@ def test_atol_of_one_unknown_leaves_the_other_its_tolerance():
     assert loose.steps_taken < strict.steps_taken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [FIXED | {"constants": True}, FIXED | {"grading": 2}, ADAPTIVE])
 @pytest.mark.parametrize("source", [0, "cos(5*t) * x*(1-x)"])
 def test_without_norms_they_are_nan_and_the_rest_stays(by_steps, backend, steps, source):
@@ -210,6 +215,7 @@ def test_without_norms_an_overflow_is_still_seen():
     assert result.history().status == "overflow"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("history", [5, "none"])
 @pytest.mark.parametrize("steps", [FIXED, ADAPTIVE])
 def test_the_commands_leave_missing_norms_out(cli, steps, history):

@@ -142,6 +142,7 @@ def test_a_search_that_gives_up_says_so(monkeypatch):
     assert "may miss a short pulse" in line
 
 
+@pytest.mark.slow
 def test_a_reference_too_coarse_for_the_error_says_so():
     problem = gf.Problem(gf.Diagonal([0]), source="abs(t - 0.3)^-0.7")
     lines = notices(gf.sweep, problem, "pcdg", 1, 128, reference="auto")
@@ -170,6 +171,7 @@ def test_a_callable_is_not_handed_x_for_something_else():
         assert_close(gf.solve(gf.Problem(line, source=source), "be", 0.5, 4).u, expected, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "family", "options"),
     [

@@ -101,6 +101,7 @@ def test_the_command_line(cli, client):
         assert_same_results(gf.load(name), gf.load("s.h5"))
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer(cli, monkeypatch):
     monkeypatch.setattr("gpufrac.study.cluster._CONNECT_SECONDS", 0.3)
     Path("s.toml").write_text(SMALL_SWEEP)

@@ -100,6 +100,7 @@ def test_batches_are_split_for_workers_that_join(monkeypatch):
     assert sorted(sizes) == [2, 2, 4, 8, 8]
 
 
+@pytest.mark.slow
 def test_other_code_is_refused_at_the_start_and_in_mid_run(monkeypatch, tmp_path):
     def change_the_workers_code():
         monkeypatch.setattr(local, "LOADED_CODE", "0.1.0+other")

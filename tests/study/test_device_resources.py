@@ -74,6 +74,7 @@ def no_collector():
     gc.enable()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"source": "cos(t*x)", "q": 3, "reference": "auto"}, {"constants": True}, {"size": 3000, "steps": 400}],
@@ -104,6 +105,7 @@ def test_no_long_march_is_planned_as_one_launch(device, options):
     assert planned(size=2, alpha=0.5, steps=2**23, **{"q": 2} | options)[1].steps <= 2**16
 
 
+@pytest.mark.slow
 def test_a_march_of_several_bounded_launches(device):
     arguments, options = (gf.Problem(gf.Laplacian(2), source=1), "be", 0.5, 70_000), {"q": 3, "history": 2}
     assert_same_results(gf.sweep(*arguments, **options, backend="cuda"), gf.sweep(*arguments, **options), 1e-10)

@@ -34,6 +34,7 @@ def test_the_median_launch_of_a_wide_sweep_fills_a_device(device, representative
     assert_same_results(found, gf.sweep(*arguments, **options), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_convergence_example_needs_few_launches(device):
     fresh(device)
     found = run_file(EXAMPLES / "convergence.toml", backend="cuda")
@@ -42,6 +43,7 @@ def test_the_convergence_example_needs_few_launches(device):
     np.testing.assert_allclose(found["error_final"], expected["error_final"], rtol=1e-6, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "options"),
     [
@@ -76,6 +78,7 @@ def test_batches_that_do_not_fit_together_run_alone(device):
     assert device.shortages > 0
 
 
+@pytest.mark.slow
 def test_a_device_takes_representatives_only_when_it_is_full(device):
     def marched(count):
         problem = gf.Problem(gf.Laplacian(4095), initial=ROUGH)
@@ -86,6 +89,7 @@ def test_a_device_takes_representatives_only_when_it_is_full(device):
     assert marched(60) < 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 1), (3, 2), (5, 7), (2, 3, 33), (130, 5), (3, 1000)])
 @pytest.mark.parametrize("turn", [1, 1j**0.3])
 def test_the_fused_norms_against_long_double(cuda, shape, turn):
@@ -119,6 +123,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("method", METHODS)
 def test_formulas_on_a_device_give_the_hosts_numbers(cuda, source, method):

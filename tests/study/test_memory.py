@@ -70,6 +70,7 @@ def test_the_modes_of_a_large_grid_are_marched_in_slabs(tmp_path, monkeypatch):
     assert_same_results(found, expected)
 
 
+@pytest.mark.slow
 def test_the_series_for_weak_norms_count_against_the_budget():
     with pytest.raises(gf.InputError, match="steps = 1000000 needs"):
         gf.sweep(gf.Problem(gf.Diagonal([-1]), source=1), "be", 0.5, 10**6, memory="20MB")

@@ -33,6 +33,7 @@ def fields(result):
     return result.to_xarray(result._view.group).u
 
 
+@pytest.mark.slow
 @METHODS
 @OPERATORS
 def test_results_do_not_depend_on_the_batch_the_threads_or_the_backend(backend, size, method, bound, monkeypatch):
@@ -46,6 +47,7 @@ def test_results_do_not_depend_on_the_batch_the_threads_or_the_backend(backend, 
     assert_close(together.history(alpha=1.2, rate=3).u, alone.u, bound)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cpu", ["cpu", "numpy"])
 def test_a_case_that_stops_changes_no_other(cpu):
     def sweep(starts):
@@ -64,6 +66,7 @@ def test_outputs_in_several_chunks(cpu):
     assert_close(found.u, 1 / (1 + found.t), 1e-8)
 
 
+@pytest.mark.slow
 @METHODS
 @OPERATORS
 def test_work_on_a_device_does_not_grow_with_the_cases(device, size, method, bound):
@@ -147,6 +150,7 @@ history = 9
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ["", '[operator]\nkind = "laplacian"\nsize = 3\nboundary = "neumann"'])
 def test_commands_and_figures_serve_a_system_with_cases_that_stop(cli, tmp_path, operator):
     text = SYSTEM.replace("tolerance = 1e-4", 'scheme = "be"\nsteps = 16') + operator if operator else SYSTEM

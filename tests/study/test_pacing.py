@@ -70,6 +70,7 @@ def with_costly_source(clock, seconds, is_shared=False):
 METHODS = {"tolerance": {"tolerance": 1e-9}, "uniform": {"scheme": "be", "steps": 512}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_slow_cases_are_saved_one_by_one(clock, tmp_path, method):
     problem = with_costly_source(clock, lambda k: 1e-3)
@@ -84,6 +85,7 @@ def test_slow_cases_are_saved_one_by_one(clock, tmp_path, method):
     assert_close(paced["norm_u"], at_once["norm_u"], 1e-9)
 
 
+@pytest.mark.slow
 def test_slow_cases_after_quick_ones_are_split_too(clock, tmp_path):
     problem = with_costly_source(clock, lambda k: 3e-3 if k > 4 else 1e-6)
     gf.sweep(problem, "be", 0.5, 512, threads=1, backend="numpy", output=tmp_path / "r.h5")
@@ -97,6 +99,7 @@ def test_cases_that_share_their_cost_stay_together(clock, tmp_path):
     assert [count for _, count in clock.saves] == [CASES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quick", [1, CASES - 3])
 def test_quick_cases_do_not_part_slow_ones_that_advance_together(clock, tmp_path, monkeypatch, quick):
     attempt = ArrayMarch._attempt

@@ -48,6 +48,7 @@ def test_a_killed_parameter_sweep_resumes(cli):
     assert_same_case(gf.load("s.h5"), run_file("s.toml"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
@@ -107,6 +108,7 @@ def test_only_what_the_release_can_read_is_format_1():
     assert version(gf.Diagonal(["-alpha"])) == version(gf.Diagonal(["-k"]), {"k": [1]}) == 2
 
 
+@pytest.mark.slow
 def test_a_file_of_format_version_2_opens_whole(cli):
     path = ROOT / "tests" / "formats" / "version-2.h5"
     stored = gf.load(path)
@@ -119,6 +121,7 @@ def test_a_file_of_format_version_2_opens_whole(cli):
     assert [cli("show", path).code, cli("export", path, "-o", "r.npz").code] == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["source", "initial"])
 def test_resuming_sees_a_callable_change_at_any_one_value(tmp_path, key):
     def sweep(changed):

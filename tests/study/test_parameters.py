@@ -15,6 +15,7 @@ from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.operators.sparse import decomposition
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["scale and rate", "shapes", "general source"])
 def test_a_parameter_sweep_equals_separate_runs(backend, name):
     compare(name, ["l1", "bdf2", "bdf3c"], [0.6, 1.3], 20, backend=backend)
@@ -44,6 +45,7 @@ def test_random_parameters_against_the_direct_transcription(scheme, alpha, rates
         assert_close(result.history(r=r, e=e).u, expected, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"diffusivity": "k"}, {"power": "k/2"}, {}], ids=["scale", "power", "data"])
 def test_representatives_serve_parameters(backend, keys):
     initial = ROUGH if keys else "x < 1/(1 + k)"

@@ -23,6 +23,7 @@ def sweep(angle=0.0, **options):
     return gf.sweep(problem, ["l1", "pcdg"], alphas, [40, 10], p=[2, "inf"], q=[3, 2], **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
 @pytest.mark.parametrize("angle", [0, 0.1])
 def test_xarray_opens_the_file(tmp_path, engine, angle):
@@ -112,6 +113,7 @@ def test_an_existing_file_is_replaced_only_when_asked(tmp_path):
         old["ratio"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["show", "report", "export"])
 def test_files_that_are_not_ours(cli, tmp_path, command):
     (tmp_path / "text.h5").write_text("hello")
@@ -150,6 +152,7 @@ def test_a_solution_is_the_users_to_change():
     assert all(array.flags.writeable for array in (solution.t, solution.u, solution.coords["x"]))
 
 
+@pytest.mark.slow
 def test_a_file_of_format_version_1_opens_whole(cli):
     path = ROOT / "tests" / "formats" / "version-1.h5"
     stored = gf.load(path)

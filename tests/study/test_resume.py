@@ -75,6 +75,7 @@ def test_a_full_disk_is_explained_and_only_pending_cases_are_solved(cli, monkeyp
     assert sorted(gf.load("s.h5")["solved_by"].ravel()) == [1] * 4 + [2] * 4
 
 
+@pytest.mark.slow
 def test_no_room_to_create_the_file_keeps_the_old_one(tmp_path):
     (tmp_path / "s.toml").write_text(SMALL_SWEEP)
     gf.solve(gf.Problem(gf.Diagonal([-1])), "be", 0.5, 4)  # compiled and cached while there is room
@@ -88,6 +89,7 @@ def test_no_room_to_create_the_file_keeps_the_old_one(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["s.h5", "s.toml"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [

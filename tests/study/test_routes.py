@@ -64,6 +64,7 @@ def assert_equals_fd(sizes, boundary="dirichlet", T=1, data=None, **keys):
     return max(errors), found, expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps", [{"scheme": "bdf2c", "steps": 512}, pytest.param({"tolerance": 1e-10}, marks=pytest.mark.slow)]
 )
@@ -71,6 +72,7 @@ def test_the_five_point_laplacian_of_50_000_unknowns(steps):
     assert_equals_fd([250, 200], alpha=[0.2, 0.95, 1.4, 1.7], history=9, **steps)
 
 
+@pytest.mark.slow
 def test_a_reduced_basis_keeps_the_theory(backend):
     _, found, expected = assert_equals_fd([60, 50], scheme="l1", alpha=0.6, steps=32, p=[1, 4], backend=backend)
     for name in ("max_tau", "sector_bound", "ratio_initial"):
@@ -98,6 +100,7 @@ def finite_elements(element, refinements):
     return laplace.assemble(basis), mass.assemble(basis), basis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("source", "route"), [("t*x + y", "reduced basis"), ("cos(t*x*y)", "sparse factorisations")])
 @pytest.mark.parametrize(("scheme", "alpha"), [("be", 0.5), pytest.param("bdf2", 1.4, marks=pytest.mark.slow)])
 def test_finite_elements_match_direct_stepping(source, route, scheme, alpha):
@@ -124,6 +127,7 @@ def test_finite_elements_match_direct_stepping(source, route, scheme, alpha):
 JORDAN = np.eye(6, k=1) * 3 - 2 * np.eye(6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["be", "bdf2", "l1", "cn", "explicit"])
 @pytest.mark.parametrize(("alpha", "angle"), [(0.5, 0), (1.4, 0), (0.8, 0.4)])
 def test_a_jordan_block_matches_direct_stepping(scheme, alpha, angle):
@@ -143,6 +147,7 @@ def test_a_jordan_block_matches_direct_stepping(scheme, alpha, angle):
     assert np.isnan(result.attrs["sector_angle"])
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), digits=st.integers(4, 11))
 def test_defective_matrices_meet_the_tolerance(seed, digits):
     random = np.random.default_rng(seed)
@@ -157,6 +162,7 @@ def test_defective_matrices_meet_the_tolerance(seed, digits):
     assert np.linalg.norm(found.u - exact, axis=1).max() <= 10.0**-digits * np.linalg.norm(exact, axis=1).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps",
     [
@@ -189,6 +195,7 @@ def test_a_stiff_source_on_a_large_grid():
     assert_close(found.u, (1 + found.t[:, None]) * found.coords["x"], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_fine_mesh_keeps_the_digits_of_its_slow_modes():
     size = 100_000
     fine = gf.Problem(gf.Diffusion(size, flow=1e-14), initial="sin(pi*x)")
@@ -198,6 +205,7 @@ def test_a_fine_mesh_keeps_the_digits_of_its_slow_modes():
     assert_close(found.u, expected * np.sin(np.pi * found.coords["x"]), 1e-12)
 
 
+@pytest.mark.slow
 def test_factors_are_reused_while_the_step_repeats(monkeypatch):
     made, plain = [], factors.Structure.factorised
     monkeypatch.setattr(factors.Structure, "factorised", lambda self, values: made.append(1) or plain(self, values))
@@ -211,6 +219,7 @@ def test_factors_are_reused_while_the_step_repeats(monkeypatch):
     assert len(made) < result["steps_taken"].item()
 
 
+@pytest.mark.slow
 def test_statuses_without_modes():
     flowing = gf.Problem(gf.Diffusion(20, flow=5), initial=1)
     result = gf.sweep(flowing, ["explicit", "be", "pcdg"], [1, 1.1], [100, 2000], history="none")
@@ -221,6 +230,7 @@ def test_statuses_without_modes():
         assert "gain_Au_upper" not in gf.sweep(flowing, "be", 0.5, 4, constants=True)
 
 
+@pytest.mark.slow
 def test_a_case_that_overflows_spares_its_batch():
     problem = gf.Problem(gf.Diffusion(10, flow=1, decay="k"), initial=1, parameters={"k": [0, -999, 1]})
     result = gf.sweep(problem, "be", 1, 1000, history="final", threads=1)
@@ -229,6 +239,7 @@ def test_a_case_that_overflows_spares_its_batch():
     assert_close(result.history(k=1).u, alone.u, 1e-12)
 
 
+@pytest.mark.slow
 def test_errors_and_orders_without_modes():
     problem = gf.Problem(gf.Diffusion(20, flow=5, left="t^2"), source="t")
     result = gf.sweep(problem, ["be", "bdf2c"], 0.5, [64, 128], reference="auto", history="none")
@@ -243,6 +254,7 @@ def test_the_host_takes_over_with_a_notice(device):
     assert (result.attrs["backend"], result.attrs["route"]) == ("numpy", "banded factorisations on the host")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "route"),
     [
@@ -264,6 +276,7 @@ def is_dissected(request, monkeypatch):
     return request.param != "SciPy alone"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300, 300), pytest.param((35, 35, 35), marks=pytest.mark.slow)])
 def test_the_size_of_the_factors_is_foreseen(shape, is_dissected):
     matrix = sparse.coo_array(grid_matrix(*shape))
@@ -284,6 +297,7 @@ def test_either_ordering_solves_a_matrix_in_two_parts_without_symmetry(is_dissec
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", [0, [1, 1, 0]])
 def test_a_factorisation_that_will_not_fit_is_not_begun(monkeypatch, flow):
     monkeypatch.setattr(factors.Structure, "factorised", None)

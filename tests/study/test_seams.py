@@ -4,6 +4,7 @@ import csv
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 from helpers import assert_close
 
 import gpufrac as gf
@@ -31,6 +32,7 @@ class Integral(Recorder):
         return Recording(lambda found, _: {"integral": equation.backend.download(total)}, observe)
 
 
+@pytest.mark.slow
 def test_a_new_recorder_needs_only_its_place_in_the_list(backend, cli):
     RECORDERS.append(Integral)
     try:

@@ -85,6 +85,7 @@ def assert_same(found, expected, name):
         assert found == expected, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_solve_equals_the_sweep_of_its_case(backend, name):
     problem, keys, status, words = CASES[name]
@@ -104,6 +105,7 @@ def test_a_solve_equals_the_sweep_of_its_case(backend, name):
     assert all(part in line for part, line in zip(words, notices, strict=True))
 
 
+@pytest.mark.slow
 def test_a_missed_tolerance_gives_the_notice_of_a_sweep():
     problem = gf.Problem(gf.Diagonal([-1e6]), initial=1)
     keys = {"alpha": 2, "tolerance": 1e-12, "history": 3, "backend": "numpy"}

@@ -45,6 +45,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 def test_the_file_opens_in_xarray(tmp_path):
     gf.sweep(PROBLEM, alpha=[0.5, 2], tolerance=[1e-3, 1e-5], times=[1e-4, 0.5], output=tmp_path / "r.h5")
     with xr.open_dataset(tmp_path / "r.h5") as root:
@@ -60,6 +61,7 @@ def test_the_file_opens_in_xarray(tmp_path):
         np.testing.assert_array_equal(history.u.sel(alpha=2, k=5, time=0.5), found.u)
 
 
+@pytest.mark.slow
 def test_a_grading_that_varies_stores_each_case_s_times(tmp_path):
     gf.sweep(PROBLEM, "l1", [0.5, 0.8], 4, grading="k/alpha", output=tmp_path / "r.h5")
     with xr.open_dataset(tmp_path / "r.h5", group="history/steps_4") as history:
@@ -67,6 +69,7 @@ def test_a_grading_that_varies_stores_each_case_s_times(tmp_path):
         np.testing.assert_allclose(history.t.sel(alpha=0.5, k=5), (np.arange(5) / 4) ** 10)
 
 
+@pytest.mark.slow
 def test_radau5_beside_the_paper_s_schemes():
     result = gf.sweep(PROBLEM, ["be", "radau5"], 0.5, 16, constants=True)
     assert result.attrs["format_version"] == 2
@@ -103,6 +106,7 @@ def test_every_view(cli, kind):
         assert all(words in text for words in ("2 ok, 2 stopped", "error_estimate", "time_reached", "tol=0.001"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps", [{"tolerance": [1e-3, 1e-4]}, {"scheme": "l1", "steps": [8, 9], "grading": 2}], ids=str
 )
@@ -127,6 +131,7 @@ def test_resuming(tmp_path, monkeypatch, steps):
         np.testing.assert_array_equal(resumed[name], whole[name], err_msg=name)
 
 
+@pytest.mark.slow
 def test_resuming_notices_a_changed_callable(tmp_path):
     def run(height):
         problem = gf.Problem(gf.Diagonal([-1]), source=lambda t: height * (0.3 < t < 0.3001), breaks=[0.3, 0.3001])

@@ -87,6 +87,7 @@ def test_the_modes_serve_where_the_factors_do_not_fit():
     assert keeps_modes(gf.Diffusion([34, 34], left=1), TOLERANCE, memory=2**21, source=STIFF)
 
 
+@pytest.mark.slow
 @each_kind_of_steps
 def test_both_routes_agree(monkeypatch, steps):
     problem = gf.Problem(gf.Diffusion([12, 10], left=1), 1, source=STIFF)

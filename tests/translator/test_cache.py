@@ -43,6 +43,7 @@ def compiles(tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_file_heals(compiles, tmp_path, damage):
     assert compiles()
@@ -62,6 +63,7 @@ def test_a_damaged_cache_that_cannot_be_written_is_bypassed(compiles, tmp_path, 
     assert [compiles(), compiles()] == [True, True]
 
 
+@pytest.mark.slow
 def test_the_code_of_another_kernel_is_not_run(compiles, tmp_path):
     assert compiles(3)
     (of_three,) = tmp_path.iterdir()

@@ -81,6 +81,7 @@ def filters_task(random, number, rows, columns, steps):
     return [picks, 0.8 * numbers(rows, 3), state, numbers(rows, steps, columns), random.random((rows, 2, steps))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [float, complex])
 def test_every_point_gets_what_python_gives_it(run, number):
     random = np.random.default_rng(0)
@@ -96,6 +97,7 @@ def test_every_point_gets_what_python_gives_it(run, number):
             np.testing.assert_allclose(array, reference, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_cpu_touches_only_its_part_of_the_grid():
     arguments = filters_task(np.random.default_rng(0), float, 3, 20, 5)
     before = arguments[3].copy()
@@ -112,6 +114,7 @@ def marks_last_step(row, column, span, array):
 LARGE = GridKernel("large", marks_last_step, (GridArray(("rows", "steps", "columns")),), **AXES)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="the file would take all its room there")
 def test_a_cpu_reaches_more_elements_than_an_int_can_count(tmp_path):
     array = np.memmap(tmp_path / "sparse", float, "w+", shape=(3, 2, 2**29))
@@ -126,6 +129,7 @@ def test_a_gpu_indexes_with_64_bits():
     assert f"const long long {index} =" in source
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("place", "wrong", "error"),
     [
@@ -169,6 +173,7 @@ def slices_up_to_an_unknown_end(row, column, span, array):
     array[row, :row, column] = 1.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "message"),
     [

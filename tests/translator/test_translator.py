@@ -129,6 +129,7 @@ def random_module(seed, programs, folder):
     return module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
 def test_random_programs_agree_with_python(make_runner, seed, tmp_path):
     programs = 8
@@ -153,6 +154,7 @@ def each_function(x, out):
         out[len(OF_ONE) + place] = function(x[0], x[1])
 
 
+@pytest.mark.slow
 def test_the_functions_agree_with_numpy(make_runner):
     inputs = np.vstack(
         [samples(1, 500, 2), np.linspace([-750, 1], [715, 1], 999), np.geomspace([1e-320, 1], 1e308, 999)]
@@ -179,6 +181,7 @@ def vectors_and_complex_numbers(x, out):
     out[2:4] += x[:2]
 
 
+@pytest.mark.slow
 def test_vectors_and_complex_numbers(make_runner):
     inputs = np.random.default_rng(0).normal(size=(37, 4))
     found = translated(make_runner, vectors_and_complex_numbers, inputs, 5)
@@ -195,6 +198,7 @@ def lengths_that_differ(x, out):
         out[k] += 1
 
 
+@pytest.mark.slow
 def test_counts_and_places_may_differ_between_lanes(make_runner):
     """A case that skips the branch has a count far outside its arrays."""
     inputs = np.random.default_rng(3).normal(size=(50, 5))
@@ -232,6 +236,7 @@ def doubled(values, times):
         values[0] *= 2
 
 
+@pytest.mark.slow
 def test_records_shared_arrays_and_subroutines(make_runner):
     subroutine = Subroutine((CaseArray((1,)), int))
     kernel = Kernel("walk", walk, (CaseArray((None,), Walker), SharedArray(), float, subroutine))
@@ -277,6 +282,7 @@ def appends(x, out):
     out[0] = items[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -296,6 +302,7 @@ def squares(x, out):
     out[0] = x[0] ** 2
 
 
+@pytest.mark.slow
 def test_machine_code_is_cached_and_a_damaged_file_is_compiled_again(monkeypatch):
     compile_once = native._compiled
     calls = []
@@ -340,6 +347,7 @@ def halve_until_small(field, next_sums, halvings):
         halvings[0] += 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_teams", [False, True])
 def test_a_team_shares_a_field_of_any_length(make_runner, in_teams):
     runner = make_runner(5, in_teams=in_teams)

@@ -19,6 +19,7 @@ def result(request, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_csv_has_a_row_for_each_case_with_all_digits(cli, result):
     assert cli("export", "r.h5", "-o", "r.csv").code == 0
     rows = list(csv.DictReader(Path("r.csv").read_text().splitlines()))
@@ -68,6 +69,7 @@ def test_latex_holds_the_convergence_table(cli, result):
     assert r"t\textasciicircum{}2*x" in text
 
 
+@pytest.mark.slow
 def test_markup_stays_text(cli, tmp_path):
     name = "=cmd|<img src=x onerror=alert(1)>$\\input{a}%_&.csv"
     (tmp_path / name).write_text("1\n2\n3\n")
@@ -88,6 +90,7 @@ def test_markup_stays_text(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_bad_targets(cli, result):
     for target, words in (("r.xlsx", "no known ending"), ("nowhere/r.csv", "folder"), ("r.h5", "no known ending")):
         refused = cli("export", "r.h5", "-o", target, "--overwrite")

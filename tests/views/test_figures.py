@@ -27,6 +27,7 @@ def plotted(result, kind, **wanted):
     return ax, {line.get_label(): line.get_xydata().T for line in ax.lines}
 
 
+@pytest.mark.slow
 def test_solution_curves_and_the_space_time_map(result):
     case = {"scheme": "be", "alpha": 0.5, "steps": 16}
     solution = result.history(**case)

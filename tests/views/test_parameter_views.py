@@ -32,6 +32,7 @@ def rows_of(name):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_show_filters_by_parameter_and_explains_each_limit(path, cli):
     shown = cli("show", path, "--where", "D=0.1", "--where", "β=2:", "--alpha", 0.5, "--steps", 10).out
     centre = gf.load(path).history(scheme="be", alpha=0.5, steps=10, D=0.1, β=3).probes["centre"][-1]
