@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import peers
 from scipy.optimize import least_squares
-from speed import table
 from threadpoolctl import threadpool_limits
 
 import gpufrac as gf
@@ -40,6 +39,8 @@ def theirs(steps):
 
 def main():
     """A whole fit with enough steps would take hours, so one solve is timed and multiplied by the solves of a fit."""
+    from speed import table  # It needs this checkout, and an earlier release runs `ours` too.
+
     best = np.log([*ours().values.values()])
     seconds = {starts: min(timeit.repeat(lambda n=starts: ours(starts=n), number=1, repeat=3)) for starts in (6, 1)}
     (coarse, solves), steps, rows = theirs(4000), 4000, []
