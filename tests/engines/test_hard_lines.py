@@ -93,9 +93,9 @@ def test_boundary_data_that_cancel_take_few_steps(backend, datum, g):
 
 
 @pytest.mark.usefixtures("by_steps")
-def test_a_linear_source_that_cancels_takes_few_steps():
+def test_a_linear_source_that_cancels_takes_few_steps(backend):
     problem = gf.Problem(gf.Laplacian(16, boundary="neumann"), source="(t >= 1)*x + 1 - exp(-t)")
-    found = gf.solve(problem, alpha=1, tolerance=1e-10, backend="numpy")
+    found = gf.solve(problem, alpha=1, tolerance=1e-10, backend=backend)
     assert_within(found, np.outer(found.t + np.expm1(-found.t), np.ones(16)), 1e-10)
     assert found.steps_taken < 100
 

@@ -93,7 +93,8 @@ class CheckedSolve:
         floors = self._request.tolerance * self._sizes / np.sqrt(model.equation.single.volume)
         small = xp.where(is_quick & (amplitudes < upload(floors[:, None, None])), amplitudes, 0.0)
         decays = xp.exp(upload(np.minimum(waves.real_parts, 0)[:, None]) * upload(times[:, None]))
-        return space.bounds((space.eigenvalue_sizes * small * decays).astype(model.equation.dtype))
+        ones = xp.ones((1, space.modes), model.equation.dtype)  # Norms take fields of the equation's type.
+        return space.bounds(space.eigenvalue_sizes * small * decays * ones)
 
     def hidden_errors(self) -> Array:
         """Return, for each case, the errors in L² that the difference of the solves does not show."""
