@@ -97,6 +97,12 @@ class CudaTarget(Target):
         self._lines.append(f"{_TYPES[kind]} {name}[{max(size, 1)}];")
         return Storage(name, kind, space)
 
+    def pinned(self, count: Value) -> Value:
+        """Otherwise the compiler finds the addresses of all local arrays at once, and they fill the registers."""
+        name = self._name()
+        self._lines += [f"int {name} = {count.text};", f'asm volatile("" : "+r"({name}));']
+        return Value(self, int, name)
+
     def table(self, numbers: np.ndarray[Any, Any]) -> Storage:
         kind = float if numbers.dtype.kind == "f" else int
         key = numbers.dtype.kind.encode() + numbers.tobytes()

@@ -58,7 +58,11 @@ class Target(ABC):
     def long_array(self, row_size: int) -> tuple[Storage, "Value"]:
         """Return a storage with room for an array with that many floats in each row, and the offset of that room."""
         self.row_size += row_size
-        return replace(self._long_workspace, depth=self.depth), self._longest * (self.row_size - row_size)
+        return replace(self._long_workspace, depth=self.depth), self.pinned(self._longest) * (self.row_size - row_size)
+
+    def pinned(self, count: "Value") -> "Value":
+        """Return the same integer, such that what is computed from it stays at this place of the code."""
+        return count
 
     def space_of(self, description: CaseArray | SharedArray) -> Literal["case", "team", "shared"]:
         if isinstance(description, SharedArray):

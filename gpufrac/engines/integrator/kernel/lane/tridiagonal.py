@@ -40,12 +40,13 @@ def _number_type(form: Form) -> type:
 
 
 def room_for_factors(form: Form, nodes: Count) -> Factors:
+    """The small arrays start at 0. Otherwise a GPU's compiler keeps their last values in registers between solves."""
     block = (form.size, form.size)
     kind = _number_type(form)
     return Factors(
         np.empty((nodes, form.shift_count, 3, *block), kind),
-        np.empty((form.shift_count, len(distances()), 2, *block), kind),
-        np.empty((form.shift_count, *block), kind),
+        np.zeros((form.shift_count, len(distances()), 2, *block), kind),
+        np.zeros((form.shift_count, *block), kind),
     )
 
 
