@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import sys
 import warnings
 from collections.abc import Iterable
 from importlib import import_module
@@ -9,22 +10,61 @@ from typing import Any
 
 _SIMILAR = 0.8  # the share of letters that two words have in common, in order
 _SHORTEST_START = 3
+_PASSED_OVER = ("gpufrac", "contextlib", "functools")  # The last two stand between gpufrac's own calls.
 
 
 class InputError(ValueError):
-    """The problem, the sweep or a file cannot be used as given. The message says what to change."""
+    """The problem, the sweep or a file cannot be used as given. The message says what to change.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> try:
+    ...     gf.Laplacian(63, boundary="neuman")
+    ... except gf.InputError as error:
+    ...     print(error)
+    boundary = 'neuman' is not known. Did you mean 'neumann'? Choose from: dirichlet, neumann, periodic
+    """
 
 
 class BackendError(RuntimeError):
-    """The requested backend cannot start on this machine."""
+    """The requested backend cannot start on this machine. The message says what is missing.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> problem = gf.Problem(gf.Laplacian(63), initial="sin(pi*x)")
+    >>> try:
+    ...     solution = gf.solve(problem, alpha=0.5, backend="cuda")
+    ... except gf.BackendError:
+    ...     solution = gf.solve(problem, alpha=0.5, backend="cpu")
+    >>> solution.status
+    'ok'
+    """
 
 
 class Notice(UserWarning):
-    """Something that does not stop the run but bears on its results."""
+    """The warning about something that does not stop a run, but bears on its results.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import gpufrac as gf
+    >>> with warnings.catch_warnings(action="ignore", category=gf.Notice):
+    ...     blown_up = gf.solve(gf.Problem(T=2, source="u^2", initial=1), alpha=1)
+    >>> blown_up.status
+    'stopped'
+    """
 
 
 def notice(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=2)
+    """Warn the user, at the line of their own program that called gpufrac."""
+    level = 1
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, Notice, stacklevel=level)
 
 
 def shown(value: Any) -> str:
