@@ -1,6 +1,7 @@
-"""Batch solver for time-fractional evolution equations ∂_t^α u = Au + f.
+"""Batch solver for time-fractional evolution equations ∂_t^α u = Au + f, with Caputo's derivative.
 
-The names in `__all__` are the public interface. Every submodule is private.
+State a `Problem`, and give it to `solve` for one case, to `sweep` for many, or to `fit` with measurements. `run` solves
+a sweep file, and `load` opens a result. The names in `__all__` are the public interface; every submodule is private.
 """
 
 from importlib import import_module
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING
 from gpufrac.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from gpufrac.cli.api import run as run
     from gpufrac.errors import BackendError as BackendError
     from gpufrac.errors import InputError as InputError
     from gpufrac.errors import Notice as Notice
@@ -22,11 +24,12 @@ if TYPE_CHECKING:
     from gpufrac.study.api import solve as solve
     from gpufrac.study.api import sweep as sweep
     from gpufrac.study.result import Result as Result
-    from gpufrac.study.result import Solution as Solution
     from gpufrac.study.result import load as load
+    from gpufrac.study.solution import Solution as Solution
     from gpufrac.study.theory import exact as exact
     from gpufrac.study.theory import generating_function as generating_function
     from gpufrac.study.theory import max_tau as max_tau
+    from gpufrac.study.theory import mittag_leffler as mittag_leffler
     from gpufrac.study.theory import numerical_radius as numerical_radius
     from gpufrac.study.theory import sector_angle as sector_angle
     from gpufrac.study.theory import sector_bound as sector_bound
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
 else:
     # Imported on first use, so that the command line starts without NumPy.
     _HOMES = {
+        "cli.api": "run",
         "errors": "BackendError InputError Notice",
         "fitting.api": "Fit fit",
         "operators.diagonal": "Diagonal",
@@ -42,8 +46,11 @@ else:
         "operators.matrix.matrix": "Matrix",
         "problem.problem": "Problem",
         "study.api": "solve sweep",
-        "study.result": "Result Solution load",
-        "study.theory": "exact generating_function max_tau numerical_radius sector_angle sector_bound worst_source",
+        "study.result": "Result load",
+        "study.solution": "Solution",
+        "study.theory": (
+            "exact generating_function max_tau mittag_leffler numerical_radius sector_angle sector_bound worst_source"
+        ),
     }
     __all__ = sorted(" ".join(_HOMES.values()).split())
 

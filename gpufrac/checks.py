@@ -3,8 +3,10 @@
 import cmath
 import math
 import numbers
+import os
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from gpufrac.errors import InputError, shown, suggestion
@@ -114,6 +116,12 @@ def flag(key: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{key} = {shown(value)} must be true or false, without quotes")
     return value
+
+
+def path(key: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{key} = {shown(value)} must be the name of a file")
+    return Path(value)
 
 
 def byte_count(key: str, value: Any) -> int:

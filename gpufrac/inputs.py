@@ -15,6 +15,9 @@ Numbers: TypeAlias = Number | Sequence[Number] | NDArray[Any]
 Axis: TypeAlias = Numbers | Mapping[str, object]
 """A value, a list, or a range {"start": ..., "stop": ..., "num": ...}."""
 
+Wanted: TypeAlias = Numbers | slice
+"""A selection along an axis: a value, a list of them, or a slice of values with both ends included."""
+
 FilePath: TypeAlias = str | os.PathLike[str]
 
 Values: TypeAlias = ArrayLike | Sequence[object] | FilePath | Mapping[str, object]  # ArrayLike lacks [-1, "-3+4j"]

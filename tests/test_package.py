@@ -33,7 +33,7 @@ def test_no_public_argument_is_untyped():
     functions += [gf.Result.sel, gf.Result.history, gf.Result.plot, gf.Result.to_xarray]
     for function in functions:
         for name, parameter in inspect.signature(function).parameters.items():
-            assert name == "self" or str(parameter.annotation) not in ("typing.Any", str(parameter.empty)), name
+            assert name == "self" or str(parameter.annotation) not in ("Any", "typing.Any", str(parameter.empty)), name
     assert (ROOT / "gpufrac" / "py.typed").is_file()
 
 

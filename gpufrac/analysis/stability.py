@@ -18,7 +18,7 @@ _SUPREMUM_WORK = 3e8
 
 
 def max_tau(scheme: Scheme, alpha: Array, where: Geometry) -> Array:
-    """inf where any step will do, 0 where none will, NaN where the scheme has no form. The arrays broadcast."""
+    """inf where any step will do, 0 where none will, NaN where the scheme does not apply. The arrays broadcast."""
     order, angle, of_range = np.broadcast_arrays(alpha, where.sector_angle, where.range_angle)
     limit = np.zeros(order.shape)
     sectorial = outside_sector(angle, order)

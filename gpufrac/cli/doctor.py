@@ -34,7 +34,8 @@ def _sweeps(backend: str) -> list[gf.Result]:
     for keys, source, q in setups:
         problem = gf.Problem(gf.Laplacian(**keys, diffusivity=0.002), source=source, initial="1 + x", velocity="x")
         with warnings.catch_warnings(action="ignore", category=gf.Notice):
-            results.append(gf.sweep(problem, _SCHEMES, [0.6, 1.3], 52, p=[2, 3], q=q, history=3, backend=backend))
+            options: dict[str, Any] = {"p": [2, 3], "q": q, "history": 3, "backend": backend, "progress": False}
+            results.append(gf.sweep(problem, _SCHEMES, [0.6, 1.3], 52, **options))
     return results
 
 

@@ -5,7 +5,8 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,14 +66,19 @@ def _selected(result: Path, filters: dict[str, tuple[str, ...]]) -> "View":
     return View(FileReader(result)).where(wanted)
 
 
-def _write(result: Path, output: Path, overwrite: bool, write: Callable[[Path], object]) -> None:
+def _write(result: Path, writers: Mapping[Path, Callable[[Path], object]], overwrite: bool) -> None:
+    """Write each output with its function. None appears under its name before all are written."""
     from gpufrac.store.output import replacing, sole_writer
 
-    if output.resolve() == result.resolve():
-        raise InputError(f"output = {output} is the result itself; choose another name")
-    with sole_writer(output, overwrite) as lock, replacing(output) as temporary:
-        write(temporary)
-        lock.confirm()
+    for output in writers:
+        if output.resolve() == result.resolve():
+            raise InputError(f"output = {output} is the result itself; choose another name")
+    with ExitStack() as stack:
+        locks = [stack.enter_context(sole_writer(output, overwrite)) for output in writers]
+        for output, write in writers.items():
+            write(stack.enter_context(replacing(output)))
+        for lock in locks:
+            lock.confirm()
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -104,8 +110,11 @@ def run(sweep_file: Path, output: Path | None, dry_run: bool, quiet: bool, **opt
 
     (problem, sweep), output = read_sweep_file(sweep_file), output or Path(sweep_file.stem + ".h5")
     check_not_an_input(output, [sweep_file])
-    settings = Settings(output, progress=not quiet, **options)
-    (running.dry_run if dry_run else running.real_run)(problem, sweep, settings, output)
+    settings = Settings(output, progress=False if quiet else None, **options)
+    if dry_run:
+        running.dry_run(problem, sweep, settings, output)
+    else:
+        running.real_run(problem, sweep, settings, output, quiet)
 
 
 @commands.command()
@@ -125,7 +134,7 @@ def fit(sweep_file: Path, output: Path | None, quiet: bool, **options: Any) -> N
 
     (problem, request), output = read_fit_file(sweep_file), output or Path(sweep_file.stem + ".h5")
     check_not_an_input(output, [sweep_file])
-    running.fit(problem, request, Settings(output, progress=not quiet, **options), output)
+    running.fit(problem, request, Settings(output, progress=False if quiet else None, **options), output, quiet)
 
 
 @commands.command()
@@ -149,7 +158,7 @@ def init(example: str | None, output: Path | None, only_list: bool, overwrite: b
 
 @commands.command()
 @_filters
-@click.option("--all", "everything", is_flag=True, help="List every case of a large sweep.")
+@click.option("--all", "everything", is_flag=True, help="Print every table for every case, and how they were solved.")
 @_error
 def show(result: Path, everything: bool, error: str | None, **filters: tuple[str, ...]) -> None:
     """Print the tables of a result."""
@@ -163,18 +172,18 @@ def show(result: Path, everything: bool, error: str | None, **filters: tuple[str
 
 @commands.command()
 @_filters
-@click.option("-o", "--output", type=_FILE, required=True, help="A .csv, .tex, .npz or .mat file.")
+@click.option("-o", "--output", type=_FILE, required=True, help="A .csv, .tex, .npz, .mat or .xdmf file.")
 @_error
 @click.option("--history", is_flag=True, help="In CSV, a row for each case and time, with the probes and norms.")
 @_overwrite
 def export(
     result: Path, output: Path, error: str | None, history: bool, overwrite: bool, **filters: tuple[str, ...]
 ) -> None:
-    """Write a result as CSV, LaTeX, NumPy or MATLAB data."""
+    """Write a result as CSV, LaTeX, NumPy or MATLAB data, or one case for ParaView."""
     from gpufrac.views.export import exporter
 
-    view, write = _selected(result, filters), exporter(output, error, history)
-    _write(result, output, overwrite, lambda path: write(view, path))
+    view = _selected(result, filters)
+    _write(result, exporter(view, output, error, history), overwrite)
 
 
 @commands.command()
@@ -200,7 +209,7 @@ def report(
 
     axes = against if against is None or "," not in against else [name.strip() for name in against.split(",")]
     write = reporter(target, figure, of=of, against=axes)
-    _write(result, target, overwrite, lambda path: write(view, path))
+    _write(result, {target: lambda path: write(view, path)}, overwrite)
 
 
 @commands.command()
@@ -245,6 +254,18 @@ def _say(kind: str, message: object) -> None:
     click.echo(f"gpufrac: {kind}: {text}", err=True)
 
 
+def _say_warnings_once() -> None:
+    said = set()
+
+    def say(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say("notice" if category is Notice else "warning", message)
+
+    warnings.simplefilter("always", Notice)
+    warnings.showwarning = say
+
+
 def _interrupt(*_: object) -> None:
     raise KeyboardInterrupt
 
@@ -272,10 +293,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     for stream in (sys.stdout, sys.stderr):  # a terminal that is not UTF-8 gets ? for α
         getattr(stream, "reconfigure", lambda errors: None)(errors="replace")
-    warnings.simplefilter("default", Notice)
-    warnings.showwarning = lambda message, category, *_, **__: _say(
-        "notice" if category is Notice else "warning", message
-    )
+    _say_warnings_once()
     try:
         with repeating_lost_interrupts(signal.SIGTERM):  # a background job ignores SIGINT
             code = _run_command()

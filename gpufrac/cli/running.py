@@ -13,21 +13,24 @@ from gpufrac.errors import BackendError, InputError
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.store.output import check_writable
+from gpufrac.store.view import View
 from gpufrac.study.result import view_of
 from gpufrac.study.runner import Runner, Settings, run
-from gpufrac.views.outcomes import outcome_counts
+from gpufrac.views.description import outcome_counts
 from gpufrac.views.terminal import fit_sections, wrapped
 
 if TYPE_CHECKING:
     from gpufrac.fitting.fitter import Request
 
 
-def dry_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> None:
+def dry_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> View:
+    """Print the forecast, and return what is known before any case is solved."""
     check_writable(output, overwrite=True)
     with ExitStack() as stack:
         runner = Runner(problem, sweep, settings, stack)
         click.echo("\n".join(map(wrapped, [*runner.forecast(), *runner.warnings()])))
         runner.check_room()
+        return runner.unsolved()
 
 
 def _say_not_written(output: Path, error: OSError) -> None:
@@ -36,7 +39,7 @@ def _say_not_written(output: Path, error: OSError) -> None:
     click.echo(f"gpufrac: error: {output} or a temporary file cannot be written: {reason}", err=True)
 
 
-def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> None:
+def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path, quiet: bool) -> None:
     # With --overwrite, a file that is still the old one must not be offered for resuming.
     before = output.stat().st_ino if output.is_file() and not settings.resume else None
     try:
@@ -54,13 +57,13 @@ def real_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -
         if isinstance(error, OSError):
             sys.exit(1)
         raise
-    if settings.progress:
+    if not quiet:
         click.echo(
             f"{output}: {outcome_counts(view_of(result))}. See `gpufrac show {shlex.quote(str(output))}`.", err=True
         )
 
 
-def fit(problem: Problem, request: "Request", settings: Settings, output: Path) -> None:
+def fit(problem: Problem, request: "Request", settings: Settings, output: Path, quiet: bool) -> None:
     from gpufrac.fitting.fitter import fitted
 
     try:
@@ -71,5 +74,5 @@ def fit(problem: Problem, request: "Request", settings: Settings, output: Path) 
     except OSError as error:
         _say_not_written(output, error)
         sys.exit(1)
-    if settings.progress:
+    if not quiet:
         click.echo(f"\nWrote {output}. For the figure: gpufrac report {shlex.quote(str(output))}", err=True)

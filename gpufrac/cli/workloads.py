@@ -48,7 +48,7 @@ class Workload:
         problem = gf.Problem(gf.Laplacian(self.size), source=self.source, initial=ROUGH)
         options |= {"steps": self.steps} if self.steps else {"tolerance": 1e-8}
         options |= {"q": self.q, "representatives": self.representatives, "reference": self.reference}
-        result = gf.sweep(problem, self.schemes, self.alpha, history="none", **options)
+        result = gf.sweep(problem, self.schemes, self.alpha, history="none", progress=False, **options)
         return Outcome(result["norm_u"], result)
 
 
@@ -58,7 +58,7 @@ class Brusselators(Workload):
     def run(self, **options: Any) -> Outcome:
         unknowns = {"x": {"source": "1 - 4*x + x^2*y", "initial": 1.2}, "y": {"source": "3*x - x^2*y", "initial": 2.8}}
         problem = gf.Problem(T=self.size[0], unknowns=unknowns)
-        result = gf.sweep(problem, alpha=self.alpha, history="none", **options)
+        result = gf.sweep(problem, alpha=self.alpha, history="none", progress=False, **options)
         return Outcome(result["norm_u"], result)
 
 
@@ -70,7 +70,9 @@ class Fitting(Workload):
         problem = gf.Problem(gf.Laplacian(self.size, diffusivity="D"), initial=ROUGH, parameters={"D": 0.2})
         curve = gf.solve(problem, alpha=0.6, times=times, probes=probes, backend="numpy").probes["centre"]
         data = {"t": times, "centre": curve * (1 + 0.01 * np.random.default_rng(0).normal(size=len(times)))}
-        found = gf.fit(problem, data, {"alpha": [0.1, 1], "D": [0.01, 10]}, probes=probes, starts=2, **options)
+        found = gf.fit(
+            problem, data, {"alpha": [0.1, 1], "D": [0.01, 10]}, probes=probes, starts=2, progress=False, **options
+        )
         return Outcome(np.array([*found.values.values()])[:, None])
 
 

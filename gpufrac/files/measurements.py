@@ -11,7 +11,7 @@ from gpufrac.errors import InputError, notice, shown
 from gpufrac.files.clocks import clock_of, doubt_clocks, find_clocks
 from gpufrac.files.loading import DataFile, Shape
 from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, selection_in, table_of
-from gpufrac.files.names import numbers_rows
+from gpufrac.files.names import numbers_rows, plain_unit, unit_in
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, doubt_units, named, roles_of
 
@@ -26,6 +26,8 @@ class Series:
     times: Array
     values: Array
     sigmas: Array | None
+    time_unit: str  # as it is written in the file, or empty; like the next
+    unit: str
 
 
 def _values(table: Reading, column: int) -> Array:
@@ -58,6 +60,14 @@ def _check_lengths(table: Reading, columns: list[int]) -> None:
         raise InputError(f"needs columns of one length, and has {sizes}; write NaN for a missing value")
 
 
+def _unit(table: Reading, column: int, name: str = "") -> str:
+    """Return the unit of a column, from the row of units or from what its header has beside its `name`."""
+    if table.unit(column):
+        return plain_unit(table.unit(column))
+    header = table.header[column] if table.header else ""
+    return "" if header.casefold() == name.casefold() else unit_in(header)
+
+
 def _one_series(table: Reading, role: Role, clock: int) -> Series:
     _check_lengths(table, [clock, role.column] if role.sigma is None else [clock, role.column, role.sigma])
     times = _values(table, clock)
@@ -68,8 +78,9 @@ def _one_series(table: Reading, role: Role, clock: int) -> Series:
         raise InputError(
             f"has no time for {values[is_lost][0]:g} in {table.name(role.column)}; add it, or remove the row"
         )
+    units = (_unit(table, clock), _unit(table, role.column, role.name))
     if role.sigma is None:
-        return Series(role.name, times[is_given], values[is_given], None)
+        return Series(role.name, times[is_given], values[is_given], None, *units)
     sigmas = _values(table, role.sigma)[is_given]
     is_bad = ~(sigmas > 0)
     if is_bad.any():
@@ -78,7 +89,7 @@ def _one_series(table: Reading, role: Role, clock: int) -> Series:
             f"has {value} in {table.name(role.sigma)} at t = {times[is_given][is_bad][0]:g}; each measured value needs "
             "a sigma greater than 0"
         )
-    return Series(role.name, times[is_given], values[is_given], sigmas)
+    return Series(role.name, times[is_given], values[is_given], sigmas, *units)
 
 
 def _candidates(table: Reading, targets: Sequence[str], clocks: Sequence[int]) -> list[int]:

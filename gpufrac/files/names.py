@@ -3,6 +3,7 @@
 import re
 
 AXES = "xyz"
+_LONGEST_UNIT = 40  # characters, so that a label fits its axis
 _TIME_UNIT = r"(?:[mµμun]?s|secs?|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|yrs?|years?)"
 _LENGTH_UNIT = r"(?:[kcmµμun]?m|in|ft|met(?:er|re)s?)"
 _COORDINATE = r"(?:coord(?:inate)?s?|pos(?:ition)?s?|loc(?:ation)?s?|nodes?|points?)"
@@ -48,6 +49,28 @@ def without_units(name: str) -> list[str]:
     """The name, and what it may stand for: c (mg/L), c [mg/L], c / mg L-1, c in mg/L and c_mg_L all give c."""
     bare = re.split(r" ?[(\[/,]| in ", name)[0].strip() or name
     return list(dict.fromkeys([name, bare, re.sub(rf"([_ .]+(per|{_SHORT_UNIT})[23]?)+\.?$", "", bare) or bare]))
+
+
+def plain_unit(unit: str) -> str:
+    """Return a unit without its brackets. A dash means that there is none."""
+    bracketed = re.fullmatch(r"\((.*)\)|\[(.*)\]", unit.strip())
+    plain = (bracketed[1] or bracketed[2] or "" if bracketed else unit).strip()
+    return plain[:_LONGEST_UNIT] if plain.strip("-—") else ""
+
+
+def unit_in(header: str) -> str:
+    """Return the unit in a header such as "c (mg/L)", "c [mM]", "c / mM", "c in mM" or "t_min", or else nothing."""
+    bracketed = re.search(r"\(.*\)|\[.*\]", header)
+    if bracketed:
+        unit = plain_unit(bracketed[0])
+        # Neither a replicate, as in u (2), nor an argument, as in u(t), is a unit.
+        return "" if re.fullmatch(r"\d+|[txyz](, ?[txyz])*|(?i:mean|avg|average)", unit) else unit
+    after_mark = re.search(rf"(?: / ?|, ?| in |/(?={_SHORT_UNIT}))(.+)", header)
+    if after_mark:
+        return plain_unit(after_mark[1])
+    suffix = header[len(without_units(header)[-1]) :]
+    parts = [part for part in re.split(r"[_ .]+", suffix) if part]
+    return " ".join(parts).replace(" per ", "/").replace("per ", "1/")
 
 
 def axis_columns(names: list[str], axis: str) -> list[int]:

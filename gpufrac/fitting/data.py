@@ -31,6 +31,7 @@ class Data:
     scales: Array
     weights: str
     file: DataFile | None
+    units: dict[str, str]  # of "t" and of the names, where the headers give one
 
     def __len__(self) -> int:
         return len(self.times)
@@ -88,6 +89,16 @@ def _weighted(series: Series, weights: str) -> tuple[Array, Array, Array]:
     return series.times[kept], series.values[kept], np.abs(series.values[kept])
 
 
+def _units(every: Sequence[Series]) -> dict[str, str]:
+    """Return the unit of the times and of each measured name, unless its columns disagree."""
+    found: dict[str, set[str]] = {}
+    for series in every:
+        for name, unit in (("t", series.time_unit), (series.name, series.unit)):
+            if unit:
+                found.setdefault(name, set()).add(unit)
+    return {name: units.pop() for name, units in found.items() if len(units) == 1}
+
+
 def read_data(given: Any, targets: Sequence[str], weights: Any) -> Data:
     weights = checks.choice("weights", weights, ("absolute", "relative"))
     every, file = read_measurements(given, targets)
@@ -103,4 +114,4 @@ def read_data(given: Any, targets: Sequence[str], weights: Any) -> Data:
     columns = np.repeat([names.index(one.name) for one in every], [len(part[0]) for part in parts])
     if len(kinds := {weights if one.sigmas is None else "sigma" for one in every}) > 1:
         notice(f"only some columns have a sigma, and the others have {weights} weights; give each one, to compare them")
-    return Data(names, columns, times, values, scales, " and ".join(sorted(kinds)), file)
+    return Data(names, columns, times, values, scales, " and ".join(sorted(kinds)), file, _units(every))

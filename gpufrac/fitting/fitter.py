@@ -1,7 +1,7 @@
 """A fit from its request to its result: the solve of the best case, with the fit beside it."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -31,8 +31,9 @@ from gpufrac.store.view import View
 from gpufrac.study.parts import check_names
 from gpufrac.study.progress import activity
 from gpufrac.study.resources import limits
-from gpufrac.study.result import Solution, solution_of, view_of
+from gpufrac.study.result import view_of
 from gpufrac.study.runner import Settings, run
+from gpufrac.study.solution import Solution, solution_of
 
 USUAL_STARTS, MAX_STARTS = 6, 200
 _SOLVER_SHARE = 1e-3  # of the scatter of one point, for the solver's error at all points
@@ -227,8 +228,9 @@ class Fitter:
             "classical_curve": curves[1] if len(trials) > 1 else curves[0] * np.nan,
         }
 
-    def fit(self) -> tuple[View, list[str]]:
-        """In memory; and the notices."""
+    def fit(self, count_solves: Callable[[int], None]) -> tuple[View, list[str]]:
+        """Return the result, in memory, and the notices."""
+        self._model.count_solves = count_solves
         data, free = self._data, self._free
         objective, minima, failed, residuals, view, notices = self._search()
         own, classical = of_kind(minima, False), [one.trial for one in of_kind(minima, True)[:1]]
@@ -261,6 +263,7 @@ class Fitter:
             delta_aic=information(objective, classical[0]) - information(objective, best) if classical else None,
             failed=failed,
             remarks=lines,
+            units=data.units,
         )
         assert isinstance(view.reader, MemoryReader)
         return View(view.reader.with_more(stored.entries(), stored.attrs())), list(dict.fromkeys(notices + lines))
@@ -275,8 +278,8 @@ def fitted(problem: Problem, request: Request, settings: Settings) -> Iterator[t
     output = settings.output
     with nullcontext() if output is None else sole_writer(output, settings.overwrite) as lock:
         fitter = Fitter(problem, request, settings)
-        with activity("fitting", settings.progress):
-            view, notices = fitter.fit()
+        with activity("fitting", settings.progress, unit="solves") as count_solves:
+            view, notices = fitter.fit(count_solves)
         try:
             yield view, notices
         finally:

@@ -1,7 +1,7 @@
 """The measured curves of the problem, for any list of values of its free parameters, in one batch."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -105,6 +105,7 @@ class Model:
         self._executor = LocalExecutor(backend, threads, self._memory, bound, Stopwatch())
         self._grid_names = [name for name in sweep.variants.axes if name in self._problem.operator.grid_names]
         self._moving_grid = [name for name in self._grid_names if name in free.names]
+        self.count_solves: Callable[[int], None] = lambda solves: None
         self.failure: InputError | None = None  # the latest
         with np.errstate(all="ignore"):
             self._part = self._made(dict(zip(free.names, free.guess.tolist(), strict=True)))
@@ -205,4 +206,5 @@ class Model:
         with np.errstate(all="ignore"):
             for cases in self._by_grid(self._cases(values, meshes, effort.tolerance)):
                 self._solve(cases, effort, found)
+                self.count_solves(len(cases))
         return found

@@ -1,5 +1,7 @@
 """An operator given by its eigenvalues."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,21 @@ def _finite(key: str, value: Any) -> Any:
 
 
 class Diagonal(Operator):
-    """A diagonal A with the given eigenvalues: numbers, strings such as "-3+4j" and "-rate", or {"file": path}."""
+    """A diagonal operator, so that each component solves a scalar equation of its own.
+
+    Parameters
+    ----------
+    eigenvalues : array_like or dict
+        The eigenvalues of A itself, so negative ones decay. An entry may be a string such as "-3+4j", or a formula in
+        alpha and the problem's parameters. ``{"file": path}`` reads them from a file.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> relaxation = gf.Problem(gf.Diagonal([-1, -100]), initial=1)
+    >>> gf.solve(relaxation, alpha=0.5).u[-1].round(4)
+    array([0.4276, 0.0056])
+    """
 
     mixes_data = False
 

@@ -1,5 +1,7 @@
 """The Laplacian on an interval, a rectangle or a box, diagonalised by fast transforms."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import cached_property, reduce
@@ -34,7 +36,39 @@ def _waves(boundary: str, n: int, shares: Array) -> Array:
 
 
 class Laplacian(Modified):
-    """A = −diffusivity · exp(i·angle) · (−Δ)^power, with `size` unknowns per axis."""
+    """The Laplacian on an interval, a rectangle or a box: A = −diffusivity · exp(i·angle) · (−Δ)^power.
+
+    Its boundary conditions are homogeneous and the same on every side. For other ones, see `Diffusion`. Any number may
+    be a formula in alpha and the problem's parameters.
+
+    Parameters
+    ----------
+    size : int or list of int
+        The number of nodes on an interval. A list of two or three numbers gives a rectangle or a box.
+    length : float or list of float, default 1.0
+        The length of all axes, or of each.
+    boundary : {"dirichlet", "neumann", "periodic"}, default "dirichlet"
+        The boundary condition.
+    discretization : {"spectral", "fd"}, default "spectral"
+        Whether A has the exact eigenvalues, or those of second-order finite differences. A nonlinear equation on an
+        interval is much quicker with "fd".
+    diffusivity : float or str, default 1.0
+        A positive factor.
+    power : float or str, default 1.0
+        A positive power; below 1 it gives the spectral fractional Laplacian.
+    angle : float or str, default 0.0
+        The angle in radians by which the spectrum is turned, from −π to π.
+    origin : float or list of float, default 0.0
+        The lower end of all axes, or of each.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> rod = gf.Laplacian(255)
+    >>> plate = gf.Laplacian([64, 32], length=[2, 1], boundary="neumann")
+    >>> plate.shape
+    (64, 32)
+    """
 
     _cached = (*Modified._cached, "shape", "points", "volume", "_coordinates")
 
@@ -54,7 +88,7 @@ class Laplacian(Modified):
         if not isinstance(boundary, str) or boundary.strip().lower() in ("robin", "transfer", "flux", "value", "mixed"):
             raise InputError(
                 f"boundary = {shown(boundary)} must be one of: {', '.join(_TRANSFORMS)}. For data or different "
-                'conditions on the sides, take kind = "diffusion" (gf.Diffusion), with left = { value = 1 }, say'
+                'boundary conditions, take kind = "diffusion" (gf.Diffusion), with left = { value = 1 }, say'
             )
         self._boundary = choice("boundary", boundary, _TRANSFORMS)
         self._discretization = choice("discretization", discretization, ("spectral", "fd"))

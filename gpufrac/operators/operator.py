@@ -3,8 +3,8 @@
 import copy
 import hashlib
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from abc import ABCMeta, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, Self
 
@@ -21,14 +21,26 @@ from gpufrac.operators.geometry import Geometry, locate
 
 NODE_KEYS = ("size", "length", "origin", "faces")
 _GRID_KEYS, _SCALE_KEY = (*NODE_KEYS, "modes"), "diffusivity"
+_PUBLIC_MEMBERS = ("shape", "coordinates", "spectrum")
 
 
 class NoModesError(InputError):
     """The operator cannot be split into modes. A sweep then takes another route; the theory cannot."""
 
 
-class Operator(ABC):
-    """Only the constructors of its subclasses are public.
+def _public(names: Iterable[str]) -> list[str]:
+    return [name for name in names if name in _PUBLIC_MEMBERS or name.startswith("__")]
+
+
+class _OperatorType(ABCMeta):
+    """Keeps the solver's own members out of `help`."""
+
+    def __dir__(cls) -> list[str]:
+        return _public(super().__dir__())
+
+
+class Operator(metaclass=_OperatorType):
+    """The operator A. Only the constructors of its subclasses and the `_PUBLIC_MEMBERS` are for users.
 
     A key may be a formula in alpha and parameters. What depends on such a key is refused until `at` gives it a value.
     """
@@ -92,7 +104,7 @@ class Operator(ABC):
             other._check_grid()
         return other
 
-    def _check_grid(self) -> None:  # noqa: B027
+    def _check_grid(self) -> None:
         """Refuse keys of the grid that do not go together."""
 
     def scales(self, variants: Variant) -> Array | None:
@@ -115,7 +127,7 @@ class Operator(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """Of a field in physical space."""
+        """The shape of a field, such as an array of initial values."""
 
     @property
     @abstractmethod
@@ -155,7 +167,7 @@ class Operator(ABC):
 
     @cached_property
     def spectrum(self) -> Array:
-        """The eigenvalue of each mode."""
+        """The eigenvalues of A, as a flat array. For a matrix, the first use decomposes it."""
         for formula in self.formulas:
             settled(formula)
         return np.asarray(self.spectra({})[0])
@@ -172,8 +184,24 @@ class Operator(ABC):
         return {"index": np.arange(self.points)}
 
     def coordinates(self) -> dict[str, Array]:
-        """The value of each of `variables`, broadcastable to `shape`."""
+        """Return the places at which data are sampled and the solution is stored.
+
+        Returns
+        -------
+        dict
+            An array for each of "x", "y" and "z" that the operator has. They broadcast to `shape`.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> gf.Laplacian(3).coordinates()
+        {'x': array([0.25, 0.5 , 0.75])}
+        """
         return {}
+
+    def edges(self) -> Array | None:
+        """Return the pairs of nodes that are neighbours, (edges, 2), if the nodes form a mesh and not a grid."""
+        return None
 
     def flat_variables(self) -> dict[str, Array]:
         """Return the value of each variable of space at each point, and the number of that point."""
@@ -192,7 +220,7 @@ class Operator(ABC):
         """Return the coordinates that are the same at all nodes, as z is in a planar mesh."""
         return {}
 
-    def check_inside(self, place: Mapping[str, Array]) -> None:  # noqa: B027
+    def check_inside(self, place: Mapping[str, Array]) -> None:
         """Refuse points at which u cannot be interpolated. `place` has a flat array for each of `variables`."""
 
     def interpolating(self, place: Mapping[str, Array]) -> Array:
@@ -227,6 +255,10 @@ class Operator(ABC):
     @cached_property
     def geometry(self) -> Geometry:
         return locate(self.spectrum, self.dense_form(), self.condition)
+
+    def __dir__(self) -> list[str]:
+        """Keep the solver's own members out of tab completion."""
+        return _public(super().__dir__())
 
     def __repr__(self) -> str:
         keys = ", ".join(f"{key}={value}" for key, value in self.description().items() if key != "kind")

@@ -75,6 +75,9 @@ class Stacked(Operator):
     def coordinates(self) -> dict[str, Array]:
         return self.single.coordinates()
 
+    def edges(self) -> Array | None:
+        return self.single.edges()
+
     def basis(self, backend: Backend) -> Basis:
         return _StackedBasis(self.single.basis(backend), len(self._diffusivities))
 

@@ -1,5 +1,7 @@
 """The problem ∂_t^α u = Au + f on (0, T], with u(0) = v and, for α > 1, u′(0) = w."""
 
+from __future__ import annotations
+
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
@@ -7,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac import markup
 from gpufrac.arrays import Array
 from gpufrac.checks import is_single, positive
 from gpufrac.errors import InputError, Notice, shown
@@ -17,6 +20,7 @@ from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.callables import is_bound
 from gpufrac.problem.data import CallableData, Data, is_ordinary_function
+from gpufrac.problem.defaults import without_defaults
 from gpufrac.problem.parameters import Parameters, mentioned, mentions_alpha
 from gpufrac.problem.source import finite_or_zero, probe_times
 from gpufrac.problem.terms import SystemTerms, Terms
@@ -35,7 +39,8 @@ _FINGERPRINT_TIMES = 16
 class Problem:
     """The equation ∂_t^α u = Au + f on (0, T], with u(0) = v and, for α > 1, u′(0) = w.
 
-    The order α, the scheme and the steps are no part of a problem. They are given to `solve` or `sweep`.
+    The derivative is Caputo's. The order α, the scheme and the steps are no part of a problem. They are given to
+    `solve` or `sweep`.
 
     Parameters
     ----------
@@ -179,7 +184,8 @@ class Problem:
                     datum.breaks = self._breaks
         return unknowns
 
-    def __repr__(self) -> str:
+    def _texts(self) -> dict[str, str]:
+        """Return the text of each argument but the operator and T."""
         texts = {}
         for declared in self._declared:
             for key, value in declared.given.items():
@@ -190,8 +196,19 @@ class Problem:
             texts |= declared.description()
         if self._parameters.names:
             texts["parameters"] = shown(self._parameters.given)
-        keywords = ", ".join(f"{key}={text}" for key, text in texts.items())
+        return texts
+
+    def __repr__(self) -> str:
+        keywords = ", ".join(f"{key}={text}" for key, text in self._texts().items())
         return f"Problem({self.operator!r}, T={self.T!r}, {keywords})"
+
+    def _repr_html_(self) -> str:
+        keys = self.operator.description() | {"T": repr(self.T)}
+        keys |= {key: text.strip("'") for key, text in self._texts().items() if key != "parameters"}
+        keys |= {name: shown(value) for name, value in self._parameters.given.items()}
+        if self._is_system:
+            keys["unknowns"] = ", ".join(system_names(self))
+        return markup.card("Problem", markup.equation(keys), markup.definitions(without_defaults(keys)))
 
 
 def _component_count(data: Mapping[str, Any]) -> int | None:

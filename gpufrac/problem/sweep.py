@@ -107,8 +107,8 @@ class Sweep:
         """Return a mask of the cases whose scheme takes no grading, and can solve them only because theirs is 1."""
         if GRADING not in cases.columns or not len(cases):
             return np.zeros(len(cases), bool)
-        has_graded_form = cases.each(self.has_form)
-        has_uniform_form = cases.each(self.ungraded.has_form)
+        has_graded_form = cases.each(self.supports)
+        has_uniform_form = cases.each(self.ungraded.supports)
         return np.asarray((cases.grading == 1) & has_uniform_form & ~has_graded_form)
 
     def is_convolved(self, scheme: Scheme, order: Array) -> Array:
@@ -117,7 +117,7 @@ class Sweep:
         has_weights = scheme.kernel is not STAGED and not scheme.averages_source
         return np.asarray((is_uniform and has_weights) & (order < 2))
 
-    def has_form(self, scheme: Scheme, order: Array) -> Array:
+    def supports(self, scheme: Scheme, order: Array) -> Array:
         """Return a mask of the highest orders at which the scheme is supported for this equation and its steps."""
         if self.has_theory:
             return np.asarray(order <= scheme.max_alpha)

@@ -12,6 +12,7 @@ from gpufrac.store.layout import Entry
 from gpufrac.store.reading import Reader
 
 FIT = "fit"
+_UNITS = "fit_units"  # an attribute of its own, since release 0.2 refuses further keys in `fit`
 _ARRAYS = {  # the meaning and the dimensions of each
     "parameter": ("name of a free value", "parameter"),
     "value": ("best value", "parameter"),
@@ -61,6 +62,11 @@ class StoredFit:
     delta_aic: float | None  # that of the classical model, less that of this one
     failed: int  # points of the survey without a solution
     remarks: list[str]
+    units: dict[str, str]  # of "t" and of each measured name, as far as the headers of the data gave them
+
+    def with_unit(self, name: str) -> str:
+        """Return the label of an axis, such as "t (h)"."""
+        return f"{name} ({self.units[name]})" if name in self.units else name
 
     @property
     def residuals(self) -> Array:
@@ -78,11 +84,13 @@ class StoredFit:
         return {f"{FIT}/{name}": entry for name, entry in found.items()}
 
     def attrs(self) -> dict[str, str]:
-        return {FIT: json.dumps({one.name: getattr(self, one.name) for one in fields(self) if one.name not in _ARRAYS})}
+        facts = {one.name: getattr(self, one.name) for one in fields(self) if one.name not in _ARRAYS}
+        units = facts.pop("units")
+        return {FIT: json.dumps(facts)} | ({_UNITS: json.dumps(units)} if units else {})
 
     @classmethod
     def of(cls, reader: Reader) -> Self:
         if missing := set(_ARRAYS) - set(reader.entries(FIT)):
             raise InputError(f"{reader.path} is damaged: its fit lacks {', '.join(sorted(missing))}; fit again")
         arrays: dict[str, Any] = {name: reader.read(f"{FIT}/{name}") for name in _ARRAYS}
-        return cls(**arrays, **json.loads(reader.attrs[FIT]))
+        return cls(**arrays, **json.loads(reader.attrs[FIT]), units=json.loads(reader.attrs.get(_UNITS, "{}")))

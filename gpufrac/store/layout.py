@@ -19,6 +19,7 @@ from gpufrac.recorders.interface import Variable
 FORMAT = "gpufrac"
 FORMAT_VERSION = 3  # the newest
 GEOMETRY = ("sector_angle", "numerical_range_angle", "numerical_radius")  # attributes; and variables, if they vary
+MESH = "mesh"  # the name of a group
 SOLVERS = ("none", "numpy", "cpu", "cuda")
 
 _STRUCTURE_BYTES = 1000  # of HDF5's own, for each array
@@ -34,6 +35,7 @@ _MEANINGS = {
     "p": "exponent in time",
     "q": "exponent in space",
     "max_tau": "steps must be smaller than this; inf: no limit; 0: no step works",
+    "edges": "pairs of nodes that the matrices couple",
     "probe": "name of the probe",
     "unknown": "name of the unknown",
     "sector_angle": "smallest |arg z| of an eigenvalue",
@@ -62,6 +64,16 @@ def history_groups(axes: Mapping[str, Array]) -> list[str]:
 
 def given(name: str, dims: tuple[str, ...], values: Array, **attrs: Any) -> dict[str, Entry]:
     return {name: Entry(dims, values.shape, values.dtype, values, {"long_name": _MEANINGS.get(name, name), **attrs})}
+
+
+def mesh_entries(edges: Array | None) -> dict[str, Entry]:
+    """Return the group from which figures and exports find the cells of a mesh, if there is one."""
+    if edges is None or not len(edges):
+        return {}
+    entries = given("edge", ("edge",), np.arange(len(edges), dtype=np.int32))
+    entries |= given("end", ("end",), np.arange(2))
+    entries |= given("edges", ("edge", "end"), edges)
+    return {f"{MESH}/{name}": entry for name, entry in entries.items()}
 
 
 def _flags(meanings: tuple[str, ...]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.axes import EXPONENTS, coordinate, dimension, parameter_axes, step_axis
 from gpufrac.recorders.probes import PROBE_AXIS
-from gpufrac.store.layout import Entry, history_groups
+from gpufrac.store.layout import MESH, Entry, history_groups
 from gpufrac.store.reading import Reader
 
 SPACE = ("x", "y", "z", "index")
@@ -199,6 +199,10 @@ class View:
         return bool(json.loads(self.attrs["definition"])["problem"].get("kind") != "none")
 
     @property
+    def is_system(self) -> bool:
+        return "unknowns" in json.loads(self.attrs["definition"])["problem"]
+
+    @property
     def has_norms(self) -> bool:
         """Say whether the norms over time were computed. With norms = false, their arrays hold only NaN."""
         return bool(self.attrs.get("norms", 1))
@@ -216,6 +220,12 @@ class View:
     def coordinates(self) -> list[str]:
         """Of the stored fields. Where the operator has no y, a parameter may have that name."""
         return [name for name in self.history_entries if name in SPACE and name not in self.parameters]
+
+    @property
+    def edges(self) -> Array | None:
+        """The pairs of neighbouring nodes, if the result has a mesh and all its nodes are selected."""
+        has_mesh = "edges" in self.reader.entries(MESH) and "index" not in self.index
+        return self.reader.read(f"{MESH}/edges") if has_mesh else None
 
     @cached_property
     def probes(self) -> list[str]:

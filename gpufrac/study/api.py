@@ -1,7 +1,8 @@
 """`sweep` and `solve`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from gpufrac.interrupts import repeating_lost_interrupts
 from gpufrac.problem.problem import Problem, parameters_of, terms_of
 from gpufrac.problem.sweep import Sweep, make_sweep
 from gpufrac.schemes import SCHEMES
-from gpufrac.study.result import Result, Solution
+from gpufrac.study.result import Result
 from gpufrac.study.runner import Settings, run
 from gpufrac.study.single import solve_case
+from gpufrac.study.solution import Solution
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -50,17 +52,17 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
     scheme, alpha = SCHEMES[request.axes["scheme"][0]], request.axes["alpha"]
     if request.has_theory and alpha[0] > scheme.max_alpha:
         raise InputError(
-            f"scheme = {scheme.name!r} has no form for alpha = {axes['alpha']}; it needs alpha <= {scheme.max_alpha:g}"
+            f"scheme = {scheme.name!r} does not support alpha = {axes['alpha']}; it needs alpha <= {scheme.max_alpha:g}"
         )
     if request.has_theory:
         return request
     order = np.atleast_1d(terms_of(problem).highest({"alpha": alpha}))
-    if not request.has_form(scheme, order).all():
+    if not request.supports(scheme, order).all():
         if request.is_nonlinear and scheme.averages_source:
-            raise InputError(f"scheme = {scheme.name!r} has no form for a source in u, or for a system; take l1")
+            raise InputError(f"scheme = {scheme.name!r} does not support a source in u, or a system; take l1")
         asked = "`terms`" if request.grading == 1 else f"grading = {request.grading!r}"
         limit = " at an order above 1" * (scheme.rule is not None)
-        raise InputError(f"scheme = {scheme.name!r} has no form for {asked}{limit}; take radau5 or be")
+        raise InputError(f"scheme = {scheme.name!r} does not support {asked}{limit}; take radau5 or be")
     return request
 
 
@@ -90,52 +92,87 @@ def sweep(
     backend: str | None = None,
     threads: int | None = None,
     memory: Number | None = None,
-    client: "Client | None" = None,
-    progress: bool = False,
+    client: Client | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Solve every combination of `scheme`, `alpha`, `tolerance` (or `steps`, or `tau`) and the problem's parameters.
 
-    Without `scheme` and steps, it is `radau` at a tolerance of 1e-8. The keywords are the keys of a sweep file and the
-    options of `gpufrac run`.
+    Without `scheme` and steps, each case is solved to a tolerance of 1e-8. An *axis* below is a value, a list, or a
+    range such as ``{"start": 16, "stop": 1024, "num": 7, "scale": "log"}``.
 
     Parameters
     ----------
-    problem
+    problem : Problem
         The equation and its data.
-    scheme, alpha, steps, tau, tolerance
-        The axes. Each is a value, a list, or a range {"start": ..., "stop": ..., "num": ...}.
-    atol
-        With a tolerance, the error of each unknown may be `tolerance` · size + `atol`. It is a number, or a dict with
-        a number for each unknown.
-    grading
-        With fixed steps, step n of N ends at T·(n/N)^grading.
-    p, q
-        The exponents of the norms in time and in space. One solve serves all of them.
-    history, times
-        The number of evenly spaced snapshots, or "all", "final" or "none"; or in its place, their times.
-    probes
-        The values at points and the integrals to keep at those times, by name.
-    fields, norms
-        False leaves out the solution itself, or the norms over time, which are then NaN.
-    constants, reference
-        These add bounds on the regularity constants, and errors against "auto", a formula or a callable.
-    representatives
-        False marches every mode.
-    output, overwrite, resume
-        The HDF5 file, and what to do if it exists. Without `output`, the result stays in memory.
-    backend, threads, memory, client, progress
-        Where to compute, within which limits, and whether to show a progress bar.
+    scheme : str or list of str, optional
+        With fixed steps: "be", "bdf2", "l1", "explicit", "cn" or "pcdg" from the paper; the corrected "bdf2c" to
+        "bdf6c", "cnc" or "l1c"; or "radau5". With a tolerance it is "radau", and may be left out.
+    alpha : axis
+        The order of the time derivative, from 0 to 2. It may be left out if the problem does not use it.
+    steps, tau : axis, optional
+        The number of fixed steps, or their length.
+    tolerance : axis, optional
+        In place of fixed steps, the error to stay below, over the size of the solution: from 1e-2 to 1e-12.
+    atol : float or dict, default 0
+        An absolute tolerance: the error may be `tolerance` · size + `atol`. A dict has one for each unknown.
+    grading : float or str, optional
+        With fixed steps, step n of N ends at T·(n/N)^grading. It may be a formula in alpha.
+    p, q : axis, default 2
+        The exponents of the norms in time and in space, from 1 to inf. One solve serves all of them.
+    history : int or {"all", "final", "none"}, default 33
+        The number of evenly spaced times at which the solution is kept.
+    times : axis or path, optional
+        The times at which it is kept, in place of `history`.
+    probes : dict, optional
+        Curves to keep at those times, by name: ``{"x": 0.5}`` for a point, ``{"integral": "x^2"}`` for an integral
+        with that weight, or ``{"index": 3}`` for a component. In a system, "of" names the unknown.
+    fields : bool, default True
+        False keeps the probes and the norms, but not the solution itself.
+    norms : bool, default True
+        False skips the norms over time, which are then NaN. Most linear equations are much quicker so.
+    constants : bool, default False
+        Add bounds on the constants of maximal regularity.
+    reference : str, dict or callable, optional
+        Add errors and observed orders: against the exact solution for "auto", or against a formula or a callable.
+    representatives : bool, default True
+        False solves for every mode, where a few representative eigenvalues would do.
+    output : str or path, optional
+        The HDF5 file to write. Without it, the result stays in memory.
+    overwrite : bool, default False
+        Replace the output if it exists.
+    resume : bool, default False
+        Solve only the cases that the output still lacks.
+    backend : {"auto", "cuda", "cpu", "numpy"}, optional
+        Where to compute. The default is the environment variable GPUFRAC_BACKEND, or "auto".
+    threads : int, optional
+        The most threads to use. The default is every core.
+    memory : str or int, optional
+        A bound on the working set, such as "2GB". The default is half of what is free.
+    client : distributed.Client, optional
+        A Dask client, whose workers solve the cases.
+    progress : bool, optional
+        Whether to show progress. By default, work of over a second shows it in a terminal or a notebook.
 
     Returns
     -------
     Result
         The arrays of all cases, by name.
+
+    Examples
+    --------
+    BDF2 with a corrected start has order 2 on these data, and the L1 scheme has order 1.
+
+    >>> import gpufrac as gf
+    >>> rod = gf.Problem(gf.Laplacian(63), initial="sin(pi*x)")
+    >>> result = gf.sweep(rod, scheme=["bdf2c", "l1"], alpha=0.5, steps=[512, 1024], reference="auto")
+    >>> result.sel(alpha=0.5, steps=1024, q=2)["order_final"].round(1)
+    array([2., 1.])
     """
     axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "tolerance": tolerance, "p": p, "q": q}
     options = _output(history, 33, times=times, probes=probes, fields=fields, norms=norms, grading=grading, atol=atol)
     options |= {"constants": constants, "reference": reference, "representatives": representatives}
     request = make_sweep(check_problem(problem), axes, **options)
-    path = None if output is None else Path(output)
+    path = None if output is None else checks.path("output", output)
     with repeating_lost_interrupts():
         return run(problem, request, Settings(path, overwrite, resume, backend, threads, memory, client, progress))
 
@@ -158,34 +195,58 @@ def solve(
     threads: int | None = None,
     memory: Number | None = None,
 ) -> Solution:
-    """Solve one case, and return its times `t`, solution `u` and `probes`.
+    """Solve one case.
 
-    Without `scheme` and steps, it is `radau` at a tolerance of 1e-8, and `error_estimate` says how right it is.
+    Without `scheme` and steps, it is solved to a tolerance of 1e-8, and `error_estimate` says how right it is.
 
     Parameters
     ----------
-    problem
+    problem : Problem
         The equation and its data. Each of its parameters must have a single value.
-    scheme, alpha
-        The name of the scheme, and the order of the time derivative.
-    steps, tau, grading
-        For fixed steps, their number or their length. Step n of N ends at T·(n/N)^grading.
-    tolerance, atol
-        In place of fixed steps, the error of each unknown may be `tolerance` · size + `atol`. `atol` is a number, or
-        a dict with a number for each unknown.
-    history, times
-        The number of evenly spaced snapshots, or "all" or "final"; or in its place, their times.
-    probes
-        The values at points and the integrals to keep at those times, by name.
-    fields
+    scheme : str, optional
+        With fixed steps, the name of the scheme, such as "l1"; `sweep` lists them.
+    alpha : float
+        The order of the time derivative, from 0 to 2. It may be left out if the problem does not use it.
+    steps : int, optional
+        The number of fixed steps.
+    tau : float, optional
+        Their length, in place of `steps`.
+    tolerance : float, optional
+        In place of fixed steps, the error to stay below, over the size of the solution: from 1e-2 to 1e-12.
+    atol : float or dict, default 0
+        An absolute tolerance: the error may be `tolerance` · size + `atol`. A dict has one for each unknown.
+    grading : float or str, optional
+        With fixed steps, step n of N ends at T·(n/N)^grading. It may be a formula in alpha.
+    history : int or {"all", "final"}, default "all"
+        The number of evenly spaced times at which the solution is kept. With a tolerance, "all" means 101.
+    times : array_like, dict or path, optional
+        The times at which it is kept, in place of `history`.
+    probes : dict, optional
+        Curves to keep at those times, by name: ``{"x": 0.5}`` for a point, ``{"integral": "x^2"}`` for an integral
+        with that weight, or ``{"index": 3}`` for a component. In a system, "of" names the unknown.
+    fields : bool, default True
         False keeps only the probes.
-    backend, threads, memory
-        Where to compute, and within which limits.
+    backend : {"auto", "cuda", "cpu", "numpy"}, optional
+        Where to compute. The default is the environment variable GPUFRAC_BACKEND, or "auto".
+    threads : int, optional
+        The most threads to use. The default is every core.
+    memory : str or int, optional
+        A bound on the working set, such as "2GB". The default is half of what is free.
 
     Returns
     -------
     Solution
-        The history of the case, with its `status`.
+        The times `t`, the solution `u`, the `probes` and the `status`.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> logistic = gf.Problem(T=10, source="u*(1 - u)", initial=0.01)
+    >>> solution = gf.solve(logistic, alpha=0.7)
+    >>> solution.status, solution.t.shape
+    ('ok', (101,))
+    >>> bool(solution.error_estimate < 1e-8)
+    True
     """
     axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "tolerance": tolerance}
     options = _output(history, "all", times=times, probes=probes, fields=fields, grading=grading, atol=atol)

@@ -124,7 +124,8 @@ def _start_cautions(equation: Equation, sweep: Sweep) -> Iterator[str]:
     if np.any((kept > 0) & (kept <= _EARLY_STEPS)):
         yield (
             f"the first {_EARLY_STEPS} or so steps of {', '.join(names)} are far off if the data are rough or do not "
-            "suit the sides, and without modes that is not examined. If those snapshots matter, take a tolerance"
+            "suit the boundary conditions, and without modes that is not examined; "
+            "if those snapshots matter, take a tolerance"
         )
 
 

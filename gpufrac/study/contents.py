@@ -125,12 +125,12 @@ def cases_and_root(
     """Return the cases whose scheme is supported, with all their columns, and the arrays of the root."""
     cases = every_case(problem, sweep)
     if limits is None:
-        has_form = cases.each(sweep.has_form) | sweep.needs_uniform_form(cases)
+        is_supported = cases.each(sweep.supports) | sweep.needs_uniform_form(cases)
     else:
         limit = cases.pick(np.asarray(limits.values), *limits.dims)
         cases = _with_columns(cases, {STABLE: cases.columns["tau"] < limit})
-        has_form = ~np.isnan(limit)
-    return cases[has_form], layout.root(np.where(has_form, PENDING, NOT_APPLICABLE))
+        is_supported = ~np.isnan(limit)
+    return cases[is_supported], layout.root(np.where(is_supported, PENDING, NOT_APPLICABLE))
 
 
 def with_step_limits(cases: Cases, part: Part, sweep: Sweep) -> Cases:

@@ -1,157 +1,158 @@
 """The result of a sweep, in memory or read lazily from its file."""
 
-import math
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.checks import choice, is_single, known_keys, real
 from gpufrac.errors import InputError, notice
-from gpufrac.inputs import FilePath, Numbers
-from gpufrac.problem.axes import TOLERANCE, coordinate, dimension
-from gpufrac.problem.cases import STATUS
-from gpufrac.problem.history import Times
-from gpufrac.recorders.outcomes import BY_CONTOUR, OUTCOMES
-from gpufrac.recorders.probes import PROBE_VALUES
+from gpufrac.inputs import FilePath, Wanted
+from gpufrac.problem.axes import coordinate, dimension
+from gpufrac.store import lookup
 from gpufrac.store.reading import FileReader
-from gpufrac.store.view import SPACE, View, axis_text, positions
+from gpufrac.store.view import SPACE, View, axis_text
+from gpufrac.study.solution import Solution, solution_of
+from gpufrac.views.csv_tables import as_data_frame
+from gpufrac.views.description import outcome_counts
 from gpufrac.views.export import as_dataset
-from gpufrac.views.outcomes import named_constants, outcome_counts, spoilt_starts
+from gpufrac.views.notebook import result_card
+from gpufrac.views.outcomes import spoilt_starts
+from gpufrac.views.saving import save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
     from xarray import Dataset
-
-Wanted = Numbers | slice
-"""A value, a list of them, or a slice of values with both ends included."""
-
-
-@dataclass(frozen=True, repr=False)
-class Solution:
-    """The history of one case."""
-
-    scheme: str
-    alpha: float
-    steps: int
-    status: str
-    t: Array  # (times,)
-    u: Array  # (times, *space), or for a system (times, unknowns, *space); (times, 0) if no fields were kept
-    coords: dict[str, Array] = field(default_factory=dict)  # x, y, z or index
-    probes: dict[str, Array] = field(default_factory=dict)  # each along `t`
-    parameters: dict[str, float] = field(default_factory=dict)
-    steps_taken: int = 0  # the same as `steps`; for a contour, the number of its nodes
-    tolerance: float = math.nan  # like the next, NaN with fixed steps
-    error_estimate: float = math.nan  # in L² at the times `t`, over the largest norm of u plus atol / tolerance
-    time_reached: float = math.nan  # later values are NaN
-    unknowns: tuple[str, ...] = ()  # of a system
-    by_contour: bool = False  # It comes from Laplace inversion, and not from steps.
-
-    def __getitem__(self, name: str) -> Array:
-        """One unknown, as (times, *space)."""
-        if not self.u.size:
-            raise KeyError("this solution was made with fields = false, so it holds only its probes")
-        if name not in (names := self.unknowns or ("u",)):
-            raise KeyError(f"this solution has no unknown {name!r}; it has {', '.join(names)}")
-        return self.u[:, names.index(name)] if self.unknowns else self.u
-
-    def __repr__(self) -> str:
-        own = "".join(f", {name}={value:g}" for name, value in self.parameters.items())
-        kept = f"u {self.u.shape}" if self.u.size else "no fields"
-        kept += f" of {', '.join(self.unknowns)}" * bool(self.unknowns)
-        kept += f"; probes {', '.join(self.probes)}" if self.probes else ""
-        status = self.status + f", error about {self.error_estimate:.0e}" * math.isfinite(self.error_estimate)
-        effort = f"contour of {self.steps} nodes" if self.by_contour else f"{self.steps} steps"
-        return (
-            f"<gpufrac.Solution: {self.scheme}, alpha={self.alpha:g}{own}, {effort}, {status}; "
-            f"t {self.t.shape}, {kept}>"
-        )
-
-
-def solution_of(view: View) -> Solution:
-    """Of a view of one case."""
-    t, probes, status = view.times(), view.probes, STATUS[view.read("status").item()]
-    outcome = {name: view.read(name).item() for name in OUTCOMES if name in view.entries}
-    if not outcome:
-        reached = view.attrs["T"] if status in ("ok", "unstable") else math.nan
-        outcome = {"steps_taken": int(view.axes["steps"][0]), "time_reached": reached}
-    values = {name: float(view.axes[name][0]) for name in view.parameters}
-    return Solution(
-        scheme=str(view.axes["scheme"][0]),
-        alpha=float(view.axes["alpha"][0]),
-        steps=int(view.axes.get("steps", [outcome["steps_taken"]])[0]),
-        status=status,
-        t=t,
-        u=view.history("u") if view.has_fields else np.empty((len(t), 0)),
-        coords={name: view.history(name) for name in view.coordinates},
-        probes=dict(zip(probes, view.history(PROBE_VALUES), strict=True)) if probes else {},
-        parameters={name: float(value) for name, value in named_constants(view.attrs).items()} | values,
-        tolerance=float(view.axes.get(TOLERANCE, [math.nan])[0]),
-        unknowns=tuple(view.unknowns),
-        by_contour=BY_CONTOUR in view.entries and bool(view.read(BY_CONTOUR).item()),
-        **outcome,
-    )
-
-
-def _inside(view: View, wanted: dict[str, Wanted]) -> View:
-    """Select by value along time and space. Where `times` moved to the nearest step, so does a wanted one."""
-    kept = view.times()
-    if (
-        view.attrs["history"] == "times"
-        and "steps" in view.axes
-        and not isinstance(given := wanted.get("time", slice(0)), slice)
-    ):
-        listed: Any = [given] if is_single(given) else given
-        asked = Times(np.array([real("t", one) for one in listed]), view.attrs["T"])
-        met = asked.met(int(view.axes["steps"][0]), view.grading)
-        is_kept = np.isclose(met[:, None], kept, rtol=1e-12, atol=0).any(axis=1) & (asked.values <= asked.final_time)
-        wanted = wanted | {"time": np.where(is_kept, met, asked.values)}
-    values = {name: kept if name == "time" else view.history(name) for name in wanted}
-    return view.inside(**{name: positions(name, values[name], value) for name, value in wanted.items()})
 
 
 class Result:
-    """Arrays by name, as in `result["ratio"]`. Made by `sweep` and `load`."""
+    """The arrays of all cases of a sweep, by name. `sweep`, `run` and `load` make one.
+
+    ``result[name]`` is a NumPy array. It starts with the *case axes*: the scheme, alpha, the step size or the
+    tolerance, and then each parameter that has several values. The name is one of these:
+
+    - a variable such as "status", "error_estimate" or "norm_u", as `keys` lists them;
+    - "u", an unknown or a probe. Time follows the case axes, and then space. With several step sizes or tolerances,
+      `sel` one first;
+    - an axis such as "alpha", the times "t", or a coordinate such as "x".
+
+    Attributes
+    ----------
+    timings : dict
+        The seconds of each phase, added over the threads. It is empty after `load`.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> rod = gf.Problem(gf.Laplacian(63, diffusivity="D"), initial="sin(pi*x)", parameters={"D": [0.1, 1, 10]})
+    >>> result = gf.sweep(rod, alpha=[0.5, 0.9], probes={"centre": {"x": 0.5}})
+    >>> result["centre"].shape  # scheme, alpha, tolerance, D, time
+    (1, 2, 1, 3, 33)
+    >>> result["u"].shape
+    (1, 2, 1, 3, 33, 63)
+    """
 
     def __init__(
         self, view: View, dropped: frozenset[str] = frozenset(), timings: dict[str, float] | None = None
     ) -> None:
-        self._view, self._dropped = view, dropped
+        self._view = view
+        self._dropped = dropped
         self.timings = timings or {}
 
     @property
     def attrs(self) -> dict[str, Any]:
+        """The attributes of the file by name, such as "T", "backend" and "sweep_file"."""
         return dict(self._view.attrs)
 
     @property
     def coords(self) -> dict[str, Array]:
+        """The values along each axis, by its name."""
         return {name: values.copy() for name, values in self._view.axes.items()}
 
     def keys(self) -> list[str]:
+        """List the variables that every case has.
+
+        Returns
+        -------
+        list of str
+            Their names. Those of the axes, the unknowns and the probes are not among them.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> "error_estimate" in gf.sweep(gf.Problem(source="-u", initial=1), alpha=0.5).keys()
+        True
+        """
         return self._view.variables
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
 
     def __contains__(self, name: object) -> bool:
-        group, _, own = str(name).strip("/").rpartition("/")
-        return isinstance(name, str) and own in self._view.reader.entries(group)
+        return isinstance(name, str) and lookup.has_name(self._view, name)
 
     def __getitem__(self, name: str) -> Array:
-        dims = self._view.entry(name).dims
-        return np.asarray(self._view.read(name)[tuple(0 if dim in self._dropped else slice(None) for dim in dims)])
+        if not isinstance(name, str):
+            raise InputError(f'result[{name!r}] needs a name, such as "u"; to choose cases, use result.sel(alpha=...)')
+        values, dims = lookup.named_array(self._view, name)
+        if lookup.holds_solution(self._view, name):
+            _warn_of_spoilt_starts(self._view)
+        return np.asarray(values[tuple(0 if dim in self._dropped else slice(None) for dim in dims)])
 
-    def sel(self, /, **wanted: Wanted) -> "Result":
-        """Select by value along any axis, and by `steps` along tau. One value drops its dimension."""
+    def _ipython_key_completions_(self) -> list[str]:
+        return [*lookup.history_names(self._view), *self._view.entries]
+
+    def sel(self, /, **wanted: Wanted) -> Result:
+        """Select cases by their values.
+
+        Parameters
+        ----------
+        **wanted : value, list or slice
+            For any of `scheme`, `alpha`, `steps`, `tau`, `tolerance`, `p`, `q` and the parameters. A single value drops
+            its axis from the arrays. A slice holds both its ends. A float matches within a relative 1e-5.
+
+        Returns
+        -------
+        Result
+            The narrower result. Nothing is read or copied yet.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> result = gf.sweep(gf.Problem(source="-u", initial=1), "l1", alpha=[0.3, 0.5, 0.7], steps=[32, 64])
+        >>> result.sel(scheme="l1", alpha=slice(0.4, 1), steps=64)["u"].shape  # alpha, time
+        (2, 33)
+        """
         wanted = self._view.named(wanted)
-        single = {dimension(name) for name, value in wanted.items() if is_single(value)}
+        single = {dimension(name) for name, value in wanted.items() if checks.is_single(value)}
         return Result(self._view.where(wanted), self._dropped | single, self.timings)
 
     def history(self, /, *, t: Wanted | None = None, **wanted: Wanted) -> Solution:
-        """The snapshots of one case. `t`, `x`, `y`, `z` and `index` select by value, and only those are read."""
+        """Return the solution of one case. Only the part that is asked for is read.
+
+        Parameters
+        ----------
+        t : float, list or slice, optional
+            The times, among those that were kept. The default is all.
+        **wanted : value, list or slice
+            One value for each case axis that has several, as for `sel`. `x`, `y`, `z` and `index` select in space.
+
+        Returns
+        -------
+        Solution
+            The case, as `solve` would return it.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> result = gf.sweep(gf.Problem(gf.Laplacian(63), initial="sin(pi*x)"), alpha=[0.5, 0.9])
+        >>> result.history(alpha=0.5, t=1, x=0.5).u.round(4)
+        array([[0.0569]])
+        """
         inner = {name: wanted.pop(name) for name in SPACE if name in wanted and name not in self._view.parameters}
         view = self._view.where(wanted)
         if not view.history_entries:
@@ -161,57 +162,154 @@ class Result:
                 raise InputError(f"a history is of one case; choose {name} from {axis_text(view.axes[name])}")
         if inner and not view.has_fields:
             raise InputError(f"this result was made with fields = false, so {next(iter(inner))} selects nothing in it")
-        inner = known_keys("the selection", inner, view.space) | ({} if t is None else {"time": t})
-        solution = solution_of(_inside(view, inner))
-        steps = np.round(solution.t / view.attrs["T"] * solution.steps)
-        for line in spoilt_starts(view.attrs, [solution.scheme], steps[steps > 0].min(initial=np.inf)):
-            notice(line)
-        return solution
+        inner = checks.known_keys("the selection", inner, view.space) | ({} if t is None else {"time": t})
+        view = lookup.inside_by_value(view, inner)
+        _warn_of_spoilt_starts(view)
+        return solution_of(view)
 
-    def to_xarray(self, group: str | None = None) -> "Dataset":
-        """The root, or a group such as "history/steps_256", as an `xarray.Dataset`. A stored history stays on disk."""
-        dataset = as_dataset(self._view, (group or "").strip("/"))
+    def to_xarray(self, group: str | None = None) -> Dataset:
+        """Return the variables, or a history, with their coordinates. This needs the extra "xarray".
+
+        Parameters
+        ----------
+        group : str, optional
+            "history" for the solution and the probes. With several step sizes or tolerances, `sel` one first, or name
+            its group, as in "history/steps_256".
+
+        Returns
+        -------
+        xarray.Dataset
+            The selected cases. A history in a file stays on the disk until its values are used.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> result = gf.sweep(gf.Problem(gf.Laplacian(63), initial="sin(pi*x)"), alpha=[0.5, 0.9])
+        >>> result.to_xarray("history").u.dims
+        ('scheme', 'alpha', 'time', 'x')
+        """
+        name = (group or "").strip("/")
+        if name == "history":
+            lookup.check_one_step(self._view, "the history", '.to_xarray("history")')
+            name = self._view.group
+        dataset = as_dataset(self._view, name)
         return dataset.isel({dim: 0 for dim in self._dropped if dim in dataset.dims})
+
+    def to_dataframe(self, history: bool = False) -> DataFrame:
+        """Return the table that ``gpufrac export`` writes as CSV. This needs the extra "pandas".
+
+        Parameters
+        ----------
+        history : bool, default False
+            Give a row for each case, q and time, with the probes and the norms in space. Otherwise there is a row for
+            each case, p and q, with every statistic and the probes at the last time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table, with the axes as its first columns.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> rod = gf.Problem(gf.Laplacian(63), initial="sin(pi*x)")
+        >>> result = gf.sweep(rod, alpha=[0.5, 0.9], probes={"centre": {"x": 0.5}})
+        >>> result.to_dataframe()[["alpha", "status", "centre"]].round(4)
+           alpha status  centre
+        0    0.5     ok  0.0569
+        1    0.9     ok  0.0130
+        """
+        return as_data_frame(self._view, checks.flag("history", history))
+
+    def save(self, path: FilePath, overwrite: bool = False) -> None:
+        """Write the result, or the cases that `sel` has left of it, as an HDF5 file that `load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, whose name usually ends in ".h5".
+        overwrite : bool, default False
+            Replace the file if it exists.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> gf.sweep(gf.Problem(source="-u", initial=1), alpha=[0.5, 0.9]).save("decay.h5")
+        >>> gf.load("decay.h5")["alpha"]
+        array([0.5, 0.9])
+        """
+        save(self._view, checks.path("path", path), overwrite)
 
     def plot(
         self,
         /,
-        kind: str,
-        ax: "Axes | None" = None,
+        kind: str | None = None,
+        ax: Axes | None = None,
         *,
         of: str | None = None,
         against: str | Sequence[str] | None = None,
         **wanted: Wanted,
-    ) -> "Axes":
-        """Draw one figure, on `ax` if given, and return its Matplotlib axes. Other keywords select as in `sel`.
+    ) -> Axes:
+        """Draw one figure. This needs the extra "plot".
 
-        `of` names a probe, a statistic or an unknown, and `against` one or two parameters. `t` picks the time of a
-        probe, or the snapshot of a solution in two or three dimensions, and `z` the plane.
+        Parameters
+        ----------
+        kind : str, optional
+            "solution", "spacetime", "probes", "unknowns", "phase", "parameter", "parameter-map", "convergence",
+            "convergence-u", "convergence-regularity", "ratio", "ratio-map", "constants", "decay", "stability" or "fit".
+            The default suits `of` and `against`, or else is the first figure of the report.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        of : str, optional
+            The probe, the statistic or the unknown to draw.
+        against : str or list of str, optional
+            The parameter along the horizontal axis, or the two of a map. It may be "alpha".
+        **wanted : value, list or slice
+            The cases to draw, as for `sel`. `t` picks the times of a solution or a probe, and `z` a plane of a box.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> rod = gf.Problem(gf.Laplacian(63), initial="sin(pi*x)")
+        >>> result = gf.sweep(rod, alpha=[0.3, 0.6, 0.9], probes={"centre": {"x": 0.5}})
+        >>> result.plot("probes", of="centre").figure.savefig("centre.pdf")
         """
-        from gpufrac.views.figures import KINDS, draw
+        from gpufrac.views.figures import draw, narrowed, usual_figure
 
         keys = [name for name in ("t", "z") if name in wanted and name not in self._view.parameters]
         inner = {"time" if name == "t" else name: wanted.pop(name) for name in keys}
         view = self._view.where(wanted)
-        if inner:
-            of_probe = bool(KINDS[choice("figure", kind, KINDS)].choices and view.history_entries) and (
-                kind == "phase" or (of not in view.entries if of else bool(view.probes))
-            )
-            is_snapshot = kind == "solution" and "y" in view.coordinates
-            if not (of_probe or is_snapshot) or ("z" in inner and (of_probe or "z" not in view.space)):
-                raise InputError(
-                    't picks a snapshot of figure = "solution" in 2 or 3 dimensions, or the time of a probe; '
-                    "and z a plane in 3"
-                )
-            view = _inside(view.at(**{view.step_axis: np.argmin(view.axes[view.step_axis])}), inner)
-        return draw(view, kind, ax, of=of, against=against)
+        name = usual_figure(view, of=of, against=against) if kind is None else kind
+        return draw(narrowed(view, name, inner, of), name, ax, of=of, against=against)
 
     def __repr__(self) -> str:
         view = self._view
         lines = [f"<gpufrac.Result ({view.name}): {outcome_counts(view)}>"]
-        lines += [f"  {name:7} {axis_text(values)}" for name, values in view.labels.items()]
-        lines += [f"  probes  {', '.join(view.probes)}"] * bool(view.probes)
-        return "\n".join([*lines, f"  arrays  {' '.join(view.variables)}", f"  history {view.attrs.get('history')}"])
+        lines += [f"  {name:9} {axis_text(values)}" for name, values in view.labels.items()]
+        if view.unknowns:
+            lines.append(f"  unknowns  {', '.join(view.unknowns)}")
+        if view.probes:
+            lines.append(f"  probes    {', '.join(view.probes)}")
+        lines.append(f"  arrays    {' '.join(view.variables)}")
+        lines.append(f"  history   {view.attrs.get('history')}")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return result_card(self._view)
+
+
+def _warn_of_spoilt_starts(view: View) -> None:
+    """Give a notice if the selected snapshots hold any that the start of a corrected scheme has spoilt."""
+    if "starting_error" in view.attrs:
+        steps = np.round(view.times() / view.attrs["T"] * view.axes["steps"][0])
+        first_step = steps[steps > 0].min(initial=np.inf)
+        for line in spoilt_starts(view.attrs, view.axes["scheme"].tolist(), first_step):
+            notice(line)
 
 
 def view_of(result: Result) -> View:
@@ -219,5 +317,23 @@ def view_of(result: Result) -> View:
 
 
 def load(path: FilePath) -> Result:
-    """Open a result file. Arrays are read when asked for, and a file that is still being written is fine."""
-    return Result(View(FileReader(Path(path))))
+    """Open a result file. It may still be being written.
+
+    Parameters
+    ----------
+    path : str or path
+        The HDF5 file of a sweep or a fit.
+
+    Returns
+    -------
+    Result
+        The result, which reads each array when it is asked for.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> _ = gf.sweep(gf.Problem(source="-u", initial=1), alpha=[0.5, 1], output="relaxation.h5")
+    >>> gf.load("relaxation.h5").history(alpha=1, t=1).u.round(4)
+    array([0.3679])
+    """
+    return Result(View(FileReader(checks.path("path", path))))

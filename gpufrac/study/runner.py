@@ -22,6 +22,7 @@ from gpufrac.problem.cases import PENDING, Cases
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.stopwatch import Stopwatch
+from gpufrac.store.layout import mesh_entries
 from gpufrac.store.output import check_not_an_input, sole_writer
 from gpufrac.store.reading import FileReader, MemoryReader
 from gpufrac.store.view import View
@@ -55,7 +56,7 @@ class Settings:
     threads: Number | None = None
     memory: Number | None = None
     client: Any = None
-    progress: bool = False
+    progress: bool | None = False  # None shows it for long work in a terminal or a notebook.
     scheduler: str | None = None
 
 
@@ -75,9 +76,9 @@ class Runner:
         backend = requested_name(settings.backend)
         self._executor = executor = self._open_executor(backend, threads, memory, bound)
 
-        is_shown = settings.progress and (is_large_matrix(largest) or isinstance(largest, Matrix))
+        is_matrix = is_large_matrix(largest) or isinstance(largest, Matrix)
         with (
-            activity(f"preparing the matrix of {largest.points:,} unknowns", is_shown),
+            activity(f"preparing the matrix of {largest.points:,} unknowns", is_matrix and settings.progress),
             blas_threads(setup_threads(largest, threads)),
             np.errstate(all="ignore"),
         ):
@@ -149,9 +150,16 @@ class Runner:
         if not self._resuming:
             check_room(self._layout.file_bytes, self._sweep, self._settings.output)
 
+    def unsolved(self) -> View:
+        """Return the result as it is before any case is solved, without a history. Its NaN take no memory."""
+        arrays = {
+            name: np.broadcast_to(np.nan, entry.shape) if entry.values is None else entry.values
+            for name, entry in self._entries.items()
+        }
+        return View(MemoryReader(self._entries, arrays, self._attrs))
+
     def warnings(self) -> list[str]:
-        known = {name: entry.values for name, entry in self._entries.items() if entry.values is not None}
-        return warnings_before(View(MemoryReader(self._entries, known, self._attrs)))
+        return warnings_before(self.unsolved())
 
     def forecast(self) -> Iterator[str]:
         equations, plan, (names, sizes) = (
@@ -177,6 +185,8 @@ class Runner:
     def solve(self, confirm_lock: Callable[[], None]) -> View:
         output, stopwatch = self._settings.output, self.stopwatch
         entries = self._entries | self._layout.histories(self._parts[0].equation.final_time)
+        if not self._resuming and self._sweep.fields and self._sweep.history != "none":
+            entries |= mesh_entries(self._parts[0].equation.operator.edges())
         store: Store
         with stopwatch("writing"):
             if output is None:

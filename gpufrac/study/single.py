@@ -39,7 +39,7 @@ from gpufrac.study.execution import run_batch, unheard
 from gpufrac.study.local import STEPS_ON_HOST, device_memory
 from gpufrac.study.parts import Part, check_names, grids_of, make_equations
 from gpufrac.study.resources import blas_threads, check_room, check_size, limits, setup_threads
-from gpufrac.study.result import Solution
+from gpufrac.study.solution import Solution
 from gpufrac.views.outcomes import explain_unstable_case, inaccurate_text, stopped_text, stored_cautions, unstable_text
 
 _RECORDERS: tuple[type[Recorder], ...] = (Overflow, Outcomes, Probes, Fields)
@@ -213,6 +213,7 @@ def _solution(equation: Equation, sweep: Sweep, collected: _Collector) -> Soluti
         time_reached=float(values.get("time_reached", time_reached)),
         unknowns=equation.system_names if sweep.fields else (),
         by_contour=bool(values.get(BY_CONTOUR, False)),
+        edges=equation.operator.edges() if sweep.fields else None,
     )
 
 

@@ -1,5 +1,7 @@
 """The theory as functions: what a sweep computes for its cases, for one operator or problem."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +20,7 @@ from gpufrac.backend.choice import open_backend, requested_name
 from gpufrac.backend.interface import released_afterwards
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import as_numbers
+from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS, of_any_orders
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.diagonal import Diagonal
 from gpufrac.operators.operator import NoModesError, Operator
@@ -31,7 +34,8 @@ from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.api import check_problem, check_single, single_case, sweep
 from gpufrac.study.demand import gain_saving
-from gpufrac.study.result import solution_of, view_of
+from gpufrac.study.result import view_of
+from gpufrac.study.solution import solution_of
 
 
 def _operator(given: object) -> Operator:
@@ -60,28 +64,126 @@ def _for_each(of: object, alpha: Numbers, function: Callable[[Operator, Array], 
 
 
 def sector_angle(operator: Operator | Problem) -> float:
-    """The smallest |arg λ| over the non-zero eigenvalues; π for a self-adjoint A ≤ 0."""
+    """Return the smallest angle ``|arg λ|`` of a non-zero eigenvalue λ.
+
+    Parameters
+    ----------
+    operator : Laplacian, Diffusion, Diagonal, Matrix or Problem
+        The operator A, or a problem that has it.
+
+    Returns
+    -------
+    float
+        The angle in radians. It is π for a self-adjoint A ≤ 0, and the theorems need it to exceed απ/2.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> round(gf.sector_angle(gf.Diagonal([-1, -1 + 1j])), 4)
+    2.3562
+    """
     return float(_operator(operator).geometry.sector_angle)
 
 
 def numerical_radius(operator: Operator | Problem) -> float:
-    """The largest |⟨Au, u⟩| over ‖u‖₂ = 1; for a non-normal A, a close upper bound."""
+    """Return the largest ``|⟨Au, u⟩|`` over all u of norm 1 in L².
+
+    Parameters
+    ----------
+    operator : Laplacian, Diffusion, Diagonal, Matrix or Problem
+        The operator A, or a problem that has it.
+
+    Returns
+    -------
+    float
+        The radius. For a non-normal matrix it is a close upper bound.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> gf.numerical_radius(gf.Diagonal([-1, -3 + 4j]))
+    5.0
+    """
     return float(_operator(operator).geometry.numerical_radius)
 
 
 def sector_bound(operator: Operator | Problem, alpha: Numbers) -> Any:
-    """sup ‖z(z−A)⁻¹‖ over |arg z| < απ/2, or inf. For a large non-normal A it is an upper bound."""
+    """Return the supremum of ‖z(z − A)⁻¹‖ over the sector ``|arg z|`` < απ/2.
+
+    Parameters
+    ----------
+    operator : Laplacian, Diffusion, Diagonal, Matrix or Problem
+        The operator A, or a problem that has it.
+    alpha : float or array_like
+        The order of the time derivative.
+
+    Returns
+    -------
+    float or ndarray
+        The bound for each α, or inf if the spectrum reaches the sector. For a large non-normal matrix it is an upper
+        bound.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> gf.sector_bound(gf.Laplacian(31), alpha=[0.5, 1.5]).round(4)
+    array([1.    , 1.4142])
+    """
     return _for_each(operator, alpha, lambda own, alphas: stability.sector_bound(own, alphas)[0])
 
 
 def max_tau(operator: Operator | Problem, scheme: str, alpha: Numbers) -> Any:
-    """The bound that the step must stay below: inf if there is none, 0 if no step works."""
+    """Return the bound that the step of a scheme must stay below to be stable.
+
+    Parameters
+    ----------
+    operator : Laplacian, Diffusion, Diagonal, Matrix or Problem
+        The operator A, or a problem that has it.
+    scheme : str
+        The name of a scheme with fixed steps, such as "cn".
+    alpha : float or array_like
+        The order of the time derivative.
+
+    Returns
+    -------
+    float or ndarray
+        The bound for each α. It is inf if there is none, and 0 if no step works.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> gf.max_tau(gf.Diagonal([-100]), "explicit", alpha=[0.5, 1]).round(6)
+    array([0.0002, 0.02  ])
+    """
     chosen = SCHEMES[check_scheme(scheme)]
     return _for_each(operator, alpha, lambda own, alphas: stability.max_tau(chosen, alphas, own.geometry))
 
 
 def generating_function(scheme: str, alpha: Number, xi: ArrayLike) -> Any:
-    """δ(ξ) for |ξ| ≤ 1, with which the scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ). For `be` it is (1−ξ)^α."""
+    """Return the δ(ξ) with which a scheme reads (τ^−α δ(ξ) − A) u(ξ) = f(ξ).
+
+    For "be" and "bdf2", it is the α-th power of the paper's δ.
+
+    Parameters
+    ----------
+    scheme : str
+        The name of a scheme with fixed steps, such as "cn".
+    alpha : float
+        The order of the time derivative.
+    xi : array_like
+        Points ξ in the closed unit disc.
+
+    Returns
+    -------
+    complex or ndarray
+        The values, in the shape of `xi`.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> complex(gf.generating_function("be", 0.5, xi=0.75))  # (1 − ξ)^α
+    (0.5+0j)
+    """
     chosen, alpha = SCHEMES[check_scheme(scheme)], check_alpha(alpha)
     points = as_numbers("xi", xi).astype(complex)
     if np.any(np.abs(points) > 1 + 1e-12):
@@ -91,11 +193,60 @@ def generating_function(scheme: str, alpha: Number, xi: ArrayLike) -> Any:
     return (values if alpha <= chosen.max_alpha else np.nan * values)[()]
 
 
+def mittag_leffler(z: ArrayLike, alpha: ArrayLike, beta: ArrayLike = 1) -> Any:
+    """Return the Mittag-Leffler function E_{α,β}(z), the sum of zᵏ / Γ(αk + β) over k ≥ 0.
+
+    The solution of ∂_t^α u = λu with u(0) = 1 is E_{α,1}(λt^α). The three arguments broadcast together.
+
+    Parameters
+    ----------
+    z : array_like
+        Real or complex arguments.
+    alpha : array_like
+        The first parameter, from 0.05 to 2.
+    beta : array_like, default 1
+        The second parameter, from −1 to 10.
+
+    Returns
+    -------
+    float, complex or ndarray
+        The values. They are real if `z` is.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> gf.mittag_leffler([0, -1], alpha=0.5).round(6)
+    array([1.      , 0.427584])
+    """
+    arguments = np.asarray(z)
+    if arguments.dtype.kind not in "biufc":
+        raise InputError(f"z = {shown(z)} must be a number, or an array of numbers")
+    orders = []
+    for key, given, (low, high) in (("alpha", alpha, ALPHAS), ("beta", beta, BETAS)):
+        values = as_numbers(key, given)
+        if np.iscomplexobj(values) or np.any((values < low) | (values > high)):
+            raise InputError(f"{key} = {shown(given)} must be real, and lie from {low} to {high}")
+        orders.append(values)
+    shapes = [array.shape for array in (arguments, *orders)]
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(f"z, alpha and beta have the shapes {shapes}; give arrays that broadcast together") from None
+    return of_any_orders(arguments, *orders)[()]
+
+
 def _solved(problem: Problem, alpha: float, times: Array) -> Array:
     """Solve to the tightest tolerance."""
     problem, least = until(problem, float(times.max()) or problem.T), TOLERANCES[0]
     result = sweep(
-        problem, alpha=alpha, tolerance=least, times=np.unique(times), norms=False, backend="numpy", threads=1
+        problem,
+        alpha=alpha,
+        tolerance=least,
+        times=np.unique(times),
+        norms=False,
+        backend="numpy",
+        threads=1,
+        progress=False,
     )
     solution = solution_of(view_of(result))
     return np.asarray(solution.u[np.searchsorted(solution.t, times)])
@@ -111,10 +262,31 @@ def _has_modes(operator: Operator) -> bool:
 
 
 def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = None) -> Array:
-    """The solution of the space-discrete problem at time `t`, or at each of several times; by default at T.
+    """Return the solution of the space-discrete problem, without an error in time.
 
     It comes from Mittag-Leffler functions if the equation has one term and the source is a sum of terms t^γ·φ(x).
     Otherwise it is solved to a tolerance of 1e-12, with a notice if that is missed.
+
+    Parameters
+    ----------
+    problem : Problem
+        The equation and its data. Each of its parameters must have a single value.
+    alpha : float
+        The order of the time derivative. It may be left out if the problem does not use it.
+    t : float or array_like, optional
+        The times. The default is T.
+
+    Returns
+    -------
+    ndarray
+        The solution, with the shape of `t` followed by that of a field.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> rod = gf.Problem(gf.Laplacian(3), initial="sin(pi*x)")
+    >>> gf.exact(rod, alpha=0.5, t=1).round(4)
+    array([0.0402, 0.0569, 0.0402])
     """
     check_single(problem, alpha=alpha)
     times = as_numbers("t", problem.T if t is None else t)
@@ -149,9 +321,35 @@ def worst_source(
     gain: str = "Au",
     backend: str | None = None,
 ) -> Array:
-    """The source that attains `gain_Au_lower`, or `gain_dtu_lower`, as its values at steps 0..N: (N + 1, *space).
+    """Return the source that attains the lower bound on a constant of maximal regularity.
 
-    Only the operator and T of the problem matter. For `pcdg`, row n is the value throughout step n.
+    Parameters
+    ----------
+    problem : Problem
+        Only its operator and its T matter.
+    scheme : str
+        The name of a scheme with fixed steps, such as "cn".
+    alpha : float
+        The order of the time derivative.
+    steps : int
+        The number N of steps.
+    p : float, default 2
+        The exponent of the norm in time.
+    gain : {"Au", "dtu"}, default "Au"
+        Whether the source is to make ‖Au‖/‖f‖ large, as in `gain_Au_lower`, or the same for the derivative.
+    backend : {"auto", "cuda", "cpu", "numpy"}, optional
+        Where to compute.
+
+    Returns
+    -------
+    ndarray
+        Its values at the steps 0 to N, each a field. For "pcdg", row n is the value throughout step n.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> gf.worst_source(gf.Problem(gf.Laplacian(15)), "be", alpha=1.5, steps=32).shape
+    (33, 15)
     """
     _check_one_term(problem)
     steps = checks.count("steps", steps, MAX_STEPS)

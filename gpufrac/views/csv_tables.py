@@ -1,16 +1,16 @@
-"""A result as CSV: a row for each case, or for each case and time."""
+"""A result as CSV or as a data frame: a row for each case, or for each case and time."""
 
 import csv
 import math
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, optional_module
 from gpufrac.problem.axes import coordinate
 from gpufrac.problem.cases import STATUS
 from gpufrac.recorders.choice import RECORDERS
@@ -18,11 +18,13 @@ from gpufrac.recorders.norms import STATISTICS
 from gpufrac.recorders.snapshots import HistoryNorms
 from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View
-from gpufrac.views.curves import last_probes, probe_columns
+from gpufrac.views.curves import at_last_time, probe_columns, solution_columns
+from gpufrac.views.tables import Columns
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _ROWS_AT_ONCE = 20_000
-
-Columns = dict[str, Array]
 
 
 def _parts(view: View, rows_of_each: int = 1) -> Iterator[View]:
@@ -41,61 +43,80 @@ def _as_text(text: str) -> str:
     return "'" * (not text[:1].isalpha()) + re.sub(r";(?=[\s\"]*[=+@-])", ";'", text)
 
 
-def _cells(name: str, values: Array) -> list[object]:
-    cells = (np.array(STATUS)[values] if name == "status" else values).ravel().tolist()
+def _cells(values: Array) -> list[object]:
+    cells = values.tolist()
     return list(map(_as_text, cells) if values.dtype.kind == "U" else cells)
 
 
-def _write(path: Path, parts: Iterable[Columns]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        for number, columns in enumerate(parts):
-            writer.writerows([list(map(_as_text, columns))] * (number == 0))
-            whole = zip(columns, np.broadcast_arrays(*columns.values()), strict=True)
-            writer.writerows(zip(*(_cells(name, values) for name, values in whole), strict=True))
+def _flat(columns: Columns) -> Columns:
+    """Return the columns with a value for every row, and each status by its name."""
+    flat = {name: values.ravel() for name, values in zip(columns, np.broadcast_arrays(*columns.values()), strict=True)}
+    if "status" in flat:
+        flat["status"] = np.array(STATUS)[flat["status"]]
+    return flat
 
 
 def _keys(view: View) -> list[str]:
     return list(dict.fromkeys([*(name for dim in view.dims for name in (dim, coordinate(dim))), "status"]))
 
 
-def _write_fit(fit: StoredFit, path: Path) -> None:
+def _fitted_values(fit: StoredFit) -> Columns:
     columns = {name: getattr(fit, name) for name in ("parameter", "value", "error", "low", "high", "classical")}
-    _write(
-        path, [columns | {f"correlation_{name}": row for name, row in zip(fit.parameter, fit.correlation, strict=True)}]
-    )
+    return columns | {f"correlation_{name}": row for name, row in zip(fit.parameter, fit.correlation, strict=True)}
 
 
-def _write_points(fit: StoredFit, path: Path) -> None:
+def _fitted_points(fit: StoredFit) -> Columns:
     columns = {name: getattr(fit, name) for name in ("column", "t", "measured", "fitted", "scale")}
-    _write(path, [columns | {"residual": fit.residuals}])
+    return columns | {"residual": fit.residuals}
 
 
-def write_cases(view: View, path: Path) -> None:
-    if FIT in view.attrs:
-        return _write_fit(StoredFit.of(view.reader), path)
+def _case_rows(view: View) -> Iterator[Columns]:
     recorded = [name for recorder in RECORDERS for name in recorder.variables]
     every = [*_keys(view), *STATISTICS, "max_tau", "sector_bound", "grading", *recorded]
     names = [name for name in dict.fromkeys(every) if name in view.entries]
-    _write(
-        path,
-        (
-            {name: part.along(name, *view.dims) for name in names} | last_probes(part, *view.dims)
-            for part in _parts(view)
-        ),
-    )
+    for part in _parts(view):
+        statistics = {name: part.along(name, *view.dims) for name in names}
+        probes = at_last_time(part, probe_columns, *view.dims)
+        yield statistics | probes | at_last_time(part, _unknowns, *view.dims)
 
 
-def write_histories(view: View, path: Path) -> None:
-    if FIT in view.attrs:
-        return _write_points(StoredFit.of(view.reader), path)
+def _history_rows(view: View) -> Iterator[Columns]:
     if not view.history_entries:
         raise InputError('--history needs a result that keeps one, and this was made with history = "none"')
+    for of_step in view.at(p=0).each(view.step_axis):
+        for part in _parts(of_step, of_step.history_entries["time"].shape[0]):
+            keys = {name: part.along(name, *view.dims)[..., None] for name in _keys(view) if name != "p"}
+            norms = {name: part.history(name, *view.dims) for name in HistoryNorms.variables}
+            unknowns = _unknowns(part, *view.dims, time=np.arange(part.history_entries["time"].shape[0]))
+            yield keys | {"t": part.times(*view.dims)} | probe_columns(part, *view.dims) | norms | unknowns
 
-    def columns(part: View) -> Columns:
-        keys = {name: part.along(name, *view.dims)[..., None] for name in _keys(view) if name != "p"}
-        norms = {name: part.history(name, *view.dims) for name in HistoryNorms.variables}
-        return keys | {"t": part.times(*view.dims)} | probe_columns(part, *view.dims) | norms
 
-    by_step = (_parts(one, one.history_entries["time"].shape[0]) for one in view.at(p=0).each(view.step_axis))
-    _write(path, map(columns, chain.from_iterable(by_step)))
+def _unknowns(view: View, *dims: str, time: Array) -> Columns:
+    """Return each unknown that is a single number at those times, unless another column has its name."""
+    if math.prod(view.space.values()) > 1:
+        return {}
+    columns = solution_columns(view, *dims, time=time)
+    taken = {*view.probes, *view.entries, *HistoryNorms.variables}
+    return {name: values for name, values in columns.items() if name.partition(" (")[0] not in taken}
+
+
+def _rows(view: View, history: bool) -> Iterable[Columns]:
+    """Return the table in blocks of rows."""
+    if FIT in view.attrs:
+        fit = StoredFit.of(view.reader)
+        return [_flat(_fitted_points(fit) if history else _fitted_values(fit))]
+    return map(_flat, _history_rows(view) if history else _case_rows(view))
+
+
+def write_csv(view: View, history: bool, path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for number, columns in enumerate(_rows(view, history)):
+            if number == 0:
+                writer.writerow(map(_as_text, columns))
+            writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+
+
+def as_data_frame(view: View, history: bool) -> "DataFrame":
+    pandas = optional_module("pandas", "pandas")
+    return cast("DataFrame", pandas.concat(map(pandas.DataFrame, _rows(view, history)), ignore_index=True))

@@ -1,4 +1,4 @@
-"""A result as CSV, NumPy, MATLAB or xarray data, or LaTeX tables. Large arrays are copied in pieces."""
+"""A result as CSV, NumPy, MATLAB, XDMF or xarray data, or LaTeX tables. Large arrays are copied in pieces."""
 
 import zipfile
 from collections.abc import Callable
@@ -10,10 +10,11 @@ import numpy as np
 
 from gpufrac.errors import InputError, optional_module
 from gpufrac.store.view import View
-from gpufrac.views.csv_tables import write_cases, write_histories
+from gpufrac.views.csv_tables import write_csv
 from gpufrac.views.latex import latex_tables
 from gpufrac.views.matlab import write_mat
 from gpufrac.views.pieces import exported_arrays
+from gpufrac.views.xdmf import Xdmf
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -29,18 +30,23 @@ def _write_npz(view: View, path: Path) -> None:
                     member.write(np.ascontiguousarray(piece, array.dtype).tobytes())
 
 
-def exporter(path: Path, error: str | None = None, history: bool = False) -> Callable[[View, Path], object]:
-    writers: dict[str, Callable[[View, Path], object]] = {
-        ".csv": write_histories if history else write_cases,
-        ".npz": _write_npz,
-        ".mat": write_mat,
-        ".tex": lambda view, target: target.write_text(latex_tables(view, error), encoding="utf-8"),
+def exporter(view: View, path: Path, error: str | None, history: bool) -> dict[Path, Callable[[Path], object]]:
+    """Return the files that an export to `path` makes, each with the function that writes it under any name."""
+    writers: dict[str, Callable[[Path], object]] = {
+        ".csv": partial(write_csv, view, history),
+        ".npz": partial(_write_npz, view),
+        ".mat": partial(write_mat, view),
+        ".tex": lambda target: target.write_text(latex_tables(view, error), encoding="utf-8"),
     }
-    if path.suffix.lower() not in writers:
-        raise InputError(f"output = {path} has no known ending; use one of {', '.join(writers)}")
-    if history and path.suffix.lower() != ".csv":
-        raise InputError(f"--history is for a .csv file, not for output = {path}; .npz and .mat always hold it")
-    return writers[path.suffix.lower()]
+    ending = path.suffix.lower()
+    if ending not in (*writers, ".xdmf"):
+        raise InputError(f"output = {path} has no known ending; use one of {', '.join(writers)}, .xdmf")
+    if history and ending != ".csv":
+        raise InputError(f"--history is for a .csv file, not for output = {path}; .npz, .mat and .xdmf always hold it")
+    if ending == ".xdmf":
+        xdmf = Xdmf(view, path)
+        return {path: xdmf.write_index, xdmf.arrays_path: xdmf.write_arrays}
+    return {path: writers[ending]}
 
 
 def as_dataset(view: View, group: str) -> "Dataset":

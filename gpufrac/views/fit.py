@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpufrac.store.fit import StoredFit
-from gpufrac.store.view import label
+from gpufrac.store.view import View, label
+from gpufrac.views.outcomes import warnings_after, warnings_before
 from gpufrac.views.tables import Table, number
 
 _MINIMA = 5
@@ -25,7 +26,7 @@ def fit_facts(fit: StoredFit) -> list[str]:
     scatter = f"; their scatter is {number(math.sqrt(squares / spare), 3)}" if spare else ""
     starts = f"{fit.minimum_starts[0]} of {fit.minimum_starts.sum()} starts ended at this minimum"
     lines = [
-        f"{len(fit.t):,} points of {', '.join(fit.series.tolist())} from {fit.data}",
+        f"{len(fit.t):,} points of {', '.join(map(fit.with_unit, fit.series.tolist()))} from {fit.data}",
         f"Residuals with {fit.weights} weights: the sum of their squares is {number(squares)}{scatter}",
         starts + f"; {fit.failed} points that were tried first had no solution" * bool(fit.failed),
     ]
@@ -39,6 +40,11 @@ def fit_facts(fit: StoredFit) -> list[str]:
         )
         lines.append(f"AIC with alpha = 1, less AIC of this fit: {gain:+.1f}; {verdict}")
     return lines
+
+
+def fit_warnings(view: View) -> list[str]:
+    """Return the doubts about a fit, and about the solve of its best case."""
+    return list(dict.fromkeys([*StoredFit.of(view.reader).remarks, *warnings_before(view), *warnings_after(view)]))
 
 
 def fit_tables(fit: StoredFit) -> Iterator[Table]:

@@ -7,9 +7,11 @@ from itertools import chain
 from gpufrac.errors import InputError
 from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View
+from gpufrac.views.case_tables import case_tables, probe_tables
+from gpufrac.views.convergence_tables import convergence_tables
+from gpufrac.views.description import problem_keys
 from gpufrac.views.fit import fit_tables
-from gpufrac.views.outcomes import problem_keys
-from gpufrac.views.tables import Table, case_tables, convergence_tables, probe_tables
+from gpufrac.views.tables import Table
 
 _ROWS_ON_A_PAGE = 44  # even, so that orders stay with their errors
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {

@@ -1,4 +1,7 @@
-"""The problem and the outcome of its cases, in words."""
+"""The outcome of a result's cases, in words.
+
+A *warning* says that some numbers are missing or cannot be trusted. A *remark* only helps to read a table.
+"""
 
 import json
 import math
@@ -10,57 +13,17 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.operators.geometry import Geometry, outside_sector
 from gpufrac.problem.axes import MAX_ATTEMPTS
-from gpufrac.problem.cases import INACCURATE, NOT_APPLICABLE, OK, OVERFLOW, PENDING, STATUS, STOPPED, UNSTABLE
+from gpufrac.problem.cases import INACCURATE, NOT_APPLICABLE, OK, OVERFLOW, PENDING, STOPPED, UNSTABLE
+from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
 from gpufrac.store.layout import GEOMETRY
 from gpufrac.store.view import View, axis_text
+from gpufrac.views.description import angle_text, problem_keys
 
-_DEFAULTS = {"diffusivity": "1.0", "power": "1.0", "angle": "0.0", "source": "0.0", "initial": "0.0", "velocity": "0.0"}
-_DEFAULTS |= {"geometry": "cartesian", "flow": "0.0", "decay": "0.0", "origin": "[0.0]"}
 _SOLVED = {"radau": "by radau", "fine run": "a finer run"}  # references; files of release 0.1 have the second
-_MAX_EXAMPLES, _MAX_PROBES = 4, 12
-
-
-def named_constants(attrs: Mapping[str, Any]) -> dict[str, str]:
-    parameters = json.loads(attrs["definition"]).get("parameters", {})
-    return {name: value for name, value in parameters.items() if not value.startswith("axis")}
-
-
-def problem_keys(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """The problem and its operator, without what was left at its default; then its constants and its probes."""
-    definition = json.loads(attrs["definition"])
-    problem = [
-        (key, value) for key, value in definition["problem"].items() if _DEFAULTS.get(key.rpartition(".")[2]) != value
-    ]
-    probes = [(key, f"{{ {value} }}") for key, value in definition.get("output", {}).items() if key.startswith("probe")]
-    options = definition["options"]
-    problem += [(key, options[key]) for key in ("grading", "atol") if key in options]
-    return [*problem, *named_constants(attrs).items(), *probes[:_MAX_PROBES]]
-
-
-def angle_text(angle: float) -> str:
-    return "pi" if angle == math.pi else f"{angle / math.pi:.4g}·pi" if angle else "0"
-
-
-def geometry_texts(view: View) -> dict[str, str]:
-    """The sector angle and the numerical radius, each as a value or as the range that parameters give it.
-
-    Also the route, unless it is by all modes.
-    """
-    found: dict[str, str] = {"route": view.attrs["route"]} if "route" in view.attrs else {}
-    if not view.has_operator or np.isnan(view.attrs["sector_angle"]):
-        return found
-    for name, text in (("sector_angle", angle_text), ("numerical_radius", "{:.4g}".format)):
-        values = view.read(name) if name in view.entries else np.array(view.attrs[name])
-        found[name.replace("_", " ")] = " to ".join(dict.fromkeys([text(values.min()), text(values.max())]))
-    return found
-
-
-def outcome_counts(view: View) -> str:
-    counts = np.bincount(view.read("status").ravel(), minlength=len(STATUS))
-    parts = ", ".join(f"{count:,} {name}" for name, count in zip(STATUS, counts, strict=False) if count)
-    return f"{counts.sum():,} case{'s' * int(counts.sum() != 1)}: {parts}"
+_SHORTEST_STEP = 1e-15  # as a share of T
+_MOST_PROBE_VALUES = 1_000_000  # that are read for a remark
 
 
 def _growth_text(where: str, angle: float) -> str:
@@ -69,9 +32,8 @@ def _growth_text(where: str, angle: float) -> str:
         f"only below alpha = {2 * angle / np.pi:.6g}" if angle else "at no alpha; if you meant decay, check A's sign"
     )
     return (
-        f"unstable {where}: an eigenvalue at angle {angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2, so "
-        "the true solution grows, or at best never decays. That is no failure of the scheme, which converges as tau "
-        f"falls: compare two step sizes. The theorems hold {bound}"
+        f"unstable {where}: the true solution grows or never decays, through no fault of the scheme, since an "
+        f"eigenvalue at angle {angle_text(angle)} lies in the sector |arg z| <= alpha·pi/2; the theorems hold {bound}"
     )
 
 
@@ -114,24 +76,31 @@ def _limit_text(
     radius = geometry.numerical_radius
     if not outside_sector(geometry.range_angle, alpha):
         return f"{start}: the numerical range of A enters the sector, so its theorem allows no step size"
-    if limit < 1e-15 * final_time:
+    if limit < _SHORTEST_STEP * final_time:
         demand = "more than 1e15 steps; choose be or bdf2c, which have no limit"
     else:
         demand = f"tau < {limit:.4g}; steps = {math.floor(final_time / limit * (1 + 1e-12)) + 1} would do"
     text = f"{start}: at numerical radius {radius:.4g}, its theorem needs {demand}"
     recovery = scheme.recovery(np.array([alpha]), geometry.range_angle)[0]
     if np.isfinite(recovery):
-        text += (
-            f". Fewer may serve: only modes with tau^alpha·|lambda| from {limit**alpha * radius:.3g} to {recovery:.3g} "
-            "grow, though those near that band ring for long; compare with bdf2c"
-        )
+        text += f", though only modes with tau^alpha·|lambda| from {limit**alpha * radius:.3g} to {recovery:.3g} grow"
     return text
 
 
-def _explain_limit(case: View, varied: Sequence[str]) -> str:
+def _explain_limit(view: View, unstable: Array, varied: Sequence[str]) -> str:
+    """Explain the limit of one scheme by its strictest case. `unstable` is a mask along the `varied` axes."""
+    limits = view.along("max_tau", *varied)
+    # A limit that no number of steps can meet would hide the advice for the other cases.
+    is_reachable = unstable & (limits >= _SHORTEST_STEP * view.attrs["T"])
+    candidates = is_reachable if is_reachable.any() else unstable
+    place = np.unravel_index(np.where(candidates, limits, np.inf).argmin(), limits.shape)
+    case = view.at(**dict(zip(varied, place, strict=True)))
+    where = ", ".join(f"{name} = {case.axes[name][0]:.6g}" for name in varied)
+    if unstable.sum() > 1:
+        where += f" (and at {unstable.sum() - 1:,} more; see max_tau)"
     return _limit_text(
         SCHEMES[case.axes["scheme"][0]],
-        ", ".join(f"{name} = {case.axes[name][0]:.6g}" for name in varied),
+        where,
         alpha=case.axes["alpha"][0],
         limit=case.along("max_tau").item(),
         geometry=Geometry(*(case.geometry(measure).item() for measure in GEOMETRY)),
@@ -156,7 +125,7 @@ def unstable_text(count: int, may_grow: bool) -> str:
     """Explain unstable cases of which no theorem speaks. If they `may_grow`, A itself is a possible cause."""
     return (
         f"unstable: in {count:,}, the step is beyond the scheme's limit for A, or too long for a growth or a pole of "
-        f"the source{'; or A lets the solution grow' * may_grow}. Take more steps, or a tolerance"
+        f"the source{'; or A lets the solution grow' * may_grow}; take more steps, or a tolerance"
     )
 
 
@@ -171,14 +140,9 @@ def _explain_instability(view: View, among: Array) -> list[str]:
     sectorial = outside_sector(view.geometry("sector_angle", *dims), view.along("alpha", *dims))
     lines = _explain_growth(view, growing) if (growing := unstable & ~sectorial).any() else []
     limited = view.anywhere(unstable & sectorial, "scheme", *varied)
-    for row, scheme in enumerate(view.axes["scheme"].tolist()):
-        places = np.argwhere(limited[row])
-        shown = places[np.unique(np.linspace(0, len(places) - 1, min(len(places), _MAX_EXAMPLES)).astype(int))]
-        for place in shown:
-            case = view.at(scheme=row, **dict(zip(varied, place, strict=True)))
-            lines.append(_explain_limit(case, varied))
-        if more := len(places) - len(shown):
-            lines.append(f"{scheme} is unstable at {more:,} more values of {' and '.join(varied)}; see max_tau")
+    for of_scheme, mask in zip(view.each("scheme"), limited, strict=True):
+        if mask.any():
+            lines.append(_explain_limit(of_scheme, mask, varied))
     return lines
 
 
@@ -189,7 +153,7 @@ def warnings_before(view: View) -> list[str]:
 
 
 def _obstacle(view: View) -> str:
-    """What a scheme may have no form for, beside α."""
+    """Return what a scheme may not support, beside α."""
     if "max_tau" in view.entries:
         return ""
     if "grading" in view.entries:
@@ -197,34 +161,81 @@ def _obstacle(view: View) -> str:
     return "`terms` at " if "terms" in dict(problem_keys(view.attrs)) else "this equation at "
 
 
-def remarks(view: View) -> list[str]:
-    """What a reader should know before trusting the numbers."""
+def _unsupported(view: View, status: Array) -> list[str]:
+    """Name the schemes that do not support some cases. Those that fail at the same α share a line."""
+    schemes: dict[str, list[str]] = {}
+    masks = view.anywhere(status == NOT_APPLICABLE, "scheme", "alpha")
+    for scheme, mask in zip(view.axes["scheme"].tolist(), masks, strict=True):
+        if mask.any():
+            schemes.setdefault(axis_text(view.axes["alpha"][mask], 4), []).append(scheme)
+    return [
+        f"{_listed(names)} {'does' if len(names) == 1 else 'do'} not support {_obstacle(view)}alpha = {alphas}"
+        for alphas, names in schemes.items()
+    ]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def all_warnings(view: View, shows_snapshots: bool) -> list[str]:
+    """Return what a reader should know before trusting the numbers.
+
+    Unless the reader is shown snapshots, a spoilt start matters only if it lasts to T.
+    """
     status = view.read("status")
     lines = _explain_instability(view, np.isin(status, (UNSTABLE, OVERFLOW)))
-    if count := np.sum(status == OVERFLOW):
-        lines.append(f"overflow: {count:,} left the floating-point range, and their statistics are NaN")
-    without_form = view.anywhere(status == NOT_APPLICABLE, "scheme", "alpha")
-    for scheme, formless in zip(view.axes["scheme"], without_form, strict=True):
-        if formless.any():
-            alphas = axis_text(view.axes["alpha"][formless], 4)
-            lines.append(f"{scheme} has no form for {_obstacle(view)}alpha = {alphas}")
-    if count := np.sum(status == PENDING):
-        lines.append(f"pending: {count:,} not solved yet; run the same command with --resume to finish them")
+    overflown = np.sum(status == OVERFLOW)
+    if overflown:
+        lines.append(f"overflow: {overflown:,} left the floating-point range, and their statistics are NaN")
+    pending = np.sum(status == PENDING)
+    if pending:
+        lines.append(f"pending: {pending:,} not solved yet; run the same command with --resume to finish them")
+    schemes = view.axes["scheme"].tolist()
+    if not shows_snapshots:
+        starts = json.loads(view.attrs.get("starting_error", "{}"))
+        schemes = [name for name in schemes if name in starts and starts[name]["lasting"]]
+    return lines + stored_cautions(view.attrs, schemes) + warnings_after(view)
+
+
+def _faded_probes(view: View) -> list[str]:
+    """Name the probes that end below the tolerance times their peak, in a result that is small enough to read."""
+    faded = set()
+    for one in view.each("tolerance"):
+        if one.probes and math.prod(map(len, one.selected(f"{one.group}/{PROBE_VALUES}"))) <= _MOST_PROBE_VALUES:
+            sizes = np.abs(one.history(PROBE_VALUES, *one.case_dims))
+            is_faded = sizes[..., -1] < one.axes["tolerance"][0] * sizes.max(axis=-1)
+            faded |= {name for place, name in enumerate(one.probes) if is_faded[..., place].any()}
+    if not faded:
+        return []
+    return [
+        f"a value below the tolerance times its peak may have no correct digit; {_listed(sorted(faded))} "
+        f"{'ends' if len(faded) == 1 else 'end'} so low in some cases"
+    ]
+
+
+def remarks(view: View, shows_norms: bool) -> list[str]:
+    """Return what helps to read the tables. Those about the norms are left out unless the reader is shown these."""
+    status = view.read("status")
+    lines = _unsupported(view, status)
+    if view.attrs["reference"] in _SOLVED and np.isfinite(view.read("reference_error")).any():
+        kind = _SOLVED[view.attrs["reference"]]
+        error = np.nanmax(view.read("reference_error"))
+        lines.append(f"the reference, {kind}, has an estimated error of up to {error:.1e}")
+    if "tolerance" in view.axes:
+        lines += _faded_probes(view)
+    if not shows_norms:
+        return lines
     corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]
     if corrected and view.has_norms and "ratio_initial" in view.entries:
-        lines.append(
-            f"the first steps of {', '.join(corrected)} overshoot; on rough data they dominate the norms of Au"
-        )
+        lines.append(f"the first steps of {_listed(corrected)} overshoot; on rough data they dominate the norms of Au")
     if "sector_bound" in view.entries and view.entries["sector_bound"].attrs.get("kind") == "upper bound":
         lines.append("sector_bound is an upper bound here: the matrix is non-normal, and too large for the supremum")
-    lines += stored_cautions(view.attrs, view.axes["scheme"].tolist())
-    if (kind := _SOLVED.get(view.attrs["reference"])) and np.isfinite(errors := view.read("reference_error")).any():
-        lines.append(f"the reference is {kind}, whose own error at T is estimated at up to {np.nanmax(errors):.1e}")
     if not view.has_norms:
         lines.append("this result was made with norms = false, so it has no norms over time")
     elif "tolerance" in view.axes and np.isnan(view.read("norm_Au") + view.read("norm_dtu"))[status == OK].any():
         lines.append("a norm is left out where the steps do not resolve it, as that of Au for rough initial data")
-    return lines + warnings_after(view)
+    return lines
 
 
 def warnings_after(view: View) -> list[str]:
@@ -233,16 +244,15 @@ def warnings_after(view: View) -> list[str]:
 
 def inaccurate_text(count: int, largest_error: float) -> str:
     return (
-        f"inaccurate: {count:,} stayed above the tolerance, with estimated errors of up to {largest_error:.1e}. "
-        "Rounding limits long oscillations, quick growth, chaos and singularities of the source"
+        f"inaccurate: {count:,} stayed above the tolerance, with estimated errors of up to {largest_error:.1e}, as "
+        "happens in long oscillations, quick growth and chaos"
     )
 
 
 def stopped_text(count: int, first_time: float) -> str:
     return (
-        f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, and later values are NaN. A case stops "
-        "if it blows up, if the equation of a step has no solution where the source is defined, if its steps gain "
-        f"almost no time, or after {MAX_ATTEMPTS:,} steps, as for quick waves that last"
+        f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, by a blow-up, a step that cannot be "
+        f"solved or the limit of {MAX_ATTEMPTS:,} steps; later values are NaN"
     )
 
 
@@ -275,19 +285,19 @@ def _doubtful_errors(view: View) -> list[str]:
 
 
 def spoilt_starts(attrs: Mapping[str, Any], schemes: list[str], first_step: float = 1) -> list[str]:
-    """For the snapshots from `first_step` on."""
+    """Return one warning for all those schemes whose start spoils a snapshot from `first_step` on, or none."""
     found = json.loads(attrs.get("starting_error", "{}"))
-    lines = []
-    for name in (name for name in schemes if name in found and first_step <= found[name]["step"]):
-        extent = f"up to about step {found[name]['step']:,}, by an estimated {100 * found[name]['error']:,.0f}%"
-        lines.append(
-            f"the snapshots of {name} are spoilt {extent} of the solution at worst, in some cases to the end: its "
-            "start has not died down, or its steps are too long for the waves. Take more steps"
-            if found[name]["lasting"]
-            else f"the start of {name} spoils its snapshots {extent} of the solution at worst. Use later times, or "
-            "more steps before the first time that you need"
-        )
-    return lines
+    spoilt = {name: found[name] for name in schemes if name in found and first_step <= found[name]["step"]}
+    if not spoilt:
+        return []
+    step = max(start["step"] for start in spoilt.values())
+    error = max(start["error"] for start in spoilt.values())
+    extent = f"up to about step {step:,}, by an estimated {100 * error:,.0f}% of the solution at worst"
+    lasting = [name for name, start in spoilt.items() if start["lasting"]]
+    if lasting:
+        to_end = "in some cases" if len(lasting) == len(spoilt) else f"with {_listed(lasting)}"
+        return [f"the snapshots of {_listed(list(spoilt))} are spoilt {extent}, {to_end} to the end; take more steps"]
+    return [f"the start of {_listed(list(spoilt))} spoils snapshots {extent}; use later times, or more steps"]
 
 
 def stored_cautions(attrs: Mapping[str, Any], schemes: list[str]) -> list[str]:

@@ -32,7 +32,7 @@ def _whole(name: str, values: Array) -> ExportedArray:
     return ExportedArray(name, values.shape, values.dtype, lambda: iter([((), values)]))
 
 
-def _pieces(view: View, name: str, index: list[Array]) -> Pieces:
+def pieces(view: View, name: str, index: list[Array]) -> Pieces:
     shape = [len(positions) for positions in index]
     axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= PIECE_VALUES)
     stride = PIECE_VALUES // math.prod(shape[axis + 1 :])
@@ -57,5 +57,4 @@ def exported_arrays(view: View) -> Iterator[ExportedArray]:
                 yield _whole(flat, view.read(name))
             else:
                 index = view.selected(name)
-                pieces = partial(_pieces, view, name, index)
-                yield ExportedArray(flat, tuple(map(len, index)), entry.dtype, pieces)
+                yield ExportedArray(flat, tuple(map(len, index)), entry.dtype, partial(pieces, view, name, index))

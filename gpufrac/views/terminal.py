@@ -1,26 +1,18 @@
 """A result as text for an 80-column terminal."""
 
-import math
 import textwrap
 from collections.abc import Iterator
 
-from gpufrac.recorders.errors import ERRORS
 from gpufrac.store.fit import FIT, StoredFit
-from gpufrac.store.view import View, axis_text
-from gpufrac.views.fit import fit_facts, fit_tables
-from gpufrac.views.outcomes import (
-    geometry_texts,
-    outcome_counts,
-    problem_keys,
-    remarks,
-    warnings_after,
-    warnings_before,
-)
-from gpufrac.views.tables import Table, case_tables, convergence_tables, has_errors, probe_ranges, summary_table
+from gpufrac.store.view import View
+from gpufrac.views.description import method_texts, outcome_counts, problem_keys, sweep_axes
+from gpufrac.views.fit import fit_facts, fit_tables, fit_warnings
+from gpufrac.views.outcomes import all_warnings, remarks
+from gpufrac.views.overview import full_overview, overview
+from gpufrac.views.tables import Table
 
 WIDTH = 80
-MAX_ROWS = 60
-MAX_CONVERGENCE_ROWS = 48
+_LONGEST_VALUE = 200  # characters that are shown of a key of the problem
 
 
 def wrapped(text: str) -> str:
@@ -33,6 +25,7 @@ def table_text(table: Table, keys: int = 0) -> str:
     """A table that is too wide continues below, with its first `keys` columns repeated."""
     lines = [table.header, *table.rows]
     widths = [max(len(row[column]) for row in lines) for column in range(len(table.header))]
+    keys = min(keys, len(widths) - 1)
     blocks, rest = [], list(range(keys, len(widths)))
     while rest:
         columns = [*range(keys), rest.pop(0)]
@@ -57,50 +50,47 @@ def _packed(items: list[str]) -> list[str]:
     return lines
 
 
+def _paragraph(lines: list[str], prefix: str = "") -> Iterator[str]:
+    """Yield the lines as one block, unless there are none."""
+    if lines:
+        yield "\n".join(wrapped(prefix + line) for line in lines)
+
+
 def fit_sections(view: View) -> Iterator[str]:
     fit = StoredFit.of(view.reader)
-    yield "\n".join(map(wrapped, fit_facts(fit)))
-    yield from (table_text(table, keys=1) for table in fit_tables(fit))
-    if notes := [*fit.remarks, *warnings_before(view), *warnings_after(view)]:
-        yield "\n".join(map(wrapped, notes))
+    values, *others = (table_text(table, keys=1) for table in fit_tables(fit))
+    yield values
+    yield from _paragraph(fit_facts(fit))
+    yield from others
+    yield from _paragraph(fit_warnings(view), "Notice: ")
+
+
+def _heading(view: View, everything: bool) -> Iterator[str]:
+    lines = [f"{view.name}: {outcome_counts(view)}"]
+    lines += _packed([f"{key} = {value[:_LONGEST_VALUE]}" for key, value in problem_keys(view.attrs)])
+    if everything:
+        lines += [f"{name}: {text}" for name, text in method_texts(view).items()]
+    return _paragraph(lines)
 
 
 def sections(view: View, everything: bool = False, error: str | None = None) -> Iterator[str]:
-    def keyed(table: Table) -> str:
-        return table_text(table, keys=sum(name in view.axes for name in table.header))
-
-    attrs, sizes = view.attrs, view.sizes
-    lines = [
-        f"{view.name}: {outcome_counts(view)} (backend {attrs['backend']})",
-        *([f"{attrs['backend']} because {attrs['backend_reason']}"] if "backend_reason" in attrs else []),
-        *_packed([f"{key} = {value[:200]}" for key, value in problem_keys(attrs)]),
-        "; ".join(f"{name} {text}" for name, text in geometry_texts(view).items()),
-    ]
-    yield "\n".join(map(wrapped, lines))
-    if FIT in attrs:
+    """Yield the blocks of text that `gpufrac show` prints."""
+    yield from _heading(view, everything)
+    if FIT in view.attrs:
         yield from fit_sections(view)
         if not everything:
             return
 
-    shortened = not everything and math.prod(sizes.values()) > MAX_ROWS
-    if shortened:
-        yield "\n".join(wrapped(f"{name}: {axis_text(view.axes[name])}") for name in view.labels if name != "scheme")
-        yield table_text(summary_table(view), keys=1)
-        yield from (table_text(table, keys=1) for table in probe_ranges(view))
-    else:
-        yield from map(keyed, case_tables(view))
-
-    if "error_final" in view.entries:
-        rows = math.prod(sizes.values()) // (sizes[view.step_axis] * sizes["p"])
-        for kind in [error] if error else ERRORS if everything or rows * sizes["p"] <= 8 else ["final"]:
-            if kind != error and not has_errors(view, kind):
-                continue
-            if everything or rows * (1 if kind == "final" else sizes["p"]) <= MAX_CONVERGENCE_ROWS:
-                yield from map(keyed, convergence_tables(view, kind))
-    if notes := remarks(view):
-        yield "\n".join(map(wrapped, notes))
-    if shortened:
-        own = "".join(f", --where {name}=..." for name in view.parameters[:1])
-        yield wrapped(
-            f"To list cases, filter with --scheme, --alpha, --{view.step_name}{own}, --p or --q; or use --all."
-        )
+    shown = full_overview(view, error) if everything else overview(view, error)
+    if shown.is_shortened:
+        yield from _paragraph([f"{name}: {text}" for name, text in sweep_axes(view)])
+    for table in shown.tables:
+        yield table_text(table, keys=max(1, sum(name in view.axes for name in table.header)))
+    yield from _paragraph(remarks(view, shown.shows_norms), "Note: ")
+    if FIT not in view.attrs:
+        yield from _paragraph(all_warnings(view, shows_snapshots=everything), "Notice: ")
+    if shown.is_shortened:
+        filters = ["--alpha", *(f"--where {name}=..." for name in view.parameters[:1])]
+        if "steps" in view.axes:
+            filters = ["--scheme", "--steps", *filters]
+        yield wrapped(f"To list cases, filter with {', '.join(filters)}, --p or --q; or use --all.")

@@ -120,7 +120,7 @@ def test_init_run_show(cli):
     assert "Did you mean 'l-shape'" in cli("init", "lshape").err
     ran = cli("run", "subdiffusion.toml")
     assert (ran.code, ran.out) == (0, "")
-    assert "left" in ran.err
+    assert ran.err == "subdiffusion.h5: 27 cases: 27 ok. See `gpufrac show subdiffusion.h5`.\n"
     assert gf.load("subdiffusion.h5").attrs["sweep_file"] == Path("subdiffusion.toml").read_text()
     before = Path("subdiffusion.h5").read_bytes()
     assert cli("run", "subdiffusion.toml").code == 2

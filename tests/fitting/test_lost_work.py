@@ -57,10 +57,10 @@ def failing_disk(monkeypatch):
 def test_a_sweep_is_refused_while_a_fit_searches(cli, files, monkeypatch):
     search = fitter.Fitter.fit
 
-    def interrupted_by_a_sweep(self):
+    def interrupted_by_a_sweep(*arguments):
         with pytest.raises(gf.InputError, match=r"another run is writing r\.h5"):
             gf.sweep(RELAXATION, "be", 0.5, 4, output="r.h5", overwrite=True)
-        return search(self)
+        return search(*arguments)
 
     monkeypatch.setattr(fitter.Fitter, "fit", interrupted_by_a_sweep)
     assert cli("fit", "fit.toml", "-o", "r.h5").code == 0
@@ -80,10 +80,10 @@ def test_every_writer_respects_the_lock(cli, files, no_search, command):
 def test_a_fit_that_lost_its_lock_replaces_nothing(cli, files, monkeypatch):
     search = fitter.Fitter.fit
 
-    def displaced(self):
+    def displaced(*arguments):
         Path(".r.h5.lock").unlink()
         Path("r.h5").write_text("another run's")
-        return search(self)
+        return search(*arguments)
 
     monkeypatch.setattr(fitter.Fitter, "fit", displaced)
     outcome = cli("fit", "fit.toml", "-o", "r.h5")

@@ -73,9 +73,9 @@ def test_a_source_without_a_solution(source, tmp_path):
 def test_one_case_without_a_form_and_theory_without_a_theorem():
     several = gf.Problem(gf.Diagonal([-1]), terms=[{"order": 1}, {"order": 0.5}])
     for call, message in [
-        (lambda: gf.solve(PROBLEM, "bdf2", 0.5, 8, grading=2), "has no form for grading = 2.0"),
+        (lambda: gf.solve(PROBLEM, "bdf2", 0.5, 8, grading=2), "does not support grading = 2.0"),
         (lambda: gf.solve(PROBLEM, "l1", 1.5, 8, grading=2), "at an order above 1"),
-        (lambda: gf.solve(several, "cn", steps=8), "has no form for `terms`"),
+        (lambda: gf.solve(several, "cn", steps=8), "does not support `terms`"),
         (lambda: gf.max_tau(several, "be", 0.5), "has no such theorem"),
         (lambda: gf.worst_source(several, "be", 0.5, 8), "has no such theorem"),
         (lambda: gf.worst_source(PROBLEM, "radau5", 0.5, 8), "have stages"),

@@ -115,7 +115,7 @@ def one(**keys):
         ({"source": "sqrt(u - k)", "initial": 1, "parameters": {"k": [0, 2]}}, "u = 1, k = 2"),
         ({"source": "max(u, 0) + 1j"}, "compares a complex number"),
         ({"source": "u / sqrt(t)", "initial": 1, "scheme": "cn"}, "keep to be"),
-        ({"source": "-u", "scheme": "pcdg"}, "no form for a source in u"),
+        ({"source": "-u", "scheme": "pcdg"}, "does not support a source in u"),
         ({"source": "-u", **one()}, r"give it in \[unknowns\.NAME\]"),
         ({"unknowns": {}}, "1 to 100 names"),
         ({"unknowns": {"v": "-v"}}, "must be a table"),

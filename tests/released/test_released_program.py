@@ -159,7 +159,9 @@ def test_a_signature_accepts_what_it_did(release, name):
             continue
         assert today[parameter].kind.name in (kind, "POSITIONAL_OR_KEYWORD")
         assert kind == "KEYWORD_ONLY" or list(today).index(parameter) == position
-        assert default in ([], [repr(today[parameter].default)])
+        # Progress is now shown by default, but only on a screen, so it changes nothing that a program can read.
+        is_progress = (name, parameter, default) == ("gf.sweep", "progress", ["False"])
+        assert default in ([], [repr(today[parameter].default)]) or (is_progress and today[parameter].default is None)
     required = [parameter for parameter, kind, *default in signature if not default]
     for parameter, value in today.items():
         assert parameter in required or value.default is not value.empty or value.kind.name.startswith("VAR")

@@ -223,7 +223,7 @@ def test_the_commands_leave_missing_norms_out(cli, steps, history):
     with warnings.catch_warnings(action="error", category=gf.Notice):
         gf.sweep(problem, alpha=[0.4, 0.8], norms=False, history=history, output="r.h5", **steps)
     shown = cli("show", "r.h5").out
-    assert "made with norms = false" in shown
+    assert "made with norms = false" in cli("show", "r.h5", "--all").out
     assert "0.8" in shown
     assert cli("export", "r.h5", "-o", "r.tex").code == 0
     assert cli("report", "r.h5").code == 0
@@ -243,7 +243,9 @@ def test_the_summary_of_a_large_sweep_leaves_missing_norms_out(cli):
     assert cli("run", "s.toml").code == 0
     shown = cli("show", "s.h5").out
     assert "\nCases\n" in shown
-    assert "median" not in shown
+    assert "Solution at t = 1" in shown
+    assert "ratio" not in shown
+    assert "norm_" not in shown
 
 
 @pytest.mark.parametrize(

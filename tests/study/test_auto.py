@@ -81,11 +81,12 @@ def test_the_result_of_a_full_device_says_why(cuda, monkeypatch):
     assert_same_results(result, gf.sweep(*arguments), 1e-10)
 
 
-def test_the_report_gives_the_reason_only_of_a_choice(cli):
+def test_a_full_listing_gives_the_reason_only_of_a_choice(cli):
     Path("s.toml").write_text(SMALL_SWEEP)
     for backend in ("auto", "numpy"):
         cli("run", "s.toml", "--backend", backend, "--overwrite")
-        assert ("because the work has" in cli("show", "s.h5").out) == (backend == "auto")
+        assert ("because: the work has" in cli("show", "s.h5", "--all").out) == (backend == "auto")
+        assert "the work has" not in cli("show", "s.h5").out
 
 
 @pytest.mark.parametrize(

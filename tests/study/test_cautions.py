@@ -24,12 +24,12 @@ def notices(function, *arguments, **keys):
 
 def test_spoilt_snapshots_are_announced_wherever_they_are_read(cli):
     (line,) = notices(gf.solve, SINE, "bdf4c", 0.5, 512)
-    assert 8 <= int(line.removeprefix("the start of bdf4c spoils its snapshots up to about step ").split(",")[0]) <= 16
+    assert 8 <= int(line.removeprefix("the start of bdf4c spoils snapshots up to about step ").split(",")[0]) <= 16
     assert notices(gf.sweep, SINE, ["be", "bdf4c"], 0.5, 512, history="all", output="r.h5") == [line]
     result = gf.load("r.h5")
     assert notices(result.history, scheme="bdf4c") == [line]
     assert notices(result.history, scheme="bdf4c", t=slice(1000, None)) == notices(result.history, scheme="be") == []
-    assert line in " ".join(cli("show", "r.h5").out.split())
+    assert line in " ".join(cli("show", "r.h5", "--all").out.split())
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,7 @@ def test_a_system_is_stored_with_the_unknown_before_space(tmp_path):
     assert_close(solution.probes["total"], stored.mean(axis=1), 1e-13)
     assert solution.probes["middle"][0] == pytest.approx(1.45, abs=1e-3)
     assert result.history(rate=3, x=slice(0, 0.5))["u"].shape == (9, 6)
-    with pytest.raises(KeyError, match="it has u, v"):
+    with pytest.raises(KeyError, match="Choose from: u, v"):
         solution["w"]
 
 

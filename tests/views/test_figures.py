@@ -112,7 +112,7 @@ def test_the_report_of_an_awkward_result(cli, name):
     made = cli("report", "r.h5")
     assert (made.code, made.err) == (0, "")
     page = Path("r.html").read_text()
-    assert "Stability" in page
+    assert ("Stability" in page) == (name in ("complex", "overflow", "huge", "not applicable"))
     assert ("Solutions" in page) == (name not in ("no history", "overflow", "not applicable"))
     assert not re.search(r'(src|href)="(?!data:|#)', page)
 

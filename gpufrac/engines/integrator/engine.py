@@ -42,7 +42,7 @@ def _takes_source_at_zero(equation: Equation, sweep: Sweep) -> bool:
         sweep = sweep.ungraded
     schemes = [SCHEMES[name] for name in sweep.axes["scheme"]]
     return any(
-        np.any(((one.theta(orders) > 0) | bool(one.corrections)) & sweep.has_form(one, orders)) for one in schemes
+        np.any(((one.theta(orders) > 0) | bool(one.corrections)) & sweep.supports(one, orders)) for one in schemes
     )
 
 

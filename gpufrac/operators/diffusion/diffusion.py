@@ -1,4 +1,6 @@
-"""The operator of a real domain."""
+"""Diffusion, flow and decay by finite volumes, with boundary conditions."""
+
+from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -47,11 +49,41 @@ def _flows(given: Any, variables: tuple[str, ...]) -> list[Coefficient]:
 
 
 class Diffusion(Assembled):
-    """A u = div(diffusivity·grad u − flow·u) − decay·u on `size` cells per axis, or between `faces`.
+    """Diffusion with flow, decay and boundary data: Au = div(diffusivity·grad u − flow·u) − decay·u.
 
-    A coefficient is a number, a formula, an array with a value for each cell, or a file; `flow` has one for each axis.
-    With n the outward normal, a side is {"value": u}, {"flux": diffusivity·∂u/∂n}, or {"transfer": k, "value": g} for
-    diffusivity·∂u/∂n = k·(g − u). Values and fluxes may change in time. Without a condition, a side has the value 0.
+    It is discretised by finite volumes of order 2, and u is stored at the centres of the cells. A coefficient is a
+    number, a formula in the coordinates and the problem's parameters, an array with a value for each cell, or a file.
+
+    Parameters
+    ----------
+    size : int or list of int
+        The number of cells on an interval. A list of two or three numbers gives a rectangle or a box.
+    origin, length : float or list of float, default 0 and 1
+        The lower end and the length, of all axes or of each.
+    faces : array_like, dict or path, optional
+        The edges of uneven cells on an interval, in place of `size`, `origin` and `length`.
+    geometry : {"cartesian", "cylinder", "sphere"}, default "cartesian"
+        In a cylinder or a sphere, x is the radius. A radius of 0 takes no boundary condition.
+    diffusivity : coefficient, default 1.0
+        It must be positive.
+    flow : coefficient or list of coefficients, default 0.0
+        The velocity, with a component for each axis.
+    decay : coefficient, default 0.0
+        The rate of a first-order loss.
+    left, right, bottom, top, front, back : float, str or dict, default 0
+        The boundary conditions at the lower and the upper end of x, y and z. With the outward normal n,
+        ``{"value": g}`` or just g means u = g, ``{"flux": g}`` means diffusivity·∂u/∂n = g, and
+        ``{"transfer": k, "value": g}`` means diffusivity·∂u/∂n = k·(g − u). The datum g may depend on t.
+
+    Examples
+    --------
+    A pulse enters a column, and leaves it freely.
+
+    >>> import gpufrac as gf
+    >>> column = gf.Diffusion(100, diffusivity=0.05, flow=1, left="t < 0.2", right={"flux": 0})
+    >>> solution = gf.solve(gf.Problem(column, T=2), alpha=0.8, probes={"outlet": {"x": 1}})
+    >>> solution.status, solution["outlet"].shape
+    ('ok', (101,))
     """
 
     def __init__(
@@ -200,16 +232,16 @@ class Diffusion(Assembled):
         return self._grid.cells(self.keys, self._geometry)
 
     @cached_property
-    def balance(self) -> "Balance":
+    def balance(self) -> Balance:
         from gpufrac.operators.diffusion.balance import Balance
 
         return Balance(self.cells, self._diffusivity, self._flows, self._decay, self.sides)
 
-    def form(self, variant: Variant) -> "Form":
+    def form(self, variant: Variant) -> Form:
         return self.at(variant)._form
 
     @cached_property
-    def _form(self) -> "Form":
+    def _form(self) -> Form:
         from gpufrac.operators.diffusion.modes import lines_with_flow
 
         form = self.balance.form
@@ -288,13 +320,13 @@ class Diffusion(Assembled):
             raise NoModesError(f"this needs all modes, and size = {list(self.shape)} has too many; take fewer cells")
 
     @cached_property
-    def _modes(self) -> list["Decomposition"]:
+    def _modes(self) -> list[Decomposition]:
         from gpufrac.operators.diffusion.modes import modes_of
 
         self.check_modes()
         return modes_of(self.balance, self._lines)
 
-    def find_modes(self) -> list["Decomposition"]:
+    def find_modes(self) -> list[Decomposition]:
         return self._modes
 
     def spectra(self, variants: Variant) -> Array:

@@ -1,5 +1,7 @@
 """An operator given by the user's own matrices."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -13,8 +15,9 @@ from gpufrac.errors import InputError, notice
 from gpufrac.formulas.quantities import Variant, evaluated, quantity, settled
 from gpufrac.inputs import Number, SparseMatrix, Values
 from gpufrac.operators.basis import Basis
+from gpufrac.operators.matrix.cells import FLAT
 from gpufrac.operators.matrix.dense_basis import DenseBasis
-from gpufrac.operators.matrix.mesh import FLAT, Mesh
+from gpufrac.operators.matrix.mesh import Mesh
 from gpufrac.operators.modified import Modified
 from gpufrac.operators.operator import NoModesError
 from gpufrac.operators.sparse.assembled import Assembled
@@ -30,10 +33,33 @@ MAX_KEPT_VALUES = 200_000_000  # modes × unknowns
 
 
 class Matrix(Modified, Assembled):
-    """A = `matrix`, or A = −M⁻¹K from `stiffness` K and an optional `mass` M. Each is dense, sparse or a path.
+    """An operator from your own matrices: A = `matrix`, or A = −M⁻¹K from finite elements or a graph.
 
-    `points` holds a row of coordinates for each unknown. `modes` keeps only that many of the slowest modes.
-    `drop_fixed` holds u at 0 on the nodes whose rows are those of the identity, zero or penalised.
+    Each matrix is an array, a SciPy sparse matrix or the path of a file, and may be complex.
+
+    Parameters
+    ----------
+    matrix : array_like, sparse matrix or path, optional
+        A itself, whose eigenvalues should lie on the left. Give either this or `stiffness`.
+    stiffness : array_like, sparse matrix or path, optional
+        The stiffness matrix K, or the Laplacian of a graph.
+    mass : array_like, sparse matrix or path, optional
+        The mass matrix M, which must be symmetric and positive definite. A lumped one may be a vector.
+    points : array_like or path, optional
+        A row of one to three coordinates for each unknown. Formulas, probes and figures then have x, y and z.
+    modes : int, optional
+        Keep only this many of the slowest modes of a symmetric problem.
+    drop_fixed : bool, default False
+        Hold u at 0 on the Dirichlet nodes, whose rows of K are those of the identity, zero or penalised.
+    diffusivity, power, angle : float or str, default 1.0, 1.0 and 0.0
+        With these, the operator becomes −diffusivity · exp(i·angle) · (−A)^power.
+
+    Examples
+    --------
+    >>> import gpufrac as gf
+    >>> exchange = gf.Problem(gf.Matrix([[-1, 1], [1, -1]]), initial=[1, 0])
+    >>> gf.solve(exchange, alpha=0.5).u[-1].round(4)
+    array([0.6277, 0.3723])
     """
 
     def __init__(
@@ -116,12 +142,12 @@ class Matrix(Modified, Assembled):
             )
 
     @property
-    def _rounding(self) -> "Rounding":
+    def _rounding(self) -> Rounding:
         from gpufrac.operators.matrix.rounding import Rounding
 
         return Rounding(self._name, self._stiffness, self._mass, self._hermitian, self._digits)
 
-    def form(self, variant: Variant) -> "Form":
+    def form(self, variant: Variant) -> Form:
         from gpufrac.operators.sparse.form import Form
 
         if not self._forms:
@@ -152,15 +178,15 @@ class Matrix(Modified, Assembled):
         return weights
 
     @property
-    def _decomposition(self) -> "Decomposition":
+    def _decomposition(self) -> Decomposition:
         if self._kept not in self._decompositions:
             self._decompositions[self._kept] = self._decompose()
         return self._decompositions[self._kept]
 
-    def find_modes(self) -> "Decomposition":
+    def find_modes(self) -> Decomposition:
         return self._decomposition
 
-    def _decompose(self) -> "Decomposition":
+    def _decompose(self) -> Decomposition:
         from gpufrac.operators.matrix.slowest import slowest_modes
         from gpufrac.operators.sparse.decomposition import decompose
 
@@ -219,6 +245,9 @@ class Matrix(Modified, Assembled):
 
     def coordinates(self) -> dict[str, Array]:
         return dict(zip(self.variables, self._nodes.T, strict=True))
+
+    def edges(self) -> Array | None:
+        return self._mesh.edges if len(self.variables) > 1 else None
 
     def basis(self, backend: Backend) -> Basis:
         return DenseBasis(backend, self._decomposition, self._lumped_mass, self.free)

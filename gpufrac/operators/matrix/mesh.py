@@ -1,18 +1,16 @@
 """Integrals and interpolation on the nodes of a user's matrix. The cells are not given, but its pattern shows them."""
 
-from contextlib import suppress
 from functools import cached_property
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
+from gpufrac.operators.matrix.cells import ROUNDED, directions, neighbours
 
 _SAME = 1e-9  # of a cell's size: what is this near is on a node, or on a face
-FLAT = 1e-11  # of its width: a mesh that is no thicker than this is a plane or a line
-_ROUNDED = 1e-6  # by which coordinates in single precision, or with few digits, may leave their plane
+_MOST_NEIGHBOURS = 130  # of a node, on average; a quadratic hexahedron gives up to 125
 _CANDIDATES = {2: 80, 3: 48}  # nodes among which to look for the cell round a point; only a full matrix has more
 _RIVALS = 24  # more simplices round one point are those of elements that are not linear
 
@@ -26,18 +24,7 @@ class Mesh:
 
     @cached_property
     def _directions(self) -> Array:
-        """Orthonormal columns that span the mesh. A planar mesh has two, also if its nodes have a z."""
-        centred = self._given - self._given.mean(axis=0)
-        widths = np.ptp(centred, axis=0)
-        is_used = widths > FLAT * widths.max()
-        axes = np.eye(len(widths))[:, is_used]
-        # Each axis is scaled by its width, so that a thin plate stays a solid.
-        extents = np.linalg.svd(centred[:, is_used] / widths[is_used], compute_uv=False)
-        dimensions = np.sum(extents > _ROUNDED * extents.max(initial=0))
-        if dimensions == is_used.sum():
-            return axes
-        _, _, directions = np.linalg.svd(centred[:, is_used], full_matrices=False)
-        return np.asarray(axes @ directions[:dimensions].T)
+        return directions(self._given)
 
     @cached_property
     def _nodes(self) -> Array:
@@ -47,7 +34,7 @@ class Mesh:
     def _is_in_span(self, point: Array) -> bool:
         offset = point - self._given[0]
         across = offset - self._directions @ (offset @ self._directions)
-        return bool(np.linalg.norm(across) <= _ROUNDED * np.abs(self._given).max())
+        return bool(np.linalg.norm(across) <= ROUNDED * np.abs(self._given).max())
 
     def integrating(self, fields: Array, free_mass: Any, free: Array | None) -> Array:
         """fields · M. `free_mass` is M as it is solved with, on the `free` nodes."""
@@ -61,26 +48,23 @@ class Mesh:
         return weights
 
     @cached_property
-    def _coupled(self) -> Any:
-        """The pattern of the matrices. A node that has none, as a blanked one, is joined to the nodes round it."""
+    def edges(self) -> Array | None:
+        """The pairs of nodes that the matrices couple, (edges, 2); or None if a matrix is too full to show a mesh."""
         from scipy import sparse
-        from scipy.spatial import Delaunay, KDTree, QhullError
 
+        matrices = [matrix for matrix in (self._stiffness, self._mass) if matrix is not None]
+        if any(matrix.nnz > _MOST_NEIGHBOURS * len(self._given) for matrix in matrices):
+            return None
+        upper = sparse.triu(self._pattern(), k=1)
+        return np.column_stack(upper.nonzero()).astype(np.int32)
+
+    def _pattern(self) -> Any:
         pattern = abs(self._stiffness) if self._mass is None else abs(self._stiffness) + abs(self._mass)
-        pattern = sparse.csr_array(pattern + pattern.T + sparse.eye_array(len(self._nodes)))
-        if (alone := np.diff(pattern.indptr) == 1).any():
-            with suppress(QhullError):  # the nodes lie on a line or a plane
-                cells = Delaunay(self._nodes - self._nodes.mean(axis=0)).simplices
-                start, end = np.concatenate([cells[:, pair].T for pair in permutations(range(cells.shape[1]), 2)], 1)
-                spacing = KDTree(self._nodes).query(self._nodes, 2)[0][:, 1]
-                is_short = (
-                    np.linalg.norm(self._nodes[start] - self._nodes[end], axis=1) <= spacing[start] + spacing[end]
-                )
-                joined = (alone[start] != alone[end]) | (alone[start] & (is_short | alone.all()))  # not across a notch
-                pattern = pattern + sparse.coo_array(
-                    (np.ones(joined.sum()), (start[joined], end[joined])), pattern.shape
-                )
-        return (pattern != 0).astype(float)
+        return pattern + pattern.T
+
+    @cached_property
+    def _coupled(self) -> Any:
+        return neighbours(self._nodes, self._pattern())
 
     @cached_property
     def _boxes(self) -> list[Array]:

@@ -109,6 +109,9 @@ class Recast(Operator):
     def coordinates(self) -> dict[str, Array]:
         return self.given.coordinates()
 
+    def edges(self) -> Array | None:
+        return self.given.edges()
+
     def integrating(self, fields: Array) -> Array:
         return self.given.integrating(fields)
 

@@ -1,12 +1,18 @@
 """The figures of a result. `KINDS` is the only list of them."""
 
 import inspect
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from gpufrac.checks import choice
 from gpufrac.errors import InputError, optional_module, shown
+from gpufrac.store.lookup import inside_by_value
 from gpufrac.store.view import View
+from gpufrac.views.description import is_regularity_study
 from gpufrac.views.figures import convergence, fit, history, parameters, phase, regularity, stability
+from gpufrac.views.figures.lines import varying_axes
 from gpufrac.views.figures.style import SIZE, Kind, describe, without_norms
 
 if TYPE_CHECKING:
@@ -18,29 +24,87 @@ KINDS: dict[str, Kind] = {
     for kind in module.KINDS
 }
 
+# A report shows first what a sweep has to ask for, then the solution, and then the rest.
+_ASKED_FOR = ("fit", "convergence", "convergence-u", "convergence-regularity", "constants", "probes")
+_OF_SOLUTION = ("unknowns", "solution", "spacetime", "phase", "parameter", "parameter-map")
+_OF_NORMS = ("ratio", "ratio-map", "decay")
+
 
 def new_axes(managed: bool) -> Any:
-    """A managed figure is pyplot's, so that notebooks and `plt.show()` find it."""
-    options = {"figsize": SIZE, "layout": "constrained"}
+    """Return the axes of a new figure. A managed figure is pyplot's, so that notebooks and `plt.show()` find it."""
+    optional_module("matplotlib", "plot")
+    from gpufrac.views.figures.canvas import PrintFigure
+
+    options: dict[str, Any] = {"figsize": SIZE, "layout": "constrained"}
     if managed:
-        return optional_module("matplotlib.pyplot", "plot").subplots(**options)[1]
-    return optional_module("matplotlib.figure", "plot").Figure(**options).subplots()
+        return optional_module("matplotlib.pyplot", "plot").subplots(FigureClass=PrintFigure, **options)[1]
+    return PrintFigure(**options).subplots()
 
 
-def draw(view: View, name: str, ax: "Axes | None" = None, **chosen: Any) -> "Axes":
-    """`chosen` holds `of` and `against`, as far as they are given."""
-    kind = KINDS[choice("figure", name, KINDS)]
+def report_kinds(view: View) -> Iterator[Kind]:
+    """Yield the kinds of figure that a report may show of this result, in its order."""
+    if not is_regularity_study(view):
+        names = [*_ASKED_FOR, *_OF_SOLUTION]
+    elif len(view.axes[view.step_axis]) > 1:
+        names = [*_ASKED_FOR, *_OF_NORMS, *_OF_SOLUTION]
+    else:
+        names = [*_ASKED_FOR, *_OF_SOLUTION, *_OF_NORMS]
+    return (KINDS[name] for name in (*names, "stability"))
+
+
+def usual_figure(view: View, of: str | None, against: str | Sequence[str] | None) -> str:
+    """Return the name of the figure to draw if none is named: the one that suits `of` and `against`."""
+    if against is not None and not isinstance(against, str):
+        return "parameter-map"
+    if against is not None:
+        return "parameter" if against in ("alpha", *view.parameters) else "phase"
+    if of is None:
+        return next((kind.name for kind in report_kinds(view) if any(kind.report_panels(view))), "stability")
+    if of in view.probes:
+        return "probes"
+    if of not in (view.unknowns or ["u"]) and varying_axes(view):
+        return "parameter"
+    return "solution" if view.space else "unknowns"
+
+
+def draw(view: View, name: str, ax: "Axes | None" = None, among: Collection[str] = KINDS, **chosen: Any) -> "Axes":
+    """Draw the figure of that name, which must be `among` those. `chosen` holds `of` and `against`."""
+    kind = KINDS[choice("figure", name, among)]
     if kind.needs_norms and not view.has_norms:
         raise without_norms(f"figure = {name!r}")
-    if not kind.applies(part := kind.part_of(view)):
-        available = ", ".join(other.name for other in KINDS.values() if other.applies(other.part_of(view)))
-        raise InputError(f"figure = {name!r} needs {kind.needs}. This selection has: {available}")
+    part = kind.part_of(view)
+    if not kind.applies(part):
+        available = ", ".join(other for other in among if KINDS[other].applies(KINDS[other].part_of(view)))
+        raise InputError(f"figure = {name!r} needs {kind.needs}. This selection has: {available or 'none'}")
     chosen = {key: value for key, value in chosen.items() if value is not None}
     for key in chosen.keys() - inspect.signature(kind.draw).parameters:
-        takers = ", ".join(one.name for one in KINDS.values() if key in inspect.signature(one.draw).parameters)
+        takers = ", ".join(other for other in among if key in inspect.signature(KINDS[other].draw).parameters)
         raise InputError(f"{key} = {shown(chosen[key])} is not for figure = {name!r}; it is for {takers}")
     ax = new_axes(managed=True) if ax is None else ax
     kind.draw(part, ax, **chosen)
     if not kind.choices:
         ax.title.set_text(", ".join(filter(None, [ax.get_title(), describe(part, *view.parameters)])))
     return ax
+
+
+def _follows_time(view: View, name: str, of: str | None) -> bool:
+    """Say whether that figure shows the history, so that a choice of times changes it."""
+    if not view.history_entries:
+        return False
+    if name in ("parameter", "parameter-map"):
+        return of not in view.entries if of else bool(view.probes)
+    return name in ("solution", "probes", "unknowns", "phase")
+
+
+def narrowed(view: View, name: str, inner: Mapping[str, Any], of: str | None) -> View:
+    """Return the view at the times and the plane that `inner` holds under "time" and "z", for that figure."""
+    if not inner:
+        return view
+    name = choice("figure", name, KINDS)
+    has_planes = name == "solution" and "z" in view.space
+    if not _follows_time(view, name, of) or ("z" in inner and not has_planes):
+        raise InputError(
+            't picks a snapshot of figure = "solution", or the time of a probe or an unknown; and z a plane of a box'
+        )
+    finest = view.at(**{view.step_axis: np.argmin(view.axes[view.step_axis])})
+    return inside_by_value(finest, inner)

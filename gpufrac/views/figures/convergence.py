@@ -6,16 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac.arrays import Array
 from gpufrac.problem.cases import OK
 from gpufrac.store.view import View
-from gpufrac.views.figures.picking import drawable, each, only, some
 from gpufrac.views.figures.style import GUIDE, Kind, case_lines, describe, finish, plain_ticks, step_label
+from gpufrac.views.picking import drawable, each, only, some
 
+_GUIDE_SHARE = 0.45  # of the axis, for the length of a reference slope
 _LABELS = {"final": "error at T", "u": "error of u over all steps", "regularity": "errors of dtu and Au"}
 
 
 def _applies(kind: str, view: View) -> bool:
     return f"error_{kind}" in view.entries and bool(np.any(view.read(f"error_{kind}")[view.read("status") == OK] > 0))
+
+
+def _draw_guides(ax: Any, tau: Array, guides: dict[float, tuple[float, int]]) -> None:
+    """Draw each line constant·τ^slope from its place in `tau`. Their labels are staggered, since two lines may meet."""
+    reach = (tau[-1] / tau[0]) ** _GUIDE_SHARE
+    for turn, (slope, (constant, start)) in enumerate(sorted(guides.items())):
+        ends = np.array([tau[start], min(tau[start] * reach, tau[-1])])
+        ax.loglog(ends, constant * ends**slope, **GUIDE)
+        labelled = ends[0] * (ends[1] / ends[0]) ** ((turn + 0.5) / len(guides))
+        place = (labelled, constant * labelled**slope)
+        ax.annotate(f"{slope:g}", place, (2, -11), textcoords="offset points", color=GUIDE["color"])
+    if guides:
+        ax.plot([], [], **GUIDE, label="reference slopes")
 
 
 def _convergence(kind: str, view: View, ax: Any) -> None:
@@ -33,14 +48,7 @@ def _convergence(kind: str, view: View, ax: Any) -> None:
             order = orders[at := usable[0]]
             slope = round(2 * order) / 2 if order < 2.3 else round(order)
             guides[slope] = min(guides.get(slope, (np.inf, 0)), (errors[at] / tau[at] ** slope / 3, at))
-    for slope, (constant, at) in guides.items():
-        ends = tau[[at, min(at + 2, len(tau) - 1)]]
-        ax.loglog(ends, constant * ends**slope, **GUIDE)
-        middle = np.sqrt(ends.prod())
-        place = (middle, constant * middle**slope)
-        ax.annotate(f"{slope:g}", place, (2, -11), textcoords="offset points", color=GUIDE["color"])
-    if guides:
-        ax.plot([], [], **GUIDE, label="reference slopes")
+    _draw_guides(ax, tau, guides)
     plain_ticks(ax.xaxis, tau)
     finish(ax, describe(view, "scheme", "alpha", *["p"] * (kind != "final"), "q"), step_label(view), _LABELS[kind])
 

@@ -38,6 +38,14 @@ def _axes_below(ax: Any) -> Any:
     return ax.figure.add_subplot(lower, sharex=ax)
 
 
+def _value_label(fit: StoredFit, names: list[str]) -> str:
+    """Return the label of the vertical axis, with the unit if all those measured names share one."""
+    if len(names) == 1:
+        return fit.with_unit(names[0])
+    units = {fit.units.get(name) for name in names}
+    return f"value ({units.pop()})" if len(units) == 1 and None not in units else "value"
+
+
 def _draw(view: View, ax: Any, of: str | None = None) -> None:
     fit = StoredFit.of(view.reader)
     every = fit.series.tolist()
@@ -48,7 +56,7 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
     is_drawn = fit.time >= (first if is_log_time and not has_start else 0)
     for name in names:
         place, own = every.index(name), fit.column == name
-        colour, prefix = COLOURS[place % len(COLOURS)], f"{name}, " * (len(names) > 1)
+        colour, prefix = COLOURS[place % len(COLOURS)], f"{fit.with_unit(name)}, " * (len(names) > 1)
         marks: dict[str, Any] = {
             "color": colour,
             "marker": MARKERS[place % len(MARKERS)],
@@ -76,8 +84,8 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
         f"{'α' if name == 'alpha' else name} = {value:.4g}"
         for name, value in zip(fit.parameter, fit.value, strict=True)
     ]
-    finish(ax, ", ".join(values[:5] + ["…"] * (len(values) > 5)), "", names[0] if len(names) == 1 else "value")
-    finish(below, "", "t", _RESIDUALS.get(fit.weights, "weighted\nresidual"))
+    finish(ax, ", ".join(values[:5] + ["…"] * (len(values) > 5)), "", _value_label(fit, names))
+    finish(below, "", fit.with_unit("t"), _RESIDUALS.get(fit.weights, "weighted\nresidual"))
     ax.tick_params(labelbottom=False)
     below.axhline(0, color="#555555", linewidth=0.8)
     below.grid(alpha=0.25)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array, spread
+from gpufrac.operators.matrix.cells import simplices
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.store.view import View
+from gpufrac.views.description import problem_keys
 from gpufrac.views.figures.lines import checked, time_axis
-from gpufrac.views.figures.picking import best_solved, drawable, each, only, solved, some
 from gpufrac.views.figures.style import (
     COLOURS,
     GUIDE,
@@ -20,12 +21,14 @@ from gpufrac.views.figures.style import (
     describe,
     finish,
     plain_ticks,
+    time_label,
 )
-from gpufrac.views.outcomes import problem_keys
+from gpufrac.views.picking import best_solved, drawable, each, only, solved, some
 
 _CURVES = 6
 _PIXELS = 400  # along each axis of an image
-_NODES = 20_000
+_DOTS = 20_000
+_MESH_NODES = 300_000  # A larger mesh is drawn as dots, since finding its triangles would take seconds.
 _MAX_UNKNOWNS = 8  # in a report
 
 
@@ -115,31 +118,46 @@ def _solution(view: View, ax: Any, of: str | None = None) -> None:
         return
     from matplotlib import colormaps
 
-    # Early times are favoured, since that is where a fractional solution changes most.
-    times = np.unique(np.ceil((_snapshots(case) - 1) * np.linspace(1, 0, _CURVES) ** 2).astype(int))
+    if "time" in case.index:
+        times = spread(case.index["time"], MAX_LINES)
+    else:  # Early times are favoured, since that is where a fractional solution changes most.
+        times = np.unique(np.ceil((_snapshots(case) - 1) * np.linspace(1, 0, _CURVES) ** 2).astype(int))
     x, name, u, symbol = _along_line(case, 2000, times)
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(times)))
     for values, time, colour in zip(u, case.times(time=times), colours, strict=True):
-        ax.plot(x, values, color=colour, marker="o" if len(x) < 16 else "", markersize=3, label=f"t = {time:.3g}")
+        ax.plot(x, values, color=colour, marker="o" if len(x) < 16 else "", markersize=3, label=time_label(time))
     finish(ax, title, name, symbol)
+
+
+def _triangles(case: View) -> Array | None:
+    """Return the triangles of a mesh in the plane of x and y, or None if the nodes have to be drawn as dots."""
+    if not 0 < case.space.get("index", 0) <= _MESH_NODES:
+        return None
+    is_flat = "z" not in case.coordinates or np.ptp(case.history("z")) == 0
+    edges = case.edges
+    if edges is None or not is_flat:
+        return None
+    return simplices(np.column_stack([case.history("x"), case.history("y")]), edges)
 
 
 def _snapshot(case: View, ax: Any) -> None:
     """The latest selected time; in a box, the middle of the selected planes."""
     time = {"time": case.index.get("time", np.array([_snapshots(case) - 1]))[-1:]}
-    title = f"{describe(case, 'scheme', 'alpha', 'steps')}, t = {case.times(**time)[0]:.3g}"
-    inner = _thinned(case, _NODES if "index" in case.space else _PIXELS)
+    title = f"{describe(case, 'scheme', 'alpha', 'steps')}, {time_label(case.times(**time)[0])}"
+    triangles = _triangles(case)
+    inner = {} if triangles is not None else _thinned(case, _DOTS if "index" in case.space else _PIXELS)
     if "z" in inner:
         planes = case.index.get("z", inner["z"])
         inner["z"] = planes[[(len(planes) - 1) // 2]]
         title += f", z = {case.history('z', **inner)[0]:.3g}"
     (u, symbol), x, y = _field(case, **time, **inner), case.history("x", **inner), case.history("y", **inner)
-    if "index" in inner:
+    if triangles is not None:
+        image = ax.tripcolor(x, y, triangles, u[0], shading="gouraud", **_colouring(u))
+    elif "index" in inner:
         shown = np.ones(len(x), bool)
         if "z" in case.coordinates and np.ptp(z := case.history("z", **inner)) > 0:
             shown = np.abs(z - np.median(z)) <= np.quantile(np.abs(z - np.median(z)), len(z) ** (-1 / 3))
             title += f", z ≈ {np.median(z):.3g}"
-        # Without the mesh's cells, a triangulation would paint over holes and notches.
         size = float(np.clip(45_000 / shown.sum(), 2, 150))
         image = ax.scatter(x[shown], y[shown], size, u[0, shown], "s", linewidths=0, **_colouring(u))
     else:
@@ -210,6 +228,9 @@ def _decay(view: View, ax: Any) -> None:
 
 
 def _solution_panels(view: View) -> Iterator[View]:
+    if not view.space:  # The figure "unknowns" compares the cases, so one panel of all unknowns is enough.
+        yield view
+        return
     count = min(max(1, len(view.unknowns)), _MAX_UNKNOWNS)
     for place in range(count):
         yield from _panels_of_one(view.inside(**{UNKNOWN_AXIS: place}), 4 if count == 1 else 2)
@@ -255,6 +276,6 @@ KINDS = (
         "a solved case with a history of three or more snapshots, and initial data",
         _has_decay,
         _decay,
-        lambda view: iter([view]),
+        lambda view: iter([view] if _is_free(view) else []),
     ),
 )

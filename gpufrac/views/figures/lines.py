@@ -1,5 +1,6 @@
 """Lines for a few values of α and the parameters."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 from gpufrac.arrays import Array, spread
 from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.store.view import View
-from gpufrac.views.figures.picking import best_method, most_solved, only, some, usable
-from gpufrac.views.figures.style import COLOURS, LINES, MAX_LINES, describe, plain_ticks
+from gpufrac.views.figures.style import COLOURS, LINES, MAX_LINES, describe, palette, plain_ticks
+from gpufrac.views.picking import best_method, most_solved, only, some, usable
+
+_THINNED_LINES = 12  # of a sweep that has more than can be told apart
+_PLAIN_LEGEND = 6  # lines; with more along two axes, the legend explains the colours and the dashes apart
 
 
 def varying_axes(view: View) -> list[str]:
@@ -28,12 +32,16 @@ def keeping(view: View, most: dict[str, int], thinned: Sequence[str] = ()) -> Vi
 
 
 def line_axes(view: View, names: list[str]) -> dict[str, int]:
-    """The two that colour and line style follow, α first, with the number of values to draw of each."""
+    """Return the axis that the colour follows and that of the dashes, each with the number of values to draw."""
     names = sorted(names, key=lambda name: name != "alpha")[:2]
-    if len(names) < 2:
-        return dict.fromkeys(names, len(COLOURS))
-    colours = min(view.sizes[names[0]], len(COLOURS), MAX_LINES // min(3, view.sizes[names[1]]))
-    return {names[0]: colours, names[1]: min(len(LINES), MAX_LINES // colours)}
+    sizes = {name: view.sizes[name] for name in names}
+    if math.prod(sizes.values()) <= MAX_LINES:
+        is_too_long = len(names) == 2 and sizes[names[1]] > len(LINES)
+        return dict(reversed(sizes.items())) if is_too_long else sizes
+    if len(names) == 1:
+        return {names[0]: len(COLOURS)}
+    colours = min(sizes[names[0]], len(COLOURS), _THINNED_LINES // min(3, sizes[names[1]]))
+    return {names[0]: colours, names[1]: min(len(LINES), _THINNED_LINES // colours)}
 
 
 def checked(key: str, name: Any, choices: Sequence[str]) -> str:
@@ -64,10 +72,37 @@ def say_if_empty(ax: Any, values: Array) -> None:
 
 
 def line_style(view: View, names: Sequence[str], place: tuple[int, ...]) -> dict[str, Any]:
-    """Of the line at those positions along the named axes, with its label."""
-    colour, line = (*place, 0, 0)[:2]
+    """Return the colour, the dashes and the label of the line at those positions along the named axes."""
+    colours = palette(view.sizes[names[0]] if names else 1)
+    colour, dashes = (*place, 0, 0)[:2]
+    if len(names) == 1 and len(colours) > len(COLOURS):  # Neighbours in a ramp of colours look much alike.
+        dashes = colour % 2
     label = describe(view.at(**dict(zip(names, place, strict=True))), *names)
-    return {"color": COLOURS[colour], "linestyle": LINES[line], "label": label or None}
+    return {"color": colours[colour], "linestyle": LINES[dashes], "label": label or None}
+
+
+def legend_keys(view: View, names: Sequence[str]) -> list[Any] | None:
+    """Return an entry for each colour and for each kind of dashes, or None if each line can have an entry."""
+    from matplotlib.lines import Line2D
+
+    if len(names) < 2 or math.prod(view.sizes[name] for name in names) <= _PLAIN_LEGEND:
+        return None
+    coloured, dashed = names
+    colours = zip(view.each(coloured), palette(view.sizes[coloured]), strict=True)
+    dashes = zip(view.each(dashed), LINES, strict=False)
+    return [
+        *(Line2D([], [], color=colour, label=describe(one, coloured)) for one, colour in colours),
+        *(Line2D([], [], color="black", linestyle=style, label=describe(one, dashed)) for one, style in dashes),
+    ]
+
+
+def _has_tails(values: Array) -> bool:
+    """Say whether curves that start from 0 end in tails that a linear axis would hide, as breakthroughs do."""
+    if not np.isfinite(values[..., -1]).any():
+        return False
+    peak = np.nanmax(values)
+    tail = np.nanmin(values[..., -1])
+    return bool(1e-12 * peak < tail < 1e-3 * peak and np.nanmin(values) > -1e-6 * peak)
 
 
 def draw_lines(view: View, ax: Any, x: Array, values: Array, names: Sequence[str], is_log: bool) -> None:
@@ -82,6 +117,9 @@ def draw_lines(view: View, ax: Any, x: Array, values: Array, names: Sequence[str
         plain_ticks(ax.xaxis, x[x > 0])
     if spans(values, 10 if is_log else 1000):
         ax.set_yscale("log")
+    elif is_log and _has_tails(values):
+        ax.set_yscale("log", nonpositive="mask")
+        ax.set_ylim(np.nanmin(values[..., -1]) / 10, 3 * np.nanmax(values))
     ax.grid(alpha=0.25)
 
 

@@ -1,6 +1,7 @@
-"""Probes against time; and any statistic or probe against a parameter, or over two."""
+"""Probes and ordinary unknowns against time; and those or any statistic against a parameter, or over two."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -8,33 +9,51 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
+from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.recorders.norms import Norms
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.recorders.snapshots import HistoryNorms
 from gpufrac.store.view import View
+from gpufrac.views.description import is_regularity_study
 from gpufrac.views.figures.lines import (
     checked,
     draw_lines,
     is_geometric,
     keeping,
     kept_times,
+    legend_keys,
     line_axes,
     say_if_empty,
     spans,
     time_axis,
     varying_axes,
 )
-from gpufrac.views.figures.picking import best_method, solved, worth_drawing
-from gpufrac.views.figures.style import Kind, cell_edges, describe, finish, plain_ticks, without_norms
+from gpufrac.views.figures.style import (
+    Kind,
+    cell_edges,
+    describe,
+    finish,
+    plain_ticks,
+    spaced,
+    time_label,
+    without_norms,
+)
+from gpufrac.views.picking import best_method, solved, worth_drawing
 
 _POINTS = 1000  # along an axis
 _MAX_PANELS = 8
+_TICKED_CELLS = 8  # Up to this many along an axis of a map each get a tick.
 
 
 def _statistics(view: View) -> list[str]:
     names = [name for name in view.variables if np.dtype(view.entries[name].dtype).kind == "f" or name == "steps_taken"]
     return [name for name in names if view.has_norms or name not in Norms.variables]
+
+
+def _ordinary_unknowns(view: View) -> list[str]:
+    """Return the names of the unknowns, if they are single numbers and were stored."""
+    return (view.unknowns or ["u"]) if view.has_fields and not view.space else []
 
 
 def _norms_in_time(view: View) -> list[str]:
@@ -58,14 +77,16 @@ def _is_of_operator(view: View, name: str) -> bool:
 def _values(view: View, name: str, dims: Sequence[str], times: Array | None = None) -> tuple[Array, str]:
     """Real values along those axes, and then along any `times`, with their label."""
     counts = worth_drawing(view.along("status", *dims))
+    last = kept_times(view)[-1:] if view.history_entries else np.zeros(0, int)
+    history_times = last if times is None else times
     if name in view.probes:
-        inner = {
-            "probe": np.array([view.probes.index(name)]),
-            "time": kept_times(view)[-1:] if times is None else times,
-        }
-        values = view.history(PROBE_VALUES, *dims, **inner)[..., 0, :]
+        probe = np.array([view.probes.index(name)])
+        values = view.history(PROBE_VALUES, *dims, probe=probe, time=history_times)[..., 0, :]
+    elif name in _ordinary_unknowns(view) and (times is not None or name not in view.entries):
+        unknown = {UNKNOWN_AXIS: np.array([view.unknowns.index(name)])} if view.unknowns else {}
+        values = view.history("u", *dims, time=history_times, **unknown).reshape(*counts.shape, -1)
     elif name in _norms_in_time(view):
-        values = view.history(name, *dims, time=kept_times(view)[-1:])
+        values = view.history(name, *dims, time=last)
     else:
         values = view.along(name, *dims)[..., None]
         counts |= _is_of_operator(view, name)
@@ -80,21 +101,27 @@ def _title(view: View, name: str, at_one_time: bool = True) -> str:
     exponents = [dim for dim in ("p", "q") if dim in dims]
     parts = [describe(view, "scheme", "alpha", "steps", *view.parameters, *exponents)]
     if name not in view.entries and at_one_time:
-        parts.append(f"t = {view.times(time=kept_times(view)[-1:])[0]:.3g}")
+        parts.append(time_label(view.times(time=kept_times(view)[-1:])[0]))
     status = view.read("status")
     if np.any(status != OK) and not _is_of_operator(view, name):
         doubts = (STATUS[own] for own in np.unique(status[worth_drawing(status)]))
         parts.append("only cases that are ok" if np.any(status == OK) else " or ".join(doubts))
-    return ", ".join(parts)
+    return ", ".join(filter(None, parts))
 
 
-def _probes(view: View, ax: Any, of: str | None = None) -> None:
-    name, lines = checked("of", view.probes[0] if of is None else of, view.probes), line_axes(view, varying_axes(view))
+def _against_time(names_of: Callable[[View], list[str]], view: View, ax: Any, of: str | None = None) -> None:
+    names = names_of(view)
+    name = checked("of", names[0] if of is None else of, names)
+    lines = line_axes(view, varying_axes(view))
     view = keeping(view, lines, list(lines))
     times, is_log = time_axis(view, _POINTS)
     values, label = _values(view, name, list(lines), times)
     draw_lines(view, ax, view.times(*lines, time=times), values, list(lines), is_log)
-    finish(ax, _title(view, name, at_one_time=False), "t", label)
+    finish(ax, _title(view, name, at_one_time=False), "t", label, legend_keys(view, list(lines)))
+
+
+def _curves_in_report(view: View, names: list[str]) -> Iterator[dict[str, Any]]:
+    return ({"of": name} for name in names[:_MAX_PANELS] if len(kept_times(best_method(view))) > 1)
 
 
 def _subject(view: View, of: str | None) -> str:
@@ -104,7 +131,7 @@ def _subject(view: View, of: str | None) -> str:
         raise without_norms("without a history or `of`, this figure")
     if not view.has_norms and isinstance(of, str) and of in Norms.variables:
         raise without_norms(f"of = {of!r}")
-    return checked("of", of, [*view.probes, *_statistics(view), *_norms_in_time(view)])
+    return checked("of", of, [*view.probes, *_ordinary_unknowns(view), *_statistics(view), *_norms_in_time(view)])
 
 
 def _symbol(name: str) -> str:
@@ -118,7 +145,19 @@ def _against_one(view: View, ax: Any, of: str | None = None, against: str | None
     view = keeping(view, lines | {across: _POINTS}, list(lines))
     (values, label), x = _values(view, name, [*lines, across]), view.axes[across]
     draw_lines(view, ax, x, values, list(lines), is_geometric(x))
-    finish(ax, _title(view, name), _symbol(across), label)
+    finish(ax, _title(view, name), _symbol(across), label, legend_keys(view, list(lines)))
+
+
+def _map_axis(centres: Array, axis: Any, set_scale: Callable[[str], None]) -> Array:
+    """Give one axis of a map its scale and its ticks, and return the edges of its cells."""
+    if is_geometric(centres):
+        set_scale("log")
+        plain_ticks(axis, centres)
+        return np.asarray(np.exp(cell_edges(np.log(centres), 1)))
+    if len(centres) <= _TICKED_CELLS:
+        ticks = centres[spaced(centres)]
+        axis.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    return cell_edges(centres, 1)
 
 
 def _over_two(view: View, ax: Any, of: str | None = None, against: Sequence[str] | None = None) -> None:
@@ -131,12 +170,10 @@ def _over_two(view: View, ax: Any, of: str | None = None, against: Sequence[str]
     across, up = (checked("against", own, varying) for own in given)
     view = keeping(view, {across: _POINTS, up: _POINTS})
     values, label = _values(view, name, [up, across])
-    edges = []
-    for own, axis, set_scale in ((across, ax.xaxis, ax.set_xscale), (up, ax.yaxis, ax.set_yscale)):
-        if is_geometric(centres := view.axes[own]):
-            set_scale("log")
-            plain_ticks(axis, centres)
-        edges.append(np.exp(cell_edges(np.log(centres), 1)) if is_geometric(centres) else cell_edges(centres, 1))
+    edges = [
+        _map_axis(view.axes[across], ax.xaxis, ax.set_xscale),
+        _map_axis(view.axes[up], ax.yaxis, ax.set_yscale),
+    ]
     norm = LogNorm() if spans(values, 30) else None
     image = ax.pcolormesh(*edges, np.ma.masked_invalid(values), norm=norm, rasterized=True)
     say_if_empty(ax, values)
@@ -145,14 +182,21 @@ def _over_two(view: View, ax: Any, of: str | None = None, against: Sequence[str]
 
 
 def _shown_subjects(view: View) -> list[str]:
-    names = [*view.probes[:3], _usual_statistic(view)]
+    curves = view.probes or _ordinary_unknowns(view)
+    names: list[str | None] = [*curves[:3]]
+    if is_regularity_study(view):
+        names.append(_usual_statistic(view))
+    elif not curves:
+        names.append(next(iter(_norms_in_time(view)), _usual_statistic(view)))
     if "error_final" in view.entries:
         names.append("error_final")
     return [name for name in dict.fromkeys(names) if name is not None]
 
 
 def _pairs(view: View) -> Iterator[dict[str, Any]]:
-    axes = [name for name in varying_axes(view) if name != "alpha"] or ["alpha"] * bool(view.probes)
+    axes = [name for name in varying_axes(view) if name != "alpha"] or ["alpha"] * bool(
+        view.probes or _ordinary_unknowns(view)
+    )
     return islice(({"of": name, "against": axis} for name in _shown_subjects(view) for axis in axes), _MAX_PANELS)
 
 
@@ -171,14 +215,24 @@ KINDS = (
         "Each probe at the stored times, for a few cases. A complex one is shown by its modulus.",
         "a solved case of a sweep with probes",
         lambda view: bool(view.probes and solved(view).any()),
-        _probes,
+        partial(_against_time, lambda view: view.probes),
         _whole,
-        lambda view: ({"of": name} for name in view.probes[:_MAX_PANELS] if len(kept_times(best_method(view))) > 1),
+        lambda view: _curves_in_report(view, view.probes),
+    ),
+    Kind(
+        "unknowns",
+        "Unknowns",
+        "Each unknown at the stored times, for a few cases. A complex one is shown by its modulus.",
+        "a solved case of ordinary equations, with a history",
+        lambda view: bool(_ordinary_unknowns(view) and solved(view).any()),
+        partial(_against_time, _ordinary_unknowns),
+        _whole,
+        lambda view: _curves_in_report(view, _ordinary_unknowns(view) if varying_axes(view) else []),
     ),
     Kind(
         "parameter",
         "Against a parameter",
-        "A probe is taken at the last stored time.",
+        "A probe or an unknown is taken at the last stored time.",
         "a solved case, and several values of α or of a parameter",
         lambda view: _varies_along(1, view),
         _against_one,
@@ -188,7 +242,7 @@ KINDS = (
     Kind(
         "parameter-map",
         "Over two parameters",
-        "One cell for each case. A probe is taken at the last stored time.",
+        "One cell for each case. A probe or an unknown is taken at the last stored time.",
         "a solved case, and several values of two parameters, one of which may be α",
         lambda view: _varies_along(2, view),
         _over_two,

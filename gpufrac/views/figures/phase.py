@@ -9,9 +9,18 @@ from gpufrac.arrays import Array, spread
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.recorders.probes import PROBE_AXIS, PROBE_VALUES
 from gpufrac.store.view import View
-from gpufrac.views.figures.lines import checked, keeping, kept_times, line_axes, line_style, say_if_empty, varying_axes
-from gpufrac.views.figures.picking import best_method, solved, worth_drawing
+from gpufrac.views.figures.lines import (
+    checked,
+    keeping,
+    kept_times,
+    legend_keys,
+    line_axes,
+    line_style,
+    say_if_empty,
+    varying_axes,
+)
 from gpufrac.views.figures.style import Kind, describe, finish
+from gpufrac.views.picking import best_method, solved, worth_drawing
 
 _POINTS = 5000
 _MAX_COMPONENTS = 16
@@ -49,7 +58,13 @@ def _phase(view: View, ax: Any, of: str | None = None, against: str | None = Non
         if np.isfinite(y[place]).any():
             ax.plot(x[place], y[place], **line_style(view, list(lines), place), linewidth=1, marker="o", markevery=[0])
     say_if_empty(ax, y)
-    finish(ax, describe(view, "scheme", "alpha", "steps", *view.parameters), x_label, y_label)
+    finish(
+        ax,
+        describe(view, "scheme", "alpha", "steps", *view.parameters),
+        x_label,
+        y_label,
+        legend_keys(view, list(lines)),
+    )
 
 
 def _applies(view: View) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 from gpufrac.arrays import spread
 from gpufrac.problem.cases import OK
 from gpufrac.store.view import View, label
-from gpufrac.views.figures.picking import best_solved, drawable, each, only, solved, some
 from gpufrac.views.figures.style import (
     COLOURS,
     GUIDE,
@@ -18,8 +17,10 @@ from gpufrac.views.figures.style import (
     describe,
     finish,
     plain_ticks,
+    spaced,
     step_label,
 )
+from gpufrac.views.picking import best_solved, drawable, each, only, solved, some
 from gpufrac.views.tables import number
 
 _LABELS = {"ratio": "ratio = (‖dtu‖ + ‖Au‖) / ‖f‖", "ratio_initial": "ratio_initial = (‖dtu‖ + ‖Au‖) / ‖data‖"}
@@ -73,8 +74,9 @@ def _ratio_map(view: View, ax: Any) -> None:
     rows = spread(np.arange(len(p)), 10)
     ax.set_yticks(rows, [label(value).replace("inf", "∞") for value in p[rows]])
     if len(alpha) <= 8:
-        ax.set_xticks(alpha)
-    if len(alpha) <= 8 and len(p) <= 10:
+        ax.set_xticks(alpha[spaced(alpha)])
+    has_room = len(spaced(alpha)) == len(alpha) and len(p) <= 10
+    if has_room:
         for row, column in np.argwhere(~np.ma.getmaskarray(values)):
             colour = "white" if image.norm(values[row, column]) < 0.6 else "black"
             text = number(values[row, column], 3)
@@ -131,7 +133,7 @@ KINDS = (
         f"{_NEEDS}, and several α or p",
         lambda view: _ratio_name(view) is not None and len(view.axes["alpha"]) * len(view.axes["p"]) > 1,
         _ratio_map,
-        lambda view: (one for one in _by_scheme(view, 4) if _ratio_name(one)),
+        lambda view: (one for one in _by_scheme(view, 4) if _ratio_name(one) and view.sizes["p"] > 1),
         needs_norms=True,
     ),
     Kind(

@@ -1,6 +1,5 @@
 """The outcome of each case over (α, τ), with the limit from the theory."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.store.view import View
-from gpufrac.views.figures.picking import each, some
-from gpufrac.views.figures.style import Kind, cell_edges, describe, finish, plain_ticks, step_label
+from gpufrac.views.figures.style import Kind, cell_edges, describe, finish, plain_ticks, spaced, step_label
+from gpufrac.views.picking import each, some
 
 _FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB", "#CC79A7", "#555555")  # by status
 
@@ -18,17 +17,17 @@ def _limits(view: View) -> Array:
     return view.along("max_tau", "alpha") if "max_tau" in view.entries else np.full(view.sizes["alpha"], np.inf)
 
 
-def _schemes(view: View) -> Iterator[View]:
-    """Those with something to see, or else the first."""
-    schemes = list(each(view, "scheme", 100))
-    eventful = [one for one in schemes if np.any(one.read("status") != OK) or np.isfinite(_limits(one)).any()]
-    return iter(eventful[:6] or schemes[:1])
+def _eventful(view: View) -> list[View]:
+    """Return the schemes that have a limit, or a case that is not ok."""
+    schemes = each(view, "scheme", 100)
+    return [one for one in schemes if np.any(one.read("status") != OK) or np.isfinite(_limits(one)).any()]
 
 
 def _stability(view: View, ax: Any) -> None:
     from matplotlib.colors import ListedColormap
 
-    view = some(some(next(_schemes(view)), "alpha", 2000), view.step_axis, 2000)
+    scheme = next(iter(_eventful(view)), view.at(scheme=0))
+    view = some(some(scheme, "alpha", 2000), view.step_axis, 2000)
     alpha, tau = view.axes["alpha"], view.axes[view.step_axis]
     status, limit = view.along("status", view.step_axis, "alpha"), _limits(view)
     across, up = np.clip(cell_edges(alpha, 0.1), 0, 2), np.exp(cell_edges(np.log(tau), 1.0))
@@ -45,7 +44,7 @@ def _stability(view: View, ax: Any) -> None:
     ax.set(yscale="log", xlim=across[[0, -1]], ylim=up[[0, -1]])
     plain_ticks(ax.yaxis, tau)
     if len(alpha) <= 8:
-        ax.set_xticks(alpha)
+        ax.set_xticks(alpha[spaced(alpha)])
     finish(ax, describe(view, "scheme"), "α", step_label(view))
     ax.grid(False)
 
@@ -58,7 +57,7 @@ KINDS = (
         "any result",
         lambda view: True,
         _stability,
-        lambda view: _schemes(view) if "tau" in view.axes or np.any(view.read("status") != OK) else iter([]),
+        lambda view: iter(_eventful(view)[:6]),
         shows_failures=True,
     ),
 )

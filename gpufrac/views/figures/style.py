@@ -1,7 +1,8 @@
 """What the figures share: colours, labels and axes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,17 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError
 from gpufrac.store.view import View, label
-from gpufrac.views.figures.picking import most_solved, some
+from gpufrac.views.description import idle_axes
+from gpufrac.views.picking import most_solved, some
 
 SIZE = (6.6, 4.2)
 # Okabe and Ito's palette, for every kind of colour vision; its yellow is left out, being faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vPX<>ph*d"
-LINES = ("-", "--", "-.", ":")
+LINES: tuple[Any, ...] = ("-", "--", "-.", ":")
 GUIDE = {"color": "#555555", "linewidth": 1.0, "linestyle": (0, (2, 2))}
-MAX_LINES = 12
+MAX_LINES = 16
+_TICK_SPACING = 0.12  # the least share of an axis between two labels
 _SYMBOLS = {"scheme": "", "alpha": "α = ", "steps": "N = ", "tolerance": "tolerance ", "p": "p = ", "q": "q = "}
 
 
@@ -39,6 +42,13 @@ class Kind:
         """Other figures take one value of each parameter."""
         return view if self.choices else most_solved(view, view.parameters, least=self.shows_failures)
 
+    def report_panels(self, view: View) -> Iterator[tuple[View, dict[str, Any]]]:
+        """Yield the selection and the keywords of each figure of this kind that a report shows."""
+        part = self.part_of(view)
+        if self.applies(part):
+            choices = list(self.choices(part)) if self.choices else [{}]
+            yield from product(self.panels(part), choices)
+
 
 def without_norms(asked: str) -> InputError:
     """Return the error for a figure of the norms over time, asked of a result that has none."""
@@ -50,34 +60,62 @@ def without_norms(asked: str) -> InputError:
 def describe(view: View, *names: str) -> str:
     """The axes among `names` that have one value. "steps" also stands for the tolerance."""
     names = tuple(view.step_name if name == "steps" else name for name in names)
-    single = (name for name in names if len(view.axes[name]) == 1)
+    idle = idle_axes(view)
+    single = (name for name in names if len(view.axes[name]) == 1 and name not in idle)
     symbols = _SYMBOLS | ({"steps": "steps = "} if "N" in view.parameters else {})
     return ", ".join(symbols.get(name, f"{name} = ") + label(view.axes[name][0]).replace("inf", "∞") for name in single)
+
+
+def time_label(t: float) -> str:
+    """Return a time with three digits, as in "t = 1250"."""
+    return f"t = {float(f'{t:.3g}'):g}"
 
 
 def step_label(view: View) -> str:
     return "tolerance" if "tolerance" in view.axes else "mean step τ" if "grading" in view.entries else "step τ"
 
 
+def palette(count: int) -> Sequence[Any]:
+    """Return that many colours: distinct ones for a few lines, and a ramp from dark to light for more."""
+    from matplotlib import colormaps
+
+    return COLOURS[:count] if count <= len(COLOURS) else list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
 def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
-    """A line for each scheme and α. Colour follows whichever varies, α before the scheme."""
-    view = some(view, "alpha", min(len(COLOURS), max(1, MAX_LINES // len(view.axes["scheme"]))))
+    """Yield each scheme and α with the style of its line. The colour follows α, or the scheme if α does not vary."""
+    room = max(1, MAX_LINES // len(view.axes["scheme"]))
+    view = some(view, "alpha", room if view.sizes["alpha"] <= room else min(room, len(COLOURS)))
     varying = [name for name in ("scheme", "alpha") if len(view.axes[name]) > 1] or ["scheme"]
+    colours = palette(view.sizes["alpha"]) if "alpha" in varying else COLOURS
     for scheme, alpha in np.ndindex(len(view.axes["scheme"]), len(view.axes["alpha"])):
         one = view.at(scheme=scheme, alpha=alpha)
         colour, line = (alpha, scheme) if "alpha" in varying else (scheme, scheme // len(COLOURS))
-        style = {"color": COLOURS[colour % len(COLOURS)], "linestyle": LINES[line % len(LINES)], "markersize": 4}
+        style = {"color": colours[colour % len(colours)], "linestyle": LINES[line % len(LINES)], "markersize": 4}
         yield one, style | {"marker": MARKERS[scheme % len(MARKERS)], "label": describe(one, *varying)}
 
 
-def finish(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
+def finish(ax: Any, title: str, xlabel: str, ylabel: str, legend: list[Any] | None = None) -> None:
+    """Label the axes, and put a legend beside them: of these entries, or else of the lines that have a label."""
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
-    ax.set_title(title, fontsize=11, parse_math=False, wrap=True)
-    if ax.get_legend_handles_labels()[0]:
+    ax.set_title(title, fontsize=11, parse_math=False, wrap=True, pad=14)  # It leaves room for a factor such as 1e-6.
+    entries = legend or ax.get_legend_handles_labels()[0]
+    if entries:
         ax.grid(alpha=0.25)
-        for text in ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9).get_texts():
+        spacing = 0.5 if len(entries) <= 12 else 0.2
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0.2}
+        for text in ax.legend(handles=entries, frameon=False, fontsize=9, labelspacing=spacing, **place).get_texts():
             text.set_parse_math(False)
+
+
+def spaced(positions: Array, least: float = _TICK_SPACING) -> Array:
+    """Return the places in ascending `positions` of those that lie at least that share of their range apart."""
+    kept = [0]
+    for place in range(1, len(positions)):
+        if positions[place] - positions[kept[-1]] >= least * np.ptp(positions):
+            kept.append(place)
+    return np.array(kept)
 
 
 def plain_ticks(axis: Any, values: Array) -> None:
@@ -87,7 +125,7 @@ def plain_ticks(axis: Any, values: Array) -> None:
     if values.max() < 100 * values.min():
         targets = np.log(np.geomspace(values.min(), values.max(), 6))
         ticks = np.unique(values[np.abs(np.log(values) - targets[:, None]).argmin(axis=1)])
-        axis.set_major_locator(FixedLocator(ticks.tolist()))
+        axis.set_major_locator(FixedLocator(ticks[spaced(np.log(ticks), 0.16)].tolist()))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
         axis.set_minor_locator(NullLocator())
 
