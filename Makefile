@@ -4,14 +4,21 @@ BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 MARKS ?= not gpu
 
-.PHONY: demo gallery test test-all lint bench
+.PHONY: demo docs notebook gallery test test-all lint bench
 
 demo: $(VENV)/.with-plot
 	@mkdir -p build
 	$(BIN)/gpufrac run data/examples/convergence.toml -o build/demo.h5 --overwrite
-	$(BIN)/gpufrac show build/demo.h5
 	$(BIN)/gpufrac report build/demo.h5 -o build/demo.html --overwrite
-	@echo "Open build/demo.html for the figures."
+	@echo "The figures are in build/demo.html."
+	$(BIN)/gpufrac show build/demo.h5
+
+docs: $(VENV)/.with-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "The manual is in build/site/index.html."
+
+notebook: $(VENV)/.with-docs
+	$(BIN)/jupytext --update --set-kernel python3 --to ipynb --output docs/tutorial.ipynb docs/tutorial.md
 
 gallery: $(VENV)/.with-plot
 	@mkdir -p build

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jupytext
 import numpy as np
 import pytest
 from helpers import EXAMPLES, ROOT
@@ -35,19 +36,27 @@ def SLURMCluster(*, cores, processes, memory, walltime):
 
 
 def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+    """Sphinx's directives, whose names are in braces, are no code."""
+    found = re.findall(r"^```(\S*)\n(.*?)^```", page.read_text(), re.M | re.S)
+    return [(language, code) for language, code in found if not language.startswith("{")]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, cli):
-    """In order, in one folder. The Python blocks of a page are one script."""
+    """In order, in one folder. The Python blocks of a page are one script, which runs in the place of the last."""
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "MPLBACKEND": "Agg"}
-    script = ""
+    scripts = [code for language, code in blocks(page) if language == "python"]
+    to_come = len(scripts)
     for language, code in blocks(page):
         assert language in ("sh", "toml", "python")
         if language == "python":
-            script += code
+            to_come -= 1
+            if not to_come:
+                for module in ("dask_cuda", "dask_jobqueue"):
+                    Path(f"{module}.py").write_text(CLUSTER_STAND_IN)
+                Path("script.py").write_text("".join(scripts))
+                subprocess.run([sys.executable, "script.py"], env=environment, check=True, timeout=300)
         elif language == "toml":
             Path(name := code.split()[1]).write_text(code)
             assert cli("fit" if "[fit]" in code else "run", name).code == 0
@@ -56,11 +65,12 @@ def test_code_blocks_run(page, tmp_path, cli):
                 assert re.search(rf"^make .*\b{target}\b", (ROOT / ".ci" / "run").read_text(), re.M)
         else:
             subprocess.run(["bash", "-euc", code], env=environment, check=True, timeout=300)
-    if script:
-        for module in ("dask_cuda", "dask_jobqueue"):
-            Path(f"{module}.py").write_text(CLUSTER_STAND_IN)
-        Path("script.py").write_text(script)
-        subprocess.run([sys.executable, "script.py"], env=environment, check=True, timeout=300)
+
+
+def test_the_notebook_is_the_tutorial():
+    """If this fails, run `make notebook`."""
+    notebook, page = (jupytext.read(ROOT / "docs" / f"tutorial.{ending}").cells for ending in ("ipynb", "md"))
+    assert [(cell.cell_type, cell.source) for cell in notebook] == [(cell.cell_type, cell.source) for cell in page]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -76,6 +86,10 @@ def test_the_manual_names_every_key_figure_and_function():
     text = "".join(page.read_text() for page in PAGES)
     names = [*(key for keys in SECTIONS.values() for key in keys), *KEYS, *KINDS, *gf.__all__, *SCHEMES]
     assert [name for name in names if not re.search(rf"[`. ]{name}\b", text)] == []
+
+
+def test_the_api_reference_has_every_public_name():
+    assert sorted(re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs" / "api.md").read_text(), re.M)) == gf.__all__
 
 
 def test_the_gallery_is_of_shipped_examples():
