@@ -99,7 +99,10 @@ def _of_values(objective: Objective, best: Trial, found: Uncertainty) -> Iterato
 
 def of_classical(objective: Objective, classical: Trial | None) -> Iterator[str]:
     if classical is None:
-        yield "alpha = 1 has no solution to compare with"
+        yield (
+            "alpha = 1 has no solution to compare with: the problem refuses that order, or cannot be solved there; if "
+            "it has a limit at 1, fit again with alpha held at 0.999999 and compare the sums of squares"
+        )
         return
     free = objective.free
     is_held = (np.abs(classical.values - [free.low, free.high]).min(axis=0) <= 1e-3 * classical.reach) & ~free.is_alpha
@@ -160,12 +163,17 @@ def remarks(objective: Objective, minima: Sequence[Minimum], found: Uncertainty,
 
 
 def _longest_trend(objective: Objective, best: Trial, residuals: Array) -> str | None:
-    """The first column whose neighbouring residuals are alike far beyond chance."""
+    """Name the first column whose neighbouring residuals are alike far beyond chance, or all if together they are."""
     data = objective.data
-    for place, name in enumerate(data.names if best.squares > (1000 * objective.noise) ** 2 else []):
-        own = np.flatnonzero(data.columns == place)
-        own = own[np.lexsort((own * GOLDEN % 1, data.times[own]))]  # repeats may be listed by size
-        signs = np.sign(residuals[own])
-        if signs[1:] @ signs[:-1] > 3.5 * np.sqrt(len(own)):
+    if best.squares <= (1000 * objective.noise) ** 2:
+        return None
+    total = 0.0
+    for place, name in enumerate(data.names):
+        rows = np.flatnonzero(data.columns == place)
+        rows = rows[np.lexsort((rows * GOLDEN % 1, data.times[rows]))]  # repeats may be listed by size
+        signs = np.sign(residuals[rows])
+        agreement = signs[1:] @ signs[:-1]
+        if agreement > 3.5 * np.sqrt(len(rows)):
             return name
-    return None
+        total += agreement
+    return " and ".join(data.names) if total > 3.5 * np.sqrt(len(data)) else None

@@ -16,7 +16,7 @@ from gpufrac.store.fit import FIT
 from gpufrac.store.view import View, axis_text, positions
 
 _REFERENCE = 'it needs a sweep with reference = "auto", or with a formula for the exact solution'
-_WITH_TOLERANCE = "it needs a sweep with a tolerance"
+_WITH_TOLERANCE = "it needs a tolerance, a grading, several terms, radau5 or a nonlinear equation"
 # What a sweep must ask for to have a variable, by the start of its name.
 _NEEDS = {
     "error_estimate": _WITH_TOLERANCE,

@@ -36,7 +36,8 @@ class _Line:
         self._finished = threading.Event()
         self._bar: Any = None
         screen = _screen()
-        if not (screen is not None if shown is None else shown):
+        is_shown = screen is not None if shown is None else shown
+        if not is_shown:
             return
         from tqdm import tqdm
 

@@ -21,6 +21,7 @@ from gpufrac.views.description import outcome_counts
 from gpufrac.views.export import as_dataset
 from gpufrac.views.notebook import result_card
 from gpufrac.views.outcomes import spoilt_starts
+from gpufrac.views.picking import best_method
 from gpufrac.views.saving import save
 
 if TYPE_CHECKING:
@@ -32,8 +33,8 @@ if TYPE_CHECKING:
 class Result:
     """The arrays of all cases of a sweep, by name. `sweep`, `run` and `load` make one.
 
-    ``result[name]`` is a NumPy array. It starts with the *case axes*: the scheme, alpha, the step size or the
-    tolerance, and then each parameter that has several values. The name is one of these:
+    ``result[name]`` is a NumPy array. What belongs to a case starts with the *case axes*: the scheme, alpha, the step
+    size or the tolerance, and then each parameter that has several values. The name is one of these:
 
     - a variable such as "status", "error_estimate" or "norm_u", as `keys` lists them;
     - "u", an unknown or a probe. Time follows the case axes, and then space. With several step sizes or tolerances,
@@ -263,7 +264,8 @@ class Result:
         of : str, optional
             The probe, the statistic or the unknown to draw.
         against : str or list of str, optional
-            The parameter along the horizontal axis, or the two of a map. It may be "alpha".
+            The parameter along the horizontal axis, or the two of a map. It may be "alpha". In a phase portrait, it is
+            an unknown or a probe.
         **wanted : value, list or slice
             The cases to draw, as for `sel`. `t` picks the times of a solution or a probe, and `z` a plane of a box.
 
@@ -279,13 +281,17 @@ class Result:
         >>> result = gf.sweep(rod, alpha=[0.3, 0.6, 0.9], probes={"centre": {"x": 0.5}})
         >>> result.plot("probes", of="centre").figure.savefig("centre.pdf")
         """
-        from gpufrac.views.figures import draw, narrowed, usual_figure
+        from gpufrac.views.figures import WITH_SNAPSHOTS, draw, narrowed, usual_figure
 
         keys = [name for name in ("t", "z") if name in wanted and name not in self._view.parameters]
         inner = {"time" if name == "t" else name: wanted.pop(name) for name in keys}
         view = self._view.where(wanted)
-        name = usual_figure(view, of=of, against=against) if kind is None else kind
-        return draw(narrowed(view, name, inner, of), name, ax, of=of, against=against)
+        name = usual_figure(view, of, against, inner) if kind is None else kind
+        view = narrowed(view, name, inner, of)
+        ax = draw(view, name, ax, of=of, against=against)
+        if name in WITH_SNAPSHOTS:
+            _warn_of_spoilt_starts(best_method(view))
+        return ax
 
     def __repr__(self) -> str:
         view = self._view

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpufrac import markup
 from gpufrac.arrays import Array
-from gpufrac.checks import choice
+from gpufrac.checks import choice, real
 from gpufrac.errors import suggestion
 from gpufrac.inputs import Wanted
 from gpufrac.operators.stacked import UNKNOWN_AXIS
@@ -21,7 +21,7 @@ from gpufrac.recorders.probes import PROBE_AXIS, PROBE_VALUES
 from gpufrac.store.layout import Entry, given, history_groups, mesh_entries
 from gpufrac.store.reading import MemoryReader
 from gpufrac.store.view import View
-from gpufrac.views.description import named_constants
+from gpufrac.views.description import fixed_parameters
 from gpufrac.views.export import as_dataset
 from gpufrac.views.notebook import solution_table
 
@@ -106,6 +106,8 @@ class Solution:
     def __getitem__(self, name: str) -> Array:
         if name in self._field_names():
             return self.u[:, self.unknowns.index(name)] if self.unknowns else self.u
+        if name == "u" and self.u.size:
+            return self.u
         if name in self.probes:
             return self.probes[name]
         raise KeyError(self._where_is(str(name)))
@@ -149,7 +151,7 @@ class Solution:
         against : str, optional
             In a phase portrait, the unknown or the probe along the horizontal axis.
         t : float, list or slice, optional
-            The times to draw, among those that were kept. In two or three dimensions, the default is the last.
+            The times to draw. Each moves to the nearest that was kept. In 2 or 3 dimensions, the default is the last.
         z : float, optional
             The plane to draw of a box. The default is the middle one.
 
@@ -171,9 +173,15 @@ class Solution:
         elif kind is None:
             is_probe = of in self.probes and of not in self._field_names()
             kind = "probes" if is_probe or not self.u.size else "solution"
-        inner = {name: value for name, value in (("time", t), ("z", z)) if value is not None}
+        inner = {name: value for name, value in (("time", self._nearest(t)), ("z", z)) if value is not None}
         name = choice("figure", kind, _FIGURES)
         return draw(narrowed(_as_view(self), name, inner, of), name, ax, _FIGURES, of=of, against=against)
+
+    def _nearest(self, t: Wanted | None) -> Wanted | None:
+        if t is None or isinstance(t, slice):
+            return t
+        wanted = np.array([real("t", one) for one in np.atleast_1d(np.array(t, object))])
+        return np.unique(self.t[np.abs(self.t - wanted[:, None]).argmin(axis=1)])
 
     def to_xarray(self) -> Dataset:
         """Return the solution and the probes with their coordinates. This needs the extra "xarray".
@@ -243,7 +251,7 @@ def solution_of(view: View) -> Solution:
         u=view.history("u") if view.has_fields else np.empty((len(t), 0)),
         coords={name: view.history(name) for name in view.coordinates},
         probes=dict(zip(view.probes, view.history(PROBE_VALUES), strict=True)) if view.probes else {},
-        parameters={name: float(value) for name, value in named_constants(view.attrs).items()} | values,
+        parameters={name: float(value) for name, value in fixed_parameters(view.attrs).items()} | values,
         tolerance=float(view.axes.get(TOLERANCE, [math.nan])[0]),
         unknowns=tuple(view.unknowns),
         by_contour=BY_CONTOUR in view.entries and bool(view.read(BY_CONTOUR).item()),

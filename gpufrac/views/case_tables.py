@@ -1,7 +1,7 @@
 """The tables of a result that have a row for each case, and their summaries for a sweep that is too large to list."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -26,8 +26,9 @@ def accuracy_columns(view: View) -> Columns:
 
 
 def accuracy_tables(view: View) -> Iterator[Table]:
-    if "tolerance" in view.axes:
-        yield by_case(view, "Steps and accuracy", view.case_dims, accuracy_columns(view))
+    columns = accuracy_columns(view)
+    if columns:
+        yield by_case(view, "Steps and accuracy", view.case_dims, columns)
 
 
 def _has_source(view: View) -> bool:
@@ -131,6 +132,6 @@ def summary_table(view: View) -> Table:
     return Table(f"Cases, and {name} over those that are ok", [*header, "min", "median", "max"], rows)
 
 
-def row_count(view: View, *without: str) -> int:
-    """Return the number of combinations of all axes but those named."""
+def row_count(view: View, without: Collection[str] = ()) -> int:
+    """Return the number of combinations of the axes, `without` some of them."""
     return math.prod(size for dim, size in view.sizes.items() if dim not in without)

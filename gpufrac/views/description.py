@@ -15,19 +15,19 @@ from gpufrac.store.view import View, axis_text
 _MAX_PROBES = 12
 
 
-def named_constants(attrs: Mapping[str, Any]) -> dict[str, str]:
+def fixed_parameters(attrs: Mapping[str, Any]) -> dict[str, str]:
     parameters = json.loads(attrs["definition"]).get("parameters", {})
     return {name: value for name, value in parameters.items() if not value.startswith("axis")}
 
 
 def problem_keys(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """The problem and its operator, without what was left at its default; then its constants and its probes."""
+    """Return the keys of the problem and its operator that were given, its fixed parameters and its probes."""
     definition = json.loads(attrs["definition"])
     problem = without_defaults(definition["problem"])
     probes = [(key, f"{{ {value} }}") for key, value in definition.get("output", {}).items() if key.startswith("probe")]
     options = definition["options"]
     problem += [(key, options[key]) for key in ("grading", "atol") if key in options]
-    return [*problem, *named_constants(attrs).items(), *probes[:_MAX_PROBES]]
+    return [*problem, *fixed_parameters(attrs).items(), *probes[:_MAX_PROBES]]
 
 
 def angle_text(angle: float) -> str:
@@ -93,5 +93,7 @@ def is_regularity_study(view: View) -> bool:
     They are for the paper's equation on fixed steps, and wherever p or q was chosen.
     """
     has_exponents = any(view.reader.read(name).tolist() != [2] for name in ("p", "q"))
-    is_classical = "steps" in view.axes and "sector_bound" in view.entries and view.has_operator and not view.probes
-    return view.has_norms and (has_exponents or is_classical)
+    is_papers_setting = (
+        "steps" in view.axes and "sector_bound" in view.entries and view.has_operator and not view.probes
+    )
+    return view.has_norms and (has_exponents or is_papers_setting)

@@ -64,6 +64,10 @@ def _table(table: Table, problem: str) -> str:
     return "\n".join(lines)
 
 
+def _without_checksum(text: str) -> str:
+    return re.sub(r" \(SHA-256 \w+\)| with SHA-256 \w+", "", text)
+
+
 def latex_tables(view: View, error: str | None) -> str:
     """The convergence tables if there is a reference, and otherwise the statistics; then the probes."""
     check_error_option(view, error)
@@ -71,7 +75,8 @@ def latex_tables(view: View, error: str | None) -> str:
     if "error_final" in view.entries:
         tables = chain(convergence_tables(view, error or "final"), probe_tables(view))
     problem = ", ".join(
-        rf"{escaped(key)}~=~\texttt{{{escaped(value[:200])}}}" for key, value in problem_keys(view.attrs)
+        rf"{escaped(key)}~=~\texttt{{{escaped(_without_checksum(value)[:200])}}}"
+        for key, value in problem_keys(view.attrs)
     )
     pages = (
         replace(table, rows=table.rows[first : first + _ROWS_ON_A_PAGE])

@@ -19,7 +19,7 @@ _TIMES = 5  # in the table of a solution
 _COLUMNS = 10
 
 
-def findings(view: View, max_rows: int) -> str:
+def findings(view: View, max_rows: int, shows_snapshots: bool = False) -> str:
     """Return the tables that a sweep or a fit asked for, with what a reader should know about them."""
     if FIT in view.attrs:
         fit = StoredFit.of(view.reader)
@@ -31,7 +31,7 @@ def findings(view: View, max_rows: int) -> str:
             markup.definitions(sweep_axes(view)) if shown.is_shortened else "",
             *(table.html() for table in shown.tables),
             markup.bullets(remarks(view, shown.shows_norms)),
-            markup.bullets(all_warnings(view, shows_snapshots=False), "notices"),
+            markup.bullets(all_warnings(view, shows_snapshots), "notices"),
         ]
     )
 

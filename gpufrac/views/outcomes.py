@@ -1,6 +1,8 @@
 """The outcome of a result's cases, in words.
 
-A *warning* says that some numbers are missing or cannot be trusted. A *remark* only helps to read a table.
+A *warning* says that some numbers are missing or cannot be trusted, and the user sees it as a notice. A *caution* is a
+warning that is known before the run, and is stored with the result. A *remark* only helps to read a table, and the user
+sees it as a note.
 """
 
 import json
@@ -271,17 +273,20 @@ def _missed_tolerances(view: View) -> list[str]:
 def _doubtful_errors(view: View) -> list[str]:
     if view.attrs["reference"] not in _SOLVED:
         return []
-    own, error, floor = (view.read(name) for name in ("reference_error", "error_final", "floor_final"))
+    uncertainty, error, floor = (view.read(name) for name in ("reference_error", "error_final", "floor_final"))
     # The rest of the floor is rounding; errors near that are not the reference's fault.
-    count = int(np.sum(np.any((own > 0.25 * error) & (own > 100 * (floor - 2 * own)), axis=-1)))
-    if lost := np.sum(np.isnan(own).any(axis=-1) & np.isin(view.read("status"), (OK, UNSTABLE))):
-        return [f"the reference stopped before T for {lost:,} case{'s' * int(lost != 1)}, whose errors are NaN"]
-    if not count:
-        return []
-    return [
-        f"the reference may be too coarse for {count:,} case{'s' * (count != 1)}: error_final is known only to within "
-        "reference_error, which is over a quarter of it"
-    ]
+    is_coarse = (uncertainty > 0.25 * error) & (uncertainty > 100 * (floor - 2 * uncertainty))
+    coarse = int(np.sum(is_coarse.any(axis=-1)))
+    lost = int(np.sum(np.isnan(uncertainty).any(axis=-1) & np.isin(view.read("status"), (OK, UNSTABLE))))
+    lines = []
+    if lost:
+        lines.append(f"the reference stopped before T for {lost:,} case{'s' * (lost != 1)}, whose errors are NaN")
+    if coarse:
+        lines.append(
+            f"the reference may be too coarse for {coarse:,} case{'s' * (coarse != 1)}: error_final is known only to "
+            "within reference_error, which is over a quarter of it"
+        )
+    return lines
 
 
 def spoilt_starts(attrs: Mapping[str, Any], schemes: list[str], first_step: float = 1) -> list[str]:

@@ -30,6 +30,7 @@ class Overview:
     tables: list[Table]
     shows_norms: bool
     is_shortened: bool  # Some cases are summed up or left out.
+    has_more: bool = False  # Some tables that were asked for are left out.
 
 
 def _thinned(view: View, rows: int) -> View:
@@ -47,17 +48,18 @@ def error_overview(view: View, error: str | None = None, everything: bool = Fals
     """Return the tables of errors and orders, if the sweep had a reference."""
     if "error_final" not in view.entries:
         return Overview([], shows_norms=False, is_shortened=False)
+    is_crowded = not (error or everything) and row_count(view, without=[view.step_axis]) > _FEW_CONVERGENCE_ROWS
     if error:
         kinds = [error]
-    elif everything or row_count(view, view.step_axis) <= _FEW_CONVERGENCE_ROWS:
-        kinds = [kind for kind in ERRORS if has_errors(view, kind)]
-    else:
+    elif is_crowded:
         kinds = ["final"]
+    else:
+        kinds = [kind for kind in ERRORS if has_errors(view, kind)]
     if kinds == ["final"]:
-        view = view.at(p=0)
+        view = view.at(p=0)  # The error at T is the same for each p, so the first serves.
     shown = view if everything else _thinned(view, _CONVERGENCE_ROWS)
     tables = [table for kind in kinds for table in convergence_tables(shown, kind)]
-    return Overview(tables, shows_norms=False, is_shortened=shown.sizes != view.sizes)
+    return Overview(tables, shows_norms=False, is_shortened=shown.sizes != view.sizes, has_more=is_crowded)
 
 
 def _value_tables(view: View, shows_solution: bool, is_listed: bool) -> Iterator[Table]:
@@ -89,11 +91,11 @@ def overview(view: View, error: str | None = None, max_rows: int = MAX_ROWS) -> 
     """Return the tables of what the sweep asked for: errors, constants, probes, and else the norms or the solution."""
     errors = error_overview(view, error)
     tables = list(errors.tables)
-    fits_cases = row_count(view, "p", "q") <= max_rows
+    fits_cases = row_count(view, without=["p", "q"]) <= max_rows
     fits_norms = row_count(view) <= max_rows
     is_shortened = errors.is_shortened
 
-    if row_count(view, "q") <= max_rows:
+    if row_count(view, without=["q"]) <= max_rows:
         tables += by_cases.gain_tables(view)
     elif "gain_Au_lower" in view.entries:
         tables.append(by_cases.range_table(view, "Worst gain from f", {name: view.read(name) for name in GAINS}))
@@ -119,4 +121,5 @@ def overview(view: View, error: str | None = None, max_rows: int = MAX_ROWS) -> 
         tables or [by_case(view, "Cases", view.case_dims, {})],
         shows_norms=shows_norms and (fits_norms or not errors.tables),
         is_shortened=is_shortened,
+        has_more=errors.has_more or (shows_norms and not fits_norms),
     )

@@ -11,11 +11,11 @@ from gpufrac import markup
 from gpufrac.errors import InputError, optional_module
 from gpufrac.store.fit import FIT
 from gpufrac.store.view import View
-from gpufrac.views.case_tables import case_tables, row_count
+from gpufrac.views.case_tables import row_count
 from gpufrac.views.description import geometry_texts, outcome_counts, problem_keys, sweep_axes
 from gpufrac.views.figures import KINDS, draw, new_axes, report_kinds
 from gpufrac.views.notebook import findings
-from gpufrac.views.overview import MAX_ROWS
+from gpufrac.views.overview import MAX_ROWS, full_overview
 
 _LISTED_CASES = 300
 _STYLE = """
@@ -66,12 +66,12 @@ def _problem(view: View) -> str:
 def _all_cases(view: View) -> str:
     if row_count(view) > _LISTED_CASES:
         return "<p>There are too many to list here. <code>gpufrac export</code> writes every one as CSV.</p>"
-    return markup.folded("Every table", "".join(table.html() for table in case_tables(view)))
+    return markup.folded("Every table", "".join(table.html() for table in full_overview(view).tables))
 
 
 def _sections(view: View) -> Iterator[tuple[str, str]]:
     """Yield the heading and the body of each section. The results come first, and the problem that they solve after."""
-    yield "Fit" if FIT in view.attrs else "Results", findings(view, MAX_ROWS)
+    yield "Fit" if FIT in view.attrs else "Results", findings(view, MAX_ROWS, shows_snapshots=True)
     yield from _figures(view)
     yield "Problem", _problem(view)
     yield "All cases", _all_cases(view)

@@ -22,7 +22,9 @@ def _selected_entries(view: View) -> dict[str, Entry]:
     for group in ("", *history_groups(view.axes), FIT, MESH):
         # The dimensions of a fit or a mesh are their own, even if a parameter has the same name.
         part = View(view.reader) if group in (FIT, MESH) else view
-        for short, entry in sorted(view.reader.entries(group).items(), key=lambda item: item[1].dims != item[:1]):
+        stored = view.reader.entries(group)
+        dimensions = {short: entry for short, entry in stored.items() if entry.dims == (short,)}
+        for short, entry in (dimensions | stored).items():
             name = f"{group}/{short}".lstrip("/")
             shape = entry.shape if part is not view else tuple(map(len, view.selected(name)))
             is_large = part is view and len(shape) > 1 and np.prod(shape) > PIECE_VALUES

@@ -84,6 +84,8 @@ def sections(view: View, everything: bool = False, error: str | None = None) -> 
     shown = full_overview(view, error) if everything else overview(view, error)
     if shown.is_shortened:
         yield from _paragraph([f"{name}: {text}" for name, text in sweep_axes(view)])
+    elif shown.has_more:
+        yield "These are the main tables; --all prints the others too."
     for table in shown.tables:
         yield table_text(table, keys=max(1, sum(name in view.axes for name in table.header)))
     yield from _paragraph(remarks(view, shown.shows_norms), "Note: ")

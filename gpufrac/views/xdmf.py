@@ -13,7 +13,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
-from gpufrac.operators.matrix.cells import simplices
+from gpufrac.operators.matrix.cells import directions, simplices
 from gpufrac.problem.axes import coordinate
 from gpufrac.problem.cases import STATUS
 from gpufrac.store.view import View, axis_text
@@ -73,8 +73,10 @@ def _mesh_cells(nodes: Array, edges: Array | None) -> tuple[str, Array]:
             "the cells of this mesh are not known, so only its nodes are written; ParaView's Delaunay filters join them"
         )
         return "Polyvertex", np.arange(len(nodes), dtype=np.int32)[:, None]
-    if found.shape[1] == 4:  # VTK takes a tetrahedron whose corners turn the other way for one of negative volume.
-        is_inverted = np.linalg.det(nodes[found[:, 1:]] - nodes[found[:, :1]]) < 0
+    # VTK takes a cell whose corners turn the other way for one of negative size. A curved surface has no such sense.
+    sides = (nodes[found[:, 1:]] - nodes[found[:, :1]]) @ directions(nodes)
+    if sides.shape[1] == sides.shape[2]:
+        is_inverted = np.linalg.det(sides) < 0
         found[is_inverted, :2] = found[is_inverted, 1::-1]
     return _SIMPLICES[found.shape[1]], found.astype(np.int32)
 

@@ -59,3 +59,11 @@ def test_a_source_that_is_not_integrable_at_alpha_one():
     data = {"t": times, "u": gamma(0.6) * relaxation(0.4, 1, times)}
     fit = gf.fit(gf.Problem(gf.Diagonal([-1]), source="t^(-alpha)"), data, {"alpha": [0.1, 0.6]}, starts=1)
     assert fit.values["alpha"] == pytest.approx(0.4, rel=1e-6)
+
+
+def test_a_trend_that_only_two_short_columns_show_together_gets_a_notice():
+    t = np.linspace(0.2, 6, 16)
+    system = gf.Problem(unknowns={"a": {"source": "-k*a", "initial": 1}, "b": {"source": "k*a"}}, parameters={"k": 1})
+    slow = gf.mittag_leffler(-np.sqrt(t), 0.5)
+    with pytest.warns(gf.Notice, match="the residuals of a and b follow a trend"):
+        gf.fit(system, {"t": t, "a": slow, "b": 1 - slow}, {"k": [0.01, 10]}, alpha=1, starts=1, backend="numpy")

@@ -75,6 +75,15 @@ def test_a_pdf_embeds_truetype_and_leaves_the_settings_alone():
     assert matplotlib.rcParams["pdf.fonttype"] == 3
 
 
+def test_a_name_stays_text_and_a_later_label_may_be_a_formula():
+    result = gf.sweep(gf.Problem(gf.Diagonal([-1]), initial=1), "be", 0.5, 4, probes={r"$\frac$": {"index": 0}})
+    ax = result.plot()
+    assert flaws(ax.figure) == []
+    ax.set(xlabel=r"$\frac$")
+    with pytest.raises(ValueError, match="frac"):
+        ax.figure.canvas.draw()
+
+
 def test_a_mesh_is_drawn_as_its_triangles():
     mesh = skfem.MeshTri.init_lshaped().refined(1)
     basis = skfem.Basis(mesh, skfem.ElementTriP1())
@@ -110,11 +119,25 @@ def test_the_usual_figure_follows_what_is_named():
     assert result.plot(of="u").get_xlabel() == "x"
     assert result.plot(against="D").get_xlabel() == "D"
     assert result.plot(against=["D", "alpha"]).get_ylabel() == "α"
+    with pytest.raises(gf.InputError, match="Did you mean 'alpha'"):
+        result.plot(against="alphas")
+
+
+def test_a_time_chooses_a_figure_that_has_times():
+    result = gf.sweep(gf.Problem(gf.Laplacian(7), initial="x"), "be", 0.5, [4, 8], reference="auto")
+    assert result.plot().get_ylabel() == "error at T"
+    assert [line.get_label() for line in result.plot(t=0.5).lines] == ["t = 0.5"]
+
+
+def test_a_figure_of_spoilt_snapshots_gives_their_notice():
+    result = gf.sweep(gf.Problem(gf.Laplacian(31), initial="x < 0.5"), "bdf4c", 0.5, 64)
+    with pytest.warns(gf.Notice, match="spoils snapshots"):
+        result.plot("solution")
 
 
 def test_a_solution_draws_its_profiles_and_its_probes():
     solution = rods(0.5, [1]).history()
-    (line,) = solution.plot(t=0.5).lines
+    (line,) = solution.plot(t=0.51).lines
     np.testing.assert_array_equal(line.get_ydata(), solution.u[4])
     (line,) = solution.plot(of="centre").lines
     np.testing.assert_array_equal(line.get_xydata().T, [solution.t, solution["centre"]])

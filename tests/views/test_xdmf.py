@@ -1,5 +1,6 @@
 """The export for ParaView, read back with meshio."""
 
+from itertools import combinations
 from pathlib import Path
 
 import meshio
@@ -9,6 +10,7 @@ import skfem
 from skfem.models import laplace, mass
 
 import gpufrac as gf
+from gpufrac.operators.matrix.cells import simplices
 
 
 def exported(cli, problem, *filters, alpha=0.5):
@@ -46,6 +48,23 @@ def test_a_mesh_with_a_notch_gets_its_own_triangles(cli):
     _, points, cells, snapshots = exported(cli, finite_elements(mesh, skfem.ElementTriP1()))
     assert set(map(frozenset, cells.data.tolist())) == set(map(frozenset, mesh.t.T.tolist()))
     np.testing.assert_allclose(snapshots[0][1]["u"], points[:, 0] - points[:, 1], atol=1e-12)
+    assert np.all(np.linalg.det(points[cells.data[:, 1:], :2] - points[cells.data[:, :1], :2]) > 0)
+
+
+def edges_of(cells):
+    return np.unique(np.sort([pair for cell in cells for pair in combinations(cell, 2)], axis=1), axis=0)
+
+
+def test_a_corner_that_is_split_at_an_inner_node_keeps_its_triangles():
+    nodes = np.array([[0, 0], [1, 0], [0, 1], [0.3, 0.3], [1, 1]])
+    triangles = [(0, 1, 3), (0, 2, 3), (1, 2, 3), (1, 2, 4)]
+    assert sorted(map(tuple, simplices(nodes, edges_of(triangles)))) == triangles
+
+
+def test_a_curved_shell_of_quadrilaterals_is_not_filled():
+    mesh = skfem.MeshQuad().refined(3)
+    x, y = mesh.p
+    assert simplices(np.column_stack([np.cos(3 * x), np.sin(3 * x), y]), edges_of(mesh.t.T)) is None
 
 
 def test_tetrahedra_fill_their_box(cli):

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.arrays import Array
+from gpufrac.arrays import Array, spread
 
 FLAT = 1e-11  # of its width: a mesh that is no thicker than this is a plane or a line
 ROUNDED = 1e-6  # by which coordinates in single precision, or with few digits, may leave their plane
 _MEAN_NEIGHBOURS = 7  # A node in a mesh of triangles has fewer on average.
+_SAMPLED_NODES = 200
+_SHELL = 0.35  # of their width: neighbours that are thinner than this lie on a surface
 _SLIVER = 1e-10  # of the product of its edges from one corner: a simplex with less volume is flat
 
 
@@ -75,7 +77,19 @@ def _sharing(count: int, cells: Array) -> Array:
     return _entries(_graph(count, start.ravel(), end.ravel()), cells)
 
 
-def _linear_triangles(upper: Any) -> Array | None:
+def _surrounds_a_node(nodes: Array, coupled: Any, triangles: Array) -> Array:
+    """Return a mask of the triangles that are no elements: the three neighbours of an inner node that has no others."""
+    hubs = np.flatnonzero(np.diff(coupled.indptr) == 3)
+    first, second, third = (coupled[:, hubs][corner] for corner in triangles.T)
+    triangle, hub = first.multiply(second).multiply(third).nonzero()
+    corners = nodes[triangles[triangle]]
+    sides = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    shares = (np.linalg.pinv(sides) @ (nodes[hubs[hub]] - corners[:, 0])[..., None])[..., 0]
+    is_inside = np.all(shares > 0, axis=1) & (shares.sum(axis=1) < 1)
+    return np.isin(np.arange(len(triangles)), triangle[is_inside])
+
+
+def _linear_triangles(nodes: Array, upper: Any) -> Array | None:
     """Return the triples of nodes that are all coupled, if those are the elements of a mesh of triangles.
 
     `upper` has an entry for each edge, above its diagonal.
@@ -88,22 +102,25 @@ def _linear_triangles(upper: Any) -> Array | None:
     triangles = np.column_stack([first[edge], second[edge], third])
     if not len(triangles):
         return None
-    # The three neighbours of a node that has no others are coupled too, though they are no element.
-    surrounds = np.zeros(len(triangles), bool)
-    symmetric = (upper + upper.T).tocsr()
-    hubs = np.flatnonzero(np.diff(symmetric.indptr) == 3)
-    if len(hubs):
-        rows = symmetric[:, hubs]
-        surrounds = (
-            rows[triangles[:, 0]].multiply(rows[triangles[:, 1]]).multiply(rows[triangles[:, 2]]).sum(axis=1) > 0
-        )
-    triangles = triangles[~surrounds]
+    triangles = triangles[~_surrounds_a_node(nodes, (upper + upper.T).tocsr(), triangles)]
     if not len(triangles):
         return None
     sharing = _sharing(count, triangles)
     has_every_edge = round(np.sum(1 / sharing)) == upper.nnz
     has_every_node = len(np.unique(triangles)) == count
     return triangles if sharing.max() <= 2 and has_every_edge and has_every_node else None
+
+
+def _is_surface(nodes: Array, coupled: Any) -> bool:
+    """Say whether most nodes in space lie nearly in a plane with their neighbours, as those of a curved shell do."""
+    scaled = nodes / np.ptp(nodes, axis=0)  # A thin plate stays a solid.
+    flatness = []
+    for node in spread(np.arange(len(nodes)), _SAMPLED_NODES):
+        around = scaled[coupled.indices[coupled.indptr[node] : coupled.indptr[node + 1]]]
+        if len(around) > 3:
+            _, middle, least = np.linalg.svd(around - around.mean(axis=0), compute_uv=False)
+            flatness.append(least < _SHELL * middle)
+    return bool(flatness) and bool(np.mean(flatness) > 0.75)
 
 
 def _delaunay_cells(nodes: Array, coupled: Any) -> Array:
@@ -126,19 +143,23 @@ def simplices(nodes: Array, edges: Array) -> Array | None:
     """Return the triangles or tetrahedra of a mesh as rows of node numbers, or None if none are found.
 
     `nodes` is (nodes, coordinates), and each row of `edges` holds two node numbers, the lower first. Linear triangles
-    with a consistent mass matrix come back as they were, also on a curved surface. Other meshes get Delaunay's cells.
+    with a consistent mass matrix come back as they were, also on a curved surface. Other meshes get Delaunay's cells,
+    unless they are curved surfaces.
     """
     from scipy.spatial import QhullError
 
     upper = _graph(len(nodes), *edges.T)
-    triangles = _linear_triangles(upper)
+    triangles = _linear_triangles(nodes, upper)
     if triangles is not None:
         return triangles
     nodes = nodes @ directions(nodes)
     if nodes.shape[1] < 2:
         return None
+    coupled = neighbours(nodes, upper + upper.T)
+    if nodes.shape[1] == 3 and _is_surface(nodes, coupled):
+        return None
     try:
-        cells = _delaunay_cells(nodes, neighbours(nodes, upper + upper.T))
+        cells = _delaunay_cells(nodes, coupled)
     except QhullError:
         return None
     return cells if len(cells) else None

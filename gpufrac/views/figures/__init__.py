@@ -12,7 +12,6 @@ from gpufrac.store.lookup import inside_by_value
 from gpufrac.store.view import View
 from gpufrac.views.description import is_regularity_study
 from gpufrac.views.figures import convergence, fit, history, parameters, phase, regularity, stability
-from gpufrac.views.figures.lines import varying_axes
 from gpufrac.views.figures.style import SIZE, Kind, describe, without_norms
 
 if TYPE_CHECKING:
@@ -29,13 +28,15 @@ _ASKED_FOR = ("fit", "convergence", "convergence-u", "convergence-regularity", "
 _OF_SOLUTION = ("unknowns", "solution", "spacetime", "phase", "parameter", "parameter-map")
 _OF_NORMS = ("ratio", "ratio-map", "decay")
 
+WITH_SNAPSHOTS = ("solution", "spacetime", "probes", "unknowns", "phase", "decay")
+
 
 def new_axes(managed: bool) -> Any:
     """Return the axes of a new figure. A managed figure is pyplot's, so that notebooks and `plt.show()` find it."""
     optional_module("matplotlib", "plot")
     from gpufrac.views.figures.canvas import PrintFigure
 
-    options: dict[str, Any] = {"figsize": SIZE, "layout": "constrained"}
+    options: dict[str, Any] = {"figsize": SIZE, "layout": "compressed"}
     if managed:
         return optional_module("matplotlib.pyplot", "plot").subplots(FigureClass=PrintFigure, **options)[1]
     return PrintFigure(**options).subplots()
@@ -52,19 +53,24 @@ def report_kinds(view: View) -> Iterator[Kind]:
     return (KINDS[name] for name in (*names, "stability"))
 
 
-def usual_figure(view: View, of: str | None, against: str | Sequence[str] | None) -> str:
-    """Return the name of the figure to draw if none is named: the one that suits `of` and `against`."""
+def usual_figure(view: View, of: str | None, against: str | Sequence[str] | None, inner: Collection[str]) -> str:
+    """Return the name of the figure that suits `of`, `against` and a choice of "time" or "z" in `inner`."""
+    unknowns = view.unknowns or ["u"]
     if against is not None and not isinstance(against, str):
         return "parameter-map"
     if against is not None:
-        return "parameter" if against in ("alpha", *view.parameters) else "phase"
-    if of is None:
-        return next((kind.name for kind in report_kinds(view) if any(kind.report_panels(view))), "stability")
+        is_curve = against.partition("[")[0] in (*unknowns, *view.probes)
+        return "phase" if is_curve else "parameter"
+    if "z" in inner or (of in unknowns and view.has_fields and view.space):
+        return "solution"
+    if of in unknowns and view.has_fields and not view.space:
+        return "unknowns"
     if of in view.probes:
         return "probes"
-    if of not in (view.unknowns or ["u"]) and varying_axes(view):
+    if of is not None:
         return "parameter"
-    return "solution" if view.space else "unknowns"
+    kinds = (kind for kind in report_kinds(view) if not inner or _follows_time(view, kind.name, None))
+    return next((kind.name for kind in kinds if any(kind.report_panels(view))), "solution" if inner else "stability")
 
 
 def draw(view: View, name: str, ax: "Axes | None" = None, among: Collection[str] = KINDS, **chosen: Any) -> "Axes":

@@ -79,7 +79,8 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
     ax.set_ylim(*ax.get_ylim())  # the classical model may be far off
     for turn, name in enumerate(names if fit.delta_aic is not None else []):
         curve = fit.classical_curve[every.index(name), is_drawn]
-        ax.plot(fit.time[is_drawn], curve, label=None if turn else "best α = 1", **GUIDE)
+        colour = COLOURS[every.index(name) % len(COLOURS)] if len(names) > 1 else GUIDE["color"]
+        ax.plot(fit.time[is_drawn], curve, label=None if turn else "best α = 1", **GUIDE | {"color": colour})
     values = [
         f"{'α' if name == 'alpha' else name} = {value:.4g}"
         for name, value in zip(fit.parameter, fit.value, strict=True)
@@ -89,6 +90,9 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
     ax.tick_params(labelbottom=False)
     below.axhline(0, color="#555555", linewidth=0.8)
     below.grid(alpha=0.25)
+    reach = max(map(abs, below.get_ylim()))
+    below.set_ylim(-reach, reach)
+    ax.figure.align_ylabels([ax, below])
 
 
 def _is_fit(view: View) -> bool:

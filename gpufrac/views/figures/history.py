@@ -20,6 +20,7 @@ from gpufrac.views.figures.style import (
     cell_edges,
     describe,
     finish,
+    literal,
     plain_ticks,
     time_label,
 )
@@ -153,6 +154,7 @@ def _snapshot(case: View, ax: Any) -> None:
     (u, symbol), x, y = _field(case, **time, **inner), case.history("x", **inner), case.history("y", **inner)
     if triangles is not None:
         image = ax.tripcolor(x, y, triangles, u[0], shading="gouraud", **_colouring(u))
+        ax.set_facecolor("#c8c8c8")  # A hole must not look like a value of 0, which may be white.
     elif "index" in inner:
         shown = np.ones(len(x), bool)
         if "z" in case.coordinates and np.ptp(z := case.history("z", **inner)) > 0:
@@ -164,7 +166,7 @@ def _snapshot(case: View, ax: Any) -> None:
         image = ax.pcolormesh(x, y, u.reshape(len(x), len(y)).T, shading="nearest", **_colouring(u))
     if 0.2 * np.ptp(x) < np.ptp(y) < 5 * np.ptp(x):
         ax.set_aspect("equal")
-    ax.figure.colorbar(image, ax=ax).set_label(symbol, parse_math=False)
+    ax.figure.colorbar(image, ax=ax).set_label(literal(symbol))
     finish(ax, title, "x", "y")
 
 
@@ -221,9 +223,9 @@ def _decay(view: View, ax: Any) -> None:
     for alpha, t, values, colour in zip(cases.axes["alpha"], every_t, norms, COLOURS, strict=False):
         ax.loglog(t, values, color=colour, label=f"α = {alpha:.6g}")
         ax.loglog(t, np.nanmax(values * t**alpha, initial=1e-280) * t**-alpha, **GUIDE | {"color": colour})
-    ax.plot([], [], **GUIDE, label=r"c·t$^{-\alpha}$")
+    ax.plot([], [], **GUIDE, label="c·t^−α")
     finish(ax, describe(cases, "scheme", "steps", "q"), "t", "‖Au(t)‖")
-    ax.get_legend().get_texts()[-1].set_parse_math(True)
+    ax.get_legend().get_texts()[-1].set_text(r"c·t$^{-\alpha}$")
     plain_ticks(ax.xaxis, every_t[every_t > 0])
 
 

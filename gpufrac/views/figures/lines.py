@@ -22,7 +22,10 @@ def varying_axes(view: View) -> list[str]:
 
 
 def keeping(view: View, most: dict[str, int], thinned: Sequence[str] = ()) -> View:
-    """Up to that many values of each named axis, and one of any other. The `thinned` ones spare only solved values."""
+    """Keep up to that many values of each named axis, and one of any other.
+
+    Along the `thinned` axes, values without a case that is worth drawing are dropped first.
+    """
     view = only(best_method(view), p=2, q=2)
     view = most_solved(view, [name for name in view.parameters if name not in most])
     view = usable(view, [*thinned, *["alpha"] * ("alpha" not in most)])
@@ -97,7 +100,7 @@ def legend_keys(view: View, names: Sequence[str]) -> list[Any] | None:
 
 
 def _has_tails(values: Array) -> bool:
-    """Say whether curves that start from 0 end in tails that a linear axis would hide, as breakthroughs do."""
+    """Say whether curves end in tails that a linear axis would hide, as breakthroughs do."""
     if not np.isfinite(values[..., -1]).any():
         return False
     peak = np.nanmax(values)

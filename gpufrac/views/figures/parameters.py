@@ -34,6 +34,7 @@ from gpufrac.views.figures.style import (
     cell_edges,
     describe,
     finish,
+    literal,
     plain_ticks,
     spaced,
     time_label,
@@ -177,7 +178,7 @@ def _over_two(view: View, ax: Any, of: str | None = None, against: Sequence[str]
     norm = LogNorm() if spans(values, 30) else None
     image = ax.pcolormesh(*edges, np.ma.masked_invalid(values), norm=norm, rasterized=True)
     say_if_empty(ax, values)
-    ax.figure.colorbar(image, ax=ax).set_label(label, parse_math=False)
+    ax.figure.colorbar(image, ax=ax).set_label(literal(label))
     finish(ax, _title(view, name), _symbol(across), _symbol(up))
 
 

@@ -18,7 +18,7 @@ SIZE = (6.6, 4.2)
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vPX<>ph*d"
 LINES: tuple[Any, ...] = ("-", "--", "-.", ":")
-GUIDE = {"color": "#555555", "linewidth": 1.0, "linestyle": (0, (2, 2))}
+GUIDE: dict[str, Any] = {"color": "#555555", "linewidth": 1.0, "linestyle": (0, (2, 2))}
 MAX_LINES = 16
 _TICK_SPACING = 0.12  # the least share of an axis between two labels
 _SYMBOLS = {"scheme": "", "alpha": "α = ", "steps": "N = ", "tolerance": "tolerance ", "p": "p = ", "q": "q = "}
@@ -95,18 +95,23 @@ def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
         yield one, style | {"marker": MARKERS[scheme % len(MARKERS)], "label": describe(one, *varying)}
 
 
+def literal(text: str) -> str:
+    """Return text that Matplotlib draws as it stands. Labels that the user sets later may still hold formulas."""
+    return text.replace("$", r"\$")
+
+
 def finish(ax: Any, title: str, xlabel: str, ylabel: str, legend: list[Any] | None = None) -> None:
     """Label the axes, and put a legend beside them: of these entries, or else of the lines that have a label."""
-    ax.set_xlabel(xlabel, parse_math=False)
-    ax.set_ylabel(ylabel, parse_math=False)
-    ax.set_title(title, fontsize=11, parse_math=False, wrap=True, pad=14)  # It leaves room for a factor such as 1e-6.
+    ax.set_xlabel(literal(xlabel))
+    ax.set_ylabel(literal(ylabel))
+    ax.set_title(literal(title), fontsize=11, wrap=True, pad=14)  # It leaves room for a factor such as 1e-6.
     entries = legend or ax.get_legend_handles_labels()[0]
     if entries:
         ax.grid(alpha=0.25)
         spacing = 0.5 if len(entries) <= 12 else 0.2
         place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0.2}
         for text in ax.legend(handles=entries, frameon=False, fontsize=9, labelspacing=spacing, **place).get_texts():
-            text.set_parse_math(False)
+            text.set_text(literal(text.get_text()))
 
 
 def spaced(positions: Array, least: float = _TICK_SPACING) -> Array:
