@@ -70,7 +70,7 @@ def unit_in(header: str) -> str:
         return plain_unit(after_mark[1])
     suffix = header[len(without_units(header)[-1]) :]
     parts = [part for part in re.split(r"[_ .]+", suffix) if part]
-    return " ".join(parts).replace(" per ", "/").replace("per ", "1/")
+    return "_".join(parts).replace("_per_", "/").replace("per_", "1/")  # mg_L may be a quotient or a product.
 
 
 def axis_columns(names: list[str], axis: str) -> list[int]:

@@ -29,6 +29,9 @@ def _middle_range(alpha: float, beta: float) -> tuple[float, float]:
 
 def mittag_leffler(z: Array, alpha: float, beta: float, direction: complex | None = None) -> Array:
     """Real where z is real. If every z is a non-negative multiple of one `direction`, saying so saves time."""
+    if alpha == 1 and beta in (0, -1):  # The general method is right only beside 1, and these decay to 0.
+        with np.errstate(all="ignore"):
+            return np.asarray(z ** (1 - int(beta)) * np.exp(z))
     size, values = np.abs(z), np.full_like(z, np.nan)
     low, high = _middle_range(alpha, beta)
     with np.errstate(all="ignore"):
@@ -45,6 +48,9 @@ def mittag_leffler(z: Array, alpha: float, beta: float, direction: complex | Non
             else:
                 middle = _from_library(z[band], alpha, beta)
             values[band] = middle if np.iscomplexobj(z) else middle.real
+    if np.isrealobj(z):
+        values[(z > 0) & np.isnan(values)] = np.inf  # It has overflowed.
+        values[(z == -np.inf) & (alpha < 2)] = 0
     return values
 
 

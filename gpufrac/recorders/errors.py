@@ -108,10 +108,10 @@ class Errors(Recorder):
     def compare(self, read: Callable[[str], Array]) -> dict[str, Array]:
         if (tau := self._axes.get("tau")) is None:
             return {}
-        return {f"order_{name}": _observed_orders(tau, read(f"error_{name}"), read(f"floor_{name}")) for name in ERRORS}
+        return {f"order_{name}": observed_orders(tau, read(f"error_{name}"), read(f"floor_{name}")) for name in ERRORS}
 
 
-def _observed_orders(tau: Array, error: Array, floor: Array) -> Array:
+def observed_orders(tau: Array, error: Array, floor: Array) -> Array:
     """Along axis 1, each against the next larger τ; NaN for the largest, and where either error is noise."""
     descending = np.argsort(-tau)
     orders = np.full(error.shape, np.nan)

@@ -19,7 +19,7 @@ from gpufrac.recorders.interface import Variable
 FORMAT = "gpufrac"
 FORMAT_VERSION = 3  # the newest
 GEOMETRY = ("sector_angle", "numerical_range_angle", "numerical_radius")  # attributes; and variables, if they vary
-MESH = "mesh"  # the name of a group
+MESH = "matrix-mesh"  # the name of a group, which no parameter can have
 SOLVERS = ("none", "numpy", "cpu", "cuda")
 
 _STRUCTURE_BYTES = 1000  # of HDF5's own, for each array

@@ -89,7 +89,8 @@ class FileReader:
     def entries(self, group: str) -> dict[str, Entry]:
         if group not in self._entries:
             with self._opened() as file:
-                members = file.get(group or "/", {}).items()
+                holder = file.get(group or "/")  # A parameter may have the name of a group that this file lacks.
+                members = holder.items() if isinstance(holder, h5py.Group) else ()
                 found = {name: _entry(name, item) for name, item in members if isinstance(item, h5py.Dataset)}
             self._entries[group] = found
         return self._entries[group]

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpufrac.arrays import Array
 from gpufrac.problem.cases import OK
+from gpufrac.recorders.errors import observed_orders
 from gpufrac.store.view import View, label
 from gpufrac.views.description import uses_alpha
 from gpufrac.views.tables import OUTCOMES, Table
@@ -25,13 +27,19 @@ def _error_cell(error: float, status: int) -> str:
     return f"{error:.2e}" if status == OK else f"{error:.2e}*"
 
 
-def _table(view: View, kind: str) -> Table:
-    """Return the table for one p and q, and for steps that fit side by side."""
+def _table(view: View, kind: str, block: Array) -> Table:
+    """Return the table for one p and q, and for the steps at the positions `block`, which fit side by side."""
     has_orders = f"order_{kind}" in view.entries
     keys = [dim for dim in view.case_dims if dim != view.step_axis and (dim != "alpha" or uses_alpha(view))]
-    errors = view.along(f"error_{kind}", *keys, view.step_axis)
-    status = view.along("status", *keys, view.step_axis)
-    orders = view.along(f"order_{kind}", *keys, view.step_axis) if has_orders else None
+    errors, floors, status = (
+        view.along(name, *keys, view.step_axis) for name in (f"error_{kind}", f"floor_{kind}", "status")
+    )
+    orders = None
+    if has_orders:  # The stored orders may be against a step that is not selected.
+        by_case = (values.reshape(-1, errors.shape[-1]) for values in (errors, floors))
+        orders = observed_orders(view.axes[view.step_axis], *by_case).reshape(errors.shape)[..., block]
+    errors = errors[..., block]
+    status = status[..., block]
     rows = []
     for case in np.ndindex(errors.shape[:-1]):
         labels = [label(view.axes[key][position]) for key, position in zip(keys, case, strict=True)]
@@ -45,7 +53,7 @@ def _table(view: View, kind: str) -> Table:
         title += f", p = {label(view.axes['p'][0])}"
     if np.any((status != OK) & ~np.isnan(errors)):
         title += " (* unstable)" if has_orders else " (* not ok)"
-    heads = [f"N={value}" if has_orders else f"tol={value:g}" for value in view.axes[view.step_name]]
+    heads = [f"N={value}" if has_orders else f"tol={value:g}" for value in view.axes[view.step_name][block]]
     return Table(title, [*keys, *heads], rows)
 
 
@@ -58,4 +66,4 @@ def convergence_tables(view: View, kind: str) -> Iterator[Table]:
     for at_p in view.each("p"):
         for at_q in at_p.each("q"):
             for block in blocks:
-                yield _table(at_q.at(**{view.step_axis: block}), kind)
+                yield _table(at_q, kind, block)

@@ -29,10 +29,10 @@ def probe_columns(view: View, *dims: str, **inner: Array) -> Columns:
     return _real_columns(dict(zip(view.probes, values, strict=True)))
 
 
-def _field_columns(name: str, values: Array, is_list: bool) -> Columns:
-    """Return the columns of one unknown, whose last axis runs over its nodes."""
-    if is_list:
-        return _real_columns({f"{name}[{place}]": values[..., place] for place in range(values.shape[-1])})
+def _field_columns(name: str, values: Array, components: list[int]) -> Columns:
+    """Return the columns of one unknown, whose last axis runs over its nodes or over those components."""
+    if components:
+        return _real_columns({f"{name}[{number}]": values[..., place] for place, number in enumerate(components)})
     if np.iscomplexobj(values):
         return {f"max |{name}|": np.abs(values).max(axis=-1)}
     return {f"min {name}": values.min(axis=-1), f"max {name}": values.max(axis=-1)}
@@ -51,12 +51,13 @@ def solution_columns(view: View, *dims: str, time: Array) -> Columns:
     if math.prod(leading) * len(names) * nodes > _MOST_VALUES and "u_norm" in view.history_entries:
         return {"u_norm": view.history("u_norm", *dims, time=time)}
     fields = np.moveaxis(view.history("u", *dims, time=time).reshape(*leading, len(names), nodes), -2, 0)
-    if nodes == 1:
-        return _real_columns(dict(zip(names, fields[..., 0], strict=True)))
     is_list = view.coordinates == ["index"] and nodes * len(names) <= _MOST_COMPONENTS
+    components = view.history("index").tolist() if is_list else []
+    if nodes == 1 and components in ([], [0]):
+        return _real_columns(dict(zip(names, fields[..., 0], strict=True)))
     columns: Columns = {}
     for name, values in zip(names, fields, strict=True):
-        columns |= _field_columns(name, values, is_list)
+        columns |= _field_columns(name, values, components)
     return columns
 
 

@@ -171,3 +171,15 @@ def test_a_notice_points_at_the_users_line():
     with pytest.warns(gf.Notice, match="tau must divide") as caught:
         gf.sweep(ROD, "be", 0.5, tau=0.3)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("name", ["mesh", "fit"])
+def test_a_parameter_may_be_named_like_a_group(tmp_path, name):
+    problem = gf.Problem(gf.Diagonal([f"-{name}"]), initial=1, parameters={name: [1, 2]})
+    gf.sweep(problem, "be", 1, 1, output=tmp_path / "r.h5").save(tmp_path / "copy.h5")
+    assert gf.load(tmp_path / "copy.h5").history(**{name: 2}).u[-1].item() == pytest.approx(1 / 3)
+
+
+def test_mittag_leffler_at_the_ends_of_its_range():
+    assert gf.mittag_leffler([27, -np.inf], 0.5).tolist() == [np.inf, 0]
+    assert gf.mittag_leffler(-42, 1, 0) == pytest.approx(-42 * np.exp(-42), rel=1e-14, abs=0)

@@ -70,3 +70,9 @@ def test_the_report_of_a_system_starts_with_its_unknowns(cli):
     page = Path("r.html").read_text(encoding="utf-8")
     assert re.findall("<h2.*?>(.*?)</h2>", page)[:2] == ["Results", "Unknowns"]
     assert "Stability" not in page
+
+
+def test_the_orders_of_a_filtered_table_are_between_its_columns(cli):
+    errors = gf.sweep(ROD, "be", 1, [4, 16, 128], reference="auto", output="r.h5")["error_final"].ravel()
+    orders = cli("show", "r.h5", "--steps", "4,128").out.split("\n\n")[1].splitlines()[-1]
+    assert float(orders.split()[-1]) == pytest.approx(np.log2(errors[0] / errors[2]) / 5, abs=0.005)

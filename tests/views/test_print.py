@@ -151,3 +151,35 @@ def test_an_ordinary_unknown_has_a_curve_for_each_case():
     np.testing.assert_allclose(curves, np.exp(-np.outer([1, 2], result["t"])), atol=1e-8)
     (line,) = result.plot(of="u", against="k").lines
     np.testing.assert_allclose(line.get_ydata(), np.exp([-1, -2]), atol=1e-8)
+
+
+def test_cases_with_their_own_times_are_not_drawn_under_one():
+    result = gf.sweep(
+        gf.Problem(gf.Diagonal([-1]), initial=1),
+        "l1",
+        [0.3, 0.8],
+        16,
+        grading="1/alpha",
+        times=[0.5],
+        probes={"y": {"index": 0}},
+    )
+    times = result["t"].ravel()
+    assert result.plot(against="alpha").get_title().endswith(f"t = {times.min():.4g} to {times.max():.4g}")
+    with pytest.raises(gf.InputError, match="its own times"):
+        result.plot(against="alpha", t=0.5)
+
+
+def test_selected_components_and_close_times_keep_their_labels():
+    result = gf.sweep(gf.Problem(gf.Diagonal([-1, -2, -3]), initial=1), "be", 0.5, 4)
+    assert [line.get_label() for line in result.history(index=[1, 2]).plot().lines] == ["component 1", "component 2"]
+    assert "<th>u[2]</th>" in result.history(index=2)._repr_html_()
+    rod = gf.solve(gf.Problem(gf.Laplacian(7), T=1825, initial=1), alpha=0.5, times=[100, 100.1, 1825])
+    assert [line.get_label() for line in rod.plot(t=rod.t).lines] == ["t = 100", "t = 100.1", "t = 1825"]
+
+
+def test_a_title_tells_of_cases_that_are_not_ok():
+    assert "unstable" in gf.sweep(gf.Problem(gf.Laplacian(7), initial=1), "explicit", 1, 8).plot("solution").get_title()
+    blowing = gf.Problem(T=2, source="k*u^2", initial=1, parameters={"k": [0.1, 1, 0.3]})
+    result = gf.sweep(blowing, alpha=1, tolerance=1e-4)
+    assert "only cases that are ok" in result.plot().get_title()
+    np.testing.assert_allclose(result.plot(of="time_reached").lines[0].get_ydata(), [2, 2, 1], rtol=1e-4)

@@ -113,4 +113,6 @@ def narrowed(view: View, name: str, inner: Mapping[str, Any], of: str | None) ->
             't picks a snapshot of figure = "solution", or the time of a probe or an unknown; and z a plane of a box'
         )
     finest = view.at(**{view.step_axis: np.argmin(view.axes[view.step_axis])})
+    if "time" in inner and np.ptp(finest.times(*finest.case_dims), axis=tuple(range(len(finest.case_dims)))).any():
+        raise InputError("the grading gives each case its own times, so t needs one case; choose a single alpha, say")
     return inside_by_value(finest, inner)

@@ -8,6 +8,7 @@ import numpy as np
 from gpufrac.arrays import Array, spread
 from gpufrac.operators.matrix.cells import simplices
 from gpufrac.operators.stacked import UNKNOWN_AXIS
+from gpufrac.problem.cases import OK, STATUS
 from gpufrac.store.view import View
 from gpufrac.views.description import problem_keys
 from gpufrac.views.figures.lines import checked, time_axis
@@ -55,6 +56,18 @@ def _one_case(view: View, of: str | None = None) -> View:
     return case.inside(**{UNKNOWN_AXIS: names.index(checked("of", of, names))})
 
 
+def _title(cases: View, *names: str) -> str:
+    """Describe the cases by those axes, and give their status unless it is ok."""
+    doubts = [STATUS[code] for code in np.unique(cases.read("status")) if code != OK]
+    return ", ".join(filter(None, [describe(cases, *names), " or ".join(doubts)]))
+
+
+def _last_solved(case: View) -> Array:
+    """Return the position of the last snapshot that the case has reached."""
+    reached = case.read("time_reached").item() if "time_reached" in case.entries else np.inf
+    return np.array([max(0, np.count_nonzero(~(case.times() > reached)) - 1)])
+
+
 def _unknowns(case: View) -> list[int]:
     """The positions of those that are selected."""
     return list(case.index.get(UNKNOWN_AXIS, np.arange(max(1, len(case.unknowns)))))
@@ -95,7 +108,7 @@ def _against_time(case: View, ax: Any, title: str) -> None:
     times, is_log = time_axis(case, 2000)
     if case.space:
         u, symbol = _field(case, time=times)
-        curves = {f"component {place}": values for place, values in enumerate(u.T)}
+        curves = {f"component {number}": values for number, values in zip(case.history("index"), u.T, strict=True)}
     else:
         fields = (_field(case.inside(**{UNKNOWN_AXIS: place}), time=times) for place in _unknowns(case)[:MAX_LINES])
         curves = {name: values for values, name in fields}
@@ -113,7 +126,7 @@ def _solution(view: View, ax: Any, of: str | None = None) -> None:
     if not _is_line(case):
         _snapshot(case, ax)
         return
-    title = describe(case, "scheme", "alpha", "steps")
+    title = _title(case, "scheme", "alpha", "steps")
     if "x" not in case.coordinates and max(case.space.values(), default=1) <= len(COLOURS):
         _against_time(case, ax, title)
         return
@@ -143,8 +156,8 @@ def _triangles(case: View) -> Array | None:
 
 def _snapshot(case: View, ax: Any) -> None:
     """The latest selected time; in a box, the middle of the selected planes."""
-    time = {"time": case.index.get("time", np.array([_snapshots(case) - 1]))[-1:]}
-    title = f"{describe(case, 'scheme', 'alpha', 'steps')}, {time_label(case.times(**time)[0])}"
+    time = {"time": case.index["time"][-1:] if "time" in case.index else _last_solved(case)}
+    title = f"{_title(case, 'scheme', 'alpha', 'steps')}, {time_label(case.times(**time)[0])}"
     triangles = _triangles(case)
     inner = {} if triangles is not None else _thinned(case, _DOTS if "index" in case.space else _PIXELS)
     if "z" in inner:
@@ -184,7 +197,7 @@ def _spacetime(view: View, ax: Any, of: str | None = None) -> None:
     extend = ("neither", "min", "max", "both")[below + 2 * above]
     ax.figure.colorbar(ax.pcolormesh(cell_edges(x, 1), rows, u, **colouring), ax=ax, label=symbol, extend=extend)
     ax.set(yscale="log" if is_logarithmic else "linear", ylim=(t[0], t[-1]))
-    finish(ax, describe(case, "scheme", "alpha", "steps"), name, "t")
+    finish(ax, _title(case, "scheme", "alpha", "steps"), name, "t")
 
 
 def _has_spacetime(view: View) -> bool:
@@ -224,7 +237,7 @@ def _decay(view: View, ax: Any) -> None:
         ax.loglog(t, values, color=colour, label=f"α = {alpha:.6g}")
         ax.loglog(t, np.nanmax(values * t**alpha, initial=1e-280) * t**-alpha, **GUIDE | {"color": colour})
     ax.plot([], [], **GUIDE, label="c·t^−α")
-    finish(ax, describe(cases, "scheme", "steps", "q"), "t", "‖Au(t)‖")
+    finish(ax, _title(cases, "scheme", "steps", "q"), "t", "‖Au(t)‖")
     ax.get_legend().get_texts()[-1].set_text(r"c·t$^{-\alpha}$")
     plain_ticks(ax.xaxis, every_t[every_t > 0])
 

@@ -12,6 +12,7 @@ from gpufrac.errors import InputError, shown
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.recorders.norms import Norms
+from gpufrac.recorders.outcomes import OUTCOMES
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.recorders.snapshots import HistoryNorms
 from gpufrac.store.view import View
@@ -70,17 +71,19 @@ def _usual_statistic(view: View) -> str | None:
     return "ratio" if has_ratio and np.isfinite(view.read("ratio")).any() else "norm_u"
 
 
-def _is_of_operator(view: View, name: str) -> bool:
-    """Then it is known for a case whatever its status."""
-    return name in view.entries and view.step_axis not in view.entries[name].dims
+def _is_of_every_case(view: View, name: str) -> bool:
+    """Say whether the variable means something whatever the status: it tells of the operator, or of the solve."""
+    return name in view.entries and (view.step_axis not in view.entries[name].dims or name in OUTCOMES)
 
 
-def _values(view: View, name: str, dims: Sequence[str], times: Array | None = None) -> tuple[Array, str]:
-    """Real values along those axes, and then along any `times`, with their label."""
+def _values(
+    view: View, name: str, dims: Sequence[str], times: Array | None = None, may_be_probe: bool = True
+) -> tuple[Array, str]:
+    """Return real values along those axes, and then along any `times`, with their label."""
     counts = worth_drawing(view.along("status", *dims))
     last = kept_times(view)[-1:] if view.history_entries else np.zeros(0, int)
     history_times = last if times is None else times
-    if name in view.probes:
+    if name in view.probes and may_be_probe:
         probe = np.array([view.probes.index(name)])
         values = view.history(PROBE_VALUES, *dims, probe=probe, time=history_times)[..., 0, :]
     elif name in _ordinary_unknowns(view) and (times is not None or name not in view.entries):
@@ -90,35 +93,37 @@ def _values(view: View, name: str, dims: Sequence[str], times: Array | None = No
         values = view.history(name, *dims, time=last)
     else:
         values = view.along(name, *dims)[..., None]
-        counts |= _is_of_operator(view, name)
+        counts |= _is_of_every_case(view, name)
     is_complex = np.any(counts[..., None] & (values.imag != 0))
     values, label = (np.abs(values), f"|{name}|") if is_complex else (values.real, name)
     values = np.where(counts[..., None] & (np.abs(values) < 1e280), values, np.nan)
     return values[..., 0] if times is None else values, label
 
 
-def _title(view: View, name: str, at_one_time: bool = True) -> str:
-    dims = view.entries[name].dims if name in view.entries else ("q",) * (name in _norms_in_time(view))
+def _title(selected: View, drawn: View, name: str, at_one_time: bool = True) -> str:
+    """Describe the cases that are drawn, and say if any of those that were selected is left out for its status."""
+    dims = drawn.entries[name].dims if name in drawn.entries else ("q",) * (name in _norms_in_time(drawn))
     exponents = [dim for dim in ("p", "q") if dim in dims]
-    parts = [describe(view, "scheme", "alpha", "steps", *view.parameters, *exponents)]
-    if name not in view.entries and at_one_time:
-        parts.append(time_label(view.times(time=kept_times(view)[-1:])[0]))
-    status = view.read("status")
-    if np.any(status != OK) and not _is_of_operator(view, name):
-        doubts = (STATUS[own] for own in np.unique(status[worth_drawing(status)]))
+    parts = [describe(drawn, "scheme", "alpha", "steps", *drawn.parameters, *exponents)]
+    if name not in drawn.entries and at_one_time:
+        times = drawn.times(*drawn.case_dims, time=kept_times(drawn)[-1:])
+        parts.append(time_label(times.min()) + (f" to {times.max():.4g}" if np.ptp(times) else ""))
+    status = drawn.read("status")
+    if np.any(best_method(selected).read("status") != OK) and not _is_of_every_case(drawn, name):
+        doubts = (STATUS[code] for code in np.unique(status[worth_drawing(status)]))
         parts.append("only cases that are ok" if np.any(status == OK) else " or ".join(doubts))
     return ", ".join(filter(None, parts))
 
 
-def _against_time(names_of: Callable[[View], list[str]], view: View, ax: Any, of: str | None = None) -> None:
-    names = names_of(view)
+def _against_time(of_probes: bool, view: View, ax: Any, of: str | None = None) -> None:
+    names = view.probes if of_probes else _ordinary_unknowns(view)
     name = checked("of", names[0] if of is None else of, names)
     lines = line_axes(view, varying_axes(view))
-    view = keeping(view, lines, list(lines))
-    times, is_log = time_axis(view, _POINTS)
-    values, label = _values(view, name, list(lines), times)
-    draw_lines(view, ax, view.times(*lines, time=times), values, list(lines), is_log)
-    finish(ax, _title(view, name, at_one_time=False), "t", label, legend_keys(view, list(lines)))
+    drawn = keeping(view, lines, list(lines))
+    times, is_log = time_axis(drawn, _POINTS)
+    values, label = _values(drawn, name, list(lines), times, may_be_probe=of_probes)
+    draw_lines(drawn, ax, drawn.times(*lines, time=times), values, list(lines), is_log)
+    finish(ax, _title(view, drawn, name, at_one_time=False), "t", label, legend_keys(drawn, list(lines)))
 
 
 def _curves_in_report(view: View, names: list[str]) -> Iterator[dict[str, Any]]:
@@ -143,10 +148,11 @@ def _against_one(view: View, ax: Any, of: str | None = None, against: str | None
     name, varying = _subject(view, of), varying_axes(view)
     across = checked("against", varying[0] if against is None else against, varying)
     lines = line_axes(view, [other for other in varying if other != across])
-    view = keeping(view, lines | {across: _POINTS}, list(lines))
-    (values, label), x = _values(view, name, [*lines, across]), view.axes[across]
-    draw_lines(view, ax, x, values, list(lines), is_geometric(x))
-    finish(ax, _title(view, name), _symbol(across), label, legend_keys(view, list(lines)))
+    drawn = keeping(view, lines | {across: _POINTS}, list(lines))
+    values, label = _values(drawn, name, [*lines, across])
+    x = drawn.axes[across]
+    draw_lines(drawn, ax, x, values, list(lines), is_geometric(x))
+    finish(ax, _title(view, drawn, name), _symbol(across), label, legend_keys(drawn, list(lines)))
 
 
 def _map_axis(centres: Array, axis: Any, set_scale: Callable[[str], None]) -> Array:
@@ -179,7 +185,7 @@ def _over_two(view: View, ax: Any, of: str | None = None, against: Sequence[str]
     image = ax.pcolormesh(*edges, np.ma.masked_invalid(values), norm=norm, rasterized=True)
     say_if_empty(ax, values)
     ax.figure.colorbar(image, ax=ax).set_label(literal(label))
-    finish(ax, _title(view, name), _symbol(across), _symbol(up))
+    finish(ax, _title(view, view, name), _symbol(across), _symbol(up))
 
 
 def _shown_subjects(view: View) -> list[str]:
@@ -216,7 +222,7 @@ KINDS = (
         "Each probe at the stored times, for a few cases. A complex one is shown by its modulus.",
         "a solved case of a sweep with probes",
         lambda view: bool(view.probes and solved(view).any()),
-        partial(_against_time, lambda view: view.probes),
+        partial(_against_time, True),
         _whole,
         lambda view: _curves_in_report(view, view.probes),
     ),
@@ -226,7 +232,7 @@ KINDS = (
         "Each unknown at the stored times, for a few cases. A complex one is shown by its modulus.",
         "a solved case of ordinary equations, with a history",
         lambda view: bool(_ordinary_unknowns(view) and solved(view).any()),
-        partial(_against_time, _ordinary_unknowns),
+        partial(_against_time, False),
         _whole,
         lambda view: _curves_in_report(view, _ordinary_unknowns(view) if varying_axes(view) else []),
     ),

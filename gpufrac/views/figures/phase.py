@@ -31,7 +31,8 @@ def _states(view: View) -> dict[str, tuple[str, str, int]]:
     if not view.space:
         return {name: ("u", UNKNOWN_AXIS, place) for place, name in enumerate(view.unknowns)}
     is_list = view.coordinates == ["index"] and not view.unknowns and view.space["index"] <= _MAX_COMPONENTS
-    return {f"u[{place}]": ("u", "index", place) for place in range(view.space["index"] if is_list else 0)}
+    numbers = view.history("index").tolist() if is_list else []
+    return {f"u[{number}]": ("u", "index", place) for place, number in enumerate(numbers)}
 
 
 def _curves(view: View) -> dict[str, tuple[str, str, int]]:

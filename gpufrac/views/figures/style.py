@@ -67,8 +67,9 @@ def describe(view: View, *names: str) -> str:
 
 
 def time_label(t: float) -> str:
-    """Return a time with three digits, as in "t = 1250"."""
-    return f"t = {float(f'{t:.3g}'):g}"
+    """Return a time as it was given if that is short, as in "t = 100.25", and otherwise with four digits."""
+    is_short = float(f"{t:.6g}") == float(f"{t:.12g}")
+    return f"t = {t:.6g}" if is_short else f"t = {float(f'{t:.4g}'):g}"
 
 
 def step_label(view: View) -> str:
