@@ -53,7 +53,7 @@ def test_a_selection_is_saved_alone_and_nothing_is_replaced_unasked(result, tmp_
 def test_a_data_frame_is_the_exported_table(cli, result, history):
     result.save("r.h5")
     assert cli("export", "r.h5", "-o", "r.csv", *["--history"] * history).code == 0
-    exported = pd.read_csv("r.csv", float_precision="round_trip")
+    exported = pd.read_csv("r.csv")
     pd.testing.assert_frame_equal(result.to_dataframe(history=history), exported, check_dtype=False, check_exact=True)
 
 

@@ -116,8 +116,9 @@ def test_the_report_draws_them_and_escapes_the_names(path, cli):
     assert cli("report", path).code == 0
     page = Path("r.html").read_text(encoding="utf-8")
     assert "<b>" not in page
-    for words in ("&lt;b&gt;", "centre against t", "centre against D", "ratio against β", "Over two parameters"):
+    for words in ("&lt;b&gt;", "centre against t", "centre against D", "centre against β", "Over two parameters"):
         assert words in page
+    assert "ratio against" not in page  # The sweep asked for probes.
     assert (
         cli("report", path, "-o", "a.svg", "--figure", "parameter-map", "--against", "D,alpha", "--of", ODD[0]).code
         == 0
