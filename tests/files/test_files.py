@@ -243,7 +243,7 @@ def test_an_hdf5_header_that_claims_an_enormous_size(tmp_path):
 def test_paths_are_relative_to_the_sweep_file_and_checksums_are_kept(cli):
     Path("study").mkdir()
     assert cli("init", "l-shape", "-o", "study/s.toml").code == 0
-    assert "preparing the matrix of 705 unknowns" in cli("run", "study/s.toml").err
+    assert cli("run", "study/s.toml").code == 0
     inputs = json.loads(gf.load("s.h5").attrs["inputs"])
     assert set(inputs) == {"stiffness", "mass", "points"}
     assert inputs["mass"]["sha256"] == hashlib.sha256(Path("study/l-shape-mass.mtx").read_bytes()).hexdigest()

@@ -157,6 +157,11 @@ def test_a_short_sweep_shows_none(monkeypatch):
     assert sys.stderr.getvalue() == ""
 
 
+def test_the_set_up_of_a_matrix_has_a_line_of_its_own(capsys):
+    gf.sweep(gf.Problem(gf.Matrix([[-2, 1], [1, -2]]), initial=1), "be", 0.5, 4, progress=True)
+    assert "preparing the matrix of 2 unknowns" in capsys.readouterr().err
+
+
 def test_a_fit_counts_its_solves(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     monkeypatch.setattr(progress, "PATIENCE", 0.001)
