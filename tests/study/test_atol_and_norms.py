@@ -230,7 +230,9 @@ def test_the_commands_leave_missing_norms_out(cli, steps, history):
     page = Path("r.html").read_text(encoding="utf-8")
     for text in (shown, Path("r.tex").read_text(), page):
         assert not any(words in text for words in ("Norms", "norm_u", "ratio_initial", "resolve", "Regularity"))
-    assert (cli("report", "r.h5", "-o", "decay.png", "--figure", "decay").code == 0) == (history == 5)
+    assert "Decay of" not in page
+    decay = cli("report", "r.h5", "-o", "decay.png", "--figure", "decay")
+    assert (decay.code == 0) == (history == 5)
     assert ("u_norm against D" in page) == (history == 5)
 
     assert cli("export", "r.h5", "-o", "r.csv").code == 0
