@@ -37,7 +37,9 @@ WORKLOADS = {name: workload for name, workload in LARGE.items() if name != "fit"
 
 def start_seconds(backend):
     """Return the time of a new process that solves one tiny case, with its kernels cached."""
-    code = f"import gpufrac as gf; gf.solve(gf.Problem(gf.Diagonal([-1]), initial=1), 'be', 0.5, 8, backend='{backend}')"
+    code = (
+        f"import gpufrac as gf; gf.solve(gf.Problem(gf.Diagonal([-1]), initial=1), 'be', 0.5, 8, backend='{backend}')"
+    )
     times = []
     for _ in range(2):
         start = time.perf_counter()

@@ -40,3 +40,9 @@ class SparseMatrix(Protocol):
     """A SciPy sparse array or matrix, in any format."""
 
     def tocsr(self) -> object: ...
+
+
+class Distribution(Protocol):
+    """A frozen distribution of `scipy.stats`. A table such as {"uniform": [0, 1]} is among the forms of an `Axis`."""
+
+    def ppf(self, q: Any, /) -> Any: ...

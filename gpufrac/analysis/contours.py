@@ -16,7 +16,7 @@ _TESTED = 4  # values of each axis
 
 def has_step_limit(sweep: Sweep) -> bool:
     """For a self-adjoint A."""
-    alpha = sweep.axes["alpha"]
+    alpha = sweep.alphas
     schemes = map(SCHEMES.__getitem__, sweep.axes["scheme"])
     return any(np.isfinite(one.limit(alpha[alpha <= one.max_alpha], np.pi)).any() for one in schemes)
 
@@ -30,7 +30,7 @@ def _of_schemes(sweep: Sweep, final_time: float, radius: float, angle: float) ->
     for name, steps in (
         (name, steps) for name in sweep.axes["scheme"] for steps in spread(np.sort(sweep.counts), _TESTED)
     ):
-        scheme, tau, alpha = SCHEMES[name], final_time / steps, np.sort(sweep.axes["alpha"])
+        scheme, tau, alpha = SCHEMES[name], final_time / steps, np.sort(sweep.alphas)
         if scheme.rule is not None and scheme.rule().stages > 1:
             yield from (
                 np.asarray((1 / final_time + 1j * np.r_[0, _decades(0.1 / final_time, 100 / tau)]) ** one)

@@ -9,7 +9,7 @@ from gpufrac.arrays import Array
 from gpufrac.formulas.quantities import evaluated
 from gpufrac.operators.geometry import Geometry, outside_sector
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.cases import Cases
+from gpufrac.problem.cases import Cases, rows_alike
 from gpufrac.problem.equation import Equation
 from gpufrac.schemes.scheme import Scheme
 
@@ -107,9 +107,12 @@ def sector_bounds(equation: Equation) -> tuple[Array, bool]:
         bounds = _distance_bound(where.sector_angle, variants.crossed["alpha"])
         radius = where.numerical_radius[tuple(map(slice, bounds.shape))]
         return np.where(radius == 0, 1.0, bounds), True
-    shape, found = variants.shape(operator.names | {"alpha"}), []
-    for variant in variants.every(operator.names).variants():
-        alphas = np.array([variant["alpha"]]) if "alpha" in operator.names else variants.axes["alpha"]
-        found.append(sector_bound(operator.at(variant), alphas))
-    bounds = np.array([bound for bound, _ in found])
-    return (bounds if "alpha" in operator.names else bounds.T).reshape(shape), all(is_exact for _, is_exact in found)
+    names = operator.names | {"alpha"}
+    cases = variants.every(names)
+    distinct, position = cases.distinct(operator.names)
+    bounds = np.empty(len(cases))
+    are_exact = True
+    for variant, rows in zip(distinct.variants(), rows_alike(position), strict=True):
+        bounds[rows], is_exact = sector_bound(operator.at(variant), cases.alpha[rows])
+        are_exact &= is_exact
+    return bounds.reshape(variants.shape(names)), are_exact

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from gpufrac import checks
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.files.loading import DataFile
+from gpufrac.files.per_sample import is_per_sample
 from gpufrac.files.text import decode
 from gpufrac.operators.diagonal import Diagonal
 from gpufrac.operators.diffusion.cells import SIDES
@@ -18,7 +19,7 @@ from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.matrix.matrix import Matrix
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.problem import Problem
-from gpufrac.problem.sweep import Sweep, make_sweep
+from gpufrac.problem.sweep import Sweep, make_study
 
 if TYPE_CHECKING:
     from gpufrac.fitting.fitter import Request
@@ -35,13 +36,26 @@ SECTIONS = {
     "unknowns": (),
     "problem": ("T", "source", "initial", "velocity", "terms"),
     "operator": ("kind", *{key: None for kind in OPERATORS.values() for key in inspect.signature(kind).parameters}),
-    "sweep": ("scheme", "alpha", "tolerance", "atol", "steps", "tau", "grading", "p", "q", "representatives"),
+    "sweep": (
+        "scheme",
+        "alpha",
+        "tolerance",
+        "atol",
+        "steps",
+        "tau",
+        "grading",
+        "p",
+        "q",
+        "samples",
+        "seed",
+        "representatives",
+    ),
     "output": ("history", "times", "probes", "fields", "norms"),
-    "analysis": ("constants", "reference"),
+    "analysis": ("constants", "reference", "sensitivity"),
     "fit": ("data", "free", "weights", "starts"),
 }
 _FILE_KEYS = ("matrix", "stiffness", "mass", "points")
-_MAYBE_FILE_KEYS = ("eigenvalues", "times", "faces", "diffusivity", "flow", "decay", "transfer")
+_MAYBE_FILE_KEYS = ("eigenvalues", "times", "faces", "diffusivity", "flow", "decay", "transfer", "samples")
 _HINTS = (
     ("[“”„‘’]", "Use straight quotes"),
     (r"^\w*[^\W\x00-\x7f]\w*\s*=", 'Put a name with such letters in quotes, as in "β" = 2'),
@@ -128,7 +142,10 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         if key == "probes" and isinstance(value, dict):
             return {name: _anchored(own, folder) if isinstance(own, dict) else own for name, own in value.items()}
         if isinstance(value, dict) and key != "file":
-            return {name: anchor("file", item) if name.lower() == "file" else item for name, item in value.items()}
+            return {
+                name: anchor(name.lower(), item) if name.lower() in ("file", "samples") else item
+                for name, item in value.items()
+            }
         return value
 
     return {key: anchor(key, value) for key, value in table.items()}
@@ -157,9 +174,11 @@ def _read(path: Path) -> tuple[str, dict[str, dict[str, Any]], dict[str, Any]]:
     """The text, the sections, and the keywords of the problem."""
     text, content = _parse(path)
     sections, given = _sections(content), {name.lower() for name in content}
-    for name in ("operator", "problem", "output", "analysis", "fit"):
+    for name in ("operator", "problem", "sweep", "output", "analysis", "fit"):
         sections[name] = _anchored(sections[name], path.parent)
-    keys = sections["problem"] | {"parameters": sections["parameters"]}
+    parameters = sections["parameters"]
+    parameters |= _anchored({name: value for name, value in parameters.items() if is_per_sample(value)}, path.parent)
+    keys = sections["problem"] | {"parameters": parameters}
     if "unknowns" in given:
         tables = sections["unknowns"].items()
         keys["unknowns"] = {name: _anchored(own, path.parent) if isinstance(own, dict) else own for name, own in tables}
@@ -171,10 +190,12 @@ def _read(path: Path) -> tuple[str, dict[str, dict[str, Any]], dict[str, Any]]:
 def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
     text, sections, keys = _read(path)
     axes = sections["sweep"]
-    options = {key: axes.pop(key) for key in ("representatives", "grading", "atol") if key in axes}
+    options: dict[str, Any] = {
+        key: axes.pop(key) for key in ("representatives", "grading", "atol", "samples", "seed") if key in axes
+    }
     try:
-        problem = Problem(**keys)
-        sweep = make_sweep(problem, axes, **sections["output"], **sections["analysis"], **options, text=text)
+        options |= sections["output"] | sections["analysis"]
+        problem, sweep = make_study(Problem(**keys), axes, **options, text=text)
     except InputError as error:
         raise InputError(
             f"{error}{'. For the [fit] of this file, use `gpufrac fit`' * bool(sections['fit'])}"
@@ -196,6 +217,8 @@ def read_fit_file(path: Path) -> tuple[Problem, "Request"]:
     for key in ("scheme", "steps", "tau", "grading"):
         if key in axes and str(axes[key]).lower() != "radau":
             raise InputError(f"{key} = {shown(axes[key])} is not for a fit, which solves to a tolerance; remove it")
+    if "samples" in axes:
+        raise InputError(f"samples = {shown(axes['samples'])} is not for a fit, which solves one case; remove it")
     if axes.get("atol"):
         notice(f"atol = {shown(axes['atol'])} is left out: a fit takes its accuracy from `tolerance` and the data")
     # The fit sets T; until then, no table has to reach it.

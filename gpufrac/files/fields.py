@@ -51,9 +51,9 @@ def _timed_variables(file: DataFile, variables: Variables, shape: Shape, expecte
     clock = file.variable_name(arrays if named else clocks, "times")
     others = {name: variable for name, variable in variables.items() if name not in (clock, *clocks)}
     variable = variables[file.variable_name(variables if "variable" in file.options else others, "variable")]
-    if not named and _squeezed(variable.shape or ()) == _squeezed(shape):
+    if not named and squeezed(variable.shape or ()) == squeezed(shape):
         return None
-    times = file.read(arrays[clock], lambda size: len(_squeezed(size)) == 1, "a row of times", False).ravel()
+    times = file.read(arrays[clock], lambda size: len(squeezed(size)) == 1, "a row of times", False).ravel()
 
     def admits(size: Shape) -> bool:
         return math.prod(size) in (len(times), len(times) * math.prod(shape)) or "column" in file.options
@@ -69,12 +69,12 @@ def _timed_variables(file: DataFile, variables: Variables, shape: Shape, expecte
 
 def _field(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
     values = file.chosen_column(table) if "column" in file.options else table.numbers()
-    if values.ndim == 2 and len(_squeezed(shape)) == 2 and table.header and table.columns:
+    if values.ndim == 2 and len(squeezed(shape)) == 2 and table.header and table.columns:
         values = _grid(table, values)
-    if _squeezed(values.shape) == _squeezed(shape):
+    if squeezed(values.shape) == squeezed(shape):
         field = values.reshape(shape)
     elif values.size == math.prod(shape) and vector_shaped(values) is not None:
-        field = _unflattened(file, values.reshape(1, -1), shape)[0]
+        field = unflattened(file, values.reshape(1, -1), shape)[0]
     else:
         return None
     if table.header and "column" not in file.options and len(table.values) > 1:
@@ -143,7 +143,7 @@ def _source(file: DataFile, shape: Shape, table: Reading) -> Fields | None:
         table.doubts.append(f"{table.name(others[0])} was read as values; if it numbers the rows, remove it")
     values = table.take(others)
     if len(times) > 1 and values.shape[1] == math.prod(shape):
-        return times, _unflattened(file, values, shape)
+        return times, unflattened(file, values, shape)
     return (times, values[:, 0]) if len(times) > 1 and values.shape[1] == 1 else None
 
 
@@ -177,7 +177,7 @@ def _untimed_source(file: DataFile, shape: Shape, table: Reading) -> Fields | No
         return None
     if table.header:
         table.doubts.append(f"{table.name(table.columns[0])} was taken for the times; head it t to confirm that")
-    return times, _unflattened(file, values[:, 1:], shape)
+    return times, unflattened(file, values[:, 1:], shape)
 
 
 def _possible_times(table: Reading) -> list[int]:
@@ -193,7 +193,8 @@ def _possible_times(table: Reading) -> list[int]:
     return sorted([*rising, *table.dates])
 
 
-def _squeezed(shape: Shape) -> Shape:
+def squeezed(shape: Shape) -> Shape:
+    """Return a shape without its axes of length 1."""
     return tuple(size for size in shape if size != 1)
 
 
@@ -202,15 +203,16 @@ def _fields_in_time(file: DataFile, times: Array, values: Array, shape: Shape) -
     if values.size == len(times) and vector_shaped(values) is not None:
         return values.ravel()
     for table in (values, np.moveaxis(values, -1, 0)) if values.ndim > 1 else ():
-        if len(table) == len(times) and _squeezed(table.shape[1:]) == _squeezed(shape):
+        if len(table) == len(times) and squeezed(table.shape[1:]) == squeezed(shape):
             return table.reshape(len(times), *shape)
         if table.shape == (len(times), math.prod(shape)):
-            return _unflattened(file, table, shape)
+            return unflattened(file, table, shape)
     raise InputError(f"has {len(times)} times and values of shape {values.shape}; they need {(len(times), *shape)}")
 
 
-def _unflattened(file: DataFile, rows: Array, shape: Shape) -> Array:
-    if len(_squeezed(shape)) > 1:
+def unflattened(file: DataFile, rows: Array, shape: Shape) -> Array:
+    """Return each row as a field of that shape. With several axes, the option `order` says which runs fastest."""
+    if len(squeezed(shape)) > 1:
         from_numpy = file.path.suffix.lower() in (".npy", ".npz")
         if "order" not in file.options and not from_numpy:
             raise InputError(

@@ -10,7 +10,7 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown
 from gpufrac.files.clocks import clock_of, doubt_clocks, find_clocks
 from gpufrac.files.loading import DataFile, Shape
-from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, selection_in, table_of
+from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, is_columns, selection_in, table_of
 from gpufrac.files.names import numbers_rows, plain_unit, unit_in
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, doubt_units, named, roles_of
@@ -157,14 +157,9 @@ def _in_file(file: DataFile, targets: Sequence[str]) -> list[Series]:
     return file.choose([selection.table], lambda _: _series(selection, targets), _EXPECTED)
 
 
-def _is_columns(given: Any) -> bool:
-    """A dict, or a data frame."""
-    return hasattr(given, "items") and all(str(name).lower() != "file" for name, _ in given.items())
-
-
 def read_measurements(given: Any, targets: Sequence[str]) -> tuple[list[Series], DataFile | None]:
     """`targets` are the names that may be measured."""
-    if not _is_columns(given):
+    if not is_columns(given):
         if not (DataFile.is_named_by(given) or isinstance(given, str)):
             raise InputError(f'data = {shown(given)} must be {{ file = "measured.csv" }}, or a table of named columns')
         return _in_file(file := DataFile("data", given), targets), file

@@ -72,6 +72,11 @@ def _column(name: str, given: Any) -> Array:
     return array + 0.0
 
 
+def is_columns(given: Any) -> bool:
+    """Say whether a user's value is a dict of columns or a data frame, and does not name a file."""
+    return hasattr(given, "items") and all(str(name).lower() != "file" for name, _ in given.items())
+
+
 def table_of(columns: Sequence[tuple[str, Any]]) -> Reading:
     """Return named lists as a table. Each may have its own times, so shorter ones are filled with gaps."""
     if not columns:

@@ -89,6 +89,12 @@ def numbers_rows(name: str) -> bool:
     return bool(re.fullmatch(rf"((nodes?|vertex|point|dof|row|n) ?)?{counter}?|i|unnamed 0", _words(name)))
 
 
+def numbers_samples(name: str) -> bool:
+    """Say whether a column of that name only tells the rows of a table of samples apart."""
+    is_counter = re.fullmatch(r"(samples?|cases?|runs?|draws?|trials?)( ?(id|no|nr|number|index|name))?", _words(name))
+    return is_counter is not None or numbers_rows(name)
+
+
 def names_time_or_axis(names: list[str]) -> bool:
     return bool(time_columns(names, sure=True)) or any(axis_columns(names, axis) for axis in AXES)
 

@@ -21,7 +21,16 @@ from gpufrac.fitting.search import ROUGH_TOLERANCE, Minimum, exact_minima, of_ki
 from gpufrac.fitting.uncertainty import information, of_classical, remarks, uncertainty
 from gpufrac.problem.axes import USUAL_TOLERANCE, check_tolerance
 from gpufrac.problem.probes import probe_tables
-from gpufrac.problem.problem import Problem, input_files, is_nonlinear, on_grid, parameters_of, remade, system_names
+from gpufrac.problem.problem import (
+    Problem,
+    data_per_sample,
+    input_files,
+    is_nonlinear,
+    on_grid,
+    parameters_of,
+    remade,
+    system_names,
+)
 from gpufrac.problem.sweep import make_sweep
 from gpufrac.store.fit import StoredFit
 from gpufrac.store.output import check_not_an_input, replacing, sole_writer
@@ -100,6 +109,8 @@ class Fitter:
 
     def __init__(self, problem: Problem, request: Request, settings: Settings) -> None:
         self._problem, self._request, self._settings = problem, request, settings
+        for array in data_per_sample(problem):
+            raise InputError(f"{array.key} differs by sample, and a fit solves one case; give a single one")
         parameters, probes = parameters_of(problem), measurable(problem, request.probes)
         self._free = free = read_free(request.free, parameters, request.alpha)
         self._starts = checks.count("starts", request.starts, MAX_STARTS)

@@ -13,6 +13,7 @@ from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.problem.axes import check_alpha
 from gpufrac.problem.parameters import MAX_AXES, Parameters
+from gpufrac.problem.samples import is_sampled
 
 _DECADES = 100  # bounds with such a ratio span decades
 _DECADES_ABOVE_ZERO = 9
@@ -125,7 +126,7 @@ def read_free(given: Any, parameters: Parameters, alpha: Any) -> Free:
             hint = suggestion(str(name), ["alpha", *parameters.names])
             raise InputError(f"free names {shown(name)}, which is not among the problem's `parameters`. {hint}")
     for name, value in (parameters.given | {"alpha": alpha}).items():
-        if not checks.is_single(value):
+        if is_sampled(value) or not checks.is_single(value):
             raise InputError(f"{name} = {shown(value)} must be a single value in a fit; bounds go in `free`")
     guesses |= {} if alpha is None else {"alpha": check_alpha(parameters.resolved("alpha", alpha), up_to_two=True)}
     low, high = np.transpose([_bounds(*own, parameters) for own in zip(names, given.values(), strict=True)])

@@ -14,6 +14,7 @@ from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
 from gpufrac.errors import InputError
 from gpufrac.files.loading import DataFile
+from gpufrac.files.per_sample import PerSample
 from gpufrac.formulas.quantities import Formula, Quantity, Variant, bound, evaluated, names_of, settled
 from gpufrac.formulas.tree import COMPONENT
 from gpufrac.operators.basis import Basis
@@ -66,6 +67,11 @@ class Operator(metaclass=_OperatorType):
 
     @property
     def side_data(self) -> list[Any]:
+        return []
+
+    @property
+    def per_sample(self) -> list[PerSample]:
+        """The coefficients that have a row for each sample."""
         return []
 
     @cached_property
@@ -272,3 +278,8 @@ def describe_array(*arrays: Array) -> str:
     for array in arrays:
         digest.update(np.ascontiguousarray(array).tobytes())
     return f"array with SHA-256 {digest.hexdigest()[:16]}"
+
+
+def describe_samples(given: PerSample) -> str:
+    """Return text for an array with a row for each sample, which changes whenever the array does."""
+    return f"{{ samples = {given.file.description if given.file else describe_array(given.values)} }}"

@@ -55,7 +55,7 @@ def case_axes(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def parameter_axes(names: Iterable[str]) -> tuple[str, ...]:
-    """Return the names of the axes that are the user's parameters."""
+    """Return the names of the axes that are the user's parameters, and last that of the samples if there is one."""
     built_in = ("scheme", "alpha", STEP_AXIS, TOLERANCE)
     return tuple(name for name in case_axes(names) if name not in built_in)
 
@@ -104,24 +104,22 @@ def _step_axes(final_time: float, schemes: list[str], steps: Any, tau: Any, tole
 def make_axes(
     final_time: float,
     schemes: list[str],
-    alpha: Any = None,
+    alpha: Array | None,
     steps: Any = None,
     tau: Any = None,
     tolerance: Any = None,
     p: Any = 2,
     q: Any = 2,
     parameters: Mapping[str, Array] | None = None,
-    has_terms: bool = False,
 ) -> dict[str, Array]:
     """Check the user's values, and return a flat array for each axis of a sweep, in the order of the result.
 
-    The schemes and the parameters are checked already. Without schemes, the adaptive one is taken.
-    `has_terms` says that the left side is not ∂^α u alone, which allows alpha = 2 with any scheme.
+    The schemes, alpha and the parameters are checked already. Without schemes, the adaptive one is taken. An alpha that
+    is sampled has no axis, and is None here.
     """
-    up_to_two = has_terms or all(SCHEMES[name].kernel is STAGED for name in schemes)
     axes = {
         "scheme": np.array(schemes or [RADAU.name]),
-        "alpha": np.array(axis_values("alpha", alpha, partial(check_alpha, up_to_two=up_to_two))),
+        **({} if alpha is None else {"alpha": alpha}),
         **_step_axes(final_time, schemes, steps=steps, tau=tau, tolerance=tolerance),
         **(parameters or {}),
         "p": np.array(axis_values("p", p, partial(check_exponent, "p"))),
@@ -191,6 +189,11 @@ def check_alpha(value: Any, up_to_two: bool = False) -> float:
     else:
         bound = "< 2"
     raise InputError(f"alpha = {shown(value)} is out of range; it must satisfy 0 < alpha {bound}")
+
+
+def alpha_check(schemes: list[str], has_terms: bool) -> Callable[[Any], float]:
+    """Return the check of one alpha. `has_terms` says that the left side is not ∂^α u alone, which allows 2."""
+    return partial(check_alpha, up_to_two=has_terms or all(SCHEMES[name].kernel is STAGED for name in schemes))
 
 
 def check_tolerance(value: Any) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpufrac.arrays import Array
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.problem.axes import case_axes, dimension
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
@@ -44,8 +45,11 @@ class Cases:
     positions: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
-    def every(cls, final_time: float, axes: Mapping[str, Array]) -> "Cases":
-        """Return a case for each combination of the axes, with the last axis running fastest."""
+    def every(cls, final_time: float, axes: Mapping[str, Array], sampled: Mapping[str, Array] | None = None) -> "Cases":
+        """Return a case for each combination of the axes, with the last axis running fastest.
+
+        `sampled` holds further columns, with a value for each position along the axis `sample`.
+        """
         names = case_axes(axes)
         lengths = [len(axes[name]) for name in names]
         if math.prod(lengths) == 1:
@@ -59,6 +63,8 @@ class Cases:
             if values.dtype.kind == "U":
                 values = values.astype(object)  # as objects, names take only eight bytes for each case
             columns[name] = values.take(positions[dimension(name)])
+        for name, values in (sampled or {}).items():
+            columns[name] = values.take(positions[SAMPLE])
         return cls(final_time, columns, positions)
 
     @classmethod

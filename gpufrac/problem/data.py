@@ -11,11 +11,12 @@ import numpy as np
 from gpufrac.arrays import Array, broadcast, is_finite
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
+from gpufrac.files.per_sample import SAMPLE, PerSample
 from gpufrac.formulas.features import Features
 from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS
 from gpufrac.formulas.quantities import Variant, element
 from gpufrac.operators.diagonal import NoOperator
-from gpufrac.operators.operator import Operator
+from gpufrac.operators.operator import Operator, describe_samples
 from gpufrac.problem.callables import STATE, UserFunction, is_bound, takes_state
 from gpufrac.problem.parameters import Parameters
 
@@ -140,6 +141,20 @@ class ArrayData(Data):
 
     def evaluate(self, times: Array, variant: Variant) -> Array:
         return self._array
+
+
+class SampleData(Data):
+    """Data that are one fixed array for each sample."""
+
+    names = frozenset([SAMPLE])
+
+    def __init__(self, key: str, operator: Operator, given: PerSample) -> None:
+        super().__init__(key, operator, describe_samples(given))
+        self.file = given.file
+        self._fields = given.fields(operator.shape)
+
+    def evaluate(self, times: Array, variant: Variant) -> Array:
+        return np.asarray(self._fields[np.asarray(variant[SAMPLE], int)])
 
 
 class TableData(Data):

@@ -10,12 +10,13 @@ from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.files.per_sample import PerSample, is_per_sample
 from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.tree import number
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.operator import Operator, describe_array
-from gpufrac.problem.data import ArrayData, CallableData, Data, TableData
+from gpufrac.problem.data import ArrayData, CallableData, Data, SampleData, TableData
 from gpufrac.problem.formula_data import FormulaData, one_for_all
 from gpufrac.problem.parameters import Parameters
 
@@ -32,6 +33,12 @@ def make_data(
     """
     if value is None or (type(value) is int and value == 0):  # the default of all data
         return FormulaData(key, operator, description="0.0", tree=ZERO)
+    if isinstance(value, PerSample):
+        return SampleData(key, operator, value)
+    if is_per_sample(value):
+        raise InputError(
+            f"{key} cannot have a row for each sample; write it as a formula in a parameter, and sample that"
+        )
     variables = (*operator.variables, "t", "alpha") if in_time else (*operator.variables, "alpha")
     parse = partial(parameters.formula, variables=variables, unknowns=unknowns)
 

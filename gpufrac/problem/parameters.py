@@ -17,6 +17,7 @@ from gpufrac.formulas.tree import Node
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import axis_values, check_case_count, known_length
 from gpufrac.problem.callables import parameters_named
+from gpufrac.problem.samples import Sampled, is_sampled, sampled
 
 MAX_PARAMETERS = 200
 MAX_AXES = 16
@@ -26,7 +27,13 @@ _DIMENSIONS = ("scheme", "tau", "steps", "tolerance", "p", "q", "time", "index",
 _SWEEP_KEYS = ("alpha", "scheme", "steps", "tau", "tolerance", "p", "q")
 _NAME_PATTERN = r"[^\W\d_]\w*"  # a letter, then letters, digits or underscores
 _MAX_DEPTH = 3  # formulas are looked for this deep in nested lists and tables
-_TEXT_KEYS = ("file", "variable", "column", "scale")  # in those tables, these keys hold text that is no formula
+_TEXT_KEYS = (
+    "file",
+    "variable",
+    "column",
+    "scale",
+    "samples",
+)  # in those tables, these keys hold text that is no formula
 
 
 def _reserved_meaning(name: str, operator: Operator, is_parameter: bool) -> str | None:
@@ -121,6 +128,7 @@ class Parameters:
     """The user's parameters. One with a single value is a constant, and a list or a range is an axis of the sweep.
 
     `given` holds them as the user wrote them, `constants` the single values, and `lengths` the length of each axis.
+    `sampled` holds those that have a distribution, or a value for each sample.
     """
 
     def __init__(self, given: Any, operator: Operator) -> None:
@@ -138,12 +146,15 @@ class Parameters:
 
         # They are read in order, since each may use the constants before it.
         self.constants: dict[str, float] = {}
+        self.sampled: dict[str, Sampled] = {}
         swept = {}
         for name, value in given.items():
             if getattr(value, "ndim", None) == 0:
                 value = value.item()
             value = self.resolved(name, value)
-            if checks.is_single(value):
+            if is_sampled(value):
+                self.sampled[name] = sampled(name, value)
+            elif checks.is_single(value):
                 self.constants[name] = checks.real(name, value)
             else:
                 swept[name] = value
@@ -218,6 +229,9 @@ class Parameters:
                 )
 
     def description(self) -> dict[str, str]:
-        """Return text for each parameter: the value of a constant, or the place of an axis, as in "axis 1"."""
+        """Return text for each parameter: the value of a constant, or the place of an axis, as in "axis 1".
+
+        Those that are sampled are left out, since the samples describe them.
+        """
         places = {name: f"axis {place}" for place, name in enumerate(self.axes, 1)}
-        return {name: places.get(name) or repr(self.constants[name]) for name in self.names}
+        return {name: places.get(name) or repr(self.constants[name]) for name in self.names if name not in self.sampled}

@@ -14,8 +14,9 @@ from gpufrac.arrays import Array
 from gpufrac.checks import is_single, positive
 from gpufrac.errors import InputError, Notice, shown
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.files.per_sample import PerSample, with_samples_read
 from gpufrac.formulas.quantities import Variant
-from gpufrac.inputs import Axis, Datum, Number, Numbers
+from gpufrac.inputs import Axis, Datum, Distribution, Number, Numbers
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.callables import is_bound
@@ -54,14 +55,16 @@ class Problem:
         Without an operator, a callable may be ``f(t, y)``, as for SciPy's ``solve_ivp``.
     initial : str, number, array_like, dict or callable, default 0
         The initial value v: a formula, a number, an array with a value for each node, ``{"file": path}``, or a
-        callable ``v(x[, y, z])``.
+        callable ``v(x[, y, z])``. ``{"samples": array or path}`` gives one for each sample, along the first axis; it
+        also serves for a steady source.
     velocity : str, number, array_like, dict or callable, default 0
         The initial velocity w, in the same forms as `initial`. It is used only where the order is above 1.
     breaks : array_like, optional
         The times at which a callable source jumps, has a kink or is singular. An empty list says that it is smooth.
     parameters : dict, optional
         Names for numbers, which formulas and callables may use, also those of the operator. A single value is a
-        constant. A list, or a range ``{"start": ..., "stop": ..., "num": ...}``, is an axis of every sweep.
+        constant. A list, or a range ``{"start": ..., "stop": ..., "num": ...}``, is an axis of every sweep. A
+        distribution, such as ``{"uniform": [0.5, 1.5]}`` or a frozen one of `scipy.stats`, is drawn for each sample.
     terms : list of dict, optional
         A sum of derivatives to replace ∂_t^α u, such as ``[{"order": 1}, {"order": "alpha", "weight": 0.5}]``.
         An order ``[low, high]`` is distributed.
@@ -98,11 +101,13 @@ class Problem:
         initial: Datum = 0,
         velocity: Datum = 0,
         breaks: Numbers | None = None,
-        parameters: Mapping[str, Axis] | None = None,
+        parameters: Mapping[str, Axis | Distribution] | None = None,
         terms: Sequence[Mapping[str, object]] | None = None,
         unknowns: Mapping[str, Mapping[str, object]] | None = None,
     ) -> None:
-        data: dict[str, Any] = {"source": source, "initial": initial, "velocity": velocity}
+        given = {"source": source, "initial": initial, "velocity": velocity}
+        data = {key: with_samples_read(key, value) for key, value in given.items()}
+        self._given_final_time = T
         # The arguments that `remade` passes on as they are.
         self._arguments: dict[str, Any] = {
             **data,
@@ -215,6 +220,8 @@ def _component_count(data: Mapping[str, Any]) -> int | None:
     """Return the number of components of an ordinary equation, or None if none of its data is a list."""
     for key in ("initial", "velocity", "source"):
         value = data[key]
+        if isinstance(value, PerSample) and value.values.size > len(value):
+            value = value.values[0].ravel()
         if is_single(value) or isinstance(value, Mapping):
             continue
         if not 1 <= len(value) <= MAX_COMPONENTS:
@@ -260,15 +267,23 @@ def terms_of(problem: Problem) -> Terms:
     return problem._terms
 
 
-def alpha_left_out(problem: Problem, *elsewhere: object) -> float:
-    """Return what stands on the axis of alpha when a sweep gives none, which is the highest order.
+def data_per_sample(problem: Problem) -> list[PerSample]:
+    """Return the data and the coefficients that have a row for each sample."""
+    found = []
+    for declared in problem._declared:
+        found += [value for value in declared.given.values() if isinstance(value, PerSample)]
+        found += declared.own(problem.operator).per_sample
+    return found
+
+
+def alpha_left_out(problem: Problem, variants: Variants, *elsewhere: object) -> float:
+    """Return what stands on the axis of alpha when a sweep gives none, which is the highest order in any variant.
 
     Refuse that if the problem, or one of the further values, uses alpha.
     """
     terms = problem._terms
     if "alpha" in terms.names | problem.operator.names or mentions_alpha(*problem._inputs, *elsewhere):
         raise InputError("the sweep has no alpha, which the problem uses; add alpha = 0.5, say")
-    variants = Variants(problem._parameters.axes)
     return float(terms.highest(variants.crossed).max())
 
 
@@ -281,11 +296,12 @@ def until(problem: Problem, final_time: float) -> Problem:
     return other
 
 
-def remade(problem: Problem, final_time: float, parameters: Mapping[str, Any]) -> Problem:
-    """Make the problem anew, with that final time, and with other values or lists for some parameters."""
+def remade(problem: Problem, final_time: float | None, parameters: Mapping[str, Any]) -> Problem:
+    """Make the problem anew, with other values for some parameters, and with that final time unless it is None."""
     all_parameters = problem._parameters.given | dict(parameters)
+    until_time = problem._given_final_time if final_time is None else final_time
     with warnings.catch_warnings(action="ignore", category=Notice):  # they were given when it was first made
-        return Problem(T=final_time, parameters=all_parameters, **problem._arguments)
+        return Problem(T=until_time, parameters=all_parameters, **problem._arguments)
 
 
 def check_parameters_used(problem: Problem, *elsewhere: object) -> None:

@@ -15,7 +15,7 @@ from gpufrac.formulas.pieces import Pieces, pieces_of
 from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.formulas.separation import ONE, is_product, separate
 from gpufrac.formulas.tree import Node
-from gpufrac.problem.data import CallableData, Data
+from gpufrac.problem.data import CallableData, Data, SampleData
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.variants import Variants
 
@@ -276,15 +276,15 @@ class SeparableSource(Source):
 
 def analyse_source(data: Data, final_time: float, variants: Variants) -> Source:
     """Return the data as a separable source where that is possible and as accurate, and else as a general one."""
-    if not data.uses_time and not data.names:
-        shapes = [data] if data.fields({}).any() else []
+    if isinstance(data, SampleData) or not (data.uses_time or data.names):
+        shapes = [data] if data.names or data.fields({}).any() else []
         source: Source = SeparableSource(data, final_time, factors=[ONE] * len(shapes), shapes=shapes)
         source.is_finite_and_real = True
         return source
     if not isinstance(data, FormulaData):
         return GeneralSource(data, final_time)
 
-    is_moderate = data.is_moderate(final_time, variants.axes)
+    is_moderate = data.is_moderate(final_time, variants.values)
     source = _separated(data, final_time, variants, is_moderate) or GeneralSource(data, final_time)
     source.is_finite_and_real = is_moderate
     return source

@@ -1,6 +1,6 @@
 """What a user asks to have computed of a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +10,15 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown, suggestion
+from gpufrac.files.case_table import is_case_table, read_case_table
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.formulas.quantities import Quantity, evaluated, names_of
 from gpufrac.inputs import Datum
 from gpufrac.problem.axes import (
     STEP_COUNT,
     TOLERANCE,
+    alpha_check,
+    axis_values,
     check_case_count,
     known_length,
     make_axes,
@@ -28,11 +32,14 @@ from gpufrac.problem.problem import (
     Problem,
     alpha_left_out,
     check_parameters_used,
+    data_per_sample,
     is_nonlinear,
     parameters_of,
+    remade,
     system_names,
     terms_of,
 )
+from gpufrac.problem.samples import Samples, is_sampled, make_samples, row_text, sampled
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.radau import STAGED
@@ -58,6 +65,7 @@ class Sweep:
     grading: Quantity = 1.0
     atol: tuple[float, ...] = ()  # for each unknown, in the order of `Equation.unknowns`; empty if all are 0
     norms: bool = True  # whether the norms over time are computed
+    samples: Samples | None = None
     has_terms: bool = False  # other than the paper's one
     is_nonlinear: bool = False
     has_single_orders: bool = True  # each unknown has one derivative, with the weight 1
@@ -76,6 +84,22 @@ class Sweep:
     @property
     def keeps_fields(self) -> bool:
         return self.fields and self.history != "none"
+
+    @property
+    def sampled(self) -> dict[str, Array]:
+        """The values of each sampled name, along the axis `sample`."""
+        return {} if self.samples is None else self.samples.values
+
+    @property
+    def alphas(self) -> Array:
+        """The values of alpha, along its axis or along the samples."""
+        return self.variants.values["alpha"]
+
+    def with_samples(self, rows: slice) -> "Sweep":
+        """Return the sweep with only some of its samples, which keep their numbers."""
+        assert self.samples is not None
+        samples = self.samples[rows]
+        return replace(self, axes=self.axes | {SAMPLE: samples.numbers}, samples=samples)
 
     @property
     def is_adaptive(self) -> bool:
@@ -101,7 +125,7 @@ class Sweep:
         if not self.ungraded.has_theory or np.all(self.gradings != 1):
             return False
         schemes = (SCHEMES[name] for name in self.axes["scheme"])
-        return not all(scheme.takes_any_steps(self.axes["alpha"], is_graded=True).all() for scheme in schemes)
+        return not all(scheme.takes_any_steps(self.alphas, is_graded=True).all() for scheme in schemes)
 
     def needs_uniform_form(self, cases: Cases) -> Array:
         """Return a mask of the cases whose scheme takes no grading, and can solve them only because theirs is 1."""
@@ -131,7 +155,8 @@ class Sweep:
 
     @cached_property
     def variants(self) -> Variants:
-        return Variants({name: self.axes[name] for name in ("alpha", *parameter_axes(self.axes))})
+        names = [name for name in ("alpha", *parameter_axes(self.axes)) if name in self.axes]
+        return Variants({name: self.axes[name] for name in names}, self.sampled)
 
     @cached_property
     def gradings(self) -> Array:
@@ -241,15 +266,55 @@ def _formulas_beside_problem(grading: Any, reference: Any, probes: Mapping[str, 
     return formulas
 
 
-def _axis_numbers(problem: Problem, given: Mapping[str, Any], formulas: list[Any]) -> dict[str, Any]:
-    """Return the axes with numbers in place of constants, and with a value of alpha if none was given."""
+def _samples(problem: Problem, alpha: Any, count: Any, seed: Any, sensitivity: Any) -> Samples | None:
+    """Return the samples that the problem and the user's values of those keys ask for, or None."""
     parameters = parameters_of(problem)
-    numbers = {key: parameters.resolved(key, value) for key, value in given.items()}
-    lengths = {key: known_length(key, numbers.get(key)) for key in ("alpha", TOLERANCE)}
+    sources = ({"alpha": sampled("alpha", alpha)} if is_sampled(alpha) else {}) | parameters.sampled
+    samples = make_samples(
+        sources,
+        data_per_sample(problem),
+        has_noise=False,
+        count=parameters.resolved("samples", count),
+        seed=parameters.resolved("seed", seed),
+        sensitivity=sensitivity,
+    )
+    if samples is not None and SAMPLE in (*parameters.names, *system_names(problem)):
+        raise InputError(f"the name {SAMPLE} is that of the axis of the samples here; rename it, to {SAMPLE}_0 say")
+    return samples
+
+
+def _check_sampled_alphas(alphas: Array, check: Callable[[Any], float]) -> None:
+    """Refuse the first sample whose alpha is out of range."""
+    for row in np.flatnonzero((alphas <= 0) | (alphas >= 2)).tolist():
+        try:
+            check(alphas.item(row))
+        except InputError as error:
+            raise InputError(f"in {row_text(row)}, {error}") from None
+
+
+def _axes(
+    problem: Problem, schemes: list[str], numbers: Mapping[str, Any], samples: Samples | None, formulas: list[Any]
+) -> dict[str, Array]:
+    """Return the axes of the sweep from the user's `numbers` for them, with a value of alpha if none was given."""
+    parameters = parameters_of(problem)
+    lengths = {TOLERANCE: known_length(TOLERANCE, numbers.get(TOLERANCE))}
+    sampled_values = {} if samples is None else samples.values
+    alpha = numbers.get("alpha")
+    check = alpha_check(schemes, has_terms=not terms_of(problem).is_plain)
+    if "alpha" not in sampled_values:
+        lengths = {"alpha": known_length("alpha", alpha)} | lengths
     check_case_count(lengths | parameters.lengths)
-    if numbers.get("alpha") is None:
-        numbers["alpha"] = alpha_left_out(problem, *formulas)
-    return numbers
+
+    of_parameters = parameters.axes | ({} if samples is None else {SAMPLE: samples.numbers})
+    if "alpha" in sampled_values:
+        _check_sampled_alphas(sampled_values["alpha"], check)
+        alpha_axis = None
+    else:
+        if alpha is None:
+            alpha = alpha_left_out(problem, Variants(of_parameters, sampled_values), *formulas)
+        alpha_axis = np.array(axis_values("alpha", alpha, check))
+    others = {key: value for key, value in numbers.items() if key != "alpha"}
+    return make_axes(problem.T, schemes, alpha_axis, **others, parameters=of_parameters)
 
 
 def _history_for_steps(sweep: Sweep) -> History:
@@ -271,6 +336,9 @@ def make_sweep(
     probes: Any = None,
     grading: Any = None,
     atol: Any = 0,
+    samples: Any = None,
+    seed: Any = 0,
+    sensitivity: Any = False,
     **options: Any,
 ) -> Sweep:
     """Check the user's values, and make a sweep of them.
@@ -281,8 +349,8 @@ def make_sweep(
         The problem, whose constants the other values may use.
     axes
         Any of `scheme`, `alpha`, `steps`, `tau`, `tolerance`, `p` and `q`, as the user gave them.
-    times, probes, grading, atol
-        The keys of those names, as the user gave them.
+    times, probes, grading, atol, samples, seed, sensitivity
+        The keys of those names, as the user gave them. `samples` is a number; `make_study` takes a table too.
     **options
         Further fields of `Sweep`.
 
@@ -300,8 +368,11 @@ def make_sweep(
 
     given = {key: value for key, value in axes.items() if key != "scheme"}
     formulas = _formulas_beside_problem(grading, options.get("reference"), probes)
-    check_parameters_used(problem, times, options.get("history"), *given.values(), *_entries(atol), *formulas)
-    numbers = _axis_numbers(problem, given, formulas)
+    check_parameters_used(
+        problem, times, options.get("history"), samples, seed, *given.values(), *_entries(atol), *formulas
+    )
+    numbers = {key: parameters.resolved(key, value) for key, value in given.items()}
+    drawn = _samples(problem, numbers.get("alpha"), samples, seed, sensitivity)
     if times is not None:
         options["history"] = make_times(parameters.resolved("times", times), problem.T)
     elif "history" in options:
@@ -310,7 +381,8 @@ def make_sweep(
         options["grading"] = parameters.quantity("grading", grading, _check_grading)
 
     sweep = Sweep(
-        make_axes(problem.T, schemes, **numbers, parameters=parameters.axes, has_terms=not terms.is_plain),
+        _axes(problem, schemes, numbers, drawn, formulas),
+        samples=drawn,
         probes=probes,
         atol=_absolute_tolerances(atol, problem),
         has_terms=not terms.is_plain,
@@ -329,3 +401,18 @@ def make_sweep(
         notice("constants = true is left out: the theorems are for a linear equation with one term, on uniform steps")
         sweep.constants = False
     return sweep
+
+
+def make_study(problem: Problem, axes: Mapping[str, Any], *, samples: Any = None, **keys: Any) -> tuple[Problem, Sweep]:
+    """Return the problem and its sweep, from the arguments of `make_sweep`.
+
+    Here `samples` may be a table of cases. Its columns replace alpha and parameters, so the problem is then made anew.
+    """
+    if not is_case_table(samples):
+        return problem, make_sweep(problem, axes, samples=samples, **keys)
+    columns = read_case_table(samples, ["alpha", *parameters_of(problem).names])
+    if "alpha" in columns:
+        axes = {**axes, "alpha": columns.pop("alpha")}
+    if columns:
+        problem = remade(problem, None, columns)
+    return problem, make_sweep(problem, axes, **keys)

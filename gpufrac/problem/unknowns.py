@@ -9,6 +9,7 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
+from gpufrac.files.per_sample import with_samples_read
 from gpufrac.formulas.quantities import Quantity, Variant
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.diffusion.cells import SIDES
@@ -185,7 +186,7 @@ def _declare(name: str, given: Any, operator: Operator, parameters: Parameters) 
     return Declared(
         name=name,
         prefix=f"{key}.",
-        given={data_key: table.get(data_key, 0) for data_key in DATA_KEYS},
+        given={name: with_samples_read(f"{key}.{name}", table.get(name, 0)) for name in DATA_KEYS},
         terms=terms,
         diffusivity=diffusivity,
         sides=sides,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.formulas.quantities import names_of
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, case_axes, coordinate, dimension, step_axis
@@ -20,6 +21,7 @@ FORMAT = "gpufrac"
 FORMAT_VERSION = 3  # the newest
 GEOMETRY = ("sector_angle", "numerical_range_angle", "numerical_radius")  # attributes; and variables, if they vary
 MESH = "matrix-mesh"  # the name of a group, which no parameter can have
+SAMPLED = "sampled"  # the attribute of a result with samples, which lists the coordinates along them
 SOLVERS = ("none", "numpy", "cpu", "cuda")
 
 _STRUCTURE_BYTES = 1000  # of HDF5's own, for each array
@@ -109,6 +111,8 @@ class Layout:
     ) -> None:
         """`coordinates` are those of the recorders' own dimensions."""
         self._sweep, self.history, self._axes, self._cases = sweep, sweep.history, sweep.axes, case_axes(sweep.axes)
+        self._sampled = sweep.sampled
+        self._along_samples = {SAMPLE: " ".join(sweep.sampled)} if sweep.sampled else {}
         self._leading = tuple(name for name in self._cases if name != step_axis(sweep.axes))
         self._space = {**coordinates, **(operator.axes() if "u" in variables else {})}
         self._nodes = operator.coordinates() if "index" in self._space else {}
@@ -118,9 +122,10 @@ class Layout:
     def root(self, status: Array) -> dict[str, Entry]:
         """`status` has a row for each case, in order."""
         status = status.astype(np.int8).reshape([len(self._axes[name]) for name in self._cases])
-        further = {} if self._sweep.is_adaptive else {"coordinates": STEP_COUNT}
+        located = ({} if self._sweep.is_adaptive else {STEP_AXIS: STEP_COUNT}) | self._along_samples
+        further = {"coordinates": " ".join(located.values())} if located else {}
         return (
-            _entries(self._axes, self._plain, self._cases, **{STEP_AXIS: STEP_COUNT})
+            _entries(self._axes | self._sampled, self._plain, self._cases, **located)
             | given("status", self._cases, status, **further, **_flags(STATUS[: 5 if self._sweep.is_classic else None]))
             | given("solved_by", self._cases, np.zeros_like(status), **_flags(SOLVERS))
             | given("marched_modes", self._cases, np.zeros(status.shape, np.int32))
@@ -135,11 +140,11 @@ class Layout:
         for path, steps in zip(history_groups(self._axes), sweep.counts.tolist(), strict=True) if self._timed else []:
             times = sweep.snapshot_times(final_time, steps)
             is_shared = times.size == times.shape[-1]
-            own = {name: values for name, values in self._axes.items() if dimension(name) in used}
+            own = {name: values for name, values in self._axes.items() if dimension(name) in used} | self._sampled
             own |= {"time": times.ravel() if is_shared else np.arange(times.shape[-1]), **self._space, **self._nodes}
-            group = _entries(own, self._timed, self._leading, index=" ".join(self._nodes))
+            group = _entries(own, self._timed, self._leading, index=" ".join(self._nodes), **self._along_samples)
             if not is_shared:
-                dims = tuple(name for name in sweep.variants.axes if name in names_of(sweep.grading))
+                dims = sweep.variants.dims(names_of(sweep.grading))
                 group |= given("t", (*dims, "time"), times.reshape(*(len(own[dim]) for dim in dims), -1))
                 group["time"].attrs["long_name"] = "number of the snapshot; t holds its time"
             entries |= {f"{path}/{name}": entry for name, entry in group.items()}
@@ -155,8 +160,10 @@ class Layout:
     def file_bytes(self, history: History) -> int:
         """With that history in place of its own."""
         each = math.prod(len(self._axes[name]) for name in self._leading)
-        labels = sum(values.nbytes for values in (*self._axes.values(), *self._space.values(), *self._nodes.values()))
-        total = 8 * each + 16 * len(self._axes["alpha"]) + _STRUCTURE_BYTES * (len(self._plain) + 20)
+        labels = sum(values.nbytes for values in (self._axes | self._sampled | self._space | self._nodes).values())
+        total = 8 * each + 16 * len(self._sweep.alphas) + _STRUCTURE_BYTES * (len(self._plain) + 20)
+        if self._sweep.samples is not None:
+            total += self._axes[SAMPLE].nbytes * (1 + len(self._sampled))
         gradings = self._sweep.gradings
         for steps in replace(self._sweep, history=history).counts.tolist():
             count = snapshot_count(history, steps, gradings.item(0))

@@ -13,10 +13,11 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown, suggestion
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.axes import EXPONENTS, coordinate, dimension, parameter_axes, step_axis
 from gpufrac.recorders.probes import PROBE_AXIS
-from gpufrac.store.layout import MESH, Entry, history_groups
+from gpufrac.store.layout import MESH, SAMPLED, Entry, history_groups
 from gpufrac.store.reading import Reader
 
 SPACE = ("x", "y", "z", "index")
@@ -78,12 +79,29 @@ class View:
         self.case_dims = self.entries["status"].dims
         self.dims, self.parameters = (*self.case_dims, *EXPONENTS), parameter_axes(self.case_dims)
         self.step_axis = step_axis(self.case_dims)
-        self._whole = axes or {name: reader.read(name) for name in (*self.dims, self.step_name)}
+        self.has_samples = SAMPLED in self.attrs
+        self.sampled: list[str] = self.attrs.get(SAMPLED, "").split()  # the coordinates along the samples
+        self._whole = axes or {name: reader.read(name) for name in (*self.dims, self.step_name, *self.sampled)}
         self._is_whole = index is None
         self.index = index or {name: np.arange(len(self._whole[name])) for name in self.dims}
         self.axes: dict[str, Array] = {
-            name: values[self.index[dimension(name)]] for name, values in self._whole.items()
+            name: values if self._is_whole else values[self.index[self.dimension(name)]]
+            for name, values in self._whole.items()
         }
+
+    def dimension(self, name: str) -> str:
+        """Return the dimension along which a coordinate runs. The methods below take either for a dimension."""
+        return SAMPLE if name in self.sampled else dimension(name)
+
+    @property
+    def variant_dims(self) -> tuple[str, ...]:
+        """The case axes beside the scheme and the steps: alpha unless it is sampled, the parameters and the samples."""
+        return tuple(dim for dim in self.case_dims if dim not in ("scheme", self.step_axis))
+
+    @property
+    def user_names(self) -> list[str]:
+        """The parameters that have an axis or are sampled, and the axis of the samples."""
+        return [*self.parameters, *(name for name in self.sampled if name != "alpha")]
 
     @property
     def name(self) -> str:
@@ -111,11 +129,12 @@ class View:
         """Select by position."""
         if not chosen:
             return self
-        index = self.index | {name: np.atleast_1d(self.index[name][where]) for name, where in chosen.items()}
+        by_dim = {self.dimension(name): where for name, where in chosen.items()}
+        index = self.index | {dim: np.atleast_1d(self.index[dim][where]) for dim, where in by_dim.items()}
         return View(self.reader, index, self._whole)
 
     def each(self, dim: str) -> Iterator["View"]:
-        return (self.at(**{dim: position}) for position in range(len(self.index[dim])))
+        return (self.at(**{dim: position}) for position in range(len(self.axes[dim])))
 
     def inside(self, /, **chosen: Any) -> "View":
         """Select positions along time or space, for a view of one step size."""
@@ -124,25 +143,27 @@ class View:
         return View(self.reader, self.index | {name: np.atleast_1d(at) for name, at in chosen.items()}, self._whole)
 
     def where(self, wanted: dict[str, Any]) -> "View":
-        """Select by value."""
+        """Select by value. A sampled name may have a value several times, and then all those samples are kept."""
         view = self
         for name, value in self.named(wanted).items():
-            view = view.at(**{dimension(name): positions(name, view.axes[name], value)})
+            values = view.axes[name]
+            found = positions(name, values, value)
+            view = view.at(**{name: np.flatnonzero(np.isin(values, values[found])) if name in self.sampled else found})
         return view
 
     def named(self, wanted: Mapping[str, Any]) -> dict[str, Any]:
         """A selection under the names of the axes. Only a parameter's letter case counts; `lambda_` is `lambda`."""
-        own = {f"{name}_": name for name in self.parameters if iskeyword(name)}
-        own |= {written: name for name in self.parameters for written in (normalize("NFKC", name), name)}
+        own = {f"{name}_": name for name in self.user_names if iskeyword(name)}
+        own |= {written: name for name in self.user_names for written in (normalize("NFKC", name), name)}
         plain = {name: value for name, value in wanted.items() if name not in own}
-        named = known_keys("the selection", plain, [name for name in self.axes if name not in own], self.parameters)
+        named = known_keys("the selection", plain, [name for name in self.axes if name not in own], self.user_names)
         return named | {own[name]: value for name, value in wanted.items() if name in own}
 
     def geometry(self, name: str, *dims: str) -> Array:
         """A measure of the operator, as by `along`. It is only an attribute where no parameter changes it."""
         if name in self.entries:
             return self.along(name, *dims)
-        return np.broadcast_to(self.attrs[name], [self.sizes[dim] for dim in dims])
+        return np.broadcast_to(self.attrs[name], [len(self.axes[dim]) for dim in dims])
 
     def entry(self, name: str) -> Entry:
         group, _, own = name.strip("/").rpartition("/")
@@ -161,6 +182,7 @@ class View:
 
     def along(self, name: str, *dims: str) -> Array:
         """With just these axes, then time and space: repeated along an axis it lacks, and the first of any other."""
+        dims = tuple(map(self.dimension, dims))
         own = self.entry(name).dims
         if "" in own:
             raise InputError(f"{self.name} is damaged: {name} has lost the names of its axes; run the sweep again")
@@ -174,7 +196,7 @@ class View:
 
     def anywhere(self, mask: Array, *dims: str) -> Array:
         """From a mask over the cases: whether it holds for any, along just these axes."""
-        ordered = np.moveaxis(mask, [self.case_dims.index(dim) for dim in dims], range(len(dims)))
+        ordered = np.moveaxis(mask, [self.case_dims.index(self.dimension(dim)) for dim in dims], range(len(dims)))
         return np.asarray(ordered.any(axis=tuple(range(len(dims), mask.ndim))))
 
     @property
@@ -219,7 +241,7 @@ class View:
     @property
     def coordinates(self) -> list[str]:
         """Of the stored fields. Where the operator has no y, a parameter may have that name."""
-        return [name for name in self.history_entries if name in SPACE and name not in self.parameters]
+        return [name for name in self.history_entries if name in SPACE and name not in self.user_names]
 
     @property
     def edges(self) -> Array | None:

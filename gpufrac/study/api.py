@@ -10,10 +10,11 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
-from gpufrac.inputs import Axis, Datum, FilePath, Number, Probes
+from gpufrac.inputs import Axis, Columns, Datum, Distribution, FilePath, Number, Probes
 from gpufrac.interrupts import repeating_lost_interrupts
-from gpufrac.problem.problem import Problem, parameters_of, terms_of
-from gpufrac.problem.sweep import Sweep, make_sweep
+from gpufrac.problem.problem import Problem, data_per_sample, parameters_of, terms_of
+from gpufrac.problem.samples import is_sampled
+from gpufrac.problem.sweep import Sweep, make_study, make_sweep
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.result import Result
 from gpufrac.study.runner import Settings, run
@@ -31,7 +32,10 @@ def check_problem(problem: object) -> Problem:
 
 
 def check_single(problem: Problem, /, **values: object) -> None:
-    for key, value in (values | parameters_of(check_problem(problem)).given).items():
+    of_data = {array.key: array for array in data_per_sample(check_problem(problem))}
+    for key, value in (values | parameters_of(problem).given | of_data).items():
+        if is_sampled(value):
+            raise InputError(f"{key} must be a single value here, and it differs by sample; use gf.sweep for samples")
         if not checks.is_single(value):
             raise InputError(
                 f"{key} = {shown(value)} must be a single value here, not a list; use gf.sweep for several"
@@ -69,7 +73,7 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
 def sweep(
     problem: Problem,
     scheme: str | Sequence[str] | Array | None = None,
-    alpha: Axis | None = None,
+    alpha: Axis | Distribution | None = None,
     steps: Axis | None = None,
     *,
     tau: Axis | None = None,
@@ -78,6 +82,8 @@ def sweep(
     grading: Number | None = None,
     p: Axis = 2,
     q: Axis = 2,
+    samples: Number | Columns | FilePath | None = None,
+    seed: Number = 0,
     history: int | str = 33,
     times: Axis | FilePath | None = None,
     probes: Probes | None = None,
@@ -85,6 +91,7 @@ def sweep(
     norms: bool = True,
     constants: bool = False,
     reference: Datum = None,
+    sensitivity: bool = False,
     representatives: bool = True,
     output: FilePath | None = None,
     overwrite: bool = False,
@@ -107,8 +114,9 @@ def sweep(
     scheme : str or list of str, optional
         With fixed steps: "be", "bdf2", "l1", "explicit", "cn" or "pcdg" from the paper; the corrected "bdf2c" to
         "bdf6c", "cnc" or "l1c"; or "radau5". With a tolerance it is "radau", and may be left out.
-    alpha : axis
-        The order of the time derivative, from 0 to 2. It may be left out if the problem does not use it.
+    alpha : axis or distribution
+        The order of the time derivative, from 0 to 2. It may be left out if the problem does not use it. A
+        distribution, such as ``{"uniform": [0.5, 0.9]}``, is drawn for each sample.
     steps, tau : axis, optional
         The number of fixed steps, or their length.
     tolerance : axis, optional
@@ -119,6 +127,11 @@ def sweep(
         With fixed steps, step n of N ends at T·(n/N)^grading. It may be a formula in alpha.
     p, q : axis, default 2
         The exponents of the norms in time and in space, from 1 to inf. One solve serves all of them.
+    samples : int, dict, DataFrame or path, optional
+        The number of joint draws from the distributions, or of paths of the noise. Or a table of cases, in which each
+        column replaces alpha or a parameter. They run along the last case axis, "sample".
+    seed : int, default 0
+        The draws and the paths depend only on this number.
     history : int or {"all", "final", "none"}, default 33
         The number of evenly spaced times at which the solution is kept.
     times : axis or path, optional
@@ -134,6 +147,8 @@ def sweep(
         Add bounds on the constants of maximal regularity.
     reference : str, dict or callable, optional
         Add errors and observed orders: against the exact solution for "auto", or against a formula or a callable.
+    sensitivity : bool, default False
+        Draw the samples for `Result.sensitivity`. With d distributions, that solves d + 2 cases for each.
     representatives : bool, default True
         False solves for every mode, where a few representative eigenvalues would do.
     output : str or path, optional
@@ -171,7 +186,8 @@ def sweep(
     axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "tolerance": tolerance, "p": p, "q": q}
     options = _output(history, 33, times=times, probes=probes, fields=fields, norms=norms, grading=grading, atol=atol)
     options |= {"constants": constants, "reference": reference, "representatives": representatives}
-    request = make_sweep(check_problem(problem), axes, **options)
+    options |= {"samples": samples, "seed": seed, "sensitivity": sensitivity}
+    problem, request = make_study(check_problem(problem), axes, **options)
     path = None if output is None else checks.path("output", output)
     with repeating_lost_interrupts():
         return run(problem, request, Settings(path, overwrite, resume, backend, threads, memory, client, progress))

@@ -19,7 +19,6 @@ from gpufrac.problem.history import snapshot_steps
 from gpufrac.problem.means import Averager
 from gpufrac.problem.source import Source
 from gpufrac.problem.sweep import Sweep
-from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.contents import reference_of
 from gpufrac.study.parts import Part
@@ -61,7 +60,7 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
     if not source.data.uses_time:
         return
     schemes = [SCHEMES[name] for name in sweep.axes["scheme"].tolist()]
-    every_alpha = equation.variants.axes["alpha"]
+    every_alpha = equation.variants.values["alpha"]
     takes_means = any(scheme.averages_source for scheme in schemes) and sweep.uses_uniform_forms
     averaged = every_alpha[every_alpha <= 1] if takes_means else every_alpha[:0]
     is_solved = reference is not None and reference.kind == "radau"
@@ -82,7 +81,7 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
 
     if not len(averaged):
         return
-    tested = Variants(equation.variants.axes | {"alpha": averaged}).some(source.sample_names, _TESTED_VARIANTS)
+    tested = equation.variants.with_alphas(averaged).some(source.sample_names, _TESTED_VARIANTS)
     whole_interval = np.array([0, source.final_time])
     tails = [tail for variant in tested.variants() for tail in Averager(source, variant).tails(whole_interval)]
     if tails and (worst := max(tails, key=lambda tail: tail.uncertainty)).uncertainty > 1e-12:
@@ -97,7 +96,7 @@ def _flow_cautions(parts: Sequence[Part], sweep: Sweep) -> Iterator[str]:
     for equation in (part.equation for part in parts):
         for operator in {one.operator for one in equation.unknowns if one.diffusivity != 0}:
             if isinstance(operator, Diffusion):
-                span = np.max(equation.final_time ** equation.variants.axes["alpha"])
+                span = np.max(equation.final_time ** equation.variants.values["alpha"])
                 for variant in equation.variants.every(operator.names).variants():
                     balance = operator.at(variant).balance
                     worst = max(worst, *balance.peclets)

@@ -25,11 +25,12 @@ from gpufrac.problem.cases import GRADING, NOT_APPLICABLE, ORDER, PENDING, STABL
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import Times
 from gpufrac.problem.problem import Problem, describe_data, parameters_of, terms_of
+from gpufrac.problem.samples import Samples
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.errors import Errors
 from gpufrac.recorders.interface import Variable
 from gpufrac.schemes import SCHEMES
-from gpufrac.store.layout import FORMAT, GEOMETRY, Entry, Layout, given
+from gpufrac.store.layout import FORMAT, GEOMETRY, SAMPLED, Entry, Layout, given
 from gpufrac.study.parts import Grid, Part, files_read
 from gpufrac.study.routes import basis_error, route_text
 from gpufrac.version import __version__
@@ -65,12 +66,12 @@ def _joined(
     name: str, names: Collection[str], sweep: Sweep, grids: Sequence[Grid], values: Sequence[Array]
 ) -> dict[str, Entry]:
     """An entry along those names, from an array over the variants of each grid."""
-    axes = grids[0].variants.axes
-    whole = np.empty([len(sweep.axes[dim]) if dim in names else 1 for dim in axes])
+    axes = sweep.variants.axes
+    whole = np.empty(sweep.variants.shape(names))
     for grid, own in zip(grids, values, strict=True):
         place = {dim: slice(at, at + 1) for dim, at in grid.place.items()}
         whole[tuple(place.get(dim, slice(None)) for dim in axes)] = own
-    dims = tuple(dim for dim in axes if dim in names)
+    dims = sweep.variants.dims(names)
     return given(name, dims, whole.reshape([len(sweep.axes[dim]) for dim in dims]))
 
 
@@ -91,7 +92,7 @@ def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Seque
         entries["sector_bound"].attrs["kind"] = "supremum" if all(are_suprema) else "upper bound"
 
     if sweep.grading != 1:
-        dims = tuple(name for name in sweep.variants.axes if name in names_of(sweep.grading) or name == "alpha")
+        dims = sweep.variants.dims(names_of(sweep.grading) | {"alpha"})
         gradings = np.broadcast_to(sweep.gradings, sweep.variants.shape(dims))
         entries |= given("grading", dims, gradings.reshape([len(sweep.axes[dim]) for dim in dims]).copy())
 
@@ -108,7 +109,7 @@ def _with_columns(cases: Cases, columns: Mapping[str, Any]) -> Cases:
 
 def every_case(problem: Problem, sweep: Sweep) -> Cases:
     """Return every combination of the axes, with all columns. Each counts as stable until a limit says otherwise."""
-    cases = Cases.every(problem.T, sweep.axes)
+    cases = Cases.every(problem.T, sweep.axes, sweep.sampled)
     columns: dict[str, Any] = {STABLE: True}
     if sweep.is_adaptive:
         columns[STEP_COUNT] = sweep.counts[0]
@@ -162,6 +163,16 @@ def _atol_attribute(sweep: Sweep, equation: Equation) -> float | str:
     return json.dumps(dict(zip(equation.system_names, sweep.atol, strict=True)))
 
 
+def _sample_options(samples: Samples | None) -> dict[str, str]:
+    """Return text for the keys of the samples that change the result, beside their number."""
+    options = {}
+    if samples is not None and samples.seed is not None:
+        options["seed"] = str(samples.seed)
+    if samples is not None and samples.has_sensitivity:
+        options["sensitivity"] = "true"
+    return options
+
+
 def _definition(problem: Problem, sweep: Sweep, grid: Grid, part: Part) -> dict[str, dict[str, str]]:
     """All that must be the same for a run to resume, apart from the axes."""
     reference = reference_of(part)
@@ -173,6 +184,7 @@ def _definition(problem: Problem, sweep: Sweep, grid: Grid, part: Part) -> dict[
     # Keys at their defaults are left out, so that the files of earlier releases resume.
     if sweep.atol:
         options["atol"] = str(_atol_attribute(sweep, part.equation))
+    options |= _sample_options(sweep.samples)
     output = {key: text for recorder in part.recorders for key, text in recorder.definition.items()}
     output |= {"times": describe_array(sweep.history.values)} if isinstance(sweep.history, Times) else {}
     output |= {} if sweep.fields else {"fields": "false"}
@@ -181,6 +193,7 @@ def _definition(problem: Problem, sweep: Sweep, grid: Grid, part: Part) -> dict[
         "problem": describe_data(grid.problem, grid.variants) | problem.operator.description(),
         "options": options,
         "parameters": parameters_of(problem).description(),
+        "samples": {} if sweep.samples is None else sweep.samples.descriptions,
         "output": output,
     }
     return {name: keys for name, keys in sections.items() if keys}
@@ -189,6 +202,8 @@ def _definition(problem: Problem, sweep: Sweep, grid: Grid, part: Part) -> dict[
 def _format_version(sweep: Sweep, is_plain: bool) -> int:
     """Return the oldest version whose readers understand the result."""
     if sweep.atol:  # Release 0.2 would take `ok` and `error_estimate` for statements about the relative error.
+        return 3
+    if sweep.samples is not None:  # It knows no coordinates along an axis, and would take the samples for a parameter.
         return 3
     return 1 if is_plain else 2
 
@@ -223,6 +238,7 @@ def attributes(problem: Problem, sweep: Sweep, grids: Sequence[Grid], parts: Seq
         **({} if error is None else {"basis_error": error}),
         **({"atol": _atol_attribute(sweep, equations[0])} if sweep.atol else {}),
         **({} if sweep.norms else {"norms": 0}),
+        **({} if sweep.samples is None else {SAMPLED: " ".join(sweep.sampled)}),
     }
 
 

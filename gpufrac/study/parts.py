@@ -40,7 +40,7 @@ _RESERVED = frozenset(_STORED).union(*(kind.variables for kind in RECORDERS))
 class Grid:
     problem: Problem
     variants: Variants  # with one value for each name that changes the grid
-    place: dict[str, int]  # the position of that value along its axis
+    place: dict[str, int]  # the position of that value, under the name of its axis
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,12 @@ class Part:
 
 def check_names(sweep: Sweep) -> None:
     """Users' names stand beside those of the result, in its file, its tables and its figures."""
-    for name in _RESERVED.intersection(parameter_axes(sweep.axes)):
+    for name in _RESERVED.intersection([*parameter_axes(sweep.axes), *sweep.sampled]):
         raise InputError(
-            f"parameter {name} = {shown(sweep.axes[name].tolist())} clashes with a variable of the result; "
+            f"parameter {name} = {shown(sweep.variants.values[name].tolist())} clashes with a variable of the result; "
             f"rename it, to {name}_0 say"
         )
-    axes = (*sweep.axes, "t", "time")
+    axes = (*sweep.axes, *sweep.sampled, "t", "time")
     for name in (name for name in sweep.probes if name in axes or name in _RESERVED):
         meaning = "an axis" if name in axes else "a variable"
         raise InputError(
@@ -73,26 +73,26 @@ def check_names(sweep: Sweep) -> None:
 
 
 def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
-    axes = sweep.variants.axes
-    names = [name for name in axes if name in problem.operator.grid_names]
-    if not names:
-        yield Grid(problem, sweep.variants, {})
+    variants = sweep.variants
+    dims = variants.dims(problem.operator.grid_names)
+    if not dims:
+        yield Grid(problem, variants, {})
         return
-    shape = [len(axes[name]) for name in names]
-    moving = {f"{one.key} = {shown(one.text)}": one.names for one in problem.operator.formulas if one.key in NODE_KEYS}
-    keys = " and ".join(key for key, own in moving.items() if any(len(axes[name]) > 1 for name in own))
+    shape = [len(variants.axes[dim]) for dim in dims]
+    moving = [one for one in problem.operator.formulas if one.key in NODE_KEYS and max(variants.shape(one.names)) > 1]
     if math.prod(shape) > MAX_GRIDS:
-        raise InputError(f"{' × '.join(names)} gives {math.prod(shape):,} grids, and a sweep may have {MAX_GRIDS:,}")
-    if keys and sweep.keeps_fields:
+        raise InputError(f"{' × '.join(dims)} gives {math.prod(shape):,} grids, and a sweep may have {MAX_GRIDS:,}")
+    if moving and sweep.keeps_fields:
+        keys = " and ".join(dict.fromkeys(f"{one.key} = {shown(one.text)}" for one in moving))
         raise InputError(
             f"{keys} changes the grid from case to case, so no fields can be stored; set fields = false in [output]"
         )
     for position in product(*map(range, shape)):
-        place = dict(zip(names, position, strict=True))
-        variants = Variants(axes | {name: axes[name][at : at + 1] for name, at in place.items()})
-        with naming(variants.first, names):
-            placed = on_grid(problem, variants.first)
-        yield Grid(placed, variants, place)
+        place = dict(zip(dims, position, strict=True))
+        of_grid = variants.at(place)
+        with naming(of_grid.first, problem.operator.grid_names):
+            placed = on_grid(problem, of_grid.first)
+        yield Grid(placed, of_grid, place)
 
 
 def make_equations(grids: Sequence[Grid], sweep: Sweep, memory: int) -> list[Equation]:
@@ -124,6 +124,7 @@ def files_read(grid: Grid, part: Part, sweep: Sweep) -> list[DataFile]:
         *input_files(grid.problem),
         *(data.file for recorder in part.recorders for data in recorder.data if data.file),
         *of_times,
+        *(sweep.samples.files if sweep.samples is not None else ()),
     ]
 
 

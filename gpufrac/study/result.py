@@ -10,10 +10,18 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
-from gpufrac.inputs import FilePath, Wanted
+from gpufrac.inputs import FilePath, Numbers, Wanted
 from gpufrac.problem.axes import coordinate, dimension
+from gpufrac.problem.cases import OK
 from gpufrac.store import lookup
 from gpufrac.store.reading import FileReader
+from gpufrac.store.statistics import (
+    USUAL_QUANTILES,
+    check_has_samples,
+    checked_quantiles,
+    sensitivity_of,
+    statistics_of,
+)
 from gpufrac.store.view import SPACE, View, axis_text
 from gpufrac.study.solution import Solution, solution_of
 from gpufrac.views.csv_tables import as_data_frame
@@ -34,12 +42,12 @@ class Result:
     """The arrays of all cases of a sweep, by name. `sweep`, `run` and `load` make one.
 
     ``result[name]`` is a NumPy array. What belongs to a case starts with the *case axes*: the scheme, alpha, the step
-    size or the tolerance, and then each parameter that has several values. The name is one of these:
+    size or the tolerance, each parameter that has several values, and last any samples. The name is one of these:
 
     - a variable such as "status", "error_estimate" or "norm_u", as `keys` lists them;
     - "u", an unknown or a probe. Time follows the case axes, and then space. With several step sizes or tolerances,
       `sel` one first;
-    - an axis such as "alpha", the times "t", or a coordinate such as "x".
+    - an axis such as "alpha", a sampled name, the times "t", or a coordinate such as "x".
 
     Attributes
     ----------
@@ -102,6 +110,10 @@ class Result:
         values, dims = lookup.named_array(self._view, name)
         if lookup.holds_solution(self._view, name):
             _warn_of_spoilt_starts(self._view)
+        return self._without_dropped(values, dims)
+
+    def _without_dropped(self, values: Array, dims: Sequence[str]) -> Array:
+        """Return an array without those of its leading dimensions along which `sel` has chosen a single value."""
         return np.asarray(values[tuple(0 if dim in self._dropped else slice(None) for dim in dims)])
 
     def _ipython_key_completions_(self) -> list[str]:
@@ -115,6 +127,7 @@ class Result:
         **wanted : value, list or slice
             For any of `scheme`, `alpha`, `steps`, `tau`, `tolerance`, `p`, `q` and the parameters. A single value drops
             its axis from the arrays. A slice holds both its ends. A float matches within a relative 1e-5.
+            `sample` selects samples by their numbers, and a sampled name by their values.
 
         Returns
         -------
@@ -130,6 +143,7 @@ class Result:
         """
         wanted = self._view.named(wanted)
         single = {dimension(name) for name, value in wanted.items() if checks.is_single(value)}
+        single -= set(self._view.sampled)
         return Result(self._view.where(wanted), self._dropped | single, self.timings)
 
     def history(self, /, *, t: Wanted | None = None, **wanted: Wanted) -> Solution:
@@ -154,7 +168,7 @@ class Result:
         >>> result.history(alpha=0.5, t=1, x=0.5).u.round(4)
         array([[0.0569]])
         """
-        inner = {name: wanted.pop(name) for name in SPACE if name in wanted and name not in self._view.parameters}
+        inner = {name: wanted.pop(name) for name in SPACE if name in wanted and name not in self._view.user_names}
         view = self._view.where(wanted)
         if not view.history_entries:
             raise InputError('this result was made with history = "none"; run the sweep with history = 33, say')
@@ -167,6 +181,82 @@ class Result:
         view = lookup.inside_by_value(view, inner)
         _warn_of_spoilt_starts(view)
         return solution_of(view)
+
+    def statistics(self, name: str, quantiles: Numbers = USUAL_QUANTILES) -> dict[str, Array]:
+        """Return statistics over the samples that are ok. A large file is read in pieces.
+
+        Parameters
+        ----------
+        name : str
+            A probe, an unknown or a norm. For the first two with several step sizes or tolerances, `sel` one first.
+        quantiles : list of float, default (0.025, 0.5, 0.975)
+            The shares of the samples that shall lie below each quantile.
+
+        Returns
+        -------
+        dict
+            "mean" and "std" have the shape of ``result[name]`` without the axis of the samples. "quantiles" has one
+            such array for each share, along a new first axis. "count" is the number of samples that are ok, along the
+            other case axes. The standard deviation divides by that number less 1.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> decay = gf.Problem(source="-k*u", initial=1, parameters={"k": {"uniform": [0.5, 1.5]}})
+        >>> found = gf.sweep(decay, alpha=0.5, samples=256, times=[1]).statistics("u")
+        >>> found["mean"].ravel().round(3), found["quantiles"].ravel().round(2)
+        (array([0.441]), array([0.33, 0.43, 0.6 ]))
+        """
+        check_has_samples(self._view, "statistics")
+        rows, dims = statistics_of(self._view, name, checked_quantiles(quantiles))
+        rows = self._without_dropped(rows, ("", *dims))
+        return {
+            "mean": np.asarray(rows[0]),
+            "std": np.asarray(rows[1].real),
+            "quantiles": rows[2:],
+            "count": self._counted("are left out of these statistics"),
+        }
+
+    def sensitivity(self, name: str) -> dict[str, dict[str, Array]]:
+        """Return Sobol indices, which say what share of a variance each sampled value causes.
+
+        The sweep must have had ``sensitivity=True``.
+
+        Parameters
+        ----------
+        name : str
+            A probe, an unknown or a norm, as for `statistics`.
+
+        Returns
+        -------
+        dict
+            Under "first" and "total", an array for each sampled name, with the shape of a mean. The first-order index
+            counts what that name causes alone, and the total one also what it causes together with others.
+
+        Examples
+        --------
+        >>> import gpufrac as gf
+        >>> drawn = {"a": {"normal": [0, 1]}, "b": {"normal": [0, 2]}}
+        >>> problem = gf.Problem(source="-u", initial="a + b", parameters=drawn)
+        >>> result = gf.sweep(problem, alpha=0.5, samples=256, sensitivity=True, times=[1])
+        >>> {name: round(index.item(), 1) for name, index in result.sensitivity("u")["first"].items()}
+        {'a': 0.2, 'b': 0.8}
+        """
+        check_has_samples(self._view, "sensitivity")
+        rows, dims = sensitivity_of(self._view, name)
+        first, total = np.split(self._without_dropped(rows, ("", *dims)), 2)
+        self._counted("count with the mean of the others, which lowers these indices")
+        return {
+            order: {sampled: np.asarray(row) for sampled, row in zip(self._view.sampled, indices, strict=True)}
+            for order, indices in (("first", first), ("total", total))
+        }
+
+    def _counted(self, fate: str) -> Array:
+        """Return the numbers of samples that are ok. A notice tells the `fate` of the others, if there are any."""
+        is_ok = self._view.read("status") == OK
+        if not is_ok.all():
+            notice(f"{np.count_nonzero(~is_ok):,} of {is_ok.size:,} samples are not ok, and {fate}")
+        return self._without_dropped(is_ok.sum(axis=-1), self._view.case_dims[:-1])
 
     def to_xarray(self, group: str | None = None) -> Dataset:
         """Return the variables, or a history, with their coordinates. This needs the extra "xarray".
@@ -257,15 +347,16 @@ class Result:
         ----------
         kind : str, optional
             "solution", "spacetime", "probes", "unknowns", "phase", "parameter", "parameter-map", "convergence",
-            "convergence-u", "convergence-regularity", "ratio", "ratio-map", "constants", "decay", "stability" or "fit".
+            "convergence-u", "convergence-regularity", "ratio", "ratio-map", "constants", "decay", "stability" or "fit";
+            and with samples, "bands", "histogram", "scatter" or "sensitivity".
             The default suits `of` and `against`, or else is the first figure of the report.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         of : str, optional
             The probe, the statistic or the unknown to draw.
         against : str or list of str, optional
-            The parameter along the horizontal axis, or the two of a map. It may be "alpha". In a phase portrait, it is
-            an unknown or a probe.
+            The parameter along the horizontal axis, or the two of a map. It may be "alpha", or a sampled name. In a
+            phase portrait, it is an unknown or a probe.
         **wanted : value, list or slice
             The cases to draw, as for `sel`. `t` picks the times of a solution or a probe, and `z` a plane of a box.
 
@@ -283,7 +374,7 @@ class Result:
         """
         from gpufrac.views.figures import WITH_SNAPSHOTS, draw, narrowed, usual_figure
 
-        keys = [name for name in ("t", "z") if name in wanted and name not in self._view.parameters]
+        keys = [name for name in ("t", "z") if name in wanted and name not in self._view.user_names]
         inner = {"time" if name == "t" else name: wanted.pop(name) for name in keys}
         view = self._view.where(wanted)
         name = usual_figure(view, of, against, inner) if kind is None else kind
@@ -297,6 +388,8 @@ class Result:
         view = self._view
         lines = [f"<gpufrac.Result ({view.name}): {outcome_counts(view)}>"]
         lines += [f"  {name:9} {axis_text(values)}" for name, values in view.labels.items()]
+        if view.sampled:
+            lines.append(f"  sampled   {', '.join(view.sampled)}")
         if view.unknowns:
             lines.append(f"  unknowns  {', '.join(view.unknowns)}")
         if view.probes:

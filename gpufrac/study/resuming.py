@@ -42,7 +42,7 @@ def _values_used(
     equation: Equation, sweep: Sweep, reference: Reference | None, data: Data, variant: Variant
 ) -> Iterator[tuple[Array, Array]]:
     """Shares of the final time, and the fields there."""
-    counts, alphas = set(sweep.counts.tolist()), sweep.axes["alpha"]
+    counts, alphas = set(sweep.counts.tolist()), sweep.alphas
     schemes = [SCHEMES[name] for name in sweep.axes["scheme"]]
     height, is_source = max(1, _VALUES_AT_ONCE // equation.operator.points), data is equation.source.data
     if is_source and any(scheme.averages_source and alphas.min() <= scheme.max_alpha for scheme in schemes):
@@ -125,7 +125,7 @@ def check_resumable(existing: View, attrs: dict[str, Any], sweep: Sweep) -> None
                 changes.append(f"{key} was {before} and is now {now}")
     if existing.step_axis != step_axis(sweep.axes):
         changes.append(f"its axis was {coordinate(existing.step_axis)} and is now {coordinate(step_axis(sweep.axes))}")
-    for name, now_values in sweep.axes.items():
+    for name, now_values in (sweep.axes | sweep.sampled).items():
         values = existing.axes.get(name, now_values)  # the definition tells of a new parameter
         if name != "tau" and not np.array_equal(values, now_values):
             before, now = axis_text(values), axis_text(now_values)

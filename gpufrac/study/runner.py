@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,7 @@ from gpufrac.study.local import STEPS_ON_HOST, LocalExecutor
 from gpufrac.study.parts import check_names, files_read, grids_of, make_equations, make_parts, shared_bytes
 from gpufrac.study.plan import table_bytes
 from gpufrac.study.progress import Progress, activity
+from gpufrac.study.refusals import naming_the_sample
 from gpufrac.study.resources import blas_threads, check_room, check_size, is_large_matrix, limits, setup_threads
 from gpufrac.study.result import Result
 from gpufrac.study.resuming import check_resumable, signatures
@@ -60,6 +62,15 @@ class Settings:
     scheduler: str | None = None
 
 
+def _examine(problem: Problem, sweep: Sweep, memory: int) -> None:
+    """Make those checks of a `Runner` that a value of alpha or of a parameter may fail."""
+    with np.errstate(all="ignore"):
+        grids = list(grids_of(problem, sweep))
+        parts = make_parts(grids, make_equations(grids, sweep, memory), sweep)
+        contents.theory(problem.operator, sweep, grids, parts)
+        warning_attributes(parts, sweep, contents.by_grid(contents.every_case(problem, sweep), grids))
+
+
 class Runner:
     """Making one checks and plans the sweep, and writes nothing. What it opens goes on the `stack`."""
 
@@ -69,7 +80,9 @@ class Runner:
             raise InputError("resume needs an output file, and cannot go with overwrite; choose one of the two")
         threads, memory, bound = limits(settings.threads, settings.memory)
         check_names(sweep)
-        grids = list(grids_of(problem, sweep))
+        examine = partial(_examine, problem, memory=memory)
+        with naming_the_sample(sweep, examine):
+            grids = list(grids_of(problem, sweep))
         largest = max((grid.problem.operator for grid in grids), key=lambda operator: operator.points)
         check_size(largest, sweep, memory)
         self._sweep, self._settings, self._stack, self.stopwatch = sweep, settings, stack, Stopwatch()
@@ -81,6 +94,7 @@ class Runner:
             activity(f"preparing the matrix of {largest.points:,} unknowns", is_matrix and settings.progress),
             blas_threads(setup_threads(largest, threads)),
             np.errstate(all="ignore"),
+            naming_the_sample(sweep, examine),
         ):
             equations = make_equations(grids, sweep, memory)
             self._sweep = sweep = with_known_theory(sweep, equations)

@@ -12,6 +12,7 @@ from gpufrac import markup
 from gpufrac.arrays import Array
 from gpufrac.checks import choice, real
 from gpufrac.errors import suggestion
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.inputs import Wanted
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, TOLERANCE
@@ -241,7 +242,7 @@ def solution_of(view: View) -> Solution:
     if not outcome:
         reached = view.attrs["T"] if status in ("ok", "unstable") else math.nan
         outcome = {"steps_taken": int(view.axes["steps"][0]), "time_reached": reached}
-    values = {name: float(view.axes[name][0]) for name in view.parameters}
+    values = {name: float(view.axes[name][0]) for name in view.user_names if not (view.has_samples and name == SAMPLE)}
     return Solution(
         scheme=str(view.axes["scheme"][0]),
         alpha=float(view.axes["alpha"][0]),

@@ -57,7 +57,9 @@ def _flat(columns: Columns) -> Columns:
 
 
 def _keys(view: View) -> list[str]:
-    return list(dict.fromkeys([*(name for dim in view.dims for name in (dim, coordinate(dim))), "status"]))
+    return list(
+        dict.fromkeys([*(name for dim in view.dims for name in (dim, coordinate(dim))), *view.sampled, "status"])
+    )
 
 
 def _fitted_values(fit: StoredFit) -> Columns:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.problem.cases import STATUS
 from gpufrac.problem.defaults import without_defaults
 from gpufrac.store.view import View, axis_text
@@ -21,13 +22,22 @@ def fixed_parameters(attrs: Mapping[str, Any]) -> dict[str, str]:
 
 
 def problem_keys(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Return the keys of the problem and its operator that were given, its fixed parameters and its probes."""
+    """Return the keys of the problem and its operator that were given, its fixed and sampled values, and its probes."""
     definition = json.loads(attrs["definition"])
     problem = without_defaults(definition["problem"])
     probes = [(key, f"{{ {value} }}") for key, value in definition.get("output", {}).items() if key.startswith("probe")]
     options = definition["options"]
-    problem += [(key, options[key]) for key in ("grading", "atol") if key in options]
-    return [*problem, *fixed_parameters(attrs).items(), *probes[:_MAX_PROBES]]
+    problem += [(key, options[key]) for key in ("grading", "atol", "seed") if key in options]
+    return [*problem, *fixed_parameters(attrs).items(), *definition.get("samples", {}).items(), *probes[:_MAX_PROBES]]
+
+
+def is_ensemble(view: View) -> bool:
+    """Say whether several samples are selected, so that statistics take the place of single cases."""
+    return view.has_samples and view.sizes[SAMPLE] > 1
+
+
+def has_noise(view: View) -> bool:
+    return view.has_samples and any(key.endswith("noise") for key in json.loads(view.attrs["definition"])["problem"])
 
 
 def angle_text(angle: float) -> str:
@@ -72,7 +82,7 @@ def uses_alpha(view: View) -> bool:
     keys = [f"unknowns.{name}.terms" for name in unknowns] or ["terms"]
     has_plain_term = any(key not in problem for key in keys)
     is_mentioned = re.search("alpha|α|callable", json.dumps(definition, ensure_ascii=False), re.I) is not None
-    return has_plain_term or is_mentioned or view.sizes["alpha"] > 1
+    return has_plain_term or is_mentioned or len(view.axes["alpha"]) > 1
 
 
 def idle_axes(view: View) -> set[str]:

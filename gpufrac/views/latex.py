@@ -9,8 +9,9 @@ from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View
 from gpufrac.views.case_tables import case_tables, probe_tables
 from gpufrac.views.convergence_tables import convergence_tables
-from gpufrac.views.description import problem_keys
+from gpufrac.views.description import is_ensemble, problem_keys
 from gpufrac.views.fit import fit_tables
+from gpufrac.views.sample_tables import sample_tables
 from gpufrac.views.tables import Table
 
 _ROWS_ON_A_PAGE = 44  # even, so that orders stay with their errors
@@ -69,10 +70,15 @@ def _without_checksum(text: str) -> str:
 
 
 def latex_tables(view: View, error: str | None) -> str:
-    """The convergence tables if there is a reference, and otherwise the statistics; then the probes."""
+    """The convergence tables if there is a reference, and otherwise the statistics; then the probes.
+
+    A result with several samples gives the statistics over them.
+    """
     check_error_option(view, error)
     tables = fit_tables(StoredFit.of(view.reader)) if FIT in view.attrs else case_tables(view)
-    if "error_final" in view.entries:
+    if is_ensemble(view):
+        tables = sample_tables(view)
+    elif "error_final" in view.entries:
         tables = chain(convergence_tables(view, error or "final"), probe_tables(view))
     problem = ", ".join(
         rf"{escaped(key)}~=~\texttt{{{escaped(_without_checksum(value)[:200])}}}"

@@ -61,7 +61,7 @@ def _explain_growth(view: View, growing: Array) -> list[str]:
     dims = view.case_dims
     angles = view.geometry("sector_angle", *dims)
     radii = view.geometry("numerical_radius", *dims)
-    varied = ("alpha", *(name for name in view.entries["sector_bound"].dims if name != "alpha"))
+    varied = ("alpha", *(dim for dim in view.entries["sector_bound"].dims if dim != view.dimension("alpha")))
     where = " and ".join(f"{name} = {axis_text(view.axes[name][view.anywhere(growing, name)], 4)}" for name in varied)
     lines = [_growth_text(f"at {where}" if len(varied) == 1 else f"in some cases with {where}", angles[growing].min())]
     coarse = growing & _is_coarse(view.along("tau", *dims), view.along("alpha", *dims), radii)
@@ -97,7 +97,7 @@ def _explain_limit(view: View, unstable: Array, varied: Sequence[str]) -> str:
     candidates = is_reachable if is_reachable.any() else unstable
     place = np.unravel_index(np.where(candidates, limits, np.inf).argmin(), limits.shape)
     case = view.at(**dict(zip(varied, place, strict=True)))
-    where = ", ".join(f"{name} = {case.axes[name][0]:.6g}" for name in varied)
+    where = ", ".join(f"{name} = {case.axes[name][0]:.6g}" for name in dict.fromkeys(("alpha", *varied)))
     if unstable.sum() > 1:
         where += f" (and at {unstable.sum() - 1:,} more; see max_tau)"
     return _limit_text(

@@ -15,8 +15,9 @@ from gpufrac.store.view import View
 from gpufrac.views import case_tables as by_cases
 from gpufrac.views.case_tables import row_count
 from gpufrac.views.convergence_tables import convergence_tables, has_errors
-from gpufrac.views.description import is_regularity_study
+from gpufrac.views.description import is_ensemble, is_regularity_study
 from gpufrac.views.picking import some
+from gpufrac.views.sample_tables import sample_tables
 from gpufrac.views.tables import Table, by_case
 
 MAX_ROWS = 60  # of a table; a larger sweep is summed up
@@ -37,7 +38,7 @@ def _thinned(view: View, rows: int) -> View:
     """Return a spread of the cases, for about that many rows of errors against the step."""
     view = some(view, view.step_axis, _CONVERGENCE_STEPS)
     room = max(1, rows // view.sizes["scheme"])
-    for name in ("alpha", *view.parameters, "q", "p"):
+    for name in (*view.variant_dims, "q", "p"):
         if view.sizes[name] > room:
             view = some(view, name, room)
         room //= view.sizes[name]
@@ -78,6 +79,7 @@ def full_overview(view: View, error: str | None = None) -> Overview:
     """Return every table for every case, with those that were asked for first."""
     tables = [
         *error_overview(view, error, everything=True).tables,
+        *(sample_tables(view) if is_ensemble(view) else ()),
         *by_cases.gain_tables(view),
         *by_cases.probe_tables(view),
         *by_cases.value_tables(view, *by_cases.last_solution(view), beside={}),
@@ -87,9 +89,25 @@ def full_overview(view: View, error: str | None = None) -> Overview:
     return Overview(tables or [by_case(view, "Cases", view.case_dims, {})], shows_norms=True, is_shortened=False)
 
 
+def _sample_overview(view: View, errors: Overview, max_rows: int) -> Overview:
+    """Return statistics over the samples, for a spread of the other cases if those are many."""
+    shown = view
+    room = max(1, max_rows // (view.sizes["scheme"] * view.sizes[view.step_axis]))
+    for dim in view.variant_dims[:-1]:
+        if view.sizes[dim] > room:
+            shown = some(shown, dim, room)
+        room //= shown.sizes[dim]
+    tables = [*errors.tables, *sample_tables(shown)]
+    if not tables or np.any(view.read("status") != OK):
+        tables.append(by_cases.summary_table(view))
+    return Overview(tables, shows_norms=False, is_shortened=True)
+
+
 def overview(view: View, error: str | None = None, max_rows: int = MAX_ROWS) -> Overview:
     """Return the tables of what the sweep asked for: errors, constants, probes, and else the norms or the solution."""
     errors = error_overview(view, error)
+    if is_ensemble(view):
+        return _sample_overview(view, errors, max_rows)
     tables = list(errors.tables)
     fits_cases = row_count(view, without=["p", "q"]) <= max_rows
     fits_norms = row_count(view) <= max_rows

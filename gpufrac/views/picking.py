@@ -47,7 +47,7 @@ def most_solved(view: View, names: Sequence[str], least: bool = False) -> View:
 
 def best_method(view: View) -> View:
     """The first scheme and the smallest step among those with the most cases that are ok."""
-    status = view.along("status", "scheme", view.step_axis, "alpha", *view.parameters)
+    status = view.along("status", "scheme", view.step_axis, *view.variant_dims)
     score = merit(status).reshape(*status.shape[:2], -1).sum(axis=2)
     scheme = int(np.argmax(score.max(axis=1)))
     step = int(np.argmin(np.where(score[scheme] == score.max(), view.axes[view.step_axis], np.inf)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufrac import markup
 from gpufrac.arrays import Array
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.problem.axes import coordinate
 from gpufrac.problem.cases import OK, STATUS
 from gpufrac.store.view import View, label
@@ -46,6 +47,8 @@ def by_case(view: View, title: str, dims: tuple[str, ...], columns: Columns) -> 
     places = {coordinate(dim): place for place, dim in enumerate(dims) if dim not in idle}
     keys = [name for name in places if len(view.axes[name]) > 1 or name in ("scheme", "alpha")]
     fixed = "".join(f", {name} = {label(view.axes[name][0])}" for name in places if name not in keys)
+    if SAMPLE in places and view.sampled:
+        columns = {name: view.along(name, *dims) for name in view.sampled} | columns
     status = view.along("status", *dims)
     shows_status = not columns or bool(np.any(status != OK))
     rows = []

@@ -26,7 +26,7 @@ ALPHAS = np.linspace(0.1, 0.9, 50)
 
 def planned(memory=None, source="cos(t)*x", size=4000, alpha=ALPHAS, steps=500, q=3, **options):
     problem = gf.Problem(gf.Laplacian(size), source=source)
-    axes = make_axes(problem.T, ["be"], alpha, steps, q=q)
+    axes = make_axes(problem.T, ["be"], np.array(alpha, float, ndmin=1), steps, q=q)
     request, settings = Sweep(axes, **{"history": "none"} | options), runner.Settings(backend="cuda", memory=memory)
     with ExitStack() as stack:
         plan = runner.Runner(problem, request, settings, stack).plan

@@ -17,7 +17,6 @@ from gpufrac.problem.means import Averager
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import GOLDEN, Source
 from gpufrac.problem.sweep import Sweep
-from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 
 STENCIL = 6
@@ -192,7 +191,7 @@ def check_source(equation: Equation, sweep: Sweep) -> None:
     few_variants = equation.variants.some(names | {"alpha"}, few_count)
     variants = equation.variants
     if not uses_parameters:
-        variants = Variants(variants.axes | {"alpha": few_variants.alpha})
+        variants = variants.with_alphas(few_variants.alpha)
 
     if source.separable and uses_parameters:
         affordable_steps = MAX_STEPS  # sampling those costs little beside the march

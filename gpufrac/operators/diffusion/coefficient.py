@@ -1,4 +1,4 @@
-"""A coefficient in space: a number, a formula, or a value for each cell."""
+"""A coefficient in space: a number, a formula, or a value for each cell, which may differ from sample to sample."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -11,12 +11,13 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
+from gpufrac.files.per_sample import SAMPLE, PerSample, is_per_sample, per_sample
 from gpufrac.formulas.parsing import parse, words
 from gpufrac.formulas.quantities import Variant, variant_text
 from gpufrac.formulas.tree import Node, number
 from gpufrac.operators.diffusion.cells import COORDINATES, Cells
 from gpufrac.operators.diffusion.means import UnboundedError, means_of
-from gpufrac.operators.operator import describe_array
+from gpufrac.operators.operator import describe_array, describe_samples
 
 
 class Coefficient:
@@ -28,7 +29,12 @@ class Coefficient:
         self._arrays: dict[tuple[int, ...], Array] = {}
         self._variant: Variant = {}
         self._constant: Array | None = None  # its checked value, if it has only one
-        if DataFile.is_named_by(value):
+        self.per_sample: PerSample | None = None
+        if is_per_sample(value):
+            self.per_sample = per_sample(key, value)
+            self.file = self.per_sample.file
+            self.description = describe_samples(self.per_sample)
+        elif DataFile.is_named_by(value):
             self.file = DataFile(key, value)
             self.description = self.file.description
         elif isinstance(value, str):
@@ -45,6 +51,8 @@ class Coefficient:
 
     @property
     def names(self) -> frozenset[str]:
+        if self.per_sample is not None:
+            return frozenset([SAMPLE]).difference(self._variant)
         return frozenset() if self._tree is None else self._tree.names - set(self._variables)
 
     @property
@@ -56,14 +64,21 @@ class Coefficient:
         return self._tree is not None and not self._tree.names
 
     def at(self, variant: Variant) -> Self:
-        if self._tree is None or not (own := {name: variant[name] for name in self.names if name in variant}):
+        used = {name: variant[name] for name in self.names if name in variant}
+        if not used:
             return self
         other = copy.copy(self)
         other._constant = None
-        other._tree, other._variant = self._tree.bound(own), {**self._variant, **own}
+        other._variant = {**self._variant, **used}
+        if self._tree is not None:
+            other._tree = self._tree.bound(used)
         return other
 
     def _array(self, shape: tuple[int, ...]) -> Array:
+        if self.per_sample is not None:
+            if shape not in self._arrays:  # The copies for all samples share this.
+                self._arrays[shape] = self.per_sample.fields(shape)
+            return np.asarray(self._arrays[shape][int(self._variant[SAMPLE])])
         if shape not in self._arrays:
             array = self._given if self.file is None else field_or_table(self.file, shape, in_time=False)[1]
             if array.shape not in (shape, (np.prod(shape),), tuple(size for size in shape if size > 1)):
@@ -75,6 +90,12 @@ class Coefficient:
         """Checked. An array on the side `across` an axis has one cell along it. On a face it gives the mean."""
         if self._constant is not None:
             return self._constant
+        if self.names:
+            given = shown(self.text or self.description)
+            raise InputError(
+                f"{self.key} = {given} needs a single value of {' and '.join(sorted(self.names))} here; "
+                "write a number, or give just one in the `parameters` of a gf.Problem"
+            )
         if self._tree is None:
             array = self._array(tuple(1 if axis == across else size for axis, size in enumerate(cells.shape)))
             array = np.broadcast_to(array, cells.shape)
@@ -84,11 +105,6 @@ class Coefficient:
             )
             self._check(before, place)
             return self._check((before + after) / 2, place)
-        if self.names:
-            raise InputError(
-                f"{self.key} = {shown(self.text)} needs a single value of {' and '.join(sorted(self.names))} here; "
-                "write a number, or give just one in the `parameters` of a gf.Problem"
-            )
         try:
             values = np.asarray(self._tree.evaluate(dict(zip(COORDINATES, place, strict=False))))
         except TypeError:

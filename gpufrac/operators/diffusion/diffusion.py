@@ -13,6 +13,7 @@ from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
 from gpufrac.checks import choice, is_single
 from gpufrac.errors import InputError, shown
+from gpufrac.files.per_sample import PerSample
 from gpufrac.formulas.quantities import Variant, names_of
 from gpufrac.inputs import Axis, Datum, FilePath, Numbers, Values
 from gpufrac.operators.basis import Basis
@@ -53,6 +54,7 @@ class Diffusion(Assembled):
 
     It is discretised by finite volumes of order 2, and u is stored at the centres of the cells. A coefficient is a
     number, a formula in the coordinates and the problem's parameters, an array with a value for each cell, or a file.
+    ``{"samples": array or path}`` gives one for each sample, along the first axis.
 
     Parameters
     ----------
@@ -173,6 +175,10 @@ class Diffusion(Assembled):
     def _coefficients(self) -> list[Coefficient]:
         transfers = (side.transfer for side in self._sides.values() if side.transfer)
         return [self._diffusivity, *self._flows, self._decay, *transfers]
+
+    @property
+    def per_sample(self) -> list[PerSample]:
+        return [one.per_sample for one in self._coefficients if one.per_sample is not None]
 
     @property
     def texts(self) -> Iterator[tuple[str, str, tuple[str, ...]]]:

@@ -10,8 +10,8 @@ from gpufrac.checks import choice
 from gpufrac.errors import InputError, optional_module, shown
 from gpufrac.store.lookup import inside_by_value
 from gpufrac.store.view import View
-from gpufrac.views.description import is_regularity_study
-from gpufrac.views.figures import convergence, fit, history, parameters, phase, regularity, stability
+from gpufrac.views.description import is_ensemble, is_regularity_study
+from gpufrac.views.figures import convergence, fit, history, parameters, phase, regularity, samples, stability
 from gpufrac.views.figures.style import SIZE, Kind, describe, without_norms
 
 if TYPE_CHECKING:
@@ -19,16 +19,17 @@ if TYPE_CHECKING:
 
 KINDS: dict[str, Kind] = {
     kind.name: kind
-    for module in (fit, parameters, history, phase, convergence, regularity, stability)
+    for module in (fit, samples, parameters, history, phase, convergence, regularity, stability)
     for kind in module.KINDS
 }
 
 # A report shows first what a sweep has to ask for, then the solution, and then the rest.
 _ASKED_FOR = ("fit", "convergence", "convergence-u", "convergence-regularity", "constants", "probes")
 _OF_SOLUTION = ("unknowns", "solution", "spacetime", "phase", "parameter", "parameter-map")
+_OF_SAMPLES = ("bands", "sensitivity", "histogram", "scatter", "probes", "unknowns", "solution", "phase")
 _OF_NORMS = ("ratio", "ratio-map", "decay")
 
-WITH_SNAPSHOTS = ("solution", "spacetime", "probes", "unknowns", "phase", "decay")
+WITH_SNAPSHOTS = ("solution", "spacetime", "probes", "unknowns", "phase", "decay", "bands")
 
 
 def new_axes(managed: bool) -> Any:
@@ -44,6 +45,8 @@ def new_axes(managed: bool) -> Any:
 
 def report_kinds(view: View) -> Iterator[Kind]:
     """Yield the kinds of figure that a report may show of this result, in its order."""
+    if is_ensemble(view):
+        return (KINDS[name] for name in _OF_SAMPLES)
     if not is_regularity_study(view):
         names = [*_ASKED_FOR, *_OF_SOLUTION]
     elif len(view.axes[view.step_axis]) > 1:
@@ -56,6 +59,10 @@ def report_kinds(view: View) -> Iterator[Kind]:
 def usual_figure(view: View, of: str | None, against: str | Sequence[str] | None, inner: Collection[str]) -> str:
     """Return the name of the figure that suits `of`, `against` and a choice of "time" or "z" in `inner`."""
     unknowns = view.unknowns or ["u"]
+    if is_ensemble(view) and against in view.sampled:
+        return "scatter"
+    if is_ensemble(view) and against is None and of is not None:
+        return "bands" if of in samples.banded(view) else "histogram"
     if against is not None and not isinstance(against, str):
         return "parameter-map"
     if against is not None:
@@ -97,9 +104,11 @@ def _follows_time(view: View, name: str, of: str | None) -> bool:
     """Say whether that figure shows the history, so that a choice of times changes it."""
     if not view.history_entries:
         return False
+    if name in ("histogram", "scatter", "sensitivity"):
+        return of not in view.entries
     if name in ("parameter", "parameter-map"):
         return of not in view.entries if of else bool(view.probes)
-    return name in ("solution", "probes", "unknowns", "phase")
+    return name in ("solution", "probes", "unknowns", "phase", "bands")
 
 
 def narrowed(view: View, name: str, inner: Mapping[str, Any], of: str | None) -> View:

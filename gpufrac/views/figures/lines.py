@@ -18,7 +18,7 @@ _PLAIN_LEGEND = 6  # lines; with more along two axes, the legend explains the co
 
 def varying_axes(view: View) -> list[str]:
     """The parameters with several values, and then α."""
-    return [name for name in (*view.parameters, "alpha") if len(view.axes[name]) > 1]
+    return [name for name in (*view.parameters, "alpha") if view.sizes.get(name, 1) > 1]
 
 
 def keeping(view: View, most: dict[str, int], thinned: Sequence[str] = ()) -> View:
@@ -28,8 +28,9 @@ def keeping(view: View, most: dict[str, int], thinned: Sequence[str] = ()) -> Vi
     """
     view = only(best_method(view), p=2, q=2)
     view = most_solved(view, [name for name in view.parameters if name not in most])
-    view = usable(view, [*thinned, *["alpha"] * ("alpha" not in most)])
-    for name, count in ({"alpha": 1} | most).items():
+    one_alpha = {} if "alpha" in (*most, *view.sampled) else {"alpha": 1}
+    view = usable(view, [*thinned, *one_alpha])
+    for name, count in (one_alpha | most).items():
         view = some(view, name, count)
     return view
 

@@ -9,14 +9,8 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
-from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.cases import OK, STATUS
-from gpufrac.recorders.norms import Norms
-from gpufrac.recorders.outcomes import OUTCOMES
-from gpufrac.recorders.probes import PROBE_VALUES
-from gpufrac.recorders.snapshots import HistoryNorms
 from gpufrac.store.view import View
-from gpufrac.views.description import is_regularity_study
 from gpufrac.views.figures.lines import (
     checked,
     draw_lines,
@@ -39,7 +33,15 @@ from gpufrac.views.figures.style import (
     plain_ticks,
     spaced,
     time_label,
-    without_norms,
+)
+from gpufrac.views.figures.subjects import (
+    is_of_every_case,
+    norms_in_time,
+    ordinary_unknowns,
+    shown_subjects,
+    subject,
+    symbol,
+    values_of,
 )
 from gpufrac.views.picking import best_method, solved, worth_drawing
 
@@ -48,80 +50,28 @@ _MAX_PANELS = 8
 _TICKED_CELLS = 8  # Up to this many along an axis of a map each get a tick.
 
 
-def _statistics(view: View) -> list[str]:
-    names = [name for name in view.variables if np.dtype(view.entries[name].dtype).kind == "f" or name == "steps_taken"]
-    return [name for name in names if view.has_norms or name not in Norms.variables]
-
-
-def _ordinary_unknowns(view: View) -> list[str]:
-    """Return the names of the unknowns, if they are single numbers and were stored."""
-    return (view.unknowns or ["u"]) if view.has_fields and not view.space else []
-
-
-def _norms_in_time(view: View) -> list[str]:
-    return [name for name in HistoryNorms.variables if name in view.history_entries]
-
-
-def _usual_statistic(view: View) -> str | None:
-    """Return the statistic to draw if none is named. Without the norms over time, there may be none."""
-    if not view.has_norms:
-        kept = [*_norms_in_time(view), *view.entries]
-        return next((name for name in ("u_norm", "error_final", "steps_taken") if name in kept), None)
-    has_ratio = view.has_operator and not view.unknowns  # it tells a modeller little of a system
-    return "ratio" if has_ratio and np.isfinite(view.read("ratio")).any() else "norm_u"
-
-
-def _is_of_every_case(view: View, name: str) -> bool:
-    """Say whether the variable means something whatever the status: it tells of the operator, or of the solve."""
-    return name in view.entries and (view.step_axis not in view.entries[name].dims or name in OUTCOMES)
-
-
-def _values(
-    view: View, name: str, dims: Sequence[str], times: Array | None = None, may_be_probe: bool = True
-) -> tuple[Array, str]:
-    """Return real values along those axes, and then along any `times`, with their label."""
-    counts = worth_drawing(view.along("status", *dims))
-    last = kept_times(view)[-1:] if view.history_entries else np.zeros(0, int)
-    history_times = last if times is None else times
-    if name in view.probes and may_be_probe:
-        probe = np.array([view.probes.index(name)])
-        values = view.history(PROBE_VALUES, *dims, probe=probe, time=history_times)[..., 0, :]
-    elif name in _ordinary_unknowns(view) and (times is not None or name not in view.entries):
-        unknown = {UNKNOWN_AXIS: np.array([view.unknowns.index(name)])} if view.unknowns else {}
-        values = view.history("u", *dims, time=history_times, **unknown).reshape(*counts.shape, -1)
-    elif name in _norms_in_time(view):
-        values = view.history(name, *dims, time=last)
-    else:
-        values = view.along(name, *dims)[..., None]
-        counts |= _is_of_every_case(view, name)
-    is_complex = np.any(counts[..., None] & (values.imag != 0))
-    values, label = (np.abs(values), f"|{name}|") if is_complex else (values.real, name)
-    values = np.where(counts[..., None] & (np.abs(values) < 1e280), values, np.nan)
-    return values[..., 0] if times is None else values, label
-
-
 def _title(selected: View, drawn: View, name: str, at_one_time: bool = True) -> str:
     """Describe the cases that are drawn, and say if any of those that were selected is left out for its status."""
-    dims = drawn.entries[name].dims if name in drawn.entries else ("q",) * (name in _norms_in_time(drawn))
+    dims = drawn.entries[name].dims if name in drawn.entries else ("q",) * (name in norms_in_time(drawn))
     exponents = [dim for dim in ("p", "q") if dim in dims]
     parts = [describe(drawn, "scheme", "alpha", "steps", *drawn.parameters, *exponents)]
     if name not in drawn.entries and at_one_time:
         times = drawn.times(*drawn.case_dims, time=kept_times(drawn)[-1:])
         parts.append(time_label(times.min()) + (f" to {times.max():.4g}" if np.ptp(times) else ""))
     status = drawn.read("status")
-    if np.any(best_method(selected).read("status") != OK) and not _is_of_every_case(drawn, name):
+    if np.any(best_method(selected).read("status") != OK) and not is_of_every_case(drawn, name):
         doubts = (STATUS[code] for code in np.unique(status[worth_drawing(status)]))
         parts.append("only cases that are ok" if np.any(status == OK) else " or ".join(doubts))
     return ", ".join(filter(None, parts))
 
 
 def _against_time(of_probes: bool, view: View, ax: Any, of: str | None = None) -> None:
-    names = view.probes if of_probes else _ordinary_unknowns(view)
+    names = view.probes if of_probes else ordinary_unknowns(view)
     name = checked("of", names[0] if of is None else of, names)
     lines = line_axes(view, varying_axes(view))
     drawn = keeping(view, lines, list(lines))
     times, is_log = time_axis(drawn, _POINTS)
-    values, label = _values(drawn, name, list(lines), times, may_be_probe=of_probes)
+    values, label = values_of(drawn, name, list(lines), times, may_be_probe=of_probes)
     draw_lines(drawn, ax, drawn.times(*lines, time=times), values, list(lines), is_log)
     finish(ax, _title(view, drawn, name, at_one_time=False), "t", label, legend_keys(drawn, list(lines)))
 
@@ -130,29 +80,15 @@ def _curves_in_report(view: View, names: list[str]) -> Iterator[dict[str, Any]]:
     return ({"of": name} for name in names[:_MAX_PANELS] if len(kept_times(best_method(view))) > 1)
 
 
-def _subject(view: View, of: str | None) -> str:
-    if of is None:
-        of = view.probes[0] if view.probes else _usual_statistic(view)
-    if of is None:
-        raise without_norms("without a history or `of`, this figure")
-    if not view.has_norms and isinstance(of, str) and of in Norms.variables:
-        raise without_norms(f"of = {of!r}")
-    return checked("of", of, [*view.probes, *_ordinary_unknowns(view), *_statistics(view), *_norms_in_time(view)])
-
-
-def _symbol(name: str) -> str:
-    return "α" if name == "alpha" else name
-
-
 def _against_one(view: View, ax: Any, of: str | None = None, against: str | None = None) -> None:
-    name, varying = _subject(view, of), varying_axes(view)
+    name, varying = subject(view, of), varying_axes(view)
     across = checked("against", varying[0] if against is None else against, varying)
     lines = line_axes(view, [other for other in varying if other != across])
     drawn = keeping(view, lines | {across: _POINTS}, list(lines))
-    values, label = _values(drawn, name, [*lines, across])
+    values, label = values_of(drawn, name, [*lines, across])
     x = drawn.axes[across]
     draw_lines(drawn, ax, x, values, list(lines), is_geometric(x))
-    finish(ax, _title(view, drawn, name), _symbol(across), label, legend_keys(drawn, list(lines)))
+    finish(ax, _title(view, drawn, name), symbol(across), label, legend_keys(drawn, list(lines)))
 
 
 def _map_axis(centres: Array, axis: Any, set_scale: Callable[[str], None]) -> Array:
@@ -170,13 +106,13 @@ def _map_axis(centres: Array, axis: Any, set_scale: Callable[[str], None]) -> Ar
 def _over_two(view: View, ax: Any, of: str | None = None, against: Sequence[str] | None = None) -> None:
     from matplotlib.colors import LogNorm
 
-    name, varying = _subject(view, of), varying_axes(view)
+    name, varying = subject(view, of), varying_axes(view)
     given = varying[:2] if against is None else against
     if isinstance(given, str) or len({*map(str, given)}) != 2 or len(given) != 2:
         raise InputError(f"against = {shown(against)} must name two of {', '.join(varying)}")
     across, up = (checked("against", own, varying) for own in given)
     view = keeping(view, {across: _POINTS, up: _POINTS})
-    values, label = _values(view, name, [up, across])
+    values, label = values_of(view, name, [up, across])
     edges = [
         _map_axis(view.axes[across], ax.xaxis, ax.set_xscale),
         _map_axis(view.axes[up], ax.yaxis, ax.set_yscale),
@@ -185,26 +121,14 @@ def _over_two(view: View, ax: Any, of: str | None = None, against: Sequence[str]
     image = ax.pcolormesh(*edges, np.ma.masked_invalid(values), norm=norm, rasterized=True)
     say_if_empty(ax, values)
     ax.figure.colorbar(image, ax=ax).set_label(literal(label))
-    finish(ax, _title(view, view, name), _symbol(across), _symbol(up))
-
-
-def _shown_subjects(view: View) -> list[str]:
-    curves = view.probes or _ordinary_unknowns(view)
-    names: list[str | None] = [*curves[:3]]
-    if is_regularity_study(view):
-        names.append(_usual_statistic(view))
-    elif not curves:
-        names.append(next(iter(_norms_in_time(view)), _usual_statistic(view)))
-    if "error_final" in view.entries:
-        names.append("error_final")
-    return [name for name in dict.fromkeys(names) if name is not None]
+    finish(ax, _title(view, view, name), symbol(across), symbol(up))
 
 
 def _pairs(view: View) -> Iterator[dict[str, Any]]:
     axes = [name for name in varying_axes(view) if name != "alpha"] or ["alpha"] * bool(
-        view.probes or _ordinary_unknowns(view)
+        view.probes or ordinary_unknowns(view)
     )
-    return islice(({"of": name, "against": axis} for name in _shown_subjects(view) for axis in axes), _MAX_PANELS)
+    return islice(({"of": name, "against": axis} for name in shown_subjects(view) for axis in axes), _MAX_PANELS)
 
 
 def _varies_along(count: int, view: View) -> bool:
@@ -231,10 +155,10 @@ KINDS = (
         "Unknowns",
         "Each unknown at the stored times, for a few cases. A complex one is shown by its modulus.",
         "a solved case of ordinary equations, with a history",
-        lambda view: bool(_ordinary_unknowns(view) and solved(view).any()),
+        lambda view: bool(ordinary_unknowns(view) and solved(view).any()),
         partial(_against_time, False),
         _whole,
-        lambda view: _curves_in_report(view, _ordinary_unknowns(view) if varying_axes(view) else []),
+        lambda view: _curves_in_report(view, ordinary_unknowns(view) if varying_axes(view) else []),
     ),
     Kind(
         "parameter",
@@ -254,6 +178,6 @@ KINDS = (
         lambda view: _varies_along(2, view),
         _over_two,
         _whole,
-        lambda view: ({"of": name} for name in _shown_subjects(view)),
+        lambda view: ({"of": name} for name in shown_subjects(view)),
     ),
 )

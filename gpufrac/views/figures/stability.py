@@ -14,7 +14,7 @@ _FILLS = ("#FFFFFF", "#9FD0EE", "#F2C66D", "#D55E00", "#BBBBBB", "#CC79A7", "#55
 
 
 def _limits(view: View) -> Array:
-    return view.along("max_tau", "alpha") if "max_tau" in view.entries else np.full(view.sizes["alpha"], np.inf)
+    return view.along("max_tau", "alpha") if "max_tau" in view.entries else np.full(len(view.axes["alpha"]), np.inf)
 
 
 def _eventful(view: View) -> list[View]:

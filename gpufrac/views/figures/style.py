@@ -86,9 +86,9 @@ def palette(count: int) -> Sequence[Any]:
 def case_lines(view: View) -> Iterator[tuple[View, dict[str, Any]]]:
     """Yield each scheme and α with the style of its line. The colour follows α, or the scheme if α does not vary."""
     room = max(1, MAX_LINES // len(view.axes["scheme"]))
-    view = some(view, "alpha", room if view.sizes["alpha"] <= room else min(room, len(COLOURS)))
+    view = some(view, "alpha", room if len(view.axes["alpha"]) <= room else min(room, len(COLOURS)))
     varying = [name for name in ("scheme", "alpha") if len(view.axes[name]) > 1] or ["scheme"]
-    colours = palette(view.sizes["alpha"]) if "alpha" in varying else COLOURS
+    colours = palette(len(view.axes["alpha"])) if "alpha" in varying else COLOURS
     for scheme, alpha in np.ndindex(len(view.axes["scheme"]), len(view.axes["alpha"])):
         one = view.at(scheme=scheme, alpha=alpha)
         colour, line = (alpha, scheme) if "alpha" in varying else (scheme, scheme // len(COLOURS))
