@@ -60,6 +60,8 @@ def equation(keys: Mapping[str, str]) -> str:
     has_terms = any(key.endswith("terms") for key in keys)
     left = "Σ weight·∂<sub>t</sub><sup>order</sup>u" if has_terms else "∂<sub>t</sub><sup>α</sup>u"
     right = "f" if keys.get("kind", "none") == "none" else "Au + f"
+    if any(key.endswith("noise") for key in keys):
+        right += " + noise"
     for_each = " for each unknown u" if "unknowns" in keys else ""
     return f"<p>{left} = {right}{for_each}, with Caputo’s derivative.</p>"
 

@@ -34,7 +34,7 @@ OPERATORS: dict[str, type[Operator]] = {
 SECTIONS = {
     "parameters": (),  # the user's own
     "unknowns": (),
-    "problem": ("T", "source", "initial", "velocity", "terms"),
+    "problem": ("T", "source", "initial", "velocity", "terms", "noise"),
     "operator": ("kind", *{key: None for kind in OPERATORS.values() for key in inspect.signature(kind).parameters}),
     "sweep": (
         "scheme",
@@ -135,7 +135,7 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             path = folder / Path(value).expanduser()
             # A sweep file written on Windows also serves on a cluster.
             return path if os.path.exists(path) else folder / Path(value.replace("\\", "/")).expanduser()
-        if key.lower() in SIDES and isinstance(value, dict):
+        if key.lower() in (*SIDES, "noise") and isinstance(value, dict):
             return _anchored(value, folder)
         if key == "flow" and isinstance(value, list):
             return [anchor(key, own) for own in value]

@@ -135,7 +135,7 @@ def choose_representatives(
     """
     chosen = np.zeros((3, len(cases)), np.int32)
     most_work = int(cases.columns["steps"].sum()) * equation.operator.modes
-    if not equation.source.separable or most_work <= min(_SETUP_WORK, _SEPARATE_BATCH_WORK):
+    if equation.noises or not equation.source.separable or most_work <= min(_SETUP_WORK, _SEPARATE_BATCH_WORK):
         return chosen
     nodes, marched, sets = chosen  # views of its rows
 

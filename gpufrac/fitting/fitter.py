@@ -26,6 +26,7 @@ from gpufrac.problem.problem import (
     data_per_sample,
     input_files,
     is_nonlinear,
+    noises_of,
     on_grid,
     parameters_of,
     remade,
@@ -109,8 +110,8 @@ class Fitter:
 
     def __init__(self, problem: Problem, request: Request, settings: Settings) -> None:
         self._problem, self._request, self._settings = problem, request, settings
-        for array in data_per_sample(problem):
-            raise InputError(f"{array.key} differs by sample, and a fit solves one case; give a single one")
+        for key in [array.key for array in data_per_sample(problem)] + [noise.key for noise in noises_of(problem)]:
+            raise InputError(f"{key} differs by sample, and a fit solves one case; fit a problem without that")
         parameters, probes = parameters_of(problem), measurable(problem, request.probes)
         self._free = free = read_free(request.free, parameters, request.alpha)
         self._starts = checks.count("starts", request.starts, MAX_STARTS)

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, is_finite
 from gpufrac.errors import InputError
+from gpufrac.files.per_sample import SAMPLE
 from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.quantities import Variant, one_of
 from gpufrac.operators.geometry import Geometry, locate_normal
@@ -19,6 +20,7 @@ from gpufrac.problem.boundary import Joined, concatenate_variants, inflows
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
 from gpufrac.problem.formula_data import FormulaData
+from gpufrac.problem.noise_checks import check_noise
 from gpufrac.problem.problem import Problem, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
 from gpufrac.problem.reaction import Reaction
 from gpufrac.problem.source import Source, analyse_source, probe_times
@@ -70,7 +72,9 @@ class Equation:
     singles: Sequence[Operator]
     _kept_fields: Array | None = None
 
-    def __init__(self, problem: Problem, variants: Variants) -> None:
+    def __init__(self, problem: Problem, variants: Variants, seed: int = 0) -> None:
+        """The `seed` chooses the paths of any noise."""
+        self.seed = seed
         self.final_time = problem.T
         self.variants = variants
         self.parameters = parameters_of(problem)
@@ -103,7 +107,11 @@ class Equation:
         self.has_initial_data = False
         self._check_fields()
         self._check_source()
-        self.has_only_initial_data = self.has_initial_data and not self.source.width  # as some theorems require
+        self.noises = [unknown.noise for unknown in self.unknowns if unknown.noise is not None]
+        if self.noises:
+            self.is_real &= check_noise(self.unknowns, problem.T, variants)
+        # Some theorems require this.
+        self.has_only_initial_data = self.has_initial_data and not (self.source.width or self.noises)
 
     def _without_unused_velocity(self, unknown: Unknown, operator: Operator) -> Unknown:
         """Return the unknown with a velocity of 0 if none of its orders is above 1 in any variant."""
@@ -164,7 +172,18 @@ class Equation:
     def names(self) -> frozenset[str]:
         """Alpha and the parameter axes on which the solution depends."""
         source_names = self.source.sample_names if self.reaction is None else self.source.data.names
-        return self.field_names | source_names | self.operator.names | self.terms.names | {"alpha"}
+        names = self.field_names | source_names | self.operator.names | self.terms.names | {"alpha"}
+        return names.union(*(noise.names | {SAMPLE} for noise in self.noises))
+
+    @property
+    def has_multiplicative_noise(self) -> bool:
+        """Whether the strength of some noise depends on an unknown."""
+        return any(noise.is_multiplicative for noise in self.noises)
+
+    @property
+    def has_noise_in_modes(self) -> bool:
+        """Whether some noise has a Brownian motion for each mode."""
+        return any(noise.smoothness is not None for noise in self.noises)
 
     @property
     def shared_bytes(self) -> int:

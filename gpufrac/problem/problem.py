@@ -22,6 +22,7 @@ from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.callables import is_bound
 from gpufrac.problem.data import CallableData, Data, is_ordinary_function
 from gpufrac.problem.defaults import without_defaults
+from gpufrac.problem.noise import DeclaredNoise, declare_noise
 from gpufrac.problem.parameters import Parameters, mentioned, mentions_alpha
 from gpufrac.problem.source import finite_or_zero, probe_times
 from gpufrac.problem.terms import SystemTerms, Terms
@@ -70,8 +71,12 @@ class Problem:
         An order ``[low, high]`` is distributed.
     unknowns : dict, optional
         For a system, a table under the name of each unknown, with any of "source", "initial", "velocity", "order" or
-        "terms", and "diffusivity". With a `Diffusion`, it may also hold boundary conditions, such as "left". The
-        arguments `source`, `initial`, `velocity` and `terms` are then left out.
+        "terms", "diffusivity" and "noise". With a `Diffusion`, it may also hold boundary conditions, such as "left".
+        The arguments `source`, `initial`, `velocity`, `terms` and `noise` are then left out.
+    noise : str, number, array_like, dict or callable, optional
+        A strength σ, in the forms of `source`. It adds σ·dW/dt in Itô's sense, with one Brownian motion W for all of
+        space. In ``{"strength": σ, "smoothness": s, "integral": γ}``, W is the sum over the modes of |λ|^(−s/2) times
+        a Brownian motion times the mode, and the term is integrated to the fractional order γ.
 
     Attributes
     ----------
@@ -104,6 +109,7 @@ class Problem:
         parameters: Mapping[str, Axis | Distribution] | None = None,
         terms: Sequence[Mapping[str, object]] | None = None,
         unknowns: Mapping[str, Mapping[str, object]] | None = None,
+        noise: Datum = None,
     ) -> None:
         given = {"source": source, "initial": initial, "velocity": velocity}
         data = {key: with_samples_read(key, value) for key, value in given.items()}
@@ -115,6 +121,7 @@ class Problem:
             "breaks": breaks,
             "terms": terms,
             "unknowns": unknowns,
+            "noise": noise,
         }
 
         if operator is None:
@@ -135,13 +142,16 @@ class Problem:
         self._is_system = unknowns is not None
         if unknowns is None:
             self._terms = Terms(terms, self._parameters)
-            self._declared = [Declared(name="u", prefix="", given=data, terms=self._terms)]
+            of_u = declare_noise("noise", noise, operator, self._parameters)
+            self._declared = [Declared(name="u", prefix="", given=data, terms=self._terms, noise=of_u)]
             self._inputs = [*data.values(), terms]
         else:
-            _check_left_out(data | {"terms": terms})
+            _check_left_out(data | {"terms": terms, "noise": noise})
             self._declared = declare_system(unknowns, operator, self._parameters)
             self._terms = SystemTerms([declared.terms for declared in self._declared])
             self._inputs = [value for table in unknowns.values() for value in table.values()]
+        for of_unknown in noises_of(self):
+            self._inputs += [of_unknown.strength, *of_unknown.description().values()]
         operators = [declared.own(operator) for declared in self._declared]
         for with_conditions in operators:
             self._inputs += self._checked_formulas(with_conditions)
@@ -183,6 +193,8 @@ class Problem:
         names = tuple(declared.name for declared in self._declared)
         unknowns = [declared.on(self.operator, self._parameters, names) for declared in self._declared]
         for unknown in unknowns:
+            if unknown.noise is not None:
+                unknown.noise.strength.check_covers(self.T)
             for datum in (unknown.source, *unknown.sides.values()):
                 datum.check_covers(self.T)
                 if isinstance(datum, CallableData):
@@ -267,6 +279,11 @@ def terms_of(problem: Problem) -> Terms:
     return problem._terms
 
 
+def noises_of(problem: Problem) -> list[DeclaredNoise]:
+    """Return the noise of each unknown that has any."""
+    return [declared.noise for declared in problem._declared if declared.noise is not None]
+
+
 def data_per_sample(problem: Problem) -> list[PerSample]:
     """Return the data and the coefficients that have a row for each sample."""
     found = []
@@ -330,12 +347,8 @@ def unknowns_of(problem: Problem) -> list[Unknown]:
 
 
 def data_of(problem: Problem) -> list[Data]:
-    """Return f, v, w and the boundary data, of one unknown after the other."""
-    data: list[Data] = []
-    for unknown in problem._unknowns:
-        data += unknown.data
-        data += unknown.sides.values()
-    return data
+    """Return f, v, w, the boundary data and the strength of the noise, of one unknown after the other."""
+    return [datum for unknown in problem._unknowns for datum in unknown.all_data]
 
 
 def describe_data(problem: Problem, variants: Variants) -> dict[str, str]:

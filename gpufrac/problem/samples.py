@@ -15,7 +15,7 @@ from gpufrac.operators.operator import describe_samples
 from gpufrac.problem.axes import MAX_CASES
 from gpufrac.problem.distributions import Distribution, distribution, is_distribution
 
-MAX_SEED = 2**53 - 1
+SEED_BITS = 53
 _SOBOL_BITS = 30
 
 Sampled = Distribution | PerSample
@@ -136,7 +136,7 @@ def make_samples(
     count, seed, sensitivity
         The keys `samples`, `seed` and `sensitivity`, as the user gave them.
     """
-    seed = checks.count("seed", seed, MAX_SEED, least=0)
+    seed = checks.count("seed", seed, 2**SEED_BITS - 1, least=0)
     distributions = {name: source for name, source in sources.items() if isinstance(source, Distribution)}
     columns = {name: source for name, source in sources.items() if isinstance(source, PerSample)}
     arrays = [*columns.values(), *data]

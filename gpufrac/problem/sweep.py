@@ -34,6 +34,7 @@ from gpufrac.problem.problem import (
     check_parameters_used,
     data_per_sample,
     is_nonlinear,
+    noises_of,
     parameters_of,
     remade,
     system_names,
@@ -42,7 +43,8 @@ from gpufrac.problem.problem import (
 from gpufrac.problem.samples import Samples, is_sampled, make_samples, row_text, sampled
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
-from gpufrac.schemes.radau import STAGED
+from gpufrac.schemes.euler import BE
+from gpufrac.schemes.radau import RADAU, STAGED
 from gpufrac.schemes.scheme import Scheme
 
 MAX_GRADING = 100
@@ -68,6 +70,7 @@ class Sweep:
     samples: Samples | None = None
     has_terms: bool = False  # other than the paper's one
     is_nonlinear: bool = False
+    has_noise: bool = False
     has_single_orders: bool = True  # each unknown has one derivative, with the weight 1
     lists_all_variants: bool = True  # a fit solves cases between the values of its axes
     on_device: bool = False  # where a short cut must save more to pay
@@ -89,6 +92,10 @@ class Sweep:
     def sampled(self) -> dict[str, Array]:
         """The values of each sampled name, along the axis `sample`."""
         return {} if self.samples is None else self.samples.values
+
+    @property
+    def seed(self) -> int:
+        return 0 if self.samples is None else self.samples.seed or 0
 
     @property
     def alphas(self) -> Array:
@@ -144,9 +151,11 @@ class Sweep:
     def supports(self, scheme: Scheme, order: Array) -> Array:
         """Return a mask of the highest orders at which the scheme is supported for this equation and its steps."""
         if self.has_theory:
-            return np.asarray(order <= scheme.max_alpha)
-        takes_these_steps = scheme.takes_any_steps(order, is_graded=self.grading != 1)
-        return np.asarray(takes_these_steps | self.is_convolved(scheme, order))
+            is_supported = order <= scheme.max_alpha
+        else:
+            takes_these_steps = scheme.takes_any_steps(order, is_graded=self.grading != 1)
+            is_supported = takes_these_steps | self.is_convolved(scheme, order)
+        return np.asarray(is_supported & scheme.takes_noise(order) if self.has_noise else is_supported)
 
     @property
     def is_classic(self) -> bool:
@@ -273,7 +282,7 @@ def _samples(problem: Problem, alpha: Any, count: Any, seed: Any, sensitivity: A
     samples = make_samples(
         sources,
         data_per_sample(problem),
-        has_noise=False,
+        has_noise=bool(noises_of(problem)),
         count=parameters.resolved("samples", count),
         seed=parameters.resolved("seed", seed),
         sensitivity=sensitivity,
@@ -315,6 +324,22 @@ def _axes(
         alpha_axis = np.array(axis_values("alpha", alpha, check))
     others = {key: value for key, value in numbers.items() if key != "alpha"}
     return make_axes(problem.T, schemes, alpha_axis, **others, parameters=of_parameters)
+
+
+def _check_for_noise(schemes: list[str], axes: Mapping[str, Any], grading: Any, reference: Any) -> None:
+    """Refuse the keys of a sweep that do not go with noise."""
+    if axes.get(TOLERANCE) is not None or RADAU.name in schemes:
+        given = 'scheme = "radau"' if RADAU.name in schemes else f"tolerance = {shown(axes[TOLERANCE])}"
+        raise InputError(f"{given} does not go with noise, whose paths are not smooth; give steps = 1024, say, instead")
+    if axes.get("steps") is None and axes.get("tau") is None:
+        raise InputError("noise needs fixed steps; add steps = 1024, say, or tau")
+    if grading is not None:
+        raise InputError(f"grading = {shown(grading)} does not go with noise, which needs equal steps; remove it")
+    if reference is not None:
+        raise InputError(
+            f"reference = {shown(reference)} does not go with noise; remove it. With several step counts, "
+            "`gpufrac show` prints the strong order"
+        )
 
 
 def _history_for_steps(sweep: Sweep) -> History:
@@ -363,6 +388,9 @@ def make_sweep(
     terms = terms_of(problem)
     probes = probe_tables(probes, problem)
     schemes = scheme_names(axes.get("scheme"))  # first, since a missing alpha may stand in its place
+    if noises_of(problem):
+        _check_for_noise(schemes, axes, grading, options.get("reference"))
+        schemes = schemes or [BE.name]
     if times is not None and "history" in options:
         raise InputError(f"history = {shown(options['history'])} and `times` both choose what is kept; give only one")
 
@@ -387,6 +415,7 @@ def make_sweep(
         atol=_absolute_tolerances(atol, problem),
         has_terms=not terms.is_plain,
         is_nonlinear=is_nonlinear(problem),
+        has_noise=bool(noises_of(problem)),
         has_single_orders=terms.is_single,
         **options,
     )

@@ -19,12 +19,13 @@ from gpufrac.operators.operator import Operator
 from gpufrac.problem.callables import is_bound, parameters_named
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
+from gpufrac.problem.noise import DeclaredNoise, Noise, declare_noise
 from gpufrac.problem.parameters import Parameters, check_name
 from gpufrac.problem.terms import Terms
 
 MAX_UNKNOWNS = 100
 DATA_KEYS = ("source", "initial", "velocity")
-KEYS = (*DATA_KEYS, "order", "terms", "diffusivity")
+KEYS = (*DATA_KEYS, "order", "terms", "diffusivity", "noise")
 _EXAMPLE = '{"u": {"source": "-u*v", "initial": 1}, "v": {"source": "u*v", "initial": 0.1}}'
 
 
@@ -40,11 +41,17 @@ class Unknown:
     velocity: Data
     operator: Operator  # the problem's, unless the unknown has another kind of boundary condition
     sides: dict[str, Data]  # the boundary data: the value or the flux on each side
+    noise: Noise | None
 
     @property
     def data(self) -> tuple[Data, Data, Data]:
         """The source f, the initial value v and the initial velocity w."""
         return self.source, self.initial, self.velocity
+
+    @property
+    def all_data(self) -> list[Data]:
+        """Those three, the boundary data, and the strength of the noise."""
+        return [*self.data, *self.sides.values(), *([self.noise.strength] if self.noise else [])]
 
     def velocities(self, variants: Variant) -> Array:
         """Return the initial velocity with shape (variants, points), or a single row if the variants do not matter.
@@ -75,6 +82,7 @@ class Declared:
     terms: Terms
     diffusivity: Quantity = 1.0
     sides: dict[str, Any] = field(default_factory=dict)  # the boundary conditions that replace the operator's
+    noise: DeclaredNoise | None = None
 
     def own(self, operator: Operator) -> Operator:
         """Return the operator with this unknown's boundary conditions.
@@ -95,6 +103,8 @@ class Declared:
             unknowns = names if is_source else ()
             data[key] = make_data(self.prefix + key, value, operator, parameters, in_time=is_source, unknowns=unknowns)
 
+        noise = None if self.noise is None else self.noise.on(operator, parameters, names)
+
         sides = {}
         with_conditions = self.own(operator)
         if isinstance(with_conditions, Diffusion):
@@ -110,6 +120,7 @@ class Declared:
             velocity=data["velocity"],
             operator=operator,
             sides=sides,
+            noise=noise,
         )
 
     def _boundary_data(self, operator: Diffusion, parameters: Parameters, names: tuple[str, ...]) -> dict[str, Data]:
@@ -126,12 +137,14 @@ class Declared:
         return data
 
     def description(self) -> dict[str, str]:
-        """Return text for the keys of the terms and the diffusivity, where these differ from their defaults."""
+        """Return text for the terms, the diffusivity and the noise, where these differ from their defaults."""
         texts = {}
         if not self.terms.is_plain:
             texts[f"{self.prefix}terms"] = str(self.terms)
         if self.diffusivity != 1:
             texts[f"{self.prefix}diffusivity"] = repr(self.diffusivity)
+        if self.noise is not None:
+            texts |= self.noise.description()
         return texts
 
 
@@ -190,6 +203,7 @@ def _declare(name: str, given: Any, operator: Operator, parameters: Parameters) 
         terms=terms,
         diffusivity=diffusivity,
         sides=sides,
+        noise=declare_noise(f"{key}.noise", table.get("noise"), operator, parameters),
     )
 
 

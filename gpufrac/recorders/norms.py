@@ -43,7 +43,8 @@ class Norms(Recorder):
         self._equation, self._axes, self._q = equation, sweep.axes, measured_exponents(equation, sweep)
         self._has_time_norms = sweep.norms
         self._from_step_zero = sweep.is_adaptive or sweep.history not in ("final", "none")
-        if not (equation.has_initial_data and sweep.has_theory and equation.operator.has_modes) or equation.boundary:
+        has_theorem = sweep.has_theory and equation.operator.has_modes and not (equation.boundary or equation.noises)
+        if not (equation.has_initial_data and has_theorem):
             self.variables = STATISTICS
         # Eight series: four, and the copies that sort them.
         step_bytes, case_bytes = (64 if sweep.is_classic else 160), 200 * len(sweep.axes["p"])
@@ -143,6 +144,8 @@ class Norms(Recorder):
         """`norms` holds all of STATISTICS but the ratio, (6, C, p, q)."""
         _, of_operator, of_derivative, of_source, weak_operator, weak_derivative = norms
         ratio = np.where(of_source > 0, of_derivative / of_source + of_operator / of_source, np.nan)
+        if equation.noises:  # They drive the solution too, and have no norm in time.
+            ratio[...] = np.nan
         found = dict(zip(STATISTICS, np.array([*norms, ratio])[..., : len(self._axes["q"])], strict=True))
         # A parameter may switch the source off for some cases.
         if "ratio_initial" in self.variables and 2 in self._q and (is_free := (of_source == 0).all(axis=2)).any():

@@ -60,6 +60,10 @@ class Scheme:
     max_alpha: float = 2.0
     rule: Callable[[], Radau] | None = None  # for a step of any length, and for several terms
 
+    def takes_noise(self, order: Array) -> Array:
+        """Return a mask of the orders at which every step takes the right side at its end alone, as noise needs."""
+        return np.asarray((self.theta(order) == 0) & (self.first_step == 1))
+
     def takes_any_steps(self, order: Array, is_graded: bool) -> Array:
         """Whether it has a form for several terms with that highest order, or for a grading."""
         return np.asarray((self.rule is not None) & ((self.theta(order) == 0) | (not is_graded)))

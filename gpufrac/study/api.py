@@ -58,9 +58,11 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
         raise InputError(
             f"scheme = {scheme.name!r} does not support alpha = {axes['alpha']}; it needs alpha <= {scheme.max_alpha:g}"
         )
-    if request.has_theory:
+    if request.has_theory and not request.has_noise:
         return request
     order = np.atleast_1d(terms_of(problem).highest({"alpha": alpha}))
+    if request.has_noise and not scheme.takes_noise(order).all():
+        raise InputError(f"scheme = {scheme.name!r} does not support noise at the order {order[0]:g}; take be")
     if not request.supports(scheme, order).all():
         if request.is_nonlinear and scheme.averages_source:
             raise InputError(f"scheme = {scheme.name!r} does not support a source in u, or a system; take l1")
@@ -203,6 +205,7 @@ def solve(
     tolerance: Number | None = None,
     atol: Number | Mapping[str, Number] = 0,
     grading: Number | None = None,
+    seed: Number = 0,
     history: int | str = "all",
     times: Axis | FilePath | None = None,
     probes: Probes | None = None,
@@ -233,6 +236,8 @@ def solve(
         An absolute tolerance: the error may be `tolerance` · size + `atol`. A dict has one for each unknown.
     grading : float or str, optional
         With fixed steps, step n of N ends at T·(n/N)^grading. It may be a formula in alpha.
+    seed : int, default 0
+        With noise, the path is that of sample 0 in a sweep with this seed.
     history : int or {"all", "final"}, default "all"
         The number of evenly spaced times at which the solution is kept. With a tolerance, "all" means 101.
     times : array_like, dict or path, optional
@@ -266,7 +271,7 @@ def solve(
     """
     axes = {"scheme": scheme, "alpha": alpha, "steps": steps, "tau": tau, "tolerance": tolerance}
     options = _output(history, "all", times=times, probes=probes, fields=fields, grading=grading, atol=atol)
-    request = single_case(problem, axes, norms=False, **options)
+    request = single_case(problem, axes, norms=False, seed=seed, **options)
     if request.history == "none":
         raise InputError('history = "none" keeps no solution; give "final" or a number, or use gf.sweep for the norms')
     if not (fields or probes):

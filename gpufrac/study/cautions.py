@@ -17,6 +17,7 @@ from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import snapshot_steps
 from gpufrac.problem.means import Averager
+from gpufrac.problem.noise_checks import grid_cautions
 from gpufrac.problem.source import Source
 from gpufrac.problem.sweep import Sweep
 from gpufrac.schemes import SCHEMES
@@ -158,11 +159,12 @@ def warning_attributes(parts: Sequence[Part], sweep: Sweep, cases: Sequence[Case
     by_size = np.array(sorted(range(len(parts)), key=lambda at: parts[at].equation.operator.modes))
     tested = [(parts[at].equation, reference_of(parts[at]), cases[at]) for at in spread(by_size, _TESTED_GRIDS)]
     cautions = (line for equation, reference, _ in tested for line in _source_cautions(equation, sweep, reference))
+    finest = tested[-1][0]
+    of_noise = grid_cautions(finest.unknowns, finest.single, sweep.variants) if finest.noises else ()
+    of_start = _start_cautions(parts[-1].equation, sweep)
     found = {
         "left_out": _worst(*(_shares_left_out(equation) for equation, *_ in tested)),
-        "cautions": list(
-            dict.fromkeys([*cautions, *_flow_cautions(parts, sweep), *_start_cautions(parts[-1].equation, sweep)])
-        ),
+        "cautions": list(dict.fromkeys([*cautions, *_flow_cautions(parts, sweep), *of_start, *of_noise])),
         "starting_error": _worst(*(spoilt_snapshots(equation, own, sweep.history) for equation, _, own in tested)),
     }
     return {name: json.dumps(content) for name, content in found.items() if content}

@@ -130,7 +130,7 @@ def cases_and_root(
     else:
         limit = cases.pick(np.asarray(limits.values), *limits.dims)
         cases = _with_columns(cases, {STABLE: cases.columns["tau"] < limit})
-        is_supported = ~np.isnan(limit)
+        is_supported = cases.each(sweep.supports) if sweep.has_noise else ~np.isnan(limit)
     return cases[is_supported], layout.root(np.where(is_supported, PENDING, NOT_APPLICABLE))
 
 

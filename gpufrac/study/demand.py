@@ -80,6 +80,8 @@ def _saving(part: Part, group: Batch) -> tuple[str, float]:
     needs = part.needs
     count = len(group)
     steps = group.cases.steps
+    if part.equation.noises:  # NumPy takes each draw of each step in turn.
+        return INTEGRATOR if runs_whole_solves(group) else CONVOLUTION, math.inf
     if runs_whole_solves(group):
         has_reference = bool(needs.state_rows)
         if TOLERANCE in group.cases.columns or has_reference:

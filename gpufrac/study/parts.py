@@ -100,7 +100,7 @@ def make_equations(grids: Sequence[Grid], sweep: Sweep, memory: int) -> list[Equ
     equations = []
     for grid in grids:
         with naming(grid.variants.first, grid.place):
-            equation = Equation(grid.problem, grid.variants)
+            equation = Equation(grid.problem, grid.variants, sweep.seed)
             for engine in ENGINES:
                 engine.check(equation, sweep)
             for name, table in sweep.probes.items() if isinstance(equation.single, Assembled) else ():

@@ -85,7 +85,7 @@ def _signatures_by_variant(parts: Sequence[Part], sweep: Sweep) -> Iterator[tupl
     for number, part in enumerate(parts):
         equation, reference, start = part.equation, reference_of(part), np.zeros(1)
         formula = reference and reference.formula
-        of_problem = [data for one in equation.unknowns for data in (*one.data, *one.sides.values())]
+        of_problem = [data for one in equation.unknowns for data in one.all_data]
         of_output = [data for one in part.recorders for data in one.data]
         for data in (*of_problem, *(formula.parts if isinstance(formula, StackedData) else [formula]), *of_output):
             # The definition is enough for one that is a single field.

@@ -92,7 +92,7 @@ def _in_reduced_basis(equation: Equation, operator: Assembled, sweep: Sweep, mem
     has_formula = sweep.reference is not None and str(sweep.reference).strip().lower() != "auto"
     if equation.reaction or not equation.source.separable or operator.shape_names or has_formula:
         return None
-    if equation.field_names and not sweep.lists_all_variants:
+    if equation.noises or (equation.field_names and not sweep.lists_all_variants):
         return None
     if not (form := operator.form(first := equation.variants.first)).is_hermitian:
         return None
@@ -186,8 +186,31 @@ def _is_quicker_on_nodes(equation: Equation, operator: Assembled, sweep: Sweep, 
     return math.sqrt(contrast) > (fill / cheap_fill) ** 2
 
 
+def _by_orthonormal_modes(equation: Equation, memory: int) -> Equation:
+    """Return the equation in its modes, or refuse noise with a `smoothness`, which only those define."""
+    operator = equation.single
+    try:
+        if any(one.operator is not operator and one.diffusivity != 0 for one in equation.unknowns):
+            raise NoModesError("the unknowns have different kinds of boundary conditions, and so different modes")
+        equation = equation.with_common_modes()
+        if isinstance(operator, Assembled):
+            operator.check_modes()
+            check_fits(f"size = {list(operator.shape)}", equation.shared_bytes_at_least, memory)
+            operator.find_modes()
+        if operator.skew_basis is not None or (operator.is_real and operator.complex_modes):
+            raise NoModesError("this needs orthogonal modes that are real if the matrix is, as a symmetric one has")
+    except NoModesError as error:
+        raise InputError(
+            f"noise with a smoothness is a sum over the modes, and {error}. Without `smoothness`, one Brownian motion "
+            "acts in all of space"
+        ) from None
+    return equation
+
+
 def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:
     """Return the equation on the first route that serves, with a set-up that stays within the `memory`."""
+    if equation.has_noise_in_modes:
+        return _by_orthonormal_modes(equation, memory)
     if not isinstance(operator := equation.single, Assembled):
         return equation
     if operator.needs_modes:

@@ -29,7 +29,7 @@ from gpufrac.problem.axes import TOLERANCES, check_alpha, check_exponent, check_
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import ModalEquation
-from gpufrac.problem.problem import Problem, alpha_left_out, is_nonlinear, on_grid, terms_of, until
+from gpufrac.problem.problem import Problem, alpha_left_out, is_nonlinear, noises_of, on_grid, terms_of, until
 from gpufrac.problem.variants import Variants
 from gpufrac.schemes import SCHEMES
 from gpufrac.study.api import check_problem, check_single, single_case, sweep
@@ -289,6 +289,8 @@ def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = Non
     array([0.0402, 0.0569, 0.0402])
     """
     check_single(problem, alpha=alpha)
+    for noise in noises_of(problem):
+        raise InputError(f"{noise.key} leaves no exact solution; remove it, or use gf.solve for one path")
     times = as_numbers("t", problem.T if t is None else t)
     if np.iscomplexobj(times) or np.any(times < 0):
         raise InputError(f"t = {shown(t)} must be real and not negative")

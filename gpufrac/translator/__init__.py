@@ -6,6 +6,7 @@ large case may get a *team* of lanes instead.
 The function is plain Python with NumPy, and can run as it is. It may use this subset:
 
 - floats, ints, bools and complex numbers, and the functions that `operations.py` lists;
+- words of 64 bits from `np.uint64`, with `+`, `*`, `&`, `|`, `^` and `>>`;
 - arrays from `np.zeros` and `np.empty`. Their shapes are constant, except that a first length may be anything up to the
   runner's `longest`. Arithmetic and `@` on whole arrays are written out element by element, so they suit short vectors;
 - the arguments that `signature.py` describes, tuples, and calls of other such functions, which are inlined;

@@ -9,16 +9,29 @@ import numpy as np
 
 from gpufrac.translator.reader import translate
 from gpufrac.translator.signature import CaseArray, Kernel, SharedArray, Subroutine
-from gpufrac.translator.values import COMPARISONS, Offset, Room, Storage, Target, Value, View, converted, index_kind
+from gpufrac.translator.values import (
+    COMPARISONS,
+    Offset,
+    Room,
+    Storage,
+    Target,
+    Value,
+    View,
+    Word,
+    converted,
+    index_kind,
+)
 
 ENTRY = "run_cases"
 WARP = 32  # cases in a pack, so that a warp reads each element of their arrays in one piece
 _THREADS = 64  # in a block, unless that is one team
-_TYPES = {float: "double", int: "int", Offset: "long long", bool: "bool"}
+_TYPES = {float: "double", int: "int", Offset: "long long", Word: "unsigned long long", bool: "bool"}
 _SIGNS = {"//": "/", "&": "&&", "|": "||"}
 
 
 def _literal(kind: type, number: Any) -> str:
+    if kind is Word:
+        return f"{number}ULL"
     if kind is not float:
         return str(kind(number)).lower()
     if math.isfinite(number):
@@ -130,7 +143,8 @@ class CudaTarget(Target):
         right = self._text(kind, right)
         if sign == "*" and kind is float and not self.fuses:
             return self._new(float, f"__dmul_rn({left}, {right})")
-        return self._new(bool if sign in COMPARISONS else kind, f"{left} {_SIGNS.get(sign, sign)} {right}")
+        printed = sign if kind is Word else _SIGNS.get(sign, sign)
+        return self._new(bool if sign in COMPARISONS else kind, f"{left} {printed} {right}")
 
     def convert(self, kind: type, value: Value) -> Value:
         return self._new(kind, f"({_TYPES[kind]}){value.text}")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpufrac.translator.values import Complex, Value, View, common_kind, converted, kind_of
+from gpufrac.translator.values import Complex, Value, View, Word, common_kind, converted, kind_of
 
 Operation = Callable[..., Any]
 _LONGEST_PRODUCT = 8  # A whole power up to this one is multiplied out.
@@ -199,11 +199,13 @@ _OF_NUMBERS: dict[Any, Operation] = {
     operator.invert: _not,
     operator.not_: _not,
     **{same: same for same in (operator.floordiv, operator.mod, operator.and_, operator.or_)},
+    **{same: same for same in (operator.xor, operator.rshift)},
     **{same: same for same in (operator.lt, operator.le, operator.gt, operator.ge)},
     abs: _absolute,
     complex: Complex,
     float: partial(converted, float),
     int: partial(converted, int),
+    Word: partial(converted, Word),
     np.abs: _absolute,
     np.clip: lambda a, low, high: _minimum(_maximum(a, low), high),
     np.conj: _conjugate,
@@ -248,6 +250,8 @@ OPERATORS: dict[type, Operation] = {
     ast.MatMult: operator.matmul,
     ast.BitAnd: operator.and_,
     ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.RShift: operator.rshift,
     ast.And: operator.and_,
     ast.Or: operator.or_,
     ast.USub: operator.neg,

@@ -13,6 +13,7 @@ from gpufrac.translator.signature import CaseArray, SharedArray, record_fields
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 LARGEST_ON_STACK = 64  # elements; larger local arrays lie in a workspace
 Offset = np.int64  # the kind of a place in an array that may be too large for an int
+Word = np.uint64  # the kind of a number whose bits are mixed; its sums and products wrap round
 
 
 @dataclass(eq=False)
@@ -155,7 +156,7 @@ def index_kind(offset: Any) -> type:
 
 
 def common_kind(left: Any, right: Any) -> type:
-    return max(kind_of(left), kind_of(right), key=(bool, int, Offset, float, complex).index)
+    return max(kind_of(left), kind_of(right), key=(bool, int, Offset, Word, float, complex).index)
 
 
 def _changes_nothing(sign: str, constant: Any, is_right: bool) -> bool:
@@ -195,7 +196,7 @@ def _reflected(sign: str) -> Callable[[Any, Any], Any]:
 
 @dataclass(eq=False)
 class Value:
-    """A float, an int or a bool."""
+    """A float, an int, a word or a bool."""
 
     target: Target
     kind: type
@@ -211,6 +212,8 @@ class Value:
     __mod__ = _operator("%")
     __and__ = _operator("&")
     __or__ = _operator("|")
+    __xor__ = _operator("^")
+    __rshift__ = _operator(">>")
     __lt__ = _operator("<")
     __le__ = _operator("<=")
     __gt__ = _operator(">")

@@ -14,17 +14,19 @@ import numpy as np
 
 from gpufrac.translator import elementary
 from gpufrac.translator.signature import CaseArray, SharedArray, Subroutine
-from gpufrac.translator.values import COMPARISONS, Offset, Storage, Target, Value, View, converted, index_kind
+from gpufrac.translator.values import COMPARISONS, Offset, Storage, Target, Value, View, Word, converted, index_kind
 
 ENTRY = "entry"
-_TYPES = {float: "double", int: "i32", Offset: "i64", bool: "i1"}
+_TYPES = {float: "double", int: "i32", Offset: "i64", Word: "i64", bool: "i1"}
 _SUFFIXES = {float: "f64", int: "i32"}
 _OF_FLOATS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
 _OF_FLOATS |= {"<": "fcmp olt", "<=": "fcmp ole", ">": "fcmp ogt", ">=": "fcmp oge", "==": "fcmp oeq", "!=": "fcmp une"}
 _OF_INTS = {"+": "add nsw", "-": "sub nsw", "*": "mul nsw", "//": "udiv", "%": "urem", "&": "and", "|": "or"}
 _OF_INTS |= {"<": "icmp slt", "<=": "icmp sle", ">": "icmp sgt", ">=": "icmp sge", "==": "icmp eq", "!=": "icmp ne"}
+_OF_WORDS = {"+": "add", "*": "mul", "&": "and", "|": "or", "^": "xor", ">>": "lshr"}
+_OF_KINDS: dict[Any, dict[str, str]] = {float: _OF_FLOATS, Word: _OF_WORDS}
 _CONVERSIONS = {(int, float): "sitofp", (bool, float): "uitofp", (bool, int): "zext", (float, int): "fptosi"}
-_CONVERSIONS[int, Offset] = "sext"
+_CONVERSIONS |= {(int, Offset): "sext", (int, Word): "zext", (float, Word): "fptoui", (Word, float): "uitofp"}
 _INSTRUCTIONS = ("sqrt", "fabs", "floor", "ceil", "copysign")  # The processor has these functions.
 
 
@@ -208,7 +210,7 @@ class VectorTarget(Target):
 
     def binary(self, sign: str, kind: type, left: Any, right: Any) -> Value:
         is_uniform = _is_uniform(left, right)
-        instruction = (_OF_FLOATS if kind is float else _OF_INTS)[sign]
+        instruction = _OF_KINDS.get(kind, _OF_INTS)[sign]
         if kind is float and self.fuses and sign not in COMPARISONS:
             instruction += " contract"
         operands = f"{' '.join(self._typed(kind, left, is_uniform))}, {self._operand(kind, right, is_uniform)}"

@@ -9,6 +9,7 @@ from gpufrac.problem.cases import OK, STATUS, STOPPED
 from gpufrac.recorders.constants import GAINS
 from gpufrac.store.view import View, label
 from gpufrac.views.curves import at_last_time, probe_columns, solution_columns
+from gpufrac.views.description import has_noise
 from gpufrac.views.tables import OUTCOMES, Columns, Table, by_case, spread_cells
 
 _VALUE_COLUMNS = 6  # in one table of probes or unknowns
@@ -36,8 +37,11 @@ def _has_source(view: View) -> bool:
 
 
 def has_ratio(view: View) -> bool:
-    """Say whether `ratio` means anything. Without an operator it is 1, and no theorem bounds it in a system."""
-    return view.has_norms and view.has_operator and not view.is_system and _has_source(view)
+    """Say whether `ratio` means anything. Without an operator it is 1, and no theorem bounds it in a system.
+
+    With noise, it is not computed.
+    """
+    return view.has_norms and view.has_operator and not (view.is_system or has_noise(view)) and _has_source(view)
 
 
 def norm_tables(view: View) -> Iterator[Table]:

@@ -21,7 +21,7 @@ from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
 from gpufrac.store.layout import GEOMETRY
 from gpufrac.store.view import View, axis_text
-from gpufrac.views.description import angle_text, problem_keys
+from gpufrac.views.description import angle_text, has_noise, problem_keys
 
 _SOLVED = {"radau": "by radau", "fine run": "a finer run"}  # references; files of release 0.1 have the second
 _SHORTEST_STEP = 1e-15  # as a share of T
@@ -156,6 +156,8 @@ def warnings_before(view: View) -> list[str]:
 
 def _obstacle(view: View) -> str:
     """Return what a scheme may not support, beside α."""
+    if has_noise(view):
+        return "noise at "
     if "max_tau" in view.entries:
         return ""
     if "grading" in view.entries:

@@ -71,6 +71,7 @@ class Convolution(Engine):
         has_uniform_steps = GRADING not in cases.columns and TOLERANCE not in cases.columns
         has_no_stages = cases.each(lambda scheme, alpha: scheme.kernel is not STAGED)
         is_linear_in_modes = equation.reaction is None and equation.operator.has_modes
+        is_linear_in_modes &= not equation.has_multiplicative_noise
         return has_no_stages & (is_linear_in_modes and equation.terms.is_plain and has_uniform_steps)
 
     @staticmethod
@@ -276,7 +277,9 @@ def _choose_norms(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) 
     may_fuse = cases.columns[STABLE] & (sums_are_norms and not needs.every_step)
     if not needs.other_norms:
         return may_fuse, np.zeros(len(cases))
-    # Without windows, the norms for q ≠ 2 need every step.
+    # Without windows, the norms for q ≠ 2 need every step. A path of noise is too rough for windows.
+    if equation.noises:
+        return np.zeros(len(cases), bool), np.zeros(len(cases))
     growth = np.where(may_fuse, growths(equation, sweep, cases), 0.0)
     return growth > 0, growth
 

@@ -11,6 +11,7 @@ import numpy as np
 from cpu_fallback.task import BLOCK, MarchTask
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.convolution.marcher import Forcing, Marched, Marcher, held_kernel
+from gpufrac.engines.convolution.noise import AdditiveNoise
 from gpufrac.engines.convolution.sampling import Sampler, StartingRule, velocity_factors
 from gpufrac.engines.representatives import Modes
 from gpufrac.problem.cases import Cases
@@ -37,6 +38,7 @@ class Evolution:
         self._cases = cases
         self._modes = modes
         self._sampler = Sampler(equation.source, cases)
+        self._noise = AdditiveNoise(equation, cases) if equation.noises else None
         self.has_starting_rule = any(
             scheme.corrections is not None or scheme.first_step > 1 for scheme, _ in cases.runs()
         )
@@ -85,6 +87,8 @@ class Evolution:
             if first == 0 and self.has_starting_rule:
                 forcing = self._with_starting_rule(forcing)
             forcing = forcing._replace(amplitudes=equation.upload(forcing.amplitudes))
+        if self._noise is not None:
+            forcing = yield from self._noise.added_to(forcing)
         yield from self._marcher.tasks(forcing, kept)
         return self._marcher.marched, source
 

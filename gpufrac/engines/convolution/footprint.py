@@ -10,6 +10,7 @@ from cpu_fallback.task import BLOCK, MEMORY
 from gpufrac.engines.convolution.smooth_norms import VALUES_AT_ONCE
 from gpufrac.engines.convolution.windows import NODES
 from gpufrac.engines.interface import Budget, Chunking, Needs
+from gpufrac.engines.noise import NOISE_ROWS, noise_needs
 from gpufrac.engines.representatives import CHECKED_STEPS
 from gpufrac.engines.shortage import Cause, SmallestBatch, output_causes, too_large
 from gpufrac.errors import InputError
@@ -106,6 +107,7 @@ class Footprint:
     shared_bytes: int
     has_general_source: bool  # one that is not separable
     source_shapes: int  # of a separable one
+    has_noise: bool
     data_varies: bool  # the data, or a general source, depend on α or on a parameter
     operator_varies: bool
     keeps_every_step: bool  # otherwise the kernel reduces the steps to L² norms, and only snapshots leave it
@@ -128,7 +130,7 @@ class Footprint:
         has_general_source = not equation.source.separable
         general_source_varies = has_general_source and bool(equation.source.sample_names)
         return cls(
-            needs=needs,
+            needs=needs + noise_needs(equation, steps) if equation.noises else needs,
             steps=steps,
             memory_rows=memory_rows,
             snapshots=snapshots,
@@ -138,6 +140,7 @@ class Footprint:
             shared_bytes=equation.shared_bytes,
             has_general_source=has_general_source,
             source_shapes=equation.shapes,
+            has_noise=bool(equation.noises),
             data_varies=bool(equation.field_names) or general_source_varies,
             operator_varies=bool(operator.names),
             keeps_every_step=keeps_every_step,
@@ -161,8 +164,8 @@ class Footprint:
 
     @property
     def _has_field_per_step(self) -> bool:
-        """Each step of a chunk takes a whole field, either of the solution or of the source."""
-        return self.keeps_every_step or self.has_general_source
+        """Each step of a chunk takes a whole field, of the solution, the source or the noise."""
+        return self.keeps_every_step or self.has_general_source or self.has_noise
 
     @property
     def _snapshot_values(self) -> int:
@@ -245,6 +248,9 @@ class Footprint:
             total += (_OPERATOR_ROWS + self.source_shapes) * marched_row
             if self.has_general_source:
                 total += (min(steps, _STARTING_CHUNK_STEPS) + _STARTING_SOURCE_ROWS) * marched_row
+
+        if self.has_noise:  # It also gives the case a copy of the source's shapes.
+            total += ((steps + 1) * NOISE_ROWS[on_device] + self.source_shapes) * self._row_bytes
 
         # The kept steps of a chunk, as marched modes and in space.
         marched_rows = _CHECKED_OUTPUT_ROWS if self.representative_modes else _OUTPUT_ROWS
@@ -356,7 +362,7 @@ class Footprint:
 
     def _chunk_size(self, *, cases: int, max_rows: int, on_device: bool) -> tuple[int, int]:
         """Return the steps of a chunk that suit so many cases, and how many of them it may keep."""
-        fields = cases if self.keeps_every_step or self._has_data_per_case else 1
+        fields = cases if self.keeps_every_step or self._has_data_per_case or self.has_noise else 1
         if self.needs.fields:
             fields *= _RECORDER_FIELDS
         field_steps = _FIELD_VALUES[on_device] // (fields * self._snapshot_values)

@@ -11,6 +11,7 @@ from gpufrac.engines.integrator.given_steps import step_lengths
 from gpufrac.engines.integrator.integrate import CheckedSolve, Outputs
 from gpufrac.engines.integrator.kernel.given_march import KernelGivenMarch
 from gpufrac.engines.integrator.kernel.layout import runs_in_kernel
+from gpufrac.engines.integrator.noise import NoisyMarch
 from gpufrac.engines.integrator.traced import MESH, TracedSolve
 from gpufrac.engines.interface import JUST_BEFORE, Chunk, Outcome, StepReport
 from gpufrac.engines.model import Model
@@ -113,6 +114,8 @@ def on_given_steps(
     xp = equation.xp
     space = model.space
     march = _start_given_march(model, is_convolved, report)
+    if equation.noises:
+        march = NoisyMarch(model, march)
     weight = cases.tau
     if GRADING in cases.columns:
         weight = equation.backend.upload(step_lengths(cases, np.arange(1, cases.steps + 1))[:, None])

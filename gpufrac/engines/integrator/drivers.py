@@ -81,7 +81,10 @@ class GivenMarch(Protocol):
     def first_source(self) -> BackendArray:
         """f at t = 0, if the scheme takes it; else None. It is known after the first steps."""
 
-    def advance(self, steps: Array) -> Steps:
-        """Take the steps with those numbers, which follow the previous ones."""
+    def advance(self, steps: Array, noise: BackendArray = None) -> Steps:
+        """Take the steps with those numbers, which follow the previous ones.
+
+        `noise`, (rows, steps, modes), is added to the right side of each.
+        """
 
     def fate(self) -> Fate: ...

@@ -17,7 +17,7 @@ class Samples(NamedTuple):
 
     source: BackendArray
     inflow: BackendArray
-    forcing: BackendArray  # their sum
+    forcing: BackendArray  # their sum, with any noise
 
 
 class KnownSources:
@@ -45,7 +45,16 @@ class KnownSources:
         lengths = given_steps.step_lengths(model.rows, steps)[: len(ends)]
         return np.asarray(ends[..., None] - lengths[..., None] * (1 - self._nodes))[:: model.unknowns]
 
-    def sample(self, steps: Array) -> Samples:
+    def sample(self, steps: Array, noise: BackendArray = None) -> Samples:
+        """Sample the steps with those numbers. Their `noise`, (rows, steps, modes), is constant within each."""
+        samples = self._without_noise(steps)
+        if noise is None:
+            return samples
+        rows, count, modes = noise.shape
+        at_stages = self._model.equation.xp.broadcast_to(noise[:, :, None], (rows, count, len(self._nodes), modes))
+        return samples._replace(forcing=samples.forcing + at_stages.reshape((rows, -1, modes)))
+
+    def _without_noise(self, steps: Array) -> Samples:
         model = self._model
         has_inflow = model.equation.boundary is not None
         if self._parted is not None:

@@ -20,6 +20,7 @@ from gpufrac.engines.integrator.rules.state import SAME_TIME
 from gpufrac.engines.integrator.rules.time_norms import WEAK_STEPS
 from gpufrac.engines.interface import Needs, measured_exponents
 from gpufrac.engines.memory_kernel import Exponentials
+from gpufrac.engines.noise import NOISE_ROWS, noise_needs
 from gpufrac.engines.representatives import choose_representatives
 from gpufrac.engines.right_side import Formulas
 from gpufrac.problem.axes import TOLERANCE
@@ -147,6 +148,8 @@ def footprint_of(
         rates = len(exponentials_for(cases).rates) * _memory_tracks(equation)
 
     needs += iteration_needs(equation, stages) + Needs(case_bytes=equation.operator.factor_bytes)
+    if equation.noises:
+        needs += noise_needs(equation, cases.steps) + Needs(fields=NOISE_ROWS[sweep.on_device] + stages)
     if is_compiled:
         needs += _kernel_needs(equation, stages)
     has_varying_data = bool(equation.field_names or equation.operator.names)

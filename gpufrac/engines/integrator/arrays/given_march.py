@@ -43,11 +43,11 @@ class _GivenMarch(ABC):
         departures, source = self._solver.solve(system)
         return departures, source[:, -1:]
 
-    def advance(self, steps: Array) -> Steps:
+    def advance(self, steps: Array, noise: BackendArray = None) -> Steps:
         model = self._model
         equation = model.equation
         stages = self._stages
-        source, inflow, forcing = self._known.sample(steps)
+        source, inflow, forcing = self._known.sample(steps, noise)
         shape = (len(model), len(steps), model.space.modes)
         u = equation.xp.empty(shape, equation.dtype)
         left = equation.xp.empty(shape, equation.dtype)
@@ -89,10 +89,10 @@ class RuleMarch(_GivenMarch):
             self._right = self._known.first_right_side()  # Au + b + f at the latest step
             self._rest = self._right  # that, less the terms of order below 1
 
-    def advance(self, steps: Array) -> Steps:
+    def advance(self, steps: Array, noise: BackendArray = None) -> Steps:
         self._lengths = given_steps.step_lengths(self._model.rows, steps)
         self._times = self._known.stage_times(steps)
-        return super().advance(steps)
+        return super().advance(steps, noise)
 
     def _step(self, n: int, place: int, forcing: BackendArray) -> tuple[BackendArray, BackendArray, BackendArray]:
         stepper = self._stepper

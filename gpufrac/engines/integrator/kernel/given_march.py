@@ -100,10 +100,11 @@ class KernelGivenMarch:
         )
         return (memory,)
 
-    def advance(self, steps: Array) -> Steps:
+    def advance(self, steps: Array, noise: BackendArray = None) -> Steps:
         equation = self._model.equation
-        source, inflow, forcing = self._known.sample(steps)
+        source, inflow, forcing = self._known.sample(steps, noise)
         has_forcing = equation.boundary is not None or (equation.reaction is None and equation.source.width > 0)
+        has_forcing |= noise is not None
         stages = self._layout.form.stages
         parts = []
         for first in range(0, len(steps), self._layout.steps_of_a_launch):

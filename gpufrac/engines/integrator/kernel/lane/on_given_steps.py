@@ -42,7 +42,7 @@ class GivenSteps(NamedTuple):
     steps: Any  # of the whole solve
     first: Any  # the number of the first step of this launch, from 1
     count: Any  # of the steps of this launch
-    forcing: Any  # (count·n, s): a linear equation's f, and b; or empty
+    forcing: Any  # (count·n, s): a linear equation's f, b and any noise; or empty
     fields: Any  # (count·n, FIELDS), which the march fills in; NaN once the case has stopped
     fate: Any
     orders: Any  # (K,), like the next four: the highest
@@ -179,9 +179,9 @@ def _solve(
     return is_solved
 
 
-def _add_forcing(form: Form, given: GivenSteps, place: Count, total: Any) -> None:
+def _add_forcing(given: GivenSteps, place: Count, total: Any) -> None:
     """Add the forcing of a step to an array (n, k), at the last k stages."""
-    if not form.is_ordinary and len(given.forcing) > 0:
+    if len(given.forcing) > 0:
         for i in loop(len(total)):
             total[i] += given.forcing[place * len(total) + i, -total.shape[1] :]
 
@@ -192,7 +192,7 @@ def _right_sides(form: Form, space: Space, given: GivenSteps, place: Count, valu
     for i in loop(len(f)):
         right[i, 0] = f[i]
     space.add_product(values[:, :1], right)
-    _add_forcing(form, given, place, right)
+    _add_forcing(given, place, right)
     return right[:, 0]
 
 
@@ -230,7 +230,7 @@ def _step_by_rule(form: Form, space: Space, terms: Terms, history: History, give
     if not form.is_linear:
         space.sources.set_times(times, space.sources.slots)
     system, past = open_step(form, space, terms, history, h)
-    _add_forcing(form, given, place, system.known)
+    _add_forcing(given, place, system.known)
     of_lower_terms = np.zeros(form.unknowns)
     for k in loop(form.unknowns):
         if given.thetas[k] > 0:
@@ -346,7 +346,7 @@ def _step_by_scheme(form: Form, space: Space, memory: Convolution, given: GivenS
         is_solved = _without_solving(form, space, memory, system, n == given.steps, departures, f)
     else:
         add_product_of_base(form, space, system)
-        _add_forcing(form, given, place, system.known)
+        _add_forcing(given, place, system.known)
         is_solved = _solve(form, space, given, system, time, departures, f)
 
     _remember(memory, n, departures)
