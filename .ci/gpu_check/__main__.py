@@ -17,9 +17,10 @@ from gpu_check.report import Report
 
 # The seconds of each part, which also gets what the earlier ones left. On a new machine, `doctor` compiles for all.
 PARTS = {
-    "doctor": (parts.doctor, 90),
-    "main job": (parts.main_job, 45),
-    "launches": (parts.launches, 60),
+    "doctor": (parts.doctor, 80),
+    "main job": (parts.main_job, 35),
+    "launches": (parts.launches, 45),
+    "million": (parts.million, 35),
     "tests": (parts.gpu_tests, 165),
     "bench": (parts.bench, 115),
 }

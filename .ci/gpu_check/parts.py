@@ -14,7 +14,7 @@ from gpufrac.cli.workloads import LARGE
 from gpufrac.study.resources import available_threads
 
 _MOST_TEST_PROCESSES = 8  # Each holds a context on the card.
-_SMALL_SHARE = 0.001  # of the cases whose launches are counted
+_SMALL_SHARE = 0.001  # of the cases whose launches are counted, and of the million samples
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,14 @@ def launches(setting: Setting) -> Findings:
     ended = run_python(["-m", "gpu_check.launches", _SMALL_SHARE if setting.is_small else 1], setting.deadline)
     findings.add("the counts of launches and downloads", ended)
     findings.summary = [line for line in ended.output.splitlines() if "launches of the march" in line]
+    return findings
+
+
+def million(setting: Setting) -> Findings:
+    findings = Findings()
+    ended = run_python(["-m", "gpu_check.million", _SMALL_SHARE if setting.is_small else 1], setting.deadline)
+    findings.add("a million samples", ended)
+    findings.summary = [line for line in ended.output.splitlines() if "samples within" in line]
     return findings
 
 

@@ -62,6 +62,20 @@ class Brusselators(Workload):
         return Outcome(result["norm_u"], result)
 
 
+class NoisyPaths(Workload):
+    """Four paths for each α, of noise that is white in space and has been integrated in time."""
+
+    @property
+    def cases(self) -> int:
+        return 4 * len(self.alpha)
+
+    def run(self, **options: Any) -> Outcome:
+        problem = gf.Problem(gf.Laplacian(self.size), noise={"smoothness": 0, "integral": 0.5})
+        options |= {"samples": 4, "history": "none", "progress": False}
+        result = gf.sweep(problem, self.schemes, self.alpha, self.steps, **options)
+        return Outcome(result["norm_u"], result)
+
+
 class Fitting(Workload):
     """α and a diffusivity, from a noisy curve at one point."""
 
@@ -102,5 +116,6 @@ LARGE = {
     "tolerance": replace(WORKLOADS["tolerance"], alphas=1024, representatives=False),
     "nonlinear": replace(WORKLOADS["nonlinear"], alphas=1024),
     "ordinary": Brusselators("Ordinary", (5,), (), 65_536, ("radau",)),
+    "noise": NoisyPaths("Noise", (63,), (1024,), 8192, ("be",)),
     "fit": replace(WORKLOADS["fit"], size=(4095,)),
 }
