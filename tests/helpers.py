@@ -50,7 +50,9 @@ def assert_same_results(found, expected, tolerance=1e-12):
     for name in expected:
         if name not in ("solved_by", "marched_modes"):
             np.testing.assert_allclose(found[name], expected[name], rtol=tolerance, err_msg=name)
-    for steps in expected["steps"]:
+    if "tolerance" in expected and "u" in expected:
+        assert_close(found["u"], expected["u"], tolerance)
+    for steps in expected.coords.get("steps", []):
         for own in ("u", "u_norm", "Au_norm", "dtu_norm"):
             if (name := f"history/steps_{steps}/{own}") in expected:
                 ours, theirs = found[name], expected[name]

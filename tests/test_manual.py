@@ -161,7 +161,28 @@ def releases_like_cranks_sphere(result):
     return np.abs(found.probes["left_inside"] - np.exp(-found.t[:, None] * k**2) @ of_core).max() < 2e-4
 
 
+def has_the_strong_order(result):
+    first, second, third, fourth = (result.sel(steps=steps)["u"][0, :, :, -1] for steps in (128, 256, 1024, 2048))
+    orders = np.log(np.std(second - first, axis=(1, 2)) / np.std(fourth - third, axis=(1, 2))) / np.log(8)
+    return np.allclose(orders, result["alpha"] + 0.3 - 0.5, atol=0.06)
+
+
+def arrives_by_the_flow_and_fades_by_the_memory(result):
+    first = {name: index.ravel() for name, index in result.sensitivity("outlet")["first"].items()}
+    return first["speed"][8] > 0.4 and first["alpha"][-1] + first["capacity"][-1] > 0.85
+
+
+def pairs_fields_with_their_solutions(result):
+    u = result["history/tolerance_1e-06/u"][0]
+    operator = gf.Laplacian(127, diffusivity=0.005, discretization="fd")
+    alone = gf.solve(gf.Problem(operator, 2, source="u - u^3", initial=u[9, 0]), alpha=result["alpha"][9], history=11)
+    return u.shape == (1024, 11, 127) and np.abs(alone.u - u[9]).max() < 2e-6
+
+
 CLAIMS = {
+    "stochastic": has_the_strong_order,
+    "uncertainty": arrives_by_the_flow_and_fades_by_the_memory,
+    "training-set": pairs_fields_with_their_solutions,
     "tracer": lambda r: np.all(np.abs(r["fit/value"] - [0.6, 0.02, 0.3]) < 3 * r["fit/error"]),
     "breakthrough": has_power_law_tails,
     "release": releases_like_cranks_sphere,

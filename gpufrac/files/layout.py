@@ -241,7 +241,8 @@ def _names(heading: str, separator: str | None, rows: list[list[str]]) -> list[s
         # R gives its row names no heading, nor does pandas between spaces. But the line may also be a title.
         first = [cells[0] for cells in rows]
         counted = [str(row + (not heading.startswith(" "))) for row in range(len(rows))]
-        if all(map(is_label, first)) or (len(rows) > 1 and first == counted):
+        may_be_decimals = separator == "," and len(names) == 1 and not heading.startswith('"')  # as in 1,25 and 2,5
+        if all(map(is_label, first)) or (len(rows) > 1 and first == counted and not may_be_decimals):
             if not only_notes:
                 return [ROW_NAMES, *names]
             # The column without a name may be the first or the last.
