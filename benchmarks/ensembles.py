@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import gpufrac as gf
 
 ON_ONE_THREAD = {"backend": "cpu", "threads": 1}
-SIDE = 16  # of a grid of three values
+SIDE = 20  # of a grid of three values
 RANGES = {"alpha": [0.3, 0.9], "D": [0.5, 2], "rate": [0.5, 1.5]}
 PROBLEMS = {
     "ordinary equation": lambda **given: gf.Problem(source="rate*u*(1 - u)", initial="D/4", parameters=given),

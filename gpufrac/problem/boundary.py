@@ -71,8 +71,7 @@ class Inflow(Source):
         count = max(map(np.size, columns.values()), default=1)
         lifts = []
         for row in range(count):
-            operator = self._operator.at(one_of(columns, row))
-            lifts.append(operator.balance.edges[self._side].lift)
+            lifts.append(self._operator.summary(one_of(columns, row)).lifts[self._side])
         diffusivity = evaluated(self._diffusivity, variants).real.reshape(-1, 1)
         return np.asarray(diffusivity * np.array(lifts))[:, None]
 

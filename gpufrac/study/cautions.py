@@ -99,9 +99,9 @@ def _flow_cautions(parts: Sequence[Part], sweep: Sweep) -> Iterator[str]:
             if isinstance(operator, Diffusion):
                 span = np.max(equation.final_time ** equation.variants.values["alpha"])
                 for variant in equation.variants.every(operator.names).variants():
-                    balance = operator.at(variant).balance
-                    worst = max(worst, *balance.peclets)
-                    drift = max(drift, 0 if sweep.is_adaptive else span * balance.false_decay)
+                    summary = operator.summary(variant)
+                    worst = max(worst, summary.peclet)
+                    drift = max(drift, 0 if sweep.is_adaptive else span * summary.false_decay)
     if drift > 1e-8:  # the estimate of a tolerance holds it
         yield (
             f"nothing leaves this domain, and by T the rounding of the flow may change its mass by {drift:.0e} of the "

@@ -278,3 +278,15 @@ def test_a_few_variants_are_real_ones_and_hold_the_extremes_of_each_name(samples
         assert np.array_equal(few[name], values[few["sample"]])
     for name in names:
         assert {variants.values[name].min(), variants.values[name].max()} <= set(few[name])
+
+
+def test_the_checks_of_a_sweep_assemble_each_sample_once(monkeypatch):
+    from gpufrac.operators.diffusion import balance, diffusion
+
+    assembled = []
+    assemble = balance.Balance.__init__
+    monkeypatch.setattr(diffusion, "_KEPT_CELLS", 0)
+    monkeypatch.setattr(balance.Balance, "__init__", lambda *given: assembled.append(1) or assemble(*given))
+    problem = gf.Problem(gf.Diffusion(9, diffusivity="D", flow=1, left=1), parameters={"D": {"uniform": [1, 2]}})
+    gf.sweep(problem, "l1", 0.5, 4, samples=50)
+    assert len(assembled) <= 2 * 50 + 3  # once more for its batch

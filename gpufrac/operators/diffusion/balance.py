@@ -16,6 +16,7 @@ from gpufrac.operators.diffusion.cells import SIDES, Cells, axis_and_end
 from gpufrac.operators.diffusion.coefficient import Coefficient
 from gpufrac.operators.diffusion.means import has_jump, means_of
 from gpufrac.operators.diffusion.sides import Side
+from gpufrac.operators.sparse.enclosure import Enclosure
 from gpufrac.operators.sparse.form import Form, Mass, Pattern
 
 
@@ -47,10 +48,26 @@ def _stencil(shape: tuple[int, ...]) -> tuple[Pattern, Array]:
     return Pattern(starts.astype(np.int32), columns.astype(np.int32), np.ones(len(exists), bool)), exists
 
 
+def _in_front(values: Array, shape: tuple[int, ...], axis: int) -> Array:
+    """Return the values with that shape, and then with that axis in front. Samples do this for every case."""
+    whole = values if values.shape == shape else np.full(shape, values)
+    return np.moveaxis(whole, axis, 0) if axis else whole
+
+
 def _extrapolated(values: Array, places: Array, x: float) -> Array:
     """From three, with the lesser of their slopes; so a layer keeps its value."""
     near, far = ((values[k + 1] - values[k]) / (places[k + 1] - places[k]) for k in (0, 1))
     return np.asarray(values[0] + (x - places[0]) * np.median([near, far, 0 * near], axis=0))
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What the set-up of a sweep asks of a `Balance`. It is small, so that it can be kept for very many variants."""
+
+    lifts: dict[str, Array]  # of each side's `Edge`
+    peclet: float  # the largest of a cell
+    false_decay: float
+    enclosure: Enclosure | None  # of the spectrum, if the coefficients vary
 
 
 class Balance:
@@ -87,7 +104,7 @@ class Balance:
         """At the faces, with that axis in front. Across a jump it is the mean that the resistances weight."""
         cells, faces, centres = self.cells, self.cells.faces[axis], self.cells.centres[axis]
         shape = tuple(size + (k == axis) for k, size in enumerate(cells.shape))
-        speeds = np.moveaxis(np.broadcast_to(flow.values(cells, cells.place(axis, faces)), shape), axis, 0)
+        speeds = _in_front(flow.values(cells, cells.place(axis, faces)), shape, axis)
         if flow.is_array:
             speeds, own = speeds.copy(), np.moveaxis(flow.values(cells, cells.place()), axis, 0)
             speeds[1:-1] = own[:-1] + np.diff(own, axis=0) * below[1:] / (above[:-1] + below[1:])
@@ -114,8 +131,7 @@ class Balance:
         shape, halves = tuple(size + (k == axis) for k, size in enumerate(cells.shape)), cells.widths[axis] / 2
 
         def first(values: Array, whole: tuple[int, ...] = cells.shape) -> Array:
-            """With that axis in front."""
-            return np.moveaxis(np.broadcast_to(values, whole), axis, 0)
+            return _in_front(values, whole, axis)
 
         below, above = (
             first(self.resistances(cells.place(axis, starts), axis, cells.along(axis, halves)))
@@ -131,13 +147,13 @@ class Balance:
             end = axis_and_end(side)[1]
             of_cell, of_datum, conductance, gain = self._condition(side, resistance)
             lift = (areas[end] * gain - outward * carried[end] * of_datum) / first(cells.volumes)[end]
-            self.edges[side] = Edge(*map(np.ravel, np.broadcast_arrays(of_cell, of_datum, lift)))
+            self.edges[side] = Edge(*(np.full(np.shape(lift), part).ravel() for part in (of_cell, of_datum, lift)))
             leaving[end] = carried[end] * of_cell
             sums[end] += areas[end] * conductance
         sums += np.diff(leaving, axis=0)
         worst = np.maximum(np.abs(speeds[1:]) * above, np.abs(speeds[:-1]) * below)
         self.peclets.append(2 * float(worst.max()))
-        return Couplings(*(np.moveaxis(own, 0, axis) for own in (lower, upper, sums)))
+        return Couplings(*(np.moveaxis(part, 0, axis) if axis else part for part in (lower, upper, sums)))
 
     def _condition(self, name: str, resistance: Array) -> tuple[Array | float, ...]:
         """The shares of the cell and the datum in u at the face; and in what diffuses out, and in."""

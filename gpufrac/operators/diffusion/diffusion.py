@@ -27,14 +27,17 @@ from gpufrac.operators.product_basis import ProductBasis, transformed
 from gpufrac.operators.sparse.assembled import Assembled
 
 if TYPE_CHECKING:
-    from gpufrac.operators.diffusion.balance import Balance
+    from gpufrac.operators.diffusion.balance import Balance, Summary
     from gpufrac.operators.sparse.decomposition import Decomposition
+    from gpufrac.operators.sparse.enclosure import Enclosure
     from gpufrac.operators.sparse.form import Form
 
 _QUICK_MODES, _MAX_MODES = 1000, 2500  # of one axis, or of all where they do not separate
 _KEPT_CELLS = 2**20  # of the variants that stay assembled
+_KEPT_SUMMARIES = 2**17
 _KEPT_WEIGHTS = 2**12  # of the stencils of one variant, beside the latest
-_CACHED = ("names", "spectrum", "geometry", "cells", "balance", "_form", "_lines", "_modes", "_variants", "_stencils")
+_CACHED = ("names", "spectrum", "geometry", "cells", "balance", "_form", "_lines", "_modes", "_stencils")
+_BY_VARIANT = ("_variants", "_summaries")
 
 
 def _flows(given: Any, variables: tuple[str, ...]) -> list[Coefficient]:
@@ -131,12 +134,12 @@ class Diffusion(Assembled):
 
     def _fresh(self) -> Self:
         other = copy.copy(self)
-        for cached in _CACHED:
+        for cached in (*_CACHED, *_BY_VARIANT):
             vars(other).pop(cached, None)
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_variants"}
+        return {name: value for name, value in vars(self).items() if name not in _BY_VARIANT}
 
     def with_sides(self, prefix: str, given: Mapping[str, Any]) -> Self:
         """For an unknown of a system, whose keys start so."""
@@ -242,6 +245,29 @@ class Diffusion(Assembled):
         from gpufrac.operators.diffusion.balance import Balance
 
         return Balance(self.cells, self._diffusivity, self._flows, self._decay, self.sides)
+
+    @cached_property
+    def _summaries(self) -> dict[tuple[float, ...], Summary]:
+        return {}
+
+    def summary(self, variant: Variant) -> Summary:
+        """Return that of one variant. Each check of a sweep goes through all variants, and only the first assembles."""
+        from gpufrac.operators.diffusion.balance import Summary
+
+        key = tuple([float(variant[name]) for name in sorted(self.names)])
+        summary = self._summaries.get(key)
+        if summary is None:
+            balance = self.at(variant).balance
+            lifts = {side: edge.lift for side, edge in balance.edges.items()}
+            enclosure = balance.form.enclosure if self.names else None
+            summary = Summary(lifts, max(balance.peclets), balance.false_decay, enclosure)
+            if len(self._summaries) < _KEPT_SUMMARIES:
+                self._summaries[key] = summary
+        return summary
+
+    def enclosure(self, variant: Variant) -> Enclosure:
+        kept = self.summary(variant).enclosure if self.names else None
+        return kept or super().enclosure(variant)
 
     def form(self, variant: Variant) -> Form:
         return self.at(variant)._form

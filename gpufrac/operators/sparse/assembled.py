@@ -14,6 +14,7 @@ from gpufrac.operators.basis import Basis
 from gpufrac.operators.operator import Operator
 
 if TYPE_CHECKING:
+    from gpufrac.operators.sparse.enclosure import Enclosure
     from gpufrac.operators.sparse.form import Form, Mass
 
 
@@ -24,6 +25,10 @@ class Assembled(Operator):
 
     @abstractmethod
     def form(self, variant: Variant) -> "Form": ...
+
+    def enclosure(self, variant: Variant) -> "Enclosure":
+        """Return a region that holds the spectrum of −M⁻¹K."""
+        return self.form(variant).enclosure
 
     @property
     def form_names(self) -> frozenset[str]:
@@ -137,9 +142,11 @@ class OnNodes(Recast):
         return self._is_line
 
     def spectra(self, variants: Variant) -> Array:
+        from gpufrac.operators.sparse.enclosure import outlines_of  # SciPy's sparse matrices take a while to import.
+
         given = self.given
         count = max((np.size(variants[name]) for name in given.form_names), default=1)
-        outlines = np.array([given.form(one_of(variants, row)).enclosure.outline for row in range(count)])
+        outlines = outlines_of([given.enclosure(one_of(variants, row)) for row in range(count)])
         return np.asarray(given.factors(variants)[:, None] * (outlines if outlines.imag.any() else outlines.real))
 
     def of_nodes(self, weights: Array) -> Array:

@@ -1,8 +1,7 @@
 """A region that holds the spectrum of A = −M⁻¹K, from its entries and from the signs of pivots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,18 +26,25 @@ class Enclosure:
     vertex: float
     opening: float
 
-    @cached_property
-    def outline(self) -> Array:
-        """Points along the real axis and the edge at every scale. They stand in for the eigenvalues."""
-        heights = self.height * _HEIGHTS
-        bent = self.vertex - heights**2 / (self.opening or 1)
-        edge = np.maximum(np.minimum(self.top, bent), -self.radius) + 1j * heights
-        # Along the flat part of the edge by angle, since that is how a scheme's limit varies.
-        first, last = np.arctan2(self.height, [edge[0].real, -self.radius])
-        angles = np.linspace(first, last, _FLAT_POINTS + 1)[1:]
-        flat = self.height * (1 / np.tan(angles) + 1j) if self.height else np.full(_FLAT_POINTS, -self.radius)
-        edge = np.r_[edge, flat]
-        return np.asarray(np.r_[self.top, np.minimum(self.top, -self.radius * _LEVELS), edge, edge.conj()])
+
+def outlines_of(enclosures: Sequence[Enclosure]) -> Array:
+    """Return a row for each, with points along the real axis and the edge at every scale.
+
+    They stand in for the eigenvalues.
+    """
+    numbers = np.array([(one.radius, one.top, one.height, one.vertex, one.opening or 1) for one in enclosures])
+    radius, top, height, vertex, opening = numbers.T[..., None]
+    heights = height * _HEIGHTS
+    bent = vertex - heights**2 / opening
+    edge = np.maximum(np.minimum(top, bent), -radius) + 1j * heights
+    # Along the flat part of the edge by angle, since that is how a scheme's limit varies.
+    first = np.arctan2(height, edge[:, :1].real)
+    last = np.arctan2(height, -radius)
+    angles = first + (last - first) * np.linspace(0, 1, _FLAT_POINTS + 1)[1:]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        flat = np.where(height != 0, height / np.tan(angles), -radius) + 1j * height
+    edge = np.hstack([edge, flat])
+    return np.hstack([top, np.minimum(top, -radius * _LEVELS), edge, edge.conj()])
 
 
 class Mirrored(NamedTuple):
