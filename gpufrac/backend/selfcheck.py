@@ -8,6 +8,7 @@ import numpy as np
 from cpu_fallback.numpy_backend import NumpyBackend
 from cpu_fallback.task import BLOCK, MEMORY, SLOPE, MarchTask
 from gpufrac.arrays import Array
+from gpufrac.backend.brownian import BrownianMotions
 from gpufrac.backend.interface import Backend
 from gpufrac.backend.norms import stacked_norms
 from gpufrac.formulas.on_device import ON_HOST, device_operations
@@ -67,6 +68,8 @@ def _results(backend: Backend) -> Iterator[tuple[str, Array]]:
     block = backend.upload(np.random.default_rng(0).random((2, 5, 6)))
     for kind, axis, inverse in product(("sine", "cosine", "hartley"), (1, 2), (False, True)):
         yield f"the {kind} transform", backend.download(backend.transform(kind, block, axis, inverse))
+    motions = BrownianMotions(backend, key=2**63 + 1, samples=np.arange(6), streams=np.arange(3), steps=5)
+    yield "a Brownian motion", backend.download(motions.advance(5))
     yield "sorting and matrix products", backend.download(backend.xp.sort(block, axis=-1) @ block[0].T)
 
 

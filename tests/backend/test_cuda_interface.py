@@ -11,7 +11,7 @@ import pytest
 from gpu_double import strict_cupy
 
 import gpufrac as gf
-from gpufrac.backend import kernels
+from gpufrac.backend import brownian, kernels
 from gpufrac.backend.march_variants import variants
 from gpufrac.translator.cuda import ENTRY, cuda_source
 from gpufrac.translator.grid import cuda as grid
@@ -37,7 +37,7 @@ def test_every_variant_compiles_without_spills(cupy, architecture):
 
     options = assemble_cupy_compiler_options(kernels.OPTIONS)
     options += ("-ftz=true", "--device-as-default-execution-space", f"-arch=sm_{architecture}", "--ptxas-options=-v")
-    modules = [(grid.cuda_source(variant), [grid.ENTRY]) for variant in variants(on_device=True)]
+    modules = [(grid.cuda_source(variant), [grid.ENTRY]) for variant in (*variants(on_device=True), brownian.kernel())]
     for source, names in [*modules, (kernels.norms_source(), kernels.NAMES)]:
         log = io.StringIO()
         cubin, symbols = _NVRTCProgram(source, "kernel.cu", name_expressions=names, method="cubin").compile(
