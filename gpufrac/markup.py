@@ -55,12 +55,17 @@ def folded(summary: str, html: str) -> str:
     return f"<details><summary>{text(summary)}</summary>{html}</details>"
 
 
+def has_key(keys: Iterable[str], name: str) -> bool:
+    """Say whether the keys of a problem hold that one, by itself or for one of its unknowns."""
+    return any(key.rpartition(".")[2] == name for key in keys)
+
+
 def equation(keys: Mapping[str, str]) -> str:
-    """Return the equation of a problem that has these keys."""
-    has_terms = any(key.endswith("terms") for key in keys)
+    """Return the equation of a problem that has these keys, among which are no parameters."""
+    has_terms = has_key(keys, "terms")
     left = "Σ weight·∂<sub>t</sub><sup>order</sup>u" if has_terms else "∂<sub>t</sub><sup>α</sup>u"
     right = "f" if keys.get("kind", "none") == "none" else "Au + f"
-    if any(key.endswith("noise") for key in keys):
+    if has_key(keys, "noise"):
         right += " + noise"
     for_each = " for each unknown u" if "unknowns" in keys else ""
     return f"<p>{left} = {right}{for_each}, with Caputo’s derivative.</p>"

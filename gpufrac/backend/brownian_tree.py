@@ -8,6 +8,9 @@ A time n/N that is no midpoint is followed down to a cell of the deepest level. 
 Brownian bridge, with a normal number that belongs to the fraction n/N in its lowest terms.
 
 Only the midpoints of the cells round the present time are kept, each in the *slot* of its level.
+
+With four steps, the first draws B(1), B(1/2) and B(1/4). The second draws nothing, since B(1/2) is still in its slot.
+The third draws B(3/4) between B(1/2) and B(1), into the slot that held B(1/4). The fourth finds B(1).
 """
 
 from functools import lru_cache
@@ -19,7 +22,8 @@ from gpufrac.arrays import Array
 
 MIN_LEVELS = 20  # There are more if a step is shorter than a cell of the last.
 
-# The slots. Those of the levels follow, and then one for a time that is no midpoint.
+# The slots. Those of the levels follow, and then one for a time that is no midpoint. END comes just before the first
+# level, so that t = 1 counts as the midpoint of level −1.
 ZERO, PREVIOUS, END, FIRST_LEVEL = range(4)
 
 # The columns of `Plan.draws`.

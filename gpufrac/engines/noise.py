@@ -16,6 +16,7 @@ from gpufrac.backend.brownian_tree import draws_per_step, slot_count
 from gpufrac.engines.interface import Needs
 from gpufrac.files.per_sample import SAMPLE
 from gpufrac.formulas.quantities import evaluated
+from gpufrac.operators.diagonal import Diagonal
 from gpufrac.problem.cases import ORDER, Cases
 from gpufrac.problem.device_formulas import given_on_backend
 from gpufrac.problem.equation import Equation
@@ -25,9 +26,10 @@ from gpufrac.problem.source import down_rows
 from gpufrac.schemes.compression import memory_rows
 from gpufrac.schemes.euler import BE
 
-# The fields that the noise holds for each case and step on (CPU, device), even if no two cases share a quartet.
+# The fields that the noise holds for each case and step on (CPU, device). The increments take a whole quartet if no two
+# cases share one. The others are its products, transforms and integral, which a device also keeps in its pool.
 NOISE_ROWS = (QUARTET + 6, QUARTET + 16)
-_ZERO_EIGENVALUE = 1e-14  # A |λ| below this share of the largest is 0 but for rounding.
+_VANISHING = 1e-10  # of the largest value of any mode at a node
 _WORK_OF_A_DRAW = 1.0  # in plain mode-steps
 
 
@@ -68,23 +70,43 @@ class NoiseTerm:
         streams = np.zeros(1)
         if noise.smoothness is not None:
             factors = factors * self._weights_of_modes(evaluated(noise.smoothness, cases.columns).real)
-            streams = 1 + self._ranks_of_modes()
+            streams = 1 + self._ranks_of_modes()  # Stream 0 is the one motion for all of space.
         self._factors = equation.backend.upload(factors[:, None])  # (1 or C, 1, streams)
-        key = equation.seed + (place << SEED_BITS)
+        if self._is_field:
+            self._factors = self._factors * self._signs_of_modes()
+        key = equation.seed + (place << SEED_BITS)  # so that each unknown has other motions
         self._motions = BrownianMotions(equation.backend, key, cases.columns[SAMPLE], streams, cases.steps)
 
     def _weights_of_modes(self, smoothness: Array) -> Array:
         """Return |λ|^(−smoothness/2) times the coordinate of a mode with the norm 1 in L², as (1 or C, M)."""
         operator = self._equation.single
         sizes = np.abs(operator.spectra(self._cases.columns) if operator.names else operator.spectrum[None])
-        is_zero = sizes <= _ZERO_EIGENVALUE * sizes.max(axis=1, keepdims=True)
+        is_zero = sizes == 0  # The operators give such an eigenvalue exactly.
         weights = np.where(is_zero, 0, np.where(is_zero, 1, sizes) ** (-smoothness.reshape(-1, 1) / 2))
         return np.asarray(weights / math.sqrt(operator.volume))
 
     def _ranks_of_modes(self) -> Array:
-        """Return each mode's place in the order of |λ|. On an interval, a finer grid then only adds further motions."""
-        sizes = np.abs(self._equation.single.unscaled_spectra(self._equation.variants.every(()).columns)[0])
+        """Return a number for each mode, which no parameter changes.
+
+        On an interval and for a matrix, it is the place in the order of |λ|. A finer grid then only adds motions.
+        """
+        operator = self._equation.single
+        if isinstance(operator, Diagonal) or len(operator.shape) > 1:
+            return np.arange(operator.modes)
+        sizes = np.abs(operator.unscaled_spectra(self._equation.variants.every(()).columns)[0])
         return np.argsort(np.argsort(sizes, kind="stable"))
+
+    def _signs_of_modes(self) -> BackendArray:
+        """Return the factors of modulus 1 that make each mode positive at the first node, unless it vanishes there.
+
+        An eigensolver picks the signs at will, so a slightly other operator would otherwise get quite another path.
+        """
+        equation = self._equation
+        first_node = np.zeros((1, 1, equation.single.points), equation.dtype)
+        first_node[..., 0] = 1
+        values = equation.backend.download(equation.to_modes(equation.backend.upload(first_node)))
+        values = np.where(np.abs(values) > _VANISHING * np.abs(values).max(), values, 1)
+        return equation.backend.upload(values / np.abs(values))
 
     def _strengths(self, times: Array, state: Mapping[str, BackendArray]) -> BackendArray:
         """Return σ on the backend, as (1 or C, 1 or times, 1 or points)."""
@@ -101,16 +123,15 @@ class NoiseTerm:
     def advance(self, count: int, state: Mapping[str, BackendArray] | None = None) -> BackendArray:
         """Return the modes of ξ at the next steps, as (C, 1 + count, M), with zeros in the first place.
 
-        If σ depends on the unknowns, there is one step, and `state` has each unknown at its start, as (C, 1, points).
+        That is the layout of the convolution's source, whose first place is the start of the first step. If σ
+        depends on the unknowns, there is one step, and `state` has each unknown at its start, as (C, 1, points).
         """
         equation = self._equation
         starts = self._cases.times(self._done + np.arange(count))
         self._done += count
         # The first place only needs a finite σ.
         strengths = self._strengths(starts if count == 1 else np.r_[starts[0], starts], state or {})
-        rates = self._motions.advance(count)  # dW/dt, once it has its factors
-        if equation.dtype.kind == "c":
-            rates = rates + 0j
+        rates = self._typed(self._motions.advance(count))  # dW/dt, once it has its factors
         if self._is_field and strengths.shape[2] == 1:
             rates *= self._factors * strengths
             return rates

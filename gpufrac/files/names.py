@@ -45,9 +45,14 @@ def is_function_of_time(name: str) -> bool:
     return bool(has_function or has_power or has_other_time)
 
 
+def before_unit(name: str) -> str:
+    """Return a name without a unit that is set off from it: c (mg/L), c [mg/L], c / mg L-1 and c in mg/L give c."""
+    return re.split(r" ?[(\[/,]| in ", name)[0].strip() or name
+
+
 def without_units(name: str) -> list[str]:
-    """The name, and what it may stand for: c (mg/L), c [mg/L], c / mg L-1, c in mg/L and c_mg_L all give c."""
-    bare = re.split(r" ?[(\[/,]| in ", name)[0].strip() or name
+    """Return the name and what it may stand for, by `before_unit` and as c_mg_L stands for c."""
+    bare = before_unit(name)
     return list(dict.fromkeys([name, bare, re.sub(rf"([_ .]+(per|{_SHORT_UNIT})[23]?)+\.?$", "", bare) or bare]))
 
 
@@ -91,8 +96,9 @@ def numbers_rows(name: str) -> bool:
 
 def numbers_samples(name: str) -> bool:
     """Say whether a column of that name only tells the rows of a table of samples apart."""
-    is_counter = re.fullmatch(r"(samples?|cases?|runs?|draws?|trials?)( ?(id|no|nr|number|index|name))?", _words(name))
-    return is_counter is not None or numbers_rows(name)
+    rows = r"(samples?|cases?|runs?|draws?|trials?|rows?)"
+    labels = r"(ids?|no|nr|index|idx|label|name)"
+    return re.fullmatch(rf"{rows}? ?{labels}?|{rows} ?number|unnamed 0", _words(name)) is not None
 
 
 def names_time_or_axis(names: list[str]) -> bool:

@@ -9,9 +9,10 @@ from gpufrac.arrays import Array
 from gpufrac.checks import known_keys
 from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import squeezed, unflattened
+from gpufrac.files.layout import looks_numeric
 from gpufrac.files.limits import shape_text
 from gpufrac.files.loading import DataFile, Shape, as_numbers
-from gpufrac.files.names import numbers_samples
+from gpufrac.files.names import numbers_rows, numbers_samples
 from gpufrac.files.reading import Reading, counts_up
 
 SAMPLE = "sample"
@@ -49,7 +50,12 @@ class PerSample:
         if row == (points,):
             rows = self.values.reshape(len(self), points)
             return rows.reshape(len(self), *shape) if self.file is None else self._unflattened(rows, shape)
-        if not row and len(self) != points:  # With a value for each node, one field is as likely to be meant.
+        if not row:
+            if len(self) == points:
+                raise InputError(
+                    f"{self.key}.samples has {points:,} numbers, which may be one field or a number for each sample. "
+                    f"Give one field as {self.key} itself; or give the numbers to a parameter, and use that here"
+                )
             return self.values.reshape(len(self), *[1] * len(shape))
         is_transposed = squeezed(self.values.shape[:-1]) == squeezed(shape)
         raise InputError(
@@ -70,14 +76,27 @@ def is_per_sample(value: Any) -> bool:
     return isinstance(value, PerSample)
 
 
+def _has_numbers_as_names(table: Reading) -> bool:
+    """Say whether the header may be a first sample with a fault. The column numbers of a data frame are no such."""
+    names = [table.header[column] for column in table.columns]
+    return any(map(looks_numeric, names)) and names != [str(place) for place in range(len(names))]
+
+
 def _rows(file: DataFile, table: Reading) -> Array:
-    """Return the numbers of a file, without a column that only counts the samples."""
+    """Return the numbers of a file, without a column that only counts the samples.
+
+    Nothing else tells how many samples there are, so a first line that may be one is never dropped in silence.
+    """
     if "column" in file.options:
         return file.chosen_column(table)
-    if table.header and len(table.columns) > 1:
-        first, *others = table.columns
-        if numbers_samples(table.header[first]) and counts_up(table.values[:, first]):
-            return table.take(others)
+    if table.numbered and len(table.columns) > 1:
+        raise InputError("starts with the numbers of its columns; remove that line")
+    if len(table.header) > 1:
+        corner = table.header[0]
+        if (numbers_samples(corner) or numbers_rows(corner)) and counts_up(table.values[:, 0]):
+            return table.take([column for column in table.columns if column > 0])
+        if _has_numbers_as_names(table) and not (corner and numbers_samples(corner)):
+            raise InputError(f"has {shown(corner)} beside numbers in its first line; correct it, or remove that line")
     values: Array = table.numbers()
     return values
 

@@ -226,7 +226,7 @@ class CallableData(Data):
         function_name = getattr(function, "__name__", type(function).__name__)
         super().__init__(key, operator, f"callable {function_name}")
         self._constants = parameters.constants
-        self._takes_state = key == "source" and is_ordinary_function(function, operator, parameters)
+        self._takes_state = key in ("source", "noise") and is_ordinary_function(function, operator, parameters)
 
         variables = operator.variables
         if in_time:

@@ -125,7 +125,7 @@ class Problem:
         }
 
         if operator is None:
-            operator = NoOperator(_component_count(data))
+            operator = NoOperator(_component_count(data | {"noise": noise}))
         if not isinstance(operator, Operator):
             raise InputError(
                 f"operator = {shown(operator)} must be a gf.Laplacian, gf.Diffusion, gf.Diagonal or gf.Matrix, or None"
@@ -144,14 +144,14 @@ class Problem:
             self._terms = Terms(terms, self._parameters)
             of_u = declare_noise("noise", noise, operator, self._parameters)
             self._declared = [Declared(name="u", prefix="", given=data, terms=self._terms, noise=of_u)]
-            self._inputs = [*data.values(), terms]
+            self._inputs = [*data.values(), terms, noise]
         else:
             _check_left_out(data | {"terms": terms, "noise": noise})
             self._declared = declare_system(unknowns, operator, self._parameters)
             self._terms = SystemTerms([declared.terms for declared in self._declared])
             self._inputs = [value for table in unknowns.values() for value in table.values()]
         for of_unknown in noises_of(self):
-            self._inputs += [of_unknown.strength, *of_unknown.description().values()]
+            self._inputs.append(of_unknown.strength)  # It may be a callable inside a table.
         operators = [declared.own(operator) for declared in self._declared]
         for with_conditions in operators:
             self._inputs += self._checked_formulas(with_conditions)
@@ -222,19 +222,19 @@ class Problem:
     def _repr_html_(self) -> str:
         keys = self.operator.description() | {"T": repr(self.T)}
         keys |= {key: text.strip("'") for key, text in self._texts().items() if key != "parameters"}
-        keys |= {name: shown(value) for name, value in self._parameters.given.items()}
         if self._is_system:
             keys["unknowns"] = ", ".join(system_names(self))
-        return markup.card("Problem", markup.equation(keys), markup.definitions(without_defaults(keys)))
+        values = {name: shown(value) for name, value in self._parameters.given.items()}
+        return markup.card("Problem", markup.equation(keys), markup.definitions(without_defaults(keys | values)))
 
 
 def _component_count(data: Mapping[str, Any]) -> int | None:
     """Return the number of components of an ordinary equation, or None if none of its data is a list."""
-    for key in ("initial", "velocity", "source"):
+    for key in ("initial", "velocity", "source", "noise"):
         value = data[key]
         if isinstance(value, PerSample) and value.values.size > len(value):
             value = value.values[0].ravel()
-        if is_single(value) or isinstance(value, Mapping):
+        if value is None or is_single(value) or isinstance(value, Mapping):
             continue
         if not 1 <= len(value) <= MAX_COMPONENTS:
             raise InputError(f"{key} = {shown(value)} must hold from 1 to {MAX_COMPONENTS:,} values")

@@ -159,7 +159,7 @@ class Sweep:
 
     @property
     def is_classic(self) -> bool:
-        """Say whether every case is a convolution on uniform steps."""
+        """Say whether every case takes convolution weights on uniform steps, for a source without the unknown."""
         return self.has_theory and all(SCHEMES[name].kernel is not STAGED for name in self.axes["scheme"].tolist())
 
     @cached_property

@@ -13,7 +13,7 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.files.per_sample import SAMPLE
 from gpufrac.operators.stacked import UNKNOWN_AXIS
-from gpufrac.problem.cases import OK
+from gpufrac.problem.cases import OK, UNSTABLE
 from gpufrac.recorders.probes import PROBE_AXIS, PROBE_VALUES
 from gpufrac.recorders.snapshots import HistoryNorms
 from gpufrac.store import lookup
@@ -25,12 +25,22 @@ _MAX_QUANTILES = 1000
 _ROUNDING = 1e-13  # A spread below this share of the values is none.
 
 Reduction = Callable[[Array, Array], Array]
-"""From values (samples, columns) and a mask (samples,) of those that are ok, to figures, (rows, columns)."""
+"""From values (samples, columns) and a mask (samples,) of those that count, to figures, (rows, columns)."""
 
 
 def check_has_samples(view: View, asked: str) -> None:
     if not view.has_samples:
         raise InputError(f"{asked} needs a sweep with samples, and this result has none; see `samples` in gf.sweep")
+
+
+def counted(view: View, unstable: bool = False) -> Array:
+    """Return a mask of the cases that count. They are those that are ok, and on request the `unstable` ones."""
+    return np.isin(view.read("status"), (OK, UNSTABLE) if unstable else OK)
+
+
+def is_unstable_throughout(view: View) -> bool:
+    """Say whether only unstable cases have values, as for a wave. Tables and figures then show those, and say so."""
+    return bool(counted(view, unstable=True).any() and not counted(view).any())
 
 
 def checked_quantiles(given: Any) -> list[float]:
@@ -44,12 +54,12 @@ def checked_quantiles(given: Any) -> list[float]:
     return shares
 
 
-def moments_and_quantiles(values: Array, is_ok: Array, quantiles: Sequence[float] = USUAL_QUANTILES) -> Array:
-    """Return the mean, the standard deviation and the quantiles of the samples that are ok. This is a `Reduction`.
+def moments_and_quantiles(values: Array, counts: Array, quantiles: Sequence[float] = USUAL_QUANTILES) -> Array:
+    """Return the mean, the standard deviation and the quantiles of the samples that count. This is a `Reduction`.
 
     The standard deviation divides by n − 1. Complex values have quantiles of their real and imaginary parts.
     """
-    kept = values if is_ok.all() else values[is_ok]
+    kept = values if counts.all() else values[counts]
     rows = np.full((2 + len(quantiles), values.shape[1]), np.nan, np.result_type(values, float))
     if not len(kept):
         return rows
@@ -63,21 +73,23 @@ def moments_and_quantiles(values: Array, is_ok: Array, quantiles: Sequence[float
     return rows
 
 
-def sobol_indices(values: Array, is_ok: Array, inputs: int) -> Array:
+def sobol_indices(values: Array, counts: Array, inputs: int) -> Array:
     """Return the first-order indices of so many inputs, and then their total ones. This is a `Reduction`.
 
-    The samples come in Saltelli's design. One that is not ok counts with the mean of the others, and a complex value
-    with its modulus. A value that does not vary has the indices 0.
+    The samples come in Saltelli's design, in which each draw has one in every block. A draw is left out unless all of
+    them count: it is given the mean throughout, which adds to no sum. A complex value counts with its modulus, and a
+    value that does not vary has the indices 0.
     """
     from scipy import stats  # It takes a while to import.
 
     values = np.abs(values) if np.iscomplexobj(values) else values
-    mean, deviation = moments_and_quantiles(values, is_ok, quantiles=())
+    counts = np.tile(counts.reshape(inputs + 2, -1).all(axis=0), inputs + 2)
+    mean, deviation = moments_and_quantiles(values, counts, quantiles=())
     indices = np.tile(np.where(np.isfinite(deviation), 0, np.nan), (2 * inputs, 1))
     varies = deviation > _ROUNDING * np.abs(mean)
     if not varies.any():
         return indices
-    standard = np.where(is_ok[:, None], (values[:, varies] - mean[varies]) / deviation[varies], 0)
+    standard = np.where(counts[:, None], (values[:, varies] - mean[varies]) / deviation[varies], 0)
     # SciPy takes (sets, outputs, samples). It fails for one input and one output, so the first output comes twice.
     sets = np.hstack([standard[:, :1], standard]).reshape(inputs + 2, -1, 1 + varies.sum()).transpose(0, 2, 1)
     found = stats.sobol_indices(func={"f_A": sets[0], "f_B": sets[1], "f_AB": sets[2:]}, n=sets.shape[2])
@@ -93,13 +105,13 @@ def has_sensitivity(view: View) -> bool:
     return np.array_equal(view.index[SAMPLE], np.arange(*view.entries[SAMPLE].shape))
 
 
-def reduced(view: View, values: Array, reduction: Reduction) -> Array:
+def reduced(view: View, values: Array, reduction: Reduction, unstable: bool) -> Array:
     """Apply a reduction to values whose leading axes are those of the cases. Its rows take the place of the samples."""
-    is_ok = view.read("status") == OK
-    cases = is_ok.shape[:-1]
-    columns = values.reshape(math.prod(cases), is_ok.shape[-1], -1)
-    found = np.array([reduction(*case) for case in zip(columns, is_ok.reshape(len(columns), -1), strict=True)])
-    return found.reshape(*cases, -1, *values.shape[is_ok.ndim :])
+    counts = counted(view, unstable)
+    cases = counts.shape[:-1]
+    columns = values.reshape(math.prod(cases), counts.shape[-1], -1)
+    found = np.array([reduction(*case) for case in zip(columns, counts.reshape(len(columns), -1), strict=True)])
+    return found.reshape(*cases, -1, *values.shape[counts.ndim :])
 
 
 def _inner_sizes(view: View, name: str) -> dict[str, int]:
@@ -132,37 +144,49 @@ def _check_subject(view: View, name: Any) -> None:
         raise InputError(f"{shown(name)} is no probe, unknown or norm of this result. {suggestion(str(name), names)}")
 
 
-def _in_pieces(view: View, name: str, reduction: Reduction) -> Array:
+def _check_common_times(view: View, name: str) -> None:
+    """Refuse a history whose times differ from sample to sample."""
+    if "t" in view.history_entries and SAMPLE in view.history_entries["t"].dims:
+        times = view.times(*view.case_dims, time=view.index.get("time", np.arange(view.history_entries["t"].shape[-1])))
+        if np.ptp(times, axis=-2).any():
+            raise InputError(
+                f"{name} is kept at other times in each sample, since the grading varies with them; give one grading "
+                'for all, a tolerance, or history = "final"'
+            )
+
+
+def _in_pieces(view: View, name: str, reduction: Reduction, unstable: bool) -> Array:
     """Return what `reduced` gives for a whole array. The view is halved until each part is small enough to read."""
     sizes = {dim: view.sizes[dim] for dim in view.case_dims} | _inner_sizes(view, name)
     divisible = [dim for dim, size in sizes.items() if size > 1 and dim != SAMPLE]
     if math.prod(sizes.values()) <= VALUES_AT_ONCE or not divisible:
-        return reduced(view, _read(view, name), reduction)
+        return reduced(view, _read(view, name), reduction, unstable)
     dim = divisible[0]
     halves = np.array_split(view.index.get(dim, np.arange(sizes[dim])), 2)
-    found = [_in_pieces(view.inside(**{dim: half}), name, reduction) for half in halves]
+    found = [_in_pieces(view.inside(**{dim: half}), name, reduction, unstable) for half in halves]
     return np.concatenate(found, axis=list(sizes).index(dim))
 
 
-def _over_samples(view: View, name: str, reduction: Reduction) -> tuple[Array, tuple[str, ...]]:
+def _over_samples(view: View, name: str, reduction: Reduction, unstable: bool) -> tuple[Array, tuple[str, ...]]:
     """Return the rows of a reduction of the named array, and the dimensions that each row has."""
     _check_subject(view, name)
     if name not in view.entries:
         lookup.check_one_step(view, name, f".statistics({name!r})")
-    rows = np.moveaxis(_in_pieces(view, name, reduction), len(view.case_dims) - 1, 0)
+        _check_common_times(view, name)
+    rows = np.moveaxis(_in_pieces(view, name, reduction, unstable), len(view.case_dims) - 1, 0)
     return rows, (*view.case_dims[:-1], *_inner_sizes(view, name))
 
 
-def statistics_of(view: View, name: str, quantiles: Sequence[float]) -> tuple[Array, tuple[str, ...]]:
+def statistics_of(view: View, name: str, quantiles: Sequence[float], unstable: bool) -> tuple[Array, tuple[str, ...]]:
     """Return the rows of `moments_and_quantiles` for the named array, and the dimensions of each row."""
-    return _over_samples(view, name, partial(moments_and_quantiles, quantiles=quantiles))
+    return _over_samples(view, name, partial(moments_and_quantiles, quantiles=quantiles), unstable)
 
 
-def sensitivity_of(view: View, name: str) -> tuple[Array, tuple[str, ...]]:
+def sensitivity_of(view: View, name: str, unstable: bool) -> tuple[Array, tuple[str, ...]]:
     """Return the rows of `sobol_indices` for the named array, and the dimensions of each row."""
     if not has_sensitivity(view):
         raise InputError(
             "Sobol indices need all the samples of a sweep with sensitivity = true; add that to [analysis], and select "
             "none by sample or by a sampled name"
         )
-    return _over_samples(view, name, partial(sobol_indices, inputs=len(view.sampled)))
+    return _over_samples(view, name, partial(sobol_indices, inputs=len(view.sampled)), unstable)

@@ -133,7 +133,7 @@ def sweep(
         The number of joint draws from the distributions, or of paths of the noise. Or a table of cases, in which each
         column replaces alpha or a parameter. They run along the last case axis, "sample".
     seed : int, default 0
-        The draws and the paths depend only on this number.
+        The same seed gives the same draws and paths, on any backend.
     history : int or {"all", "final", "none"}, default 33
         The number of evenly spaced times at which the solution is kept.
     times : axis or path, optional

@@ -72,6 +72,13 @@ def check_names(sweep: Sweep) -> None:
         )
 
 
+def check_grid_count(problem: Problem, sweep: Sweep) -> None:
+    dims = sweep.variants.dims(problem.operator.grid_names)
+    count = math.prod(len(sweep.variants.axes[dim]) for dim in dims)
+    if count > MAX_GRIDS:
+        raise InputError(f"{' × '.join(dims)} gives {count:,} grids, and a sweep may have {MAX_GRIDS:,}")
+
+
 def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
     variants = sweep.variants
     dims = variants.dims(problem.operator.grid_names)
@@ -80,8 +87,6 @@ def grids_of(problem: Problem, sweep: Sweep) -> Iterator[Grid]:
         return
     shape = [len(variants.axes[dim]) for dim in dims]
     moving = [one for one in problem.operator.formulas if one.key in NODE_KEYS and max(variants.shape(one.names)) > 1]
-    if math.prod(shape) > MAX_GRIDS:
-        raise InputError(f"{' × '.join(dims)} gives {math.prod(shape):,} grids, and a sweep may have {MAX_GRIDS:,}")
     if moving and sweep.keeps_fields:
         keys = " and ".join(dict.fromkeys(f"{one.key} = {shown(one.text)}" for one in moving))
         raise InputError(

@@ -12,13 +12,13 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
 from gpufrac.inputs import FilePath, Numbers, Wanted
 from gpufrac.problem.axes import coordinate, dimension
-from gpufrac.problem.cases import OK
 from gpufrac.store import lookup
 from gpufrac.store.reading import FileReader
 from gpufrac.store.statistics import (
     USUAL_QUANTILES,
     check_has_samples,
     checked_quantiles,
+    counted,
     sensitivity_of,
     statistics_of,
 )
@@ -182,7 +182,9 @@ class Result:
         _warn_of_spoilt_starts(view)
         return solution_of(view)
 
-    def statistics(self, name: str, quantiles: Numbers = USUAL_QUANTILES) -> dict[str, Array]:
+    def statistics(
+        self, name: str, quantiles: Numbers = USUAL_QUANTILES, *, unstable: bool = False
+    ) -> dict[str, Array]:
         """Return statistics over the samples that are ok. A large file is read in pieces.
 
         Parameters
@@ -191,6 +193,8 @@ class Result:
             A probe, an unknown or a norm. For the first two with several step sizes or tolerances, `sel` one first.
         quantiles : list of float, default (0.025, 0.5, 0.975)
             The shares of the samples that shall lie below each quantile.
+        unstable : bool, default False
+            Also count the samples that are "unstable", as those are whose true solution grows or never decays.
 
         Returns
         -------
@@ -208,16 +212,16 @@ class Result:
         (array([0.441]), array([0.33, 0.43, 0.6 ]))
         """
         check_has_samples(self._view, "statistics")
-        rows, dims = statistics_of(self._view, name, checked_quantiles(quantiles))
+        rows, dims = statistics_of(self._view, name, checked_quantiles(quantiles), checks.flag("unstable", unstable))
         rows = self._without_dropped(rows, ("", *dims))
         return {
             "mean": np.asarray(rows[0]),
             "std": np.asarray(rows[1].real),
             "quantiles": rows[2:],
-            "count": self._counted("are left out of these statistics"),
+            "count": self._counted("are left out of these statistics", unstable),
         }
 
-    def sensitivity(self, name: str) -> dict[str, dict[str, Array]]:
+    def sensitivity(self, name: str, *, unstable: bool = False) -> dict[str, dict[str, Array]]:
         """Return Sobol indices, which say what share of a variance each sampled value causes.
 
         The sweep must have had ``sensitivity=True``.
@@ -226,6 +230,8 @@ class Result:
         ----------
         name : str
             A probe, an unknown or a norm, as for `statistics`.
+        unstable : bool, default False
+            As for `statistics`.
 
         Returns
         -------
@@ -243,20 +249,23 @@ class Result:
         {'a': 0.2, 'b': 0.8}
         """
         check_has_samples(self._view, "sensitivity")
-        rows, dims = sensitivity_of(self._view, name)
+        rows, dims = sensitivity_of(self._view, name, checks.flag("unstable", unstable))
         first, total = np.split(self._without_dropped(rows, ("", *dims)), 2)
-        self._counted("count with the mean of the others, which lowers these indices")
+        self._counted("their draws are left out of these indices", unstable)
         return {
             order: {sampled: np.asarray(row) for sampled, row in zip(self._view.sampled, indices, strict=True)}
             for order, indices in (("first", first), ("total", total))
         }
 
-    def _counted(self, fate: str) -> Array:
-        """Return the numbers of samples that are ok. A notice tells the `fate` of the others, if there are any."""
-        is_ok = self._view.read("status") == OK
-        if not is_ok.all():
-            notice(f"{np.count_nonzero(~is_ok):,} of {is_ok.size:,} samples are not ok, and {fate}")
-        return self._without_dropped(is_ok.sum(axis=-1), self._view.case_dims[:-1])
+    def _counted(self, fate: str, unstable: bool) -> Array:
+        """Return the numbers of samples that count. A notice tells the `fate` of the others, if there are any."""
+        counts = counted(self._view, unstable)
+        if not counts.all():
+            what = "samples" if counts.size == counts.shape[-1] else "cases"
+            may_count_more = np.any(counted(self._view, unstable=True) != counts)
+            hint = ". If the true solution grows, unstable=True counts the unstable ones" if may_count_more else ""
+            notice(f"{np.count_nonzero(~counts):,} of {counts.size:,} {what} are not ok, and {fate}{hint}")
+        return self._without_dropped(counts.sum(axis=-1), self._view.case_dims[:-1])
 
     def to_xarray(self, group: str | None = None) -> Dataset:
         """Return the variables, or a history, with their coordinates. This needs the extra "xarray".

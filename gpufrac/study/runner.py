@@ -33,7 +33,15 @@ from gpufrac.study import contents
 from gpufrac.study.cautions import warning_attributes
 from gpufrac.study.demand import demand_of
 from gpufrac.study.local import STEPS_ON_HOST, LocalExecutor
-from gpufrac.study.parts import check_names, files_read, grids_of, make_equations, make_parts, shared_bytes
+from gpufrac.study.parts import (
+    check_grid_count,
+    check_names,
+    files_read,
+    grids_of,
+    make_equations,
+    make_parts,
+    shared_bytes,
+)
 from gpufrac.study.plan import table_bytes
 from gpufrac.study.progress import Progress, activity
 from gpufrac.study.refusals import naming_the_sample
@@ -80,6 +88,7 @@ class Runner:
             raise InputError("resume needs an output file, and cannot go with overwrite; choose one of the two")
         threads, memory, bound = limits(settings.threads, settings.memory)
         check_names(sweep)
+        check_grid_count(problem, sweep)
         examine = partial(_examine, problem, memory=memory)
         with naming_the_sample(sweep, examine):
             grids = list(grids_of(problem, sweep))

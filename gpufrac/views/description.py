@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.files.per_sample import SAMPLE
+from gpufrac.markup import has_key
 from gpufrac.problem.cases import STATUS
 from gpufrac.problem.defaults import without_defaults
 from gpufrac.store.view import View, axis_text
@@ -21,10 +22,15 @@ def fixed_parameters(attrs: Mapping[str, Any]) -> dict[str, str]:
     return {name: value for name, value in parameters.items() if not value.startswith("axis")}
 
 
+def equation_keys(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """Return the keys of the problem and its operator that were given."""
+    return dict(without_defaults(json.loads(attrs["definition"])["problem"]))
+
+
 def problem_keys(attrs: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Return the keys of the problem and its operator that were given, its fixed and sampled values, and its probes."""
+    """Return the `equation_keys`, the fixed and the sampled values, and the probes."""
     definition = json.loads(attrs["definition"])
-    problem = without_defaults(definition["problem"])
+    problem = list(equation_keys(attrs).items())
     probes = [(key, f"{{ {value} }}") for key, value in definition.get("output", {}).items() if key.startswith("probe")]
     options = definition["options"]
     problem += [(key, options[key]) for key in ("grading", "atol", "seed") if key in options]
@@ -37,7 +43,7 @@ def is_ensemble(view: View) -> bool:
 
 
 def has_noise(view: View) -> bool:
-    return view.has_samples and any(key.endswith("noise") for key in json.loads(view.attrs["definition"])["problem"])
+    return view.has_samples and has_key(equation_keys(view.attrs), "noise")
 
 
 def angle_text(angle: float) -> str:

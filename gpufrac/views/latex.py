@@ -11,6 +11,7 @@ from gpufrac.views.case_tables import case_tables, probe_tables
 from gpufrac.views.convergence_tables import convergence_tables
 from gpufrac.views.description import is_ensemble, problem_keys
 from gpufrac.views.fit import fit_tables
+from gpufrac.views.overview import error_overview
 from gpufrac.views.sample_tables import sample_tables
 from gpufrac.views.tables import Table
 
@@ -72,14 +73,14 @@ def _without_checksum(text: str) -> str:
 def latex_tables(view: View, error: str | None) -> str:
     """The convergence tables if there is a reference, and otherwise the statistics; then the probes.
 
-    A result with several samples gives the statistics over them.
+    A result with several samples gives the statistics over them, after any errors as `show` has them.
     """
     check_error_option(view, error)
     tables = fit_tables(StoredFit.of(view.reader)) if FIT in view.attrs else case_tables(view)
-    if is_ensemble(view):
-        tables = sample_tables(view)
-    elif "error_final" in view.entries:
+    if "error_final" in view.entries:
         tables = chain(convergence_tables(view, error or "final"), probe_tables(view))
+    if is_ensemble(view):
+        tables = chain(error_overview(view, error).tables, sample_tables(view))
     problem = ", ".join(
         rf"{escaped(key)}~=~\texttt{{{escaped(_without_checksum(value)[:200])}}}"
         for key, value in problem_keys(view.attrs)

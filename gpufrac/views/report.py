@@ -12,7 +12,7 @@ from gpufrac.errors import InputError, optional_module
 from gpufrac.store.fit import FIT
 from gpufrac.store.view import View
 from gpufrac.views.case_tables import row_count
-from gpufrac.views.description import geometry_texts, outcome_counts, problem_keys, sweep_axes
+from gpufrac.views.description import equation_keys, geometry_texts, outcome_counts, problem_keys, sweep_axes
 from gpufrac.views.figures import KINDS, draw, new_axes, report_kinds
 from gpufrac.views.notebook import findings
 from gpufrac.views.overview import MAX_ROWS, full_overview
@@ -60,7 +60,7 @@ def _problem(view: View) -> str:
     ]
     facts = f'<div class="grid">{markup.definitions(problem)}{markup.definitions(method)}</div>'
     sweep_file = markup.folded("Sweep file", f"<pre>{escape(attrs['sweep_file'])}</pre>") if attrs["sweep_file"] else ""
-    return markup.equation(dict(problem)) + facts + sweep_file
+    return markup.equation(equation_keys(attrs)) + facts + sweep_file
 
 
 def _all_cases(view: View) -> str:

@@ -199,7 +199,9 @@ def test_geometric_brownian_motion_is_itos():
 )
 def test_each_mode_has_the_norm_one_and_a_zero_mode_gets_no_noise(operator):
     """One step of length 1 at α = 1 gives u = Σ |λ|^(−s/2)·β/(1 + |λ|)·mode."""
-    sizes = np.sort(np.abs(operator.spectrum))
+    sizes = np.abs(operator.spectrum)
+    if len(operator.shape) == 1 and not isinstance(operator, gf.Diagonal):
+        sizes = np.sort(sizes)  # which is the order of their motions
     weights = np.where(sizes > 1e-9, np.maximum(sizes, 1e-9) ** -0.75 / (1 + sizes), 0)
     result = gf.sweep(gf.Problem(operator, noise={"smoothness": 1.5}), alpha=1, steps=1, samples=SAMPLE + 1, seed=SEED)
     normals = np.array([increments(1, 1, stream=1 + rank)[1] for rank in range(len(sizes))])
@@ -214,6 +216,50 @@ def test_the_strong_order_is_that_of_the_theory(alpha, integral):
     coarse, second, third, fine = (result.sel(steps=steps)["u"] for steps in result["steps"])
     order = np.log(np.std(second - coarse) / np.std(fine - third)) / np.log(8)
     assert order == pytest.approx(min(1, alpha + integral - 0.5), abs=0.06)
+
+
+def test_the_strong_order_is_higher_where_the_orders_sum_to_one():
+    problem = gf.Problem(gf.Diagonal([-0.3]), noise={"integral": "1 - alpha"})
+    result = gf.sweep(problem, alpha=0.7, steps=[64, 128, 256], samples=1500, history="final", norms=False)
+    coarse, middle, fine = (result.sel(steps=steps)["u"] for steps in result["steps"])
+    assert np.log2(np.std(middle - coarse) / np.std(fine - middle)) == pytest.approx(1, abs=0.1)
+
+
+def test_a_slow_mode_beside_very_fast_ones_gets_its_noise():
+    slow, both = (gf.Problem(gf.Diagonal(values), noise={"smoothness": 1}) for values in ([-1], [-1, -1e17]))
+    expected = gf.solve(slow, alpha=0.8, steps=8).u[-1, 0]
+    assert expected != 0
+    assert gf.solve(both, alpha=0.8, steps=8).u[-1, 0] == pytest.approx(expected)
+
+
+def test_a_finer_grid_and_another_coefficient_keep_the_path():
+    def probe(operator):
+        problem = gf.Problem(operator, noise={"smoothness": 2})
+        return gf.sweep(problem, alpha=0.8, steps=8, history="final", probes={"c": {"x": 0.3}})["c"].item()
+
+    columns = [gf.Diffusion(cells, diffusivity=f"1 + {slope}*x") for cells in (64, 100, 128) for slope in (0, -1e-3)]
+    assert list(map(probe, columns)) == pytest.approx([probe(gf.Laplacian(127))] * 6, rel=0.02)
+
+
+def test_a_path_does_not_depend_on_the_other_values_of_an_axis():
+    def final(values):
+        problem = gf.Problem(gf.Diagonal(["-D", -1]), noise={"smoothness": 0}, parameters={"D": values})
+        return gf.sweep(problem, alpha=0.8, steps=8, history="final").sel(D=2)["u"]
+
+    assert final([0.5, 2]) == pytest.approx(final([2, 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("given", "plain"),
+    [
+        ({"noise": {"integral": "g"}, "parameters": {"g": 0.5}}, {"noise": {"integral": 0.5}}),
+        ({"noise": lambda t, y: 0.1 * y, "initial": 1}, {"noise": "0.1*u", "initial": 1}),
+        ({"noise": [1, 2]}, {"noise": [1, 2], "initial": [0, 0]}),
+    ],
+)
+def test_noise_takes_the_forms_of_a_source(given, plain):
+    found, expected = (gf.solve(gf.Problem(**keys), alpha=0.8, steps=8).u for keys in (given, plain))
+    assert found == pytest.approx(expected)
 
 
 def test_schemes_that_take_the_right_side_at_two_times_do_not_apply():

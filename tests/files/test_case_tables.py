@@ -7,6 +7,7 @@ from scipy.io import savemat
 
 import gpufrac as gf
 from gpufrac.files.case_table import read_case_table
+from gpufrac.files.per_sample import per_sample
 
 NAMES = ["alpha", "D", "k"]
 EXPECTED = {"alpha": [0.5, 0.75, 0.5], "D": [1.25, 2.0, 1.25]}
@@ -69,6 +70,8 @@ def test_letter_case_and_units_count_where_names_differ_by_them():
         ("alpha,D\n0.5,1\n0.7,\n0.9,3\n", "line 3"),
         ("alpha,D\n0.5,1\n0.7,2\n0.9\n", "line 4"),
         ("alpha,rate\n0.5,1\n", "column 'rate', which names neither alpha nor a parameter"),
+        ("alpha,N\n0.5,64\n", "column 'N', which names neither"),
+        ("alpha,k_m\n0.5,64\n", "column 'k_m', which names neither"),
         ("0.5,1\n0.7,2\n", "has no header"),
         ("D,d\n1,2\n", "two columns for D"),
         ("id\n1\n2\n", "no column for any of alpha, D, k"),
@@ -78,3 +81,26 @@ def test_bad_tables_are_refused_with_their_cause(tmp_path, text, message):
     (tmp_path / "cases.csv").write_text(text)
     with pytest.raises(gf.InputError, match=f"samples file .*cases.csv .*{message}"):
         read(tmp_path / "cases.csv")
+
+
+@pytest.mark.filterwarnings("ignore::gpufrac.Notice")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5,1,2\n3,4,5\n",
+        "a,b,c\n0.5,1,2\n3,4,5\n",
+        "0,1,2\n0.5,1,2\n3,4,5\n",
+        ",0,1,2\n0,0.5,1,2\n1,3,4,5\n",
+        "sample,0.25,0.5,0.75\n1,0.5,1,2\n2,3,4,5\n",
+    ],
+)
+def test_a_file_with_a_field_for_each_sample(tmp_path, text):
+    (tmp_path / "fields.csv").write_text(text)
+    assert per_sample("initial", {"samples": tmp_path / "fields.csv"}).values.tolist() == [[0.5, 1, 2], [3, 4, 5]]
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "about 0.5"])
+def test_a_first_sample_with_a_fault_is_not_taken_for_a_header(tmp_path, cell):
+    (tmp_path / "fields.csv").write_text(f"{cell},1,2\n3,4,5\n6,7,8\n")
+    with pytest.raises(gf.InputError, match=r"line 1|first line"):
+        per_sample("initial", {"samples": tmp_path / "fields.csv"})

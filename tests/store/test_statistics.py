@@ -92,3 +92,35 @@ def test_statistics_say_what_they_need(system):
         system.statistics("mid", quantiles=[5, 95])
     with pytest.raises(gf.InputError, match="sensitivity = true"):
         system.sensitivity("mid")
+
+
+@pytest.mark.filterwarnings("ignore::gpufrac.Notice")
+def test_an_input_that_only_causes_failures_has_no_index():
+    drawn = {"a": {"uniform": [0.2, 1.5]}, "b": {"uniform": [0.5, 1]}}
+    problem = gf.Problem(source="a*u^2", initial="b", parameters=drawn)
+    result = gf.sweep(problem, alpha=1, samples=128, sensitivity=True, tolerance=1e-3, times=[0, 1])
+    assert np.any(result["status"] != 1)
+    at_start = {
+        order: {name: index[..., 0].item() for name, index in of.items()}
+        for order, of in result.sensitivity("u").items()
+    }
+    assert at_start["first"]["a"] == at_start["total"]["a"] == 0
+    assert at_start["total"]["b"] > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::gpufrac.Notice")
+def test_unstable_samples_count_on_request():
+    problem = gf.Problem(gf.Diagonal(["k"]), initial=1, parameters={"k": {"normal": [-0.5, 0.5]}})
+    result = gf.sweep(problem, "be", alpha=0.8, steps=16, samples=32, history="final")
+    with pytest.warns(gf.Notice, match="unstable=True"):
+        assert result.statistics("u")["count"].item() == np.count_nonzero(result["k"] < 0) < 32
+    assert result.statistics("u", unstable=True)["mean"].item() == pytest.approx(result["u"].mean())
+
+
+def test_samples_with_other_times_have_no_statistics():
+    options = {"alpha": {"uniform": [0.3, 0.9]}, "steps": 8, "grading": "(2 - alpha)/alpha", "samples": 4}
+    problem = gf.Problem(source="-u", initial=1)
+    with pytest.raises(gf.InputError, match="other times in each sample"):
+        gf.sweep(problem, "l1", history=3, **options).statistics("u")
+    final = gf.sweep(problem, "l1", history="final", **options)
+    assert final.statistics("u")["mean"].item() == pytest.approx(final["u"].mean())

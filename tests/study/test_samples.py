@@ -9,6 +9,7 @@ from scipy import stats
 
 import gpufrac as gf
 from gpufrac.problem.variants import Variants
+from gpufrac.study import parts
 
 ROWS = {"alpha": [0.4, 0.9, 0.4, 1.3, 0.4], "D": [1.0, 0.2, 1.0, 0.5, 3.0], "rate": [0.5, -1.0, 0.5, 2.0, 0.0]}
 GUESSES = {"D": 1, "rate": 1}
@@ -255,7 +256,7 @@ def test_bad_samples_are_refused_before_any_work(problem, options, message, tmp_
         (lambda: decay(k={"lognormal": [0, 1]}), "median.*first number must be greater than 0"),
         (lambda: decay(k={"normal": 1}), "must be two numbers"),
         (lambda: gf.Problem(gf.Laplacian(12), initial={"samples": FIELDS.T}), r"shape \(12, 3\).*Transpose it"),
-        (lambda: gf.Problem(gf.Laplacian(12), initial={"samples": FIELDS[0]}), "along its first axis"),
+        (lambda: gf.Problem(gf.Laplacian(12), initial={"samples": FIELDS[0]}), "one field or a number for each"),
         (lambda: gf.Problem(gf.Diffusion(4, left={"value": {"samples": [1, 2]}})), "formula in a parameter"),
         (lambda: gf.solve(decay(k=stats.norm()), alpha=0.5), "use gf.sweep for samples"),
         (lambda: gf.solve(gf.Problem(initial={"samples": [1, 2]}), alpha=0.5), "use gf.sweep for samples"),
@@ -290,3 +291,10 @@ def test_the_checks_of_a_sweep_assemble_each_sample_once(monkeypatch):
     problem = gf.Problem(gf.Diffusion(9, diffusivity="D", flow=1, left=1), parameters={"D": {"uniform": [1, 2]}})
     gf.sweep(problem, "l1", 0.5, 4, samples=50)
     assert len(assembled) <= 2 * 50 + 3  # once more for its batch
+
+
+def test_too_many_grids_are_refused_before_any_is_set_up(monkeypatch):
+    problem = gf.Problem(gf.Laplacian(7, length="L"), parameters={"L": {"uniform": [1, 2]}})
+    monkeypatch.setattr(parts, "on_grid", lambda *_: pytest.fail("a grid was set up"))
+    with pytest.raises(gf.InputError, match="16,384 grids"):
+        gf.sweep(problem, alpha=0.5, samples=2**14, fields=False)

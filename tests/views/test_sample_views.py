@@ -91,12 +91,18 @@ def test_the_dry_run_counts_the_samples(cli):
 
 def test_show_prints_the_strong_order(cli):
     problem = gf.Problem(gf.Diagonal([-1, -2]), noise=1)
-    result = gf.sweep(problem, alpha=0.8, steps=[48, 8, 16], samples=20, output="r.h5")
-    coarse, middle, fine = (result.sel(steps=steps)["u"][..., -1, :] for steps in (8, 16, 48))
-    changes = [np.sqrt(np.mean(change**2)) for change in (middle - coarse, fine - middle)]
+    result = gf.sweep(problem, alpha=0.8, steps=[27, 3, 9, 32], samples=20, output="r.h5")
+    finals = [result.sel(steps=steps)["u"][..., -1, :] for steps in (3, 9, 27, 32)]
+    changes = [np.sqrt(np.mean(change**2)) for change in np.diff(finals, axis=0)]
     shown = cli("show", "r.h5").out
     assert numbers_in(shown, ["change"]) == pytest.approx(changes, rel=1e-2)
-    assert numbers_in(shown, ["order", "-"]) == pytest.approx([np.log2(changes[0] / changes[1])], abs=0.01)
+    (orders,) = (line.split()[1:] for line in shown.splitlines() if line.split()[:1] == ["order"])
+    assert orders == ["-", f"{np.log(changes[0] / changes[1]) / np.log(3):.2f}", "-"]  # 32 is not 3 times 27
+
+
+def test_a_parameter_named_noise_adds_none_to_the_equation():
+    assert "+ noise" not in gf.Problem(source="noise", parameters={"noise": 1})._repr_html_()
+    assert "+ noise" in gf.Problem(unknowns={"a": {"noise": 1}})._repr_html_()
 
 
 def test_the_figures_draw_the_statistics(result):
@@ -140,3 +146,13 @@ def test_every_table_and_figure_serves_samples_or_says_what_it_needs(problem, op
     for kind in KINDS.values():
         if kind.applies(kind.part_of(view_of(result))) and (result.attrs.get("norms", 1) or not kind.needs_norms):
             assert result.plot(kind.name).figure is not None
+
+
+@pytest.mark.filterwarnings("ignore::gpufrac.Notice")
+def test_a_wave_is_shown_although_all_its_samples_are_unstable(cli):
+    wave = gf.Problem(gf.Laplacian(7), noise={"smoothness": 0})
+    result = gf.sweep(wave, "radau5", alpha=2, steps=8, samples=8, probes={"c": {"x": 0.5}}, output="r.h5")
+    shown = cli("show", "r.h5").out
+    assert "over 8 unstable samples" in shown
+    assert numbers_in(shown, ["c"])[0] == pytest.approx(result["c"][..., -1].mean(), rel=1e-3)
+    assert "8 unstable samples" in result.plot("bands").get_title()

@@ -12,7 +12,7 @@ from gpufrac.engines.model import Model
 _AT_ZERO = np.zeros((1, 1))
 
 
-class Samples(NamedTuple):
+class SourceValues(NamedTuple):
     """Each is (1 or rows, stages of all steps, modes), or else 0."""
 
     source: BackendArray
@@ -45,7 +45,7 @@ class KnownSources:
         lengths = given_steps.step_lengths(model.rows, steps)[: len(ends)]
         return np.asarray(ends[..., None] - lengths[..., None] * (1 - self._nodes))[:: model.unknowns]
 
-    def sample(self, steps: Array, noise: BackendArray = None) -> Samples:
+    def sample(self, steps: Array, noise: BackendArray = None) -> SourceValues:
         """Sample the steps with those numbers. Their `noise`, (rows, steps, modes), is constant within each."""
         samples = self._without_noise(steps)
         if noise is None:
@@ -54,7 +54,7 @@ class KnownSources:
         at_stages = self._model.equation.xp.broadcast_to(noise[:, :, None], (rows, count, len(self._nodes), modes))
         return samples._replace(forcing=samples.forcing + at_stages.reshape((rows, -1, modes)))
 
-    def _without_noise(self, steps: Array) -> Samples:
+    def _without_noise(self, steps: Array) -> SourceValues:
         model = self._model
         has_inflow = model.equation.boundary is not None
         if self._parted is not None:
@@ -69,8 +69,8 @@ class KnownSources:
             source = model.source(flat) if model.right_side is None else 0.0
             inflow = model.inflow(flat)
         else:
-            return Samples(0.0, 0.0, 0.0)
-        return Samples(source, inflow, source + inflow if has_inflow else source)
+            return SourceValues(0.0, 0.0, 0.0)
+        return SourceValues(source, inflow, source + inflow if has_inflow else source)
 
     def at_ends(self, samples: BackendArray) -> BackendArray:
         """Return the samples at the last stage of each step."""

@@ -9,10 +9,11 @@ import numpy as np
 
 from gpufrac.arrays import Array, spread
 from gpufrac.files.per_sample import SAMPLE
-from gpufrac.problem.cases import OK
 from gpufrac.store.statistics import (
     VALUES_AT_ONCE,
+    counted,
     has_sensitivity,
+    is_unstable_throughout,
     moments_and_quantiles,
     sobol_indices,
     statistics_of,
@@ -44,14 +45,18 @@ def _title(view: View, name: str, at_one_time: bool) -> str:
     parts = [describe(view, "scheme", "steps", *others, *exponents)]
     if at_one_time and name not in view.entries:
         parts.append(time_label(view.times(time=kept_times(view)[-1:]).item()))
-    counted = np.count_nonzero(view.read("status") == OK)
+    count = np.count_nonzero(_counts(view))
     total = view.sizes[SAMPLE]
-    parts.append(f"{total:,} samples" if counted == total else f"the {counted:,} of {total:,} samples that are ok")
+    if is_unstable_throughout(view):
+        parts.append(f"{count:,} unstable samples")
+    else:
+        parts.append(f"{total:,} samples" if count == total else f"the {count:,} of {total:,} samples that are ok")
     return ", ".join(filter(None, parts))
 
 
-def _is_ok(view: View) -> Array:
-    return np.asarray(view.along("status", SAMPLE) == OK)
+def _counts(view: View) -> Array:
+    """Return a mask of the samples that are drawn, in a view with one ensemble."""
+    return counted(view, is_unstable_throughout(view)).ravel()
 
 
 def _curves(view: View) -> list[str]:
@@ -74,7 +79,7 @@ def _over_time(view: View, name: str, reduction: Any) -> tuple[Array, Array, str
     rows = []
     for block in np.array_split(times, min(len(times), 1 + len(times) * view.sizes[SAMPLE] // VALUES_AT_ONCE)):
         values, label = values_of(view, name, [SAMPLE], block)
-        rows.append(reduction(values, _is_ok(view)))
+        rows.append(reduction(values, _counts(view)))
     return view.times(time=times), np.hstack(rows), label, is_log
 
 
@@ -89,7 +94,8 @@ def _bands(view: View, ax: Any, of: str | None = None) -> None:
     else:
         nodes = spread(np.arange(view.space["x"]), _POINTS)
         x, label = view.history("x", x=nodes), name
-        rows = statistics_of(view.inside(time=kept_times(view)[-1:], x=nodes), name, _BANDS)[0].reshape(-1, len(x))
+        at_end = view.inside(time=kept_times(view)[-1:], x=nodes)
+        rows = statistics_of(at_end, name, _BANDS, is_unstable_throughout(view))[0].reshape(-1, len(x))
     mean, _, lowest, low, high, highest = rows
     ax.fill_between(x, lowest, highest, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% of samples")
     ax.fill_between(x, low, high, color=COLOURS[0], alpha=0.45, linewidth=0, label="50% of samples")
@@ -103,7 +109,7 @@ def _last_values(view: View, of: str | None) -> tuple[str, Array, str]:
     name = of if of in view.sampled else subject(view, of)
     assert name is not None
     values, label = values_of(view, name, [SAMPLE])
-    return name, np.where(_is_ok(view), values, np.nan), symbol(label)
+    return name, np.where(_counts(view), values, np.nan), symbol(label)
 
 
 def _histogram(view: View, ax: Any, of: str | None = None) -> None:
@@ -148,7 +154,7 @@ def _sensitivity(view: View, ax: Any, of: str | None = None) -> None:
         ax.set_xscale("log" if is_log else "linear")
     else:
         values, label = values_of(view, name, [SAMPLE])
-        first, total = np.split(indices(values[:, None], _is_ok(view))[:, 0], 2)
+        first, total = np.split(indices(values[:, None], _counts(view))[:, 0], 2)
         places = np.arange(len(inputs))
         ax.bar(places - 0.2, first, 0.4, color=COLOURS[0], label="first order")
         ax.bar(places + 0.2, total, 0.4, color=COLOURS[1], label="total")
@@ -158,7 +164,7 @@ def _sensitivity(view: View, ax: Any, of: str | None = None) -> None:
 
 
 def _has_ensemble(view: View) -> bool:
-    return is_ensemble(view) and bool(np.any(view.read("status") == OK))
+    return is_ensemble(view) and bool(counted(view, unstable=True).any())
 
 
 def banded(view: View) -> list[str]:
