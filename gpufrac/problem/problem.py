@@ -75,8 +75,8 @@ class Problem:
         The arguments `source`, `initial`, `velocity`, `terms` and `noise` are then left out.
     noise : str, number, array_like, dict or callable, optional
         A strength σ, in the forms of `source`. It adds σ·dW/dt in Itô's sense, with one Brownian motion W for all of
-        space. In ``{"strength": σ, "smoothness": s, "integral": γ}``, W is the sum over the modes of |λ|^(−s/2) times
-        a Brownian motion times the mode, and the term is integrated to the fractional order γ.
+        space. In ``{"strength": σ, "smoothness": s, "integral": γ}``, W is the sum over the modes of abs(λ)^(−s/2)
+        times a Brownian motion times the mode, and the term is integrated to the fractional order γ.
 
     Attributes
     ----------
