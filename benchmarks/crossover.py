@@ -48,6 +48,18 @@ def start_seconds(backend):
     return min(times)
 
 
+def compile_seconds():
+    """Return what a formula that is new costs a solve to a tolerance on the GPU."""
+    problem = gf.Problem(gf.Diffusion(63), source=f"-{1 + time.time() % 1}*u^2", initial=1)
+    gf.solve(gf.Problem(gf.Diagonal([-1]), initial=1), "be", 0.5, 8, backend="cuda")
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        gf.solve(problem, alpha=0.5, backend="cuda")
+        times.append(time.perf_counter() - start)
+    return times[0] - times[1]
+
+
 def demand_of(workload):
     """Return what `auto` knows of a workload, without solving it."""
     found = []
@@ -85,5 +97,6 @@ if __name__ == "__main__":
     for name in names:
         if name == "start":
             print(f"A process takes {start_seconds('cpu'):.2f} s on cpu, and {start_seconds('cuda'):.2f} s on cuda.")
+            print(f"A new formula takes {compile_seconds():.1f} s to compile for cuda.")
         else:
             scan(WORKLOADS[name])

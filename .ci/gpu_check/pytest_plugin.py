@@ -20,8 +20,8 @@ import pytest
 
 LOG_VARIABLE = "GPU_CHECK_LOG"
 _OPTIONAL = (
-    *("distributed", "h5netcdf", "hypothesis", "matplotlib", "mpmath", "netCDF4", "openpyxl", "pymetis"),
-    *("pymittagleffler", "skfem", "xarray"),
+    *("distributed", "h5netcdf", "hypothesis", "jupytext", "matplotlib", "meshio", "mpmath", "netCDF4", "openpyxl"),
+    *("pymetis", "pymittagleffler", "skfem", "xarray"),
 )
 MISSING = [name for name in _OPTIONAL if importlib.util.find_spec(name) is None]
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpufrac.backend.choice import is_convolution_cached, open_compiled, open_device
-from gpufrac.backend.interface import DEVICE_THREADS
 
 # The compiled kernels, each with the seconds that compiling it takes.
 CONVOLUTION = "the convolution's kernel"
@@ -16,7 +15,11 @@ COMPILE_SECONDS = {CONVOLUTION: 0.3, INTEGRATOR: 3.0}
 # A loop of smaller calls stays on NumPy, and each loses less than that share of one compilation.
 REPAYING_CALLS = 100
 
-_DEVICE_SECONDS = 0.5  # of CuPy, its context and the self-check; an estimate
+# Measured on an H100 beside 16 Xeon cores, by benchmarks/crossover.py.
+THREADS_OF_A_CORE = 256  # So many threads of a compiled kernel on a device keep up with one core.
+THREADS_TO_REPAY_LAUNCHES = 32_000  # From so many on, steps that Python takes are faster through CuPy than NumPy.
+# The seconds before a device starts on each kernel. The integrator's is compiled again for each new formula.
+_DEVICE_SECONDS = {CONVOLUTION: 1.1, INTEGRATOR: 10.0}
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,17 @@ class Demand:
     saving: float = 0.0  # in seconds, of that kernel over NumPy; infinite where the steps are not known
     is_held_by_host: bool = False  # with a device, the host's own share would take as long as the CPU needs for all
     is_cached: Callable[[], bool] = field(default=is_convolution_cached, compare=False)  # says so of that kernel
+    least_threads: int = THREADS_TO_REPAY_LAUNCHES  # with which a device is as fast as the CPU
 
     @property
     def against_device(self) -> str:
         """Why a GPU would not pay; empty if it would."""
-        if self.threads < DEVICE_THREADS:
-            return f"the work has {self.threads:,} thread{'s' * (self.threads != 1)} and a GPU needs {DEVICE_THREADS:,}"
+        if self.threads < self.least_threads:
+            threads = f"{self.threads:,} thread{'s' * (self.threads != 1)}"
+            return f"the work has {threads} and a GPU needs {self.least_threads:,}"
         if self.is_held_by_host:
             return "most of the work would stay on the host, case by case"
-        return "the CPU finishes before a GPU would start" * (self.seconds < _DEVICE_SECONDS)
+        return "the CPU finishes before a GPU would start" * (self.seconds < _DEVICE_SECONDS[self.kernel])
 
 
 class Choice(NamedTuple):
@@ -48,7 +53,7 @@ class Choice(NamedTuple):
 def choose(demand: Demand) -> Choice:
     if not (against := demand.against_device):
         if open_device() is not None:
-            return Choice("cuda", f"the work fills a GPU with {demand.threads:,} threads")
+            return Choice("cuda", f"the work repays a GPU, with {demand.threads:,} threads")
         against = "no GPU is available"
     name, reason = _on_host(demand)
     return Choice(name, f"{against}; {reason}")

@@ -32,7 +32,7 @@ def device_count() -> int:
 
 
 def open_backend(name: str | None = None) -> Backend:
-    """Here `auto` is the first that works, as it is for work that fills a GPU."""
+    """Here `auto` is the first that works, as it is for work that repays a GPU."""
     name = requested_name(name)
     if name == "auto":
         return open_device() or open_compiled() or NumpyBackend()

@@ -60,7 +60,11 @@ class CudaBackend:
 
     def release(self) -> None:
         self._factors = {}
-        self.xp.fft.config.get_plan_cache().clear()
+        # The cache's `clear` runs Python's garbage collector, which takes longer than many a sweep.
+        plans = self.xp.fft.config.get_plan_cache()
+        room = plans.get_size()
+        plans.set_size(0)
+        plans.set_size(room)
         self.xp.get_default_memory_pool().free_all_blocks()
         self.xp.get_default_pinned_memory_pool().free_all_blocks()
 

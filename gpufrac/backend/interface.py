@@ -8,9 +8,9 @@ from typing import Any, Protocol
 from cpu_fallback.task import MarchTask
 from gpufrac.arrays import Array, BackendArray
 
-# Estimates for a large card; see docs/gpu.md.
-DEVICE_THREADS = 50_000  # that it holds at once
-DEVICE_SPEED = 20  # when full, over one core
+# Round figures for an H100; see docs/gpu.md.
+DEVICE_THREADS = 50_000  # of a march, that it holds at once
+DEVICE_SPEED = 20  # of a middling whole sweep, over one core
 
 
 class Backend(Protocol):

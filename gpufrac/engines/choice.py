@@ -36,6 +36,11 @@ def runs_whole_solves(batch: Batch) -> bool:
     return isinstance(batch.engine, Integrator) and batch.engine.footprint.is_compiled
 
 
+def steps_from_python(batch: Batch) -> bool:
+    """Say whether the integrator takes each step of the batch by operations on arrays."""
+    return isinstance(batch.engine, Integrator) and not batch.engine.footprint.is_compiled
+
+
 def is_kernel_cached(equation: Equation, batch: Batch) -> bool:
     """Say whether that kernel has been compiled for this CPU before."""
     assert isinstance(batch.engine, Integrator)

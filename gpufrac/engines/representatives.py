@@ -220,13 +220,20 @@ def checked_steps(steps: int) -> Array:
 
 
 def _chebyshev_polynomials(xp: Any, x: BackendArray, count: int) -> BackendArray:
-    """Return the first Chebyshev polynomials at some points, (count, points), from T_n = 2x·T_(n−1) − T_(n−2)."""
-    twice_x = 2 * x
+    """Return the first Chebyshev polynomials at some points, (count, points).
+
+    T_(n+k) = 2·T_n·T_k − T_(n−k) doubles their number at a time, so that a device needs few launches.
+    """
     values = xp.empty((count, len(x)))
     values[0] = 1.0
     values[1] = x
-    for degree in range(2, count):
-        values[degree] = twice_x * values[degree - 1] - values[degree - 2]
+    n = 1
+    while n + 1 < count:
+        k = min(n, count - 1 - n)
+        new = values[n + 1 : n + k + 1]
+        new[...] = 2 * values[n] * values[1 : k + 1]
+        new -= values[n - k : n][::-1]
+        n += k
     return values
 
 

@@ -107,7 +107,7 @@ class ClusterExecutor:
         if (against := demand.against_device) and "cuda" in self.backend:
             self._meet_workers(replace(self._terms, spares_device=True))
         self._terms = replace(self._terms, spares_device=bool(against))
-        return against or f"the work fills a GPU with {demand.threads:,} threads, so a worker that has one takes it"
+        return against or f"the work repays a GPU, with {demand.threads:,} threads, so a worker that has one takes it"
 
     def move_to_host(self) -> None:
         self._meet_workers(replace(self._terms, backend="numpy"))

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.backend.auto import CONVOLUTION, INTEGRATOR, Demand
-from gpufrac.engines.choice import device_threads, is_kernel_cached, runs_whole_solves
+from gpufrac.backend.auto import CONVOLUTION, INTEGRATOR, THREADS_OF_A_CORE, Demand
+from gpufrac.engines.choice import device_threads, is_kernel_cached, runs_whole_solves, steps_from_python
 from gpufrac.engines.interface import Batch
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.data import CallableData
@@ -24,6 +24,7 @@ _NUMPY_STEP, _NUMPY_MODE = 8e-6, 9e-9  # what NumPy adds to a step of a march, a
 _INTEGRATOR_STEP = 3e-4  # what it adds to a given step of the integrator
 _INTEGRATOR_MODE = 1e-6  # and to each mode or unknown in that
 _GAIN_MARCHES = 4  # of a case with `constants`
+_FROM_PYTHON = 16  # So many times longer than its work suggests does a step take that Python drives.
 
 
 def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> Demand:
@@ -38,7 +39,12 @@ def demand_of(parts: Sequence[Part], groups: Sequence[Batch], threads: int) -> D
         savings[kernel] += saving
     kernel, saving = max(savings.items(), key=lambda item: item[1])
     is_held = all(is_held_by_host(part.equation) for part in parts)
-    demand = Demand(int(width), _OF_WORK * float(work.sum()) / threads, kernel, saving, is_held)
+    seconds = _OF_WORK * work * [_FROM_PYTHON if steps_from_python(group) else 1 for group in groups]
+    speed_up = math.sqrt(threads)  # Threads take turns at Python's part, so that 16 are about 4 times as fast as one.
+    demand = Demand(int(width), float(seconds.sum()) / speed_up, kernel, saving, is_held)
+    longest = groups[int(seconds.argmax())]
+    if longest.engine.yields_tasks or runs_whole_solves(longest):
+        demand = replace(demand, least_threads=THREADS_OF_A_CORE * threads)
     if kernel == CONVOLUTION:
         return demand
     first = next(filter(runs_whole_solves, groups))

@@ -1,6 +1,7 @@
 """Prints a kernel as CUDA C, with one case to a thread, or to a warp if it runs in teams."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any, Literal
@@ -25,6 +26,10 @@ from gpufrac.translator.values import (
 ENTRY = "run_cases"
 WARP = 32  # cases in a pack, so that a warp reads each element of their arrays in one piece
 _THREADS = 64  # in a block, unless that is one team
+# With spare registers, a short loop of plain arithmetic is unrolled: the loads of several turns then wait together.
+_TURNS_TOGETHER = 4
+_LONGEST_SHORT_LOOP = 160  # lines
+_NOT_PLAIN = re.compile(r"^(#pragma|if \(v|__sync|subroutine)|__shfl|\b(exp|log|pow)")
 _TYPES = {float: "double", int: "int", Offset: "long long", Word: "unsigned long long", bool: "bool"}
 _SIGNS = {"//": "/", "&": "&&", "|": "||"}
 
@@ -46,6 +51,7 @@ def block_size(in_teams: bool) -> int:
 class CudaTarget(Target):
     def __init__(self, name: str, fuses: bool, is_subroutine: bool, in_teams: bool = False) -> None:
         super().__init__(fuses, WARP if in_teams else 1)
+        self.has_spare_registers = False
         self._function_name = name
         self._is_subroutine = is_subroutine
         self._numbers = count()
@@ -169,10 +175,16 @@ class CudaTarget(Target):
     def loop(self, start: Any, step: int, goes_on: Callable[[Value], Any], body: Callable[[Value], None]) -> None:
         counter = Value(self, int, self._name())
         first = self._text(int, start)
-        self._lines += ["#pragma unroll 1", f"for (int {counter.text} = {first};; {counter.text} += {step}) {{"]
+        head = len(self._lines)
+        self._lines.append(f"for (int {counter.text} = {first};; {counter.text} += {step}) {{")
         self._lines.append(f"if (!{self._text(bool, goes_on(counter))}) break;")
         body(counter)
+        self._lines[head] = f"#pragma unroll {self._turns_together(self._lines[head + 1 :])}\n{self._lines[head]}"
         self._lines.append("}")
+
+    def _turns_together(self, body: list[str]) -> int:
+        is_short = len(body) <= _LONGEST_SHORT_LOOP and not any(map(_NOT_PLAIN.search, body))
+        return _TURNS_TOGETHER if is_short and self.has_spare_registers else 1
 
     def call(self, subroutine: str, arguments: Sequence[Any]) -> None:
         texts = []
@@ -194,5 +206,6 @@ def cuda_source(kernel: Kernel, subroutines: Sequence[Kernel] = ()) -> tuple[str
         translate(subroutine, target, is_subroutine=True)
         parts.append(target.source())
     target = CudaTarget(ENTRY, kernel.fuses, is_subroutine=False, in_teams=kernel.in_teams)
+    target.has_spare_registers = kernel.has_spare_registers
     translate(kernel, target)
     return "".join([*parts, target.source()]), Room(target.workspace_size, target.row_size)

@@ -97,11 +97,14 @@ class Runner(ABC):
         return Packed(self.upload(self._by_lane(np, values, math.prod(shape), self._cases_in_pack)), shape)
 
     def spread(self, values: BackendArray) -> Packed:
-        """Return the packed form of an array (1 or cases, the lanes of a team, ...), from the host or the device."""
+        """Return the packed form of an array (1 or cases, the lanes of a team, ...), from the host or the device.
+
+        It is always a copy, since a kernel may write to it.
+        """
         shape = values.shape[2:]
         if isinstance(values, np.ndarray):
             return Packed(self.upload(self._by_lane(np, values, math.prod(shape), self.lanes)), shape)
-        return Packed(self._xp.ascontiguousarray(self._by_lane(self._xp, values, math.prod(shape), self.lanes)), shape)
+        return Packed(self._by_lane(self._xp, values, math.prod(shape), self.lanes).copy(), shape)
 
     def unpack(self, packed: Packed) -> BackendArray:
         """Return an array with a row for each case. It stays on the device, if there is one."""

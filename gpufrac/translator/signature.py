@@ -85,6 +85,7 @@ class Kernel:
     arguments: tuple[Any, ...] = field(compare=False)
     fuses: bool = True  # whether a product and a sum may be rounded once, together; NumPy never does that
     in_teams: bool = False  # See `team.py`.
+    has_spare_registers: bool = False  # on a GPU, which may then unroll its short loops
 
 
 def record_fields(record: type) -> dict[str, type]:

@@ -42,7 +42,7 @@ class Room(NamedTuple):
 class Target(ABC):
     """Prints the instructions of one function. Operands are values or Python numbers."""
 
-    longest_unrolled_loop = 1  # turns of a `loop`; on a GPU, unrolling more would spill registers
+    longest_unrolled_loop = 1  # turns of a `loop` that are printed one by one
 
     def __init__(self, fuses: bool, team_size: int) -> None:
         self.fuses = fuses  # whether a product and a sum may be rounded once, together

@@ -80,7 +80,8 @@ def test_members_of_the_services_exist(cupy):
     from cupy.fft._cache import PlanCache
 
     pool = cupy.cuda.MemoryPool
-    assert all(map(callable, (pool.free_bytes, pool.free_all_blocks, PlanCache.clear, cupy.RawModule.get_function)))
+    assert all(map(callable, (pool.free_bytes, pool.free_all_blocks, cupy.RawModule.get_function)))
+    assert all(map(callable, (PlanCache.get_size, PlanCache.set_size)))
     assert hasattr(cupy.cuda.MemoryPointer, "ptr")
     assert callable(cupy.cuda.PinnedMemoryPool.free_all_blocks)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)

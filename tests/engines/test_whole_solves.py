@@ -53,6 +53,14 @@ def test_switches_and_special_functions(compiled):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", [{"tolerance": 1e-9}, {"scheme": "radau5", "steps": 64, "grading": 4}])
+def test_one_equation_with_a_source_in_time_has_its_closed_form(compiled, method):
+    """A single unknown is laid out without a copy, and the memory must still keep its initial value apart."""
+    problem = gf.Problem(source="2*t^1.5/gamma(2.5) + (1 + t^2)^2 - u^2", initial=1)
+    found = gf.solve(problem, alpha=0.5, backend=compiled, **method)
+    assert np.abs(found.u.ravel() - (1 + found.t**2)).max() < 1e-6
+
+
 def test_complex_components_with_several_terms_up_to_order_two(compiled):
     sources = ["-u + 1j*abs(u)^2*u + conj(u)/4", "sin(u)*exp(1j*t)"]
     problem = gf.Problem(T=2, source=sources, initial=[1, 0.5j], velocity=1, terms=[{"order": 2}, {"order": 1}])

@@ -185,7 +185,9 @@ class Device:
             "get_default_pinned_memory_pool": lambda: SimpleNamespace(
                 free_all_blocks=lambda: setattr(self, "pinned", 0)
             ),
-            "fft.config.get_plan_cache": lambda: SimpleNamespace(clear=self._clear_plans),
+            "fft.config.get_plan_cache": lambda: SimpleNamespace(
+                get_size=lambda: CACHED_PLANS, set_size=self._make_room_for_plans
+            ),
             "cuda.runtime.getDeviceCount": self._count,
             "cuda.runtime.getDevice": lambda: self.current,
             "cuda.runtime.setDevice": lambda number: setattr(self, "current", number),
@@ -276,9 +278,10 @@ class Device:
         self.plans_made += plan not in self._plans
         self._plans = [*(other for other in self._plans if other != plan), plan][-CACHED_PLANS:]
 
-    def _clear_plans(self):
-        self.threads_with_plans.discard(threading.get_ident())
-        self._plans = []
+    def _make_room_for_plans(self, count):
+        if count == 0:
+            self.threads_with_plans.discard(threading.get_ident())
+            self._plans = []
 
     def _upload(self, array):
         assert isinstance(array, np.ndarray)
@@ -309,6 +312,9 @@ class Device:
                     isinstance(a, np.generic) or (isinstance(a, np.ndarray) and a.flags.c_contiguous) for a in arguments
                 ):
                     raise TypeError("a raw kernel needs NumPy scalars and contiguous device arrays")
+                arrays = [a for a in arguments if isinstance(a, np.ndarray)]
+                if any(np.may_share_memory(*pair) for pair in itertools.combinations(arrays, 2)):
+                    raise TypeError("two arguments of a kernel share memory, which the emulator's copies would hide")
                 self.kernels += 1
                 addressed = {}
                 if name == ON_GRID:

@@ -34,17 +34,31 @@ def forecast(cli, cases, steps, *options):
 @pytest.mark.parametrize(
     ("cases", "steps", "words"),
     [
-        (100, 4000, "cuda on emulator because: the work fills a GPU with 102,300 threads"),
-        (20, [4000, 5000, 6000], "cuda on emulator because: the work fills a GPU with 61,380 threads"),
-        (20, 100_000, "cpu on CPU because: the work has 20,460 threads and a GPU needs 50,000"),
+        (100, 8000, "cuda on emulator because: the work repays a GPU, with 102,300 threads"),
+        (20, [8000, 9000, 10_000], "cuda on emulator because: the work repays a GPU, with 61,380 threads"),
+        (2, 1_000_000, "cuda on emulator because: the work repays a GPU, with 2,046 threads"),
         (100, 10, "on CPU because: the CPU finishes before a GPU would start"),
     ],
 )
-def test_only_work_that_fills_a_device_takes_it(device, cli, cases, steps, words):
+def test_only_work_that_repays_a_device_takes_it(device, cli, cases, steps, words):
     assert words in forecast(cli, cases, steps)
 
 
-@pytest.mark.parametrize(("cases", "words"), [(20_000, "cpu on CPU because: the work has 20,000"), (60_000, "cuda on")])
+def test_more_cores_need_more_threads_on_a_device(device, cli):
+    assert "the work has 2,046 threads and a GPU needs 4,096" in forecast(cli, 2, 1_000_000, "--threads", 16)
+
+
+@pytest.mark.parametrize(("cases", "words"), [(16, "16,368 threads and a GPU needs 32,000"), (64, "cuda on")])
+def test_steps_from_python_need_many_threads_to_repay_their_launches(device, cli, cases, words):
+    text = WIDE.replace("cos(t*x)", "u - u^3").replace("CASES", str(cases)).replace("STEPS", "256")
+    Path("s.toml").write_text(text)
+    assert words in " ".join(cli("run", "s.toml", "--dry-run", "--backend", "auto", "--threads", 16).out.split())
+
+
+@pytest.mark.parametrize(
+    ("cases", "words"),
+    [(200, "the work has 200 threads"), (600, "before a GPU would start"), (20_000, "a GPU, with 20,000 threads")],
+)
 def test_an_ordinary_system_has_one_thread_for_each_case(device, cli, cases, words):
     text = """
     [parameters]
@@ -57,13 +71,13 @@ def test_an_ordinary_system_has_one_thread_for_each_case(device, cli, cases, wor
     alpha = 0.9
     """
     Path("s.toml").write_text(text.replace("20000", str(cases)))
-    said = " ".join(cli("run", "s.toml", "--dry-run", "--backend", "auto").out.split())
+    said = " ".join(cli("run", "s.toml", "--dry-run", "--backend", "auto", "--threads", 1).out.split())
     assert words in said
 
 
 def test_without_a_device_the_reason_says_so(device, cli):
     device.count = 0
-    assert "cpu on CPU because: no GPU is available; the compiled kernel" in forecast(cli, 100, 4000)
+    assert "cpu on CPU because: no GPU is available; the compiled kernel" in forecast(cli, 100, 8000)
 
 
 def test_small_work_does_not_start_the_device(device):
@@ -73,11 +87,11 @@ def test_small_work_does_not_start_the_device(device):
 
 
 def test_the_result_of_a_full_device_says_why(cuda, monkeypatch):
-    monkeypatch.setattr(auto, "_DEVICE_SECONDS", 0)
+    monkeypatch.setitem(auto._DEVICE_SECONDS, CONVOLUTION, 0)
     arguments = (gf.Problem(gf.Laplacian(255), source="t*x"), "be", np.linspace(0.1, 0.9, 200), 3)
     result = gf.sweep(*arguments, backend="auto")
     assert (result.attrs["backend"], result["solved_by"].min()) == ("cuda", 3)
-    assert result.attrs["backend_reason"] == "the work fills a GPU with 51,000 threads"
+    assert result.attrs["backend_reason"] == "the work repays a GPU, with 51,000 threads"
     assert_same_results(result, gf.sweep(*arguments), 1e-10)
 
 

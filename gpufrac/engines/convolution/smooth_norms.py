@@ -208,13 +208,26 @@ class SmoothNorms:
         """
         is_complex = fields.dtype.kind == "c"
         weighted = self._modes.weights * (fields.conj() if is_complex else fields)
-        inner_products = self._equation.backend.download(weighted @ fields.transpose(0, 1, 3, 2)).real
-        matrix = window.interpolation().matrix
-        interpolated = np.einsum("...lk,lk->...l", matrix @ inner_products, matrix)
+        inner_products = (weighted @ fields.transpose(0, 1, 3, 2)).real
+        interpolated = self._quadratic_forms(window.interpolation().matrix, inner_products)
 
         expected = self._squares[rows, :, window.first : window.stop]
         allowed = _SQUARE_TOLERANCE * expected + _SQUARE_ROUNDING * expected.max(axis=2, keepdims=True)
         return np.asarray(np.all(np.abs(interpolated - expected) <= allowed, axis=(1, 2)))
+
+    def _quadratic_forms(self, matrix: Array, inner_products: BackendArray) -> Array:
+        """Return ℓᵀGℓ on the host, (cases, 3, steps), for each row ℓ of the matrix and each G of the products."""
+        backend = self._equation.backend
+        if not backend.on_device:
+            return np.asarray(np.einsum("...lk,lk->...l", matrix @ inner_products, matrix))
+        inner_products = backend.xp.ascontiguousarray(inner_products)
+        values_per_step = inner_products.size // NODES
+        height = max(1, VALUES_AT_ONCE[True] // (_COMBINED_SHARE * values_per_step))
+        forms = []
+        for first in range(0, len(matrix), height):
+            rows = backend.upload(matrix[first : first + height])
+            forms.append(backend.download(((rows @ inner_products) * rows).sum(axis=-1)))
+        return np.concatenate(forms, axis=-1)
 
     def _time_basis(self, window: Window, fields: Array, rows: slice) -> Array:
         """Return orthonormal functions of time, (NODES, rank), that span every mode of these cases at the nodes.
@@ -251,9 +264,13 @@ class SmoothNorms:
         lebesgue_function = np.abs(finer.matrix).sum(axis=1)
         has_digits = (truncation + rounding) * lebesgue_function <= TOLERANCE * powers
         is_doubtful = ~has_digits.all(axis=1)  # (fields, steps)
-        for field in np.flatnonzero(is_doubtful.any(axis=1)).tolist():
-            steps = is_doubtful[field]
-            norms[field][:, steps] = self._combined_norms(matrix[steps], values[field : field + 1])
+        together = len(values) if self._equation.backend.on_device else 1  # A device saves launches, and a CPU work.
+        for first in range(0, len(values), together):
+            fields = slice(first, first + together)
+            steps = is_doubtful[fields].any(axis=0)
+            if steps.any():
+                formed = self._combined_norms(matrix[steps], values[fields])
+                norms[fields, :, steps] = np.where(is_doubtful[fields, None, steps], formed, norms[fields, :, steps])
         return np.asarray(norms)
 
 

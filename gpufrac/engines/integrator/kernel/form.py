@@ -216,4 +216,5 @@ def make_kernel(
 ) -> Kernel:
     """Return the kernel of a function whose first argument is a constant. That one's `repr` must tell all about it."""
     key = f"{_code_digest()} {function.__module__}.{function.__name__} {constant!r} {in_teams}"
-    return Kernel(key, function, (constant, *arguments), fuses, in_teams)
+    is_in_modes = isinstance(constant, Form) and constant.space == MODES
+    return Kernel(key, function, (constant, *arguments), fuses, in_teams, has_spare_registers=is_in_modes)
