@@ -55,10 +55,10 @@ def test_switches_and_special_functions(compiled):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [{"tolerance": 1e-9}, {"scheme": "radau5", "steps": 64, "grading": 4}])
 def test_one_equation_with_a_source_in_time_has_its_closed_form(compiled, method):
-    """A single unknown is laid out without a copy, and the memory must still keep its initial value apart."""
-    problem = gf.Problem(source="2*t^1.5/gamma(2.5) + (1 + t^2)^2 - u^2", initial=1)
-    found = gf.solve(problem, alpha=0.5, backend=compiled, **method)
-    assert np.abs(found.u.ravel() - (1 + found.t**2)).max() < 1e-6
+    """A full warp of single unknowns is packed as it lies, and the memory must still keep the initial values apart."""
+    problem = gf.Problem(source="2*t^(2 - alpha)/gamma(3 - alpha) + (1 + t^2)^2 - u^2", initial=1)
+    result = gf.sweep(problem, alpha=np.linspace(0.3, 0.7, 32), history=2, backend=compiled, **method)
+    np.testing.assert_allclose(result["u"][..., -1], 2, rtol=1e-6)
 
 
 def test_complex_components_with_several_terms_up_to_order_two(compiled):

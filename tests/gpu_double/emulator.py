@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import itertools
 import os
 import subprocess
 from functools import cache
@@ -68,6 +69,10 @@ def launch(function, blocks, threads, arguments, reverse, addressed):
     pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
     if failure := function(ctypes.c_long(blocks), ctypes.c_long(threads), pointers, types.encode(), int(reverse)):
         raise RuntimeError(FAILURES[failure])
+    for first, second in itertools.permutations(copies, 2):
+        argument, padded, _ = first
+        if np.may_share_memory(argument, second[0]) and padded[GUARD:-GUARD].tobytes() != argument.tobytes():
+            raise RuntimeError("the kernel wrote to an array that shares its memory with another argument")
     for argument, padded, guard in copies:
         if guard != padded[:GUARD].tobytes() or guard != padded[-GUARD:].tobytes():
             raise RuntimeError("the kernel wrote outside an array")

@@ -312,9 +312,6 @@ class Device:
                     isinstance(a, np.generic) or (isinstance(a, np.ndarray) and a.flags.c_contiguous) for a in arguments
                 ):
                     raise TypeError("a raw kernel needs NumPy scalars and contiguous device arrays")
-                arrays = [a for a in arguments if isinstance(a, np.ndarray)]
-                if any(np.may_share_memory(*pair) for pair in itertools.combinations(arrays, 2)):
-                    raise TypeError("two arguments of a kernel share memory, which the emulator's copies would hide")
                 self.kernels += 1
                 addressed = {}
                 if name == ON_GRID:
