@@ -66,8 +66,8 @@ def as_if_large(monkeypatch):
     for name, value in {
         "recorders.series._HOST_STEPS": 0,
         "analysis.radau_reference._HOST_MODES": 0,
-        "engines.representatives.DEVICE_THREADS": 0,
-        "engines.representatives.DEVICE_SPEED": 1,
+        "engines.representative_costs.DEVICE_THREADS": 0,
+        "engines.representative_costs.DEVICE_SPEED": 1,
     }.items():
         monkeypatch.setattr(f"gpufrac.{name}", value)
 

@@ -42,7 +42,9 @@ class Demand:
             return f"the work has {threads} and a GPU needs {self.least_threads:,}"
         if self.is_held_by_host:
             return "most of the work would stay on the host, case by case"
-        return "the CPU finishes before a GPU would start" * (self.seconds < _DEVICE_SECONDS[self.kernel])
+        if self.seconds < _DEVICE_SECONDS[self.kernel]:
+            return "the CPU finishes before a GPU would start"
+        return ""
 
 
 class Choice(NamedTuple):

@@ -45,7 +45,8 @@ def local_workers(backend: str, threads: int) -> int:
 
 def local_cluster(workers: int) -> Any:
     """Processes of one thread each. Dask serves HTTP even without a dashboard, so that is bound to loopback too."""
-    distributed, dask = (optional_module(name, "dask") for name in ("distributed", "dask"))
+    distributed = optional_module("distributed", "dask")
+    dask = optional_module("dask", "dask")
     # With Dask's own setting, glibc returns every freed array, and each step faults its pages in again.
     with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
         return distributed.LocalCluster(
@@ -83,9 +84,11 @@ def _adaptive_maximum(cluster: Any) -> float:
 
 
 def _halve_until(waiting: deque[Batch], count: int) -> None:
+    """Split the largest batch in two, again and again, until so many wait or each holds one case."""
     while waiting and len(waiting) < count:
         position = max(range(len(waiting)), key=lambda at: len(waiting[at]))
-        if not (half := len(waiting[position]) // 2):
+        half = len(waiting[position]) // 2
+        if not half:
             return
         waiting.insert(position + 1, waiting[position][half:])
         waiting[position] = waiting[position][:half]
@@ -99,12 +102,14 @@ class ClusterExecutor:
         """`memory` is this process's."""
         if not hasattr(client, "wait_for_workers"):
             raise InputError(f"client = {client!r} must be a dask.distributed.Client")
-        self._client, self._memory = client, memory
+        self._client = client
+        self._memory = memory
         self._meet_workers(terms)
 
     def settle(self, demand: Demand) -> str:
         """For `auto`: whether workers may take their GPUs, and why."""
-        if (against := demand.against_device) and "cuda" in self.backend:
+        against = demand.against_device
+        if against and "cuda" in self.backend:
             self._meet_workers(replace(self._terms, spares_device=True))
         self._terms = replace(self._terms, spares_device=bool(against))
         return against or f"the work repays a GPU, with {demand.threads:,} threads, so a worker that has one takes it"
@@ -113,7 +118,9 @@ class ClusterExecutor:
         self._meet_workers(replace(self._terms, backend="numpy"))
 
     def _meet_workers(self, terms: Terms) -> None:
-        self._terms, client = terms, self._client
+        """Ask each worker what it offers on these terms, and count the threads to plan for."""
+        self._terms = terms
+        client = self._client
         with Tasks(client) as tasks:
             present = list(tasks.threads())
             # An adaptive cluster starts its first worker only for a task.
@@ -139,19 +146,21 @@ class ClusterExecutor:
         return (min(worker.host_memory for worker in self._workers) - shared_bytes(parts, 1)) // 2
 
     def plan(self, parts: Sequence[Part], groups: list[Batch], layout: Layout) -> Plan:
-        on_host, slots = self._host_budget(parts), self._planned_slots
+        on_host = self._host_budget(parts)
+        slots = self._planned_slots
         devices = [worker.device_memory for worker in self._workers if worker.device_memory is not None]
         if len(devices) == len(self._workers):
             plan = make_plan(groups, (min(devices) - shared_bytes(parts, 1)) * slots, slots, on_host, fixed=True)
         else:
             plan = make_plan(groups, on_host * slots, slots, fixed=True)
-        allowed, largest, batches = min(on_host, self._memory) // 2, 1, []
+        allowed = min(on_host, self._memory) // 2  # the bytes that one batch may send back
+        largest = 1  # the most that one does send
+        batches = []
         for batch in plan.batches:
-            size = (
-                layout.case_bytes(snapshot_count(layout.history, batch.cases.steps, batch.cases.grading[0]))
-                + _CASE_BYTES
-            )
-            if not (most := allowed // size):
+            snapshots = snapshot_count(layout.history, batch.cases.steps, batch.cases.grading[0])
+            size = layout.case_bytes(snapshots) + _CASE_BYTES
+            most = allowed // size
+            if not most:
                 raise InputError(
                     f"history = {layout.history} takes {size_text(size)} for one case, and a Dask worker can "
                     f"return {size_text(allowed)}; keep fewer snapshots, raise --memory, or run without a scheduler"
@@ -173,7 +182,8 @@ class ClusterExecutor:
             ) from None
 
     def run(self, parts: Sequence[Part], plan: Plan, sink: Sink, progress: Progress) -> None:
-        waiting, budgets = deque(plan.batches), (plan.budget.bytes, self._host_budget(parts))
+        waiting = deque(plan.batches)
+        budgets = (plan.budget.bytes, self._host_budget(parts))
         running: dict[str, Batch] = {}
         paces = {batch.group: Pace() for batch in plan.batches} if plan.is_paced else {}
         with Tasks(self._client) as tasks:

@@ -179,7 +179,8 @@ class CudaTarget(Target):
         self._lines.append(f"for (int {counter.text} = {first};; {counter.text} += {step}) {{")
         self._lines.append(f"if (!{self._text(bool, goes_on(counter))}) break;")
         body(counter)
-        self._lines[head] = f"#pragma unroll {self._turns_together(self._lines[head + 1 :])}\n{self._lines[head]}"
+        turns = self._turns_together(self._lines[head + 1 :])
+        self._lines[head] = f"#pragma unroll {turns}\n{self._lines[head]}"
         self._lines.append("}")
 
     def _turns_together(self, body: list[str]) -> int:

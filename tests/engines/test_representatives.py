@@ -3,7 +3,7 @@ import pytest
 from helpers import ROUGH, assert_same_results
 
 import gpufrac as gf
-from gpufrac.engines import representatives
+from gpufrac.engines import representative_costs
 
 PROBLEMS = {
     "line": lambda: gf.Problem(gf.Laplacian(2047), source="cos(5*t) * x*(1-x)", initial=ROUGH, velocity="x"),
@@ -41,7 +41,7 @@ def test_every_backend_gains(backend):
 
 
 def test_too_few_nodes_are_caught_and_every_mode_is_marched(monkeypatch):
-    monkeypatch.setattr(representatives, "node_counts", lambda alpha, *_: np.full(len(alpha), 32))
+    monkeypatch.setattr(representative_costs, "node_counts", lambda alpha, *_: np.full(len(alpha), 32))
     reduced = both_ways(PROBLEMS["line"](), "be", [0.3, 1.5, 1.7, 1.9], 1000)
     assert reduced.ravel().tolist() == [True, False, False, False]
 

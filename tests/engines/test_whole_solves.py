@@ -61,6 +61,7 @@ def test_one_equation_with_a_source_in_time_has_its_closed_form(compiled, method
     np.testing.assert_allclose(result["u"][..., -1], 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_complex_components_with_several_terms_up_to_order_two(compiled):
     sources = ["-u + 1j*abs(u)^2*u + conj(u)/4", "sin(u)*exp(1j*t)"]
     problem = gf.Problem(T=2, source=sources, initial=[1, 0.5j], velocity=1, terms=[{"order": 2}, {"order": 1}])

@@ -22,7 +22,8 @@ from gpufrac.engines.convolution.smooth_norms import SmoothNorms
 from gpufrac.engines.convolution.windows import growths, windows_of
 from gpufrac.engines.interface import Budget, Chunk, Chunking, Engine, ModalMap, Needs, StepReport, measured_exponents
 from gpufrac.engines.model import Model
-from gpufrac.engines.representatives import Representatives, checked_steps, choose_representatives, marched_modes
+from gpufrac.engines.representative_costs import choose_representatives
+from gpufrac.engines.representatives import Representatives, checked_steps, marched_modes
 from gpufrac.problem.axes import STEP_AXIS, TOLERANCE
 from gpufrac.problem.cases import GRADING, STABLE, Cases, rows_alike
 from gpufrac.problem.equation import Equation

@@ -21,7 +21,7 @@ from gpufrac.engines.integrator.rules.time_norms import WEAK_STEPS
 from gpufrac.engines.interface import Needs, measured_exponents
 from gpufrac.engines.memory_kernel import Exponentials
 from gpufrac.engines.noise import NOISE_ROWS, noise_needs
-from gpufrac.engines.representatives import choose_representatives
+from gpufrac.engines.representative_costs import choose_representatives
 from gpufrac.engines.right_side import Formulas
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import ORDER, Cases
