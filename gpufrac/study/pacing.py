@@ -37,6 +37,7 @@ class Speedometer:
         self.setup_seconds = 0.0
         self.seconds = 0.0
         self.steps = 0  # added over the cases
+        self._longest_wait = (0.0, 0)  # the seconds between two reports, and the steps of the second
         self._widths: list[int] = []
         self._seen_rows: set[int] = set()
         self.ended = 0  # cases that have stopped taking steps; if they start a second solve, that is as quick
@@ -45,6 +46,14 @@ class Speedometer:
     def width(self) -> float:
         """The mean number of cases that advanced together. It falls as quick ones end."""
         return float(np.mean(self._widths))
+
+    @property
+    def speed(self) -> float:
+        """The steps a second. The longest wait for a report is left out, since a further kernel may compile in it."""
+        seconds, steps = self._longest_wait
+        if steps == self.steps:
+            return self.steps / self.seconds
+        return (self.steps - steps) / (self.seconds - seconds)
 
     def report(self, steps: int, rows: Array) -> None:
         now = perf_counter()
@@ -55,6 +64,8 @@ class Speedometer:
             self._first_report = now
             self.setup_seconds = now - self._started
         else:
+            wait = now - self._first_report - self.seconds
+            self._longest_wait = max(self._longest_wait, (wait, steps))
             self.seconds = now - self._first_report
             self.steps += steps
             self._widths.append(len(latest_rows))
@@ -138,5 +149,5 @@ class Pace:
         # Every batch pays for its set-up, so a long one calls for long batches.
         self.seconds = max(self.seconds, _OWN_OVER_SHARED * alone.setup_seconds)
         if alone.seconds > TRIAL_SECONDS and alone.steps:
-            gain = (running.steps / running.seconds) / (alone.steps / alone.seconds)
+            gain = running.speed / alone.speed
             self.min_cases = smallest_efficient_batch(running.width, gain)

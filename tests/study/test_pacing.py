@@ -122,6 +122,15 @@ def test_the_least_batch_spends_a_fifth_on_what_it_shares(shared, each, cases):
     assert pacing.smallest_efficient_batch(cases, gain) == pytest.approx(max(1, 4 * shared / each), abs=1.001)
 
 
+@pytest.mark.parametrize(("waits", "speed"), [([0.02, 0.02, 0.5], 150), ([0.5, 0.02], 150), ([0.5], 6)])
+def test_one_pause_does_not_make_a_march_seem_slow(clock, waits, speed):
+    speedometer = pacing.Speedometer()
+    for wait in [1, *waits]:
+        clock.now += wait
+        speedometer.report(3, np.arange(1))
+    assert speedometer.speed == pytest.approx(speed, rel=1e-3)
+
+
 def test_no_wait_for_threads_is_endless(monkeypatch):
     """On Windows, Ctrl-C is seen only between two waits."""
     timeouts = []
