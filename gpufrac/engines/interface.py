@@ -1,7 +1,7 @@
 """What an engine is asked, and what it yields. Recorders and the planner know no more of engines than this."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import add
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -106,6 +106,7 @@ class Outcome:
     steps_taken: Array
     error_estimate: Array
     time_reached: Array
+    negative_diffusivity: Array | None = field(default=None, kw_only=True)  # whether that has stopped the case
 
 
 class Measured(NamedTuple):

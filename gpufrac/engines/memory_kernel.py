@@ -110,7 +110,8 @@ class Exponentials:
         """
         acts_on_slope = terms.order > 1
         factors = np.where(terms.has_memory & (acts_on_slope == of_slope), terms.weight, 0)
-        return self.weights(np.where(acts_on_slope, terms.order - 1, terms.order), factors) if factors.any() else None
+        orders = np.where(acts_on_slope, terms.order - 1, terms.order)
+        return self.weights(np.where(orders > 0, orders, 1), factors) if factors.any() else None
 
     def weights(self, orders: Array, factors: Array) -> Array:
         """Return (rows, rates) for sums of terms, (rows, terms), whose orders lie in (0, 1]."""

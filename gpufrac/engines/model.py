@@ -145,6 +145,11 @@ class Model:
         decays = np.where(eigenvalues.imag == 0, np.minimum(eigenvalues.real, 0), 0)
         return np.asarray(np.where(grows, np.abs(eigenvalues), decays).max(axis=1))
 
+    @cached_property
+    def is_algebraic(self) -> Array:
+        """Whether the order of each row is 0, so that its left side is u itself."""
+        return np.tile(self.equation.is_algebraic, self.case_count)
+
     def start(self) -> BackendArray:
         """Return (rows, 2, modes): u(0) and u′(0), with 0 for a slope that does not count."""
         counts = np.stack([np.ones(len(self)), self.rows.second], axis=1)
@@ -174,9 +179,19 @@ class Model:
         """Return the modes of b at times (1 or cases, k), or 0."""
         return 0.0 if self.equation.boundary is None else self._known(self.equation.boundary, times)
 
+    def parted(
+        self, times: Array, u: BackendArray, source: BackendArray, inflow: BackendArray
+    ) -> tuple[BackendArray, BackendArray]:
+        """Return f and b as the norms take them: the action of an operator that varies moves from f to b."""
+        if not self.equation.has_actions:
+            return source, inflow
+        assert self.right_side is not None
+        alone = self.modes_of(self.right_side.at(times).without_actions(self.in_space(u), u))
+        return alone, (source - alone) + inflow
+
     def evaluate(self, right_side: RightSide, u: BackendArray) -> Evaluation:
         """Return a nonlinear f in space, from the modes of u."""
-        return right_side.evaluate(self.in_space(u))
+        return right_side.evaluate(self.in_space(u), u)
 
     def in_space(self, u: BackendArray) -> BackendArray:
         """Return (cases, unknowns, times, points), from modes."""
@@ -238,7 +253,7 @@ class Model:
         """
         equation = self.equation
         of_operator = self.space.apply(u)
-        if inflow is not None and equation.boundary is not None:
+        if inflow is not None and not isinstance(inflow, float):
             of_operator = of_operator + inflow
         fields = [u, of_operator]
         if equation.source.width or left is not None:

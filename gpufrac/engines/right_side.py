@@ -5,116 +5,25 @@ and stage.
 """
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.formulas.approach import approach, at_start
-from gpufrac.formulas.derivative import ZERO, derivative
+from gpufrac.engines.formulas import SLOPES, STEADY, TIMED, VALUES, Formulas
+from gpufrac.engines.further_variables import further_variables
+from gpufrac.formulas.approach import at_start
 from gpufrac.formulas.on_device import device_operations
 from gpufrac.formulas.program import Program, Values
-from gpufrac.formulas.rounding import rounding_bound
-from gpufrac.formulas.tree import COMPONENT, OPERATIONS, Node, Operations, number
+from gpufrac.formulas.tree import OPERATIONS, Operations
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import probe_times
 
-STEADY, TIMED, VALUES, SLOPES = range(4)  # the phases of a program
-_SWITCHES = {"abs", "sign", "floor", "ceil", "mod", "min", "minimum", "max", "maximum", "<", "<=", ">", ">="}
-_SWITCHES |= {"atan2", "arctan2"}  # They jump across the negative axis.
-_PULSES = {"exp", "expm1", "cosh", "tanh", "erf", "erfc"}
-_ROOTS = {"sqrt", "cbrt", "^"}  # A small whole power is a product in a program.
-_KEPT_SIZE = 500  # operations
 _NUDGE = 1.5e-8  # of an unknown's size, for a difference quotient
-
-
-@dataclass(frozen=True, eq=False)
-class Formulas:
-    """Sources as programs. A source that is no formula counts as 0 here."""
-
-    program: Program  # Its results are the sources, and its later results their exact derivatives.
-    slopes: list[tuple[complex, int, int]]  # for each derivative: the direction, the source and the unknown
-    rounding: Program  # Its results bound the rounding errors of the sources.
-    approach: Program  # Its results say how far a step has come towards an abrupt change of each source.
-    is_abrupt: bool  # Some source has such a change.
-    has_callable: bool  # that depends on an unknown, so that all derivatives are difference quotients
-    has_roots: bool  # of an unknown, so that a slope may be unbounded
-    may_switch: bool  # f may have a kink or a jump as an unknown changes.
-    may_hide: bool  # A formula may be different in a narrow range of an unknown. Of a callable, that is not assumed.
-
-    @classmethod
-    def of(cls, equation: Equation) -> "Formulas":
-        """Return those of a nonlinear equation, which is analysed once."""
-        if equation.reaction not in _ANALYSED:
-            _ANALYSED[equation.reaction] = cls._analysed(equation)
-        return _ANALYSED[equation.reaction]
-
-    @classmethod
-    def _analysed(cls, equation: Equation) -> "Formulas":
-        sources = [unknown.source for unknown in equation.unknowns]
-        return cls.of_trees(
-            [source.tree if isinstance(source, FormulaData) else ZERO for source in sources],
-            [unknown.name for unknown in equation.unknowns],
-            is_real=equation.is_real,
-            has_callable=any(source.unknowns and not isinstance(source, FormulaData) for source in sources),
-        )
-
-    @classmethod
-    def of_trees(cls, trees: list[Node], names: list[str], is_real: bool, has_callable: bool = False) -> "Formulas":
-        """Return the programs for the sources of the unknowns with those names. Short ones are kept for later calls."""
-        arguments = (tuple(trees), tuple(names), is_real, has_callable)
-        if any(COMPONENT in tree.names for tree in trees) or sum(tree.size for tree in trees) > _KEPT_SIZE:
-            return cls._programs(*arguments)
-        return _recent_formulas(repr(trees), *arguments)
-
-    @classmethod
-    def _programs(cls, trees: Sequence[Node], names: Sequence[str], is_real: bool, has_callable: bool) -> "Formulas":
-        slopes: dict[tuple[complex, int, int], Node] = {}
-        directions = [1] if is_real else [1, 1j]
-        for direction in [] if has_callable else directions:
-            for row, column in np.ndindex(len(names), len(names)):
-                slope = derivative(trees[row], names[column], number(direction))
-                if slope != ZERO:
-                    slopes[direction, row, column] = slope
-        varying = frozenset(["t", *names])
-        phases = [frozenset().union(*(tree.names for tree in trees)) - varying, {"t"}, names]
-        program = Program(trees, list(slopes.values()), phases)
-        rounding = Program([rounding_bound(tree, varying) for tree in trees], [], phases)
-        approaches = [approach(tree, frozenset(names)) if is_real else ZERO for tree in trees]
-
-        used = {operation for _, operation, _ in program.steps[VALUES]}
-        if not is_real:
-            used.discard("abs")  # A complex number seldom passes through 0.
-        switches = not used.isdisjoint(_SWITCHES)
-        return cls(
-            program=program,
-            slopes=list(slopes),
-            rounding=rounding,
-            approach=Program(approaches, [], [*phases[:-1], [*names, *map(at_start, names)]]),
-            is_abrupt=any(tree != ZERO for tree in approaches),
-            has_callable=has_callable,
-            has_roots=not used.isdisjoint(_ROOTS),
-            may_switch=switches or has_callable,
-            may_hide=switches or not used.isdisjoint(_PULSES),
-        )
-
-
-@lru_cache(32)
-def _recent_formulas(text: str, *arguments: Any) -> Formulas:
-    """Keep the programs for a loop of solves. The text tells apart numbers that compare equal, such as 0 and −0."""
-    return Formulas._programs(*arguments)
-
-
-_ANALYSED: WeakKeyDictionary[Any, Formulas] = (
-    WeakKeyDictionary()
-)  # by the reaction, which all copies of an equation share
 
 
 @dataclass(frozen=True)
@@ -122,6 +31,16 @@ class Evaluation:
     u: BackendArray
     f: BackendArray
     slots: Values  # of the program, from which the derivatives go on
+    further: list[BackendArray] = field(default_factory=list)  # the values of the further variables
+    with_slopes: Values = field(default_factory=list)  # the slots after the derivatives, once those are asked for
+
+
+class FurtherSlope(NamedTuple):
+    """The derivative of one source in one of the further variables."""
+
+    row: int
+    place: int  # among those variables
+    values: BackendArray  # (cases, stages, points)
 
 
 class RightSide:
@@ -131,6 +50,7 @@ class RightSide:
         backend = equation.backend
         self._equation = equation
         self.formulas = Formulas.of(equation)
+        self.further = further_variables(equation, cases)
         self._dtype = np.dtype(float if equation.is_real else complex)
         self._operations: Operations = OPERATIONS
         if backend.on_device:
@@ -140,20 +60,24 @@ class RightSide:
         self._host_sources = {row: source for row, source in sources if not isinstance(source, FormulaData)}
         self._columns = {name: cases.columns[name][:, None] for name in equation.source.data.names}
         self._times = np.zeros((1, 1))
+        self._stencil = None if equation.space_terms is None else equation.space_terms.stencil
+        self._idle_rows: list[int] = []
 
-        steady = self._steady_variables()
-        self._slots, self._rounding_slots, self._approach_slots = (
-            program.run(STEADY, program.constants, steady, self._operations)
-            for program in (self.formulas.program, self.formulas.rounding, self.formulas.approach)
-        )
+        steady = self._steady_variables(cases)
+        self._steady_slots = {
+            program: program.run(STEADY, program.constants, steady, self._operations)
+            for program in self.formulas.programs
+        }
+        self._slots = self._steady_slots.pop(self.formulas.program)
 
-    def _steady_variables(self) -> dict[str, BackendArray]:
-        """Return the coordinates and the parameters that the formulas use."""
+    def _steady_variables(self, cases: Cases) -> dict[str, BackendArray]:
+        """Return the coordinates, the parameters and the fields that the formulas use."""
+        used = {name for program in self.formulas.programs for name in program.inputs}
         places = self._equation.single.flat_variables()
         variables = {name: x[None, None] for name, x in places.items()}
         variables |= {name: values[..., None] for name, values in self._columns.items()}
-        used = self.formulas.program.inputs.keys() | self.formulas.rounding.inputs.keys()
-        used |= self.formulas.approach.inputs.keys()
+        if self._stencil is not None:
+            variables |= {name: values[:, None] for name, values in self._stencil.steady_values(used, cases).items()}
         return {name: self._equation.backend.upload(values) for name, values in variables.items() if name in used}
 
     def _copy(self) -> "RightSide":
@@ -169,24 +93,37 @@ class RightSide:
 
         other = self._copy()
         other._slots = of_cases(self._slots)
-        other._rounding_slots = of_cases(self._rounding_slots)
-        other._approach_slots = of_cases(self._approach_slots)
+        other._steady_slots = {program: of_cases(slots) for program, slots in self._steady_slots.items()}
         other._columns = {name: values[cases] for name, values in self._columns.items()}
         other._times = self._times[cases] if len(self._times) > 1 else self._times
+        other.further = None if self.further is None else self.further[cases]
         return other
+
+    def _timed(self, program: Program, slots: Values, times: Array) -> Values:
+        """Return the slots of a program after the phase that depends on time alone."""
+        variables = {"t": times[..., None]} if "t" in program.inputs else {}
+        if self._stencil is not None:
+            variables |= self._stencil.timed_values(program.inputs, times, self._columns)
+        if not variables:
+            return slots
+        uploaded = {name: self._equation.backend.upload(values) for name, values in variables.items()}
+        return program.run(TIMED, slots, uploaded, self._operations)
 
     def at(self, times: Array) -> "RightSide":
         """Return the right side at the times of some stages, (1 or cases, stages)."""
         other = self._copy()
         other._times = times
-        program = self.formulas.program
-        if "t" in program.inputs:
-            variables = {"t": self._equation.backend.upload(times[..., None])}
-            other._slots = program.run(TIMED, self._slots, variables, self._operations)
+        other._slots = self._timed(self.formulas.program, self._slots, times)
         return other
 
     def at_last_stage(self) -> "RightSide":
         return self.at(self._times[:, -1:])
+
+    def of_constraints(self) -> "RightSide":
+        """Return the right side with 0 for all but the algebraic unknowns."""
+        other = self._copy()
+        other._idle_rows = np.flatnonzero(~self._equation.is_algebraic).tolist()
+        return other
 
     # Values
 
@@ -206,44 +143,85 @@ class RightSide:
     def _variables(self, u: BackendArray) -> dict[str, BackendArray]:
         return {name: u[:, row] for row, name in enumerate(self._names)}
 
-    def evaluate(self, u: BackendArray) -> Evaluation:
+    def _further_values(self, u: BackendArray, modes: BackendArray = None) -> list[BackendArray]:
+        return [] if self.further is None else self.further.values(u, modes)
+
+    def _all_variables(self, u: BackendArray, further: list[BackendArray]) -> dict[str, BackendArray]:
+        return self._variables(u) | dict(zip(self.formulas.variables[len(self._names) :], further, strict=True))
+
+    def _sources(self, u: BackendArray, of_formulas: list[BackendArray]) -> BackendArray:
+        """Return f, from the results of a program and the sources that are no formulas."""
         equation = self._equation
-        program = self.formulas.program
-        slots = program.run(VALUES, self._slots, self._variables(u), self._operations)
-        sources = {row: slots[slot] for row, slot in enumerate(program.results)}
-        if self._host_sources:
-            sources |= self._forcing
+        of_host = self._forcing if self._host_sources else {}
         if self.formulas.has_callable:
             state = self._variables(equation.backend.download(u).reshape(*u.shape[:3], *equation.single.shape))
-            sources |= {row: self._on_host(row, state) for row, one in self._host_sources.items() if one.unknowns}
+            callables = [row for row, source in self._host_sources.items() if source.unknowns]
+            of_host = of_host | {row: self._on_host(row, state) for row in callables}
         f = equation.xp.empty(u.shape, self._dtype)
-        for row, values in sources.items():
-            f[:, row] = values
-        return Evaluation(u, equation.basis.single.on_free_nodes(f), slots)
+        for row, values in enumerate(of_formulas):
+            f[:, row] = values + of_host[row] if row in of_host else values
+        for row in self._idle_rows:
+            f[:, row] = 0.0
+        return equation.basis.single.on_free_nodes(f)
+
+    def _evaluate(self, u: BackendArray, further: list[BackendArray]) -> Evaluation:
+        program = self.formulas.program
+        slots = program.run(VALUES, self._slots, self._all_variables(u, further), self._operations)
+        return Evaluation(u, self._sources(u, [slots[slot] for slot in program.results]), slots, further)
+
+    def evaluate(self, u: BackendArray, modes: BackendArray = None) -> Evaluation:
+        """Return f for u in space. Its `modes` may save a transform."""
+        return self._evaluate(u, self._further_values(u, modes))
+
+    def _run(self, program: Program, times: Array, variables: dict[str, BackendArray]) -> list[BackendArray]:
+        """Return the results of a program other than that of f."""
+        slots = self._timed(program, self._steady_slots[program], times)
+        slots = program.run(VALUES, slots, variables, self._operations)
+        return [slots[slot] for slot in program.results]
+
+    def without_actions(self, u: BackendArray, modes: BackendArray = None) -> Evaluation:
+        """Return the sources alone, without the action of an operator that varies."""
+        program = self.formulas.without_actions
+        assert program is not None
+        has_further = not program.inputs.keys().isdisjoint(self.formulas.variables[len(self._names) :])
+        variables = self._all_variables(u, self._further_values(u, modes)) if has_further else self._variables(u)
+        return Evaluation(u, self._sources(u, self._run(program, self._times, variables)), [])
+
+    def has_negative_diffusivity(self, u: BackendArray, nudges: Array) -> Array:
+        """Say for each unknown of each case whether it has one, both above and below u by the `nudges`.
+
+        Those have the same shape as the result, (cases, unknowns).
+        """
+        program = self.formulas.faults
+        assert program is not None
+        backend = self._equation.backend
+        faults = backend.xp.ones(u.shape)
+        for sign in (1, -1):
+            nudged = u + backend.upload(sign * nudges[..., None, None])
+            variables = {} if self._stencil is None else self._all_variables(nudged, self._further_values(nudged))
+            for row, values in enumerate(self._run(program, self._times, variables)):
+                faults[:, row] *= values
+        return np.asarray(backend.download(faults.max(axis=3).max(axis=2)) > 0)
 
     def _results(
-        self, program: Program, steady: Values, times: Array, variables: dict[str, BackendArray], shape: tuple[int, ...]
+        self, program: Program, times: Array, variables: dict[str, BackendArray], shape: tuple[int, ...]
     ) -> BackendArray:
         """Return the results of a program for each source, with 0 where they are not finite."""
         xp = self._equation.xp
-        slots = steady
-        if "t" in program.inputs:
-            slots = program.run(TIMED, slots, {"t": self._equation.backend.upload(times[..., None])}, self._operations)
-        slots = program.run(VALUES, slots, variables, self._operations)
         results = xp.empty(shape)
-        for row, slot in enumerate(program.results):
-            results[:, row] = slots[slot]
+        for row, values in enumerate(self._run(program, times, variables)):
+            results[:, row] = values
         return xp.where(xp.isfinite(results), results, 0.0)
 
     def rounding_bounds(self, time: Array, u: BackendArray) -> BackendArray:
         """Return (cases, unknowns): the mean over space of each formula's `rounding_bound`, at one time."""
-        bounds = self._results(self.formulas.rounding, self._rounding_slots, time, self._variables(u), u.shape)
+        bounds = self._results(self.formulas.rounding, time, self._variables(u), u.shape)
         return bounds.sum(axis=3)[:, :, 0] / u.shape[3]
 
     def approaches(self, start: BackendArray, u: BackendArray) -> BackendArray:
         """Return (cases,): the largest `approach` of any source, from the start of a step to its stages."""
         variables = self._variables(u) | {at_start(name): values for name, values in self._variables(start).items()}
-        shares = self._results(self.formulas.approach, self._approach_slots, self._times, variables, u.shape)
+        shares = self._results(self.formulas.approach, self._times, variables, u.shape)
         return shares.reshape((len(u), -1)).max(axis=1)
 
     def forcing_sizes(self, cases: int) -> Array:
@@ -265,11 +243,11 @@ class RightSide:
     # Derivatives
 
     def _quotient(self, at: Evaluation, direction: BackendArray, sizes: BackendArray) -> BackendArray:
-        """Return the difference quotient along one direction, (unknowns, 1, points)."""
+        """Return the difference quotient along one direction, (unknowns, 1, points). The further variables stay."""
         xp = self._equation.xp
         nudges = (xp.abs(direction) * sizes).max(axis=3).max(axis=1)[:, None, :, None]
         nudges = _NUDGE * xp.where(nudges > 0, nudges, 1.0) / xp.maximum(xp.abs(direction).max(), 1e-100) ** 2
-        return (self.evaluate(at.u + nudges * direction).f - at.f) / nudges
+        return (self._evaluate(at.u + nudges * direction, at.further).f - at.f) / nudges
 
     def _nudge_sizes(self, at: Evaluation) -> BackendArray:
         sizes = self._equation.xp.abs(at.u)
@@ -278,7 +256,7 @@ class RightSide:
     def slopes(self, at: Evaluation, direction: Any = 1) -> BackendArray:
         """Return ∂f/∂u as each unknown moves alike at all points: (cases, sources, unknowns, stages, points).
 
-        It is 0 where it is not finite.
+        It is 0 where it is not finite. The further variables count as fixed.
         """
         xp = self._equation.xp
         count = len(self._names)
@@ -289,12 +267,29 @@ class RightSide:
             for column in range(count):
                 slopes[:, :, column] = self._quotient(at, units[column], sizes)
         else:
-            program = self.formulas.program
-            slots = program.run(SLOPES, at.slots, {}, self._operations)
-            for (along, row, column), slot in zip(self.formulas.slopes, program.later, strict=True):
-                if along == direction:
-                    slopes[:, row, column] = slots[slot]
+            for row, column, values in self._exact_slopes(at, direction):
+                if column < count:
+                    slopes[:, row, column] = values
         return xp.where(xp.isfinite(slopes), slopes, 0.0)
+
+    def _exact_slopes(self, at: Evaluation, direction: Any) -> list[tuple[int, int, BackendArray]]:
+        """Return the source, the variable and the values of each derivative of the formulas."""
+        program = self.formulas.program
+        if not at.with_slopes:
+            at.with_slopes.extend(program.run(SLOPES, at.slots, {}, self._operations))
+        keyed = zip(self.formulas.slopes, program.later, strict=True)
+        return [(row, column, at.with_slopes[slot]) for (along, row, column), slot in keyed if along == direction]
+
+    def further_slopes(self, at: Evaluation, direction: Any = 1) -> list[FurtherSlope]:
+        """Return the derivatives in the further variables, with 0 where they are not finite."""
+        xp = self._equation.xp
+        count = len(self._names)
+        slopes = []
+        for row, column, values in [] if self.further is None else self._exact_slopes(at, direction):
+            if column >= count:
+                whole = xp.zeros(at.u[:, 0].shape, self._dtype) + values
+                slopes.append(FurtherSlope(row, column - count, xp.where(xp.isfinite(whole), whole, 0.0)))
+        return slopes
 
     def row_sums(self, at: Evaluation, is_pointwise: bool) -> tuple[BackendArray, BackendArray]:
         """Return Σ |∂f/∂u| for each source, and the least that a callable shows of it.
@@ -315,6 +310,19 @@ class RightSide:
 
         The result is (cases, stages, fields, sources, points).
         """
+        changes = self._along_unknowns(at, directions)
+        if self.further is None:
+            return changes
+        # A direction takes the place of a stage here, and all cases have it.
+        moved = self.further.values(directions.swapaxes(0, 1)[None])
+        for unit in (1,) if self._equation.is_real else (1, 1j):
+            for row, place, slopes in self.further_slopes(at, unit):
+                part = moved[place].real if unit == 1 else moved[place].imag
+                changes[:, :, :, row] += slopes[:, :, None] * part[:, None]
+        return changes
+
+    def _along_unknowns(self, at: Evaluation, directions: BackendArray) -> BackendArray:
+        """Return what `along` does, with the further variables fixed."""
         xp = self._equation.xp
         if self.formulas.has_callable:
             sizes = self._nudge_sizes(at)

@@ -6,9 +6,7 @@ denominator does: it has changed its sign. Each denominator, and each function t
 
 from collections.abc import Iterator
 
-from gpufrac.formulas.derivative import ONE, ZERO
-from gpufrac.formulas.rounding import substituted
-from gpufrac.formulas.tree import FUNCTIONS, Node, apply
+from gpufrac.formulas.tree import FUNCTIONS, ONE, ZERO, Node, apply, substituted
 
 _SATURATING = {"tanh", "cosh", "erf", "erfc", "atan", "arctan"}
 _EXPONENTIAL = {"exp", "expm1"}

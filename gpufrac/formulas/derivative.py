@@ -2,118 +2,116 @@
 
 import math
 
-from gpufrac.formulas.tree import Node, apply, number
+from gpufrac.formulas.tree import GUARDED, ONE, ZERO, Node, apply, number
 
-ZERO, ONE = number(0), number(1)
 _FLAT = {"sign", "floor", "ceil", "not", "and", "or", "==", "!=", "<", "<=", ">", ">="}
 _LINEAR = {"negative", "positive", "real", "imag", "conj"}
 _STEP = 1e-6  # of a central difference, for the two functions whose derivatives are no formulas
 
 
-def _sum(left: Node, right: Node) -> Node:
-    return right if left == ZERO else left if right == ZERO else apply("+", left, right)
-
-
-def _product(left: Node, right: Node) -> Node:
-    if ZERO in (left, right):
-        return ZERO
-    return right if left == ONE else left if right == ONE else apply("*", left, right)
-
-
-def _negative(node: Node) -> Node:
-    return ZERO if node == ZERO else apply("negative", node)
-
-
-def _over(numerator: Node, denominator: Node) -> Node:
-    return ZERO if numerator == ZERO else apply("/", numerator, denominator)
-
-
 def _difference(node: Node, place: int) -> Node:
-    """With respect to one argument."""
+    """Return the central difference with respect to one argument."""
     argument = node.arguments[place]
-    step = _product(number(_STEP), _sum(ONE, apply("abs", argument)))
+    step = number(_STEP) * (ONE + apply("abs", argument))
     after, before = (
         apply(node.operation, *node.arguments[:place], apply(sign, argument, step), *node.arguments[place + 1 :])
         for sign in "+-"
     )
-    return _over(apply("-", after, before), _product(number(2), step))
+    return (after - before) / (number(2) * step)
 
 
 def _slope(node: Node) -> Node:
-    """Of an analytic function of one argument."""
-    (a,), name = node.arguments, node.operation.replace("arc", "a")
-    square, gauss = _product(a, a), number(2 / math.sqrt(math.pi))
-    bell, rest = _product(gauss, apply("exp", _negative(square))), apply("-", ONE, square)
+    """Return the derivative of an analytic function of one argument."""
+    (a,) = node.arguments
+    gauss = number(2 / math.sqrt(math.pi))
+    bell = gauss * apply("exp", -(a * a))
+    rest = ONE - a * a
     slopes = {
         "sin": apply("cos", a),
-        "cos": _negative(apply("sin", a)),
-        "tan": _sum(ONE, _product(node, node)),
+        "cos": -apply("sin", a),
+        "tan": ONE + node * node,
         "sinh": apply("cosh", a),
         "cosh": apply("sinh", a),
-        "tanh": apply("-", ONE, _product(node, node)),
+        "tanh": ONE - node * node,
         "exp": node,
         "expm1": apply("exp", a),
-        **dict.fromkeys(("log", "ln"), _over(ONE, a)),
-        "log2": _over(number(1 / math.log(2)), a),
-        "log10": _over(number(1 / math.log(10)), a),
-        "log1p": _over(ONE, _sum(ONE, a)),
-        "sqrt": _over(number(0.5), node),
-        "cbrt": _over(number(1 / 3), _product(node, node)),
-        "asin": _over(ONE, apply("sqrt", rest)),
-        "acos": _over(number(-1), apply("sqrt", rest)),
-        "atan": _over(ONE, _sum(ONE, square)),
-        "asinh": _over(ONE, apply("cosh", node)),
-        "acosh": _over(ONE, apply("sinh", node)),
-        "atanh": _over(ONE, rest),
+        **dict.fromkeys(("log", "ln"), ONE / a),
+        "log2": number(1 / math.log(2)) / a,
+        "log10": number(1 / math.log(10)) / a,
+        "log1p": ONE / (ONE + a),
+        "sqrt": number(0.5) / node,
+        "cbrt": number(1 / 3) / (node * node),
+        "asin": ONE / apply("sqrt", rest),
+        "acos": number(-1) / apply("sqrt", rest),
+        "atan": ONE / (ONE + a * a),
+        "asinh": ONE / apply("cosh", node),
+        "acosh": ONE / apply("sinh", node),
+        "atanh": ONE / rest,
         "erf": bell,
-        "erfc": _negative(bell),
-        "erfcx": apply("-", _product(number(2), _product(a, node)), gauss),
+        "erfc": -bell,
+        "erfcx": number(2) * (a * node) - gauss,
     }
+    name = node.operation.replace("arc", "a")
     return slopes[name] if name in slopes else _difference(node, 0)
 
 
 def _of_power(node: Node, of_base: Node, of_exponent: Node) -> Node:
     base, exponent = node.arguments
-    lower = apply("-", exponent, ONE)
-    logarithmic = apply("where", apply("==", node, ZERO), ZERO, _product(node, apply("log", base)))
-    return _sum(_product(_product(exponent, apply("^", base, lower)), of_base), _product(logarithmic, of_exponent))
+    logarithmic = apply("where", apply("==", node, ZERO), ZERO, node * apply("log", base))
+    return exponent * apply("^", base, apply("-", exponent, ONE)) * of_base + logarithmic * of_exponent
 
 
-def derivative(node: Node, name: str, direction: Node = ONE) -> Node:
-    """As that variable moves in a direction of the complex plane; abs, real, imag and conj need one."""
-    if name not in node.names or node.operation in _FLAT:
-        return ZERO
-    if node.operation == "name":
-        return direction
-    operation, a, b = node.operation, node.arguments[0], node.arguments[-1]
-    changes = [derivative(argument, name, direction) for argument in node.arguments]
-    da, db = changes[0], changes[-1]
-    if all(change == ZERO for change in changes):
-        return ZERO
-    match operation:
+def _by_chain_rule(node: Node, changes: list[Node]) -> Node:
+    """Return the derivative of an operation, from those of its arguments."""
+    a = node.arguments[0]
+    b = node.arguments[-1]
+    da = changes[0]
+    db = changes[-1]
+    match node.operation:
         case "list":
             return Node("list", (a, *changes[1:]), node.value)
-        case "+" | "-":
-            return _sum(da, db if operation == "+" else _negative(db))
+        case "+":
+            return da + db
+        case "-":
+            return da - db
         case "*":
-            return _sum(_product(da, b), _product(a, db))
+            return da * b + a * db
         case "/":
-            return _over(_sum(da, _negative(_product(node, db))), b)
+            return (da - node * db) / b
         case "^":
             return _of_power(node, da, db)
         case "abs":
-            return _over(apply("real", _product(apply("conj", a), da)), apply("max", node, number(1e-300)))
+            return apply("real", apply("conj", a) * da) / apply("max", node, number(1e-300))
         case "min" | "minimum" | "max" | "maximum":
             return apply("where", apply("==", node, a), da, db)
         case "where":
             return apply("where", a, *changes[1:])
         case "hypot":
-            return _over(_sum(_product(a, da), _product(b, db)), apply("max", node, number(1e-300)))
+            return (a * da + b * db) / apply("max", node, number(1e-300))
         case "atan2" | "arctan2":
-            return _over(_sum(_product(b, da), _negative(_product(a, db))), _sum(_product(a, a), _product(b, b)))
+            return (b * da - a * db) / (a * a + b * b)
         case "mod":
-            return _sum(da, _negative(_product(apply("floor", _over(a, b)), db)))
+            return da - apply("floor", a / b) * db
         case "mittag_leffler":
-            parts = [_product(_difference(node, place), change) for place, change in enumerate(changes)]
-            return _sum(parts[0], _sum(parts[1], parts[2] if len(parts) > 2 else ZERO))
-    return apply(operation, da) if operation in _LINEAR else _product(_slope(node), da)
+            return sum((_difference(node, place) * change for place, change in enumerate(changes)), ZERO)
+    if node.operation == GUARDED:
+        is_finite = apply("==", apply("-", da, da), ZERO)
+        return apply("where", is_finite, da, ZERO)
+    return apply(node.operation, da) if node.operation in _LINEAR else _slope(node) * da
+
+
+def derivative(node: Node, name: str, direction: Node = ONE) -> Node:
+    """Return it as that variable moves in a direction of the complex plane, which abs, real, imag and conj need."""
+    done: dict[int, Node] = {}  # for the parts that the tree shares
+
+    def of(part: Node) -> Node:
+        if name not in part.names or part.operation in _FLAT:
+            return ZERO
+        if part.operation == "name":
+            return direction
+        if id(part) not in done:
+            changes = [of(argument) for argument in part.arguments]
+            done[id(part)] = ZERO if all(change == ZERO for change in changes) else _by_chain_rule(part, changes)
+        return done[id(part)]
+
+    return of(node)

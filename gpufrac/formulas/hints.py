@@ -2,7 +2,8 @@
 
 import re
 
-_DERIVATIVES = "give derivatives in space by the operator, and those in time by `terms`"
+NARROW_PULSE = "write a narrow pulse, such as (abs(t - 1) < 0.005) / 0.01"
+_DERIVATIVES = "write derivatives in space as u_x, u_xx or laplace(u), and give those in time by `terms`"
 _CALLABLE = "formulas lack it, so give a callable in Python"
 
 # The first pattern that matches a refused formula gives its hint.
@@ -29,7 +30,7 @@ _SPELLINGS = (
 )
 _FOR_NAME = {
     "e": "write exp(x) for e^x, and exp(1) for e",
-    "u": "use the unknown only in a source, and in a system by its own name",
+    "u": "use the unknown only in a source or in `diffusion`, and in a system by its own name",
     "T": "write the final time as a number; the time itself is t",
     "r": "write a radius as hypot(x, y)",
     **dict.fromkeys(("i", "j", "im"), "write the imaginary unit as 1j"),
@@ -37,13 +38,13 @@ _FOR_NAME = {
 FOR_FUNCTION = {
     **dict.fromkeys(("heaviside", "h", "step", "theta", "unitstep"), "write (x > 0) for a unit step"),
     **dict.fromkeys(("if", "ifelse", "iif", "piecewise", "select"), "write where(condition, a, b)"),
-    **dict.fromkeys(("dirac", "delta"), "write a narrow pulse, such as (abs(t - 1) < 0.005) / 0.01"),
+    **dict.fromkeys(("dirac", "delta"), f"write delta(x - 0.3) for a point mass; in time, {NARROW_PULSE}"),
     **dict.fromkeys(("pow", "power"), "write a^b"),
     **dict.fromkeys(("ml", "mlf", "e"), "write mittag_leffler(z, alpha, beta), or exp(x)"),
     **{name: f"write 1/{other}(x)" for name, other in (("sec", "cos"), ("csc", "sin"), ("cot", "tan"))},
     **{name: f"write 1/{other}(x)" for name, other in (("sech", "cosh"), ("csch", "sinh"), ("coth", "tanh"))},
     **dict.fromkeys(
-        ("laplacian", "laplace", "lap", "del2", "nabla", "grad", "gradient", "div", "diff", "derivative", "d", "dx"),
+        ("laplacian", "lap", "del2", "nabla", "grad", "gradient", "div", "diff", "derivative", "d", "dx"),
         _DERIVATIVES,
     ),
     **dict.fromkeys(

@@ -27,6 +27,8 @@ _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*(?=(\s*\()?)")  # and the bracket after it, if any
 _STAND_IN = re.compile(r"\b_(\d+)_\b")
+DELTA = "delta"  # a point mass, which whoever has the grid must turn into a formula
+LAPLACE = "laplace"  # Of an unknown u, it is the variable "laplace(u)".
 KEYWORDS = ("and", "or", "not", "pi", "π", "inf", "infinity", "nan")
 
 _PRODUCTS = "write every product with *, as in 2*pi*x*(1-x)"
@@ -49,7 +51,7 @@ def _with_plain_powers(text: str) -> str:
 
 
 def _is_call(word: re.Match[str]) -> bool:
-    return bool(word[1]) and word[0].translate(_PASTED).strip().lower() in FUNCTIONS
+    return bool(word[1]) and word[0].translate(_PASTED).strip().lower() in (*FUNCTIONS, DELTA, LAPLACE)
 
 
 @lru_cache(maxsize=64)
@@ -59,11 +61,31 @@ def words(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(word[0] for word in found if not _is_call(word) and word[0].lower() not in KEYWORDS))
 
 
+def uses_time(value: object) -> bool:
+    """Say whether a user's value is a formula in t. A capital T is left alone, since it could mean the final time."""
+    return isinstance(value, str) and "t" in words(value)
+
+
 def parse(
-    key: str, text: str, variables: Collection[str], own: Sequence[str] = (), unknowns: Sequence[str] = ()
+    key: str,
+    text: str,
+    variables: Collection[str],
+    own: Sequence[str] = (),
+    unknowns: Sequence[str] = (),
+    may_have_delta: bool = False,
 ) -> Node:
     """`variables` may be written in any letter case, and the user's `own` names and `unknowns` only as they are."""
-    return _parsed(key, text, tuple(variables), (*unknowns, *own), tuple(unknowns))
+    tree = _parsed(key, text, tuple(variables), (*unknowns, *own), tuple(unknowns))
+    if not may_have_delta and has_delta(tree):
+        raise InputError(
+            f"{key} = {shown(text)} has a point mass, which only initial data and sources on a `laplacian` or on "
+            f"`diffusion` may have; {hints.NARROW_PULSE}"
+        )
+    return tree
+
+
+def has_delta(tree: Node) -> bool:
+    return tree.operation == DELTA or any(map(has_delta, tree.arguments))
 
 
 @lru_cache(maxsize=64)
@@ -139,6 +161,10 @@ def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
         case ast.Compare() if all(type(test) in _OPERATORS for test in tree.ops):
             sides = convert(tree.left, *tree.comparators)
             return joined("*", [apply(_OPERATORS[type(test)], *sides[i : i + 2]) for i, test in enumerate(tree.ops)])
+        case ast.Call(func=ast.Name(id=written), keywords=[]) if written.lower() == LAPLACE:
+            return _laplacian(tree.args, variables)
+        case ast.Call(func=ast.Name(id=written), args=[argument], keywords=[]) if written.lower() == DELTA:
+            return apply(DELTA, *convert(argument))
         case ast.Call(func=ast.Name(id=written), keywords=[]):
             if written.lower() in (*variables, "pi"):
                 raise _CalledNameError(tree)
@@ -148,6 +174,18 @@ def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
         case ast.Tuple():
             raise InputError("holds a stray comma; write decimals with a point, as in 0.5")
     raise _ForeignSyntaxError(shown(ast.unparse(tree)))
+
+
+def _laplacian(arguments: Sequence[ast.expr], variables: Mapping[str, str]) -> Node:
+    """Return the variable for the Laplacian of an unknown, if the formula may use it."""
+    written = ", ".join(map(ast.unparse, arguments))
+    name = f"{LAPLACE}({variables.get(written, written)})"
+    if name not in variables.values():
+        raise InputError(
+            f"holds {LAPLACE}({written}); only a source may use that, and only with the name of an unknown. "
+            "To take it of a formula, make that an unknown with order = 0"
+        )
+    return Node("name", value=name)
 
 
 def _why_not_callable(call: ast.Call, names: Mapping[str, str], unknowns: Sequence[str]) -> str:

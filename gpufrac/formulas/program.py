@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gpufrac.formulas.portable import is_complex
-from gpufrac.formulas.tree import MOST_PRODUCTS, Group, Node, Operations, Partition, Table, apply, number
+from gpufrac.formulas.tree import GUARDED, MOST_PRODUCTS, Group, Node, Operations, Partition, Table, apply, number
 
 Values = list[Any]
 """One for each slot of a program."""
@@ -17,6 +17,8 @@ Values = list[Any]
 def _simplified(node: Node) -> Node:
     """One operation, whose arguments are simplified already."""
     first, last = node.arguments[0], node.arguments[-1]
+    if node.operation == GUARDED:
+        return first
     if not node.names:
         return number(np.asarray(node.evaluate({})).item())
     if node.operation == "where" and not first.names:

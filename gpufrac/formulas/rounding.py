@@ -3,23 +3,14 @@
 The variables count as exact here, since the step control adds their rounding by itself.
 """
 
-from gpufrac.formulas.derivative import ONE, ZERO, derivative
-from gpufrac.formulas.tree import Node, apply
+from gpufrac.formulas.derivative import derivative
+from gpufrac.formulas.tree import GUARDED, ONE, ZERO, Node, apply, substituted
 
 _ARGUMENT = "the argument"  # a name that no formula can have
 # These are exact; or their rounding equals a relative change of a variable, which no cancellation magnifies by itself.
 _WITHOUT_ROUNDING = {"*", "/", "negative", "positive", "abs", "min", "minimum", "max", "maximum", "where"}
-_WITHOUT_ROUNDING |= {"real", "imag", "conj", "sign", "floor", "ceil", "mod"}
+_WITHOUT_ROUNDING |= {"real", "imag", "conj", "sign", "floor", "ceil", "mod", GUARDED}
 _WITHOUT_ROUNDING |= {"not", "and", "or", "==", "!=", "<", "<=", ">", ">="}
-
-
-def substituted(node: Node, trees: dict[str, Node]) -> Node:
-    """Return the formula with trees in place of those names."""
-    if node.names.isdisjoint(trees):
-        return node
-    if node.operation == "name":
-        return trees[node.value]
-    return Node(node.operation, tuple(substituted(argument, trees) for argument in node.arguments), node.value)
 
 
 def _slope_in_argument(node: Node, place: int) -> Node:

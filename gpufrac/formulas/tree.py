@@ -21,6 +21,7 @@ from gpufrac.formulas import portable
 from gpufrac.formulas.mittag_leffler import of_any_orders
 
 COMPONENT = "the component"  # the variable that picks one of a list of formulas
+GUARDED = "guarded"  # an operation that changes no value, and whose derivative is 0 wherever it would not be finite
 MOST_PRODUCTS = 16  # a whole power up to this one is multiplied out, which is many times faster
 
 
@@ -131,6 +132,8 @@ class Node:
 
     Two more kinds have the variable COMPONENT as their first argument. The `value` of a "table" is a `Table`. That of
     a "list" is a `Partition`, and its other arguments are its branches.
+
+    Arithmetic on nodes builds a tree, and leaves out the terms that are 0 and the factors that are 1.
     """
 
     operation: str
@@ -153,6 +156,27 @@ class Node:
     @cached_property
     def size(self) -> int:
         return 1 + sum(argument.size for argument in self.arguments)
+
+    def __add__(self, other: "Node") -> "Node":
+        if ZERO in (self, other):
+            return other if self == ZERO else self
+        return apply("+", self, other)
+
+    def __neg__(self) -> "Node":
+        return ZERO if self == ZERO else apply("negative", self)
+
+    def __sub__(self, other: "Node") -> "Node":
+        return self + -other if ZERO in (self, other) else apply("-", self, other)
+
+    def __mul__(self, other: "Node") -> "Node":
+        if ZERO in (self, other):
+            return ZERO
+        if ONE in (self, other):
+            return other if self == ONE else self
+        return apply("*", self, other)
+
+    def __truediv__(self, other: "Node") -> "Node":
+        return self if self == ZERO or other == ONE else apply("/", self, other)
 
     def bound(self, values: Mapping[str, float]) -> "Node":
         """With numbers in place of those names."""
@@ -186,6 +210,30 @@ def number(value: complex) -> Node:
 
 def apply(operation: str, *arguments: Node) -> Node:
     return Node(operation, arguments)
+
+
+def variable(name: str) -> Node:
+    return Node("name", value=name)
+
+
+ZERO = number(0)
+ONE = number(1)
+
+
+def substituted(node: Node, trees: Mapping[str, Node]) -> Node:
+    """Return the formula with trees in place of those names. Parts that it shares stay shared."""
+    done: dict[int, Node] = {}
+
+    def replaced(part: Node) -> Node:
+        if part.names.isdisjoint(trees):
+            return part
+        if part.operation == "name":
+            return trees[part.value]
+        if id(part) not in done:
+            done[id(part)] = Node(part.operation, tuple(map(replaced, part.arguments)), part.value)
+        return done[id(part)]
+
+    return replaced(node)
 
 
 def _on_flat_grid(node: Node, variables: Mapping[str, Any]) -> tuple[dict[str, Array], tuple[int, ...]]:

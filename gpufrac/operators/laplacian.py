@@ -5,23 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import cached_property, reduce
+from typing import Any, Self
 
 import numpy as np
 
 from cpu_fallback.numpy_backend import NumpyBackend
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import choice
+from gpufrac.checks import choice, known_keys, positive
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.parsing import words
+from gpufrac.formulas.parsing import uses_time, words
 from gpufrac.formulas.quantities import Variant, evaluated, settled
 from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.box import MAX_POINTS, box_keys, check_in_box
 from gpufrac.operators.modified import Modified
-
-# The Hartley transform serves a periodic axis because eigenvalues are even in k; it keeps real fields real.
-_TRANSFORMS = {"dirichlet": "sine", "neumann": "cosine", "periodic": "hartley"}
+from gpufrac.operators.operator import UsesState, Written
+from gpufrac.operators.wave_axis import TRANSFORMS, WaveAxis
 
 
 def _waves(boundary: str, n: int, shares: Array) -> Array:
@@ -53,7 +53,7 @@ class Laplacian(Modified):
         Whether A has the exact eigenvalues, or those of second-order finite differences. A nonlinear equation on an
         interval is much quicker with "fd".
     diffusivity : float or str, default 1.0
-        A positive factor.
+        A positive factor. It may depend on t, and then reach 0.
     power : float or str, default 1.0
         A positive power; below 1 it gives the spectral fractional Laplacian.
     angle : float or str, default 0.0
@@ -87,18 +87,55 @@ class Laplacian(Modified):
         box = box_keys(size, length, origin)
         if not isinstance(boundary, str) or boundary.strip().lower() in ("robin", "transfer", "flux", "value", "mixed"):
             raise InputError(
-                f"boundary = {shown(boundary)} must be one of: {', '.join(_TRANSFORMS)}. For data or different "
+                f"boundary = {shown(boundary)} must be one of: {', '.join(TRANSFORMS)}. For data or different "
                 'boundary conditions, take kind = "diffusion" (gf.Diffusion), with left = { value = 1 }, say'
             )
-        self._boundary = choice("boundary", boundary, _TRANSFORMS)
+        self._boundary = choice("boundary", boundary, TRANSFORMS)
         self._discretization = choice("discretization", discretization, ("spectral", "fd"))
         self.variables = ("x", "y", "z")[: len(box["size"])]
-        if isinstance(diffusivity, str) and {word.lower() for word in words(diffusivity)} & set(self.variables):
-            raise InputError(f'diffusivity = {shown(diffusivity)} varies in space, which needs kind = "diffusion"')
-        super().__init__(diffusivity, power, angle)
+        self._check_uniform("diffusivity", diffusivity)
+        self._varying = {"diffusivity": Written("diffusivity", str(diffusivity))} if uses_time(diffusivity) else {}
+        super().__init__(1.0 if self._varying else diffusivity, power, angle)
         self.keys = {**self.keys, **box}
         if not self.grid_names:
             self._check_grid()
+
+    def _check_uniform(self, key: str, diffusivity: Number) -> None:
+        if isinstance(diffusivity, str) and {word.lower() for word in words(diffusivity)} & set(self.variables):
+            raise InputError(f'{key} = {shown(diffusivity)} varies in space, which needs kind = "diffusion"')
+
+    @property
+    def varying(self) -> dict[str, Written]:
+        return self._varying
+
+    def with_diffusivity(self, diffusivity: float) -> Self:
+        """Return the fixed operator with that number for its diffusivity."""
+        other = self._with({"diffusivity": [diffusivity]})
+        other._varying = {}
+        return other
+
+    @property
+    def linear_part(self) -> Self:
+        return self.with_diffusivity(0.0) if self.varies else self
+
+    def with_state(self, uses_state: UsesState) -> Self:
+        for key, text in self._varying.values():
+            if uses_state(text):
+                raise InputError(f'{key} = {shown(text)} depends on an unknown, which needs kind = "diffusion"')
+        return super().with_state(uses_state)
+
+    def with_coefficients(self, prefix: str, given: Any) -> Self:
+        """The unknowns share their modes, so another diffusivity counts as one that varies."""
+        table = known_keys(prefix, given, ("diffusivity",))
+        if not table:
+            return self
+        key = f"{prefix}.diffusivity"
+        diffusivity = table["diffusivity"]
+        self._check_uniform(key, diffusivity)
+        other = self.with_diffusivity(1.0)
+        text = diffusivity if isinstance(diffusivity, str) else repr(positive(key, diffusivity))
+        other._varying = {"diffusivity": Written(key, text)}
+        return other
 
     def _check_grid(self) -> None:
         if self.points > MAX_POINTS:
@@ -128,16 +165,13 @@ class Laplacian(Modified):
     def volume(self) -> float:
         return math.prod(side / cells for side, cells in zip(self._lengths, self._cells, strict=True))
 
+    @property
+    def wave_axes(self) -> list[WaveAxis]:
+        sides = zip(self.shape, self._origins, self._lengths, strict=True)
+        return [WaveAxis(n, start, side, self._boundary, self._discretization) for n, start, side in sides]
+
     def _positive_spectrum(self, powers: Array) -> Array:
-        of_axes = []
-        for n, side, cells in zip(self.shape, self._lengths, self._cells, strict=True):
-            half_waves = np.arange(1.0, n + 1) if self._boundary == "dirichlet" else np.arange(float(n))
-            if self._boundary == "periodic":
-                half_waves = 2 * np.minimum(half_waves, n - half_waves)
-            k = half_waves * np.pi / side
-            h = side / cells
-            of_axes.append((2 / h * np.sin(k * h / 2) if self._discretization == "fd" else k) ** 2)
-        return np.ravel(reduce(np.add.outer, of_axes))
+        return np.ravel(reduce(np.add.outer, [axis.squares for axis in self.wave_axes]))
 
     @property
     def is_line(self) -> bool:
@@ -171,7 +205,7 @@ class Laplacian(Modified):
         return dict(self._coordinates)
 
     def basis(self, backend: Backend) -> Basis:
-        return _FastBasis(backend, self.volume, self.shape, _TRANSFORMS[self._boundary])
+        return _FastBasis(backend, self.volume, self.shape, TRANSFORMS[self._boundary])
 
     def of_nodes(self, weights: Array) -> Array:
         return np.asarray(self.basis(NumpyBackend()).to_modes(weights))
@@ -187,14 +221,18 @@ class Laplacian(Modified):
         return weights
 
     def description(self) -> dict[str, str]:
-        return {
-            "kind": "laplacian",
-            "size": str(self.keys["size"]),
-            "length": str(self.keys["length"]),
-            **({} if all(start == 0 for start in self.keys["origin"]) else {"origin": str(self.keys["origin"])}),
-            "boundary": self._boundary,
-            "discretization": self._discretization,
-        } | super().description()
+        return (
+            {
+                "kind": "laplacian",
+                "size": str(self.keys["size"]),
+                "length": str(self.keys["length"]),
+                **({} if all(start == 0 for start in self.keys["origin"]) else {"origin": str(self.keys["origin"])}),
+                "boundary": self._boundary,
+                "discretization": self._discretization,
+            }
+            | super().description()
+            | dict(self._varying.values())
+        )
 
 
 class _FastBasis(Basis):

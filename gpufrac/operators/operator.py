@@ -4,15 +4,15 @@ import copy
 import hashlib
 import math
 from abc import ABCMeta, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.errors import InputError
+from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.files.per_sample import PerSample
 from gpufrac.formulas.quantities import Formula, Quantity, Variant, bound, evaluated, names_of, settled
@@ -27,6 +27,17 @@ _PUBLIC_MEMBERS = ("shape", "coordinates", "spectrum")
 
 class NoModesError(InputError):
     """The operator cannot be split into modes. A sweep then takes another route; the theory cannot."""
+
+
+class Written(NamedTuple):
+    """A formula as the user wrote it."""
+
+    key: str
+    text: str
+
+
+UsesState = Callable[[Any], bool]
+"""Says whether a user's value is a formula in the unknowns or their derivatives."""
 
 
 def _public(names: Iterable[str]) -> list[str]:
@@ -44,6 +55,9 @@ class Operator(metaclass=_OperatorType):
     """The operator A. Only the constructors of its subclasses and the `_PUBLIC_MEMBERS` are for users.
 
     A key may be a formula in alpha and parameters. What depends on such a key is refused until `at` gives it a value.
+
+    An operator *varies* if it depends on t or on the unknowns. `problem/space/` then writes its action as formulas, and
+    its `linear_part` is 0.
     """
 
     keys: Mapping[str, list[Quantity]]  # those that take numbers
@@ -64,6 +78,38 @@ class Operator(metaclass=_OperatorType):
     def texts(self) -> Iterator[tuple[str, str, tuple[str, ...]]]:
         """Each formula's key and text, and the coordinates that it may use."""
         return ((one.key, one.text, ()) for one in self.formulas)
+
+    @property
+    def varying(self) -> dict[str, Written]:
+        """The coefficients that depend on t or on the unknowns, by their roles."""
+        return {}
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.varying)
+
+    @property
+    def linear_part(self) -> Self:
+        return self
+
+    def with_state(self, uses_state: UsesState) -> Self:
+        """Return the operator, told which of its formulas depend on the unknowns. Only a problem knows their names."""
+        for formula in self.formulas:
+            if uses_state(formula.text):
+                raise InputError(
+                    f"{formula.key} = {shown(formula.text)} depends on an unknown; only the coefficients and the sides "
+                    'of kind = "diffusion" (gf.Diffusion) may'
+                )
+        return self
+
+    def with_coefficients(self, prefix: str, given: Any) -> Self:
+        """Return the operator with an unknown's own coefficients, whose table has the key `prefix`."""
+        raise InputError(f'{prefix} = {shown(given)} needs an operator of kind = "diffusion" or "laplacian"')
+
+    def check_fixed(self) -> None:
+        """Refuse an operator that varies, where its spectrum is needed."""
+        for key, text in self.varying.values():
+            raise NoModesError(f"this needs a fixed operator, and {key} = {shown(text)} changes as the solution goes")
 
     @property
     def side_data(self) -> list[Any]:
@@ -174,6 +220,7 @@ class Operator(metaclass=_OperatorType):
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of A, as a flat array. For a matrix, the first use decomposes it."""
+        self.check_fixed()
         for formula in self.formulas:
             settled(formula)
         return np.asarray(self.spectra({})[0])

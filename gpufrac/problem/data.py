@@ -18,6 +18,7 @@ from gpufrac.formulas.quantities import Variant, element
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.operator import Operator, describe_samples
 from gpufrac.problem.callables import STATE, UserFunction, is_bound, takes_state
+from gpufrac.problem.derivatives import Derivative
 from gpufrac.problem.parameters import Parameters
 
 _TELLING_NODES = 64  # the most nodes at which data are followed in time
@@ -38,7 +39,8 @@ class Data(ABC):
     uses_time = False
     is_uniform = False  # it is known to have the same value at all nodes
     names: frozenset[str] = frozenset()  # alpha and the parameter axes, as far as it uses them
-    unknowns: frozenset[str] = frozenset()  # those that a source uses
+    unknowns: frozenset[str] = frozenset()  # those that it uses, and the names of their `derivatives`
+    derivatives: Mapping[str, Derivative] = {}
     file: DataFile | None = None
 
     def __init__(self, key: str, operator: Operator, description: str) -> None:

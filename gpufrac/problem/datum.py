@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,20 +11,39 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.files.per_sample import PerSample, is_per_sample
-from gpufrac.formulas.derivative import ZERO
-from gpufrac.formulas.tree import number
+from gpufrac.formulas.tree import ZERO, number
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.data import ArrayData, CallableData, Data, SampleData, TableData
+from gpufrac.problem.derivatives import check_derivatives, derivatives_in
 from gpufrac.problem.formula_data import FormulaData, one_for_all
 from gpufrac.problem.parameters import Parameters
+from gpufrac.problem.point_mass import with_point_masses
 
 _FILE_ENDINGS = (".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".mtx", ".xlsx", ".gz")
 
 
+class Allowed(NamedTuple):
+    """What a formula may hold of space, beside the coordinates."""
+
+    highest_derivative: int = 0
+    point_masses: bool = False
+
+
+POINTWISE = Allowed()
+IN_COEFFICIENT = Allowed(highest_derivative=1)
+IN_SOURCE = Allowed(highest_derivative=2, point_masses=True)
+
+
 def make_data(
-    key: str, value: Any, operator: Operator, parameters: Parameters, in_time: bool, unknowns: Sequence[str] = ()
+    key: str,
+    value: Any,
+    operator: Operator,
+    parameters: Parameters,
+    in_time: bool,
+    unknowns: Sequence[str] = (),
+    allowed: Allowed = POINTWISE,
 ) -> Data:
     """Make data from a formula, a list of formulas, a callable, a table, a file, an array or a number.
 
@@ -49,7 +68,7 @@ def make_data(
     if isinstance(value, str):
         if value.lower().endswith(_FILE_ENDINGS):
             raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
-        return FormulaData(key, operator, description=value, tree=parse(key, value), unknowns=unknowns)
+        return _from_formula(key, value, operator, parameters, variables, unknowns, allowed)
     if callable(value):
         return CallableData(key, operator, function=value, parameters=parameters, in_time=in_time, unknowns=unknowns)
     if in_time and _is_table(value):
@@ -57,6 +76,28 @@ def make_data(
     if DataFile.is_named_by(value):
         return _from_file(key, value, operator, in_time)
     return _from_numbers(key, parameters.resolved(key, value), operator)
+
+
+def _from_formula(
+    key: str,
+    text: str,
+    operator: Operator,
+    parameters: Parameters,
+    variables: Sequence[str],
+    unknowns: Sequence[str],
+    allowed: Allowed,
+) -> Data:
+    derivatives = derivatives_in(text, unknowns, parameters.names)
+    check_derivatives(key, text, derivatives, operator, allowed.highest_derivative)
+    state = (*unknowns, *derivatives)
+    if allowed.point_masses and isinstance(operator, Laplacian | Diffusion):
+        tree = parameters.formula(key, text, variables, state, may_have_delta=True)
+        tree = with_point_masses(key, text, tree, operator, frozenset(state))
+    else:
+        tree = parameters.formula(key, text, variables, state)
+    data = FormulaData(key, operator, description=text, tree=tree, unknowns=state)
+    data.derivatives = derivatives
+    return data
 
 
 def _is_table(value: Any) -> bool:

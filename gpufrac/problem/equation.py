@@ -11,8 +11,8 @@ import numpy as np
 from gpufrac.arrays import Array, is_finite
 from gpufrac.errors import InputError
 from gpufrac.files.per_sample import SAMPLE
-from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.quantities import Variant, one_of
+from gpufrac.formulas.tree import ZERO
 from gpufrac.operators.geometry import Geometry, locate_normal
 from gpufrac.operators.operator import Operator
 from gpufrac.operators.stacked import Stacked
@@ -24,6 +24,7 @@ from gpufrac.problem.noise_checks import check_noise
 from gpufrac.problem.problem import Problem, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
 from gpufrac.problem.reaction import Reaction
 from gpufrac.problem.source import Source, analyse_source, probe_times
+from gpufrac.problem.space.terms import space_terms
 from gpufrac.problem.unknowns import StackedData, Unknown, side_by_side
 from gpufrac.problem.variants import Variants
 
@@ -65,11 +66,14 @@ class Equation:
 
     Boundary data enter as a source b, the `boundary`. Then `source` is f + b, and `interior` is f alone. `reaction` is
     f where that depends on the unknowns, and None for a linear equation.
+
+    The operators here are the linear parts. What varies of them is in `space_terms`, like the derivatives in sources.
     """
 
     operator: Operator
     single: Operator
     singles: Sequence[Operator]
+    reaction: Reaction | None
     _kept_fields: Array | None = None
 
     def __init__(self, problem: Problem, variants: Variants, seed: int = 0) -> None:
@@ -83,7 +87,11 @@ class Equation:
         self.terms.check(variants)
 
         self.unknowns = [self._without_unused_velocity(unknown, problem.operator) for unknown in unknowns_of(problem)]
-        self._set_operators(problem.operator, [unknown.operator for unknown in self.unknowns])
+        single = problem.operator.linear_part
+        operators = [unknown.operator for unknown in self.unknowns]
+        self._set_operators(single, [single if one is problem.operator else one.linear_part for one in operators])
+        self.space_terms = space_terms(self.unknowns, problem.operator)
+        self.is_algebraic = np.array([unknown.terms.is_algebraic for unknown in self.unknowns])
         self.initial = self.unknowns[0].initial
         self.velocity = self.unknowns[0].velocity
         if self.system_names:
@@ -92,7 +100,9 @@ class Equation:
         for formula in self.operator.formulas:
             formula.values(variants.crossed)  # refuses a value that is out of range in any variant
 
-        self.reaction = Reaction(self.operator, self.unknowns, problem.T) if is_nonlinear(problem) else None
+        self.reaction = None
+        if is_nonlinear(problem):
+            self.reaction = Reaction(self.operator, self.unknowns, problem.T, self._names_of_space_terms())
         self.source: Source = self.reaction or analyse_source(self.unknowns[0].source, problem.T, variants)
         self.interior = self.source
         self.boundary: Source | None = None
@@ -112,6 +122,28 @@ class Equation:
             self.is_real &= check_noise(self.unknowns, problem.T, variants)
         # Some theorems require this.
         self.has_only_initial_data = self.has_initial_data and not (self.source.width or self.noises)
+
+    def _names_of_space_terms(self) -> frozenset[str]:
+        """Return alpha and the parameter axes, as far as the `space_terms` use them."""
+        terms = self.space_terms
+        if terms is None:
+            return frozenset()
+        of_fields = frozenset() if terms.stencil is None else terms.stencil.names
+        of_data = (datum.names for unknown in self.unknowns for datum in unknown.conditions.values())
+        return of_fields.union(terms.names & self.variants.values.keys(), *of_data)
+
+    @property
+    def has_actions(self) -> bool:
+        """Whether an operator that varies acts on some unknown."""
+        return self.space_terms is not None and self.space_terms.has_actions
+
+    def with_initial(self, initial: Data) -> Self:
+        """Return the same equation with other initial data for all its unknowns."""
+        other = copy.copy(self)
+        other.initial = initial
+        other.field_names = self.field_names | initial.names
+        other._kept_fields = None
+        return other
 
     def _without_unused_velocity(self, unknown: Unknown, operator: Operator) -> Unknown:
         """Return the unknown with a velocity of 0 if none of its orders is above 1 in any variant."""

@@ -175,9 +175,16 @@ class Parameters:
             axes[name] = _axis(name, values) if isinstance(values, Mapping) else values
         return axes
 
-    def formula(self, key: str, text: str, variables: Collection[str], unknowns: Sequence[str] = ()) -> Node:
+    def formula(
+        self,
+        key: str,
+        text: str,
+        variables: Collection[str],
+        unknowns: Sequence[str] = (),
+        may_have_delta: bool = False,
+    ) -> Node:
         """Parse a formula that may use the parameters, and put numbers in place of the constants."""
-        tree = parse(key, text, variables, self.names, unknowns)
+        tree = parse(key, text, variables, self.names, unknowns, may_have_delta)
         return tree.bound(self.constants)
 
     def quantity(self, key: str, value: Any, check: Check) -> Quantity:

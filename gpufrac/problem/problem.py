@@ -26,7 +26,7 @@ from gpufrac.problem.noise import DeclaredNoise, declare_noise
 from gpufrac.problem.parameters import Parameters, mentioned, mentions_alpha
 from gpufrac.problem.source import finite_or_zero, probe_times
 from gpufrac.problem.terms import SystemTerms, Terms
-from gpufrac.problem.unknowns import Declared, Unknown, declare_system
+from gpufrac.problem.unknowns import Declared, Unknown, declare_system, state_test
 from gpufrac.problem.variants import Variants
 
 MAX_COMPONENTS = 1_000_000
@@ -131,6 +131,9 @@ class Problem:
                 f"operator = {shown(operator)} must be a gf.Laplacian, gf.Diffusion, gf.Diagonal or gf.Matrix, or None"
             )
         self._parameters = Parameters(parameters, operator)
+        names = list(unknowns) if isinstance(unknowns, Mapping) else ["u"]
+        self._uses_state = state_test(names, self._parameters)
+        operator = operator.with_state(self._uses_state)
         self._checked_formulas(operator)
         self.operator = operator.at(self._parameters.constants)
 
@@ -152,10 +155,11 @@ class Problem:
             self._inputs = [value for table in unknowns.values() for value in table.values()]
         for of_unknown in noises_of(self):
             self._inputs.append(of_unknown.strength)  # It may be a callable inside a table.
-        operators = [declared.own(operator) for declared in self._declared]
+        operators = [declared.own(operator, self._uses_state) for declared in self._declared]
         for with_conditions in operators:
             self._inputs += self._checked_formulas(with_conditions)
             self._inputs += with_conditions.side_data
+            self._inputs += [text for _, text in with_conditions.varying.values()]
 
         self._breaks = None if breaks is None else self._checked_breaks(breaks)
         in_inputs = self._parameters.mentioned(T, breaks, *self._inputs, *self._parameters.given.values())
@@ -183,7 +187,7 @@ class Problem:
     def _has_callable_in_time(self) -> bool:
         """Say whether any source or any boundary datum is a callable."""
         for declared in self._declared:
-            boundary_data = declared.own(self.operator).side_data
+            boundary_data = declared.own(self.operator, self._uses_state).side_data
             if callable(declared.given["source"]) or any(map(callable, boundary_data)):
                 return True
         return False
@@ -195,7 +199,7 @@ class Problem:
         for unknown in unknowns:
             if unknown.noise is not None:
                 unknown.noise.strength.check_covers(self.T)
-            for datum in (unknown.source, *unknown.sides.values()):
+            for datum in (unknown.source, *unknown.conditions.values()):
                 datum.check_covers(self.T)
                 if isinstance(datum, CallableData):
                     datum.breaks = self._breaks
@@ -258,10 +262,10 @@ def system_names(problem: Problem) -> tuple[str, ...]:
 
 
 def is_nonlinear(problem: Problem) -> bool:
-    """Say whether a source depends on an unknown. Any system counts as nonlinear."""
-    if problem._is_system:
-        return True
+    """Say whether a source depends on an unknown. Any system counts as nonlinear, as does an operator that varies."""
     source = problem._declared[0].given["source"]
+    if problem._is_system or problem.operator.varies or problem._uses_state(source):
+        return True
     variable_count = 1 + len(problem.operator.variables)  # t and the coordinates
     keeps_default_u = callable(source) and is_bound(source, "u", variable_count)
     if mentioned(["u"], source) and not keeps_default_u:
@@ -289,7 +293,7 @@ def data_per_sample(problem: Problem) -> list[PerSample]:
     found = []
     for declared in problem._declared:
         found += [value for value in declared.given.values() if isinstance(value, PerSample)]
-        found += declared.own(problem.operator).per_sample
+        found += declared.own(problem.operator, problem._uses_state).per_sample
     return found
 
 

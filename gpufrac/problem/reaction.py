@@ -13,12 +13,27 @@ from gpufrac.formulas.features import Features
 from gpufrac.formulas.quantities import Variant, element, variant_text
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.data import Data, common_shape, coordinates_of_node
-from gpufrac.problem.source import GOLDEN, GeneralSource
+from gpufrac.problem.formula_data import FormulaData
+from gpufrac.problem.source import GOLDEN, GeneralSource, finite_or_zero
 from gpufrac.problem.unknowns import Unknown, side_by_side
 from gpufrac.problem.variants import Variants
 
 _VALUES_AT_ONCE = 2**16
-_JUST_AFTER_START = GOLDEN * 1e-9  # as a share of the final time
+JUST_AFTER_START = GOLDEN * 1e-9  # as a share of the final time
+
+
+def _data_in_operators(unknowns: Sequence[Unknown]) -> list[Data]:
+    """Return the coefficients that vary, and the boundary data that do not enter as the source b."""
+    data: list[Data] = []
+    for unknown in unknowns:
+        data += unknown.coefficients.values()
+        data += [] if unknown.sides else unknown.conditions.values()
+    return data
+
+
+def _with_trial_values(data: Data, state: dict[str, Array]) -> dict[str, Array]:
+    """Return the state with 1 for whatever else of the unknowns the data use."""
+    return dict.fromkeys(data.unknowns, np.ones(())) | state
 
 
 class AtInitialData(Data):
@@ -27,18 +42,23 @@ class AtInitialData(Data):
     The solution may never come where this is not finite, so such a value counts as 0.
     """
 
-    def __init__(self, operator: Operator, unknowns: Sequence[Unknown]) -> None:
+    def __init__(self, operator: Operator, unknowns: Sequence[Unknown], names: frozenset[str]) -> None:
+        """The right side also depends on those further `names`."""
         self._unknowns = unknowns
         self._sources = [unknown.source for unknown in unknowns]
         description = "; ".join(source.description for source in self._sources)
         super().__init__("source", operator, description)
-        self.uses_time = any(source.uses_time for source in self._sources)
+        self.in_operators = _data_in_operators(unknowns)
+        self.uses_time = any(data.uses_time for data in (*self._sources, *self.in_operators))
+        self.names = names.union(*(data.names for data in self.in_operators))
         for unknown in unknowns:
             self.names |= unknown.source.names | unknown.initial.names
+        # Derivatives and algebraic unknowns are not known here, so `engines/start.py` checks such sources.
+        self._is_known = not any(unknown.source.derivatives or unknown.terms.is_algebraic for unknown in unknowns)
 
     @property
     def is_blind(self) -> bool:
-        return any(source.is_blind for source in self._sources)
+        return any(data.is_blind for data in (*self._sources, *self.in_operators))
 
     def _source_values(self, times: Array, variant: Variant, may_fail: bool = True, dtype: type = float) -> list[Array]:
         """Return the unchecked source of each unknown, with shape (*times, points of one unknown).
@@ -56,7 +76,7 @@ class AtInitialData(Data):
         leading = common_shape(times, used)
         fields = []
         for source in self._sources:
-            values = source.given(state, times, used, may_fail)
+            values = source.given(_with_trial_values(source, state), times, used, may_fail)
             values = np.broadcast_to(values, leading + single.shape)
             fields.append(values.reshape(*leading, single.points))
         return fields
@@ -72,9 +92,9 @@ class AtInitialData(Data):
         return np.concatenate([self.unchecked(block, variant)[:, nodes] for block in blocks])
 
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
-        """Return the features of all the sources. A brief search takes the `telling_nodes` of each."""
+        """Return the features of all the sources and operators. A brief search takes the `telling_nodes` of each."""
         found = []
-        for source in self._sources:
+        for source in (*self._sources, *self.in_operators):
             searched = None if nodes is None else source.telling_nodes
             found.append(source.features(final_time, variant, searched))
         return reduce(or_, found)
@@ -89,7 +109,7 @@ class AtInitialData(Data):
 
         `is_real` says whether the rest of the problem is.
         """
-        soon = np.array([_JUST_AFTER_START * final_time])
+        soon = np.array([JUST_AFTER_START * final_time])
         dtype = float if is_real else complex
         for columns in self._blocks(variants):
             fields = self._source_values(soon, columns, may_fail=False, dtype=dtype)
@@ -111,7 +131,7 @@ class AtInitialData(Data):
 
     def _check_finite(self, place: int, values: Array, variants: Variant, other_fix: str = "") -> None:
         """Refuse the source of the unknown at that place, unless its values at t = 0 are all finite."""
-        if np.isfinite(values).all():
+        if np.isfinite(values).all() or not self._is_known:
             return
         source = self._sources[place]
         *row, point = np.argwhere(~np.isfinite(values))[0]
@@ -138,8 +158,10 @@ class Reaction(GeneralSource):
 
     data: AtInitialData
 
-    def __init__(self, operator: Operator, unknowns: Sequence[Unknown], final_time: float) -> None:
-        super().__init__(AtInitialData(operator, unknowns), final_time)
+    def __init__(
+        self, operator: Operator, unknowns: Sequence[Unknown], final_time: float, names: frozenset[str]
+    ) -> None:
+        super().__init__(AtInitialData(operator, unknowns, names), final_time)
         if not self.data.uses_time:
             self.sample_names = frozenset()  # so that its course is found once for all variants
         self._unknown_count = len(unknowns)
@@ -148,7 +170,11 @@ class Reaction(GeneralSource):
         self._nodes = np.add.outer(starts, first_source.telling_nodes).ravel()
 
     def sizes(self, times: Array, variant: Variant) -> Array:
-        """Return the largest magnitude of each unknown's source at a few nodes, with shape (times, unknowns)."""
+        """Return the largest magnitude of each source at a few nodes, and of what varies in time in the operators."""
         values = self.data.at_nodes(times, variant, self._nodes)
-        sizes = np.abs(values).reshape(len(times), self._unknown_count, -1)
-        return np.asarray(sizes.max(axis=2))
+        sizes = [np.abs(values).reshape(len(times), self._unknown_count, -1).max(axis=2)]
+        for data in self.data.in_operators:
+            if isinstance(data, FormulaData) and data.uses_time:
+                at_ones = data.at_nodes(times, _with_trial_values(data, dict(variant)), data.telling_nodes)
+                sizes.append(np.abs(finite_or_zero(at_ones)).max(axis=1, keepdims=True))
+        return np.hstack(sizes)

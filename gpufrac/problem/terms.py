@@ -188,16 +188,20 @@ def _make_terms(key: str, given: Any, parameters: Parameters, is_short: bool) ->
         given = [given]
     if isinstance(given, str) or not isinstance(given, Sequence) or not 1 <= len(given) <= MAX_TERMS:
         raise InputError(f"{key} = {shown(given)} must be a list of 1 to {MAX_TERMS} tables, such as {_EXAMPLE}")
-    return [_make_term(key if is_short else f"{key}[{place}]", table, parameters) for place, table in enumerate(given)]
+    if is_short:
+        return [_make_term(key, given[0], parameters, may_be_algebraic=True)]
+    return [_make_term(f"{key}[{place}]", table, parameters) for place, table in enumerate(given)]
 
 
-def _make_term(key: str, given: Any, parameters: Parameters) -> _Single | _Distributed:
+def _make_term(key: str, given: Any, parameters: Parameters, may_be_algebraic: bool = False) -> _Single | _Distributed:
     """Make a term from the user's table of an order and a weight."""
     table = checks.known_keys(key, given, ("order", "weight")) if isinstance(given, Mapping) else {}
     if "order" not in table:
         raise InputError(f"{key} = {shown(given)} must be a table with an order, as in terms = {_EXAMPLE}")
     order = table["order"]
     weight = table.get("weight", 1)
+    if may_be_algebraic and checks.is_single(order) and parameters.quantity(f"{key}.order", order, _check_end) == 0:
+        return _Single(order=0.0, weight=1.0)
     if checks.is_single(order):
         return _Single(
             order=parameters.quantity(f"{key}.order", order, _check_order),
@@ -232,7 +236,8 @@ class Terms:
     """The left side of one unknown's equation, as a sum of weighted derivatives in time.
 
     They are given as a list of tables, as one table, or as None for ∂^α u. `key` names the list in messages. With
-    `is_short` there is only one term, and `key` names the table that holds its order.
+    `is_short` there is only one term, and `key` names the table that holds its order. That order may be 0, and
+    the left side is then the unknown itself.
     """
 
     def __init__(self, given: Any, parameters: Parameters, key: str = "terms", is_short: bool = False) -> None:
@@ -242,7 +247,8 @@ class Terms:
 
         first = self._terms[0]
         is_alpha = isinstance(first.order, Formula) and first.order.tree == _ALPHA
-        self.is_single = first.weight == 1 and len(self._terms) == 1  # one derivative, of any order
+        self.is_algebraic = first.order == 0
+        self.is_single = first.weight == 1 and len(self._terms) == 1 and not self.is_algebraic  # one derivative
         self.is_plain = is_alpha and self.is_single  # the paper's ∂^α u
         # These two hold for all variants once `check` has run.
         self.count = len(self._terms)  # the most terms that `nodes` gives

@@ -1,7 +1,8 @@
 """The unknowns of a problem: u alone, or those that a system names."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,19 @@ from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.diffusion.cells import SIDES
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.diffusion.sides import Face, Side
-from gpufrac.operators.operator import Operator
+from gpufrac.operators.operator import Operator, UsesState
 from gpufrac.problem.callables import is_bound, parameters_named
 from gpufrac.problem.data import Data
-from gpufrac.problem.datum import make_data
+from gpufrac.problem.datum import IN_COEFFICIENT, IN_SOURCE, POINTWISE, make_data
+from gpufrac.problem.derivatives import derivatives_in, uses_state
+from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.noise import DeclaredNoise, Noise, declare_noise
 from gpufrac.problem.parameters import Parameters, check_name
 from gpufrac.problem.terms import Terms
 
 MAX_UNKNOWNS = 100
 DATA_KEYS = ("source", "initial", "velocity")
-KEYS = (*DATA_KEYS, "order", "terms", "diffusivity", "noise")
+KEYS = (*DATA_KEYS, "order", "terms", "diffusivity", "operator", "noise")
 _EXAMPLE = '{"u": {"source": "-u*v", "initial": 1}, "v": {"source": "u*v", "initial": 0.1}}'
 
 
@@ -39,9 +42,21 @@ class Unknown:
     source: Data
     initial: Data
     velocity: Data
-    operator: Operator  # the problem's, unless the unknown has another kind of boundary condition
-    sides: dict[str, Data]  # the boundary data: the value or the flux on each side
+    operator: Operator  # the problem's, unless the unknown has other coefficients or kinds of boundary conditions
+    with_conditions: Operator  # the same, but always with its own sides
+    conditions: dict[str, Data]  # the boundary data: the value or the flux on each side
+    coefficients: dict[str, FormulaData]  # those of the operator that vary, by their roles
     noise: Noise | None
+
+    @property
+    def has_action(self) -> bool:
+        """Whether an operator that varies acts on it."""
+        return self.operator.varies and self.diffusivity != 0
+
+    @property
+    def sides(self) -> dict[str, Data]:
+        """The boundary data, if they enter as the source b beside a fixed operator."""
+        return {} if self.operator.varies or self.diffusivity == 0 else self.conditions
 
     @property
     def data(self) -> tuple[Data, Data, Data]:
@@ -51,7 +66,7 @@ class Unknown:
     @property
     def all_data(self) -> list[Data]:
         """Those three, the boundary data, and the strength of the noise."""
-        return [*self.data, *self.sides.values(), *([self.noise.strength] if self.noise else [])]
+        return [*self.data, *self.conditions.values(), *([self.noise.strength] if self.noise else [])]
 
     def velocities(self, variants: Variant) -> Array:
         """Return the initial velocity with shape (variants, points), or a single row if the variants do not matter.
@@ -83,34 +98,52 @@ class Declared:
     diffusivity: Quantity = 1.0
     sides: dict[str, Any] = field(default_factory=dict)  # the boundary conditions that replace the operator's
     noise: DeclaredNoise | None = None
+    coefficients: Any = None  # the table of those that replace the operator's
+    is_differentiated: bool = False  # Some formula has a derivative of it in space.
 
-    def own(self, operator: Operator) -> Operator:
-        """Return the operator with this unknown's boundary conditions.
+    @property
+    def has_conditions(self) -> bool:
+        """Whether boundary conditions matter to it."""
+        return self.diffusivity != 0 or self.is_differentiated
 
-        No condition holds an unknown that A does not act on, so that one has zero flux on every side.
+    def own(self, operator: Operator, uses_state: UsesState) -> Operator:
+        """Return the operator with this unknown's coefficients and boundary conditions.
+
+        Where conditions do not matter, it has zero flux on every side.
         """
-        if not isinstance(operator, Diffusion):
-            return operator
-        if self.diffusivity == 0:
-            return operator.walled()
-        return operator.with_sides(self.prefix, self.sides)
+        if self.coefficients is not None:
+            operator = operator.with_coefficients(f"{self.prefix}operator", self.coefficients)
+        if isinstance(operator, Diffusion):
+            operator = operator.with_sides(self.prefix, self.sides) if self.has_conditions else operator.walled()
+        return operator.with_state(uses_state)
 
     def on(self, operator: Operator, parameters: Parameters, names: tuple[str, ...]) -> Unknown:
-        """Return the unknown with its data on the operator's grid. Its source may use the named unknowns."""
+        """Return the unknown with its data on the operator's grid. Its formulas may use the named unknowns."""
+        make = partial(make_data, parameters=parameters)
         data = {}
         for key, value in self.given.items():
             is_source = key == "source"
             unknowns = names if is_source else ()
-            data[key] = make_data(self.prefix + key, value, operator, parameters, in_time=is_source, unknowns=unknowns)
+            data[key] = make(
+                self.prefix + key, value, operator, in_time=is_source, unknowns=unknowns, allowed=IN_SOURCE
+            )
 
         noise = None if self.noise is None else self.noise.on(operator, parameters, names)
 
-        sides = {}
-        with_conditions = self.own(operator)
+        with_conditions = self.own(operator, state_test(names, parameters)).at(parameters.constants)
+        coefficients = {}
+        for role, (key, text) in with_conditions.varying.items():
+            allowed = POINTWISE if role in SIDES else IN_COEFFICIENT
+            formula = make(key, text, operator, in_time=True, unknowns=names, allowed=allowed)
+            assert isinstance(formula, FormulaData)
+            if formula.tree.is_complex:
+                raise InputError(f"{key} = {shown(text)} must be real; put a complex term into the source")
+            coefficients[role] = formula
+        conditions = {}
+        has_common_matrix = self.coefficients is None
         if isinstance(with_conditions, Diffusion):
-            sides = self._boundary_data(with_conditions, parameters, names)
-            if not with_conditions.has_matrix_of(operator):
-                operator = with_conditions.at(parameters.constants)
+            conditions = self._boundary_data(with_conditions, parameters, names)
+            has_common_matrix = with_conditions.has_matrix_of(operator)
         return Unknown(
             name=self.name,
             terms=self.terms,
@@ -118,8 +151,10 @@ class Declared:
             source=data["source"],
             initial=data["initial"],
             velocity=data["velocity"],
-            operator=operator,
-            sides=sides,
+            operator=operator if has_common_matrix else with_conditions,
+            with_conditions=with_conditions,
+            conditions=conditions,
+            coefficients=coefficients,
             noise=noise,
         )
 
@@ -128,12 +163,14 @@ class Declared:
         variable_count = 1 + len(operator.variables)  # t and the coordinates
         for side in operator.sides.values():
             _check_without_unknowns(side, names or ("u",), variable_count)
-        if self.diffusivity == 0:
+        if not self.has_conditions:
             return {}
         data = {}
         for name, side in operator.sides.items():
             if side.key:
-                data[name] = make_data(side.key, side.datum, Face(operator.cells, name), parameters, in_time=True)
+                face = Face(operator.cells, name)
+                unknowns = names if side.uses_state else ()
+                data[name] = make_data(side.key, side.datum, face, parameters, in_time=True, unknowns=unknowns)
         return data
 
     def description(self) -> dict[str, str]:
@@ -148,6 +185,11 @@ class Declared:
         return texts
 
 
+def state_test(names: Sequence[str], parameters: Parameters) -> UsesState:
+    """Return the test of whether a value is a formula in the named unknowns."""
+    return partial(uses_state, unknowns=tuple(names), parameters=parameters.names)
+
+
 def _check_without_unknowns(side: Side, names: tuple[str, ...], variable_count: int) -> None:
     """Refuse boundary data from a callable that asks for one of the named unknowns."""
     if not callable(side.datum):
@@ -155,8 +197,8 @@ def _check_without_unknowns(side: Side, names: tuple[str, ...], variable_count: 
     for name in parameters_named(side.datum, names):
         if not is_bound(side.datum, name, variable_count):
             raise InputError(
-                f"{side.key} names {name}, and the data on a side cannot depend on an unknown; "
-                f"for a flux of k·(g − {name}), write {{ transfer = k, value = g }}"
+                f"{side.key} names {name}, and a callable on a side cannot depend on an unknown; write a formula, "
+                f"or for a flux of k·(g − {name}), write {{ transfer = k, value = g }}"
             )
 
 
@@ -194,8 +236,9 @@ def _declare(name: str, given: Any, operator: Operator, parameters: Parameters) 
     for side, value in sides.items():
         if not isinstance(operator, Diffusion):
             raise InputError(f'{key}.{side} = {shown(value)} needs an operator of kind = "diffusion" (gf.Diffusion)')
-        if diffusivity == 0:
-            raise InputError(f"{key}.{side} = {shown(value)} has no effect with diffusivity = 0; remove one of the two")
+    coefficients = table.get("operator")
+    if coefficients is not None and not isinstance(coefficients, Mapping):
+        raise InputError(f'{key}.operator = {shown(coefficients)} must be a table, such as {{ diffusivity = "1 + u" }}')
     return Declared(
         name=name,
         prefix=f"{key}.",
@@ -204,14 +247,41 @@ def _declare(name: str, given: Any, operator: Operator, parameters: Parameters) 
         diffusivity=diffusivity,
         sides=sides,
         noise=declare_noise(f"{key}.noise", table.get("noise"), operator, parameters),
+        coefficients=coefficients,
     )
+
+
+def _differentiated(system: Sequence[Declared], operator: Operator, parameters: Parameters) -> set[str]:
+    """Return the unknowns of which a source or a coefficient has a derivative."""
+    names = [declared.name for declared in system]
+    formulas = []
+    for declared in system:
+        coefficients = declared.own(operator, state_test(names, parameters)).varying.values()
+        formulas += [declared.given["source"], *(text for _, text in coefficients)]
+    return {one.unknown for text in formulas for one in derivatives_in(text, names, parameters.names).values()}
+
+
+def _check_keys_matter(declared: Declared) -> None:
+    """Refuse boundary conditions and coefficients that nothing uses."""
+    keys = declared.sides | ({} if declared.coefficients is None else {"operator": declared.coefficients})
+    for key, value in {} if declared.has_conditions else keys.items():
+        raise InputError(
+            f"{declared.prefix}{key} = {shown(value)} has no effect with diffusivity = 0; remove one of the two"
+        )
 
 
 def declare_system(given: Any, operator: Operator, parameters: Parameters) -> list[Declared]:
     """Check the user's table of `unknowns`, and return a declaration for each, in that order."""
     if not isinstance(given, Mapping) or not 1 <= len(given) <= MAX_UNKNOWNS:
         raise InputError(f"unknowns = {shown(given)} must be a table of 1 to {MAX_UNKNOWNS} names, such as {_EXAMPLE}")
-    return [_declare(name, table, operator, parameters) for name, table in given.items()]
+    system = [_declare(name, table, operator, parameters) for name, table in given.items()]
+    if all(declared.terms.is_algebraic for declared in system):
+        raise InputError(f"unknowns = {shown(given)} all have order = 0; give at least one an order above 0")
+    differentiated = _differentiated(system, operator, parameters)
+    system = [replace(declared, is_differentiated=declared.name in differentiated) for declared in system]
+    for declared in system:
+        _check_keys_matter(declared)
+    return system
 
 
 def side_by_side(fields: Sequence[Array]) -> Array:

@@ -11,6 +11,7 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
 from gpufrac.backend.norms import weak_norms
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, measured_exponents
+from gpufrac.engines.model import Model
 from gpufrac.errors import InputError
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import OVERFLOW, PENDING, STOPPED, Cases
@@ -80,7 +81,7 @@ class Norms(Recorder):
             series[0, ..., :1] = kept(equation.norms(initial, q)[rows])
             series[1, ..., :1] = kept(
                 equation.norms_of_operator(initial, q, spectra, rows)
-                if equation.boundary is None
+                if equation.boundary is None and not equation.has_actions
                 else equation.norms(spectra.applied(initial[rows]) + _first_inflow(equation, cases), q)
             )
 
@@ -159,9 +160,14 @@ class Norms(Recorder):
 
 
 def _first_inflow(equation: ModalEquation, cases: Cases) -> BackendArray:
-    """The modes of b at t = 0, where it need not be defined."""
-    assert equation.boundary is not None
+    """Return the modes of b at t = 0, where it need not be defined, with the action of an operator that varies."""
     try:
+        if equation.has_actions:
+            model = Model.of(equation, cases)
+            at_zero = np.zeros((1, 1))
+            u = equation.xp.zeros((len(model), 1, 1)) + model.start()[:, :1]
+            return model.of_whole_cases(model.parted(at_zero, u, model.source(at_zero, u), model.inflow(at_zero))[1])
+        assert equation.boundary is not None
         return equation.to_modes(equation.upload(equation.boundary.on_grid(np.zeros(1), cases.columns)))
     except InputError:
         return np.nan

@@ -15,6 +15,7 @@ OUTCOMES = {
     "time_reached": Variable((), "time up to which the case is solved"),
 }
 BY_CONTOUR = "by_contour"
+NEGATIVE_DIFFUSIVITY = "negative_diffusivity"
 
 
 class Outcomes(Recorder):
@@ -31,6 +32,9 @@ class Outcomes(Recorder):
         if sweep.is_adaptive and not (sweep.norms or sweep.is_nonlinear):
             meaning = "1 where a contour gave the solution, and 0 where steps did"
             self.variables = self.variables | {BY_CONTOUR: Variable((), meaning, np.int8)}
+        if equation.has_actions:
+            meaning = "1 where a case has stopped because a diffusivity turned negative"
+            self.variables = self.variables | {NEGATIVE_DIFFUSIVITY: Variable((), meaning, np.int8)}
         self._is_told = sweep.is_adaptive or sweep.is_nonlinear
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:

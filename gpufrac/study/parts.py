@@ -9,6 +9,7 @@ from operator import add
 
 from gpufrac.engines.choice import ENGINES
 from gpufrac.engines.interface import Needs
+from gpufrac.engines.start import with_settled_start
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.formulas.quantities import naming
@@ -31,7 +32,7 @@ MAX_GRIDS = 10_000
 # Beside the variables of the recorders: what a result, or an export of it, may come to hold.
 _STORED = (
     *("status", "solved_by", "marched_modes", "max_tau", "sector_bound", "ratio_initial", "history", "probes"),
-    *("by_contour", "grading", "sweep_file", "definition", *GEOMETRY),
+    *("by_contour", "negative_diffusivity", "grading", "sweep_file", "definition", *GEOMETRY),
 )
 _RESERVED = frozenset(_STORED).union(*(kind.variables for kind in RECORDERS))
 
@@ -110,7 +111,7 @@ def make_equations(grids: Sequence[Grid], sweep: Sweep, memory: int) -> list[Equ
                 engine.check(equation, sweep)
             for name, table in sweep.probes.items() if isinstance(equation.single, Assembled) else ():
                 make_probe(name, table, equation)  # so that a bad one need not wait for the set-up
-            equations.append(routed(equation, sweep, memory))
+            equations.append(with_settled_start(routed(equation, sweep, memory)))
             memory -= equations[-1].operator.resident_bytes()
     return equations
 

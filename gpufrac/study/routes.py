@@ -29,6 +29,7 @@ NINE_DIGITS = 1e-9
 _LEAST_ERROR = 3e-13  # that rounding lets a reduced basis show
 _SOUND_CONDITION = 1e3  # of eigenvectors; beyond it the nodes keep more digits, and serve unless theory is wanted
 _MAX_VECTORS, _WORKING_FIELDS = 1500, 50
+_FILL_OF_LINKS = 3  # as a guess at what the further neighbours of `SpaceTerms` add to the factors
 _FACTORS_OF_A_TOLERANCE = 8  # complex ones, for the two solves of a real equation
 
 # The choice between modes and factorisations for a source in u. The numbers are fitted to timings on a CPU.
@@ -60,7 +61,7 @@ def _factor_bytes(equation: Equation, operator: Assembled, itemsize: int, count:
     if form.lines is not None and equation.reaction is None:
         return count * 12 * itemsize * operator.points, True
     structure = form.pattern.structure(unknowns, form.mass.entries is not None)
-    needed = count * structure.factor_bytes(itemsize)
+    needed = count * structure.factor_bytes(itemsize) * (1 if equation.space_terms is None else _FILL_OF_LINKS)
     needed += (form.mass.entries is not None) * 2 * form.pattern.structure().factor_bytes(8)
     size = f"size = {list(operator.shape)}" + f" with {unknowns} unknowns" * (unknowns > 1)
     if structure.entries > MAX_ENTRIES and not structure.is_banded:
@@ -190,6 +191,8 @@ def _by_orthonormal_modes(equation: Equation, memory: int) -> Equation:
     """Return the equation in its modes, or refuse noise with a `smoothness`, which only those define."""
     operator = equation.single
     try:
+        if equation.has_actions or (equation.space_terms is not None and isinstance(operator, Assembled)):
+            raise NoModesError("an operator that varies, or `diffusion` with derivatives in a source, has none")
         if any(one.operator is not operator and one.diffusivity != 0 for one in equation.unknowns):
             raise NoModesError("the unknowns have different kinds of boundary conditions, and so different modes")
         equation = equation.with_common_modes()
@@ -213,6 +216,8 @@ def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:
         return _by_orthonormal_modes(equation, memory)
     if not isinstance(operator := equation.single, Assembled):
         return equation
+    if equation.space_terms is not None:
+        return _on_nodes(equation, operator, sweep, memory)
     if operator.needs_modes:
         operator.check_modes()
         check_fits(f"size = {list(operator.shape)}", equation.shared_bytes_at_least, memory)
@@ -230,7 +235,11 @@ def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:
         return _on_nodes(equation, operator, sweep, memory)
     # The modes still serve if the factors do not fit, or if the data fail in the trial step.
     with suppress(InputError):
-        if sweep.is_nonlinear and _is_quicker_on_nodes(chosen, operator, sweep, memory):
+        if (
+            sweep.is_nonlinear
+            and not equation.is_algebraic.any()
+            and _is_quicker_on_nodes(chosen, operator, sweep, memory)
+        ):
             return _on_nodes(equation, operator, sweep, memory)
     return chosen
 

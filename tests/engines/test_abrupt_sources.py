@@ -8,8 +8,8 @@ from scipy.special import wrightomega
 import gpufrac as gf
 from gpufrac.engines.integrator import integrate
 from gpufrac.formulas.approach import approach, at_start
-from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.parsing import parse
+from gpufrac.formulas.tree import ZERO
 
 pytestmark = pytest.mark.usefixtures("by_steps")
 

@@ -30,8 +30,8 @@ def at_outputs(
     """
     xp = model.equation.xp
     times = times[None] * (1 - JUST_BEFORE)
-    source = model.source(times, found.u)
-    inflow = model.inflow(times)
+    known_inflow = model.inflow(times)
+    source, inflow = model.parted(times, found.u, model.source(times, found.u), known_inflow)
     of_operator = model.space.apply(found.u) + inflow
     left = of_operator + source
     norms = model.norms(found.u, source, q, inflow=inflow)
@@ -40,7 +40,9 @@ def at_outputs(
         for kind, field in ((1, of_operator), (2, left)):
             norms[kind] = xp.where((doubt <= _RESOLVED * model.space.sizes(field))[:, None], norms[kind], np.nan)
         return left, norms
-    doubts = model.norms(found.difference, source - model.source(times, found.u - found.difference), [2])
+    checked = found.u - found.difference
+    other_source, other_inflow = model.parted(times, checked, model.source(times, checked), known_inflow)
+    doubts = model.norms(found.difference, source - other_source, [2], inflow=inflow - other_inflow)
     sizes = norms if q == [2] else model.norms(found.u, source, [2], inflow=inflow)
     norms[1:] = xp.where(doubts[1:] <= _RESOLVED * sizes[1:], norms[1:], np.nan)
     return left, norms
@@ -103,6 +105,7 @@ def _outcome(cases: Cases, fate: Fate) -> Outcome:
         steps_taken=fate.steps,
         error_estimate=np.full(len(cases), np.nan),
         time_reached=cases.final_time * (fate.steps / cases.steps) ** cases.grading,
+        negative_diffusivity=fate.is_negative,
     )
 
 
@@ -123,10 +126,14 @@ def on_given_steps(
     largest = None if space.reduced is None else space.sizes(model.fields[:, 0])
     for numbers in spans:
         found = march.advance(numbers)
-        norms = model.norms(found.u, found.source, q, found.left, found.inflow) if q else None
+        norms = None
+        if q:
+            source, inflow = model.parted(np.atleast_2d(cases.times(numbers)), found.u, found.source, found.inflow)
+            norms = model.norms(found.u, source, q, found.left, inflow)
         if q and march.first_source is not None and numbers[0] == 1:  # f counts from step 0.
             initial = model.start()[:, :1]
-            norms = xp.concatenate([model.norms(initial, march.first_source, q, 0 * initial), norms], axis=3)
+            source, _ = model.parted(np.zeros((1, 1)), initial, march.first_source, 0.0)
+            norms = xp.concatenate([model.norms(initial, source, q, 0 * initial), norms], axis=3)
         if space.reduced is not None:
             largest = xp.maximum(largest, space.sizes(found.u).max(axis=1))
             reliable &= space.reduced.error(found.u).max(axis=1) <= FIELD_TOLERANCE * largest

@@ -86,8 +86,9 @@ class StepConstraints:
 
         self.waves = find_waves(model)
         self.initial_size = equation.backend.download(model.space.sizes(model.fields[:, 0])) * np.ones(len(model))
+        has_derivative = (model.terms.weight != 0) & (model.terms.order > 0)
         self._highest = model.by_case(model.rows.order).max(axis=1)  # for each case, like the next two
-        self._lowest = model.by_case(np.where(model.terms.weight != 0, model.terms.order, 2).min(axis=1)).min(axis=1)
+        self._lowest = model.by_case(np.where(has_derivative, model.terms.order, 2).min(axis=1)).min(axis=1)
         self._first_time_scale = np.full(model.case_count, np.inf)
         self._growth_rates = np.zeros(len(model))
         self._response_size = np.zeros(len(model))
@@ -171,7 +172,7 @@ class StepConstraints:
         for _ in range(1 if np.all(self._highest == self._lowest) else 4):
             stiffness = model.by_case(model.stiffness(model.for_rows(times)))
             if model.unknowns <= _FEW_UNKNOWNS:
-                sizes = np.abs(eigenvalues_against(couplings, stiffness)).max(axis=1)
+                sizes = np.abs(eigenvalues_against(couplings, stiffness, model.equation.is_algebraic)).max(axis=1)
             else:
                 sizes = (couplings.sum(axis=2) / stiffness).max(axis=1)
             times = np.maximum(times * np.maximum(sizes, 1) ** (-1 / self._highest), LEAST_STEP)
@@ -185,7 +186,7 @@ class StepConstraints:
         times = probe_times(self.final_time, 5)[None]
         start = xp.broadcast_to(model.start()[:, :1], (len(model), 5, model.space.modes))
         ones = xp.ones(start.shape)
-        has_no_memory = (model.terms.order % 1 == 0).all(axis=1)
+        has_no_memory = (model.terms.order % 1 == 0).all(axis=1) & ~model.is_algebraic
         can_sink = np.zeros(len(model), bool)
         for unknown in np.flatnonzero(model.by_case(has_no_memory).any(axis=0)):
             is_tried = np.arange(len(model)) % model.unknowns == unknown

@@ -74,6 +74,7 @@ class Fate(NamedTuple):
     steps: Array
     stopped: Array
     outgrown: Array  # Some step was too long for a growing disturbance.
+    is_negative: Array  # It has stopped because a diffusivity is negative.
 
 
 class GivenMarch(Protocol):

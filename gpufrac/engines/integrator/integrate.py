@@ -117,6 +117,7 @@ class CheckedSolve:
             steps_taken=kept.case.steps[:, 0].copy(),
             error_estimate=error[:, 0],
             time_reached=np.minimum(*(estimate.time_reached(*solve) for solve in solves))[:, 0],
+            negative_diffusivity=np.logical_or(*(estimate.is_stopped_by_diffusivity(case) for _, case in solves))[:, 0],
         )
         return outcome, is_final[:, 0]
 

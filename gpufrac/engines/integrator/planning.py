@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.engines.formulas import Formulas
 from gpufrac.engines.integrator.accuracy import accuracies, stages_for
 from gpufrac.engines.integrator.arrays.anderson import DEPTH
 from gpufrac.engines.integrator.arrays.given_solver import GUESS_STEPS
@@ -22,7 +23,6 @@ from gpufrac.engines.interface import Needs, measured_exponents
 from gpufrac.engines.memory_kernel import Exponentials
 from gpufrac.engines.noise import NOISE_ROWS, noise_needs
 from gpufrac.engines.representative_costs import choose_representatives
-from gpufrac.engines.right_side import Formulas
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import ORDER, Cases
 from gpufrac.problem.equation import Equation

@@ -65,7 +65,7 @@ def find_waves(model: Model) -> Waves:
     has_mixed_signs = np.asarray((weights < 0).any(axis=1, keepdims=True))
 
     # With positive weights, the left side turns by at most the highest order times the angle of ζ.
-    angles = np.abs(np.angle(eigenvalues)) / highest
+    angles = np.where(model.is_algebraic[:, None], np.pi, np.abs(np.angle(eigenvalues)) / highest)
     is_unsure = has_mixed_signs & (highest > 1)
     if is_unsure.any():
         deflection = _deflection(model, memory_kernel.speeds(model.terms, np.abs(eigenvalues)))

@@ -27,6 +27,7 @@ class Edge:
     of_cell: Array
     of_datum: Array
     lift: Array  # over the volume
+    loss: Array  # What leaves through the face is loss·u, less what the cell gains.
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,15 @@ class Couplings:
     lower: Array
     upper: Array
     sums: Array
+
+
+@dataclass(frozen=True)
+class Passage:
+    """What a flux along one axis meets, in arrays with that axis in front."""
+
+    below: Array  # the resistance of each cell's lower half
+    above: Array
+    speeds: Array  # at the faces
 
 
 @lru_cache(maxsize=2)
@@ -83,6 +93,7 @@ class Balance:
         self.is_uniform = diffusivity.is_constant  # so that resistances are in proportion to lengths
         self.edges: dict[str, Edge] = {}
         self.peclets: list[float] = []  # along each axis, the largest of a cell
+        self.passages: list[Passage] = []
         self.couplings = [self._across(axis, flow) for axis, flow in enumerate(flows)]
         starts = cells.place(0, cells.faces[0][:-1])
         rates = decay.means(cells, starts, 0, cells.along(0, cells.widths[0]))
@@ -138,6 +149,7 @@ class Balance:
             for starts in (faces[:-1], cells.centres[axis])
         )
         areas, speeds = first(cells.areas(axis), shape), self._speeds(axis, flow, above, below)
+        self.passages.append(Passage(below, above, speeds))
         carried, between = areas * speeds, above[:-1] + below[1:]
         lower, upper, sums = np.zeros((3, *below.shape))
         upper[:-1] = (carried[1:-1] * above[:-1] - areas[1:-1]) / between
@@ -147,8 +159,9 @@ class Balance:
             end = axis_and_end(side)[1]
             of_cell, of_datum, conductance, gain = self._condition(side, resistance)
             lift = (areas[end] * gain - outward * carried[end] * of_datum) / first(cells.volumes)[end]
-            self.edges[side] = Edge(*(np.full(np.shape(lift), part).ravel() for part in (of_cell, of_datum, lift)))
             leaving[end] = carried[end] * of_cell
+            parts = (of_cell, of_datum, lift, areas[end] * conductance + outward * leaving[end])
+            self.edges[side] = Edge(*(np.full(np.shape(lift), part).ravel() for part in parts))
             sums[end] += areas[end] * conductance
         sums += np.diff(leaving, axis=0)
         worst = np.maximum(np.abs(speeds[1:]) * above, np.abs(speeds[:-1]) * below)

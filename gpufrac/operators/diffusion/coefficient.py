@@ -12,15 +12,17 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.files.per_sample import SAMPLE, PerSample, is_per_sample, per_sample
-from gpufrac.formulas.parsing import parse, words
+from gpufrac.formulas.parsing import parse, uses_time, words
 from gpufrac.formulas.quantities import Variant, variant_text
 from gpufrac.formulas.tree import Node, number
 from gpufrac.operators.diffusion.cells import COORDINATES, Cells
 from gpufrac.operators.diffusion.means import UnboundedError, means_of
-from gpufrac.operators.operator import describe_array, describe_samples
+from gpufrac.operators.operator import UsesState, describe_array, describe_samples
 
 
 class Coefficient:
+    """One that `varies` with t or the unknowns keeps only its text. It then counts as 1 if `is_positive`, or as 0."""
+
     def __init__(self, key: str, value: Any, variables: Sequence[str], is_positive: bool = False) -> None:
         self.key, self._variables, self._is_positive = key, variables, is_positive
         self.text: str | None = None
@@ -30,6 +32,7 @@ class Coefficient:
         self._variant: Variant = {}
         self._constant: Array | None = None  # its checked value, if it has only one
         self.per_sample: PerSample | None = None
+        self.varies = False
         if is_per_sample(value):
             self.per_sample = per_sample(key, value)
             self.file = self.per_sample.file
@@ -38,16 +41,27 @@ class Coefficient:
             self.file = DataFile(key, value)
             self.description = self.file.description
         elif isinstance(value, str):
-            if any(name.lower() == "t" and name != "T" for name in words(value)):
-                raise InputError(f"{key} = {shown(value)} may not change in time; only a side's value or flux may")
             own = [name for name in words(value) if name.lower() not in (*variables, "alpha", "α")]
             self._tree, self.text, self.description = parse(key, value, (*variables, "alpha"), own), value, value
+            if uses_time(value):
+                self._let_vary()
         elif callable(value):
             raise InputError(f"{key} must be a number, a formula, an array or a file; give the callable's values")
         elif (array := as_numbers(key, value)).ndim:
             self._given, self.description = array, describe_array(array)
         else:
             self._tree, self.description = number(array.item()), repr(array.item())
+
+    def _let_vary(self) -> None:
+        self.varies = True
+        self._tree = number(self._is_positive)
+
+    def with_state(self, uses_state: UsesState) -> Self:
+        if self.varies or not uses_state(self.text):
+            return self
+        other = copy.copy(self)
+        other._let_vary()
+        return other
 
     @property
     def names(self) -> frozenset[str]:
@@ -57,7 +71,7 @@ class Coefficient:
 
     @property
     def is_zero(self) -> bool:
-        return self._tree is not None and self.is_constant and bool(self._tree.evaluate({}) == 0)
+        return not self.varies and self._tree is not None and self.is_constant and bool(self._tree.evaluate({}) == 0)
 
     @property
     def is_constant(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.backend.interface import Backend
-from gpufrac.checks import choice, is_single
+from gpufrac.checks import choice, is_single, known_keys
 from gpufrac.errors import InputError, shown
 from gpufrac.files.per_sample import PerSample
 from gpufrac.formulas.quantities import Variant, names_of
@@ -22,7 +22,7 @@ from gpufrac.operators.diffusion.cells import COORDINATES, GEOMETRIES, SIDES, Ce
 from gpufrac.operators.diffusion.coefficient import Coefficient
 from gpufrac.operators.diffusion.grid import Grid
 from gpufrac.operators.diffusion.sides import Side
-from gpufrac.operators.operator import NoModesError
+from gpufrac.operators.operator import NoModesError, UsesState, Written
 from gpufrac.operators.product_basis import ProductBasis, transformed
 from gpufrac.operators.sparse.assembled import Assembled
 
@@ -40,16 +40,16 @@ _CACHED = ("names", "spectrum", "geometry", "cells", "balance", "_form", "_lines
 _BY_VARIANT = ("_variants", "_summaries")
 
 
-def _flows(given: Any, variables: tuple[str, ...]) -> list[Coefficient]:
+def _flows(key: str, given: Any, variables: tuple[str, ...]) -> list[Coefficient]:
     is_list = isinstance(given, list | tuple | np.ndarray) and not is_single(given)
     if len(variables) == 1:
-        return [Coefficient("flow", given[0] if is_list and len(given) == 1 else given, variables)]
+        return [Coefficient(key, given[0] if is_list and len(given) == 1 else given, variables)]
     if is_list and len(given) == len(variables):
-        return [Coefficient(f"flow[{axis}]", own, variables) for axis, own in enumerate(given)]
-    if is_single(given) and (still := Coefficient("flow", given, variables)).is_zero:
+        return [Coefficient(f"{key}[{axis}]", own, variables) for axis, own in enumerate(given)]
+    if is_single(given) and (still := Coefficient(key, given, variables)).is_zero:
         return [still] * len(variables)
     example = [1, 0, 0][: len(variables)]
-    raise InputError(f"flow = {shown(given)} needs a component for each of the {len(variables)} axes, as in {example}")
+    raise InputError(f"{key} = {shown(given)} needs a component for each of the {len(variables)} axes, as in {example}")
 
 
 class Diffusion(Assembled):
@@ -57,7 +57,8 @@ class Diffusion(Assembled):
 
     It is discretised by finite volumes of order 2, and u is stored at the centres of the cells. A coefficient is a
     number, a formula in the coordinates and the problem's parameters, an array with a value for each cell, or a file.
-    ``{"samples": array or path}`` gives one for each sample, along the first axis.
+    ``{"samples": array or path}`` gives one for each sample, along the first axis. A formula may also use t, the
+    unknowns and their first derivatives, as in "1 + u^2" or "chi*v_x".
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ class Diffusion(Assembled):
     geometry : {"cartesian", "cylinder", "sphere"}, default "cartesian"
         In a cylinder or a sphere, x is the radius. A radius of 0 takes no boundary condition.
     diffusivity : coefficient, default 1.0
-        It must be positive.
+        It must be positive. One that depends on t or on the unknowns may reach 0.
     flow : coefficient or list of coefficients, default 0.0
         The velocity, with a component for each axis.
     decay : coefficient, default 0.0
@@ -78,7 +79,8 @@ class Diffusion(Assembled):
     left, right, bottom, top, front, back : float, str or dict, default 0
         The boundary conditions at the lower and the upper end of x, y and z. With the outward normal n,
         ``{"value": g}`` or just g means u = g, ``{"flux": g}`` means diffusivity·∂u/∂n = g, and
-        ``{"transfer": k, "value": g}`` means diffusivity·∂u/∂n = k·(g − u). The datum g may depend on t.
+        ``{"transfer": k, "value": g}`` means diffusivity·∂u/∂n = k·(g − u). Both g and k may depend on t and on
+        the unknowns.
 
     Examples
     --------
@@ -113,13 +115,20 @@ class Diffusion(Assembled):
         self.keys, self.variables = self._grid.keys, COORDINATES[: self._grid.dimensions]
         if self._geometry != "cartesian" and len(self.variables) > 1:
             raise InputError(f"geometry = {geometry!r} is for an interval of radii; give one size, not {shown(size)}")
-        self._diffusivity = Coefficient("diffusivity", diffusivity, self.variables, is_positive=True)
-        self._flows, self._decay = _flows(flow, self.variables), Coefficient("decay", decay, self.variables)
+        self._set_coefficients("", {"diffusivity": diffusivity, "flow": flow, "decay": decay})
         self._sides = {name: Side(f"{name}.value") for name in SIDES[: 2 * len(self.variables)]}
         self._given: dict[str, str] = {}  # of the sides that have a condition: its key and its value
         self._set_sides("", dict(zip(SIDES, (left, right, bottom, top, front, back), strict=True)))
         if not self.grid_names:
             self._check_grid()
+
+    def _set_coefficients(self, prefix: str, given: Mapping[str, Any]) -> None:
+        if "diffusivity" in given:
+            self._diffusivity = Coefficient(f"{prefix}diffusivity", given["diffusivity"], self.variables, True)
+        if "flow" in given:
+            self._flows = _flows(f"{prefix}flow", given["flow"], self.variables)
+        if "decay" in given:
+            self._decay = Coefficient(f"{prefix}decay", given["decay"], self.variables)
 
     def _set_sides(self, prefix: str, given: Mapping[str, Any]) -> None:
         for name, value in given.items():
@@ -147,15 +156,34 @@ class Diffusion(Assembled):
         other._set_sides(prefix, given)
         return other
 
+    def with_coefficients(self, prefix: str, given: Any) -> Self:
+        other = self._fresh()
+        other._set_coefficients(f"{prefix}.", known_keys(prefix, given, ("diffusivity", "flow", "decay")))
+        other._set_sides("", {})
+        return other
+
+    def with_state(self, uses_state: UsesState) -> Self:
+        super().with_state(uses_state)
+        if not any(map(uses_state, (*self.side_data, *(one.text for one in self._coefficients)))):
+            return self
+        other = self._fresh()
+        other._diffusivity = self._diffusivity.with_state(uses_state)
+        other._flows = [one.with_state(uses_state) for one in self._flows]
+        other._decay = self._decay.with_state(uses_state)
+        other._sides = {name: side.with_state(uses_state) for name, side in self._sides.items()}
+        return other
+
     def walled(self) -> Self:
         """For an unknown that A does not act on, which no side holds."""
         return self.with_sides("", {name: {"flux": 0} for name in self._sides})
 
     def has_matrix_of(self, other: object) -> bool:
-        """Of one that differs in its sides alone."""
-        return isinstance(other, Diffusion) and all(
-            side.kind == other.sides[name].kind for name, side in self.sides.items()
-        )
+        """Of one that differs in its sides or its coefficients alone."""
+        if not isinstance(other, Diffusion):
+            return False
+        has_same_sides = all(side.kind == other.sides[name].kind for name, side in self.sides.items())
+        descriptions = [[one.description for one in operator._coefficients] for operator in (self, other)]
+        return has_same_sides and descriptions[0] == descriptions[1]
 
     @property
     def sides(self) -> dict[str, Side]:
@@ -175,9 +203,27 @@ class Diffusion(Assembled):
         return [side.datum for side in self._sides.values()]
 
     @property
+    def coefficients(self) -> dict[str, Coefficient]:
+        """By their roles: "diffusivity", "flow x" and so on, "decay", and the name of each side that has a transfer."""
+        flows = {f"flow {name}": one for name, one in zip(self.variables, self._flows, strict=True)}
+        transfers = {name: side.transfer for name, side in self._sides.items() if side.transfer}
+        return {"diffusivity": self._diffusivity, **flows, "decay": self._decay, **transfers}
+
+    @property
     def _coefficients(self) -> list[Coefficient]:
         transfers = (side.transfer for side in self._sides.values() if side.transfer)
         return [self._diffusivity, *self._flows, self._decay, *transfers]
+
+    @property
+    def varying(self) -> dict[str, Written]:
+        return {role: Written(one.key, one.description) for role, one in self.coefficients.items() if one.varies}
+
+    @property
+    def varies(self) -> bool:
+        return any(one.varies for one in self._coefficients) or any(side.uses_state for side in self._sides.values())
+
+    def factors(self, variants: Variant) -> Array:
+        return np.zeros(1) if self.varies else np.ones(1)
 
     @property
     def per_sample(self) -> list[PerSample]:
@@ -186,7 +232,7 @@ class Diffusion(Assembled):
     @property
     def texts(self) -> Iterator[tuple[str, str, tuple[str, ...]]]:
         yield from super().texts
-        yield from ((one.key, one.text, self.variables) for one in self._coefficients if one.text)
+        yield from ((one.key, one.text, self.variables) for one in self._coefficients if one.text and not one.varies)
 
     @property
     def form_names(self) -> frozenset[str]:
@@ -344,6 +390,7 @@ class Diffusion(Assembled):
         return not self.names and max(self._sizes) <= _QUICK_MODES and (is_linear or len(self.variables) > 1)
 
     def check_modes(self) -> None:
+        self.check_fixed()
         if self.names:
             raise NoModesError(f"this needs a single value of {' and '.join(sorted(self.names))} in the operator")
         if any(self.balance.peclets):

@@ -12,7 +12,7 @@ from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import Variant
 from gpufrac.operators.diffusion.cells import COORDINATES, Cells, axis_and_end
 from gpufrac.operators.diffusion.coefficient import Coefficient
-from gpufrac.operators.operator import Operator
+from gpufrac.operators.operator import Operator, UsesState
 
 _FORMS = "{ value = 1 }, { flux = 0 } or { transfer = 2, value = 1 }"
 
@@ -23,6 +23,7 @@ class Side:
     datum: Any = 0
     is_flux: bool = False
     transfer: Coefficient | None = None
+    uses_state: bool = False  # Its datum is a formula in the unknowns.
 
     @classmethod
     def of(cls, key: str, given: Any, variables: Sequence[str]) -> "Side":
@@ -42,13 +43,17 @@ class Side:
         return cls(f"{key}.value", table.get("value", 0), transfer=transfer)
 
     @property
-    def kind(self) -> tuple[bool, str | None]:
+    def kind(self) -> tuple[bool, str | None, bool]:
         """Sides that agree in it give the same matrix."""
-        return self.is_flux, self.transfer.description if self.transfer else None
+        return self.is_flux, self.transfer.description if self.transfer else None, self.uses_state
 
     @property
     def is_wall(self) -> bool:
         return self.is_flux and checks.is_single(self.datum) and self.datum in (0, "0")
+
+    def with_state(self, uses_state: UsesState) -> "Side":
+        transfer = self.transfer and self.transfer.with_state(uses_state)
+        return replace(self, transfer=transfer, uses_state=uses_state(self.datum))
 
     def at(self, variant: Variant) -> "Side":
         return replace(self, transfer=self.transfer and self.transfer.at(variant))

@@ -152,12 +152,13 @@ class Controller:
         case = self.case
         stiffness = model.by_case(model.signs) * self._stiffness(model, step.h / self.settings.max_turn)
         blocks = jacobians.blocks[:, -1]
-        eigenvalues = eigenvalues_against(blocks, stiffness)
+        is_algebraic = model.equation.is_algebraic
+        eigenvalues = eigenvalues_against(blocks, stiffness, is_algebraic)
         moving = _largest_in_sector(eigenvalues, case.moving_cosine)
         if self.settings.has_eigenvalues:
             growing = _largest_in_sector(eigenvalues, case.growing_cosine)
         else:
-            of_samples = eigenvalues_against(jacobians.samples, stiffness).reshape(len(blocks), -1)
+            of_samples = eigenvalues_against(jacobians.samples, stiffness, is_algebraic).reshape(len(blocks), -1)
             growing = growth.size_of_sample(case, of_samples).max(axis=1, keepdims=True, initial=0)
         diagonal = blocks.diagonal(axis1=1, axis2=2).reshape(*stiffness.shape, -1) / stiffness[..., None]
         return growth.limit_growth(self.settings, case, step, growing, moving), diagonal.max(axis=2)
@@ -204,7 +205,8 @@ class Controller:
 
         measures = _measures(model, found["sizes"])
         inputs = solved.jacobians.inputs(self.unknown.error_scale)
-        noise = control.rounding_noise(inputs, self._formula_noise(model, found["rounding"]), resistance)
+        rough_inputs = solved.jacobians.rough_inputs(self.unknown.error_scale, stiffness)
+        noise = control.rounding_noise(inputs, self._formula_noise(model, found["rounding"]), resistance, rough_inputs)
         judgement = control.judge_nonlinear(settings, self.case, self.unknown, step, measures, noise, limits.time_scale)
         worst = judgement.error.max(axis=1, keepdims=True)
         if "approach" in found:

@@ -4,17 +4,21 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.further_variables import Derivatives, Neighbours
 from gpufrac.engines.integrator.arrays.stage_system import StageSystem
 from gpufrac.engines.integrator.jacobians import Jacobians, exact_jacobians, pointwise, whole_matrices
 from gpufrac.engines.integrator.shifts import Shifts, ShiftTransform
 from gpufrac.engines.model import Model
 from gpufrac.engines.right_side import Evaluation, RightSide
 from gpufrac.schemes.rules import radau
+
+if TYPE_CHECKING:
+    from gpufrac.operators.sparse.matrices import Shifted
 
 _HARMLESS = 10  # times the left side within the step, for ∂f/∂u
 
@@ -156,6 +160,27 @@ def _at_last_stage(system: StageSystem, departures: BackendArray) -> tuple[Right
     return right_side, system.model.evaluate(right_side, system.base[:, -1:] + departures[:, -1:])
 
 
+def _middle_of_range(slopes: BackendArray) -> BackendArray:
+    """Return it along the last axis, for the real and the imaginary part."""
+    middle = (slopes.real.max(axis=-1) + slopes.real.min(axis=-1)) / 2
+    if slopes.dtype.kind == "c":
+        middle = middle + 0.5j * (slopes.imag.max(axis=-1) + slopes.imag.min(axis=-1))
+    return middle
+
+
+def _with_symbols(model: Model, right_side: RightSide, at: Evaluation, slopes: BackendArray) -> BackendArray:
+    """Return the slopes for each mode, (cases, unknowns, unknowns, modes), with the derivatives that keep it apart."""
+    derivatives = right_side.further
+    assert isinstance(derivatives, Derivatives)
+    dtype = complex if derivatives.odd_axes else model.equation.dtype
+    slopes = slopes + model.equation.xp.zeros(model.space.modes, dtype)
+    for row, place, values in right_side.further_slopes(at):
+        symbol = derivatives.symbols[place]
+        if symbol is not None:
+            slopes[:, row, derivatives.columns[place]] += _middle_of_range(values) * symbol
+    return slopes
+
+
 class ModalCorrector(Corrector):
     """The modes apart, with the middle of the range of ∂f/∂u in space. If they are the components, with its values."""
 
@@ -165,13 +190,14 @@ class ModalCorrector(Corrector):
         model = system.model
         xp = model.equation.xp
         upload = model.equation.backend.upload
-        slopes, self.jacobians = pointwise(model, *_at_last_stage(system, departures))
+        right_side, at = _at_last_stage(system, departures)
+        slopes, self.jacobians = pointwise(model, right_side, at)
         if model.equation.operator.mixes_data:
-            middle = (slopes.real.max(axis=3) + slopes.real.min(axis=3)) / 2
-            if slopes.dtype.kind == "c":
-                middle = middle + 0.5j * (slopes.imag.max(axis=3) + slopes.imag.min(axis=3))
-            slopes = middle[..., None]
+            slopes = _middle_of_range(slopes)[..., None]
         self._row_sums = xp.abs(slopes).sum(axis=2)
+        self._derivatives = right_side.further
+        if right_side.further is not None:
+            slopes = _with_symbols(model, right_side, at, slopes)
         shifted = upload(system.local.eigenvalues[:, None]) - model.space.eigenvalues.swapaxes(1, 2)
         shifted = shifted.reshape((model.case_count, model.unknowns, 1, -1, shifted.shape[2]))
         if model.unknowns == 1:
@@ -180,14 +206,21 @@ class ModalCorrector(Corrector):
             identity = upload(np.eye(model.unknowns)[..., None, None])
             self._inverse = _inverted(xp.ascontiguousarray(shifted * identity - slopes[..., None]))
 
+    def _solve(self, parts: BackendArray) -> BackendArray:
+        inverse = self._inverse
+        if inverse.shape[1] == 1:
+            return parts * inverse[:, 0, 0]
+        return (inverse * parts.reshape((len(inverse), 1, *inverse.shape[2:]))).sum(axis=2).reshape(parts.shape)
+
     def correction(self, system: StageSystem, at: Evaluation, residual: BackendArray) -> BackendArray:
         transform = system.local.transform
-        inverse = self._inverse
+        derivatives = self._derivatives
         parts = transform.to_shifts(residual)
-        if system.model.unknowns == 1:
-            return transform.to_stages(parts * inverse[:, 0, 0])
-        solved = (inverse * parts.reshape((len(inverse), 1, *inverse.shape[2:]))).sum(axis=2)
-        return transform.to_stages(solved.reshape(parts.shape))
+        if not (isinstance(derivatives, Derivatives) and derivatives.odd_axes):
+            return transform.to_stages(self._solve(parts))
+        solved = self._solve(derivatives.exchanged(parts, to_exponentials=True))
+        solved = derivatives.exchanged(solved, to_exponentials=False)
+        return transform.to_stages(solved if parts.dtype.kind == "c" else solved.real)
 
     def of_cases(self, model: Model, cases: Array) -> Self:
         index = model.equation.backend.upload(cases)
@@ -196,6 +229,20 @@ class ModalCorrector(Corrector):
         other._inverse = self._inverse[index]
         other._row_sums = self._row_sums[index]
         return other
+
+
+def _with_neighbours(model: Model, right_side: RightSide, at: Evaluation, shifts: Array, slopes: Array) -> "Shifted":
+    """Return the factors of Newton's matrix where f also depends on the unknowns in other cells."""
+    from gpufrac.operators.sparse.linked import Link, LinkedPattern, LinkedShifted  # SciPy takes a while to import.
+
+    neighbours = right_side.further
+    matrices = model.space.matrices
+    assert isinstance(neighbours, Neighbours)
+    assert matrices is not None
+    further = right_side.further_slopes(at)
+    links = [Link(row, neighbours.columns[place], neighbours.cells[place]) for row, place, _ in further]
+    pattern = model.equation.shared("links", lambda: LinkedPattern(matrices.pattern, model.unknowns, links))
+    return LinkedShifted(matrices, shifts, slopes, pattern, [slope.values[:, -1] for slope in further])
 
 
 class NodalCorrector(Corrector):
@@ -207,9 +254,13 @@ class NodalCorrector(Corrector):
         model = system.model
         matrices = model.space.matrices
         assert matrices is not None
-        slopes, self.jacobians = pointwise(model, *_at_last_stage(system, departures))
-        shifts = system.local.eigenvalues
-        self._factors = matrices.shifted(shifts.astype(np.result_type(shifts, model.equation.dtype)), slopes)
+        right_side, at = _at_last_stage(system, departures)
+        slopes, self.jacobians = pointwise(model, right_side, at)
+        shifts = system.local.eigenvalues.astype(np.result_type(system.local.eigenvalues, model.equation.dtype))
+        if right_side.further is None:
+            self._factors = matrices.shifted(shifts, slopes)
+        else:
+            self._factors = _with_neighbours(model, right_side, at, shifts, slopes)
         self._row_sums = np.abs(np.asarray(self._factors.slopes)).sum(axis=2)
         self._mass = matrices.mass
         self._rows = np.arange(len(model))  # of the factors, that are still solved

@@ -1,4 +1,4 @@
-"""The damped iteration of `rules/damping.py`, for a batch of real equations with formulas as sources.
+"""The damped iteration of `rules/damping.py`, for a batch of real equations with pointwise formulas as sources.
 
 It keeps u in space, as (cases, unknowns, stages, points). A root of u would magnify the rounding of a transform.
 """
@@ -35,7 +35,8 @@ def _order(system: StageSystem) -> int:
 def can_damp(system: StageSystem) -> bool:
     model = system.model
     has_matrix = model.space.matrices is not None or _order(system) <= DENSE_SIZE
-    return model.equation.is_real and has_matrix and not right_side_of(system).formulas.has_callable
+    formulas = right_side_of(system).formulas
+    return model.equation.is_real and has_matrix and not formulas.has_callable and formulas.terms is None
 
 
 def cases_at_once(system: StageSystem) -> int:

@@ -12,10 +12,11 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.transfers import as_floats
+from gpufrac.engines.formulas import TIMED
 from gpufrac.engines.integrator.arrays.point_kernels import are_kernels_worthwhile, launch, point_kernel
 from gpufrac.engines.integrator.kernel.subroutines import FUNCTIONS
 from gpufrac.engines.model import Model
-from gpufrac.engines.right_side import TIMED, Evaluation, RightSide
+from gpufrac.engines.right_side import Evaluation, RightSide
 from gpufrac.formulas.portable import is_complex
 from gpufrac.formulas.program import Program, Values
 from gpufrac.translator.signature import SharedArray
@@ -169,7 +170,7 @@ class FusedRightSide(RightSide):
             as_floats(xp, results),
         )
 
-    def evaluate(self, u: BackendArray) -> Evaluation:
+    def evaluate(self, u: BackendArray, modes: BackendArray = None) -> Evaluation:
         program = self.formulas.program
         f = self._equation.xp.empty(u.shape, self._dtype)
         self._fill(f, program, program.results, slots=self._slots, variables=self._variables(u), is_cleaned=False)
@@ -187,10 +188,10 @@ class FusedRightSide(RightSide):
         return slopes
 
     def _results(
-        self, program: Program, steady: Values, times: Array, variables: dict[str, _Row], shape: tuple[int, ...]
+        self, program: Program, times: Array, variables: dict[str, _Row], shape: tuple[int, ...]
     ) -> BackendArray:
         results = self._equation.xp.empty(shape)
-        slots = self._with_times(program, steady, times)
+        slots = self._with_times(program, self._steady_slots[program], times)
         self._fill(results, program, program.results, slots=slots, variables=variables, is_cleaned=True)
         return results
 
@@ -200,6 +201,6 @@ def with_fused_sources(model: Model) -> Model:
     if model.right_side is None or not are_kernels_worthwhile(model):
         return model
     formulas = model.right_side.formulas
-    if formulas.has_callable or not all(map(_fits_kernel, (formulas.program, formulas.rounding, formulas.approach))):
+    if formulas.has_callable or formulas.terms is not None or not all(map(_fits_kernel, formulas.programs)):
         return model
     return replace(model, right_side=FusedRightSide(model.right_side))

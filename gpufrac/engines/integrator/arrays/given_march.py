@@ -154,7 +154,9 @@ class SchemeMarch(_GivenMarch):
 
         if self._is_explicit or n < self._first_step:
             departures = (0 - on_the_left) / self._leading if self._is_explicit else 0 * on_the_left
-            departures, source = self._without_solving(n, base, departures)
+            departures, source = self._without_solving(
+                n, StageSystem(self._local, None, self._u, self._rise, right_side), departures
+            )
         else:
             known = model.space.apply(base) - (on_the_left if self._theta is None else on_the_left / (1 - self._theta))
             if not isinstance(forcing, float):
@@ -170,16 +172,16 @@ class SchemeMarch(_GivenMarch):
         return self._u, self._leading * departures + past, source
 
     def _without_solving(
-        self, n: int, base: BackendArray, departures: BackendArray
+        self, n: int, system: StageSystem, departures: BackendArray
     ) -> tuple[BackendArray, BackendArray]:
         """Return the departures and a nonlinear f, as `_solve` does, for a step whose departures are known."""
         model = self._model
         xp = model.equation.xp
         if self._solver is None:
             return departures, 0.0
-        u = base + departures
+        u = system.base + departures
         source = model.source(model.rows.times(np.array([[n]])), u)
         if self._is_explicit and n == model.rows.steps:  # No step uses it.
             source = xp.where(xp.isfinite(source), source, 0.0)
         is_finite = model.equation.backend.download(xp.isfinite(u + source).all(axis=2))
-        return self._solver.conclude(model.in_all(is_finite[:, 0]), departures, source)
+        return self._solver.conclude(system, model.in_all(is_finite[:, 0]), departures, source)

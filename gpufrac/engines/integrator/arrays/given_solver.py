@@ -7,7 +7,14 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.arrays.correctors import Corrector
-from gpufrac.engines.integrator.arrays.iteration import Goal, Solved, first_corrector, has_crossed_pole, solve_stages
+from gpufrac.engines.integrator.arrays.iteration import (
+    Goal,
+    Solved,
+    first_corrector,
+    has_crossed_pole,
+    has_negative_diffusivity,
+    solve_stages,
+)
 from gpufrac.engines.integrator.arrays.stage_system import StageSystem
 from gpufrac.engines.integrator.drivers import Fate
 from gpufrac.engines.integrator.jacobians import eigenvalues_against
@@ -58,7 +65,7 @@ def _is_outgrown(system: StageSystem, blocks: Array) -> Array:
         return np.zeros(len(blocks), bool)
     if np.all(np.abs(blocks).sum(axis=3).max(axis=(1, 2)) < stiffness.min(axis=1)):  # No eigenvalue can be so large.
         return np.zeros(len(blocks), bool)
-    eigenvalues = eigenvalues_against(blocks, stiffness * model.by_case(model.signs))
+    eigenvalues = eigenvalues_against(blocks, stiffness * model.by_case(model.signs), model.equation.is_algebraic)
     return np.asarray(newton.is_outgrown(eigenvalues).any(axis=(1, 2)))
 
 
@@ -73,6 +80,7 @@ class GivenStepSolver:
         self._corrector: Corrector | None = None
         self._steps = np.zeros(model.case_count, int)
         self._outgrown = np.zeros(model.case_count, bool)
+        self._is_negative = np.zeros(model.case_count, bool)
         self.is_live = np.ones(model.case_count, bool)
 
     def solve(self, system: StageSystem) -> tuple[BackendArray, BackendArray]:
@@ -97,7 +105,7 @@ class GivenStepSolver:
         outgrown = _is_outgrown(system, jacobians.blocks if corrector.is_newton else jacobians.samples[:, :1])
         self._outgrown |= outgrown | has_crossed
         is_solved = newton.continues_solution(solved.converged, outgrown & corrector.is_newton, solved.iterations)
-        departures, source = self.conclude(is_solved, solved.departures, solved.source)
+        departures, source = self.conclude(system, is_solved, solved.departures, solved.source)
         self._guesses.add(departures)
         return departures, source
 
@@ -113,10 +121,12 @@ class GivenStepSolver:
         return solve_stages(part, first_corrector(part, still), still, wary, self.is_live[cases])
 
     def conclude(
-        self, is_solved: Array, departures: BackendArray, source: BackendArray
+        self, system: StageSystem, is_solved: Array, departures: BackendArray, source: BackendArray
     ) -> tuple[BackendArray, BackendArray]:
         """Count a step, and return its fields with NaN for the cases that have stopped."""
         self.is_live = self.is_live & is_solved
+        self._is_negative |= self.is_live & has_negative_diffusivity(system, departures, self._largest)
+        self.is_live &= ~self._is_negative
         self._steps += self.is_live
         if self.is_live.all():
             return departures, source
@@ -125,4 +135,4 @@ class GivenStepSolver:
         return xp.where(mask, departures, np.nan), xp.where(mask, source, np.nan)
 
     def fate(self) -> Fate:
-        return Fate(self._steps.copy(), ~self.is_live, self._outgrown.copy())
+        return Fate(self._steps.copy(), ~self.is_live, self._outgrown.copy(), self._is_negative.copy())

@@ -40,6 +40,7 @@ from gpufrac.engines.integrator.rules import damping, newton
 from gpufrac.engines.integrator.rules.control import start_of_approach
 from gpufrac.engines.model import Model
 from gpufrac.engines.right_side import Evaluation
+from gpufrac.problem.space.sign import NEARBY
 
 _MISFIT = 300  # of ∂f/∂u, beyond which an iteration is given up for another
 _STIFF = 4  # times the left side within the step, from which ∂f/∂u may need a better corrector
@@ -100,6 +101,16 @@ def has_crossed_pole(system: StageSystem, departures: BackendArray, largest: Arr
         return np.zeros(model.case_count, bool)
     approaches = model.equation.backend.download(_approaches(system, departures, largest))
     return np.asarray(newton.has_crossed_pole(approaches))
+
+
+def has_negative_diffusivity(system: StageSystem, departures: BackendArray, largest: Array) -> Array:
+    """Say for each case whether a diffusivity is negative at the end of the step. `largest` has each row's size."""
+    model = system.model
+    if not model.equation.has_actions:
+        return np.zeros(model.case_count, bool)
+    u = model.in_space((system.base + departures)[:, -1:])
+    faults = right_side_of(system).at_last_stage().has_negative_diffusivity(u, NEARBY * model.by_case(largest))
+    return np.asarray(faults.any(axis=1))
 
 
 class _Iteration:
@@ -167,8 +178,7 @@ class _Iteration:
             goal.effort, self._count, self._corrector.is_newton, progress, goal.tolerances, coupling
         )
         if self._count > newton.FIRST_ITERATIONS:
-            resistance = model.by_case(stiffness) + jacobians.self_couplings
-            inputs = np.ravel(jacobians.inputs(model.by_case(progress.size)) / resistance)
+            inputs = np.ravel(jacobians.rough_inputs(model.by_case(progress.size), model.by_case(stiffness)))
             largest = model.equation.operator.condition * np.maximum(goal.largest, progress.size)
             is_good |= newton.has_reached_noise(self._count, progress, inputs, largest)
         return np.asarray(model.in_all(is_good) & self._is_sound)
@@ -347,7 +357,7 @@ def solve_stages(system: StageSystem, corrector: Corrector, guess: BackendArray,
         found.iterations += solved.iterations[cases]
         solved.put(model, cases, found, np.arange(len(cases)))
 
-    is_stiff = model.by_case(solved.jacobians.row_sums > _STIFF * system.local.sizes).any(axis=1)
+    is_stiff = (solved.jacobians.reaches.sum(axis=2) > _STIFF * model.by_case(system.local.sizes)).any(axis=1)
     is_exact = model.space.matrices is not None and model.equation.is_real  # at each point, so dense is no better
     takes_dense = (is_stiff & (not is_exact)) | right_side_of(system).formulas.has_callable
     takes_dense &= real_size(model.equation) <= DENSE_SIZE

@@ -5,7 +5,13 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.arrays.controller import Controller, Verdict
 from gpufrac.engines.integrator.arrays.integrals import Integrals
-from gpufrac.engines.integrator.arrays.iteration import Goal, Solved, first_corrector, solve_stages
+from gpufrac.engines.integrator.arrays.iteration import (
+    Goal,
+    Solved,
+    first_corrector,
+    has_negative_diffusivity,
+    solve_stages,
+)
 from gpufrac.engines.integrator.arrays.stage_system import StageSystem
 from gpufrac.engines.integrator.arrays.stepper import Stepper
 from gpufrac.engines.integrator.drivers import State, Task
@@ -71,6 +77,7 @@ class ArrayMarch:
         else:
             system = stepper.open(model.for_rows(step.h), times, inflow)
             solved = self._iterate(system, step, is_live)
+            self._refuse_negative_diffusivities(system, step, solved)
             source = solved.source
             departures = solved.departures
             changes = system.changes(departures)
@@ -89,7 +96,8 @@ class ArrayMarch:
             self._taken.append((controller.cases[accepted], step.h[accepted, 0]))
         if self._integrals is not None:
             lengths = np.where(accepted, step.h[:, 0], 0)
-            self._integrals.add(model, controller.cases, lengths, after_breakpoint, stepper.u, changes, source, inflow)
+            parts = model.parted(times, stepper.u + changes, source, inflow)
+            self._integrals.add(model, controller.cases, lengths, after_breakpoint, stepper.u, changes, *parts)
         stepper.accept(departures, changes, accepted)
 
     def _iterate(self, system: StageSystem, step: Step, is_live: Array) -> Solved:
@@ -101,6 +109,12 @@ class ArrayMarch:
         goal = Goal(newton.BRIEF, tolerances.ravel(), self._largest_stages[model.rows_of_cases(controller.cases)])
         guess = model.equation.xp.zeros((len(model), system.local.stages, model.space.modes), model.equation.dtype)
         return solve_stages(system, first_corrector(system, guess), guess, goal, is_live)
+
+    def _refuse_negative_diffusivities(self, system: StageSystem, step: Step, solved: Solved) -> None:
+        case = self._controller.case
+        largest = np.fmax(self._largest_stages[system.model.rows_of_cases(self._controller.cases)], solved.sizes)
+        is_negative = solved.converged & has_negative_diffusivity(system, solved.departures, largest)
+        solved.converged = control.is_solved(case, step, solved.converged[:, None], is_negative[:, None])[:, 0]
 
     def _note_stages(self, solved: Solved, verdict: Verdict) -> None:
         model = self._stepper.model

@@ -64,6 +64,8 @@ class Stepper:
         self._responses = self._rule.responses(model.equation.xp, self._h[:, 0] * self._rates, self._polynomials)
         self._past = 0.0 if self._of_u is None else self._of_u.past(self._responses.reading, self.u)
         known = (forcing - self._past) + model.space.apply(self.u)
+        if model.equation.is_algebraic.any():  # Its left side is u itself, and not only its change.
+            known = known - upload(1.0 * model.is_algebraic[:, None, None]) * self.u
         tangent = None
         if self._slope is not None:
             tangent = (self._h * self._nodes) * self._slope

@@ -98,6 +98,9 @@ class Form:
     space: str = ORDINARY
     is_linear: bool = False
     in_teams: bool = False  # The lanes of a team share the points of a case.
+    has_neighbours: bool = False  # On a line, f also depends on the unknowns at the two neighbouring nodes.
+    has_actions: bool = False  # f includes the action of an operator that varies.
+    algebraic: tuple[int, ...] = ()  # the unknowns whose order is 0
 
     @property
     def is_ordinary(self) -> bool:
@@ -135,6 +138,16 @@ class Form:
     @property
     def has_eigenvalues(self) -> bool:
         return self.is_ordinary and self.size <= NEWTON_SIZE
+
+    @property
+    def slope_count(self) -> int:
+        """The number of slopes at a point: the pattern, and then the same for the node before and for the one after."""
+        return len(self.pattern) * (3 if self.has_neighbours else 1)
+
+    @cached_property
+    def is_algebraic(self) -> Array:
+        """For each unknown, as 0 or 1."""
+        return np.array([float(k in self.algebraic) for k in range(self.unknowns)])
 
     @cached_property
     def entries(self) -> Array:
@@ -208,7 +221,9 @@ class Form:
 def _code_digest() -> str:
     """Return a digest of all the source that may go into a kernel."""
     package = Path(__file__).parents[3]
-    return source_digest(*(package / folder for folder in ("formulas", "schemes", "engines", "operators/sparse")))
+    return source_digest(
+        *(package / folder for folder in ("formulas", "schemes", "engines", "operators/sparse", "problem/space"))
+    )
 
 
 def make_kernel(

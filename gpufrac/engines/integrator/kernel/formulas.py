@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.engines.formulas import SLOPES, STEADY, TIMED, VALUES, Formulas
 from gpufrac.engines.integrator.kernel import subroutines
 from gpufrac.engines.integrator.kernel.form import Form, make_kernel
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
 from gpufrac.engines.integrator.kernel.lane.fields import Forcing
 from gpufrac.engines.integrator.kernel.scope import formula_trees
 from gpufrac.engines.integrator.kernel.subroutines import Layout, Stored, write
-from gpufrac.engines.right_side import SLOPES, STEADY, TIMED, VALUES, Formulas
 from gpufrac.formulas.approach import at_start
-from gpufrac.formulas.derivative import ZERO
 from gpufrac.formulas.program import Program
-from gpufrac.formulas.rounding import substituted
-from gpufrac.formulas.tree import COMPONENT, OPERATIONS, Node
+from gpufrac.formulas.tree import COMPONENT, OPERATIONS, ZERO, Node, substituted
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.modal import ModalEquation
+from gpufrac.problem.space.stencil import name_of
 from gpufrac.translator.signature import Kernel
 
 
@@ -53,7 +52,7 @@ def _formulas_of_line(equation: ModalEquation) -> tuple[Formulas, list[str]]:
     """Return the sources and the names of the unknowns. A linear equation's f counts only if it is not separable."""
     names = [unknown.name for unknown in equation.unknowns]
     if equation.reaction is not None:
-        return Formulas.of(equation), names
+        return Formulas.of(equation, is_for_kernel=True), names
     trees = formula_trees(equation) if has_formula_source(equation) else None
     return Formulas.of_trees(trees or [ZERO], names, is_real=True), names
 
@@ -65,8 +64,8 @@ def has_formula_source(equation: ModalEquation) -> bool:
 def _layout(program: Program, names: Sequence[str], parts: int, places: Iterable[str], firsts: list[int]) -> Layout:
     """Lay a program out, and move the `firsts` on: the next places among the steady slots and in a node's block.
 
-    A number takes so many `parts`, and `places` are the variables of space. A run with trial values shows which slots
-    are complex, and which vary in space.
+    The `names` are the variables in the order of the array u. A number takes so many `parts`, and `places` are the
+    variables of space. A run with trial values shows which slots are complex, and which vary in space.
     """
     trial: dict[str, Any] = dict.fromkeys(program.inputs, 0.5) | dict.fromkeys(places, np.full(2, 0.5))
     samples = program.constants
@@ -96,7 +95,7 @@ def _layout(program: Program, names: Sequence[str], parts: int, places: Iterable
         timed=timed,
         spatial=spatial,
         time=time,
-        size=parts * len(names),
+        size=parts * len(program.results),
         unknowns=unknowns,
         starts=starts,
         timed_steps=tuple(timed_steps),
@@ -118,29 +117,37 @@ class CompiledSources:
     def __init__(self, formulas: Formulas, names: Sequence[str], form: Form, places: Sequence[str]) -> None:
         """`names` are those of the unknowns, and `places` those of the variables of space."""
         parts = 2 if form.is_complex else 1
-        slots = dict(zip(formulas.slopes, formulas.program.later, strict=True))
+        before, after = ([name_of(name, (offset,)) for name in names] for offset in (-1, 1))
+        keys = [(direction, row, formulas.variables[column]) for direction, row, column in formulas.slopes]
+        slots = dict(zip(keys, formulas.program.later, strict=True))
         slopes = []
-        for row, column in form.pattern:
-            slot = slots.get((1j if column % parts else 1, row // parts, column // parts))
-            slopes.append(None if slot is None else (slot, bool(row % parts)))
+        for at_node in (names, before, after) if form.has_neighbours else (names,):
+            for row, column in form.pattern:
+                slot = slots.get((1j if column % parts else 1, row // parts, at_node[column // parts]))
+                slopes.append(None if slot is None else (slot, bool(row % parts)))
 
-        self._programs = [formulas.program, formulas.rounding, formulas.approach]
+        self._programs = formulas.programs
         firsts = [0, 0 if form.is_ordinary else 1]
-        layouts = [_layout(program, names, parts, places, firsts) for program in self._programs]
+        layouts = []
+        for program in self._programs:
+            has_halo = form.has_neighbours and program not in (formulas.rounding, formulas.approach)
+            layouts.append(_layout(program, [*before, *names, *after] if has_halo else names, parts, places, firsts))
         spatial_first = firsts[0] + form.stages * layouts[0].timed_width
         ends = {"timed_first": firsts[0], "spatial_first": spatial_first, "spatial_width": firsts[1]}
         self._layouts = [replace(layout, **ends) for layout in layouts]  # type: ignore[arg-type]
         layout = replace(self._layouts[0], slopes=tuple(slopes))
 
         described = Sources.described(form)
+        evaluate: Any = subroutines.evaluate if form.is_ordinary else subroutines.evaluate_line
+        if form.has_neighbours:
+            evaluate = subroutines.evaluate_with_neighbours
+            rows = np.tile(form.entries[:, 0], 3)
+            layout = replace(layout, row_entries=tuple(tuple(np.flatnonzero(rows == k).tolist()) for k in range(form.size)))
         self.is_abrupt = formulas.is_abrupt
         self.subroutines = (
             _subroutine(subroutines.set_times, layout, described.set_times),
-            _subroutine(
-                subroutines.evaluate if form.is_ordinary else subroutines.evaluate_line, layout, described.evaluate
-            ),
-            _subroutine(subroutines.at_one_time, self._layouts[1], described.bound_rounding),
-            _subroutine(subroutines.at_one_time, self._layouts[2], described.approach),
+            _subroutine(evaluate, layout, described.evaluate),
+            *(_subroutine(subroutines.at_one_time, other, described.approach) for other in self._layouts[1:]),
         )
 
     def slots(self, cases: Cases, places: dict[str, Array], is_free: Array) -> tuple[Array, Array]:

@@ -136,4 +136,4 @@ class KernelGivenMarch:
 
     def fate(self) -> Fate:
         fate = self._layout.runner.download_records(self._given.fate, CaseFate)
-        return Fate(fate.steps[:, 0], fate.stopped[:, 0], fate.outgrown[:, 0])
+        return Fate(fate.steps[:, 0], fate.stopped[:, 0], fate.outgrown[:, 0], fate.is_negative[:, 0])

@@ -50,7 +50,7 @@ class BatchLayout:
         self._takes_transforms = form.space == LINE and model.equation.operator.has_modes
         self.points = max(-(-self._all_points // self.runner.team_size), 2 if form.space == LINE else 1)
         self.components = self.points * form.size
-        self.runner.longest = self.components
+        self.runner.longest = self.components + 2 * form.size * form.has_neighbours  # See `Line._with_halo`.
         self.steps_of_a_launch = max(1, int(_WORK_OF_A_LAUNCH / (form.work * self.points)))
 
     def of_unknowns(self, values: Array) -> Packed:

@@ -5,10 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpufrac.engines.formulas import Formulas
 from gpufrac.engines.integrator.jacobians import NEWTON_SIZE, real_size
 from gpufrac.engines.integrator.kernel.form import LINE, MODES, ORDINARY, Form, Pattern, eliminate
-from gpufrac.engines.right_side import Formulas
-from gpufrac.formulas.tree import COMPONENT, Node
+from gpufrac.formulas.derivative import derivative
+from gpufrac.formulas.tree import COMPONENT, ONE, Node
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import FormulaData
@@ -41,7 +42,7 @@ def pattern_of(equation: Equation) -> Pattern:
     places = {unknown.name: place for place, unknown in enumerate(equation.unknowns)}
     entries = set(np.ndindex(size, size)) if size <= _DENSE_SIZE else set()
     for row, unknown in enumerate(equation.unknowns):
-        for column in map(places.__getitem__, unknown.source.unknowns):
+        for column in map(places.__getitem__, unknown.source.unknowns & places.keys()):
             for first in range(0, width, parts):
                 for i, j in np.ndindex(parts, parts):
                     entries.add((row * width + first + i, column * width + first + j))
@@ -77,11 +78,22 @@ def _has_pointwise_formulas(equation: Equation) -> bool:
     return trees is not None and _are_short(trees) and not any(map(_has_list, trees))
 
 
+def _needs_pivoting(equation: Equation) -> bool:
+    """Say whether some constraint leaves its own unknown out, as w = w + v − 1 does. The kernel exchanges no rows."""
+    for unknown in equation.unknowns:
+        has_operator = unknown.diffusivity != 0 and not isinstance(equation.single, NoOperator)
+        if unknown.terms.is_algebraic and isinstance(unknown.source, FormulaData) and not has_operator:
+            is_differentiated = any(one.unknown == unknown.name for one in unknown.source.derivatives.values())
+            if not is_differentiated and derivative(unknown.source.tree, unknown.name) == ONE:
+                return True
+    return False
+
+
 def _fits_ordinary(equation: Equation) -> bool:
     trees = formula_trees(equation)
     points = equation.single.points
     size = real_size(equation)
-    if trees is None or points > MAX_COMPONENTS or size > MAX_SIZE:
+    if trees is None or points > MAX_COMPONENTS or size > (NEWTON_SIZE if equation.is_algebraic.any() else MAX_SIZE):
         return False
     return _are_short(trees, points) and eliminate(size, pattern_of(equation)) is not None
 
@@ -93,7 +105,12 @@ def _fits_line(equation: Equation) -> bool:
         return True
     if len(equation.unknowns) > MAX_UNKNOWNS_ON_LINE or real_size(equation) <= NEWTON_SIZE:
         return False
-    return _has_pointwise_formulas(equation) and not Formulas.of(equation).has_roots
+    if not _has_pointwise_formulas(equation):
+        return False
+    terms = equation.space_terms
+    if terms is None:
+        return not Formulas.of(equation).has_roots
+    return _are_short(terms.actions) and (terms.stencil is None or not terms.stencil.timed(terms.names))
 
 
 def _can_sample(equation: Equation) -> bool:
@@ -111,6 +128,8 @@ def most_modes(equation: Equation, is_adaptive: bool, q: Sequence[float] = ()) -
     `q` has the exponents of the norms in space that a solve to a tolerance must take at every step.
     """
     space = space_of(equation)
+    if _needs_pivoting(equation):
+        return 0
     if space == ORDINARY:
         return MAX_COMPONENTS if _fits_ordinary(equation) else 0
     if is_adaptive and not _can_sample(equation):
@@ -142,4 +161,7 @@ def form_of(equation: Equation, rule: Radau, has_slope: bool, modes: int) -> For
         space=space,
         is_linear=equation.reaction is None,
         in_teams=takes_teams(equation, modes),
+        has_neighbours=equation.space_terms is not None,
+        has_actions=equation.has_actions,
+        algebraic=tuple(np.flatnonzero(equation.is_algebraic).tolist()),
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.engines.formulas import Formulas
 from gpufrac.engines.integrator.kernel.form import LINE, MODES, ORDINARY, Form
 from gpufrac.engines.integrator.kernel.formulas import compile_factors, compile_sources, has_formula_source
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
@@ -70,7 +71,7 @@ def _bands(model: Model) -> Array:
     equation = model.equation
     columns = model.rows[:: model.unknowns].columns
     factors = [evaluated(unknown.diffusivity, columns).real.reshape(-1, 1, 1) for unknown in equation.unknowns]
-    each = [factor * equation.single.bands(columns) for factor in factors]
+    each = [factor * single.bands(columns) for factor, single in zip(factors, equation.singles, strict=True)]
     if model.unknowns == 1:
         return np.asarray(each[0])
     of_cases = [np.broadcast_to(one, (model.case_count, *one.shape[1:])) for one in each]
@@ -101,11 +102,15 @@ def _sources(layout: BatchLayout, is_free: Array) -> Sources:
     form = layout.form
     equation = model.equation
     places = {} if form.is_ordinary else equation.shared("places in space", equation.single.flat_variables)
+    cases = model.rows[:: model.unknowns]
+    terms = Formulas.of(equation, is_for_kernel=True).terms if form.has_neighbours else None
+    if terms is not None and terms.stencil is not None:
+        places = places | terms.stencil.steady_values(terms.names, cases)
     compiled = equation.shared(("compiled sources", form), lambda: compile_sources(equation, form, places))
-    shared, blocks = compiled.slots(model.rows[:: model.unknowns], places, is_free)
+    shared, blocks = compiled.slots(cases, places, is_free)
     of_nodes = layout.by_lane(blocks).reshape(len(blocks), layout.runner.team_size, -1)
     slots = np.concatenate([_in_every_lane(layout, shared), of_nodes], axis=2)
-    return Sources(layout.runner.spread(slots), *compiled.subroutines, int(compiled.is_abrupt))
+    return Sources(layout.runner.spread(slots), int(compiled.is_abrupt), *compiled.subroutines)
 
 
 def make_forcing(layout: BatchLayout) -> Forcing:

@@ -60,12 +60,13 @@ class Layout:
     spatial: Stored  # in that array, from the start of one node's block
     time: int | None  # the slot of t
     size: int  # of the components at a point
-    unknowns: Stored  # in an array of those components
+    unknowns: Stored  # in an array of those components; with neighbours, of the three nodes from the one before
     starts: Stored  # likewise: the unknowns at the start of a step
     timed_steps: Steps
     steps: Steps
     results: Stored  # likewise
     slopes: tuple[tuple[int, bool] | None, ...] = ()  # for each entry of the pattern: its slot, and if it is imaginary
+    row_entries: tuple[tuple[int, ...], ...] = ()  # with neighbours: which of those belong to each source
     timed_first: int = 0  # where the part of the first time starts
     timed_width: int = 0
     spatial_first: int = 0  # likewise for the nodes
@@ -156,10 +157,37 @@ def evaluate_line(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> No
         slopes[node] = np.where(is_free, ranges, 0.0)
 
 
+def evaluate_with_neighbours(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> None:
+    """Evaluate a line as `evaluate_line` does, from a u that has one more node at each end.
+
+    The entries of a row nearly cancel, so they must all be of one stage. Each row of `slopes` is that of the stage at
+    which its entries are least in all, and that of the one at which they are largest.
+    """
+    for node in loop(len(slopes)):
+        values: dict[int, Any] = dict()  # noqa: C408
+        is_free = _read_node(values, layout, slots, node)
+        first = node * layout.size
+        rows = np.zeros((2, len(layout.slopes)))
+        extremes = np.empty((2, layout.size))
+        extremes[:] = np.array([[np.inf], [0.0]])
+        for a in loop(u.shape[1]):
+            _at_stage(layout, values, [u[first + k, a] for k in range(3 * layout.size)], slots, a)
+            found = [_slope(values, source) for source in layout.slopes]
+            for slot, k, _ in layout.results:
+                f[first + k, a] = np.where(is_free, values[slot], 0.0)
+                entries = layout.row_entries[k]
+                size = np.sum(np.abs(np.array([found[entry] for entry in entries])))
+                for end, is_beyond in enumerate((size < extremes[0, k], size >= extremes[1, k])):
+                    extremes[end, k] = np.where(is_beyond, size, extremes[end, k])
+                    for entry in entries:
+                        rows[end, entry] = np.where(is_beyond, found[entry], rows[end, entry])
+        slopes[node] = np.where(is_free, rows, 0.0)
+
+
 def at_one_time(layout: Layout, time: Any, u: Any, starts: Any, slots: Any, results: Any) -> None:
-    """Evaluate a bound for each component. One that is not finite counts as 0."""
+    """Evaluate a formula for each component. A result that is not finite counts as 0."""
     values = _at_time(layout, time[0], slots)
-    for point in loop(len(u) // layout.size):
+    for point in loop(len(results) // layout.size):
         is_free = _read_node(values, layout, slots, point)
         first = point * layout.size
         _read(values, layout.unknowns, u, first)

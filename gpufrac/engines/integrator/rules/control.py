@@ -149,11 +149,16 @@ class Noise(NamedTuple):
 
     of_inputs: Real  # from the rounding of all unknowns
     of_formula: Real  # from cancellation within f
+    of_derivatives: Real  # in space, which magnify the rounding of all unknowns
 
 
-def rounding_noise(inputs: Real, formula: Real, stiffness: Real) -> Noise:
-    """Return the noise, from Σ |∂f/∂u|·(error scale of u), f's own rounding bound, and what resists a change."""
-    return Noise(NOISE * inputs / stiffness, NOISE * formula / stiffness)
+def rounding_noise(inputs: Real, formula: Real, stiffness: Real, rough_inputs: Real) -> Noise:
+    """Return the noise, from Σ |∂f/∂u|·(error scale of u), f's own rounding bound, and what resists a change.
+
+    `rough_inputs` is the first over the third, for changes that differ from point to point.
+    """
+    of_inputs = NOISE * inputs / stiffness
+    return Noise(of_inputs, NOISE * formula / stiffness, np.maximum(NOISE * rough_inputs - of_inputs, 0.0))
 
 
 class Judgement(NamedTuple):
@@ -231,9 +236,11 @@ def judge_nonlinear(
     if settings.may_switch:
         allowed = _allowed_across_a_kink(settings, unknown.order, step, measures.change, scale + unknown.size_floor)
     allowed = np.maximum(allowed, _allowed_by_noise(settings, noise))
+    # An algebraic unknown shows the noise of a derivative at once, while a derivative in time averages it out.
+    allowed = np.maximum(allowed, np.where(unknown.order > 0, 0.0, noise.of_derivatives))
 
     # A step that is long for a disturbance would damp it, so it must resolve its own change, however small that is.
-    rounding = noise.of_inputs + noise.of_formula
+    rounding = noise.of_inputs + noise.of_formula + noise.of_derivatives
     of_motion = settings.motion_share * measures.change + MOTION_FLOOR * settings.condition * scale + rounding
     is_long = (step.h > settings.max_turn / 2 * time_scale) | settings.is_opaque
     allowed = np.where(is_long & ~case.after_breakpoint, np.minimum(allowed, of_motion), allowed)
@@ -264,6 +271,12 @@ def error_of_approach(settings: Settings, case: CaseState, step: Step, approach:
     limit = np.where(case.h_min > settings.min_step_share * step.start, MAX_APPROACH, 1.0)
     of_shortest = np.where(approach > limit, np.inf, 0.0)
     return np.where(step.start > 0, np.where(step.is_shortest, of_shortest, error), 0.0)
+
+
+def is_solved(case: CaseState, step: Step, converged: Flag, is_negative: Flag) -> Flag:
+    """Say whether a step counts as solved. It does not if it ends with a negative diffusivity, which the case notes."""
+    case.t_negative = np.where(converged & is_negative, step.end, case.t_negative)
+    return converged & ~is_negative
 
 
 def error_of_nonlinear_step(

@@ -50,6 +50,10 @@ def time_reached(settings: Settings, case: CaseState) -> Real:
     return np.where(case.stopped, case.t, settings.final_time)
 
 
+def is_stopped_by_diffusivity(case: CaseState) -> Flag:
+    return case.stopped & (case.t_negative > case.t)
+
+
 def _may_go_further(solves: list[tuple[Settings, CaseState]], tolerance: float) -> Flag:
     """Say whether a tighter control, with room for shorter steps, could change where a nonlinear case has stopped."""
     kept, check = [time_reached(*solve) for solve in solves]

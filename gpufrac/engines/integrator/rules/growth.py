@@ -99,7 +99,8 @@ def watch_trough(
     has_moved = unknown.has_moved | (accepted & (motion > depth))
     total = np.where(accepted, 0.0, unknown.unseen_growth)
     if np.any(motion <= depth):
-        by_itself = settings.max_turn * power(np.maximum(scaled_diagonal, 0.0), 1 / case.highest_order)
+        growing = np.where(unknown.order > 0, np.maximum(scaled_diagonal, 0.0), 0.0)
+        by_itself = settings.max_turn * power(growing, 1 / case.highest_order)
         exponent = np.minimum(by_itself, growth.exponent)
         is_unseen = has_moved & (motion <= depth * np.minimum(np.maximum(exponent, 1e-3), 1.0))
         total = np.where(accepted & is_unseen, unknown.unseen_growth + exponent, total)

@@ -52,6 +52,7 @@ class CaseState:
     patience: Count  # the attempts between two checks of its progress
     follows_mesh: Flag
     stopped: Flag
+    t_negative: Real = 0.0  # the end of the latest attempt that had a negative diffusivity
     has_crawled: Flag = False  # It was stopped for want of progress.
     t: Real = 0.0  # where the next step starts; once the case has finished, where its last step did
     h_restart: Real = 1e300  # for the first step after a breakpoint

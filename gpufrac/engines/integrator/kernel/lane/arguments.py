@@ -13,25 +13,31 @@ class Sources(NamedTuple):
     """f, as subroutines from `formulas.py`. They write only to scratch arrays, and to the timed `slots`."""
 
     slots: Any  # the constants of the formulas, and room for the parts that depend on t alone
+    is_abrupt: Any  # Otherwise all the shares of `approach` are 0.
     set_times: Any  # (times, slots)
     evaluate: Any  # (u, slots, f, slopes) at those times; the slopes are the entries of the form's pattern
     bound_rounding: Any  # (time, u, u, slots, bounds)
     approach: Any  # (time, u, its start, slots, shares)
-    is_abrupt: Any  # Otherwise all those shares are 0.
+    # Where an operator varies, as in `Formulas`. Both are (time, u, u, slots, results), and u has its halo.
+    without_actions: Any = None
+    faults: Any = None
 
     @classmethod
     def described(cls, form: Form) -> "Sources":
         """An ordinary equation has a row of u for each stage, and a line has a column."""
         row = CaseArray((None,), is_spread=True)
         values = CaseArray((None, form.size if form.is_ordinary else form.stages))
-        slopes = CaseArray((None, len(form.pattern)) if form.is_ordinary else (None, 2, len(form.pattern)))
+        slopes = CaseArray((None, len(form.pattern)) if form.is_ordinary else (None, 2, form.slope_count))
+        at_one_time = Subroutine((row, row, row, row, row))
         return cls(
             slots=row,
+            is_abrupt=int,
             set_times=Subroutine((row, row)),
             evaluate=Subroutine((values, row, values, slopes)),
-            bound_rounding=Subroutine((row, row, row, row, row)),
-            approach=Subroutine((row, row, row, row, row)),
-            is_abrupt=int,
+            bound_rounding=at_one_time,
+            approach=at_one_time,
+            without_actions=at_one_time if form.has_actions else None,
+            faults=at_one_time if form.has_actions else None,
         )
 
 

@@ -51,7 +51,7 @@ def attempt_step(
         space.solve_linear(system, newton.tolerance_of_linear_solve(controls.settings.local_tolerance), departures)
     else:
         slopes = space.room_for_slopes()
-        converged = _iterate(form, space, controls, step, system, departures, slopes)
+        converged = _iterate(form, space, controls, step, times, system, departures, slopes)
     changes = departures
     if form.has_slope:
         changes = np.empty((len(departures), form.stages))
@@ -74,7 +74,14 @@ def _add_known_sources(form: Form, space: Space, forcing: Forcing, system: Stage
 
 
 def _iterate(
-    form: Form, space: Space, controls: Control, step: Step, system: StageSystem, departures: Any, slopes: Any
+    form: Form,
+    space: Space,
+    controls: Control,
+    step: Step,
+    times: Any,
+    system: StageSystem,
+    departures: Any,
+    slopes: Any,
 ) -> Flag:
     """Solve a nonlinear step, starting from the trend of the last one."""
     goal = Goal(newton.BRIEF, np.empty(form.unknowns), np.empty(form.unknowns))
@@ -86,6 +93,12 @@ def _iterate(
     for i in loop(len(departures)):
         departures[i] = t * (controls.trends[i, 0] + t * controls.trends[i, 1])
     converged, _ = solve_stages(form, space, system, goal, departures, slopes)
+    if form.has_actions:
+        ends = np.empty(len(departures))
+        for i in loop(len(ends)):
+            ends[i] = system.u[i] + system.changes(form, departures, i)[-1]
+        is_negative = space.has_negative_diffusivity(times[-1], ends, goal.largest)
+        converged = control.is_solved(controls.case, step, converged, is_negative)
     return converged
 
 

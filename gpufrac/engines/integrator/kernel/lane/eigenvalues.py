@@ -27,6 +27,9 @@ def eigenvalues(form: Form, slopes: Any, scales: Any) -> Any:
     matrix = np.zeros((n, n))
     for entry in range(len(form.entries)):
         matrix[form.entries[entry, 0], form.entries[entry, 1]] = scaled_entry(form, slopes, entry, scales)
+    for k in form.algebraic:
+        for i in range(k * form.width, (k + 1) * form.width):
+            _eliminate(matrix, n, i)
     found = np.empty(n, complex)
     if n == 1:
         found[0] = matrix[0, 0]
@@ -41,6 +44,16 @@ def eigenvalues(form: Form, slopes: Any, scales: Any) -> Any:
         _balance(matrix, n)
         _by_qr(matrix, n, found)
     return found
+
+
+def _eliminate(matrix: Any, n: int, i: Count) -> None:
+    """Eliminate an algebraic component, which equals its row of the matrix times all components."""
+    row = matrix[i] * (1 / (1 - matrix[i, i]))
+    for other in loop(n):
+        passed_on = matrix[other, i] * row
+        matrix[other] += np.where(np.abs(passed_on) < LARGEST_EIGENVALUE, passed_on, 0.0)
+    matrix[i] = 0.0
+    matrix[:, i] = 0.0
 
 
 def _balance(matrix: Any, n: int) -> None:

@@ -30,8 +30,8 @@ class Couplings(NamedTuple):
     of_itself: Any  # the largest on the diagonal
 
 
-def couplings(form: Form, space: Space, slopes: Any, sizes: Any) -> Couplings:
-    entries = space.slope_sizes(slopes)
+def couplings(form: Form, entries: Any, sizes: Any) -> Couplings:
+    """Return them from the `slope_sizes` or the `reaches` of a space."""
     inputs = np.zeros(form.unknowns)
     row_sums = np.zeros(form.unknowns)
     of_itself = np.zeros(form.unknowns)
@@ -98,7 +98,8 @@ def _iterate(
         sizes = largest_of_each_unknown(form, stages)
         corrections = largest_of_each_unknown(form, correction)
         overrated = space.overrating(system, slopes, factored)
-        coupled = couplings(form, space, factored, sizes)
+        coupled = couplings(form, space.slope_sizes(factored), sizes)
+        rough = couplings(form, space.reaches(factored), sizes) if form.has_neighbours else coupled
         is_sound = True
         if goal.avoids_poles:
             approach = largest_approach(form, space, system, goal.times, departures, goal.largest)
@@ -111,7 +112,7 @@ def _iterate(
             distance = corrections[k] * overrated[k]
             progress = newton.Progress(corrections[k], previous[k], first[k], sizes[k], distance)
             coupling = coupled.row_sums[k] / system.smallest[k]
-            inputs = coupled.inputs[k] / (system.smallest[k] + coupled.of_itself[k])
+            inputs = rough.inputs[k] / (system.smallest[k] + rough.of_itself[k])
             is_within = newton.has_converged(goal.effort, count, True, progress, goal.tolerances[k], coupling)
             is_noise = newton.has_reached_noise(count, progress, inputs, np.maximum(goal.largest[k], sizes[k]))
             is_sound = is_sound & np.isfinite(corrections[k] + sizes[k])

@@ -117,7 +117,8 @@ def judge_nonlinear(form: Form, space: Space, terms: Terms, controls: Control, a
     for k in loop(form.unknowns):
         error_scales[k] = controls.unknowns[k].error_scale
         sizes[k] = space.typical(controls.unknowns[k].size)
-    coupled = couplings(form, space, attempt.slopes, error_scales)
+    coupled = couplings(form, space.slope_sizes(attempt.slopes), error_scales)
+    rough = couplings(form, space.reaches(attempt.slopes), error_scales) if form.has_neighbours else coupled
 
     judgements = np.empty((form.unknowns, len(control.Judgement._fields)))
     approach = largest_approach(form, space, attempt.system, attempt.times, attempt.departures, sizes)
@@ -133,7 +134,8 @@ def judge_nonlinear(form: Form, space: Space, terms: Terms, controls: Control, a
         resistance = fade.stiffness_now + coupled.of_itself[k]
         unseen = of_doubts[k, 1] * control.unseen_share(form.rule.nodes[0], resistance)
         measures = control.Measures(np.maximum(np.max(of_tails[k]), unseen) * importance, of_ends[k, 0], of_ends[k, 1])
-        noise = control.rounding_noise(coupled.inputs[k], of_doubts[k, 0], resistance)
+        rough_inputs = rough.inputs[k] / (fade.stiffness_now + rough.of_itself[k])
+        noise = control.rounding_noise(coupled.inputs[k], of_doubts[k, 0], resistance, rough_inputs)
         unknown = controls.unknowns[k]
         judgement = control.judge_nonlinear(settings, case, unknown, step, measures, noise, limits.time_scale)
         judgements[k] = np.array([*judgement])

@@ -19,6 +19,7 @@ from gpufrac.engines.integrator.kernel.lane.tridiagonal import AFTER, BEFORE, RO
 from gpufrac.engines.integrator.rules import growth, newton
 from gpufrac.engines.integrator.rules.state import EPSILON, CaseState
 from gpufrac.operators.sparse import refinement
+from gpufrac.problem.space.sign import NEARBY
 from gpufrac.translator.signature import CaseArray, Count, Flag, Real, loop
 from gpufrac.translator.team import from_lane, team_max, team_sum
 
@@ -27,6 +28,9 @@ class Line(NamedTuple):
     """Its *slopes* are (nodes, 2, entries): the least and the largest value of ∂f/∂u over the stages of a step.
 
     Newton's matrix takes the middle of that range for all stages, so that it parts into one matrix for each shift.
+
+    If f depends on the neighbours, the slopes are those of `evaluate_with_neighbours`. The step control then takes the
+    response to a change that is the same at all nodes for ∂f/∂u, and the *reach* for the response to any change.
     """
 
     form: Form
@@ -102,13 +106,60 @@ class Line(NamedTuple):
         return effort.accelerated_iterations * effort.rounds
 
     def room_for_slopes(self) -> Any:
-        return np.empty((len(self.field.weights), 2, len(self.form.entries)))
+        return np.empty((len(self.field.weights), 2, self.form.slope_count))
 
     def room_for_factors(self) -> tridiagonal.Factors:
         return tridiagonal.room_for_factors(self.form, len(self.field.weights))
 
+    def _with_halo(self, values: Any) -> Any:
+        """Return values, (n, ...), between those of the last node of the lane before and the first of the next."""
+        size = self.form.size
+        count = len(values)
+        extended = np.empty((count + 2 * size, *values.shape[1:]))
+        for k in range(size):
+            extended[k] = from_lane(values[count - size + k], -1)
+            extended[size + count + k] = from_lane(values[k], 1)
+        for i in loop(count):
+            extended[size + i] = values[i]
+        return extended
+
     def evaluate(self, stages: Any, f: Any, slopes: Any) -> None:
-        self.sources.evaluate(stages, self.sources.slots, f, slopes)
+        u = self._with_halo(stages) if self.form.has_neighbours else stages
+        self.sources.evaluate(u, self.sources.slots, f, slopes)
+
+    def _at_one_time(self, subroutine: Any, time: Real, u: Any) -> Any:
+        """Return the results of one of the `Sources` that takes a halo, (n,)."""
+        times = np.empty(1)
+        times[0] = time
+        extended = self._with_halo(u)
+        results = np.empty(len(u))
+        subroutine(times, extended, extended, self.sources.slots, results)
+        return results
+
+    def without_actions(self, time: Real, u: Any) -> Any:
+        """Return the sources alone, without the action of an operator that varies."""
+        return self._at_one_time(self.sources.without_actions, time, u)
+
+    def has_negative_diffusivity(self, time: Real, u: Any, sizes: Any) -> Flag:
+        """Say whether some diffusivity is negative just above and just below u. `sizes` are those so far, (K,)."""
+        nudges = np.empty(self.form.size)
+        nudges[:] = sizes
+        for i in loop(len(u)):
+            nudges[self.form.unknown_of(i)] = np.maximum(nudges[self.form.unknown_of(i)], np.abs(u[i]))
+        nudges[:] = NEARBY * team_max(np.array(nudges))
+        faults = np.empty(len(u))
+        faults[:] = 1.0
+        worst = 0.0
+        for turn in loop(2):
+            nudged = np.empty(len(u))
+            for i in loop(len(u)):
+                nudged[i] = u[i] + (1 - 2 * turn) * nudges[self.form.unknown_of(i)]
+            found = self._at_one_time(self.sources.faults, time, nudged)
+            worst = 0.0
+            for i in loop(len(u)):
+                faults[i] *= found[i]
+                worst = np.maximum(worst, faults[i])
+        return team_max(worst) > 0
 
     def evaluate_at_start(self, system: StageSystem) -> Any:
         stages = np.empty((len(system.u), self.form.stages))
@@ -119,6 +170,8 @@ class Line(NamedTuple):
         return f[:, 0]
 
     def is_stale(self, system: StageSystem, slopes: Any, factored: Any) -> Flag:
+        if self.form.has_neighbours:  # A small change of large entries may be a large one for smooth fields.
+            return np.True_
         excess: Real = 0.0
         for node in loop(len(slopes)):
             for entry, (row, column) in enumerate(self.form.pattern):
@@ -128,7 +181,7 @@ class Line(NamedTuple):
         return team_max(excess) > 0
 
     def factorise(self, system: StageSystem, slopes: Any, factored: Any, factors: tridiagonal.Factors) -> None:
-        middles = np.empty((len(slopes), len(self.form.entries)))
+        middles = np.empty((len(slopes), self.form.slope_count))
         for node in loop(len(slopes)):
             factored[node] = slopes[node]
             middles[node] = _middle(slopes, node, slice(None))
@@ -140,15 +193,40 @@ class Line(NamedTuple):
     def slope_sizes(self, slopes: Any) -> Any:
         return self._largest(slopes, is_signed=False)
 
+    def reaches(self, slopes: Any) -> Any:
+        if not self.form.has_neighbours:
+            return self.slope_sizes(slopes)
+        largest = np.zeros(len(self.form.entries))
+        for node in loop(len(slopes)):
+            largest[:] = np.maximum(largest, self._summed(np.abs(slopes[node, 1])))
+        return team_max(np.array(largest))
+
+    def _summed(self, entries: Any) -> Any:
+        """Return the sum of some entries over the node itself and any neighbours, in the order of the pattern."""
+        count = len(self.form.entries)
+        if not self.form.has_neighbours:
+            return entries
+        return entries[:count] + (entries[count : 2 * count] + entries[2 * count :])
+
+    def _range(self, slopes: Any, node: Count) -> tuple[Any, Any]:
+        """Return the least and the largest value of ∂f/∂u at a node."""
+        first = self._summed(slopes[node, 0])
+        last = self._summed(slopes[node, 1])
+        return (np.minimum(first, last), np.maximum(first, last)) if self.form.has_neighbours else (first, last)
+
     def overrating(self, system: StageSystem, slopes: Any, factored: Any) -> Any:
         """The middle of a range overrates the stage with the least slope, and makes its corrections too small."""
         factors = np.zeros(self.form.size)
         for node in loop(len(slopes)):
             taken = np.array(system.smallest)
             least = np.array(system.smallest)
-            for entry, (row, _) in enumerate(self.form.pattern):
+            for entry in list(range(self.form.slope_count)):  # It is unrolled, however long.
+                row, _ = self.form.pattern[entry % len(self.form.pattern)]
                 taken[row] += np.abs(_middle(factored, node, entry))
-                least[row] += np.maximum(np.maximum(slopes[node, 0, entry], -slopes[node, 1, entry]), 0.0)
+                if self.form.has_neighbours:
+                    least[row] += np.abs(slopes[node, 0, entry])
+                else:
+                    least[row] += np.maximum(np.maximum(slopes[node, 0, entry], -slopes[node, 1, entry]), 0.0)
             factors[:] = np.maximum(factors, taken / least)
         return np.maximum(team_max(np.array(factors)), 1.0)
 
@@ -159,7 +237,7 @@ class Line(NamedTuple):
         """A small matrix bounds the rates. In a system, samples of ∂f/∂u show where the unknowns oscillate and grow."""
         size = self.form.size
         matrices = np.empty((3, len(self.form.entries)))
-        matrices[0] = self._largest(slopes, is_signed=False)
+        matrices[0] = self.reaches(slopes)
         highest = self._largest(slopes, is_signed=True)
         for k in range(size):
             keeps_sign = (case.highest_order <= 1) & (signs[k] > 0)  # Above order 1, what would decay oscillates.
@@ -187,7 +265,8 @@ class Line(NamedTuple):
         largest = np.empty(len(self.form.entries))
         largest[:] = -np.inf
         for node in loop(len(slopes)):
-            values = slopes[node, 1] if is_signed else np.maximum(slopes[node, 1], -slopes[node, 0])
+            low, high = self._range(slopes, node)
+            values = high if is_signed else np.maximum(high, -low)
             largest[:] = np.where(self._is_free(node) & (values > largest), values, largest)
         return team_max(np.array(largest))
 
@@ -200,7 +279,7 @@ class Line(NamedTuple):
         at_peak = np.zeros(len(self.form.entries))
         peak: Real = -np.inf
         for node in loop(len(slopes)):
-            middle = _middle(slopes, node, slice(None))
+            middle = self._summed(_middle(slopes, node, slice(None)))
             trace = np.where(self._is_free(node), np.sum(middle[: self.form.size]), -np.inf)
             total += middle
             at_peak[:] = np.where(trace > peak, middle, at_peak)

@@ -33,6 +33,7 @@ class CaseFate:
     steps: Count = 0
     stopped: Flag = False
     outgrown: Flag = False
+    is_negative: Flag = False
 
 
 class GivenSteps(NamedTuple):
@@ -196,7 +197,10 @@ def _right_sides(form: Form, space: Space, given: GivenSteps, place: Count, valu
     return right[:, 0]
 
 
-def _conclude(form: Form, given: GivenSteps, values: Any, is_solved: Flag) -> None:
+def _conclude(form: Form, space: Space, given: GivenSteps, end: Real, values: Any, is_solved: Flag) -> None:
+    if form.has_actions:
+        given.fate.is_negative = is_solved & space.has_negative_diffusivity(end, values[:, 0], given.largest)
+        is_solved = is_solved & ~given.fate.is_negative
     given.fate.stopped = ~is_solved
     given.fate.steps += is_solved
     if not form.is_linear:
@@ -249,7 +253,7 @@ def _step_by_rule(form: Form, space: Space, terms: Terms, history: History, give
         lower_terms = of_lower_terms[k] * system.changes(form, departures, i)[-1] + past[i, 0]
         given.carried[i] = np.array([right[i], right[i] - lower_terms])
         given.fields[place * count + i] = np.array([history.values[i, 0], left, f[i]])
-    _conclude(form, given, history.values, is_solved)
+    _conclude(form, space, given, end, history.values, is_solved)
 
 
 def _convolved_past(form: Form, memory: Convolution, n: Count) -> Any:
@@ -358,4 +362,4 @@ def _step_by_scheme(form: Form, space: Space, memory: Convolution, given: GivenS
         left = memory.head[0, form.unknown_of(i)] * departures[i, 0] + past[i]
         given.carried[i, 0] = right[i]
         given.fields[place * count + i] = np.array([memory.values[i, 0], left, f[i]])
-    _conclude(form, given, memory.values, is_solved)
+    _conclude(form, space, given, time[0], memory.values, is_solved)

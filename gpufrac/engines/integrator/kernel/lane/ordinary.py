@@ -75,6 +75,9 @@ class Ordinary(NamedTuple):
         """Return those of the last stage."""
         return slopes[-1]
 
+    def reaches(self, slopes: Any) -> Any:
+        return self.slope_sizes(slopes)
+
     def overrating(self, system: StageSystem, slopes: Any, factored: Any) -> Any:
         return np.array([1.0] * self.form.unknowns)
 

@@ -83,8 +83,16 @@ class Space(Protocol):
     def slope_sizes(self, slopes: Any) -> Any:
         """Return one number for each entry of the pattern, whose size stands for that entry in the whole step."""
 
+    def reaches(self, slopes: Any) -> Any:
+        """Return what `slope_sizes` does, but for changes that differ from node to node."""
+
     def typical(self, norm: Real) -> Real:
         """Return the size of the values of an unknown that has that norm."""
+
+    def without_actions(self, time: Real, u: Any) -> Any:
+        """Return the sources alone, (n,). Only a line whose operator varies has this and the next."""
+
+    def has_negative_diffusivity(self, time: Real, u: Any, sizes: Any) -> Flag: ...
 
     def growth_rates(self, case: CaseState, signs: Any, slopes: Any, scales: Any) -> tuple[Real, Real, Any]:
         """Return the `growing` and `moving` of `limit_growth`, and the largest diagonal entry of each unknown, (K,).

@@ -56,6 +56,8 @@ def open_step(form: Form, space: Space, terms: Terms, history: History, h: Real)
     for i in loop(count):
         known[i] = -past[i, 0]
         tangent[i] = 0.0
+        if form.algebraic:  # The left side of such an unknown is u itself, and not only its change.
+            known[i] -= form.is_algebraic[form.unknown_of(i)] * history.values[i, 0]
         if form.has_slope:
             by_slope = h * history.values[i, 1]
             tangent[i] = by_slope * form.rule.nodes

@@ -63,6 +63,19 @@ def _with_start(form: Form, at_stages: Any, row: Any) -> None:
     row[form.stages] = form.rule.extrapolating @ at_stages
 
 
+def _count_actions_with_operator(form: Form, space: Space, attempt: Attempt, values: Any) -> None:
+    """Move the action of an operator that varies from f to b, among the `_values`."""
+    actions = np.empty((len(values), form.stages))
+    for a in loop(form.stages):
+        sources = space.without_actions(attempt.times[a], values[:, 0, a])
+        for i in loop(len(values)):
+            actions[i, a] = values[i, 3, a] - sources[i]
+            values[i, 3, a] = sources[i]
+    for i in loop(len(values)):
+        _with_start(form, np.array(values[i, 3, : form.stages]), values[i, 3])
+        _with_start(form, values[i, 1, : form.stages] + actions[i], values[i, 1])
+
+
 def _values(form: Form, space: Space, attempt: Attempt) -> Any:
     """Return the fields, (n, kinds, columns), at the stages and at the start of the step.
 
@@ -79,6 +92,8 @@ def _values(form: Form, space: Space, attempt: Attempt) -> Any:
         if not form.is_ordinary:
             _with_start(form, attempt.inflow[i], values[i, 1])
             values[i, :, -1] = np.array([form.rule.extrapolating @ attempt.changes[i], 0.0, 0.0, 0.0])
+    if form.has_actions:
+        _count_actions_with_operator(form, space, attempt, values)
     if not form.is_ordinary:
         space.add_product(values[:, 0], values[:, 1])
         for i in loop(count):

@@ -5,7 +5,8 @@ Each lane eliminates its *inner* nodes, which are all but its last. The last nod
 system of the same kind, which cyclic reduction solves. No rows are exchanged, so that all lanes take the same way.
 
 A band holds the factors b and a of the two neighbours in a row of A, and the sum of that row. The lanes of a team form
-a ring, so b must be 0 at the first node, and a at the last node and at all spare ones.
+a ring, so b must be 0 at the first node, and a at the last node and at all spare ones. If f depends on the
+neighbours, b and a are blocks too. Otherwise they are diagonal, and only their diagonals are held.
 """
 
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ class Factors(NamedTuple):
     inner: Any  # (nodes, shifts, 3, K, K): the inverse, the reach and the share
     of_levels: Any  # (shifts, levels, 2, K, K): by which the reduction adds the equations before and after
     last_inverse: Any  # (shifts, K, K)
+    neighbours: Any  # (nodes, 2, K, K): b and a, if they are blocks
 
 
 def _number_type(form: Form) -> type:
@@ -47,6 +49,7 @@ def room_for_factors(form: Form, nodes: Count) -> Factors:
         np.empty((nodes, form.shift_count, 3, *block), kind),
         np.zeros((form.shift_count, len(distances()), 2, *block), kind),
         np.zeros((form.shift_count, *block), kind),
+        np.empty((nodes, 2, *block)) if form.has_neighbours else None,
     )
 
 
@@ -58,6 +61,18 @@ def _band(form: Form, bands: Any, node: Count, place: int) -> Any:
 def _diagonal(entries: Any) -> Any:
     size = len(entries)
     return np.array([[entries[row] if row == column else 0.0 for column in range(size)] for row in range(size)])
+
+
+def _times(neighbour: Any, values: Any) -> Any:
+    """Return b or a times a block or a vector."""
+    if neighbour.ndim == 2:
+        return neighbour @ values
+    return neighbour[:, None] * values if values.ndim == 2 else neighbour * values
+
+
+def _times_neighbour(block: Any, neighbour: Any) -> Any:
+    """Return a block times b or a."""
+    return block @ neighbour if neighbour.ndim == 2 else block * neighbour
 
 
 def _inverted(block: Any, scales: Any) -> Any:
@@ -79,20 +94,37 @@ def _inverted(block: Any, scales: Any) -> Any:
 
 
 class _Node(NamedTuple):
-    before: Any  # (K,), like the next two
+    before: Any
     after: Any
-    scales: Any
+    scales: Any  # (K,)
     block: Any  # B, without the shift
 
 
-def _node(form: Form, bands: Any, system: StageSystem, slopes: Any, node: Count) -> _Node:
+def _with_slopes(form: Form, diagonal: Any, slopes: Any, first: int) -> Any:
+    """Return a diagonal block plus the entries of the pattern, which start at that place among a node's slopes."""
+    block = _diagonal(diagonal)
+    for entry, place in enumerate(form.pattern):
+        block[place] = block[place] + slopes[first + entry]
+    return block
+
+
+def _node(form: Form, bands: Any, system: StageSystem, slopes: Any, node: Count, factors: Factors) -> _Node:
     before = _band(form, bands, node, BEFORE)
     after = _band(form, bands, node, AFTER)
-    block = _diagonal(before + after - _band(form, bands, node, ROW_SUM))
-    if slopes is not None:
-        for entry, place in enumerate(form.pattern):
-            block[place] = block[place] - slopes[node, entry]
+    diagonal = before + after - _band(form, bands, node, ROW_SUM)
+    block = _diagonal(diagonal) if slopes is None else -_with_slopes(form, -diagonal, slopes[node], 0)
+    if form.has_neighbours:
+        before = _with_slopes(form, before, slopes[node], len(form.pattern))
+        after = _with_slopes(form, after, slopes[node], 2 * len(form.pattern))
+        factors.neighbours[node] = np.array([before, after])
     return _Node(before, after, 1 / (system.smallest + np.sum(np.abs(block), axis=1)), block)
+
+
+def _neighbour(form: Form, bands: Any, factors: Factors, node: Count, place: int) -> Any:
+    """Return b or a, as `_node` has had it."""
+    if form.has_neighbours:
+        return np.array(factors.neighbours[node, int(place == AFTER)])
+    return _band(form, bands, node, place)
 
 
 def _shifted_block(form: Form, system: StageSystem, node: _Node, shift: Count) -> Any:
@@ -114,25 +146,25 @@ def factorise(form: Form, bands: Any, system: StageSystem, slopes: Any, factors:
     carried[:, 1:3] = _diagonal([1.0] * form.size)
     largest = 0.0
     for place in loop(last):
-        node = _node(form, bands, system, slopes, place)
+        node = _node(form, bands, system, slopes, place, factors)
         for shift in loop(form.shift_count):
             onward, reach, share, total = np.array(carried[shift])
-            pivot = _shifted_block(form, system, node, shift) - node.before[:, None] * onward
+            pivot = _shifted_block(form, system, node, shift) - _times(node.before, onward)
             inverse = _inverted(pivot, node.scales)
-            onward = inverse * node.after
-            reach = (inverse * node.before) @ reach
+            onward = _times_neighbour(inverse, node.after)
+            reach = _times_neighbour(inverse, node.before) @ reach
             factors.inner[place, shift] = np.array([inverse, reach, share])
             carried[shift] = np.array([onward, reach, share @ onward, total + share @ reach])
             if slopes is None:
                 largest = np.maximum(largest, np.abs(pivot[0, 0].real) + np.abs(pivot[0, 0].imag))
 
-    node = _node(form, bands, system, slopes, last)
+    node = _node(form, bands, system, slopes, last, factors)
     for shift in loop(form.shift_count):
         onward, reach, share, total = np.array(carried[shift])
-        before = node.before[:, None] * reach
-        after = node.after[:, None] * from_lane(share, 1)
+        before = _times(node.before, reach)
+        after = _times(node.after, from_lane(share, 1))
         block = _shifted_block(form, system, node, shift)
-        block = block - node.before[:, None] * onward - node.after[:, None] * from_lane(total, 1)
+        block = block - _times(node.before, onward) - _times(node.after, from_lane(total, 1))
         for level, distance in enumerate(distances()):
             inverse = _inverted(block, node.scales)
             down = before @ from_lane(inverse, -distance)
@@ -156,17 +188,19 @@ def substitute(form: Form, bands: Any, factors: Factors, right: Any) -> None:
     swept: Any = np.empty((len(factors.inner), form.shift_count, form.size), kind)
     carried: Any = np.zeros((form.shift_count, 2, form.size), kind)  # z and Σ share·z; later x, and x before the lane
     for node in loop(last):
-        before = _band(form, bands, node, BEFORE)
+        before = _neighbour(form, bands, factors, node, BEFORE)
         for shift in loop(form.shift_count):
             inner = factors.inner[node, shift]
-            z = inner[_INVERSE] @ (_in_shift(form, right, node, shift) + before * carried[shift, 0])
+            z = inner[_INVERSE] @ (_in_shift(form, right, node, shift) + _times(before, carried[shift, 0]))
             swept[node, shift] = z
             carried[shift] = np.array([z, carried[shift, 1] + inner[_SHARE] @ z])
 
     stages = np.zeros((form.size, form.stages))
     for shift in loop(form.shift_count):
-        x = _in_shift(form, right, last, shift) + _band(form, bands, last, BEFORE) * carried[shift, 0]
-        x = x + _band(form, bands, last, AFTER) * from_lane(carried[shift, 1], 1)
+        x = _in_shift(form, right, last, shift) + _times(
+            _neighbour(form, bands, factors, last, BEFORE), carried[shift, 0]
+        )
+        x = x + _times(_neighbour(form, bands, factors, last, AFTER), from_lane(carried[shift, 1], 1))
         for level, distance in enumerate(distances()):
             down, up = np.array(factors.of_levels[shift, level])
             x = x + down @ from_lane(x, -distance) + up @ from_lane(x, distance)
@@ -176,11 +210,12 @@ def substitute(form: Form, bands: Any, factors: Factors, right: Any) -> None:
     _put(form, right, last, stages)
 
     for node in loop(last - 1, -1, -1):
-        after = _band(form, bands, node, AFTER)
+        after = _neighbour(form, bands, factors, node, AFTER)
         stages[:] = 0.0
         for shift in loop(form.shift_count):
             inner = factors.inner[node, shift]
-            x = swept[node, shift] + inner[_REACH] @ carried[shift, 1] + inner[_INVERSE] @ (after * carried[shift, 0])
+            of_next = inner[_INVERSE] @ _times(after, carried[shift, 0])
+            x = swept[node, shift] + inner[_REACH] @ carried[shift, 1] + of_next
             carried[shift, 0] = x
             _add_shift(form, stages, x, shift)
         _put(form, right, node, stages)

@@ -1,0 +1,65 @@
+"""Newton's matrix on the nodes, where a source also depends on the unknowns at other nodes. M must be diagonal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpufrac.arrays import Array
+from gpufrac.operators.sparse.factors import Solve, Structure
+from gpufrac.operators.sparse.form import Pattern
+from gpufrac.operators.sparse.matrices import Matrices, Shifted
+
+
+class Link(NamedTuple):
+    """At each node, the source of one unknown depends on some unknown at another node."""
+
+    row: int
+    column: int
+    nodes: Array
+
+
+class LinkedPattern:
+    """The places of the entries, with the unknowns of a node next to each other.
+
+    The entries come in this order: those of K for each unknown, ∂f/∂u at the same node, and the links. `summing` adds
+    up those that share a place.
+    """
+
+    def __init__(self, pattern: Pattern, unknowns: int, links: Sequence[Link]) -> None:
+        nodes = np.arange(pattern.size)
+        size = unknowns * pattern.size
+        links = [*(Link(row, column, nodes) for row, column in np.ndindex(unknowns, unknowns)), *links]
+        rows = [unknowns * pattern.rows + k for k in range(unknowns)] + [unknowns * nodes + link.row for link in links]
+        columns = [unknowns * pattern.columns + k for k in range(unknowns)]
+        columns += [unknowns * link.nodes + link.column for link in links]
+        places, position = np.unique(size * np.concatenate(rows) + np.concatenate(columns), return_inverse=True)
+        self.summing = sparse.csr_array((np.ones(len(position)), (position, np.arange(len(position)))))
+        self.diagonal = np.searchsorted(places, np.arange(size) * (size + 1))
+        self.structure = Structure(size, *(part.astype(np.int32) for part in np.divmod(places, size)))
+
+
+class LinkedShifted(Shifted):
+    """`of_links` holds the derivative for each link, as (cases, points)."""
+
+    def __init__(
+        self, matrices: Matrices, shifts: Array, slopes: Array, pattern: LinkedPattern, of_links: Sequence[Array]
+    ) -> None:
+        self._pattern = pattern
+        self._of_links = of_links
+        super().__init__(matrices, shifts, slopes)
+
+    def _factorised(self, matrices: Matrices) -> Solve:
+        assert self.slopes is not None
+        cases, unknowns, _, points = self.slopes.shape
+        volumes = matrices.mass.diagonal
+        stiffness = np.broadcast_to(matrices.entries, (cases * unknowns, matrices.entries.shape[1])).reshape(cases, -1)
+        slopes = np.hstack([self.slopes.reshape(cases, -1, points), *(values[:, None] for values in self._of_links)])
+        entries = (self._pattern.summing @ np.hstack([stiffness, (slopes * -volumes).reshape(cases, -1)]).T).T
+
+        shifts = self.shifts.reshape(cases, unknowns, -1).swapaxes(1, 2)
+        values = np.empty((*shifts.shape[:2], entries.shape[1]), shifts.dtype)
+        values[...] = entries[:, None]
+        values[..., self._pattern.diagonal] += (volumes[:, None] * shifts[:, :, None]).reshape(*shifts.shape[:2], -1)
+        return self._pattern.structure.factorised(values.reshape(-1, values.shape[2]))
