@@ -76,7 +76,8 @@ def choose_reference(equation: Equation, sweep: Sweep) -> Reference:
     for variant in variants.some(formula.names | equation.initial.names, 5).variants():
         start, end = formula.unchecked(np.array([0, equation.final_time]), variant)
         initial = equation.initial.fields(variant)
-        if np.abs(start - initial).max() > 1e-9 * max(np.abs(end).max(), np.abs(initial).max()):
+        is_given = ~equation.is_algebraic.repeat(equation.single.points)
+        if np.abs(start - initial)[..., is_given].max() > 1e-9 * max(np.abs(end).max(), np.abs(initial).max()):
             notice(f"reference = {shown(given)} differs from `initial` at t = 0, so it does not solve this problem")
             break
     return Reference("formula", formula)

@@ -210,6 +210,23 @@ class Laplacian(Modified):
     def of_nodes(self, weights: Array) -> Array:
         return np.asarray(self.basis(NumpyBackend()).to_modes(weights))
 
+    @property
+    def has_fluxes(self) -> bool:
+        """Whether it has sides, and its action is the divergence of a flux."""
+        return self._boundary != "periodic" and self.keys["power"] == [1] and self.is_real
+
+    def outflow(self, axis: int, end: int) -> Array:
+        """Return the weights of the modes in −∂u/∂n, summed over the side at that end of an axis."""
+        factors = []
+        for other, waves in enumerate(self.wave_axes):
+            if other == axis:
+                slopes = math.sqrt(2 / (waves.size + 1)) * waves.slopes * (self._boundary == "dirichlet")
+                factors.append(slopes * (-1.0) ** np.arange(waves.size) if end else slopes)
+            else:
+                lengths = np.full(waves.size, waves.spacing)
+                factors.append(NumpyBackend().transform(TRANSFORMS[self._boundary], lengths, 0, inverse=False))
+        return np.ravel(reduce(np.multiply.outer, factors))
+
     def check_inside(self, place: Mapping[str, Array]) -> None:
         check_in_box(place, [(start, start + side) for start, side in zip(self._origins, self._lengths, strict=True)])
 

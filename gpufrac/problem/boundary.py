@@ -11,7 +11,7 @@ from gpufrac.formulas.features import Features
 from gpufrac.formulas.pieces import Pieces
 from gpufrac.formulas.quantities import Variant, evaluated, names_of, one_of
 from gpufrac.formulas.tree import Node
-from gpufrac.operators.diffusion.cells import axis_and_end
+from gpufrac.operators.diffusion.cells import cells_beside
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.data import Data
@@ -44,9 +44,7 @@ class Inflow(Source):
         self._side = side
         self._points = points
 
-        axis, end = axis_and_end(side)
-        cell_numbers = np.arange(operator.points).reshape(operator.shape)
-        self._cells = first + np.take(cell_numbers, end, axis).ravel()
+        self._cells = first + cells_beside(operator.shape, side)
 
         # Whatever is the same on all faces has one shape, be it a table or a callable.
         self._is_uniform = not faces.separable and (len(self._cells) == 1 or faces.data.is_uniform)

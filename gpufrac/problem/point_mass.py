@@ -46,12 +46,14 @@ def _density(operator: Laplacian | Diffusion, axis: int, place: Node) -> Node:
         shares = _shares(offset, _at_nodes(operator, axis, gaps[:-1]), _at_nodes(operator, axis, gaps[1:]))
         return shares / _at_nodes(operator, axis, operator.cells.measures[axis])
     waves = operator.wave_axes[axis]
-    if waves.boundary != "neumann":
-        offset = place - variable(name)
-    if waves.boundary == "periodic":
-        half = number(waves.length / 2)
-        offset = apply("mod", offset + half, number(waves.length)) - half
     spacing = number(waves.spacing)
+    if waves.boundary == "dirichlet":
+        offset = place - variable(name)
+    if waves.boundary == "periodic":  # The first node also lies at the upper end.
+        origin = number(waves.origin)
+        length = number(waves.length)
+        offset = origin + apply("mod", place - origin, length) - variable(name)
+        return (_shares(offset, spacing, spacing) + _shares(offset - length, spacing, spacing)) / spacing
     return _shares(offset, spacing, spacing) / spacing
 
 

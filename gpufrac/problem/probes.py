@@ -1,11 +1,12 @@
-"""Probes: linear functionals of u, as weights of its modes."""
+"""Probes: functionals of u. They are weights of its modes, and of data or formulas on the sides."""
 
 import cmath
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,12 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.formulas.quantities import Quantity, Variant, bound, evaluated, names_of, settled
+from gpufrac.formulas.tree import ONE, Node
 from gpufrac.operators.diagonal import NoOperator
+from gpufrac.operators.diffusion.cells import SIDES, axis_and_end, cells_beside
 from gpufrac.operators.diffusion.diffusion import Diffusion
+from gpufrac.operators.laplacian import Laplacian
+from gpufrac.operators.operator import Operator
 from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import Data
@@ -22,6 +27,13 @@ from gpufrac.problem.datum import make_data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.problem import Problem, fingerprint, system_names
+from gpufrac.problem.space.finite_volumes import FiniteVolumes
+from gpufrac.problem.space.stencil import Stencil
+from gpufrac.problem.space.terms import as_tree
+from gpufrac.problem.unknowns import Unknown
+
+if TYPE_CHECKING:
+    from gpufrac.operators.diffusion.balance import Balance
 
 MAX_PROBES = 1000
 MAX_NAME = 100
@@ -45,22 +57,27 @@ def probe_tables(given: Any, problem: Problem) -> dict[str, dict[str, Any]]:
 
 def _forms_text(problem: Problem) -> str:
     """Return an example of each form of probe that the problem allows, for messages."""
-    forms = "{ integral = 1 } or { index = 0 }"
+    forms = '{ integral = 1 }, { index = 0 } or { formula = "2*other" }'
     if not problem.operator.variables:
         return forms
     point = ", ".join(f"{name} = 0.5" for name in problem.operator.variables)
-    return f"{{ {point} }}, {forms}"
+    flux = '{ flux = "right" }, ' if isinstance(problem.operator, Laplacian | Diffusion) else ""
+    return f"{{ {point} }}, {flux}{forms}"
 
 
 def _probe_table(name: Any, given: Any, problem: Problem) -> dict[str, Any]:
-    """Check one probe, and return its table: a point, an integral or an index, and in a system also the key `of`."""
+    """Check one probe, and return its table. In a system, all but a formula also have the key `of`."""
     is_text = isinstance(name, str) and name.strip() and name.isprintable()
     if not is_text or len(name) > MAX_NAME:
         raise InputError(f"probe {shown(name)} needs another name: printable text of 1 to {MAX_NAME} characters")
     written = f"probes.{name} = {shown(given)}"
     if not isinstance(given, Mapping):
         raise InputError(f"{written} must be {_forms_text(problem)}, under a name of your own")
-    table = checks.known_keys(f"probes.{name}", given, (*_COORDINATES, "integral", "index", "of"))
+    table = checks.known_keys(f"probes.{name}", given, (*_COORDINATES, "integral", "index", "flux", "formula", "of"))
+    if "formula" in table:
+        if len(table) > 1 or not isinstance(table["formula"], str):
+            raise InputError(f'{written} must have the formula as its only key, as in {{ formula = "2*other + 1" }}')
+        return table
     unknown = _probed_unknown(written, table.pop("of", None), system_names(problem))
 
     operator = problem.operator
@@ -71,15 +88,26 @@ def _probe_table(name: Any, given: Any, problem: Problem) -> dict[str, Any]:
     if is_point:
         table = operator.flat_coordinates() | table
 
-    has_proper_keys = bool(table) and set(table) in ({"integral"}, {"index"}, set(operator.variables))
+    has_proper_keys = bool(table) and set(table) in ({"integral"}, {"index"}, {"flux"}, set(operator.variables))
     if not has_proper_keys or any(value is None for value in table.values()):
         message = f"{written} must be {_forms_text(problem)}"
         if is_point and not operator.variables:
             message += ", since this operator has no `points`"
         raise InputError(message)
+    if "flux" in table:
+        table["flux"] = _checked_side(written, table["flux"], operator)
     if unknown is None:
         return table
     return table | {"of": unknown}
+
+
+def _checked_side(written: str, given: Any, operator: Operator) -> str:
+    """Return the name of the side through which a probe takes the flux."""
+    if not isinstance(operator, Laplacian | Diffusion):
+        raise InputError(f'{written} needs an operator with sides, of kind = "diffusion" or "laplacian"')
+    if isinstance(operator, Laplacian) and not operator.has_fluxes:
+        raise InputError(f"{written} needs a Laplacian with power = 1 and angle = 0 that is not periodic")
+    return checks.choice(f"{written.split(' = ')[0]}.flux", given, SIDES[: 2 * len(operator.variables)])
 
 
 def _probed_unknown(written: str, given: Any, names: tuple[str, ...]) -> str | None:
@@ -99,13 +127,37 @@ def _probed_unknown(written: str, given: Any, names: tuple[str, ...]) -> str | N
     return name
 
 
+class OnSide(NamedTuple):
+    """A formula of `space/finite_volumes.py` in the cells beside a side, with weights of the shape (variants, faces)."""
+
+    stencil: Stencil
+    tree: Node
+    side: str
+    weights: Array
+
+    def total(self, u: Array, times: Array, cases: Cases) -> Array:
+        """Return (cases, times), from u as (cases, unknowns, times, points)."""
+        values = self.stencil.evaluated(self.tree, u, times, cases)[..., cells_beside(self.stencil.shape, self.side)]
+        return np.asarray(np.sum(values * self.weights[:, None], axis=2, where=self.weights[:, None] != 0))
+
+
+def _finite_volumes(equation: Equation) -> tuple[FiniteVolumes, Stencil]:
+    stencil = Stencil(equation.single, [unknown.name for unknown in equation.unknowns])
+    return FiniteVolumes(equation.unknowns, stencil), stencil
+
+
+def _probed(equation: Equation, table: Mapping[str, Any]) -> Unknown:
+    return next(unknown for unknown in equation.unknowns if unknown.name == table.get("of", "u"))
+
+
 class Probe(ABC):
-    """A linear functional of the solution on one grid. Making one checks it in every variant."""
+    """A functional of the solution on one grid. Making one checks it in every variant."""
 
     names: frozenset[str]  # alpha and the parameter axes, as far as it uses them
     description: str
     is_real = True
     weight: Data | None = None  # of an integral
+    factor: Node = ONE  # of the whole value; a formula in t, alpha and the parameters
 
     @abstractmethod
     def weights(self, variants: Cases) -> Array:
@@ -115,9 +167,13 @@ class Probe(ABC):
         """Return the boundary data on each side that the probe is near, with weights of shape (variants, faces)."""
         return []
 
+    def on_sides(self, variants: Cases) -> list[OnSide]:
+        """Return what takes the place of `of_sides` where the conditions are among the equation's `space_terms`."""
+        return []
+
     def of_initial_data(self, variant: Variant) -> complex:
-        """Return the probe's value at t = 0 without the boundary data. Only a probe that is near a side needs this."""
-        raise NotImplementedError
+        """Return the probe's value at t = 0, where the boundary data that it needs are singular."""
+        return math.nan
 
 
 class _Point(Probe):
@@ -125,8 +181,15 @@ class _Point(Probe):
 
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
         self._operator = equation.single
-        unknown_name = table.get("of", "u")
-        self._unknown = next(unknown for unknown in equation.unknowns if unknown.name == unknown_name)
+        self._unknown = _probed(equation, table)
+        self._of_stencils = self._unknown.operator
+        self._values_on_sides: dict[str, Node] = {}
+        with_conditions = self._unknown.with_conditions
+        if isinstance(with_conditions, Diffusion) and self._unknown.conditions and not self._unknown.sides:
+            volumes, self._variables = _finite_volumes(equation)
+            held = [side for side, condition in with_conditions.sides.items() if not condition.is_wall]
+            self._values_on_sides = {side: volumes.on_side(self._unknown.name, side).value for side in held}
+            self._of_stencils = with_conditions.held()
         self._coordinates: dict[str, Quantity] = {}
         for name in self._operator.variables:
             self._coordinates[name] = equation.parameters.quantity(f"{key}.{name}", table[name], checks.real)
@@ -157,7 +220,7 @@ class _Point(Probe):
 
     def _stencils(self, variants: Cases) -> list[_Stencil]:
         """Return the stencil of the point in each variant. Only an assembled operator has any."""
-        operator = self._unknown.operator
+        operator = self._of_stencils
         if not isinstance(operator, Assembled):
             return []
         distinct, position = variants.distinct(self.names)
@@ -177,17 +240,21 @@ class _Point(Probe):
             return node_weights, {}
         return operator.stencil(point)
 
-    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
-        if not self._unknown.sides:
-            return []
-        by_variant = [side_weights for _, side_weights in self._stencils(variants)]
-        near = []
-        for side, datum in self._unknown.sides.items():
+    def _near(self, sides: Collection[str], variants: Cases) -> Iterator[tuple[str, Array]]:
+        """Yield those of the sides that the point is near in any variant, with weights as (variants, faces)."""
+        by_variant = [side_weights for _, side_weights in self._stencils(variants)] if sides else []
+        for side in sides:
             if any(side in side_weights for side_weights in by_variant):
-                zeros = np.zeros(datum.operator.points)
-                weights = np.array([side_weights.get(side, zeros) for side_weights in by_variant])
-                near.append((datum, weights))
-        return near
+                zeros = np.zeros(self._unknown.conditions[side].operator.points)
+                yield side, np.array([side_weights.get(side, zeros) for side_weights in by_variant])
+
+    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
+        data = self._unknown.sides
+        return [(data[side], weights) for side, weights in self._near(data, variants)]
+
+    def on_sides(self, variants: Cases) -> list[OnSide]:
+        values = self._values_on_sides
+        return [OnSide(self._variables, values[side], side, weights) for side, weights in self._near(values, variants)]
 
     def of_initial_data(self, variant: Variant) -> complex:
         """Return the initial value at the point, from its formula if that is finite there, else by extrapolation."""
@@ -247,6 +314,56 @@ class _Component(Probe):
         return self._operator.of_nodes(is_chosen.astype(float))
 
 
+class _Flux(Probe):
+    """What leaves through a side: the flux of one unknown along the outward normal, summed over the side."""
+
+    def __init__(self, table: dict[str, Any], equation: Equation) -> None:
+        self._operator = equation.single
+        self._unknown = _probed(equation, table)
+        self._side = table["flux"]
+        self._outflow: Node | None = None
+        self.description = f"flux = {self._side}"
+        self.factor = as_tree(self._unknown.diffusivity)
+        self.names = frozenset()
+        operator = self._unknown.operator
+        if isinstance(operator, Laplacian):
+            varying = self._unknown.coefficients.get("diffusivity")
+            self.factor *= as_tree(operator.keys["diffusivity"][0]) if varying is None else varying.tree
+        elif self._unknown.has_action:
+            volumes, self._variables = _finite_volumes(equation)
+            self._outflow = volumes.outflow(self._unknown.name, self._side)
+        elif isinstance(operator, Diffusion):
+            self.names = operator.form_names
+
+    def _balances(self, variants: Cases) -> list["Balance"]:
+        operator = self._unknown.operator
+        assert isinstance(operator, Diffusion)
+        distinct, position = variants.distinct(self.names)
+        balances = [operator.at(variant).balance for variant in distinct.variants()]
+        return [balances[row] for row in position.tolist()]
+
+    def weights(self, variants: Cases) -> Array:
+        if isinstance(self._unknown.operator, Laplacian):
+            return self._unknown.operator.outflow(*axis_and_end(self._side))[None]
+        losses = (
+            0 if self._outflow else np.array([balance.edges[self._side].loss for balance in self._balances(variants)])
+        )
+        weights = np.zeros((len(variants), self._operator.points))
+        weights[:, cells_beside(self._operator.shape, self._side)] = losses
+        return self._operator.of_nodes(weights)
+
+    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
+        if self._side not in self._unknown.sides:
+            return []
+        balances = self._balances(variants)
+        volumes = balances[0].cells.volumes.ravel()[cells_beside(self._operator.shape, self._side)]
+        gains = np.array([balance.edges[self._side].lift for balance in balances]) * volumes
+        return [(self._unknown.sides[self._side], -gains)]
+
+    def on_sides(self, variants: Cases) -> list[OnSide]:
+        return [] if self._outflow is None else [OnSide(self._variables, self._outflow, self._side, np.ones((1, 1)))]
+
+
 class _OfUnknown(Probe):
     """A probe of one unknown of a system, which gives the modes of all other unknowns the weight 0."""
 
@@ -256,6 +373,7 @@ class _OfUnknown(Probe):
         self.names = probe.names
         self.is_real = probe.is_real
         self.weight = probe.weight
+        self.factor = probe.factor
         self.description = f"{probe.description}, of = {name}"
 
     def weights(self, variants: Cases) -> Array:
@@ -263,6 +381,9 @@ class _OfUnknown(Probe):
 
     def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
         return self._probe.of_sides(variants)
+
+    def on_sides(self, variants: Cases) -> list[OnSide]:
+        return self._probe.on_sides(variants)
 
     def of_initial_data(self, variant: Variant) -> complex:
         return self._probe.of_initial_data(variant)
@@ -278,11 +399,13 @@ def _named(probe: str) -> Iterator[None]:
 
 
 def make_probe(name: str, table: dict[str, Any], equation: Equation) -> Probe:
-    """Make a probe on an equation's grid, from one of the tables that `probe_tables` returns."""
+    """Make a probe on an equation's grid, from a table of `probe_tables` that is no formula."""
     key = f"probes.{name}"
     probe: Probe
     if "integral" in table:
         probe = _Integral(key, table, equation)
+    elif "flux" in table:
+        probe = _Flux(table, equation)
     elif "index" in table:
         probe = _Component(key, table, equation)
     else:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpufrac.analysis.contours import has_step_limit
 from gpufrac.analysis.reference import Reference
 from gpufrac.analysis.starting_error import spoilt_snapshots
 from gpufrac.arrays import Array, spread
@@ -95,7 +96,7 @@ def _source_cautions(equation: Equation, sweep: Sweep, reference: Reference | No
 def _flow_cautions(parts: Sequence[Part], sweep: Sweep) -> Iterator[str]:
     worst = drift = 0.0
     for equation in (part.equation for part in parts):
-        for operator in {one.operator for one in equation.unknowns if one.diffusivity != 0}:
+        for operator in {one.operator for one in equation.unknowns if one.diffusivity != 0 and not one.has_action}:
             if isinstance(operator, Diffusion):
                 span = np.max(equation.final_time ** equation.variants.values["alpha"])
                 for variant in equation.variants.every(operator.names).variants():
@@ -126,6 +127,14 @@ def _start_cautions(equation: Equation, sweep: Sweep) -> Iterator[str]:
             f"the first {_EARLY_STEPS} or so steps of {', '.join(names)} are far off if the data are rough or do not "
             "suit the boundary conditions, and without modes that is not examined; "
             "if those snapshots matter, take a tolerance"
+        )
+
+
+def _step_limit_cautions(equation: Equation, sweep: Sweep) -> Iterator[str]:
+    if equation.space_terms is not None and not sweep.is_adaptive and has_step_limit(sweep):
+        yield (
+            "a scheme here is stable only on short steps, and that limit is not known for an operator that varies or "
+            "for derivatives in a source. So a case may be unstable although it is ok; compare it with `be`"
         )
 
 
@@ -161,7 +170,7 @@ def warning_attributes(parts: Sequence[Part], sweep: Sweep, cases: Sequence[Case
     cautions = (line for equation, reference, _ in tested for line in _source_cautions(equation, sweep, reference))
     finest = tested[-1][0]
     of_noise = grid_cautions(finest.unknowns, finest.single, sweep.variants) if finest.noises else ()
-    of_start = _start_cautions(parts[-1].equation, sweep)
+    of_start = [*_start_cautions(parts[-1].equation, sweep), *_step_limit_cautions(parts[-1].equation, sweep)]
     found = {
         "left_out": _worst(*(_shares_left_out(equation) for equation, *_ in tested)),
         "cautions": list(dict.fromkeys([*cautions, *_flow_cautions(parts, sweep), *of_start, *of_noise])),

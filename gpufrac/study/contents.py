@@ -79,7 +79,7 @@ def theory(operator: Operator, sweep: Sweep, grids: Sequence[Grid], parts: Seque
     """The arrays that are known of the operator and the mesh, each along the axes that it depends on."""
     equations, joined = [part.equation for part in parts], partial(_joined, sweep=sweep, grids=grids)
     entries: dict[str, Entry] = {}
-    has_modes = all(equation.operator.has_modes for equation in equations)
+    has_modes = all(equation.operator.has_modes and not equation.has_actions for equation in equations)
     if sweep.has_theory and has_modes:
         limits = []
         for scheme in sweep.axes["scheme"]:
@@ -216,7 +216,7 @@ def attributes(problem: Problem, sweep: Sweep, grids: Sequence[Grid], parts: Seq
     is_routed = any(isinstance(equation.single, Recast) for equation in equations)
     is_plain &= not (is_routed or isinstance(problem.operator, NoOperator | Diffusion))
     angles, of_ranges, radii = zip(*(astuple(equation.geometry) for equation in equations), strict=True)
-    unknown = 0 if all(equation.operator.has_modes for equation in equations) else np.nan
+    unknown = 0 if all(equation.operator.has_modes and not equation.has_actions for equation in equations) else np.nan
     error = basis_error(equations)
     kinds = {"none" if (reference := reference_of(part)) is None else reference.kind for part in parts}
     files = files_read(grids[0], parts[0], sweep)

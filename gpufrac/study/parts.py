@@ -18,12 +18,12 @@ from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.axes import parameter_axes
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import Times
-from gpufrac.problem.probes import make_probe
 from gpufrac.problem.problem import Problem, input_files, on_grid
 from gpufrac.problem.sweep import Sweep
 from gpufrac.problem.variants import Variants
 from gpufrac.recorders.choice import RECORDERS, recorders_for
 from gpufrac.recorders.interface import Recorder
+from gpufrac.recorders.probes import Probes
 from gpufrac.store.layout import GEOMETRY
 from gpufrac.study.routes import routed
 
@@ -109,8 +109,8 @@ def make_equations(grids: Sequence[Grid], sweep: Sweep, memory: int) -> list[Equ
             equation = Equation(grid.problem, grid.variants, sweep.seed)
             for engine in ENGINES:
                 engine.check(equation, sweep)
-            for name, table in sweep.probes.items() if isinstance(equation.single, Assembled) else ():
-                make_probe(name, table, equation)  # so that a bad one need not wait for the set-up
+            if isinstance(equation.single, Assembled) and sweep.probes:
+                Probes(equation, sweep)  # so that a bad one need not wait for the set-up
             equations.append(with_settled_start(routed(equation, sweep, memory)))
             memory -= equations[-1].operator.resident_bytes()
     return equations

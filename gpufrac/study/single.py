@@ -26,7 +26,7 @@ from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Piece, Recorder
-from gpufrac.recorders.outcomes import BY_CONTOUR, Outcomes
+from gpufrac.recorders.outcomes import BY_CONTOUR, NEGATIVE_DIFFUSIVITY, Outcomes
 from gpufrac.recorders.overflow import Overflow
 from gpufrac.recorders.probes import PROBE_VALUES, Probes
 from gpufrac.recorders.snapshots import Fields
@@ -111,7 +111,7 @@ def solve_case(
         _integrate(part, batch, backend=opened, budget=budget, sink=collector, stopwatch=stopwatch)
 
     solution = _solution(equation, sweep, collector)
-    for line in _warnings_after(solution, equation):
+    for line in _warnings_after(solution, equation, bool(collector.values.get(NEGATIVE_DIFFUSIVITY))):
         notice(line)
     return solution
 
@@ -217,11 +217,11 @@ def _solution(equation: Equation, sweep: Sweep, collected: _Collector) -> Soluti
     )
 
 
-def _warnings_after(solution: Solution, equation: Equation) -> Iterator[str]:
+def _warnings_after(solution: Solution, equation: Equation, is_negative: bool) -> Iterator[str]:
     if solution.status == "inaccurate":
         yield inaccurate_text(count=1, largest_error=solution.error_estimate)
     elif solution.status == "stopped":
-        yield stopped_text(count=1, first_time=solution.time_reached)
+        yield stopped_text(count=1, first_time=solution.time_reached, is_negative=is_negative)
     elif solution.status == "unstable" and equation.reaction is not None:
         yield unstable_text(count=1, may_grow=not equation.operator.has_modes)
     elif solution.status == "overflow":

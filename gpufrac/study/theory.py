@@ -43,6 +43,7 @@ def _operator(given: object) -> Operator:
 
 
 def _check_one_term(given: object) -> None:
+    _operator(given).check_fixed()
     if isinstance(given, Problem) and is_nonlinear(given):
         raise InputError(
             "a system, or a source in u, has no such theorem; give its operator alone, for the linear part"

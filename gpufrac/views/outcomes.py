@@ -253,7 +253,13 @@ def inaccurate_text(count: int, largest_error: float) -> str:
     )
 
 
-def stopped_text(count: int, first_time: float) -> str:
+def stopped_text(count: int, first_time: float, is_negative: bool = False) -> str:
+    """Return the notice for cases that have stopped; `is_negative` says that their diffusivity was the cause."""
+    if is_negative:
+        return (
+            f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, because a diffusivity turned negative "
+            "or undefined; later values are NaN. If only the error of long steps takes u out of its range, take more"
+        )
     return (
         f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, by a blow-up, a step that cannot be "
         f"solved or the limit of {MAX_ATTEMPTS:,} steps; later values are NaN"
@@ -267,8 +273,10 @@ def _missed_tolerances(view: View) -> list[str]:
     lines = []
     if missed.any():
         lines.append(inaccurate_text(missed.sum(), view.read("error_estimate")[missed].max()))
-    if stopped.any():
-        lines.append(stopped_text(stopped.sum(), view.read("time_reached")[stopped].min()))
+    negative = view.read("negative_diffusivity") > 0 if "negative_diffusivity" in view.entries else np.False_
+    for cases, is_negative in ((stopped & negative, True), (stopped & ~negative, False)):
+        if cases.any():
+            lines.append(stopped_text(cases.sum(), view.read("time_reached")[cases].min(), is_negative))
     return lines
 
 

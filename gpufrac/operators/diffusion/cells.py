@@ -19,6 +19,12 @@ def axis_and_end(side: str) -> tuple[int, int]:
     return axis, -is_upper
 
 
+def cells_beside(shape: tuple[int, ...], side: str) -> Array:
+    """Return the numbers of the cells beside a side, in the order of its faces."""
+    axis, end = axis_and_end(side)
+    return np.take(np.arange(math.prod(shape)).reshape(shape), end, axis).ravel()
+
+
 class Cells:
     def __init__(self, faces: Sequence[Array], widths: Sequence[Array], geometry: str) -> None:
         """For each axis. Equal cells have `widths` that are free of the rounding of their faces."""

@@ -177,6 +177,10 @@ class Diffusion(Assembled):
         """For an unknown that A does not act on, which no side holds."""
         return self.with_sides("", {name: {"flux": 0} for name in self._sides})
 
+    def held(self) -> Self:
+        """Return the operator with a value on every side but the walls. Its stencils weigh the values of u there."""
+        return self.with_sides("", {name: 0 for name, side in self.sides.items() if not side.is_wall})
+
     def has_matrix_of(self, other: object) -> bool:
         """Of one that differs in its sides or its coefficients alone."""
         if not isinstance(other, Diffusion):

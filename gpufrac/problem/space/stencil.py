@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.formulas.program import Program
 from gpufrac.formulas.quantities import Variant
-from gpufrac.formulas.tree import Node, number, substituted, variable
+from gpufrac.formulas.tree import OPERATIONS, Node, number, substituted, variable
 from gpufrac.operators.diffusion.cells import axis_and_end
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.cases import Cases
@@ -127,6 +128,19 @@ class Stencil:
             rows = np.array([np.broadcast_to(field, self.shape).ravel() for field in fields[quantity]])
             values[name] = (rows[position] if len(rows) > 1 else rows)[:, self.cells(offset)]
         return values
+
+    def evaluated(self, tree: Node, u: Array, times: Array, cases: Cases) -> Array:
+        """Return a formula's values as (cases, times, points), from u as (cases, unknowns, times, points)."""
+        columns = {name: values[:, None] for name, values in cases.columns.items()}
+        variables = {name: values[..., None] for name, values in (columns | {"t": times}).items()}
+        variables |= {name: values[:, None] for name, values in self.steady_values(tree.names, cases).items()}
+        variables |= self.timed_values(tree.names, times, columns)
+        for name, (quantity, offset) in self._among(tree.names, self.unknowns).items():
+            variables[name] = u[:, self.unknowns.index(quantity)][..., self.cells(offset)]
+        program = Program([tree], [], [tree.names])
+        with np.errstate(all="ignore"):
+            values = program.run(0, program.constants, variables, OPERATIONS)[program.results[0]]
+        return np.broadcast_to(values, u[:, 0].shape)
 
     def timed_values(self, names: Collection[str], times: Array, variants: Variant) -> dict[str, Array]:
         """Return the side data among the names, each as (1 or cases, times, points)."""

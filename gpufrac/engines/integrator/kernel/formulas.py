@@ -142,7 +142,9 @@ class CompiledSources:
         if form.has_neighbours:
             evaluate = subroutines.evaluate_with_neighbours
             rows = np.tile(form.entries[:, 0], 3)
-            layout = replace(layout, row_entries=tuple(tuple(np.flatnonzero(rows == k).tolist()) for k in range(form.size)))
+            layout = replace(
+                layout, row_entries=tuple(tuple(np.flatnonzero(rows == k).tolist()) for k in range(form.size))
+            )
         self.is_abrupt = formulas.is_abrupt
         self.subroutines = (
             _subroutine(subroutines.set_times, layout, described.set_times),
