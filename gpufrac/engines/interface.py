@@ -106,7 +106,11 @@ class Outcome:
     steps_taken: Array
     error_estimate: Array
     time_reached: Array
-    negative_diffusivity: Array | None = field(default=None, kw_only=True)  # whether that has stopped the case
+    # Whether a negative diffusivity has stopped the case. Only an equation whose operator varies has this.
+    negative_diffusivity: Array | None = field(default=None, kw_only=True)
+
+    def by_name(self) -> dict[str, Array]:
+        return {name: values for name, values in vars(self).items() if values is not None}
 
 
 class Measured(NamedTuple):

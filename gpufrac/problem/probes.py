@@ -128,7 +128,7 @@ def _probed_unknown(written: str, given: Any, names: tuple[str, ...]) -> str | N
 
 
 class OnSide(NamedTuple):
-    """A formula of `space/finite_volumes.py` in the cells beside a side, with weights of the shape (variants, faces)."""
+    """A formula of `space/finite_volumes.py` in the cells beside a side, with weights as (variants, faces)."""
 
     stencil: Stencil
     tree: Node

@@ -316,6 +316,7 @@ class SystemTerms(Terms):
         self.names = frozenset(name for terms in each for name in terms.names)
         self.is_single = all(terms.is_single for terms in each)
         self.is_plain = False
+        self.is_algebraic = any(terms.is_algebraic for terms in each)
 
     def check(self, variants: Variants) -> None:
         for terms in self._each:

@@ -65,7 +65,12 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
         raise InputError(f"scheme = {scheme.name!r} does not support noise at the order {order[0]:g}; take be")
     if not request.supports(scheme, order).all():
         if request.is_nonlinear and scheme.averages_source:
-            raise InputError(f"scheme = {scheme.name!r} does not support a source in u, or a system; take l1")
+            asked = "an operator that varies" if problem.operator.varies else "a source in u, or a system"
+            raise InputError(f"scheme = {scheme.name!r} does not support {asked}; take l1")
+        if terms_of(problem).is_algebraic and scheme.rule is None:
+            raise InputError(
+                f"scheme = {scheme.name!r} does not support an unknown with order = 0; take be, l1 or radau5"
+            )
         asked = "`terms`" if request.grading == 1 else f"grading = {request.grading!r}"
         limit = " at an order above 1" * (scheme.rule is not None)
         raise InputError(f"scheme = {scheme.name!r} does not support {asked}{limit}; take radau5 or be")

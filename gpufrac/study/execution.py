@@ -233,7 +233,7 @@ def _record(
         report(progress=steps if marching_counts else 0, work=steps)
 
     reliable = backend.download(chunk.reliable)
-    outcome = vars(chunk.outcome) if chunk.outcome else {"status": np.where(cases.columns[STABLE], OK, UNSTABLE)}
+    outcome = chunk.outcome.by_name() if chunk.outcome else {"status": np.where(cases.columns[STABLE], OK, UNSTABLE)}
     found = outcome | {
         "status": np.where(reliable, outcome["status"], PENDING),
         "solved_by": np.full(len(cases), SOLVERS.index(backend.name)),

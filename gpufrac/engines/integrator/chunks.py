@@ -98,14 +98,14 @@ def _start_given_march(model: Model, is_convolved: bool, report: StepReport) -> 
     return SchemeMarch(model) if is_convolved else RuleMarch(model)
 
 
-def _outcome(cases: Cases, fate: Fate) -> Outcome:
+def _outcome(cases: Cases, fate: Fate, has_actions: bool) -> Outcome:
     is_unstable = fate.outgrown | ~cases.columns[STABLE]
     return Outcome(
         status=np.where(fate.stopped, STOPPED, np.where(is_unstable, UNSTABLE, OK)),
         steps_taken=fate.steps,
         error_estimate=np.full(len(cases), np.nan),
         time_reached=cases.final_time * (fate.steps / cases.steps) ** cases.grading,
-        negative_diffusivity=fate.is_negative,
+        negative_diffusivity=fate.is_negative if has_actions else None,
     )
 
 
@@ -147,5 +147,5 @@ def on_given_steps(
             reliable=reliable,
             reduction=space.reduced,
             norms=norms,
-            outcome=None if model.right_side is None else _outcome(cases, march.fate()),
+            outcome=None if model.right_side is None else _outcome(cases, march.fate(), equation.has_actions),
         )

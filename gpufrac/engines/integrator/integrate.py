@@ -112,12 +112,13 @@ class CheckedSolve:
         solves = [(kept.settings, kept.case), (check.settings, check.case)]
         is_final = estimate.is_final(solves, error, found.shared.max(axis=1, keepdims=True), tolerance)
         is_final |= self._request.level == LEVELS - 1
+        is_negative = estimate.is_stopped_by_diffusivity(kept.case) | estimate.is_stopped_by_diffusivity(check.case)
         outcome = Outcome(
             status=estimate.status_of(stopped, error, tolerance)[:, 0],
             steps_taken=kept.case.steps[:, 0].copy(),
             error_estimate=error[:, 0],
             time_reached=np.minimum(*(estimate.time_reached(*solve) for solve in solves))[:, 0],
-            negative_diffusivity=np.logical_or(*(estimate.is_stopped_by_diffusivity(case) for _, case in solves))[:, 0],
+            negative_diffusivity=is_negative[:, 0] if self._model.equation.has_actions else None,
         )
         return outcome, is_final[:, 0]
 

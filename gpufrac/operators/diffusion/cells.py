@@ -22,7 +22,7 @@ def axis_and_end(side: str) -> tuple[int, int]:
 def cells_beside(shape: tuple[int, ...], side: str) -> Array:
     """Return the numbers of the cells beside a side, in the order of its faces."""
     axis, end = axis_and_end(side)
-    return np.take(np.arange(math.prod(shape)).reshape(shape), end, axis).ravel()
+    return np.ravel(np.take(np.arange(math.prod(shape)).reshape(shape), end, axis))
 
 
 class Cells:
