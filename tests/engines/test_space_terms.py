@@ -6,6 +6,7 @@ import pytest
 from helpers import assert_close
 
 import gpufrac as gf
+from gpufrac.problem.cases import OK
 
 CELLS = 21
 H = 1 / CELLS
@@ -33,7 +34,7 @@ def second_difference(u):
 
 
 def filtration(t, u):
-    """The diffusivity is t + u², the flow u/2 and the decay t·x. The left side holds u at 1, and the right is a wall."""
+    """The diffusivity is t + u², the flow u/2 and the decay t·x. On the left u is 1, and the right is a wall."""
     on_faces = np.r_[1, (u[1:] + u[:-1]) / 2, u[-1]]
     in_gaps = np.r_[(1 + u[0]) / 2, on_faces[1:]]
     slopes = np.r_[2 * (u[0] - 1), np.diff(u), 0] / H
@@ -159,6 +160,6 @@ def test_a_sweep_on_a_line_runs_in_the_kernel_and_equals_its_cases(method, compi
     options = {"backend": compiled, **method}
     result = gf.sweep(problem([0.5, 2], [0, 1]), alpha=[0.4, 0.9], history="final", **options)
     fields = result["history/steps_16/u" if "steps" in method else "u"].reshape(2, 2, 2, 70)
-    assert not result["status"].any()
+    assert np.all(result["status"] == OK)
     assert_close(fields[1, 0, 1], gf.solve(problem(0.5, 1), alpha=0.9, **options).u[-1], 1e-8)
     assert_close(fields[0, 1, 0], gf.solve(problem(2, 0), alpha=0.4, **options).u[-1], 1e-8)

@@ -1,4 +1,4 @@
-"""What is refused of coefficients that vary, derivatives, constraints, point masses and the probes that go with them."""
+"""What is refused of coefficients that vary, derivatives, constraints, point masses and their probes."""
 
 import numpy as np
 import pytest

@@ -227,13 +227,13 @@ def test_the_porous_medium_equation_has_barenblatts_solution(method, driver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("driver", ["cpu", "numpy"])
-@pytest.mark.parametrize("steps", [4, 64])
-def test_a_front_may_cross_many_dry_cells_in_one_step(steps, driver):
-    problem = gf.Problem(gf.Diffusion(200, length=3, diffusivity="u^2", left=1, right={"flux": 0}))
+@pytest.mark.parametrize(("cells", "steps"), [(200, 64), (2000, 4)])
+def test_a_front_may_cross_many_dry_cells_in_one_step(cells, steps, driver):
+    problem = gf.Problem(gf.Diffusion(cells, length=3, diffusivity="u^2", left=1, right={"flux": 0}))
     found = gf.solve(problem, alpha=0.5, scheme="l1", steps=steps, backend=driver)
     assert found.status == "ok"
     assert np.all(np.diff(found.u[-1]) <= 1e-12)
-    assert found.u[-1, 40] > 0.5
+    assert found.u[-1, cells // 5] > 0.5
     assert abs(found.u[-1, -1]) < 1e-12
 
 

@@ -37,9 +37,9 @@ def test_the_fluxes_balance_the_mass_in_each_step(name, driver):
 def test_the_fluxes_balance_the_mass_to_a_tolerance():
     """The mass is 1 + t, and the one side lets in the derivative of order ½ of that."""
     operator = gf.Diffusion(30, diffusivity="1 + u^2", left={"flux": "2*sqrt(t/pi)"}, right={"flux": 0})
-    found = gf.solve(gf.Problem(operator, initial=1), alpha=0.5, probes={"m": {"integral": 1}, "q": {"flux": "left"}})
+    found = gf.solve(gf.Problem(operator, initial=1), alpha=0.5, probes={"m": {"integral": 1}, "out": {"flux": "left"}})
     assert_close(found["m"], 1 + found.t, 1e-8)
-    assert_close(found["q"], -2 * np.sqrt(found.t / np.pi), 1e-12)
+    assert_close(found["out"], -2 * np.sqrt(found.t / np.pi), 1e-12)
 
 
 def test_the_flux_of_a_spectral_mode():

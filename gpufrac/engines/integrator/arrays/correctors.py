@@ -1,4 +1,4 @@
-"""Four ways to turn the residual of a step's equation into a correction. None needs to be exact."""
+"""Five ways to turn the residual of a step's equation into a correction. None needs to be exact."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -251,10 +251,12 @@ class NodalCorrector(Corrector):
     is_pointwise = True
 
     def __init__(self, system: StageSystem, departures: BackendArray) -> None:
+        self._factorise(system, *_at_last_stage(system, departures))
+
+    def _factorise(self, system: StageSystem, right_side: RightSide, at: Evaluation) -> None:
         model = system.model
         matrices = model.space.matrices
         assert matrices is not None
-        right_side, at = _at_last_stage(system, departures)
         slopes, self.jacobians = pointwise(model, right_side, at)
         shifts = system.local.eigenvalues.astype(np.result_type(system.local.eigenvalues, model.equation.dtype))
         if right_side.further is None:
@@ -278,6 +280,16 @@ class NodalCorrector(Corrector):
         other._row_sums = self._row_sums[cases]
         other._rows = self._rows[model.rows_of_cases(cases)]
         return other
+
+
+class RenewedCorrector(NodalCorrector):
+    """New factors for each residual, where a diffusivity changes by orders of magnitude within a given step."""
+
+    is_newton = True
+
+    def correction(self, system: StageSystem, at: Evaluation, residual: BackendArray) -> BackendArray:
+        self._factorise(system, right_side_of(system), at)
+        return super().correction(system, at, residual)
 
 
 class DenseCorrector(Corrector):

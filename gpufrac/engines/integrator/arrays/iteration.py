@@ -3,7 +3,8 @@
 Each case stops iterating on its own, so its result does not depend on the batch. `rules/newton.py` says when.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from gpufrac.engines.integrator.arrays.correctors import (
     ModalCorrector,
     NewtonCorrector,
     NodalCorrector,
+    RenewedCorrector,
     right_side_of,
 )
 from gpufrac.engines.integrator.arrays.damping import (
@@ -348,14 +350,19 @@ def solve_stages(system: StageSystem, corrector: Corrector, guess: BackendArray,
     if corrector.is_newton or (solved.converged | ~live).all():
         return solved
 
-    def go_on(cases: Array, is_dense: bool, start: BackendArray) -> None:
+    def go_on(cases: Array, make: Callable[[StageSystem, BackendArray], Corrector], start: BackendArray) -> None:
         part = system.of_cases(cases)
         rows = model.rows_of_cases(cases)
         start = start[model.equation.backend.upload(rows)]
-        renewed = DenseCorrector(part, start) if is_dense else _pointwise_corrector(part, start)
-        found = _iterate(part, renewed, start, goal[rows], live[cases])
+        found = _iterate(part, make(part, start), start, goal[rows], live[cases])
         found.iterations += solved.iterations[cases]
         solved.put(model, cases, found, np.arange(len(cases)))
+
+    if effort.is_patient and model.space.matrices is not None and model.equation.has_actions:
+        for_front = newton.iterations_for_front(effort, sum(model.equation.single.shape))
+        goal = replace(goal, effort=replace(effort, iterations=effort.iterations * effort.rounds + for_front))
+        go_on(np.flatnonzero(live & ~solved.converged), RenewedCorrector, start=guess)
+        return solved
 
     is_stiff = (solved.jacobians.reaches.sum(axis=2) > _STIFF * model.by_case(system.local.sizes)).any(axis=1)
     is_exact = model.space.matrices is not None and model.equation.is_real  # at each point, so dense is no better
@@ -364,8 +371,8 @@ def solve_stages(system: StageSystem, corrector: Corrector, guess: BackendArray,
     for _ in range(effort.exact_rounds if is_exact else effort.rounds):
         cases = np.flatnonzero(live & ~solved.converged & ~takes_dense & (is_stiff | effort.is_patient))
         if len(cases):
-            go_on(cases, is_dense=False, start=solved.departures)
+            go_on(cases, _pointwise_corrector, start=solved.departures)
     for turn in range(effort.exact_rounds):
         for case in np.flatnonzero(live & ~solved.converged & takes_dense & (is_stiff | (turn < effort.rounds))):
-            go_on(np.array([case]), is_dense=True, start=solved.departures if turn else guess)
+            go_on(np.array([case]), DenseCorrector, start=solved.departures if turn else guess)
     return solved

@@ -39,6 +39,14 @@ BRIEF = Effort(iterations=12, accelerated_iterations=25, rounds=1, exact_rounds=
 THOROUGH = Effort(iterations=80, accelerated_iterations=50, rounds=4, exact_rounds=40, motion=np.inf, is_patient=True)
 
 
+def iterations_for_front(effort: Effort, cells: Real) -> Real:
+    """Return the further iterations of a step whose operator varies, on a grid that is so many cells across.
+
+    A front that runs into cells without diffusivity gains one cell in each iteration.
+    """
+    return cells if effort.is_patient else 0
+
+
 def tolerance_in_chosen_step(local_tolerance: Real, order: Real, step: Step) -> Real:
     """Return the relative error that the iteration may leave. Above order 1 it is an error of the slope, and lasts."""
     share = np.where(order > 1, step.h / step.end, 1.0)

@@ -101,9 +101,10 @@ class Line(NamedTuple):
 
     # A nonlinear equation
 
-    def most_iterations(self, effort: newton.Effort) -> int:
+    def most_iterations(self, effort: newton.Effort) -> Real:
         """The matrix is rough, so the iteration gets as many turns as the array driver's rough ones do."""
-        return effort.accelerated_iterations * effort.rounds
+        for_front = newton.iterations_for_front(effort, self.nodes[0]) if self.form.has_actions else 0
+        return effort.accelerated_iterations * effort.rounds + for_front
 
     def room_for_slopes(self) -> Any:
         return np.empty((len(self.field.weights), 2, self.form.slope_count))

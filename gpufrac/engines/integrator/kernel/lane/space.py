@@ -78,7 +78,7 @@ class Space(Protocol):
     def overrating(self, system: StageSystem, slopes: Any, factored: Any) -> Any:
         """Return for each unknown the factor by which Newton's matrix may take ∂f/∂u too large, (K,)."""
 
-    def most_iterations(self, effort: Effort) -> int: ...
+    def most_iterations(self, effort: Effort) -> Real: ...
 
     def slope_sizes(self, slopes: Any) -> Any:
         """Return one number for each entry of the pattern, whose size stands for that entry in the whole step."""

@@ -67,7 +67,7 @@ def _times(neighbour: Any, values: Any) -> Any:
     """Return b or a times a block or a vector."""
     if neighbour.ndim == 2:
         return neighbour @ values
-    return neighbour[:, None] * values if values.ndim == 2 else neighbour * values
+    return neighbour[:, None] * values if len(values.shape) == 2 else neighbour * values
 
 
 def _times_neighbour(block: Any, neighbour: Any) -> Any:
