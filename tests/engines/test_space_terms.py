@@ -36,9 +36,10 @@ def second_difference(u):
 def filtration(t, u):
     """The diffusivity is t + u², the flow u/2 and the decay t·x. On the left u is 1, and the right is a wall."""
     on_faces = np.r_[1, (u[1:] + u[:-1]) / 2, u[-1]]
-    in_gaps = np.r_[(1 + u[0]) / 2, on_faces[1:]]
+    ends = np.r_[1, u, u[-1]]
+    squares = (ends[:-1] ** 2 + ends[1:] ** 2 + (ends[:-1] + ends[1:]) ** 2 / 2) / 4
     slopes = np.r_[2 * (u[0] - 1), np.diff(u), 0] / H
-    return np.diff((t + in_gaps**2) * slopes - on_faces**2 / 2) / H - t * X * u
+    return np.diff((t + squares) * slopes - on_faces**2 / 2) / H - t * X * u
 
 
 FILTRATION = gf.Problem(

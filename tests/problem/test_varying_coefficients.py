@@ -237,6 +237,24 @@ def test_a_front_may_cross_many_dry_cells_in_one_step(cells, steps, driver):
     assert abs(found.u[-1, -1]) < 1e-12
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("driver", ["cpu", "numpy"])
+def test_one_long_step_reaches_the_steady_state_of_a_steep_diffusivity(driver):
+    """The integral of the diffusivity over u is then linear in x."""
+    operator = gf.Diffusion(1000, diffusivity="exp(8*(u - 1))", left=1, right=0)
+    found = gf.solve(gf.Problem(operator, T=1e9), alpha=1, scheme="be", steps=1, backend=driver)
+    x = found.coords["x"]
+    assert np.abs(found.u[-1] - np.log(x + (1 - x) * np.exp(8)) / 8).mean() < 1e-3
+
+
+@BOTH_DRIVERS
+def test_a_diffusivity_may_be_infinite_on_a_side(driver):
+    """In the steady state, the root of u is linear in x."""
+    operator = gf.Diffusion(100, diffusivity="1/sqrt(u)", left=0, right=1)
+    found = gf.solve(gf.Problem(operator, T=9, initial="x"), alpha=1, tolerance=1e-5, backend=driver)
+    np.testing.assert_allclose(found.u[-1], found.coords["x"] ** 2, atol=2e-3)
+
+
 @BOTH_DRIVERS
 @pytest.mark.parametrize("method", [{"tolerance": 1e-6}, {"scheme": "be", "steps": 40}], ids=["tolerance", "be"])
 def test_a_diffusivity_that_turns_negative_stops_only_its_case(method, driver):

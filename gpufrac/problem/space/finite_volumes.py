@@ -4,6 +4,9 @@ This is the scheme of `operators/diffusion/balance.py`, whose resistances and sp
 coefficient that varies is taken at the face, with the unknowns interpolated there. A formula for an *inner* face stands
 for the upper face of each cell, and the lower one is that formula shifted. So both cells see the same flux.
 
+A diffusivity in the unknown itself is the mean (D(a) + 2D(m) + D(b))/4, for the values a and b at the two ends of the
+way and m between them. D(m) alone would let a flux grow as a dry cell fills, and a long step would have several roots.
+
 On a side, a coefficient may depend on the values that the condition itself determines. So those are first estimated
 *roughly*, without any coefficient, which keeps the order 2.
 """
@@ -27,6 +30,7 @@ from gpufrac.problem.space.stencil import Stencil
 from gpufrac.problem.unknowns import Unknown
 
 _HALF = number(0.5)
+_HUGE = number(1e300)
 _TINY = number(1e-300)  # keeps 0/0 away where a diffusivity vanishes
 
 
@@ -39,6 +43,17 @@ class OnFace(NamedTuple):
 
 State = Callable[[str], OnFace]
 """Gives each unknown on some face, by its name."""
+
+
+def _replaced(state: State, name: str, value: Node, wanted: str) -> OnFace:
+    """Return the wanted unknown of a state, in which the one with that name has another value."""
+    return state(wanted)._replace(value=value) if wanted == name else state(wanted)
+
+
+def _mean(diffusivities: list[Node]) -> Node:
+    """Return the diffusivity of a way, from its values in the middle and at any ends."""
+    middle, *at_ends = map(clipped, diffusivities)
+    return _HALF * middle + number(0.25) * sum(at_ends, ZERO) if at_ends else middle
 
 
 class FiniteVolumes:
@@ -174,8 +189,8 @@ class FiniteVolumes:
             place = self._stencil.shifted(self._place(axis, share - 2), axis, 1)
         return substituted(formula.tree, trees | {COORDINATES[axis]: place})
 
-    def _on_inner_face(self, formula: FormulaData, axis: int, share: float = 1) -> Node:
-        return self._on_face(formula, axis, share, partial(self._inner, axis=axis), is_inner=True)
+    def _on_inner_face(self, formula: FormulaData, axis: int) -> Node:
+        return self._on_face(formula, axis, 1, partial(self._inner, axis=axis), is_inner=True)
 
     def _on_rough_side(self, formula: FormulaData, side: str) -> Node:
         axis, end = axis_and_end(side)
@@ -204,28 +219,42 @@ class FiniteVolumes:
             return self._on_rough_side(datum, side)
         return self._stencil.side_data(f"datum of {name} on {side}", datum, side)
 
-    def _inner_diffusivities(self, name: str, axis: int) -> list[Node]:
-        """Return a varying diffusivity on an inner face, or in the two half cells if it also depends on the place."""
+    def _on_the_way(
+        self, name: str, axis: int, share: float, state: State, ends: tuple[Node, Node], is_inner: bool = False
+    ) -> list[Node]:
+        """Return a varying diffusivity in a state. If it uses its own unknown, add its values with that at the ends."""
+        formula = self._unknowns[name].coefficients["diffusivity"]
+        states = [state]
+        if name in formula.tree.names:
+            states += [partial(_replaced, state, name, end) for end in ends]
+        return [self._on_face(formula, axis, share, one, is_inner) for one in states]
+
+    def _inner_diffusivities(self, name: str, axis: int) -> list[list[Node]]:
+        """Return them for an inner face, or for its two half cells if the diffusivity also depends on the place."""
         formula = self._unknowns[name].coefficients["diffusivity"]
         shares = (0.5, 1.5) if COORDINATES[axis] in formula.tree.names else (1,)
-        return [self._on_inner_face(formula, axis, share) for share in shares]
+        ends = (variable(name), self._stencil.shifted(variable(name), axis, 1))
+        state = partial(self._inner, axis=axis)
+        return [self._on_the_way(name, axis, share, state, ends, is_inner=True) for share in shares]
 
-    def _side_diffusivity(self, name: str, side: str, own_state: OnFace) -> Node:
-        """Return a varying diffusivity in the middle of the half cell at a side, where the unknown has that state."""
+    def _side_diffusivities(self, name: str, side: str, on_side: OnFace) -> list[Node]:
+        """Return them for the half cell at a side, on which the unknown is as given."""
         axis, end = axis_and_end(side)
 
         def halfway(other: str) -> OnFace:
-            value, slope = own_state if other == name else self._rough(other, side)
+            value, slope = on_side if other == name else self._rough(other, side)
             return OnFace(_HALF * (variable(other) + value), slope)
 
-        return self._on_face(self._unknowns[name].coefficients["diffusivity"], axis, 0.5 if end else -0.5, halfway)
+        middle, *at_ends = self._on_the_way(name, axis, 0.5 if end else -0.5, halfway, (variable(name), on_side.value))
+        # In fast diffusion, such as 1/sqrt(u), it is infinite on a side that is held at 0.
+        return [middle, *(apply("where", apply("<", value, _HUGE), value, middle) for value in at_ends)]
 
     # The fluxes
 
-    def _side_conductance(self, name: str, side: str, own_state: OnFace) -> Node:
+    def _side_conductance(self, name: str, side: str, on_side: OnFace) -> Node:
         if "diffusivity" not in self._unknowns[name].coefficients:
             return ONE / self._resistance(name, side)
-        return clipped(self._side_diffusivity(name, side, own_state)) * (ONE / self._half(axis_and_end(side)[0]))
+        return _mean(self._side_diffusivities(name, side, on_side)) * (ONE / self._half(axis_and_end(side)[0]))
 
     def _transfer(self, name: str, side: str) -> Node:
         formula = self._unknowns[name].coefficients.get(side)
@@ -267,7 +296,7 @@ class FiniteVolumes:
             conductance = ONE / (above + shifted(self._resistance(name, lower_side), axis, 1))
             value = u + rise * (above * conductance)
         else:
-            here, *further = map(clipped, self._inner_diffusivities(name, axis))
+            here, *further = map(_mean, self._inner_diffusivities(name, axis))
             conductance = here * (ONE / self._gap(axis))
             for there in further:  # The two resistances add up.
                 half = self._half(axis)
@@ -308,11 +337,11 @@ class FiniteVolumes:
         def on_side(side: str) -> Node:
             if self._operator(name).sides[side].is_wall:
                 return ZERO
-            return is_negative(self._side_diffusivity(name, side, self.on_side(name, side)))
+            return is_negative(self._side_diffusivities(name, side, self.on_side(name, side))[0])
 
         total = ZERO
         for axis in self._axes:
-            inner = sum(map(is_negative, self._inner_diffusivities(name, axis)), ZERO)
+            inner = sum((is_negative(middle) for middle, *_ in self._inner_diffusivities(name, axis)), ZERO)
             total = sum(self._on_both_faces(axis, inner, on_side), total)
         return total
 

@@ -81,10 +81,10 @@ class Goal:
     effort: newton.Effort
     tolerances: Array  # over the present size of the unknown
     largest: Array  # of its modes so far
-    avoids_poles: bool = False  # An iterate beyond a pole of f then counts as outside its domain.
+    is_wary: bool = False  # An iterate beyond a pole of f then counts as outside its domain, and strides are short.
 
     def __getitem__(self, rows: Array) -> "Goal":
-        return Goal(self.effort, self.tolerances[rows], self.largest[rows], self.avoids_poles)
+        return Goal(self.effort, self.tolerances[rows], self.largest[rows], self.is_wary)
 
 
 def _approaches(system: StageSystem, departures: BackendArray, largest: Array) -> BackendArray:
@@ -163,7 +163,7 @@ class _Iteration:
         wanted = self._corrector.wanted_on_host(system, at)
         wanted["correction"] = largest_sizes(backend.xp, self._correction)
         wanted["size"] = largest_sizes(backend.xp, u)
-        if self._goal.avoids_poles and right_side_of(system).formulas.is_abrupt:
+        if self._goal.is_wary and right_side_of(system).formulas.is_abrupt:
             wanted["approaches"] = _approaches(system, self._departures, self._goal.largest)
         if self._anderson is not None and backend.on_device:  # The host first sees whether it goes on at all.
             wanted["products"] = self._anderson.products(self._correction)
@@ -229,6 +229,9 @@ class _Iteration:
         correction = self._correction
         is_sound = self._is_sound
         self._previous_correction = np.where(model.for_rows(is_sound), self._progress.correction, 0)
+        if self._goal.is_wary and model.equation.has_actions and model.space.matrices is not None:
+            strides = np.reshape(newton.longest_stride(self._progress.size), (-1, 1, 1))
+            correction = np.clip(correction, -strides, strides)
         if not is_sound.all():
             way_back = (self._last_finite - self._departures) / 2
             correction = backend.xp.where(model.row_mask(is_sound), correction, way_back)

@@ -19,6 +19,7 @@ FIRST_ITERATIONS = 3  # in which corrections may still grow or stall
 _ITERATION_SHARE = 0.01  # of the local tolerance, for the error that the iteration leaves in a step
 _TOTAL_ERROR = 1e-13  # that the iteration may leave in a whole solve on given steps
 _WANDERING = 8  # iterations
+_STRIDE = 0.25  # of an unknown's size
 _STALE = 0.15  # If an entry of Newton's matrix has changed by this share, the matrix is factorised again.
 
 
@@ -45,6 +46,14 @@ def iterations_for_front(effort: Effort, cells: Real) -> Real:
     A front that runs into cells without diffusivity gains one cell in each iteration.
     """
     return cells if effort.is_patient else 0
+
+
+def longest_stride(size: Real) -> Real:
+    """Return the largest correction of a wary iteration whose operator varies, for an unknown of that size.
+
+    A diffusivity such as exp(8u) would overflow where a first correction overshoots.
+    """
+    return np.where(size > 0, _STRIDE * size, np.inf)
 
 
 def tolerance_in_chosen_step(local_tolerance: Real, order: Real, step: Step) -> Real:
