@@ -239,10 +239,11 @@ def test_a_front_may_cross_many_dry_cells_in_one_step(cells, steps, driver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("driver", ["cpu", "numpy"])
-def test_one_long_step_reaches_the_steady_state_of_a_steep_diffusivity(driver):
+@pytest.mark.parametrize("T", [1e6, 1e9])
+def test_one_long_step_reaches_the_steady_state_of_a_steep_diffusivity(T, driver):
     """The integral of the diffusivity over u is then linear in x."""
     operator = gf.Diffusion(1000, diffusivity="exp(8*(u - 1))", left=1, right=0)
-    found = gf.solve(gf.Problem(operator, T=1e9), alpha=1, scheme="be", steps=1, backend=driver)
+    found = gf.solve(gf.Problem(operator, T=T), alpha=1, scheme="be", steps=1, backend=driver)
     x = found.coords["x"]
     assert np.abs(found.u[-1] - np.log(x + (1 - x) * np.exp(8)) / 8).mean() < 1e-3
 

@@ -117,7 +117,7 @@ class GivenStepSolver:
         if still is None:
             still = model.equation.xp.zeros((len(model), part.local.stages, model.space.modes), model.equation.dtype)
         rows = self._model.rows_of_cases(cases)
-        wary = replace(goal[rows], is_wary=True)
+        wary = replace(goal[rows], avoids_poles=True)
         return solve_stages(part, first_corrector(part, still), still, wary, self.is_live[cases])
 
     def conclude(

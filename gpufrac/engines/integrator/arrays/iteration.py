@@ -81,10 +81,10 @@ class Goal:
     effort: newton.Effort
     tolerances: Array  # over the present size of the unknown
     largest: Array  # of its modes so far
-    is_wary: bool = False  # An iterate beyond a pole of f then counts as outside its domain, and strides are short.
+    avoids_poles: bool = False  # An iterate beyond a pole of f then counts as outside its domain.
 
     def __getitem__(self, rows: Array) -> "Goal":
-        return Goal(self.effort, self.tolerances[rows], self.largest[rows], self.is_wary)
+        return Goal(self.effort, self.tolerances[rows], self.largest[rows], self.avoids_poles)
 
 
 def _approaches(system: StageSystem, departures: BackendArray, largest: Array) -> BackendArray:
@@ -113,6 +113,11 @@ def has_negative_diffusivity(system: StageSystem, departures: BackendArray, larg
     u = model.in_space((system.base + departures)[:, -1:])
     faults = right_side_of(system).at_last_stage().has_negative_diffusivity(u, NEARBY * model.by_case(largest))
     return np.asarray(faults.any(axis=1))
+
+
+def _meets_fronts(model: Model, effort: newton.Effort) -> bool:
+    """Say whether a diffusivity may change by orders of magnitude within a step that cannot be shortened."""
+    return effort.is_patient and model.space.matrices is not None and model.equation.has_actions
 
 
 class _Iteration:
@@ -163,7 +168,7 @@ class _Iteration:
         wanted = self._corrector.wanted_on_host(system, at)
         wanted["correction"] = largest_sizes(backend.xp, self._correction)
         wanted["size"] = largest_sizes(backend.xp, u)
-        if self._goal.is_wary and right_side_of(system).formulas.is_abrupt:
+        if self._goal.avoids_poles and right_side_of(system).formulas.is_abrupt:
             wanted["approaches"] = _approaches(system, self._departures, self._goal.largest)
         if self._anderson is not None and backend.on_device:  # The host first sees whether it goes on at all.
             wanted["products"] = self._anderson.products(self._correction)
@@ -229,23 +234,28 @@ class _Iteration:
         correction = self._correction
         is_sound = self._is_sound
         self._previous_correction = np.where(model.for_rows(is_sound), self._progress.correction, 0)
-        if self._goal.is_wary and model.equation.has_actions and model.space.matrices is not None:
-            strides = np.reshape(newton.longest_stride(self._progress.size), (-1, 1, 1))
-            correction = np.clip(correction, -strides, strides)
         if not is_sound.all():
             way_back = (self._last_finite - self._departures) / 2
             correction = backend.xp.where(model.row_mask(is_sound), correction, way_back)
         self._last_finite = self._finite()
-        self._departures = self._departures + correction
-        if self._corrector.is_newton:
-            return
+        departures = self._departures + correction
+        if not self._corrector.is_newton:
+            departures = self._accelerated(departures)
+        if _meets_fronts(model, self._goal.effort):
+            strides = np.reshape(newton.longest_stride(self._progress.size), (-1, 1, 1))
+            shortened = np.clip(departures, self._departures - strides, self._departures + strides)
+            departures = np.where(model.row_mask(is_sound), shortened, departures)
+        self._departures = departures
+
+    def _accelerated(self, departures: BackendArray) -> BackendArray:
+        backend = self._system.model.equation.backend
         if self._anderson is None:
             sizes = np.fmax(np.fmax(self._progress.size, self._previous_correction), self._goal.largest)
             scales = backend.upload(np.where(sizes > 0, 1 / sizes, 0)[:, None, None])
-            self._anderson = Anderson(backend, scales, self._correction, self._departures, is_sound)
-            return
+            self._anderson = Anderson(backend, scales, self._correction, departures, self._is_sound)
+            return departures
         products = self._anderson.products(self._correction) if self._products is None else self._products
-        self._departures = self._anderson.mixed(self._departures, products, is_sound)
+        return self._anderson.mixed(departures, products, self._is_sound)
 
     def drop_ended(self) -> None:
         model = self._system.model
@@ -361,7 +371,7 @@ def solve_stages(system: StageSystem, corrector: Corrector, guess: BackendArray,
         found.iterations += solved.iterations[cases]
         solved.put(model, cases, found, np.arange(len(cases)))
 
-    if effort.is_patient and model.space.matrices is not None and model.equation.has_actions:
+    if _meets_fronts(model, effort):
         for_front = newton.iterations_for_front(effort, sum(model.equation.single.shape))
         goal = replace(goal, effort=replace(effort, iterations=effort.iterations * effort.rounds + for_front))
         go_on(np.flatnonzero(live & ~solved.converged), RenewedCorrector, start=guess)

@@ -49,9 +49,9 @@ def iterations_for_front(effort: Effort, cells: Real) -> Real:
 
 
 def longest_stride(size: Real) -> Real:
-    """Return the largest correction of a wary iteration whose operator varies, for an unknown of that size.
+    """Return the longest move of an iteration in a given step whose operator varies, for an unknown of that size.
 
-    A diffusivity such as exp(8u) would overflow where a first correction overshoots.
+    With a diffusivity such as exp(8u), a whole correction may overshoot so far that all later ones seem small.
     """
     return np.where(size > 0, _STRIDE * size, np.inf)
 

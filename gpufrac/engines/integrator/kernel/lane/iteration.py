@@ -19,7 +19,7 @@ class Goal(NamedTuple):
     tolerances: Any  # (K,), over the present size of each unknown
     largest: Any  # (K,): its size so far
     times: Any = None  # (s,), for the next
-    is_wary: Flag = False  # An iterate beyond a pole of f then counts as outside its domain, and strides are short.
+    avoids_poles: Flag = False  # An iterate beyond a pole of f then counts as outside its domain.
 
 
 class Couplings(NamedTuple):
@@ -101,7 +101,7 @@ def _iterate(
         coupled = couplings(form, space.slope_sizes(factored), sizes)
         rough = couplings(form, space.reaches(factored), sizes) if form.has_neighbours else coupled
         is_sound = True
-        if goal.is_wary:
+        if goal.avoids_poles:
             approach = largest_approach(form, space, system, goal.times, departures, goal.largest)
             is_sound = ~newton.has_crossed_pole(approach)
         is_good = True
@@ -121,7 +121,7 @@ def _iterate(
             is_lost = is_lost | newton.is_diverging(goal.effort, count, progress)
         for k in loop(form.unknowns):
             previous[k] = np.where(is_sound, corrections[k], 0.0)
-        if form.has_actions and goal.is_wary:
+        if form.has_actions and goal.effort.is_patient:
             for i in loop(len(departures)):
                 stride = newton.longest_stride(sizes[form.unknown_of(i)])
                 correction[i] = np.maximum(np.minimum(correction[i], stride), -stride)

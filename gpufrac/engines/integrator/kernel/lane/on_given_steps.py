@@ -148,7 +148,7 @@ def _iterate(form: Form, space: Any, given: GivenSteps, system: StageSystem, tim
                 trial[i] = np.where(start > 0, -system.tangent[i], 0.0)
             if form.space == LINE and is_last_resort:
                 relax(form, space, system, trial)
-            goal = Goal(newton.THOROUGH, given.tolerances, given.largest, times, is_wary=start > 0)
+            goal = Goal(newton.THOROUGH, given.tolerances, given.largest, times, avoids_poles=start > 0)
             is_solved, count = solve_stages(form, space, system, goal, trial, slopes)
             if is_solved | ~converged:
                 for i in loop(len(trial)):
