@@ -167,7 +167,10 @@ class StepConstraints:
         model = self.model
         assert model.right_side is not None
         right_side = model.right_side.at(np.full((1, 1), self._first_output / 64))
-        couplings = pointwise(model, right_side, model.evaluate(right_side, model.start()[:, :1]))[1].couplings
+        _, jacobians = pointwise(model, right_side, model.evaluate(right_side, model.start()[:, :1]))
+        # The limits of growth count with the reaches, except for an unknown's own diffusion, which only damps.
+        only_damps = np.eye(model.unknowns, dtype=bool) & (self._highest <= 1)[:, None, None]
+        couplings = np.where(only_damps, jacobians.couplings, jacobians.reaches)
         times = np.full(model.case_count, self._first_output)
         for _ in range(1 if np.all(self._highest == self._lowest) else 4):
             stiffness = model.by_case(model.stiffness(model.for_rows(times)))

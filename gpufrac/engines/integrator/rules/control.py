@@ -243,7 +243,8 @@ def judge_nonlinear(
     rounding = noise.of_inputs + noise.of_formula + noise.of_derivatives
     of_motion = settings.motion_share * measures.change + MOTION_FLOOR * settings.condition * scale + rounding
     is_long = (step.h > settings.max_turn / 2 * time_scale) | settings.is_opaque
-    allowed = np.where(is_long & ~case.after_breakpoint, np.minimum(allowed, of_motion), allowed)
+    holds_disturbance = unknown.order > 0  # An algebraic unknown only follows the others.
+    allowed = np.where(is_long & holds_disturbance & ~case.after_breakpoint, np.minimum(allowed, of_motion), allowed)
     error = _tail_over(np.maximum(allowed, unknown.known_noise), step, measures, size)
 
     if settings.may_hide:
