@@ -66,7 +66,7 @@ CHANGES = [
     ("times = [0.5, 1]", 'fields = "no"', "fields = 'no' must be true or false"),
     ("x = 0.5", "x = 1.5", "probes.centre = { x = 1.5 }: x = 1.5 is outside the domain; choose x from 0 to 1"),
     ("x = 0.5", 'x = "D"', "probes.centre = { x = D }: x = 2 is outside the domain"),
-    ("x = 0.5", "x = 0.5, y = 1", "probes.centre = {'x': 0.5, 'y': 1} must be { x = 0.5 }, { integral = 1 } or"),
+    ("x = 0.5", "x = 0.5, y = 1", "probes.centre = {'x': 0.5, 'y': 1} must be { x = 0.5 }, { flux = "),
     ("x = 0.5", "index = 7", "probes.centre.index = 7 must be a whole number from 0 to 6"),
     ("x = 0.5", 'integral = "t"', "probes.centre.integral = 't' uses the name 't'"),
     ("x = 0.5", 'x = 0.5, of = "v"', "probes.centre.of = 'v' is not known"),

@@ -8,8 +8,6 @@ from scipy.special import erfcx
 import gpufrac as gf
 from gpufrac.engines.integrator.arrays import iteration
 
-SIDES = ("left", "right", "bottom", "top")
-
 
 def derivative_at_start(operator, initial, formula, **sides):
     unknowns = {"u": {"initial": initial, **sides}, "d": {"order": 0, "diffusivity": 0, "source": formula}}

@@ -157,31 +157,38 @@ def evaluate_line(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> No
         slopes[node] = np.where(is_free, ranges, 0.0)
 
 
+def _with_neighbours(layout: Layout, values: dict[int, Any], u: Any, slots: Any, f: Any, node: Count, a: Count) -> None:
+    """Find the `values` at one node and stage, and write f there."""
+    first = node * layout.size
+    is_free = _read_node(values, layout, slots, node)
+    _at_stage(layout, values, [u[first + k, a] for k in range(3 * layout.size)], slots, a)
+    for slot, k, _ in layout.results:
+        f[first + k, a] = np.where(is_free, values[slot], 0.0)
+
+
 def evaluate_with_neighbours(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> None:
     """Evaluate a line as `evaluate_line` does, from a u that has one more node at each end.
 
-    The entries of a row nearly cancel, so they must all be of one stage. Each row of `slopes` is that of the stage at
-    which its entries are least in all, and that of the one at which they are largest.
+    The slopes cost more than f, so only the first and the last stage give them. The entries of a row nearly cancel, so
+    they must all be of one stage. The stage at which they are smaller in all comes first.
     """
+    last = u.shape[1] - 1
     for node in loop(len(slopes)):
         values: dict[int, Any] = dict()  # noqa: C408
         is_free = _read_node(values, layout, slots, node)
-        first = node * layout.size
-        rows = np.zeros((2, len(layout.slopes)))
-        extremes = np.empty((2, layout.size))
-        extremes[:] = np.array([[np.inf], [0.0]])
-        for a in loop(u.shape[1]):
-            _at_stage(layout, values, [u[first + k, a] for k in range(3 * layout.size)], slots, a)
-            found = [_slope(values, source) for source in layout.slopes]
-            for slot, k, _ in layout.results:
-                f[first + k, a] = np.where(is_free, values[slot], 0.0)
-                entries = layout.row_entries[k]
-                size = np.sum(np.abs(np.array([found[entry] for entry in entries])))
-                for end, is_beyond in enumerate((size < extremes[0, k], size >= extremes[1, k])):
-                    extremes[end, k] = np.where(is_beyond, size, extremes[end, k])
-                    for entry in entries:
-                        rows[end, entry] = np.where(is_beyond, found[entry], rows[end, entry])
-        slopes[node] = np.where(is_free, rows, 0.0)
+        rows = np.empty((2, len(layout.slopes)))
+        for end in loop(2 if last else 1):
+            _with_neighbours(layout, values, u, slots, f, node, end * last)
+            rows[end] = np.where(is_free, np.array([_slope(values, source) for source in layout.slopes]), 0.0)
+        at_first = np.array(rows[0])
+        at_last = np.array(rows[1 if last else 0])
+        for entries in layout.row_entries:
+            growth = np.sum(np.array([np.abs(at_last[entry]) - np.abs(at_first[entry]) for entry in entries]))
+            for entry in entries:
+                slopes[node, 0, entry] = np.where(growth >= 0, at_first[entry], at_last[entry])
+                slopes[node, 1, entry] = np.where(growth >= 0, at_last[entry], at_first[entry])
+        for a in loop(1, last):
+            _with_neighbours(layout, dict(), u, slots, f, node, a)  # noqa: C408
 
 
 def at_one_time(layout: Layout, time: Any, u: Any, starts: Any, slots: Any, results: Any) -> None:
