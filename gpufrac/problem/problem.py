@@ -53,6 +53,7 @@ class Problem:
     source : str, number, array_like, dict or callable, default 0
         The source f: a formula, a number, an array with a value for each node, ``{"file": path}``, a table
         ``{"times": ..., "values": ...}``, or a callable ``f(t, x[, y, z])``. A formula or a callable may depend on u.
+        A formula may also use derivatives, such as ``u_x`` and ``laplace(u)``, and the point mass ``delta(x - 0.3)``.
         Without an operator, a callable may be ``f(t, y)``, as for SciPy's ``solve_ivp``.
     initial : str, number, array_like, dict or callable, default 0
         The initial value v: a formula, a number, an array with a value for each node, ``{"file": path}``, or a
@@ -71,7 +72,8 @@ class Problem:
         An order ``[low, high]`` is distributed.
     unknowns : dict, optional
         For a system, a table under the name of each unknown, with any of "source", "initial", "velocity", "order" or
-        "terms", "diffusivity" and "noise". With a `Diffusion`, it may also hold boundary conditions, such as "left".
+        "terms", "diffusivity" and "noise". With a `Diffusion`, it may also hold boundary conditions, such as "left",
+        and coefficients of its own under "operator". An "order" of 0 makes its equation the constraint w = Aw + f.
         The arguments `source`, `initial`, `velocity`, `terms` and `noise` are then left out.
     noise : str, number, array_like, dict or callable, optional
         A strength σ, in the forms of `source`. It adds σ·dW/dt in Itô's sense, with one Brownian motion W for all of

@@ -145,7 +145,8 @@ def sweep(
         The times at which it is kept, in place of `history`.
     probes : dict, optional
         Curves to keep at those times, by name: ``{"x": 0.5}`` for a point, ``{"integral": "x^2"}`` for an integral
-        with that weight, or ``{"index": 3}`` for a component. In a system, "of" names the unknown.
+        with that weight, ``{"index": 3}`` for a component, ``{"flux": "right"}`` for what leaves through a side, or
+        ``{"formula": "2*other"}``. In a system, "of" names the unknown.
     fields : bool, default True
         False keeps the probes and the norms, but not the solution itself.
     norms : bool, default True
@@ -249,7 +250,8 @@ def solve(
         The times at which it is kept, in place of `history`.
     probes : dict, optional
         Curves to keep at those times, by name: ``{"x": 0.5}`` for a point, ``{"integral": "x^2"}`` for an integral
-        with that weight, or ``{"index": 3}`` for a component. In a system, "of" names the unknown.
+        with that weight, ``{"index": 3}`` for a component, ``{"flux": "right"}`` for what leaves through a side, or
+        ``{"formula": "2*other"}``. In a system, "of" names the unknown.
     fields : bool, default True
         False keeps only the probes.
     backend : {"auto", "cuda", "cpu", "numpy"}, optional
