@@ -179,7 +179,29 @@ def pairs_fields_with_their_solutions(result):
     return u.shape == (1024, 11, 127) and np.abs(alone.u - u[9]).max() < 2e-6
 
 
+def steepens_with_alpha(result):
+    u = result["history/tolerance_1e-06/u"][0, :, 1]
+    first, last = (-np.diff(u[:, time]).min(axis=1) for time in (0, -1))
+    return np.all(last > 4 * first) and np.all(np.diff(last) > 0)
+
+
+def coarsens_and_keeps_its_mass(result):
+    u = result["history/tolerance_0.001/u"][0, :, :, 0]
+    interfaces = np.abs(np.diff(np.sign(u))).mean(axis=(2, 3))
+    has_separated = np.abs(u[:, -1]).mean() > 0.6 and np.all(interfaces[:, -1] < interfaces[:, -3])
+    return has_separated and np.abs(u.mean(axis=(2, 3))).max() < 1e-10
+
+
+def gathers_where_an_even_spread_is_unstable(result):
+    u = result["history/tolerance_1e-06/u"][0, :, :, :, 0]
+    has_gathered = np.ptp(u[:, :, -1], axis=2) > np.ptp(u[:, :, 0], axis=2)
+    return np.all(has_gathered == (result["chi"] > 1.1)) and np.ptp(u.mean(axis=3)) < 1e-10
+
+
 CLAIMS = {
+    "burgers": steepens_with_alpha,
+    "cahn-hilliard": coarsens_and_keeps_its_mass,
+    "keller-segel": gathers_where_an_even_spread_is_unstable,
     "stochastic": has_the_strong_order,
     "uncertainty": arrives_by_the_flow_and_fades_by_the_memory,
     "training-set": pairs_fields_with_their_solutions,

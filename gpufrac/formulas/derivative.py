@@ -2,7 +2,7 @@
 
 import math
 
-from gpufrac.formulas.tree import GUARDED, ONE, ZERO, Node, apply, number
+from gpufrac.formulas.tree import GUARDED, IF_FINITE, IF_POSITIVE, ONE, ZERO, Node, apply, number
 
 _FLAT = {"sign", "floor", "ceil", "not", "and", "or", "==", "!=", "<", "<=", ">", ">="}
 _LINEAR = {"negative", "positive", "real", "imag", "conj"}
@@ -95,8 +95,9 @@ def _by_chain_rule(node: Node, changes: list[Node]) -> Node:
         case "mittag_leffler":
             return sum((_difference(node, place) * change for place, change in enumerate(changes)), ZERO)
     if node.operation == GUARDED:
-        is_finite = apply("==", apply("-", da, da), ZERO)
-        return apply("where", is_finite, da, ZERO)
+        return apply(IF_FINITE, da)
+    if node.operation == IF_POSITIVE:
+        return apply(IF_POSITIVE, a, db)
     return apply(node.operation, da) if node.operation in _LINEAR else _slope(node) * da
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpufrac.formulas import portable
 from gpufrac.formulas.program import ListOperations
-from gpufrac.formulas.tree import OPERATIONS, Operations
+from gpufrac.formulas.tree import IF_FINITE, IF_POSITIVE, OPERATIONS, Operations
 
 ON_HOST = ("gamma", "erf", "erfc", "erfcx", "mittag_leffler")
 _LOGIC: dict[str, Callable[..., Any]] = {
@@ -48,6 +48,8 @@ def device_operations(xp: Any, upload: Callable[[Any], Any], download: Callable[
         **{name: truth(test) for name, test in _LOGIC.items()},
         **{name: by_host(name) for name in ON_HOST},
         "where": where,
+        IF_POSITIVE: partial(portable.if_positive, xp),
+        IF_FINITE: partial(portable.if_finite, xp),
         "mod": partial(portable.mod, xp),
         "expm1": partial(portable.expm1, xp),
         "log1p": partial(portable.log1p, xp),

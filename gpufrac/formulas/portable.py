@@ -36,3 +36,11 @@ def log1p(xp: Any, z: Any) -> Any:
     near_zero = xp.log1p(x * (2 + x) + y * y) / 2  # since |1 + z|² = 1 + x(2 + x) + y²
     elsewhere = xp.log(xp.hypot(1 + x, y))
     return xp.where(xp.abs(z) < 0.5, near_zero, elsewhere) + 1j * xp.arctan2(y, 1 + x)
+
+
+def if_positive(xp: Any, gate: Any, value: Any) -> Any:
+    return xp.where(gate > 0, value, 0.0)
+
+
+def if_finite(xp: Any, value: Any) -> Any:
+    return xp.where(xp.isfinite(value), value, 0.0)

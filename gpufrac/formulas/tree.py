@@ -22,6 +22,9 @@ from gpufrac.formulas.mittag_leffler import of_any_orders
 
 COMPONENT = "the component"  # the variable that picks one of a list of formulas
 GUARDED = "guarded"  # an operation that changes no value, and whose derivative is 0 wherever it would not be finite
+# Two operations that no user can write. They do what `where` could, in a quarter of the time.
+IF_POSITIVE = "if positive"  # its second argument where the first is above 0, and else 0
+IF_FINITE = "if finite"  # its argument where that is finite, and else 0
 MOST_PRODUCTS = 16  # a whole power up to this one is multiplied out, which is many times faster
 
 
@@ -81,7 +84,11 @@ OPERATORS: dict[str, tuple[Callable[..., Any], type]] = {
     ">=": (_ordering(np.greater_equal), ast.GtE),
 }
 Operations = Mapping[str, Callable[..., Any]]
-OPERATIONS: Operations = {name: function for name, (function, _) in (*OPERATORS.items(), *FUNCTIONS.items())}
+OPERATIONS: Operations = {
+    **{name: function for name, (function, _) in (*OPERATORS.items(), *FUNCTIONS.items())},
+    IF_POSITIVE: partial(portable.if_positive, np),
+    IF_FINITE: partial(portable.if_finite, np),
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,6 +96,7 @@ PROBLEMS = {
     "modes": gf.Problem(gf.Laplacian(40), source="sin(t)*x"),
     "linear line": gf.Problem(COLUMN),
     "line": gf.Problem(COLUMN, source="u - u^3"),
+    "varying line": gf.Problem(gf.Diffusion(40, diffusivity="1 + u^2", left="t"), source="-u*u_x"),
     "system on a line": gf.Problem(COLUMN, unknowns=SYSTEM),
 }
 METHODS = {

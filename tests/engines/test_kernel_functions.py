@@ -7,7 +7,7 @@ from gpufrac.backend.installation import working_cupy
 from gpufrac.engines.integrator.kernel.form import Form, make_kernel
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues
 from gpufrac.engines.integrator.kernel.subroutines import FUNCTIONS as IN_KERNEL
-from gpufrac.formulas.tree import FUNCTIONS, OPERATIONS
+from gpufrac.formulas.tree import FUNCTIONS, IF_FINITE, IF_POSITIVE, OPERATIONS
 from gpufrac.schemes.rules import radau
 from gpufrac.translator.runner import CpuRunner, CudaRunner
 from gpufrac.translator.signature import CaseArray
@@ -34,7 +34,7 @@ def run(request):
 
 
 def arity(name):
-    return FUNCTIONS[name][1] if name in FUNCTIONS else 1 if name in ("negative", "positive", "not") else 2
+    return FUNCTIONS[name][1] if name in FUNCTIONS else 1 if name in ("negative", "positive", "not", IF_FINITE) else 2
 
 
 def each_of_reals(operations, x, out):
@@ -67,7 +67,8 @@ def test_real_operations_treat_nan_and_infinity_as_numpy_does(run):
 
 @pytest.mark.slow
 def test_complex_operations(run):
-    operations = [(name, arity(name)) for name in OPERATIONS if name not in ("mittag_leffler", *ONLY_REAL.split())]
+    left_out = ("mittag_leffler", IF_POSITIVE, *ONLY_REAL.split())
+    operations = [(name, arity(name)) for name in OPERATIONS if name not in left_out]
     random = np.random.default_rng(0)
     z = random.normal(size=(600, 3, 2)) * 10 ** random.uniform(-6, 0.7, (600, 3, 1))
     z[:200, 0, 1] = 0  # on the branch cuts, and between them

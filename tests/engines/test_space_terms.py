@@ -164,3 +164,24 @@ def test_a_sweep_on_a_line_runs_in_the_kernel_and_equals_its_cases(method, compi
     assert np.all(result["status"] == OK)
     assert_close(fields[1, 0, 1], gf.solve(problem(0.5, 1), alpha=0.9, **options).u[-1], 1e-8)
     assert_close(fields[0, 1, 0], gf.solve(problem(2, 0), alpha=0.4, **options).u[-1], 1e-8)
+
+
+def spreading(k):
+    return gf.Problem(gf.Diffusion(40, diffusivity="0.1 + k*u^2", left=1), source="-u*u_x", parameters={"k": k})
+
+
+@pytest.mark.slow
+def test_samples_equal_their_cases(kernel_backend):
+    options = {"alpha": 0.6, "times": [1], "probes": {"inflow": {"flux": "left"}}, "backend": kernel_backend}
+    result = gf.sweep(spreading({"uniform": [0, 2]}), samples=4, **options)
+    each = [gf.solve(spreading(k), **options)["inflow"][-1] for k in np.ravel(result["k"])]
+    assert_close(result["inflow"].ravel(), each, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_a_coefficient_from_a_flux():
+    times = np.geomspace(0.01, 1, 12)
+    probes = {"inflow": {"flux": "left"}, "rate": {"formula": "-2*inflow"}}
+    data = {"t": times, "rate": gf.solve(spreading(0.7), alpha=0.6, times=times, probes=probes)["rate"]}
+    found = gf.fit(spreading(1), data, free={"alpha": [0.3, 1], "k": [0.1, 2]}, probes=probes)
+    assert found.values == pytest.approx({"alpha": 0.6, "k": 0.7}, rel=1e-5)

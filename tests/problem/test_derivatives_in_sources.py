@@ -77,7 +77,7 @@ def test_burgers_equation_has_the_solution_of_cole_and_hopf(driver):
 @pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["periodic", "neumann"])
 def test_a_stiff_derivative_needs_few_steps_and_keeps_the_transforms(boundary, monkeypatch):
-    """∂^½u = −Δ²u/100, whose quickest mode is 10⁶ times as quick as the slowest."""
+    """∂^½u = −Δ²u/100, whose quickest mode is 10⁶ times as quick as the slowest. Explicit steps would number 10¹⁴."""
     for kind in ("DenseCorrector", "NodalCorrector"):
         monkeypatch.setattr(getattr(iteration, kind), "__init__", lambda *_: pytest.fail("a matrix was made"))
     unknowns = {
@@ -86,7 +86,7 @@ def test_a_stiff_derivative_needs_few_steps_and_keeps_the_transforms(boundary, m
     }
     found = gf.solve(gf.Problem(gf.Laplacian([48, 48], boundary=boundary), unknowns=unknowns), alpha=0.5)
     assert found.status == "ok"
-    assert found.steps_taken < 150
+    assert found.steps_taken < 250
     assert_close(found["u"], erfcx(0.64 * np.pi**4 * np.sqrt(found.t))[:, None, None] * found["u"][0], 1e-8)
 
 

@@ -36,6 +36,15 @@ def test_a_cluster_gives_the_local_result(client, source, options):
 
 
 @pytest.mark.slow
+def test_a_cluster_takes_varying_operators_and_constraints(client):
+    unknowns = {"u": {"initial": "x", "operator": {"flow": "k*v_x"}}, "v": {"order": 0, "source": "u"}}
+    problem = gf.Problem(gf.Diffusion(20, diffusivity="1 + k*x"), unknowns=unknowns, parameters={"k": [1, 2]})
+    arguments = (problem, "be", [0.4, 0.8], 8)
+    probes = {"outflow": {"flux": "right"}}
+    assert_same_results(gf.sweep(*arguments, probes=probes, client=client), gf.sweep(*arguments, probes=probes))
+
+
+@pytest.mark.slow
 def test_workers_need_no_files(client, tmp_path):
     np.savetxt(tmp_path / "a.csv", [[-2, 1], [0.5, -3]])
     problem = gf.Problem(gf.Matrix(tmp_path / "a.csv"), source="t", initial=[1, 2])

@@ -4,7 +4,7 @@ Errors of the steps may take u a little beyond the value at which it vanishes, a
 medium. So the fluxes take it as 0 there, and it only counts as negative if it is so for all nearby values too.
 """
 
-from gpufrac.formulas.tree import GUARDED, ONE, ZERO, Node, apply, number, substituted, variable
+from gpufrac.formulas.tree import GUARDED, IF_POSITIVE, ONE, ZERO, Node, apply, number, substituted, variable
 
 NEARBY = 1e-3  # of an unknown's largest size so far
 _JUST_BEFORE = {"t": variable("t") * number(1 - 1e-12)}
@@ -16,8 +16,7 @@ def _is_number(value: Node) -> Node:
 
 def clipped(diffusivity: Node) -> Node:
     """Return the diffusivity, or 0 where it is negative or undefined."""
-    is_positive = apply("where", _is_number(diffusivity), apply(">", diffusivity, ZERO), ZERO)
-    return apply("where", is_positive, apply(GUARDED, diffusivity), ZERO)
+    return apply(IF_POSITIVE, diffusivity, apply(GUARDED, diffusivity))
 
 
 def is_negative(diffusivity: Node) -> Node:

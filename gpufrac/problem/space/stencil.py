@@ -33,6 +33,11 @@ def name_of(quantity: str, offset: Offset) -> str:
     return f"{quantity} at {offset}" if any(offset) else quantity
 
 
+def mask_of(side: str) -> str:
+    """Return the name of the field that marks the cells beside a side."""
+    return f"is at the side {side}"
+
+
 class Stencil:
     """Its quantities are the unknowns, steady fields, and data on a side that are no formulas."""
 
@@ -79,7 +84,7 @@ class Stencil:
         axis, end = axis_and_end(side)
         mask = np.zeros(self.shape[axis])
         mask[end] = 1
-        return self.field(f"is at the side {side}", self.along(axis, mask))
+        return self.field(mask_of(side), self.along(axis, mask))
 
     def shifted(self, tree: Node, axis: int, by: int) -> Node:
         """Return the formula whose value is that of the tree so many cells further along an axis."""

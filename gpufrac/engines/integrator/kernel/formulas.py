@@ -21,7 +21,7 @@ from gpufrac.formulas.tree import COMPONENT, OPERATIONS, ZERO, Node, substituted
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.modal import ModalEquation
-from gpufrac.problem.space.stencil import name_of
+from gpufrac.problem.space.stencil import mask_of, name_of
 from gpufrac.translator.signature import Kernel
 
 
@@ -142,9 +142,10 @@ class CompiledSources:
         if form.has_neighbours:
             evaluate = subroutines.evaluate_with_neighbours
             rows = np.tile(form.entries[:, 0], 3)
-            layout = replace(
-                layout, row_entries=tuple(tuple(np.flatnonzero(rows == k).tolist()) for k in range(form.size))
-            )
+            row_entries = tuple(tuple(np.flatnonzero(rows == k).tolist()) for k in range(form.size))
+            masks = {formulas.program.inputs.get(mask_of(side)) for side in ("left", "right")}
+            at_sides = tuple(slot for slot, *_ in layout.spatial if slot in masks)
+            layout = replace(layout, row_entries=row_entries, at_sides=at_sides)
         self.is_abrupt = formulas.is_abrupt
         self.subroutines = (
             _subroutine(subroutines.set_times, layout, described.set_times),

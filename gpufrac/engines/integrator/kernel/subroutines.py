@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.engines.integrator.kernel.lane import functions, special_functions
+from gpufrac.formulas.tree import IF_FINITE, IF_POSITIVE
 from gpufrac.translator.signature import Count, Flag, Real, loop
 
 _INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -34,6 +35,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "<=": functions.less_or_equal,
     ">": functions.greater,
     ">=": functions.greater_or_equal,
+    IF_POSITIVE: functions.if_positive,
+    IF_FINITE: functions.if_finite,
     "ln": functions.log,
     **dict.fromkeys(("min", "minimum"), functions.minimum),
     **dict.fromkeys(("max", "maximum"), functions.maximum),
@@ -44,6 +47,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(special_functions, name) for name in ("gamma", "erf", "erfc", "erfcx", "mittag_leffler")},
 }
 """What the kernel runs for each operation of the formula language."""
+
+_IS_FREE = -1  # as a slot that no program has
 
 Stored = tuple[tuple[int, int, bool], ...]
 """For some slots of a program: the slot, its place in an array of floats, and whether it is complex and takes two."""
@@ -67,6 +72,7 @@ class Layout:
     results: Stored  # likewise
     slopes: tuple[tuple[int, bool] | None, ...] = ()  # for each entry of the pattern: its slot, and if it is imaginary
     row_entries: tuple[tuple[int, ...], ...] = ()  # with neighbours: which of those belong to each source
+    at_sides: tuple[int, ...] = ()  # likewise: the slots that are 1 at a node beside a side, and else 0
     timed_first: int = 0  # where the part of the first time starts
     timed_width: int = 0
     spatial_first: int = 0  # likewise for the nodes
@@ -157,13 +163,32 @@ def evaluate_line(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> No
         slopes[node] = np.where(is_free, ranges, 0.0)
 
 
-def _with_neighbours(layout: Layout, values: dict[int, Any], u: Any, slots: Any, f: Any, node: Count, a: Count) -> None:
-    """Find the `values` at one node and stage, and write f there."""
+def _write_stage(layout: Layout, values: dict[int, Any], u: Any, slots: Any, f: Any, node: Count, a: Count) -> None:
+    """Complete the `values` of a node for one stage, and write f there."""
     first = node * layout.size
-    is_free = _read_node(values, layout, slots, node)
     _at_stage(layout, values, [u[first + k, a] for k in range(3 * layout.size)], slots, a)
     for slot, k, _ in layout.results:
-        f[first + k, a] = np.where(is_free, values[slot], 0.0)
+        f[first + k, a] = np.where(values[_IS_FREE], values[slot], 0.0)
+
+
+def _evaluate_node(layout: Layout, known: Any, u: Any, slots: Any, f: Any, slopes: Any, node: Count) -> None:
+    """Do the work of `evaluate_with_neighbours` at one node. `known` holds what depends on x alone."""
+    last = u.shape[1] - 1
+    rows = np.empty((2, len(layout.slopes)))
+    for end in loop(2 if last else 1):
+        values = dict(known)
+        _write_stage(layout, values, u, slots, f, node, end * last)
+        rows[end] = np.where(known[_IS_FREE], np.array([_slope(values, source) for source in layout.slopes]), 0.0)
+    for a in loop(1, last):
+        _write_stage(layout, dict(known), u, slots, f, node, a)
+
+    at_first = np.array(rows[0])
+    at_last = np.array(rows[1 if last else 0])
+    for entries in layout.row_entries:
+        growth = np.sum(np.array([np.abs(at_last[entry]) - np.abs(at_first[entry]) for entry in entries]))
+        for entry in entries:
+            slopes[node, 0, entry] = np.where(growth >= 0, at_first[entry], at_last[entry])
+            slopes[node, 1, entry] = np.where(growth >= 0, at_last[entry], at_first[entry])
 
 
 def evaluate_with_neighbours(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> None:
@@ -172,23 +197,16 @@ def evaluate_with_neighbours(layout: Layout, u: Any, slots: Any, f: Any, slopes:
     The slopes cost more than f, so only the first and the last stage give them. The entries of a row nearly cancel, so
     they must all be of one stage. The stage at which they are smaller in all comes first.
     """
-    last = u.shape[1] - 1
     for node in loop(len(slopes)):
-        values: dict[int, Any] = dict()  # noqa: C408
-        is_free = _read_node(values, layout, slots, node)
-        rows = np.empty((2, len(layout.slopes)))
-        for end in loop(2 if last else 1):
-            _with_neighbours(layout, values, u, slots, f, node, end * last)
-            rows[end] = np.where(is_free, np.array([_slope(values, source) for source in layout.slopes]), 0.0)
-        at_first = np.array(rows[0])
-        at_last = np.array(rows[1 if last else 0])
-        for entries in layout.row_entries:
-            growth = np.sum(np.array([np.abs(at_last[entry]) - np.abs(at_first[entry]) for entry in entries]))
-            for entry in entries:
-                slopes[node, 0, entry] = np.where(growth >= 0, at_first[entry], at_last[entry])
-                slopes[node, 1, entry] = np.where(growth >= 0, at_last[entry], at_first[entry])
-        for a in loop(1, last):
-            _with_neighbours(layout, dict(), u, slots, f, node, a)  # noqa: C408
+        known: dict[int, Any] = dict()  # noqa: C408
+        known[_IS_FREE] = _read_node(known, layout, slots, node)
+        if np.sum(np.array([0.0, *[known[slot] for slot in layout.at_sides]])) > 0:
+            _evaluate_node(layout, known, u, slots, f, slopes, node)
+        else:
+            inside = dict(known)
+            for slot in layout.at_sides:  # With a constant here, the compiler drops the formulas of the sides.
+                inside[slot] = 0.0
+            _evaluate_node(layout, inside, u, slots, f, slopes, node)
 
 
 def at_one_time(layout: Layout, time: Any, u: Any, starts: Any, slots: Any, results: Any) -> None:

@@ -173,6 +173,14 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, chosen, otherwise))
 
 
+def if_positive(gate: Any, value: Any) -> Any:
+    return np.where(gate > 0, value, 0.0)
+
+
+def if_finite(value: Any) -> Any:
+    return np.where(np.isfinite(value), value, 0.0)
+
+
 # Truth values are 0.0 and 1.0. An ordering of NaN is NaN.
 
 
