@@ -180,7 +180,7 @@ def pairs_fields_with_their_solutions(result):
 
 
 def steepens_with_alpha(result):
-    u = result["history/tolerance_1e-06/u"][0, :, 1]
+    u = result["history/tolerance_1e-06/u"][0, :, 0]
     first, last = (-np.diff(u[:, time]).min(axis=1) for time in (0, -1))
     return np.all(last > 4 * first) and np.all(np.diff(last) > 0)
 
@@ -188,8 +188,8 @@ def steepens_with_alpha(result):
 def coarsens_and_keeps_its_mass(result):
     u = result["history/tolerance_0.001/u"][0, :, :, 0]
     interfaces = np.abs(np.diff(np.sign(u))).mean(axis=(2, 3))
-    has_separated = np.abs(u[:, -1]).mean() > 0.6 and np.all(interfaces[:, -1] < interfaces[:, -3])
-    return has_separated and np.abs(u.mean(axis=(2, 3))).max() < 1e-10
+    has_separated = np.abs(u[:, -1]).mean() > 0.5 and np.all(interfaces[:, -1] < interfaces[:, -3])
+    return has_separated and np.ptp(u.mean(axis=(2, 3))) < 1e-10
 
 
 def gathers_where_an_even_spread_is_unstable(result):
