@@ -15,7 +15,7 @@ ALPHAS = np.linspace(0.2, 0.95, 64)
 METHODS = {"a tolerance of 1e-8": {}, "`l1`, 256 steps": {"scheme": "l1", "steps": 256}}
 SIZE = 100
 FINAL_TIME = 1e4
-SETTINGS = [(grading, stabiliser) for grading in (2, 3, 4, 5, 6) for stabiliser in (0.25, 0.5, 1, 2)]
+SETTINGS = [(grading, stabiliser) for grading in (2, 3, 4, 5, 6) for stabiliser in (0, 0.06, 0.12, 0.25, 0.5, 1, 2)]
 
 
 def line(diffusivity):

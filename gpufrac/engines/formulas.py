@@ -43,7 +43,7 @@ class Formulas:
     has_roots: bool  # of an unknown, so that a slope may be unbounded
     may_switch: bool  # f may have a kink or a jump as an unknown changes.
     may_hide: bool  # A formula may be different in a narrow range of an unknown. Of a callable, that is not assumed.
-    terms: SpaceTerms | None = None
+    space_terms: SpaceTerms | None = None
     # Where an operator varies: the sources without its action, and the `faults` of the terms.
     without_actions: Program | None = None
     faults: Program | None = None
@@ -72,6 +72,7 @@ class Formulas:
 
     @property
     def programs(self) -> list[Program]:
+        """Those that exist, in the order of the subroutines in the kernel's `Sources`."""
         programs = (self.program, self.rounding, self.approach, self.without_actions, self.faults)
         return [program for program in programs if program is not None]
 
@@ -81,12 +82,15 @@ def _phases(trees: Sequence[Node], variables: Sequence[str], timed: Sequence[str
     return [steady, {"t", *timed}, variables]
 
 
-def _slopes(trees: Sequence[Node], variables: Sequence[str], first: int, is_real: bool) -> dict[Any, Node]:
-    """Return the derivatives that are not 0, in the variables from the `first` on, by the keys of `Formulas.slopes`."""
+def _slopes(trees: Sequence[Node], variables: Sequence[str], skipped: int, is_real: bool) -> dict[Any, Node]:
+    """Return the derivatives that are not 0, by the keys of `Formulas.slopes`.
+
+    So many of the first variables are `skipped`. Beside a callable, difference quotients serve for the unknowns.
+    """
     slopes = {}
     for direction in [1] if is_real else [1, 1j]:
         for row, column in np.ndindex(len(trees), len(variables)):
-            slope = ZERO if column < first else derivative(trees[row], variables[column], number(direction))
+            slope = ZERO if column < skipped else derivative(trees[row], variables[column], number(direction))
             if slope != ZERO:
                 slopes[direction, row, column] = slope
     return slopes
@@ -107,7 +111,7 @@ def _traits(program: Program, is_real: bool, has_callable: bool) -> dict[str, bo
 
 
 def _pointwise(trees: Sequence[Node], names: Sequence[str], is_real: bool, has_callable: bool) -> Formulas:
-    slopes = _slopes(trees, names, len(names) * has_callable, is_real)
+    slopes = _slopes(trees, names, len(names) if has_callable else 0, is_real)
     phases = _phases(trees, names)
     program = Program(trees, list(slopes.values()), phases)
     approaches = [approach(tree, frozenset(names)) if is_real else ZERO for tree in trees]
@@ -123,13 +127,17 @@ def _pointwise(trees: Sequence[Node], names: Sequence[str], is_real: bool, has_c
 
 
 def _with_space_terms(equation: Equation, terms: SpaceTerms, plain: Formulas) -> Formulas:
-    """Return the programs for the terms. Those that only guide the step control stay the `plain` ones."""
+    """Return the programs for the terms. Those that only guide the step control stay the `plain` ones.
+
+    In those, each derivative counts as 0. The control has a bound of its own on the rounding of derivatives, and it
+    finds an abrupt change in one by rejecting steps.
+    """
     names = plain.variables
     variables = (*names, *terms.further)
     timed = [] if terms.stencil is None else list(terms.stencil.timed(terms.names))
     phases = _phases([*terms.actions, *terms.sources, *terms.faults], variables, timed)
     totals = terms.totals
-    slopes = _slopes(totals, variables, len(names) * plain.has_callable, equation.is_real)
+    slopes = _slopes(totals, variables, len(names) if plain.has_callable else 0, equation.is_real)
 
     given = [
         data for one in equation.unknowns for data in (one.source, *one.coefficients.values(), *one.conditions.values())
@@ -142,7 +150,7 @@ def _with_space_terms(equation: Equation, terms: SpaceTerms, plain: Formulas) ->
         program=Program(totals, list(slopes.values()), phases),
         variables=variables,
         slopes=list(slopes),
-        terms=terms,
+        space_terms=terms,
         without_actions=Program(terms.sources, [], phases) if terms.has_actions else None,
         faults=Program(terms.faults, [], phases) if terms.has_actions else None,
         **_traits(of_user, equation.is_real, plain.has_callable),  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.formulas.parsing import LAPLACE
 from gpufrac.operators.laplacian import Laplacian
-from gpufrac.operators.wave_axis import Route
+from gpufrac.operators.wave_axis import Recipe
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.derivatives import OPERATOR
 from gpufrac.problem.modal import ModalEquation
@@ -40,11 +40,11 @@ class Neighbours(FurtherVariables):
     of_uniform_field = 1.0
 
     def __init__(self, equation: ModalEquation, stencil: Stencil, names: Sequence[str]) -> None:
-        reaches = stencil.neighbours(names).values()
+        neighbours = stencil.neighbours(names).values()
         self.names = list(names)
-        self.columns = [stencil.unknowns.index(reach.quantity) for reach in reaches]
+        self.columns = [stencil.unknowns.index(neighbour.quantity) for neighbour in neighbours]
         self.gains = [1.0] * len(names)
-        self.cells = [stencil.cells(reach.offset) for reach in reaches]
+        self.cells = [stencil.cells(neighbour.offset) for neighbour in neighbours]
         self._xp = equation.xp
         self._cells = [equation.backend.upload(cells) for cells in self.cells]
 
@@ -125,20 +125,20 @@ class Derivatives(FurtherVariables):
         """Upload values so that they run along an axis of fields with the shape (rows, *grid)."""
         return self._equation.backend.upload(values.reshape(-1, *[1] * (len(self._operator.shape) - 1 - axis)))
 
-    def _followed(self, route: Route, axis: int, fields: BackendArray) -> BackendArray:
+    def _followed(self, recipe: Recipe, axis: int, fields: BackendArray) -> BackendArray:
         backend = self._equation.backend
-        if route.picks is not None:
-            fields = backend.xp.take(fields, backend.upload(route.picks), axis=1 + axis)
-        fields = backend.transform(route.transform, fields * self._along(axis, route.factors), 1 + axis, True)
-        fields = fields[(slice(None),) * (1 + axis) + (route.kept,)]
-        return fields if route.signs is None else fields * self._along(axis, route.signs)
+        if recipe.picks is not None:
+            fields = backend.xp.take(fields, backend.upload(recipe.picks), axis=1 + axis)
+        fields = backend.transform(recipe.transform, fields * self._along(axis, recipe.factors), 1 + axis, True)
+        fields = fields[(slice(None),) * (1 + axis) + (recipe.kept,)]
+        return fields if recipe.signs is None else fields * self._along(axis, recipe.signs)
 
     def _axis_by_axis(self, modes: BackendArray, orders: Sequence[int]) -> BackendArray:
         xp = self._equation.xp
         fields = xp.ascontiguousarray(modes).reshape((-1, *self._operator.shape))
         with self._equation.stopwatch("transforms"):
             for axis, (waves, order) in enumerate(zip(self._operator.wave_axes, orders, strict=True)):
-                fields = self._followed(waves.route(order), axis, fields)
+                fields = self._followed(waves.recipe(order), axis, fields)
         return xp.ascontiguousarray(fields).reshape(modes.shape)
 
     def exchanged(self, parts: BackendArray, to_exponentials: bool) -> BackendArray:

@@ -157,14 +157,17 @@ def _check_block(equation: ModalEquation, cases: Cases) -> None:
     right_side = RightSide(equation, cases)
     at_zero, soon = (right_side.at(time) for time in _times(equation))
     if equation.has_actions:
-        for case, place in np.argwhere(soon.has_negative_diffusivity(u, _ROUNDING * np.abs(u).max(axis=(2, 3)))):
+        is_negative = soon.has_negative_diffusivity(u, _ROUNDING * np.abs(u).max(axis=(2, 3)))
+        if is_negative.any():
+            case, place = np.argwhere(is_negative)[0]
             formula = equation.unknowns[place].coefficients["diffusivity"]
             raise InputError(
                 f"{formula.key} = {shown(formula.description)} is negative or undefined at the initial data"
                 f"{_where(cases, case, names)}; it must be 0 or greater, so change it or `initial`"
             )
     is_finite = np.isfinite(at_zero.evaluate(u).f) | np.isfinite(soon.evaluate(u).f)
-    for case, place in np.argwhere(~is_finite.all(axis=(2, 3))):
+    if not is_finite.all():
+        case, place, *_ = np.argwhere(~is_finite)[0]
         unknown = equation.unknowns[place]
         formulas = [unknown.source, *unknown.coefficients.values()]
         formulas += [datum for datum in unknown.conditions.values() if datum.unknowns]
@@ -188,12 +191,12 @@ def with_settled_start(equation: Equation) -> Equation:
         width = _FIELDS_OF_A_VARIANT * equation.operator.points
         for block in equation.variants.blocks(equation.source.data.names | equation.field_names, width):
             _check_block(on_host, block)
-    except TypeError:
+    except TypeError as error:
         formulas = [one for unknown in equation.unknowns for one in (*unknown.coefficients.values(), unknown.source)]
         if equation.is_real:
             raise
         written = " or ".join(f"{one.key} = {shown(one.description)}" for one in formulas)
         raise InputError(
             f"{written} has a complex number where a real one is needed; take real(...) or abs(...)"
-        ) from None
+        ) from error
     return equation

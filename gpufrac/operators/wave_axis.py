@@ -14,7 +14,7 @@ from gpufrac.arrays import Array
 TRANSFORMS = {"dirichlet": "sine", "neumann": "cosine", "periodic": "hartley"}
 
 
-class Route(NamedTuple):
+class Recipe(NamedTuple):
     """The way from the modes along an axis to a derivative on the nodes, as steps that are taken in this order."""
 
     picks: Array | None  # the mode that each place takes
@@ -66,17 +66,17 @@ class WaveAxis:
         """The place of the wave −k for each k, on a periodic axis."""
         return -np.arange(self.size) % self.size
 
-    def route(self, order: int) -> Route:
+    def recipe(self, order: int) -> Recipe:
         """Return the way to the derivative of order 0, 1 or 2."""
         transform = TRANSFORMS[self.boundary]
         if order != 1:
-            return Route(None, -self.squares if order else np.ones(self.size), transform)
+            return Recipe(None, -self.squares if order else np.ones(self.size), transform)
         mirrored = self.mirrored
         if self.boundary == "periodic":  # (cos kx + sin kx)′ is k times the wave −k.
-            return Route(mirrored, self.slopes[mirrored], transform)
+            return Recipe(mirrored, self.slopes[mirrored], transform)
         if self.boundary == "neumann":  # At node j of n, the sine of the wave k is (−1)^j times the cosine of n − k.
-            return Route(mirrored, -self.slopes[mirrored], transform, signs=(-1.0) ** np.arange(self.size))
+            return Recipe(mirrored, -self.slopes[mirrored], transform, signs=(-1.0) ** np.arange(self.size))
         # The cosines are even waves on a periodic axis of twice the length, whose first half has the nodes.
         each = np.arange(self.size)
         picks = np.r_[0, each, 0, each[::-1]]
-        return Route(picks, np.r_[0, self.slopes, 0, self.slopes[::-1]], "hartley", slice(1, self.size + 1))
+        return Recipe(picks, np.r_[0, self.slopes, 0, self.slopes[::-1]], "hartley", slice(1, self.size + 1))

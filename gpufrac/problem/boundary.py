@@ -110,7 +110,7 @@ def inflows(operator: Operator, unknowns: Sequence[Unknown], final_time: float, 
     sources: list[Source] = []
     for place, unknown in enumerate(unknowns):
         first = place * unknown.operator.points
-        for side, datum in unknown.sides.items():
+        for side, datum in unknown.inflow_data.items():
             faces = analyse_source(datum, final_time, variants)
             if faces.width:
                 sources.append(Inflow(faces, unknown, side=side, first=first, points=operator.points))

@@ -25,7 +25,8 @@ class FormulaProbes:
         self._unknowns = {unknown.name for unknown in equation.unknowns}
         self._probes = list(tables)
         trees = {name: self._parsed(name, equation) for name in self.texts}
-        for name in sorted({used for tree in trees.values() for used in tree.names} & self._unknowns - tables.keys()):
+        used = frozenset().union(*(tree.names for tree in trees.values()))
+        for name in sorted((used & self._unknowns) - tables.keys()):
             self.measured[name] = {"index": 0} | ({"of": name} if equation.system_names else {})
         try:
             order = TopologicalSorter({name: tree.names & trees.keys() for name, tree in trees.items()}).static_order()

@@ -57,12 +57,21 @@ def _density(operator: Laplacian | Diffusion, axis: int, place: Node) -> Node:
     return _shares(offset, spacing, spacing) / spacing
 
 
+def _is_arithmetic_in(node: Node, name: str) -> bool:
+    """Say whether only sums and products act on that name. A function such as mod has a constant slope too."""
+    if name not in node.names or node.operation == "name":
+        return True
+    is_arithmetic = node.operation in ("+", "-", "*", "/", "negative", "positive")
+    return is_arithmetic and all(_is_arithmetic_in(argument, name) for argument in node.arguments)
+
+
 def _point_mass(argument: Node, operator: Laplacian | Diffusion, unknowns: frozenset[str]) -> Node:
     """Return the formula for delta(slope·x + rest), which is a mass of 1/|slope| where the argument is 0."""
     names = [name for name in operator.variables if name in argument.names]
     if not names and "t" in argument.names:
         raise InputError(f"has a point mass in time; {hints.NARROW_PULSE}")
-    slope = ZERO if len(names) != 1 or has_delta(argument) else derivative(argument, names[0])
+    is_plain = len(names) == 1 and _is_arithmetic_in(argument, names[0]) and not has_delta(argument)
+    slope = derivative(argument, names[0]) if is_plain else ZERO
     if slope == ZERO or names[0] in slope.names or argument.names & unknowns or argument.is_complex:
         raise InputError(
             "needs one coordinate less a place in each delta, as in delta(x - 0.3) or delta(x - 0.3)*delta(y - 0.5)"

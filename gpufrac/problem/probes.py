@@ -163,12 +163,12 @@ class Probe(ABC):
     def weights(self, variants: Cases) -> Array:
         """Return the weights of the modes, with shape (variants, modes), or one row if the variants do not matter."""
 
-    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
+    def side_data(self, variants: Cases) -> list[tuple[Data, Array]]:
         """Return the boundary data on each side that the probe is near, with weights of shape (variants, faces)."""
         return []
 
-    def on_sides(self, variants: Cases) -> list[OnSide]:
-        """Return what takes the place of `of_sides` where the conditions are among the equation's `space_terms`."""
+    def side_formulas(self, variants: Cases) -> list[OnSide]:
+        """Return what takes the place of `side_data` where the conditions are among the equation's `space_terms`."""
         return []
 
     def of_initial_data(self, variant: Variant) -> complex:
@@ -182,14 +182,14 @@ class _Point(Probe):
     def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
         self._operator = equation.single
         self._unknown = _probed(equation, table)
-        self._of_stencils = self._unknown.operator
+        self._interpolating_operator = self._unknown.operator
         self._values_on_sides: dict[str, Node] = {}
-        with_conditions = self._unknown.with_conditions
-        if isinstance(with_conditions, Diffusion) and self._unknown.conditions and not self._unknown.sides:
-            volumes, self._variables = _finite_volumes(equation)
-            held = [side for side, condition in with_conditions.sides.items() if not condition.is_wall]
+        full_operator = self._unknown.full_operator
+        if isinstance(full_operator, Diffusion) and self._unknown.conditions and not self._unknown.inflow_data:
+            volumes, self._stencil_of_formulas = _finite_volumes(equation)
+            held = [side for side, condition in full_operator.sides.items() if not condition.is_wall]
             self._values_on_sides = {side: volumes.on_side(self._unknown.name, side).value for side in held}
-            self._of_stencils = with_conditions.held()
+            self._interpolating_operator = full_operator.held()
         self._coordinates: dict[str, Quantity] = {}
         for name in self._operator.variables:
             self._coordinates[name] = equation.parameters.quantity(f"{key}.{name}", table[name], checks.real)
@@ -204,7 +204,7 @@ class _Point(Probe):
         # The stencil may depend on more than the coordinates do.
         if isinstance(self._unknown.operator, Assembled):
             self.names |= self._unknown.operator.form_names
-        if self._unknown.sides:
+        if self._unknown.inflow_data:
             self.names |= names_of(self._unknown.diffusivity)
 
     def _points(self, variants: Cases) -> dict[str, Array]:
@@ -220,7 +220,7 @@ class _Point(Probe):
 
     def _stencils(self, variants: Cases) -> list[_Stencil]:
         """Return the stencil of the point in each variant. Only an assembled operator has any."""
-        operator = self._of_stencils
+        operator = self._interpolating_operator
         if not isinstance(operator, Assembled):
             return []
         distinct, position = variants.distinct(self.names)
@@ -234,7 +234,7 @@ class _Point(Probe):
     def _stencil(self, operator: Assembled, variant: Variant, point: Array) -> _Stencil:
         """Return the stencil of the point in one variant. Where the diffusivity is 0, boundary data do not count."""
         operator = operator.at({name: variant[name] for name in operator.form_names})
-        is_immobile = bool(self._unknown.sides) and bound(self._unknown.diffusivity, variant) == 0
+        is_immobile = bool(self._unknown.inflow_data) and bound(self._unknown.diffusivity, variant) == 0
         if is_immobile and isinstance(operator, Diffusion):
             node_weights, _ = operator.walled().stencil(point)
             return node_weights, {}
@@ -248,13 +248,16 @@ class _Point(Probe):
                 zeros = np.zeros(self._unknown.conditions[side].operator.points)
                 yield side, np.array([side_weights.get(side, zeros) for side_weights in by_variant])
 
-    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
-        data = self._unknown.sides
+    def side_data(self, variants: Cases) -> list[tuple[Data, Array]]:
+        data = self._unknown.inflow_data
         return [(data[side], weights) for side, weights in self._near(data, variants)]
 
-    def on_sides(self, variants: Cases) -> list[OnSide]:
+    def side_formulas(self, variants: Cases) -> list[OnSide]:
         values = self._values_on_sides
-        return [OnSide(self._variables, values[side], side, weights) for side, weights in self._near(values, variants)]
+        return [
+            OnSide(self._stencil_of_formulas, values[side], side, weights)
+            for side, weights in self._near(values, variants)
+        ]
 
     def of_initial_data(self, variant: Variant) -> complex:
         """Return the initial value at the point, from its formula if that is finite there, else by extrapolation."""
@@ -317,9 +320,14 @@ class _Component(Probe):
 class _Flux(Probe):
     """What leaves through a side: the flux of one unknown along the outward normal, summed over the side."""
 
-    def __init__(self, table: dict[str, Any], equation: Equation) -> None:
+    def __init__(self, key: str, table: dict[str, Any], equation: Equation) -> None:
         self._operator = equation.single
         self._unknown = _probed(equation, table)
+        if self._unknown.diffusivity == 0:
+            raise InputError(
+                f"{key}.flux = {table['flux']!r} measures what A carries, and {self._unknown.name} has diffusivity = "
+                "0; state its transport by the operator, or probe the flux of the unknown that drives it"
+            )
         self._side = table["flux"]
         self._outflow: Node | None = None
         self.description = f"flux = {self._side}"
@@ -330,7 +338,7 @@ class _Flux(Probe):
             varying = self._unknown.coefficients.get("diffusivity")
             self.factor *= as_tree(operator.keys["diffusivity"][0]) if varying is None else varying.tree
         elif self._unknown.has_action:
-            volumes, self._variables = _finite_volumes(equation)
+            volumes, self._stencil_of_formulas = _finite_volumes(equation)
             self._outflow = volumes.outflow(self._unknown.name, self._side)
         elif isinstance(operator, Diffusion):
             self.names = operator.form_names
@@ -352,16 +360,20 @@ class _Flux(Probe):
         weights[:, cells_beside(self._operator.shape, self._side)] = losses
         return self._operator.of_nodes(weights)
 
-    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
-        if self._side not in self._unknown.sides:
+    def side_data(self, variants: Cases) -> list[tuple[Data, Array]]:
+        if self._side not in self._unknown.inflow_data:
             return []
         balances = self._balances(variants)
         volumes = balances[0].cells.volumes.ravel()[cells_beside(self._operator.shape, self._side)]
         gains = np.array([balance.edges[self._side].lift for balance in balances]) * volumes
-        return [(self._unknown.sides[self._side], -gains)]
+        return [(self._unknown.inflow_data[self._side], -gains)]
 
-    def on_sides(self, variants: Cases) -> list[OnSide]:
-        return [] if self._outflow is None else [OnSide(self._variables, self._outflow, self._side, np.ones((1, 1)))]
+    def side_formulas(self, variants: Cases) -> list[OnSide]:
+        return (
+            []
+            if self._outflow is None
+            else [OnSide(self._stencil_of_formulas, self._outflow, self._side, np.ones((1, 1)))]
+        )
 
 
 class _OfUnknown(Probe):
@@ -379,11 +391,11 @@ class _OfUnknown(Probe):
     def weights(self, variants: Cases) -> Array:
         return np.kron(self._unit_vector, self._probe.weights(variants))
 
-    def of_sides(self, variants: Cases) -> list[tuple[Data, Array]]:
-        return self._probe.of_sides(variants)
+    def side_data(self, variants: Cases) -> list[tuple[Data, Array]]:
+        return self._probe.side_data(variants)
 
-    def on_sides(self, variants: Cases) -> list[OnSide]:
-        return self._probe.on_sides(variants)
+    def side_formulas(self, variants: Cases) -> list[OnSide]:
+        return self._probe.side_formulas(variants)
 
     def of_initial_data(self, variant: Variant) -> complex:
         return self._probe.of_initial_data(variant)
@@ -405,7 +417,7 @@ def make_probe(name: str, table: dict[str, Any], equation: Equation) -> Probe:
     if "integral" in table:
         probe = _Integral(key, table, equation)
     elif "flux" in table:
-        probe = _Flux(table, equation)
+        probe = _Flux(key, table, equation)
     elif "index" in table:
         probe = _Component(key, table, equation)
     else:

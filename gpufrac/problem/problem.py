@@ -158,10 +158,10 @@ class Problem:
         for of_unknown in noises_of(self):
             self._inputs.append(of_unknown.strength)  # It may be a callable inside a table.
         operators = [declared.own(operator, self._uses_state) for declared in self._declared]
-        for with_conditions in operators:
-            self._inputs += self._checked_formulas(with_conditions)
-            self._inputs += with_conditions.side_data
-            self._inputs += [text for _, text in with_conditions.varying.values()]
+        for full_operator in operators:
+            self._inputs += self._checked_formulas(full_operator)
+            self._inputs += full_operator.side_data
+            self._inputs += [text for _, text in full_operator.varying.values()]
 
         self._breaks = None if breaks is None else self._checked_breaks(breaks)
         in_inputs = self._parameters.mentioned(T, breaks, *self._inputs, *self._parameters.given.values())

@@ -27,7 +27,7 @@ def _data_in_operators(unknowns: Sequence[Unknown]) -> list[Data]:
     data: list[Data] = []
     for unknown in unknowns:
         data += unknown.coefficients.values()
-        data += [] if unknown.sides else unknown.conditions.values()
+        data += [] if unknown.inflow_data else unknown.conditions.values()
     return data
 
 

@@ -43,7 +43,7 @@ class Unknown:
     initial: Data
     velocity: Data
     operator: Operator  # the problem's, unless the unknown has other coefficients or kinds of boundary conditions
-    with_conditions: Operator  # the same, but always with its own sides
+    full_operator: Operator  # with its own boundary data too, even where `operator` is the problem's
     conditions: dict[str, Data]  # the boundary data: the value or the flux on each side
     coefficients: dict[str, FormulaData]  # those of the operator that vary, by their roles
     noise: Noise | None
@@ -54,7 +54,7 @@ class Unknown:
         return self.operator.varies and self.diffusivity != 0
 
     @property
-    def sides(self) -> dict[str, Data]:
+    def inflow_data(self) -> dict[str, Data]:
         """The boundary data, if they enter as the source b beside a fixed operator."""
         return {} if self.operator.varies or self.diffusivity == 0 else self.conditions
 
@@ -130,9 +130,9 @@ class Declared:
 
         noise = None if self.noise is None else self.noise.on(operator, parameters, names)
 
-        with_conditions = self.own(operator, state_test(names, parameters)).at(parameters.constants)
+        full_operator = self.own(operator, state_test(names, parameters)).at(parameters.constants)
         coefficients = {}
-        for role, (key, text) in with_conditions.varying.items():
+        for role, (key, text) in full_operator.varying.items():
             allowed = POINTWISE if role in SIDES else IN_COEFFICIENT
             formula = make(key, text, operator, in_time=True, unknowns=names, allowed=allowed)
             assert isinstance(formula, FormulaData)
@@ -141,9 +141,9 @@ class Declared:
             coefficients[role] = formula
         conditions = {}
         has_common_matrix = self.coefficients is None
-        if isinstance(with_conditions, Diffusion):
-            conditions = self._boundary_data(with_conditions, parameters, names)
-            has_common_matrix = with_conditions.has_matrix_of(operator)
+        if isinstance(full_operator, Diffusion):
+            conditions = self._boundary_data(full_operator, parameters, names)
+            has_common_matrix = full_operator.has_matrix_of(operator)
         return Unknown(
             name=self.name,
             terms=self.terms,
@@ -151,8 +151,8 @@ class Declared:
             source=data["source"],
             initial=data["initial"],
             velocity=data["velocity"],
-            operator=operator if has_common_matrix else with_conditions,
-            with_conditions=with_conditions,
+            operator=operator if has_common_matrix else full_operator,
+            full_operator=full_operator,
             conditions=conditions,
             coefficients=coefficients,
             noise=noise,
@@ -263,8 +263,9 @@ def _differentiated(system: Sequence[Declared], operator: Operator, parameters: 
 
 def _check_keys_matter(declared: Declared) -> None:
     """Refuse boundary conditions and coefficients that nothing uses."""
-    keys = declared.sides | ({} if declared.coefficients is None else {"operator": declared.coefficients})
-    for key, value in {} if declared.has_conditions else keys.items():
+    given = declared.sides | ({} if declared.coefficients is None else {"operator": declared.coefficients})
+    if given and not declared.has_conditions:
+        key, value = next(iter(given.items()))
         raise InputError(
             f"{declared.prefix}{key} = {shown(value)} has no effect with diffusivity = 0; remove one of the two"
         )

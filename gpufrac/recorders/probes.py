@@ -77,19 +77,19 @@ class Probes(Recorder):
         marched = None
         dtype = float if self._is_real else complex
         values = equation.xp.zeros((len(cases), len(steps), len(probes)), dtype)
-        on_sides = [(place, term) for place, probe in enumerate(probes) for term in probe.on_sides(cases)]
+        side_formulas = [(place, term) for place, probe in enumerate(probes) for term in probe.side_formulas(cases)]
 
         def keep(first: int, fields: BackendArray, weights: BackendArray) -> None:
             """Measure the fields, (1 or C, k, modes), of the snapshots from that one on."""
             sums = fields @ weights
             values[:, first : first + fields.shape[1]] = sums.real if self._is_real else sums
             height = max(1, _VALUES_AT_ONCE // (len(cases) * fields.shape[2]))
-            for start in range(0, fields.shape[1] if on_sides else 0, height):  # The modes are then the nodes.
+            for start in range(0, fields.shape[1] if side_formulas else 0, height):  # The modes are then the nodes.
                 some = backend.download(fields[:, start : start + height])
                 span = slice(first + start, first + start + some.shape[1])
                 whole = np.broadcast_to(some, (len(cases), *some.shape[1:]))
                 u = whole.reshape(*whole.shape[:2], len(equation.unknowns), -1).swapaxes(1, 2)
-                for place, term in on_sides:
+                for place, term in side_formulas:
                     values[:, span, place] += backend.upload(term.total(u, data_times[:, span], cases))
 
         for first in np.flatnonzero(steps == 0).tolist():
@@ -128,7 +128,7 @@ def _add_sides(probe: Probe, curve: Array, cases: Cases, times: Array, has_data:
     At t = 0 they may be singular, as 1/√t is, and the probe then has the value of the initial data.
     """
     later = int(np.sum(times[0] == 0))  # the first snapshot after t = 0
-    sides = probe.of_sides(cases) if has_data else []
+    sides = probe.side_data(cases) if has_data else []
     if sides and later < times.shape[1]:
         curve[:, later:] += _share_of_sides(sides, cases, times[:, later:])
     if sides and later:

@@ -45,6 +45,7 @@ PROBLEMS = [
     (lambda: gf.Problem(LINE, initial="delta(x - 2)"), "point mass at x = 2, outside the domain"),
     (lambda: gf.Problem(LINE, source="delta(t - 0.5)"), "point mass in time"),
     (lambda: gf.Problem(LINE, initial="delta(x^2 - 0.5)"), "one coordinate less a place"),
+    (lambda: gf.Problem(LINE, initial="delta(mod(x, 0.25) - 0.1)"), "one coordinate less a place"),
     (lambda: gf.Problem(MATRIX, initial="delta(x)"), "initial = 'delta\\(x\\)'"),
     (lambda: gf.Problem(gf.Diffusion(20, decay="delta(x - 0.5)")), "only initial data and sources"),
 ]
@@ -71,6 +72,12 @@ def test_a_bad_problem_is_refused_by_name(problem, message):
 def test_a_bad_probe_is_refused_by_name(operator, probes, message):
     with pytest.raises(gf.InputError, match=message):
         gf.solve(gf.Problem(operator), alpha=0.5, probes=probes)
+
+
+def test_the_flux_of_an_immobile_unknown_is_refused():
+    problem = gf.Problem(LINE, unknowns={"u": {"diffusivity": 0, "source": "u_xx"}})
+    with pytest.raises(gf.InputError, match="probes.s.flux = 'left' measures what A carries"):
+        gf.solve(problem, alpha=0.5, probes={"s": {"flux": "left"}})
 
 
 @pytest.mark.parametrize("scheme", ["cn", "explicit", "bdf2c"])

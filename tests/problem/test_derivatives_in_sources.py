@@ -126,7 +126,7 @@ def test_an_algebraic_unknown_takes_the_operator_times_its_diffusivity(kind):
 
 
 def test_each_case_starts_from_its_own_constraint():
-    unknowns = {"u": {"source": "-w", "initial": 2}, "w": {"order": 0, "source": "k*alpha*u"}}
+    unknowns = {"u": {"source": "-w", "initial": "2*k"}, "w": {"order": 0, "source": "alpha*u"}}
     problem = gf.Problem(unknowns=unknowns, parameters={"k": [1, 3]})
     result = gf.sweep(problem, alpha=[0.5, 1], probes={"start": {"of": "w"}}, history=2, backend="numpy")
     np.testing.assert_allclose(result["probes"][..., 0].ravel(), [1, 3, 2, 6], rtol=1e-13)

@@ -289,3 +289,23 @@ def test_a_source_in_u_may_be_a_callable():
     problems = [gf.Problem(operator, source=source) for source in (lambda u: -(u**2), "-u^2")]
     found, expected = (gf.solve(problem, alpha=0.5, scheme="l1", steps=8, backend="numpy").u for problem in problems)
     assert_close(found, expected, 1e-11)
+
+
+@BOTH_DRIVERS
+@pytest.mark.parametrize("kind", ["value", "flux"])
+def test_cancellation_in_boundary_data_costs_no_steps(kind, driver):
+    def solved(datum):
+        problem = gf.Problem(gf.Diffusion(20, diffusivity="1 + u", left={kind: datum}))
+        return gf.solve(problem, alpha=0.6, tolerance=1e-6, backend=driver)
+
+    found = solved("1 - cos(t)")
+    expected = solved("2*sin(t/2)^2")
+    assert found.steps_taken <= expected.steps_taken
+    assert_close(found.u, expected.u, 1e-6)
+
+
+def test_a_flow_takes_an_immobile_unknown_on_the_side_itself():
+    unknowns = {"u": {"initial": 1, "operator": {"flow": "w"}}, "w": {"order": 0, "diffusivity": 0, "source": "1 + x"}}
+    problem = gf.Problem(gf.Diffusion(20, **WALLS), unknowns=unknowns)
+    found = gf.solve(problem, alpha=0.5, scheme="be", steps=1, probes={"out": {"flux": "right"}}, backend="numpy")
+    assert found["out"][0] == pytest.approx(2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.accuracy import Accuracy
-from gpufrac.engines.integrator.cancellation import cancelled_sources
+from gpufrac.engines.integrator.cancellation import cancelled_on_sides, cancelled_sources
 from gpufrac.engines.integrator.jacobians import eigenvalues_against, is_small, pointwise
 from gpufrac.engines.integrator.onset import FIRST_STEP_SHARE, Onset, lost_at_breakpoints, pulse_steps
 from gpufrac.engines.integrator.rules.control import NOISE, PATIENCE, PATIENCE_IN_TROUGH
@@ -111,7 +111,8 @@ class StepConstraints:
 
     def _noise_of_known_sources(self) -> Array:
         cancelled = cancelled_sources(self.model)
-        return np.zeros(len(self.model)) if cancelled is None else NOISE * self._responses(cancelled).sum(axis=1)
+        of_sources = 0.0 if cancelled is None else self._responses(cancelled).sum(axis=1)
+        return NOISE * (of_sources + cancelled_on_sides(self.model))
 
     def _responses(self, sources: BackendArray) -> Array:
         """Return roughly the sizes that steady sources, (rows, terms, modes), would bring about by T, (rows, terms)."""

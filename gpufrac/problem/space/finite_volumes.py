@@ -4,11 +4,14 @@ This is the scheme of `operators/diffusion/balance.py`, whose resistances and sp
 coefficient that varies is taken at the face, with the unknowns interpolated there. A formula for an *inner* face stands
 for the upper face of each cell, and the lower one is that formula shifted. So both cells see the same flux.
 
-A diffusivity in the unknown itself is the mean (D(a) + 2D(m) + D(b))/4, for the values a and b at the two ends of the
-way and m between them. D(m) alone would let a flux grow as a dry cell fills, and a long step would have several roots.
+A diffusivity in the unknown itself is the mean (D(a) + 2D(m) + D(b))/4, for the values a and b at the two ends of a
+*segment*, such as two centres, and m between them. D(m) alone would let a flux grow as a dry cell fills, and a long
+step would have several roots.
 
-On a side, a coefficient may depend on the values that the condition itself determines. So those are first estimated
-*roughly*, without any coefficient, which keeps the order 2.
+On a side, a coefficient may depend on the values that the condition itself determines. So those are first
+*estimated* without any coefficient, which keeps the order 2.
+
+A side is named by its axis and its `end`, which is 0 for the lower side and −1 for the upper one.
 """
 
 from collections.abc import Callable, Sequence
@@ -51,7 +54,7 @@ def _replaced(state: State, name: str, value: Node, wanted: str) -> OnFace:
 
 
 def _mean(diffusivities: list[Node]) -> Node:
-    """Return the diffusivity of a way, from its values in the middle and at any ends."""
+    """Return the diffusivity of a segment, from its values in the middle and at any ends."""
     middle, *at_ends = map(clipped, diffusivities)
     return _HALF * middle + number(0.25) * sum(at_ends, ZERO) if at_ends else middle
 
@@ -63,11 +66,11 @@ class FiniteVolumes:
         self._cells = self._operator(unknowns[0].name).cells
         self._axes = range(len(stencil.shape))
         # Equal parts are made once, so that they are also differentiated once.
-        for method in ("_inner", "_rough", "_condition", "_cell_slope"):
+        for method in ("_inner", "_estimated", "_condition", "_cell_slope"):
             setattr(self, method, cache(getattr(self, method)))
 
     def _operator(self, name: str) -> Diffusion:
-        operator = self._unknowns[name].with_conditions
+        operator = self._unknowns[name].full_operator
         assert isinstance(operator, Diffusion)
         return operator
 
@@ -81,9 +84,9 @@ class FiniteVolumes:
         """Return the distance between the centres round an inner face."""
         return self._half(axis) + self._stencil.shifted(self._half(axis), axis, 1)
 
-    def _place(self, axis: int, share: float) -> Node:
-        """Return the coordinate at that share of the way from a cell's centre to its upper face."""
-        return variable(COORDINATES[axis]) + number(share) * self._half(axis)
+    def _place(self, axis: int, offset: float) -> Node:
+        """Return the coordinate that lies so many half widths above a cell's centre."""
+        return variable(COORDINATES[axis]) + number(offset) * self._half(axis)
 
     def _area(self, side: str) -> Node:
         """Return the area of each cell's face towards a side."""
@@ -118,12 +121,12 @@ class FiniteVolumes:
         axis, end = axis_and_end(side)
         return OnFace(value, (value - variable(name)) * (number(1 if end else -1) / self._half(axis)))
 
-    def _rough(self, name: str, side: str) -> OnFace:
+    def _estimated(self, name: str, side: str) -> OnFace:
         """Return the unknown on a side, as it is given there, or else extrapolated from two cells."""
         axis, end = axis_and_end(side)
         unknown = self._unknowns[name]
         condition = self._operator(name).sides[side]
-        if condition.is_wall and unknown.conditions:
+        if condition.is_wall and unknown.conditions:  # An unknown without conditions only seems to have walls.
             return OnFace(variable(name), ZERO)
         if not (condition.is_flux or condition.transfer or condition.uses_state):
             return self._with_value(name, side, self._datum(name, side))
@@ -133,11 +136,13 @@ class FiniteVolumes:
         return OnFace(variable(name) + slope * (number(1 if end else -1) * self._half(axis)), slope)
 
     def on_side(self, name: str, side: str) -> OnFace:
-        """Return the unknown on a side, as its condition has it."""
+        """Return the unknown on a side, as its condition has it. One without conditions is extrapolated."""
+        if not self._unknowns[name].conditions:
+            return self._estimated(name, side)
         return self._with_value(name, side, self._condition(name, side)[0])
 
-    def _cell_slope(self, name: str, axis: int, is_rough: bool = False) -> Node:
-        on_side = self._rough if is_rough else self.on_side
+    def _cell_slope(self, name: str, axis: int, is_estimated: bool = False) -> Node:
+        on_side = self._estimated if is_estimated else self.on_side
         return self._difference(axis, self._inner(name, axis).value, lambda side: on_side(name, side).value)
 
     def derivative(self, derivative: Derivative) -> Node:
@@ -173,28 +178,28 @@ class FiniteVolumes:
         """Return a user's formula with differences for the derivatives that it names."""
         return substituted(formula.tree, {name: self.derivative(one) for name, one in formula.derivatives.items()})
 
-    def _on_face(self, formula: FormulaData, axis: int, share: float, state: State, is_inner: bool = False) -> Node:
-        """Return a user's formula for a state on a face across an axis, at the `_place` with that share."""
+    def _on_face(self, formula: FormulaData, axis: int, offset: float, state: State, is_inner: bool = False) -> Node:
+        """Return a user's formula for a state on a face across an axis, at the `_place` with that offset."""
         trees = {name: state(name).value for name in formula.unknowns & self._unknowns.keys()}
         for name, (unknown, coordinate) in formula.derivatives.items():
             other = COORDINATES.index(coordinate)
             if other == axis:
                 trees[name] = state(unknown).slope
                 continue
-            slope = self._cell_slope(unknown, other, is_rough=True)
+            slope = self._cell_slope(unknown, other, is_estimated=True)
             rise = self._stencil.shifted(slope, axis, 1) - slope if is_inner else ZERO
             trees[name] = slope + rise * (self._half(axis) / self._gap(axis))
-        place = self._place(axis, share)
-        if share > 1:  # It lies in the next cell.
-            place = self._stencil.shifted(self._place(axis, share - 2), axis, 1)
+        place = self._place(axis, offset)
+        if offset > 1:  # It lies in the next cell.
+            place = self._stencil.shifted(self._place(axis, offset - 2), axis, 1)
         return substituted(formula.tree, trees | {COORDINATES[axis]: place})
 
     def _on_inner_face(self, formula: FormulaData, axis: int) -> Node:
         return self._on_face(formula, axis, 1, partial(self._inner, axis=axis), is_inner=True)
 
-    def _on_rough_side(self, formula: FormulaData, side: str) -> Node:
+    def _on_estimated_side(self, formula: FormulaData, side: str) -> Node:
         axis, end = axis_and_end(side)
-        return self._on_face(formula, axis, 1 if end else -1, partial(self._rough, side=side))
+        return self._on_face(formula, axis, 1 if end else -1, partial(self._estimated, side=side))
 
     def _fixed(self, name: str, label: str, pick: Callable[[Diffusion], Array]) -> Node:
         """Return a field that is taken from the unknown's operator in each variant."""
@@ -216,36 +221,36 @@ class FiniteVolumes:
         if datum is None:
             return ZERO
         if isinstance(datum, FormulaData):
-            return self._on_rough_side(datum, side)
+            return self._on_estimated_side(datum, side)
         return self._stencil.side_data(f"datum of {name} on {side}", datum, side)
 
-    def _on_the_way(
-        self, name: str, axis: int, share: float, state: State, ends: tuple[Node, Node], is_inner: bool = False
+    def _on_segment(
+        self, name: str, axis: int, offset: float, state: State, ends: tuple[Node, Node], is_inner: bool = False
     ) -> list[Node]:
         """Return a varying diffusivity in a state. If it uses its own unknown, add its values with that at the ends."""
         formula = self._unknowns[name].coefficients["diffusivity"]
         states = [state]
         if name in formula.tree.names:
             states += [partial(_replaced, state, name, end) for end in ends]
-        return [self._on_face(formula, axis, share, one, is_inner) for one in states]
+        return [self._on_face(formula, axis, offset, one, is_inner) for one in states]
 
     def _inner_diffusivities(self, name: str, axis: int) -> list[list[Node]]:
-        """Return them for an inner face, or for its two half cells if the diffusivity also depends on the place."""
+        """Return the diffusivities for an inner face, or for its two half cells if they also depend on the place."""
         formula = self._unknowns[name].coefficients["diffusivity"]
-        shares = (0.5, 1.5) if COORDINATES[axis] in formula.tree.names else (1,)
+        offsets = (0.5, 1.5) if COORDINATES[axis] in formula.tree.names else (1,)
         ends = (variable(name), self._stencil.shifted(variable(name), axis, 1))
         state = partial(self._inner, axis=axis)
-        return [self._on_the_way(name, axis, share, state, ends, is_inner=True) for share in shares]
+        return [self._on_segment(name, axis, offset, state, ends, is_inner=True) for offset in offsets]
 
     def _side_diffusivities(self, name: str, side: str, on_side: OnFace) -> list[Node]:
-        """Return them for the half cell at a side, on which the unknown is as given."""
+        """Return the diffusivities for the half cell at a side, on which the unknown is as given."""
         axis, end = axis_and_end(side)
 
         def halfway(other: str) -> OnFace:
-            value, slope = on_side if other == name else self._rough(other, side)
+            value, slope = on_side if other == name else self._estimated(other, side)
             return OnFace(_HALF * (variable(other) + value), slope)
 
-        middle, *at_ends = self._on_the_way(name, axis, 0.5 if end else -0.5, halfway, (variable(name), on_side.value))
+        middle, *at_ends = self._on_segment(name, axis, 0.5 if end else -0.5, halfway, (variable(name), on_side.value))
         # In fast diffusion, such as 1/sqrt(u), it is infinite on a side that is held at 0.
         return [middle, *(apply("where", apply("<", value, _HUGE), value, middle) for value in at_ends)]
 
@@ -260,7 +265,7 @@ class FiniteVolumes:
         formula = self._unknowns[name].coefficients.get(side)
         if formula is None:
             return self._fixed(name, f"transfer on {side}", partial(_transfers, side))
-        return apply(GUARDED, self._on_rough_side(formula, side))
+        return apply(GUARDED, self._on_estimated_side(formula, side))
 
     def _condition(self, name: str, side: str) -> tuple[Node, Node]:
         """Return the value of an unknown on a side, and what diffuses out through a unit of area there."""
@@ -270,7 +275,7 @@ class FiniteVolumes:
             return u, ZERO
         datum = apply(GUARDED, self._datum(name, side))
         if condition.is_flux:
-            conductance = self._side_conductance(name, side, self._rough(name, side))
+            conductance = self._side_conductance(name, side, self._estimated(name, side))
             return u + apply("where", apply(">", conductance, ZERO), datum / conductance, ZERO), -datum
         conductance = self._side_conductance(name, side, self._with_value(name, side, datum))
         if condition.transfer is None:
@@ -296,9 +301,10 @@ class FiniteVolumes:
             conductance = ONE / (above + shifted(self._resistance(name, lower_side), axis, 1))
             value = u + rise * (above * conductance)
         else:
-            here, *further = map(_mean, self._inner_diffusivities(name, axis))
-            conductance = here * (ONE / self._gap(axis))
-            for there in further:  # The two resistances add up.
+            means = [_mean(values) for values in self._inner_diffusivities(name, axis)]
+            conductance = means[0] * (ONE / self._gap(axis))
+            if len(means) == 2:  # The resistances of the two half cells add up.
+                here, there = means
                 half = self._half(axis)
                 conductance = here * (there / (half * there + shifted(half, axis, 1) * here + _TINY))
         flow = coefficients.get(f"flow {COORDINATES[axis]}")

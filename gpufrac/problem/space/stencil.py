@@ -22,7 +22,7 @@ Offset = tuple[int, ...]
 """By how many cells along each axis a neighbour lies further on."""
 
 
-class Reach(NamedTuple):
+class Neighbour(NamedTuple):
     """A variable stands for some quantity, in the cell at an offset."""
 
     quantity: str
@@ -46,14 +46,14 @@ class Stencil:
         self.unknowns = unknowns
         self.names: frozenset[str] = frozenset()  # alpha and the parameter axes, as far as its fields use them
         self._fields = dict(operator.coordinates())
-        self._varying_fields: dict[str, Callable[[Variant], Array]] = {}
+        self._fields_by_variant: dict[str, Callable[[Variant], Array]] = {}
         self._side_data: dict[str, tuple[Data, str]] = {}
-        self._reaches: dict[str, Reach] = {}
+        self._variables: dict[str, Neighbour] = {}
         for quantity in (*unknowns, *self._fields):
             self._here(quantity)
 
     def _here(self, quantity: str) -> Node:
-        self._reaches[quantity] = Reach(quantity, (0,) * len(self.shape))
+        self._variables[quantity] = Neighbour(quantity, (0,) * len(self.shape))
         return variable(quantity)
 
     def along(self, axis: int, values: Array) -> Array:
@@ -71,7 +71,7 @@ class Stencil:
         if not names:
             return self.field(label, values({}))
         self.names |= names
-        self._varying_fields[label] = values
+        self._fields_by_variant[label] = values
         return self._here(label)
 
     def side_data(self, label: str, data: Data, side: str) -> Node:
@@ -89,10 +89,10 @@ class Stencil:
     def shifted(self, tree: Node, axis: int, by: int) -> Node:
         """Return the formula whose value is that of the tree so many cells further along an axis."""
         moved = {}
-        for name in tree.names & self._reaches.keys():
-            quantity, offset = self._reaches[name]
-            reach = Reach(quantity, (*offset[:axis], offset[axis] + by, *offset[axis + 1 :]))
-            self._reaches[name_of(*reach)] = reach
+        for name in tree.names & self._variables.keys():
+            quantity, offset = self._variables[name]
+            reach = Neighbour(quantity, (*offset[:axis], offset[axis] + by, *offset[axis + 1 :]))
+            self._variables[name_of(*reach)] = reach
             moved[name] = variable(name_of(*reach))
         return substituted(tree, moved)
 
@@ -103,31 +103,31 @@ class Stencil:
         places = [np.clip(np.arange(size) + by, 0, size - 1) for size, by in zip(self.shape, offset, strict=True)]
         return np.ravel(np.ravel_multi_index(np.ix_(*places), self.shape))
 
-    def _among(self, names: Collection[str], quantities: Collection[str]) -> dict[str, Reach]:
-        known = sorted(self._reaches.keys() & names)
-        return {name: self._reaches[name] for name in known if self._reaches[name].quantity in quantities}
+    def _among(self, names: Collection[str], quantities: Collection[str]) -> dict[str, Neighbour]:
+        known = sorted(self._variables.keys() & names)
+        return {name: self._variables[name] for name in known if self._variables[name].quantity in quantities}
 
-    def neighbours(self, names: Collection[str]) -> dict[str, Reach]:
+    def neighbours(self, names: Collection[str]) -> dict[str, Neighbour]:
         """Return those of the names that stand for an unknown in another cell."""
         return {name: reach for name, reach in self._among(names, self.unknowns).items() if any(reach.offset)}
 
-    def timed(self, names: Collection[str]) -> dict[str, Reach]:
+    def timed(self, names: Collection[str]) -> dict[str, Neighbour]:
         """Return those of the names that stand for data on a side."""
         return self._among(names, self._side_data)
 
-    def steady(self, names: Collection[str]) -> dict[str, Reach]:
+    def steady(self, names: Collection[str]) -> dict[str, Neighbour]:
         """Return those of the names that stand for a steady field."""
-        return self._among(names, (*self._fields, *self._varying_fields))
+        return self._among(names, (*self._fields, *self._fields_by_variant))
 
     def steady_values(self, names: Collection[str], cases: Cases) -> dict[str, Array]:
         """Return the steady fields among the names, each as (1 or cases, points)."""
         wanted = self.steady(names)
         fields = {quantity: [values] for quantity, values in self._fields.items()}
-        varying = self._varying_fields.keys() & {reach.quantity for reach in wanted.values()}
-        distinct, position = cases.distinct(self.names if varying else ())
+        by_variant = self._fields_by_variant.keys() & {reach.quantity for reach in wanted.values()}
+        distinct, position = cases.distinct(self.names if by_variant else ())
         for variant in distinct.variants():  # Each variant is assembled once for all its fields.
-            for quantity in varying:
-                fields.setdefault(quantity, []).append(self._varying_fields[quantity](variant))
+            for quantity in by_variant:
+                fields.setdefault(quantity, []).append(self._fields_by_variant[quantity](variant))
         values = {}
         for name, (quantity, offset) in wanted.items():
             rows = np.array([np.broadcast_to(field, self.shape).ravel() for field in fields[quantity]])

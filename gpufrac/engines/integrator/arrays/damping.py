@@ -36,7 +36,7 @@ def can_damp(system: StageSystem) -> bool:
     model = system.model
     has_matrix = model.space.matrices is not None or _order(system) <= DENSE_SIZE
     formulas = right_side_of(system).formulas
-    return model.equation.is_real and has_matrix and not formulas.has_callable and formulas.terms is None
+    return model.equation.is_real and has_matrix and not formulas.has_callable and formulas.space_terms is None
 
 
 def cases_at_once(system: StageSystem) -> int:

@@ -201,6 +201,6 @@ def with_fused_sources(model: Model) -> Model:
     if model.right_side is None or not are_kernels_worthwhile(model):
         return model
     formulas = model.right_side.formulas
-    if formulas.has_callable or formulas.terms is not None or not all(map(_fits_kernel, formulas.programs)):
+    if formulas.has_callable or formulas.space_terms is not None or not all(map(_fits_kernel, formulas.programs)):
         return model
     return replace(model, right_side=FusedRightSide(model.right_side))

@@ -147,7 +147,7 @@ class CompiledSources:
             at_sides = tuple(slot for slot, *_ in layout.spatial if slot in masks)
             layout = replace(layout, row_entries=row_entries, at_sides=at_sides)
         self.is_abrupt = formulas.is_abrupt
-        self.subroutines = (
+        self.subroutines = (  # All that are taken at one time have the same signature.
             _subroutine(subroutines.set_times, layout, described.set_times),
             _subroutine(evaluate, layout, described.evaluate),
             *(_subroutine(subroutines.at_one_time, other, described.approach) for other in self._layouts[1:]),

@@ -103,7 +103,7 @@ def _sources(layout: BatchLayout, is_free: Array) -> Sources:
     equation = model.equation
     places = {} if form.is_ordinary else equation.shared("places in space", equation.single.flat_variables)
     cases = model.rows[:: model.unknowns]
-    terms = Formulas.of(equation, is_for_kernel=True).terms if form.has_neighbours else None
+    terms = Formulas.of(equation, is_for_kernel=True).space_terms if form.has_neighbours else None
     if terms is not None and terms.stencil is not None:
         places = places | terms.stencil.steady_values(terms.names, cases)
     compiled = equation.shared(("compiled sources", form), lambda: compile_sources(equation, form, places))

@@ -155,7 +155,7 @@ class Noise(NamedTuple):
 def rounding_noise(inputs: Real, formula: Real, stiffness: Real, rough_inputs: Real) -> Noise:
     """Return the noise, from Σ |∂f/∂u|·(error scale of u), f's own rounding bound, and what resists a change.
 
-    `rough_inputs` is the first over the third, for changes that differ from point to point.
+    `rough_inputs` is inputs / stiffness once more, but for changes that differ from point to point.
     """
     of_inputs = NOISE * inputs / stiffness
     return Noise(of_inputs, NOISE * formula / stiffness, np.maximum(NOISE * rough_inputs - of_inputs, 0.0))

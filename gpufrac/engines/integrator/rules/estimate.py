@@ -51,7 +51,9 @@ def time_reached(settings: Settings, case: CaseState) -> Real:
 
 
 def is_stopped_by_diffusivity(case: CaseState) -> Flag:
-    return case.stopped & (case.t_negative > case.t)
+    """Say whether a diffusivity is negative just after the time at which a case has stopped."""
+    gap = case.t_negative - case.t
+    return case.stopped & (gap > 0) & (gap < 0.01 * case.t + 1e3 * case.h_min)
 
 
 def _may_go_further(solves: list[tuple[Settings, CaseState]], tolerance: float) -> Flag:
