@@ -76,7 +76,7 @@ def test_a_bad_probe_is_refused_by_name(operator, probes, message):
 
 def test_the_flux_of_an_immobile_unknown_is_refused():
     problem = gf.Problem(LINE, unknowns={"u": {"diffusivity": 0, "source": "u_xx"}})
-    with pytest.raises(gf.InputError, match="probes.s.flux = 'left' measures what A carries"):
+    with pytest.raises(gf.InputError, match=r"probes\.s\.flux = 'left' measures what A carries"):
         gf.solve(problem, alpha=0.5, probes={"s": {"flux": "left"}})
 
 
