@@ -84,8 +84,8 @@ def grid_cautions(unknowns: Sequence[Unknown], operator: Operator, variants: Var
     A mode gets the variance |λ|^−(smoothness + damping), with damping = min(2, 2 − (1 − 2·integral)/order). In d
     dimensions the k-th |λ| grows like k^(2·power/d), so the sum converges only if power·(smoothness + damping) > d/2.
     """
-    if not isinstance(operator, Laplacian | Diffusion):
-        return
+    if not isinstance(operator, Laplacian | Diffusion) or any(unknown.source.derivatives for unknown in unknowns):
+        return  # A derivative in a source may damp the modes by any power.
     (power,) = operator.keys.get("power", [1.0])
     for unknown, noise in _noisy(unknowns):
         if noise.smoothness is None:

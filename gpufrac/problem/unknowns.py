@@ -1,6 +1,6 @@
 """The unknowns of a problem: u alone, or those that a system names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,9 @@ import numpy as np
 
 from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, shown
+from gpufrac.errors import InputError, notice, shown
 from gpufrac.files.per_sample import with_samples_read
+from gpufrac.formulas.parsing import words
 from gpufrac.formulas.quantities import Quantity, Variant
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.diffusion.cells import SIDES
@@ -19,7 +20,7 @@ from gpufrac.operators.diffusion.sides import Face, Side
 from gpufrac.operators.operator import Operator, UsesState
 from gpufrac.problem.callables import is_bound, parameters_named
 from gpufrac.problem.data import Data
-from gpufrac.problem.datum import IN_COEFFICIENT, IN_SOURCE, POINTWISE, make_data
+from gpufrac.problem.datum import IN_COEFFICIENT, IN_SOURCE, make_data
 from gpufrac.problem.derivatives import derivatives_in, uses_state
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.noise import DeclaredNoise, Noise, declare_noise
@@ -99,12 +100,12 @@ class Declared:
     sides: dict[str, Any] = field(default_factory=dict)  # the boundary conditions that replace the operator's
     noise: DeclaredNoise | None = None
     coefficients: Any = None  # the table of those that replace the operator's
-    is_differentiated: bool = False  # Some formula has a derivative of it in space.
+    is_taken_on_sides: bool = False  # by a derivative in space, or by a side's formula if it has sides of its own
 
     @property
     def has_conditions(self) -> bool:
         """Whether boundary conditions matter to it."""
-        return self.diffusivity != 0 or self.is_differentiated
+        return self.diffusivity != 0 or self.is_taken_on_sides
 
     def own(self, operator: Operator, uses_state: UsesState) -> Operator:
         """Return the operator with this unknown's coefficients and boundary conditions.
@@ -133,8 +134,7 @@ class Declared:
         full_operator = self.own(operator, state_test(names, parameters)).at(parameters.constants)
         coefficients = {}
         for role, (key, text) in full_operator.varying.items():
-            allowed = POINTWISE if role in SIDES else IN_COEFFICIENT
-            formula = make(key, text, operator, in_time=True, unknowns=names, allowed=allowed)
+            formula = make(key, text, operator, in_time=True, unknowns=names, allowed=IN_COEFFICIENT)
             assert isinstance(formula, FormulaData)
             if formula.tree.is_complex:
                 raise InputError(f"{key} = {shown(text)} must be real; put a complex term into the source")
@@ -261,6 +261,29 @@ def _differentiated(system: Sequence[Declared], operator: Operator, parameters: 
     return {one.unknown for text in formulas for one in derivatives_in(text, names, parameters.names).values()}
 
 
+def _named_on_sides(declared: Declared, operator: Operator, names: Iterable[str]) -> set[str]:
+    """Return the named unknowns that the boundary conditions of one use."""
+    if not isinstance(operator, Diffusion):
+        return set()
+    sides = operator.with_sides(declared.prefix, declared.sides).sides.values()
+    texts = [text for side in sides for text in (side.datum, side.transfer and side.transfer.text)]
+    return {word for text in texts if isinstance(text, str) for word in words(text)}.intersection(names)
+
+
+def _announce_idle_sides(system: Sequence[Declared], operator: Operator, named_on_sides: set[str]) -> None:
+    """Warn of a condition of the operator that no unknown takes, where a side's formula may have been meant to."""
+    without_conditions = [one.name for one in system if one.name in named_on_sides and not one.has_conditions]
+    if not (without_conditions and isinstance(operator, Diffusion)):
+        return
+    for side, written in operator.given_sides.items():
+        is_taken = any(declared.has_conditions and side not in declared.sides for declared in system)
+        if not is_taken and not operator.sides[side].is_wall:
+            notice(
+                f"the operator's {written} acts on no unknown. If it is meant for {without_conditions[0]}, which has "
+                f"diffusivity = 0, write it in unknowns.{without_conditions[0]}"
+            )
+
+
 def _check_keys_matter(declared: Declared) -> None:
     """Refuse boundary conditions and coefficients that nothing uses."""
     given = declared.sides | ({} if declared.coefficients is None else {"operator": declared.coefficients})
@@ -279,7 +302,10 @@ def declare_system(given: Any, operator: Operator, parameters: Parameters) -> li
     if all(declared.terms.is_algebraic for declared in system):
         raise InputError(f"unknowns = {shown(given)} all have order = 0; give at least one an order above 0")
     differentiated = _differentiated(system, operator, parameters)
-    system = [replace(declared, is_differentiated=declared.name in differentiated) for declared in system]
+    on_sides = {name for declared in system for name in _named_on_sides(declared, operator, given)}
+    taken = differentiated | {declared.name for declared in system if declared.sides and declared.name in on_sides}
+    system = [replace(declared, is_taken_on_sides=declared.name in taken) for declared in system]
+    _announce_idle_sides(system, operator, on_sides)
     for declared in system:
         _check_keys_matter(declared)
     return system

@@ -46,6 +46,16 @@ def test_a_derivative_in_a_source_gives_order_two_with_boundary_data(name):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.parametrize(("diffusivity", "inflow"), [("1 + x", "2*exp(1)"), ("1 + u", "(1 + exp(1))*exp(1)")])
+def test_a_second_derivative_converges_beside_a_flux(diffusivity, inflow):
+    errors = []
+    for size in (20, 40):
+        operator = gf.Diffusion(size, diffusivity=diffusivity, left=1, right={"flux": inflow})
+        found = derivative_at_start(operator, "exp(x)", "u_xx")
+        errors.append(abs(found["d"][0, -1] - np.exp(found.coords["x"][-1])))
+    assert errors[1] < 0.55 * errors[0]
+
+
 def test_a_derivative_takes_the_conditions_of_its_own_unknown():
     found = derivative_at_start(gf.Diffusion(20), "1 + 2*x", "u_x", left=1, right={"flux": 2})
     np.testing.assert_allclose(found["d"][0], 2, rtol=1e-12)

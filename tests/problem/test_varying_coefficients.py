@@ -10,6 +10,7 @@ from scipy.special import erfcx, gamma
 import gpufrac as gf
 
 WALLS = {"left": {"flux": 0}, "right": {"flux": 0}}
+DRYING = ({"flux": "-10*u"}, {"transfer": 10})
 BOTH_DRIVERS = pytest.mark.parametrize("driver", [pytest.param("cpu", marks=pytest.mark.slow), "numpy"])
 
 
@@ -309,3 +310,60 @@ def test_a_flow_takes_an_immobile_unknown_on_the_side_itself():
     problem = gf.Problem(gf.Diffusion(20, **WALLS), unknowns=unknowns)
     found = gf.solve(problem, alpha=0.5, scheme="be", steps=1, probes={"out": {"flux": "right"}}, backend="numpy")
     assert found["out"][0] == pytest.approx(2)
+
+
+def final_mass(problem, **method):
+    found = gf.solve(problem, alpha=0.8, probes={"mass": {"integral": 1}}, backend="numpy", **method)
+    assert found.status == "ok"
+    return found["mass"][-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diffusivity", ["u_x^2", "abs(u_x)", "0.01 + u_x^2"])
+def test_a_transfer_equals_its_flux_beside_a_diffusivity_in_the_slope(diffusivity):
+    operators = [
+        gf.Diffusion(40, diffusivity=diffusivity, left=left, right={"flux": 0})
+        for left in ({"transfer": 1, "value": 1}, {"flux": "1 - u"})
+    ]
+    masses = [final_mass(gf.Problem(operator, T=0.2), scheme="l1", steps=20) for operator in operators]
+    assert masses[0] == pytest.approx(masses[1], rel=1e-9)
+
+
+@pytest.mark.parametrize("flow", ["w", "u", "v_x", "u*v"])
+def test_a_transfer_with_the_formula_of_the_flow_closes_a_side(flow):
+    closed = {"left": {"transfer": flow}, "right": {"transfer": f"-({flow})"}}
+    unknowns = {
+        "u": {"initial": 1, "operator": {"flow": flow}, **closed},
+        "v": {"order": 0, "source": "u", "left": 0, "right": {"flux": "2 - v^2"}},
+        "w": {"order": 0, "diffusivity": 0, "source": "1 + 3*x"},
+    }
+    problem = gf.Problem(gf.Diffusion(20), unknowns=unknowns)
+    assert final_mass(problem, scheme="be", steps=4) == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_a_side_that_dries_has_no_negative_diffusivity():
+    operators = [gf.Diffusion(100, diffusivity="u^3", left=left, right={"flux": 0}) for left in DRYING]
+    masses = [final_mass(gf.Problem(operator, initial=1), scheme="l1", steps=20) for operator in operators]
+    assert masses[0] == pytest.approx(masses[1], rel=0.01)
+
+
+def test_a_side_takes_the_value_that_an_immobile_unknown_has_there():
+    def problem(of_operator, of_unknown, of_square):
+        unknowns = {
+            "u": {"diffusivity": 0, "source": "laplace(w)", "initial": 0.1, **of_unknown},
+            "w": {"order": 0, "diffusivity": 0, "source": "u^2", "left": of_square},
+        }
+        return gf.Problem(gf.Diffusion(20, right={"flux": 0}, **of_operator), unknowns=unknowns)
+
+    masses = [final_mass(problem({}, *sides), scheme="be", steps=8) for sides in (({"left": 2}, "u^2"), ({}, 4))]
+    assert masses[0] == pytest.approx(masses[1], rel=1e-10)
+    with pytest.warns(gf.Notice, match="left = 2 acts on no unknown"):
+        problem({"left": 2}, {}, "u^2")
+
+
+@BOTH_DRIVERS
+def test_a_given_step_may_start_from_a_tiny_value(driver):
+    problems = [gf.Problem(gf.Diffusion(20, diffusivity="1 + u", left=1), initial=start) for start in (1e-200, 0)]
+    tiny, zero = (gf.solve(problem, alpha=0.5, scheme="be", steps=2, backend=driver).u for problem in problems)
+    assert_close(tiny, zero, 1e-10)

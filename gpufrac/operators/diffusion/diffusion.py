@@ -117,7 +117,7 @@ class Diffusion(Assembled):
             raise InputError(f"geometry = {geometry!r} is for an interval of radii; give one size, not {shown(size)}")
         self._set_coefficients("", {"diffusivity": diffusivity, "flow": flow, "decay": decay})
         self._sides = {name: Side(f"{name}.value") for name in SIDES[: 2 * len(self.variables)]}
-        self._given: dict[str, str] = {}  # of the sides that have a condition: its key and its value
+        self.given_sides: dict[str, str] = {}  # of the sides that have a condition: its key and its value
         self._set_sides("", dict(zip(SIDES, (left, right, bottom, top, front, back), strict=True)))
         if not self.grid_names:
             self._check_grid()
@@ -134,10 +134,12 @@ class Diffusion(Assembled):
         for name, value in given.items():
             if value is None:
                 continue
-            self._given = self._given | {name: f"{prefix}{name} = {shown(value)}"}
+            self.given_sides = self.given_sides | {name: f"{prefix}{name} = {shown(value)}"}
             if name not in self._sides:
                 domain = ("an interval", "a rectangle")[len(self.variables) - 1]
-                raise InputError(f"{self._given[name]} is not a side of {domain}, which has: {', '.join(self._sides)}")
+                raise InputError(
+                    f"{self.given_sides[name]} is not a side of {domain}, which has: {', '.join(self._sides)}"
+                )
             self._sides = self._sides | {name: Side.of(prefix + name, value, self.variables)}
         self.files = tuple(filter(None, (self._grid.file, *(one.file for one in self._coefficients))))
 
@@ -194,10 +196,10 @@ class Diffusion(Assembled):
         """Nothing passes through a radius of 0."""
         if self._geometry == "cartesian" or self.cells.faces[0][0]:
             return self._sides
-        if "left" in self._given and not self._sides["left"].is_wall:
+        if "left" in self.given_sides and not self._sides["left"].is_wall:
             raise InputError(
-                f"{self._given['left']} is not a side: a radius of 0 is the centre of the {self._geometry}, and needs "
-                "no condition. Remove it, or give the inner radius as `origin`"
+                f"{self.given_sides['left']} is not a side: a radius of 0 is the centre of the {self._geometry}, "
+                "and needs no condition. Remove it, or give the inner radius as `origin`"
             )
         return self._sides | {"left": Side("", is_flux=True)}
 

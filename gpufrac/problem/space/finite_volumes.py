@@ -8,8 +8,8 @@ A diffusivity in the unknown itself is the mean (D(a) + 2D(m) + D(b))/4, for the
 *segment*, such as two centres, and m between them. D(m) alone would let a flux grow as a dry cell fills, and a long
 step would have several roots.
 
-On a side, a coefficient may depend on the values that the condition itself determines. So those are first
-*estimated* without any coefficient, which keeps the order 2.
+On a side, a coefficient may depend on the values that the condition itself determines. Those are then
+*estimated* from two cells, which keeps the order 2.
 
 A side is named by its axis and its `end`, which is 0 for the lower side and −1 for the upper one.
 """
@@ -23,7 +23,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.formulas.parsing import LAPLACE
 from gpufrac.formulas.quantities import Variant
-from gpufrac.formulas.tree import GUARDED, ONE, ZERO, Node, apply, number, substituted, variable
+from gpufrac.formulas.tree import GUARDED, IF_POSITIVE, ONE, ZERO, Node, apply, number, substituted, variable
 from gpufrac.operators.diffusion.cells import COORDINATES, SIDES, axis_and_end
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.problem.derivatives import Derivative
@@ -121,15 +121,21 @@ class FiniteVolumes:
         axis, end = axis_and_end(side)
         return OnFace(value, (value - variable(name)) * (number(1 if end else -1) / self._half(axis)))
 
-    def _estimated(self, name: str, side: str) -> OnFace:
-        """Return the unknown on a side, as it is given there, or else extrapolated from two cells."""
-        axis, end = axis_and_end(side)
+    def _needs_estimate(self, name: str, side: str) -> bool:
+        """Say whether an unknown has no condition, or one that needs the values on the side before it can give them."""
         unknown = self._unknowns[name]
         condition = self._operator(name).sides[side]
-        if condition.is_wall and unknown.conditions:  # An unknown without conditions only seems to have walls.
-            return OnFace(variable(name), ZERO)
-        if not (condition.is_flux or condition.transfer or condition.uses_state):
-            return self._with_value(name, side, self._datum(name, side))
+        if not unknown.conditions or condition.uses_state:
+            return True
+        if condition.is_wall or not (condition.is_flux or condition.transfer):
+            return False
+        return any(unknown.coefficients[role].unknowns for role in {"diffusivity", side} & unknown.coefficients.keys())
+
+    def _estimated(self, name: str, side: str) -> OnFace:
+        """Return the unknown on a side as all formulas there take it: from its condition, or else from two cells."""
+        axis, end = axis_and_end(side)
+        if not self._needs_estimate(name, side):
+            return self.on_side(name, side)
         slope = self._inner(name, axis).slope
         if end:
             slope = self._stencil.shifted(slope, axis, -1)
@@ -139,7 +145,17 @@ class FiniteVolumes:
         """Return the unknown on a side, as its condition has it. One without conditions is extrapolated."""
         if not self._unknowns[name].conditions:
             return self._estimated(name, side)
-        return self._with_value(name, side, self._condition(name, side)[0])
+        condition = self._operator(name).sides[side]
+        if not (condition.is_flux or condition.transfer):
+            return self._with_value(name, side, apply(GUARDED, self._datum(name, side)))
+        value, diffusing_out = self._condition(name, side)
+        on_side = self._with_value(name, side, value)
+        if condition.is_wall:
+            return on_side
+        # The mean slope of the half cell would leave a second derivative without any order there.
+        diffusivity = self._diffusivity_on_side(name, side)
+        slope = (-diffusing_out if axis_and_end(side)[1] else diffusing_out) / diffusivity
+        return OnFace(value, apply("where", apply(IF_POSITIVE, diffusivity, ONE), slope, on_side.slope))
 
     def _cell_slope(self, name: str, axis: int, is_estimated: bool = False) -> Node:
         on_side = self._estimated if is_estimated else self.on_side
@@ -242,9 +258,18 @@ class FiniteVolumes:
         state = partial(self._inner, axis=axis)
         return [self._on_segment(name, axis, offset, state, ends, is_inner=True) for offset in offsets]
 
-    def _side_diffusivities(self, name: str, side: str, on_side: OnFace) -> list[Node]:
-        """Return the diffusivities for the half cell at a side, on which the unknown is as given."""
+    def _diffusivity_on_side(self, name: str, side: str) -> Node:
+        formula = self._unknowns[name].coefficients.get("diffusivity")
+        if formula is None:
+            return self._fixed(name, f"diffusivity on {side}", partial(_on_side, "diffusivity", side))
+        return apply(GUARDED, self._on_estimated_side(formula, side))
+
+    def _side_diffusivities(self, name: str, side: str, on_side: OnFace | None = None) -> list[Node]:
+        """Return the diffusivities for the half cell at a side, on which the unknown is as given or as estimated."""
         axis, end = axis_and_end(side)
+        formula = self._unknowns[name].coefficients["diffusivity"]
+        if on_side is None:
+            on_side = self._estimated(name, side) if formula.unknowns else OnFace(ZERO, ZERO)
 
         def halfway(other: str) -> OnFace:
             value, slope = on_side if other == name else self._estimated(other, side)
@@ -256,7 +281,7 @@ class FiniteVolumes:
 
     # The fluxes
 
-    def _side_conductance(self, name: str, side: str, on_side: OnFace) -> Node:
+    def _side_conductance(self, name: str, side: str, on_side: OnFace | None = None) -> Node:
         if "diffusivity" not in self._unknowns[name].coefficients:
             return ONE / self._resistance(name, side)
         return _mean(self._side_diffusivities(name, side, on_side)) * (ONE / self._half(axis_and_end(side)[0]))
@@ -264,7 +289,7 @@ class FiniteVolumes:
     def _transfer(self, name: str, side: str) -> Node:
         formula = self._unknowns[name].coefficients.get(side)
         if formula is None:
-            return self._fixed(name, f"transfer on {side}", partial(_transfers, side))
+            return self._fixed(name, f"transfer on {side}", partial(_on_side, side, side))
         return apply(GUARDED, self._on_estimated_side(formula, side))
 
     def _condition(self, name: str, side: str) -> tuple[Node, Node]:
@@ -275,14 +300,19 @@ class FiniteVolumes:
             return u, ZERO
         datum = apply(GUARDED, self._datum(name, side))
         if condition.is_flux:
-            conductance = self._side_conductance(name, side, self._estimated(name, side))
+            conductance = self._side_conductance(name, side)
             return u + apply("where", apply(">", conductance, ZERO), datum / conductance, ZERO), -datum
         conductance = self._side_conductance(name, side, self._with_value(name, side, datum))
         if condition.transfer is None:
             return datum, conductance * (u - datum)
 
-        # A first value from the datum lets something enter a cell in which the diffusivity is still 0.
         transfer = self._transfer(name, side)
+        diffusivity = self._unknowns[name].coefficients.get("diffusivity")
+        if diffusivity is not None and diffusivity.derivatives:  # Its conductance depends on the very slope sought.
+            value = self._estimated(name, side).value
+            return value, transfer * (value - datum)
+
+        # A first value from the datum lets something enter a cell in which the diffusivity is still 0.
         first = u + (datum - u) * (transfer / (conductance + transfer + _TINY))
         conductance = self._side_conductance(name, side, self._with_value(name, side, first))
         rise = (datum - u) * (transfer / (conductance + transfer + _TINY))
@@ -316,10 +346,8 @@ class FiniteVolumes:
         axis, end = axis_and_end(side)
         value, diffusing_out = self._condition(name, side)
         flow = self._unknowns[name].coefficients.get(f"flow {COORDINATES[axis]}")
-        if flow is None:
-            speed = self._speed(name, side)
-        else:
-            speed = apply(GUARDED, self._on_face(flow, axis, 1 if end else -1, partial(self.on_side, side=side)))
+        # It takes the same values as a `transfer`, so that one with its formula closes the side.
+        speed = self._speed(name, side) if flow is None else apply(GUARDED, self._on_estimated_side(flow, side))
         return speed * value + (diffusing_out if end else -diffusing_out)
 
     def outflow(self, name: str, side: str) -> Node:
@@ -341,7 +369,7 @@ class FiniteVolumes:
             return ZERO
 
         def on_side(side: str) -> Node:
-            if self._operator(name).sides[side].is_wall:
+            if self._operator(name).sides[side].is_flux:  # What passes there does not depend on the diffusivity.
                 return ZERO
             return is_negative(self._side_diffusivities(name, side, self.on_side(name, side))[0])
 
@@ -374,7 +402,8 @@ def _decays(operator: Diffusion) -> Array:
     return operator.balance.decay
 
 
-def _transfers(side: str, operator: Diffusion) -> Array:
+def _on_side(role: str, side: str, operator: Diffusion) -> Array:
+    """Return the values on a side of one of the operator's `coefficients`."""
     axis, end = axis_and_end(side)
     cells = operator.cells
-    return operator.coefficients[side].values(cells, cells.place(axis, cells.faces[axis][[end]]), across=axis)
+    return operator.coefficients[role].values(cells, cells.place(axis, cells.faces[axis][[end]]), across=axis)

@@ -117,7 +117,7 @@ def has_negative_diffusivity(system: StageSystem, departures: BackendArray, larg
 
 def _meets_fronts(model: Model, effort: newton.Effort) -> bool:
     """Say whether a diffusivity may change by orders of magnitude within a step that cannot be shortened."""
-    return effort.is_patient and model.space.matrices is not None and model.equation.has_actions
+    return effort.is_patient and model.space.matrices is not None and model.equation.space_terms is not None
 
 
 class _Iteration:
@@ -242,7 +242,7 @@ class _Iteration:
         if not self._corrector.is_newton:
             departures = self._accelerated(departures)
         if _meets_fronts(model, self._goal.effort):
-            strides = np.reshape(newton.longest_stride(self._progress.size), (-1, 1, 1))
+            strides = newton.longest_stride(self._count, self._progress.size, self._progress.correction)[:, None, None]
             shortened = np.clip(departures, self._departures - strides, self._departures + strides)
             departures = np.where(model.row_mask(is_sound), shortened, departures)
         self._departures = departures

@@ -41,19 +41,21 @@ THOROUGH = Effort(iterations=80, accelerated_iterations=50, rounds=4, exact_roun
 
 
 def iterations_for_front(effort: Effort, cells: Real) -> Real:
-    """Return the further iterations of a step whose operator varies, on a grid that is so many cells across.
+    """Return the further iterations of a step with `SpaceTerms`, on a grid that is so many cells across.
 
     A front that runs into cells without diffusivity gains one cell in each iteration.
     """
     return cells if effort.is_patient else 0
 
 
-def longest_stride(size: Real) -> Real:
-    """Return the longest move of an iteration in a given step whose operator varies, for an unknown of that size.
+def longest_stride(count: Count, size: Real, correction: Real) -> Real:
+    """Return the longest move of an iteration in a given step with `SpaceTerms`, for an unknown of that size.
 
-    With a diffusivity such as exp(8u), a whole correction may overshoot so far that all later ones seem small.
+    With a diffusivity such as exp(8u), a whole correction may overshoot so far that all later ones seem small. An
+    unknown that is still as good as 0 has no size to go by.
     """
-    return np.where(size > 0, _STRIDE * size, np.inf)
+    has_no_size = size <= np.where(count == 1, 1e-6 * correction, 0.0)
+    return np.where(has_no_size, np.inf, _STRIDE * size)
 
 
 def tolerance_in_chosen_step(local_tolerance: Real, order: Real, step: Step) -> Real:

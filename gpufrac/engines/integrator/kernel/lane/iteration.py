@@ -121,9 +121,9 @@ def _iterate(
             is_lost = is_lost | newton.is_diverging(goal.effort, count, progress)
         for k in loop(form.unknowns):
             previous[k] = np.where(is_sound, corrections[k], 0.0)
-        if form.has_actions and goal.effort.is_patient:
+        if form.has_neighbours and goal.effort.is_patient:
             for i in loop(len(departures)):
-                stride = newton.longest_stride(sizes[form.unknown_of(i)])
+                stride = newton.longest_stride(count, sizes[form.unknown_of(i)], corrections[form.unknown_of(i)])
                 correction[i] = np.maximum(np.minimum(correction[i], stride), -stride)
         if is_sound:
             for i in loop(len(departures)):

@@ -103,7 +103,7 @@ class Line(NamedTuple):
 
     def most_iterations(self, effort: newton.Effort) -> Real:
         """The matrix is rough, so the iteration gets as many turns as the array driver's rough ones do."""
-        for_front = newton.iterations_for_front(effort, self.nodes[0]) if self.form.has_actions else 0
+        for_front = newton.iterations_for_front(effort, self.nodes[0]) if self.form.has_neighbours else 0
         return effort.accelerated_iterations * effort.rounds + for_front
 
     def room_for_slopes(self) -> Any:
