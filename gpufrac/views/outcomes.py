@@ -258,7 +258,7 @@ def stopped_text(count: int, first_time: float, is_negative: bool = False) -> st
     if is_negative:
         return (
             f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, because a diffusivity turned negative "
-            "or undefined; later values are NaN. If only the error of long steps takes u out of its range, take more"
+            "or undefined; later values are NaN. If long steps have only overshot, take shorter ones"
         )
     return (
         f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, by a blow-up, a step that cannot be "
