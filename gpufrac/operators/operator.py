@@ -108,7 +108,8 @@ class Operator(metaclass=_OperatorType):
 
     def check_fixed(self) -> None:
         """Refuse an operator that varies, where its spectrum is needed."""
-        for key, text in self.varying.values():
+        if self.varying:
+            key, text = next(iter(self.varying.values()))
             raise NoModesError(f"this needs a fixed operator, and {key} = {shown(text)} changes as the solution goes")
 
     @property

@@ -353,11 +353,10 @@ class _Flux(Probe):
     def weights(self, variants: Cases) -> Array:
         if isinstance(self._unknown.operator, Laplacian):
             return self._unknown.operator.outflow(*axis_and_end(self._side))[None]
-        losses = (
-            0 if self._outflow else np.array([balance.edges[self._side].loss for balance in self._balances(variants)])
-        )
         weights = np.zeros((len(variants), self._operator.points))
-        weights[:, cells_beside(self._operator.shape, self._side)] = losses
+        if self._outflow is None:  # Otherwise that formula gives the whole flux.
+            losses = [balance.edges[self._side].loss for balance in self._balances(variants)]
+            weights[:, cells_beside(self._operator.shape, self._side)] = losses
         return self._operator.of_nodes(weights)
 
     def side_data(self, variants: Cases) -> list[tuple[Data, Array]]:

@@ -157,7 +157,7 @@ class Problem:
             self._inputs = [value for table in unknowns.values() for value in table.values()]
         for of_unknown in noises_of(self):
             self._inputs.append(of_unknown.strength)  # It may be a callable inside a table.
-        operators = [declared.own(operator, self._uses_state) for declared in self._declared]
+        operators = [declared.full_operator(operator, self._uses_state) for declared in self._declared]
         for full_operator in operators:
             self._inputs += self._checked_formulas(full_operator)
             self._inputs += full_operator.side_data
@@ -189,7 +189,7 @@ class Problem:
     def _has_callable_in_time(self) -> bool:
         """Say whether any source or any boundary datum is a callable."""
         for declared in self._declared:
-            boundary_data = declared.own(self.operator, self._uses_state).side_data
+            boundary_data = declared.full_operator(self.operator, self._uses_state).side_data
             if callable(declared.given["source"]) or any(map(callable, boundary_data)):
                 return True
         return False
@@ -295,7 +295,7 @@ def data_per_sample(problem: Problem) -> list[PerSample]:
     found = []
     for declared in problem._declared:
         found += [value for value in declared.given.values() if isinstance(value, PerSample)]
-        found += declared.own(problem.operator, problem._uses_state).per_sample
+        found += declared.full_operator(problem.operator, problem._uses_state).per_sample
     return found
 
 

@@ -107,7 +107,7 @@ class Declared:
         """Whether boundary conditions matter to it."""
         return self.diffusivity != 0 or self.is_taken_on_sides
 
-    def own(self, operator: Operator, uses_state: UsesState) -> Operator:
+    def full_operator(self, operator: Operator, uses_state: UsesState) -> Operator:
         """Return the operator with this unknown's coefficients and boundary conditions.
 
         Where conditions do not matter, it has zero flux on every side.
@@ -131,7 +131,7 @@ class Declared:
 
         noise = None if self.noise is None else self.noise.on(operator, parameters, names)
 
-        full_operator = self.own(operator, state_test(names, parameters)).at(parameters.constants)
+        full_operator = self.full_operator(operator, state_test(names, parameters)).at(parameters.constants)
         coefficients = {}
         for role, (key, text) in full_operator.varying.items():
             formula = make(key, text, operator, in_time=True, unknowns=names, allowed=IN_COEFFICIENT)
@@ -256,7 +256,7 @@ def _differentiated(system: Sequence[Declared], operator: Operator, parameters: 
     names = [declared.name for declared in system]
     formulas = []
     for declared in system:
-        coefficients = declared.own(operator, state_test(names, parameters)).varying.values()
+        coefficients = declared.full_operator(operator, state_test(names, parameters)).varying.values()
         formulas += [declared.given["source"], *(text for _, text in coefficients)]
     return {one.unknown for text in formulas for one in derivatives_in(text, names, parameters.names).values()}
 

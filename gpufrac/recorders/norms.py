@@ -41,14 +41,17 @@ class Norms(Recorder):
     }
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
-        self._equation, self._axes, self._q = equation, sweep.axes, measured_exponents(equation, sweep)
+        self._equation = equation
+        self._axes = sweep.axes
+        self._q = measured_exponents(equation, sweep)
         self._has_time_norms = sweep.norms
         self._from_step_zero = sweep.is_adaptive or sweep.history not in ("final", "none")
         has_theorem = sweep.has_theory and equation.operator.has_modes and not (equation.boundary or equation.noises)
         if not (equation.has_initial_data and has_theorem):
             self.variables = STATISTICS
         # Eight series: four, and the copies that sort them.
-        step_bytes, case_bytes = (64 if sweep.is_classic else 160), 200 * len(sweep.axes["p"])
+        step_bytes = 64 if sweep.is_classic else 160
+        case_bytes = 200 * len(sweep.axes["p"])
         self.needs = Needs(
             space_norms=True,
             time_norms=sweep.norms,
@@ -68,27 +71,34 @@ class Norms(Recorder):
         return vars(self) | ({"_data_norms": self._data_norms} if is_needed else {})
 
     def start(self, equation: ModalEquation, batch: Batch, chunking: Chunking) -> Recording:
-        cases, p, q = batch.cases, self._axes["p"].tolist(), self._q
+        cases = batch.cases
+        p = self._axes["p"].tolist()
+        q = self._q
         backend = keeper(equation.backend, cases)
-        xp, kept = backend.xp, partial(moved, backend=equation.backend, to=backend)
-        of_source, series = SourceNorms(equation, cases, q), xp.zeros((3, len(cases), len(q), cases.steps + 1))
-        weight, spectra, source_series, position = 0.0, equation.spectra(cases), None, of_source.position
+        xp = backend.xp
+        kept = partial(moved, backend=equation.backend, to=backend)
+        spectra = equation.spectra(cases)
+        of_source = SourceNorms(equation, cases, q)
+        position = of_source.position
+        series = xp.zeros((3, len(cases), len(q), cases.steps + 1))
+        source_series = None
+        weight = 0.0
         of_chosen_steps = None
         if self._from_step_zero:
-            initial, rows = equation.modal_fields(cases)[:, :1], slice(None)
-            if len(initial) > 1:
-                rows = equation.backend.upload(equation.field_rows(cases))
+            initial = equation.modal_fields(cases)[:, :1]
+            rows = equation.backend.upload(equation.field_rows(cases)) if len(initial) > 1 else slice(None)
             series[0, ..., :1] = kept(equation.norms(initial, q)[rows])
-            series[1, ..., :1] = kept(
-                equation.norms_of_operator(initial, q, spectra, rows)
-                if equation.boundary is None and not equation.has_actions
-                else equation.norms(spectra.applied(initial[rows]) + _first_inflow(equation, cases), q)
-            )
+            if equation.boundary is None and not equation.has_actions:
+                series[1, ..., :1] = kept(equation.norms_of_operator(initial, q, spectra, rows))
+            else:
+                of_operator = spectra.applied(initial[rows]) + _first_inflow(equation, cases)
+                series[1, ..., :1] = kept(equation.norms(of_operator, q))
 
         def observe(chunk: Chunk) -> None:
             nonlocal weight, source_series, position, of_chosen_steps
             of_chosen_steps = chunk.time_norms
-            weight, own = kept(chunk.weight), series[..., chunk.span]
+            weight = kept(chunk.weight)
+            of_chunk = series[..., chunk.span]
             of_f = kept(of_source(chunk) if chunk.norms is None else chunk.norms[3])
             span = slice(chunk.span.stop - of_f.shape[-1], chunk.span.stop)
             if source_series is None:
@@ -96,16 +106,17 @@ class Norms(Recorder):
                 source_series = xp.zeros((int(position.max()) + 1, *series.shape[2:]))
             source_series[..., span] = of_f
             if chunk.norms is not None:
-                own[...] = kept(chunk.norms[:3, ..., -own.shape[-1] :])
+                of_chunk[...] = kept(chunk.norms[:3, ..., -of_chunk.shape[-1] :])
             elif chunk.squares is not None:
                 if 2 in q:
-                    own[:, :, q.index(2)] = xp.sqrt(kept(chunk.squares)).transpose(1, 0, 2)
+                    of_chunk[:, :, q.index(2)] = xp.sqrt(kept(chunk.squares)).transpose(1, 0, 2)
                 for steps, norms in chunk.measured:
                     for row, place in enumerate(place for place, exponent in enumerate(q) if exponent != 2):
                         series[:, :, place][:, :, backend.upload(steps)] = backend.upload(norms[:, :, row])
             else:
-                own[0], own[2] = kept(equation.norms(chunk.u, q)), kept(equation.norms(chunk.dtu, q))
-                own[1] = kept(equation.norms_of_operator(chunk.u, q, spectra))
+                of_chunk[0] = kept(equation.norms(chunk.u, q))
+                of_chunk[2] = kept(equation.norms(chunk.dtu, q))
+                of_chunk[1] = kept(equation.norms_of_operator(chunk.u, q, spectra))
 
         def counted_series() -> list[BackendArray]:
             """Return the norms of u, Au, dtu and f at the steps that count for each."""
@@ -149,7 +160,8 @@ class Norms(Recorder):
             ratio[...] = np.nan
         found = dict(zip(STATISTICS, np.array([*norms, ratio])[..., : len(self._axes["q"])], strict=True))
         # A parameter may switch the source off for some cases.
-        if "ratio_initial" in self.variables and 2 in self._q and (is_free := (of_source == 0).all(axis=2)).any():
+        is_free = (of_source == 0).all(axis=2)
+        if "ratio_initial" in self.variables and 2 in self._q and is_free.any():
             denominators = equation.shared("data norms", lambda: self._data_norms)  # so that no two threads find them
             is_weak = critical(cases.alpha, self._axes["p"])[..., None]
             sums = np.where(is_weak, weak_derivative + weak_operator, of_derivative + of_operator)
@@ -174,10 +186,11 @@ def _first_inflow(equation: ModalEquation, cases: Cases) -> BackendArray:
 
 
 def _weak_norms(backend: Backend, series: list[BackendArray], exponents: Sequence[float], weight: Any) -> list[Any]:
-    """max_k (kτ)^(1/p) a*_k of each series."""
-    xp, download = backend.xp, backend.download
+    """Return the weak norms of each series, which are the largest (kτ)^(1/p)·aₖ for its values sorted downwards."""
+    xp = backend.xp
     if not isinstance(weight, float):
-        return [backend.upload(weak_norms(download(own), download(weight), exponents).swapaxes(0, 1)) for own in series]
+        each = [weak_norms(backend.download(values), backend.download(weight), exponents) for values in series]
+        return [backend.upload(norms.swapaxes(0, 1)) for norms in each]
     ascending = [xp.sort(values, axis=-1) for values in series]
     measure = weight * xp.arange(max(values.shape[-1] for values in series), 0.0, -1.0)
     by_exponent = []

@@ -235,11 +235,8 @@ def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:
         return _on_nodes(equation, operator, sweep, memory)
     # The modes still serve if the factors do not fit, or if the data fail in the trial step.
     with suppress(InputError):
-        if (
-            sweep.is_nonlinear
-            and not equation.is_algebraic.any()
-            and _is_quicker_on_nodes(chosen, operator, sweep, memory)
-        ):
+        takes_trial_step = sweep.is_nonlinear and not equation.is_algebraic.any()
+        if takes_trial_step and _is_quicker_on_nodes(chosen, operator, sweep, memory):
             return _on_nodes(equation, operator, sweep, memory)
     return chosen
 

@@ -47,11 +47,18 @@ class Passage:
     above: Array
     speeds: Array  # at the faces
 
+    @property
+    def peclet(self) -> float:
+        """The largest Péclet number of a cell."""
+        of_halves = np.maximum(np.abs(self.speeds[1:]) * self.above, np.abs(self.speeds[:-1]) * self.below)
+        return 2 * float(of_halves.max())
+
 
 @lru_cache(maxsize=2)
 def _stencil(shape: tuple[int, ...]) -> tuple[Pattern, Array]:
-    """Also a mask, (cells, 2·axes + 1), of the neighbours that each cell has, in ascending order."""
-    index, strides = np.indices(shape).reshape(len(shape), -1), np.cumprod([1, *shape[:0:-1]])[::-1]
+    """Return the pattern of K, and a mask of the neighbours that each cell has, (cells, 2·axes + 1), ascending."""
+    index = np.indices(shape).reshape(len(shape), -1)
+    strides = np.cumprod([1, *shape[:0:-1]])[::-1]
     exists = np.vstack([index > 0, np.ones(index.shape[1], bool), (np.array(shape) - 1 > index.T).T[::-1]]).T
     columns = (np.arange(len(exists))[:, None] + np.r_[-strides, 0, strides[::-1]])[exists]
     starts = np.r_[0, np.cumsum(exists.sum(axis=1))]
@@ -65,7 +72,7 @@ def _in_front(values: Array, shape: tuple[int, ...], axis: int) -> Array:
 
 
 def _extrapolated(values: Array, places: Array, x: float) -> Array:
-    """From three, with the lesser of their slopes; so a layer keeps its value."""
+    """Return the value at x from three others, with the lesser of their slopes, so that a layer keeps its value."""
     near, far = ((values[k + 1] - values[k]) / (places[k + 1] - places[k]) for k in (0, 1))
     return np.asarray(values[0] + (x - places[0]) * np.median([near, far, 0 * near], axis=0))
 
@@ -77,7 +84,7 @@ class Summary:
     lifts: dict[str, Array]  # of each side's `Edge`
     peclet: float  # the largest of a cell
     false_decay: float
-    enclosure: Enclosure | None  # of the spectrum, if the coefficients vary
+    enclosure: Enclosure | None  # of the spectrum, if the coefficients differ between variants
 
 
 class Balance:
@@ -89,68 +96,81 @@ class Balance:
         decay: Coefficient,
         sides: Mapping[str, Side],
     ) -> None:
-        self.cells, self._diffusivity, self._sides = cells, diffusivity, sides
+        self.cells = cells
+        self._diffusivity = diffusivity
+        self._sides = sides
         self.is_uniform = diffusivity.is_constant  # so that resistances are in proportion to lengths
         self.edges: dict[str, Edge] = {}
-        self.peclets: list[float] = []  # along each axis, the largest of a cell
-        self.passages: list[Passage] = []
-        self.couplings = [self._across(axis, flow) for axis, flow in enumerate(flows)]
+        self.passages = [self._passage(axis, flow) for axis, flow in enumerate(flows)]
+        self.peclets = [passage.peclet for passage in self.passages]
+        self.couplings = [self._across(axis, passage) for axis, passage in enumerate(self.passages)]
         starts = cells.place(0, cells.faces[0][:-1])
         rates = decay.means(cells, starts, 0, cells.along(0, cells.widths[0]))
         self.decay = np.broadcast_to(rates, cells.shape)
 
     def resistances(self, starts: Sequence[Array], axis: int, lengths: Array) -> Array:
-        """The diffusivity may vanish at a wall, whose resistance is of no use, so its mean stops short of one."""
+        """Return ∫ dx/diffusivity over stretches along an axis. The mean stops short of a wall, where it may vanish."""
         if self.is_uniform:
             return np.asarray(lengths * self._diffusivity.values(self.cells, starts) ** -1.0)
-        faces, widths = self.cells.faces[axis], self.cells.widths[axis]
+        faces = self.cells.faces[axis]
+        widths = self.cells.widths[axis]
         is_wall = [self._sides[name].is_wall for name in SIDES[2 * axis : 2 * axis + 2]]
         low, high = np.where(is_wall, faces[[0, -1]] + [1e-3, -1e-3] * widths[[0, -1]], [-np.inf, np.inf])
-        first, last = np.clip(starts[axis], low, high), starts[axis] + lengths
+        first = np.clip(starts[axis], low, high)
+        last = starts[axis] + lengths
         inner = np.where((first == starts[axis]) & (last <= high), lengths, np.clip(last, low, high) - first)
-        place = [first if k == axis else own for k, own in enumerate(starts)]
+        place = [first if k == axis else start for k, start in enumerate(starts)]
         return np.asarray(lengths * self._diffusivity.means(self.cells, place, axis, inner, power=-1))
 
+    def _face_shape(self, axis: int) -> tuple[int, ...]:
+        return tuple(size + (k == axis) for k, size in enumerate(self.cells.shape))
+
     def _speeds(self, axis: int, flow: Coefficient, above: Array, below: Array) -> Array:
-        """At the faces, with that axis in front. Across a jump it is the mean that the resistances weight."""
-        cells, faces, centres = self.cells, self.cells.faces[axis], self.cells.centres[axis]
-        shape = tuple(size + (k == axis) for k, size in enumerate(cells.shape))
-        speeds = _in_front(flow.values(cells, cells.place(axis, faces)), shape, axis)
+        """Return the flow at the faces, with that axis in front. Across a jump, the resistances weight its mean."""
+        cells = self.cells
+        faces = cells.faces[axis]
+        centres = cells.centres[axis]
+        speeds = _in_front(flow.values(cells, cells.place(axis, faces)), self._face_shape(axis), axis)
         if flow.is_array:
-            speeds, own = speeds.copy(), np.moveaxis(flow.values(cells, cells.place()), axis, 0)
-            speeds[1:-1] = own[:-1] + np.diff(own, axis=0) * below[1:] / (above[:-1] + below[1:])
-            for end, inward in ((0, 1), (-1, -1)) if len(own) > 2 else ():
-                speeds[end] = _extrapolated(own[::inward][:3], centres[::inward][:3], faces[end])
+            speeds = speeds.copy()
+            in_cells = np.moveaxis(flow.values(cells, cells.place()), axis, 0)
+            speeds[1:-1] = in_cells[:-1] + np.diff(in_cells, axis=0) * below[1:] / (above[:-1] + below[1:])
+            if len(in_cells) > 2:
+                for end, inward in ((0, 1), (-1, -1)):
+                    speeds[end] = _extrapolated(in_cells[::inward][:3], centres[::inward][:3], faces[end])
         elif flow.varies_along(axis) and len(centres) > 1:
-            *starts, lengths = np.broadcast_arrays(
-                *cells.place(axis, centres[:-1]), cells.along(axis, np.diff(centres))
-            )
-            *starts, lengths = (np.moveaxis(own, axis, 0) for own in (*starts, lengths))
-            if (jumps := has_jump(partial(flow.values, cells), starts, axis, lengths)).any():
+            stretches = np.broadcast_arrays(*cells.place(axis, centres[:-1]), cells.along(axis, np.diff(centres)))
+            *starts, lengths = (np.moveaxis(values, axis, 0) for values in stretches)
+            jumps = has_jump(partial(flow.values, cells), starts, axis, lengths)
+            if jumps.any():
 
                 def peclet(place: Sequence[Array]) -> Array:
                     return np.asarray(flow.values(cells, place) / self._diffusivity.values(cells, place))
 
                 with flow.bounded(cells, "has no bound"):
-                    means = means_of(peclet, [own[jumps] for own in starts], axis, lengths[jumps])
+                    means = means_of(peclet, [start[jumps] for start in starts], axis, lengths[jumps])
                 speeds = speeds.astype(float)
                 speeds[1:-1][jumps] = means * (lengths / (above[:-1] + below[1:]))[jumps]
         return speeds
 
-    def _across(self, axis: int, flow: Coefficient) -> Couplings:
-        cells, faces = self.cells, self.cells.faces[axis]
-        shape, halves = tuple(size + (k == axis) for k, size in enumerate(cells.shape)), cells.widths[axis] / 2
-
-        def first(values: Array, whole: tuple[int, ...] = cells.shape) -> Array:
-            return _in_front(values, whole, axis)
-
+    def _passage(self, axis: int, flow: Coefficient) -> Passage:
+        cells = self.cells
+        halves = cells.along(axis, cells.widths[axis] / 2)
         below, above = (
-            first(self.resistances(cells.place(axis, starts), axis, cells.along(axis, halves)))
-            for starts in (faces[:-1], cells.centres[axis])
+            _in_front(self.resistances(cells.place(axis, starts), axis, halves), cells.shape, axis)
+            for starts in (cells.faces[axis][:-1], cells.centres[axis])
         )
-        areas, speeds = first(cells.areas(axis), shape), self._speeds(axis, flow, above, below)
-        self.passages.append(Passage(below, above, speeds))
-        carried, between = areas * speeds, above[:-1] + below[1:]
+        return Passage(below, above, self._speeds(axis, flow, above, below))
+
+    def _across(self, axis: int, passage: Passage) -> Couplings:
+        """Return the couplings across an axis, and note the `edges` of its two sides."""
+        cells = self.cells
+        below = passage.below
+        above = passage.above
+        areas = _in_front(cells.areas(axis), self._face_shape(axis), axis)
+        volumes = _in_front(cells.volumes, cells.shape, axis)
+        carried = areas * passage.speeds
+        between = above[:-1] + below[1:]
         lower, upper, sums = np.zeros((3, *below.shape))
         upper[:-1] = (carried[1:-1] * above[:-1] - areas[1:-1]) / between
         lower[1:] = (-carried[1:-1] * below[1:] - areas[1:-1]) / between
@@ -158,19 +178,19 @@ class Balance:
         for side, resistance, outward in zip(SIDES[2 * axis :], (below[0], above[-1]), (-1, 1), strict=False):
             end = axis_and_end(side)[1]
             of_cell, of_datum, conductance, gain = self._condition(side, resistance)
-            lift = (areas[end] * gain - outward * carried[end] * of_datum) / first(cells.volumes)[end]
             leaving[end] = carried[end] * of_cell
-            parts = (of_cell, of_datum, lift, areas[end] * conductance + outward * leaving[end])
-            self.edges[side] = Edge(*(np.full(np.shape(lift), part).ravel() for part in parts))
+            lift = (areas[end] * gain - outward * carried[end] * of_datum) / volumes[end]
+            loss = areas[end] * conductance + outward * leaving[end]
+            self.edges[side] = Edge(*(np.full(lift.shape, part).ravel() for part in (of_cell, of_datum, lift, loss)))
             sums[end] += areas[end] * conductance
         sums += np.diff(leaving, axis=0)
-        worst = np.maximum(np.abs(speeds[1:]) * above, np.abs(speeds[:-1]) * below)
-        self.peclets.append(2 * float(worst.max()))
         return Couplings(*(np.moveaxis(part, 0, axis) if axis else part for part in (lower, upper, sums)))
 
     def _condition(self, name: str, resistance: Array) -> tuple[Array | float, ...]:
-        """The shares of the cell and the datum in u at the face; and in what diffuses out, and in."""
-        cells, side, (axis, end) = self.cells, self._sides[name], axis_and_end(name)
+        """Return the shares of the cell and the datum in u at the face, and then in what diffuses out and in."""
+        cells = self.cells
+        side = self._sides[name]
+        axis, end = axis_and_end(name)
         if side.is_flux:
             return 1.0, resistance, 0.0, 1.0
         place = cells.place(axis, cells.faces[axis][[end]])
@@ -193,13 +213,16 @@ class Balance:
         if not any(self.peclets):
             return 0.0
         form = self.form
-        losses, sizes = (np.bincount(form.pattern.columns, own) for own in (form.entries, np.abs(form.entries)))
+        losses = np.bincount(form.pattern.columns, form.entries)
+        sizes = np.bincount(form.pattern.columns, np.abs(form.entries))
         return form.leak * bool(np.all(np.abs(losses) <= 1e-12 * sizes))
 
     @cached_property
     def form(self) -> Form:
-        (pattern, exists), volumes = _stencil(self.cells.shape), self.cells.volumes
-        sums = sum((own.sums for own in self.couplings), self.decay * volumes)
-        lower, upper = [own.lower for own in self.couplings], [own.upper for own in self.couplings[::-1]]
+        pattern, exists = _stencil(self.cells.shape)
+        volumes = self.cells.volumes
+        sums = sum((across.sums for across in self.couplings), self.decay * volumes)
+        lower = [across.lower for across in self.couplings]
+        upper = [across.upper for across in self.couplings[::-1]]
         entries = np.stack([*lower, sums - sum(lower) - sum(upper), *upper], axis=-1).reshape(exists.shape)[exists]
         return Form(pattern, entries, sums.ravel(), Mass(pattern, volumes.ravel()), is_hermitian=not any(self.peclets))

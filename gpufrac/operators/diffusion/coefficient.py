@@ -24,7 +24,9 @@ class Coefficient:
     """One that `varies` with t or the unknowns keeps only its text. It then counts as 1 if `is_positive`, or as 0."""
 
     def __init__(self, key: str, value: Any, variables: Sequence[str], is_positive: bool = False) -> None:
-        self.key, self._variables, self._is_positive = key, variables, is_positive
+        self.key = key
+        self._variables = variables
+        self._is_positive = is_positive
         self.text: str | None = None
         self.file: DataFile | None = None
         self._tree: Node | None = None
@@ -41,16 +43,24 @@ class Coefficient:
             self.file = DataFile(key, value)
             self.description = self.file.description
         elif isinstance(value, str):
-            own = [name for name in words(value) if name.lower() not in (*variables, "alpha", "α")]
-            self._tree, self.text, self.description = parse(key, value, (*variables, "alpha"), own), value, value
+            users_names = [name for name in words(value) if name.lower() not in (*variables, "alpha", "α")]
+            self._tree = parse(key, value, (*variables, "alpha"), users_names)
+            self.text = value
+            self.description = value
             if uses_time(value):
                 self._let_vary()
         elif callable(value):
             raise InputError(f"{key} must be a number, a formula, an array or a file; give the callable's values")
-        elif (array := as_numbers(key, value)).ndim:
-            self._given, self.description = array, describe_array(array)
         else:
-            self._tree, self.description = number(array.item()), repr(array.item())
+            self._set_numbers(as_numbers(key, value))
+
+    def _set_numbers(self, array: Array) -> None:
+        if array.ndim:
+            self._given = array
+            self.description = describe_array(array)
+        else:
+            self._tree = number(array.item())
+            self.description = repr(array.item())
 
     def _let_vary(self) -> None:
         self.varies = True
@@ -101,7 +111,10 @@ class Coefficient:
         return self._arrays[shape]
 
     def values(self, cells: Cells, place: Sequence[Array], across: int | None = None) -> Array:
-        """Checked. An array on the side `across` an axis has one cell along it. On a face it gives the mean."""
+        """Return the checked values at a place.
+
+        An array gives the mean of two cells on a face. One that belongs to a side `across` an axis has one cell there.
+        """
         if self._constant is not None:
             return self._constant
         if self.names:
@@ -114,8 +127,7 @@ class Coefficient:
             array = self._array(tuple(1 if axis == across else size for axis, size in enumerate(cells.shape)))
             array = np.broadcast_to(array, cells.shape)
             before, after = (
-                array[tuple(cells.holding(axis, own, side) for axis, own in enumerate(place))]
-                for side in ("left", "right")
+                array[tuple(cells.holding(axis, x, side) for axis, x in enumerate(place))] for side in ("left", "right")
             )
             self._check(before, place)
             return self._check((before + after) / 2, place)
@@ -146,13 +158,13 @@ class Coefficient:
         return self._tree is None
 
     def varies_along(self, axis: int) -> bool:
-        """Within a cell."""
+        """Say whether it may change within a cell, along an axis."""
         return self._tree is not None and COORDINATES[axis] in self._tree.names
 
     def means(self, cells: Cells, starts: Sequence[Array], axis: int, lengths: Array, power: int = 1) -> Array:
-        """Of that power of it, over stretches along an axis."""
+        """Return the means of a power of the coefficient, over stretches along an axis."""
         if not self.varies_along(axis):
-            middles = [own + lengths / 2 if k == axis else own for k, own in enumerate(starts)]
+            middles = [start + lengths / 2 if k == axis else start for k, start in enumerate(starts)]
             return self.values(cells, middles) ** float(power)
         with self.bounded(cells, "tends to 0" if power < 0 else "has no bound"):
             return means_of(lambda place: self.values(cells, place) ** float(power), starts, axis, lengths)
@@ -162,7 +174,8 @@ class Coefficient:
         try:
             yield
         except UnboundedError as error:
-            places = (round(x / own.min(), 3) * own.min() for x, own in zip(error.place, cells.widths, strict=True))
+            finest = [widths.min() for widths in cells.widths]
+            places = (round(x / width, 3) * width for x, width in zip(error.place, finest, strict=True))
             where = dict(zip(COORDINATES, places, strict=False)) | dict(self._variant)
             fix = "add a small positive number" if self._is_positive else "cap it with min"
             raise InputError(

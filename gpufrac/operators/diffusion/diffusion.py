@@ -45,9 +45,11 @@ def _flows(key: str, given: Any, variables: tuple[str, ...]) -> list[Coefficient
     if len(variables) == 1:
         return [Coefficient(key, given[0] if is_list and len(given) == 1 else given, variables)]
     if is_list and len(given) == len(variables):
-        return [Coefficient(f"{key}[{axis}]", own, variables) for axis, own in enumerate(given)]
-    if is_single(given) and (still := Coefficient(key, given, variables)).is_zero:
-        return [still] * len(variables)
+        return [Coefficient(f"{key}[{axis}]", component, variables) for axis, component in enumerate(given)]
+    if is_single(given):
+        common = Coefficient(key, given, variables)
+        if common.is_zero:
+            return [common] * len(variables)
     example = [1, 0, 0][: len(variables)]
     raise InputError(f"{key} = {shown(given)} needs a component for each of the {len(variables)} axes, as in {example}")
 
@@ -111,8 +113,10 @@ class Diffusion(Assembled):
         front: Datum = None,
         back: Datum = None,
     ) -> None:
-        self._grid, self._geometry = Grid(size, origin, length, faces), choice("geometry", geometry, GEOMETRIES)
-        self.keys, self.variables = self._grid.keys, COORDINATES[: self._grid.dimensions]
+        self._grid = Grid(size, origin, length, faces)
+        self._geometry = choice("geometry", geometry, GEOMETRIES)
+        self.keys = self._grid.keys
+        self.variables = COORDINATES[: self._grid.dimensions]
         if self._geometry != "cartesian" and len(self.variables) > 1:
             raise InputError(f"geometry = {geometry!r} is for an interval of radii; give one size, not {shown(size)}")
         self._set_coefficients("", {"diffusivity": diffusivity, "flow": flow, "decay": decay})
@@ -217,8 +221,7 @@ class Diffusion(Assembled):
 
     @property
     def _coefficients(self) -> list[Coefficient]:
-        transfers = (side.transfer for side in self._sides.values() if side.transfer)
-        return [self._diffusivity, *self._flows, self._decay, *transfers]
+        return list(self.coefficients.values())
 
     @property
     def varying(self) -> dict[str, Written]:
@@ -262,14 +265,18 @@ class Diffusion(Assembled):
         return {}
 
     def at(self, variant: Variant) -> Self:
-        if not (own := {name: float(variant[name]) for name in sorted(self.names) if name in variant}):
+        used = {name: float(variant[name]) for name in sorted(self.names) if name in variant}
+        if not used:
             return self
-        if (other := self._variants.get(key := tuple(own.items()))) is None:
+        key = tuple(used.items())
+        other = self._variants.get(key)
+        if other is None:
             other = self._fresh()
-            other._diffusivity, other._decay = self._diffusivity.at(own), self._decay.at(own)
-            other._flows = [one.at(own) for one in self._flows]
-            other._sides = {name: side.at(own) for name, side in self._sides.items()}
-            other = other._with(self._bound_keys(own))
+            other._diffusivity = self._diffusivity.at(used)
+            other._decay = self._decay.at(used)
+            other._flows = [one.at(used) for one in self._flows]
+            other._sides = {name: side.at(used) for name, side in self._sides.items()}
+            other = other._with(self._bound_keys(used))
             if not names_of(*self.formulas):
                 other.cells = self.cells
             if not other.grid_names:
@@ -282,8 +289,9 @@ class Diffusion(Assembled):
 
     def _check_grid(self) -> None:
         """A few points show most faults of the coefficients at once; the rest show when the cells are assembled."""
-        cells, _ = self.cells, self.sides
-        few = [cells.along(axis, own[:: 1 + len(own) // 16]) for axis, own in enumerate(cells.centres)]
+        cells = self.cells
+        _ = self.sides  # which refuses a condition at the centre of a sphere
+        few = [cells.along(axis, x[:: 1 + len(x) // 16]) for axis, x in enumerate(cells.centres)]
         for one in (self._diffusivity, *self._flows, self._decay):
             if not one.names:
                 one.values(cells, few)
@@ -415,17 +423,17 @@ class Diffusion(Assembled):
         return self._modes
 
     def spectra(self, variants: Variant) -> Array:
-        return -np.ravel(reduce(np.add.outer, (own.values for own in self._modes)))[None]
+        return -np.ravel(reduce(np.add.outer, (modes.values for modes in self._modes)))[None]
 
     def resident_bytes(self) -> int:
         return sum(16 * size**2 for size in self._sizes)
 
     def basis(self, backend: Backend) -> Basis:
-        vectors = [np.ascontiguousarray(own.vectors.T) for own in self._modes]
+        vectors = [np.ascontiguousarray(modes.vectors.T) for modes in self._modes]
         return ProductBasis(backend, vectors, self.node_weights, self.node_weights)
 
     def of_nodes(self, weights: Array) -> Array:
-        return np.asarray(transformed(np, weights, [own.vectors for own in self._modes]))
+        return np.asarray(transformed(np, weights, [modes.vectors for modes in self._modes]))
 
     def description(self) -> dict[str, str]:
         keys = {"kind": "diffusion", **self._grid.description(self.keys), "geometry": self._geometry}
