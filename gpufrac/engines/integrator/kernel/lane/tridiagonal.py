@@ -197,9 +197,9 @@ def substitute(form: Form, bands: Any, factors: Factors, right: Any) -> None:
 
     stages = np.zeros((form.size, form.stages))
     for shift in loop(form.shift_count):
-        from_before = _times(_neighbour(form, bands, factors, last, BEFORE), carried[shift, 0])
-        from_after = _times(_neighbour(form, bands, factors, last, AFTER), from_lane(carried[shift, 1], 1))
-        x = _in_shift(form, right, last, shift) + from_before + from_after
+        x = _in_shift(form, right, last, shift)
+        x = x + _times(_neighbour(form, bands, factors, last, BEFORE), carried[shift, 0])
+        x = x + _times(_neighbour(form, bands, factors, last, AFTER), from_lane(carried[shift, 1], 1))
         for level, distance in enumerate(distances()):
             down, up = np.array(factors.of_levels[shift, level])
             x = x + down @ from_lane(x, -distance) + up @ from_lane(x, distance)
