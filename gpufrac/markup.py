@@ -68,7 +68,10 @@ def equation(keys: Mapping[str, str]) -> str:
     if has_key(keys, "noise"):
         right += " + noise"
     for_each = " for each unknown u" if "unknowns" in keys else ""
-    return f"<p>{left} = {right}{for_each}, with Caputo’s derivative.</p>"
+    is_other = any("kernel =" in text or "tempering =" in text for text in keys.values())
+    return (
+        f"<p>{left} = {right}{for_each}, with {'the memory of each term' if is_other else 'Caputo’s derivative'}.</p>"
+    )
 
 
 def card(heading: str, *parts: str) -> str:

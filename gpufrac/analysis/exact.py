@@ -17,7 +17,7 @@ from gpufrac.engines.contour.hyperbola import Hyperbola, choose_hyperbola
 from gpufrac.engines.contour.inversion import Inversion
 from gpufrac.engines.contour.resolvents import InModes
 from gpufrac.engines.contour.transform import INITIAL, VELOCITY, Forcing, Transform
-from gpufrac.engines.memory_kernel import Term
+from gpufrac.engines.memory.power_law import Term
 from gpufrac.formulas.pieces import Pieces
 
 _ACCURACY = 1e-16

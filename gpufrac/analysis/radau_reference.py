@@ -36,7 +36,7 @@ class RadauReference:
         if representatives:
             nodes, _, sets = representatives_for(equation, variants, 4 * USUAL_STEPS, 1e-14, equation.backend.on_device)
         self._groups = []
-        for rows in rows_alike(variants.order > 1, nodes, sets):
+        for rows in rows_alike(np.ceil(variants.order), nodes, sets):
             model = Model.of(equation, variants[rows], int(nodes[rows[0]]))
             request = Request(TOLERANCES[0], times[rows] if len(times) > 1 else times)
             self._groups.append((rows, model, CheckedSolve(model, request, report=lambda steps, rows: None)))

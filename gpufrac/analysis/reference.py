@@ -42,7 +42,7 @@ def _is_of_powers(source: list[Pieces] | None) -> bool:
 def has_closed_form(equation: Equation) -> bool:
     source = equation.source
     variants = equation.variants.every(source.sample_names).variants()
-    is_plain = equation.terms.is_plain and equation.operator.has_modes
+    is_plain = equation.is_plain and equation.operator.has_modes
     return is_plain and all(_is_of_powers(source.pieces(variant)) for variant in variants)
 
 

@@ -34,7 +34,8 @@ OPERATORS: dict[str, type[Operator]] = {
 SECTIONS = {
     "parameters": (),  # the user's own
     "unknowns": (),
-    "problem": ("T", "source", "initial", "velocity", "terms", "noise"),
+    "events": (),
+    "problem": ("T", "source", "initial", "velocity", "derivatives", "past", "terms", "noise"),
     "operator": ("kind", *{key: None for kind in OPERATORS.values() for key in inspect.signature(kind).parameters}),
     "sweep": (
         "scheme",
@@ -113,7 +114,7 @@ def _sections(content: dict[str, Any]) -> dict[str, dict[str, Any]]:
     for name, table in checks.known_keys("the sweep file", content, SECTIONS).items():
         if not isinstance(table, dict):
             raise InputError(f"{name} = {shown(table)} must be a section: write [{name}] on a line of its own")
-        if name in ("parameters", "unknowns"):
+        if name in ("parameters", "unknowns", "events"):
             sections[name] = table
             continue
         refuse_misplaced(table, name)
@@ -137,7 +138,7 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             return path if os.path.exists(path) else folder / Path(value.replace("\\", "/")).expanduser()
         if key.lower() in (*SIDES, "noise") and isinstance(value, dict):
             return _anchored(value, folder)
-        if key == "flow" and isinstance(value, list):
+        if key.lower() in ("flow", "derivatives") and isinstance(value, list):
             return [anchor(key, own) for own in value]
         if key == "probes" and isinstance(value, dict):
             return {name: _anchored(own, folder) if isinstance(own, dict) else own for name, own in value.items()}
@@ -178,7 +179,7 @@ def _read(path: Path) -> tuple[str, dict[str, dict[str, Any]], dict[str, Any]]:
         sections[name] = _anchored(sections[name], path.parent)
     parameters = sections["parameters"]
     parameters |= _anchored({name: value for name, value in parameters.items() if is_per_sample(value)}, path.parent)
-    keys = sections["problem"] | {"parameters": parameters}
+    keys = sections["problem"] | {"parameters": parameters, "events": sections["events"] or None}
     if "unknowns" in given:
         tables = sections["unknowns"].items()
         keys["unknowns"] = {name: _anchored(own, path.parent) if isinstance(own, dict) else own for name, own in tables}

@@ -12,8 +12,9 @@ from gpufrac.formulas.approach import approach, at_start
 from gpufrac.formulas.derivative import derivative
 from gpufrac.formulas.program import Program
 from gpufrac.formulas.rounding import rounding_bound
-from gpufrac.formulas.tree import COMPONENT, ZERO, Node, number, substituted
+from gpufrac.formulas.tree import COMPONENT, ZERO, Node, number, substituted, variable
 from gpufrac.operators.laplacian import Laplacian
+from gpufrac.problem.delay import Delay
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.space.terms import SpaceTerms, by_differences
@@ -47,6 +48,7 @@ class Formulas:
     # Where an operator varies: the sources without its action, and the `faults` of the terms.
     without_actions: Program | None = None
     faults: Program | None = None
+    inputs: tuple[str, ...] = ()  # the variables that delays bring; see `with_delay_inputs`
 
     @classmethod
     def of(cls, equation: Equation, is_for_kernel: bool = False) -> "Formulas":
@@ -63,9 +65,11 @@ class Formulas:
         return analysed[takes_differences]
 
     @classmethod
-    def of_trees(cls, trees: list[Node], names: list[str], is_real: bool, has_callable: bool = False) -> "Formulas":
+    def of_trees(
+        cls, trees: list[Node], names: list[str], is_real: bool, has_callable: bool = False, inputs: Sequence[str] = ()
+    ) -> "Formulas":
         """Return the programs for the sources of the unknowns with those names. Short ones are kept for later calls."""
-        arguments = (tuple(trees), tuple(names), is_real, has_callable)
+        arguments = (tuple(trees), tuple(names), is_real, has_callable, tuple(inputs))
         if any(COMPONENT in tree.names for tree in trees) or sum(tree.size for tree in trees) > _KEPT_SIZE:
             return _pointwise(*arguments)
         return _recent_formulas(repr(trees), *arguments)
@@ -75,6 +79,23 @@ class Formulas:
         """Those that exist, in the order of the subroutines in the kernel's `Sources`."""
         programs = (self.program, self.rounding, self.approach, self.without_actions, self.faults)
         return [program for program in programs if program is not None]
+
+
+def delay_inputs(delay: Delay) -> tuple[str, str]:
+    """Return the names of the rest and the share of a delay."""
+    return f"rest of {delay.name}", f"share of {delay.name}"
+
+
+def with_delay_inputs(tree: Node, delays: Sequence[Delay]) -> Node:
+    """Return a source in which each delayed value is rest + share·u.
+
+    The share is 0 unless the delay reads the present step. It then gives Newton's method the slope of that reading.
+    """
+    trees = {}
+    for delay in delays:
+        rest, share = map(variable, delay_inputs(delay))
+        trees[delay.name] = rest + share * variable(delay.unknown)
+    return substituted(tree, trees)
 
 
 def _phases(trees: Sequence[Node], variables: Sequence[str], timed: Sequence[str] = ()) -> list[Any]:
@@ -110,17 +131,20 @@ def _traits(program: Program, is_real: bool, has_callable: bool) -> dict[str, bo
     }
 
 
-def _pointwise(trees: Sequence[Node], names: Sequence[str], is_real: bool, has_callable: bool) -> Formulas:
+def _pointwise(
+    trees: Sequence[Node], names: Sequence[str], is_real: bool, has_callable: bool, inputs: tuple[str, ...]
+) -> Formulas:
     slopes = _slopes(trees, names, len(names) if has_callable else 0, is_real)
-    phases = _phases(trees, names)
+    phases = _phases(trees, [*names, *inputs])
     program = Program(trees, list(slopes.values()), phases)
     approaches = [approach(tree, frozenset(names)) if is_real else ZERO for tree in trees]
     return Formulas(
         program=program,
         variables=tuple(names),
         slopes=list(slopes),
-        rounding=Program([rounding_bound(tree, frozenset(["t", *names])) for tree in trees], [], phases),
-        approach=Program(approaches, [], [*phases[:-1], [*names, *map(at_start, names)]]),
+        rounding=Program([rounding_bound(tree, frozenset(["t", *names, *inputs])) for tree in trees], [], phases),
+        approach=Program(approaches, [], [*phases[:-1], [*names, *inputs, *map(at_start, names)]]),
+        inputs=inputs,
         is_abrupt=any(tree != ZERO for tree in approaches),
         **_traits(program, is_real, has_callable),  # type: ignore[arg-type]
     )
@@ -135,7 +159,8 @@ def _with_space_terms(equation: Equation, terms: SpaceTerms, plain: Formulas) ->
     names = plain.variables
     variables = (*names, *terms.further)
     timed = [] if terms.stencil is None else list(terms.stencil.timed(terms.names))
-    phases = _phases([*terms.actions, *terms.sources, *terms.faults], variables, timed)
+    terms = replace(terms, sources=[with_delay_inputs(tree, equation.delays) for tree in terms.sources])
+    phases = _phases([*terms.actions, *terms.sources, *terms.faults], [*variables, *plain.inputs], timed)
     totals = terms.totals
     slopes = _slopes(totals, variables, len(names) if plain.has_callable else 0, equation.is_real)
 
@@ -162,10 +187,12 @@ def _analysed(equation: Equation, terms: SpaceTerms | None) -> Formulas:
     names = [unknown.name for unknown in equation.unknowns]
     has_callable = any(source.unknowns and not isinstance(source, FormulaData) for source in sources)
     trees = [source.tree if isinstance(source, FormulaData) else ZERO for source in sources]
+    trees = [with_delay_inputs(tree, equation.delays) for tree in trees]
+    inputs = [name for delay in equation.delays for name in delay_inputs(delay)]
     if terms is None:
-        return Formulas.of_trees(trees, names, equation.is_real, has_callable)
+        return Formulas.of_trees(trees, names, equation.is_real, has_callable, inputs)
     flat = [substituted(tree, dict.fromkeys(one.derivatives, ZERO)) for tree, one in zip(trees, sources, strict=True)]
-    return _with_space_terms(equation, terms, Formulas.of_trees(flat, names, equation.is_real, has_callable))
+    return _with_space_terms(equation, terms, Formulas.of_trees(flat, names, equation.is_real, has_callable, inputs))
 
 
 @lru_cache(32)

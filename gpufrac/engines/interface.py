@@ -98,6 +98,15 @@ class Reduction(Protocol):
         """From weights of every mode, (rows, M), to weights of the marched ones that give the same sums."""
 
 
+class Firings(NamedTuple):
+    """Of one event in each case of a batch. The places of firings that have not happened hold NaN."""
+
+    counts: Array  # (cases,)
+    times: Array  # (cases, kept)
+    gauges: Array  # (cases, kept, gauges), before the event has set anything
+    last_time: Array  # (cases,)
+
+
 @dataclass(frozen=True)
 class Outcome:
     """Of each case of a batch that is nonlinear, or whose steps are chosen for a tolerance."""
@@ -108,6 +117,8 @@ class Outcome:
     time_reached: Array
     # Whether a negative diffusivity has stopped the case. Only an equation whose operator varies has this.
     negative_diffusivity: Array | None = field(default=None, kw_only=True)
+    # The time up to which it meets its tolerance. Only a nonlinear equation has this.
+    time_accurate: Array | None = field(default=None, kw_only=True)
 
     def by_name(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self).items() if values is not None}
@@ -137,6 +148,7 @@ class Chunk:
     reduction: Reduction | None = None  # where the marched modes are not the operator's
     norms: BackendArray = None  # (4, C, q, steps or 1 + steps): of u, Au, dtu and f, for `squares` and the source
     outcome: Outcome | None = None  # so far
+    firings: Sequence[Firings] = ()  # so far, of each event
     is_inverted: bool = False  # u comes from a contour, and not from steps.
     measured: Sequence[Measured] = ()  # beside `squares`
     # With a tolerance, to be called after the last chunk. From the norms of u and Au at t = 0, (2, C, q), it gives the

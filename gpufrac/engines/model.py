@@ -12,25 +12,20 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.discretization import Discretization
-from gpufrac.engines.memory_kernel import Term, stiffness
+from gpufrac.engines.memory.channel import Channel, terms_of_rows
+from gpufrac.engines.memory.power_law import Term, stiffness
 from gpufrac.engines.representatives import marched_modes
 from gpufrac.engines.right_side import Evaluation, RightSide
 from gpufrac.operators.stacked import joined_norms
 from gpufrac.problem.boundary import concatenate_variants
 from gpufrac.problem.cases import ORDER, Cases
+from gpufrac.problem.left_side.channels import Wiring
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.source import Source
 
 
-def _terms(equation: ModalEquation, cases: Cases) -> Term:
-    """Return the terms of each row. An unknown with fewer terms has the weight 0 for the rest."""
-    distinct, position = cases.distinct(equation.terms.names)
-    each = [unknown.terms.nodes(distinct.columns) for unknown in equation.unknowns]
-    terms = np.zeros((2, len(distinct), len(each), max(nodes.shape[2] for nodes in each)))
-    for place, nodes in enumerate(each):
-        terms[0, :, place] = nodes[0, :, :1]
-        terms[:, :, place, : nodes.shape[2]] = nodes
-    return Term(*terms[:, position].reshape(2, -1, terms.shape[3]))
+def tracks_for(cases: Cases) -> int:
+    return max(1, int(np.ceil(cases.order.max())))
 
 
 def by_rows(xp: BackendArray, fields: BackendArray, cases: int, unknowns: int) -> BackendArray:
@@ -42,13 +37,25 @@ def by_rows(xp: BackendArray, fields: BackendArray, cases: int, unknowns: int) -
     return parted.swapaxes(1, 2).reshape((cases * unknowns, times, -1))
 
 
+def _higher_derivatives(equation: ModalEquation, cases: Cases) -> BackendArray:
+    fields = np.zeros((len(cases), 2, len(equation.unknowns), equation.single.points), complex)
+    for place, unknown in enumerate(equation.unknowns):
+        for degree, data in enumerate(unknown.higher):
+            fields[:, degree, place] = data.fields(cases.columns)
+    modes = equation.to_modes(equation.upload(fields.reshape(len(cases), 2, -1)))
+    return by_rows(equation.xp, modes, len(cases), len(equation.unknowns))
+
+
 @dataclass(frozen=True)
 class Model:
     equation: ModalEquation  # of one unknown, for its transforms and norms
     rows: Cases  # the case of each row, with the highest order of that unknown
     unknowns: int
-    terms: Term  # (rows, terms)
+    # The terms of each row in its unknown, (rows, terms). They outline the left side, as if all were power laws.
+    terms: Term
+    channels: tuple[Channel, ...]  # the left side itself
     fields: BackendArray  # (1 or rows, 2 + shapes, modes): u(0), u′(0), and the shapes of a separable source
+    higher: BackendArray  # (1 or rows, 2, modes): u″(0) and u‴(0); None unless some order is above 2
     space: Discretization
     right_side: RightSide | None  # of a nonlinear equation or a system
 
@@ -63,16 +70,21 @@ class Model:
         fields = by_rows(equation.xp, fields, len(cases), unknowns)
         eigenvalues = by_rows(equation.xp, modes.eigenvalues[:, None], len(cases), unknowns)
         matrices = equation.spectra(cases).matrices
-        terms = _terms(equation, cases)
+        channels = tuple(Channel.of(given, cases) for given in equation.channels)
+        terms = channels[0].typical
+        if len(channels) > 1:
+            terms = terms_of_rows([unknown.terms.of_itself for unknown in equation.unknowns], cases)
+        higher = _higher_derivatives(equation, cases) if cases.order.max() > 2 else None
         rows = cases
         right_side = None
         if equation.reaction is not None:
-            highest = [np.broadcast_to(one.terms.highest(cases.columns), len(cases)) for one in equation.unknowns]
+            orders = (unknown.terms.highest_in_effect(cases.columns) for unknown in equation.unknowns)
+            highest = [np.broadcast_to(order, len(cases)) for order in orders]
             rows = cases[np.arange(len(cases)).repeat(unknowns)].changed(**{ORDER: np.transpose(highest).ravel()})
             right_side = RightSide(equation, cases)
             equation = equation.of_one_unknown()
         space = Discretization(equation, fields.shape[2], eigenvalues, reduced, matrices)
-        return cls(equation, rows, unknowns, terms, fields, space, right_side)
+        return cls(equation, rows, unknowns, terms, channels, fields, higher, space, right_side)
 
     # Rows and cases
 
@@ -90,13 +102,19 @@ class Model:
             rows=self.rows[rows],
             unknowns=self.unknowns,
             terms=self.terms.at(rows),
+            channels=tuple(channel.at(rows) for channel in self.channels),
             fields=self.space.rows_of(self.fields, rows),
+            higher=None if self.higher is None else self.space.rows_of(self.higher, rows),
             space=self.space[rows],
             right_side=None if self.right_side is None else self.right_side[cases],
         )
 
     def rows_of_cases(self, cases: Array) -> Array:
         return np.ravel(self.unknowns * cases[:, None] + np.arange(self.unknowns))
+
+    def rows_read(self, wiring: Wiring) -> Array:
+        """Return for each row the row whose derivatives a channel takes there."""
+        return np.ravel(self.unknowns * np.arange(self.case_count)[:, None] + wiring.reads)
 
     def by_case(self, values: Array) -> Array:
         """Return (cases, unknowns), from a value for each row."""
@@ -123,12 +141,31 @@ class Model:
 
     # The left side and the initial data
 
+    @property
+    def tracks(self) -> int:
+        """The number of quantities that a step carries on: u, and its derivatives below the highest order."""
+        return tracks_for(self.rows)
+
+    @property
+    def may_peak(self) -> bool:
+        """Whether u may once be far larger than later, by a source that changes in time or a jump from 0."""
+        return self.equation.source.data.uses_time or any(channel.wiring.from_zero for channel in self.channels)
+
     def with_weights(self, weights: Array) -> "Model":
-        return replace(self, terms=self.terms._replace(weight=weights))
+        """Return the model with other weights in its outline. They count in its steps if all terms are power laws."""
+        terms = self.terms._replace(weight=weights)
+        channels = (replace(self.channels[0], typical=terms),) if len(self.channels) == 1 else self.channels
+        return replace(self, terms=terms, channels=channels)
+
+    def stiffness_of_outline(self, times: Array) -> Array:
+        """Return the `stiffness` of the outline. It grows without bound, so each rate of growth has its time."""
+        return np.asarray(stiffness(self.terms, np.log(times)[:, None]).sum(axis=1))
 
     def stiffness(self, times: Array) -> Array:
         """Return the size of each row's left side on a scale of time."""
-        return np.asarray(stiffness(self.terms, np.log(times)[:, None]).sum(axis=1))
+        if len(self.channels) == 1:
+            return self.stiffness_of_outline(times)
+        return np.asarray(sum(channel.stiffness(times) for channel in self.channels if channel.wiring.is_of_itself))
 
     @cached_property
     def signs(self) -> Array:
@@ -151,9 +188,14 @@ class Model:
         return np.tile(self.equation.is_algebraic, self.case_count)
 
     def start(self) -> BackendArray:
-        """Return (rows, 2, modes): u(0) and u′(0), with 0 for a slope that does not count."""
-        counts = np.stack([np.ones(len(self)), self.rows.second], axis=1)
-        return self.fields[:, :2] * self.equation.backend.upload(counts[..., None])
+        """Return (rows, 2 or 4, modes): u and its derivatives at t = 0, with 0 for those that do not count."""
+        fields = self.fields[:, :2]
+        if self.higher is not None:
+            xp = self.equation.xp
+            both = [xp.broadcast_to(part, (len(self), *part.shape[1:])) for part in (fields, self.higher)]
+            fields = xp.concatenate(both, axis=1)
+        counts = np.maximum(self.rows.order, 1)[:, None] > np.arange(fields.shape[1])
+        return fields * self.equation.backend.upload(1.0 * counts[..., None])
 
     def velocity_sizes(self) -> BackendArray:
         """Return the largest norm of u′(0) among the unknowns of each case."""
@@ -202,7 +244,11 @@ class Model:
         return u.reshape((-1, self.unknowns, *u.shape[1:]))
 
     def modes_of(self, evaluation: Evaluation) -> BackendArray:
-        f = evaluation.f.reshape((-1, *evaluation.f.shape[2:]))
+        return self.in_modes(evaluation.f)
+
+    def in_modes(self, fields: BackendArray) -> BackendArray:
+        """Return (rows, times, modes), from fields in space with or without an axis for the unknowns."""
+        f = fields.reshape((-1, *fields.shape[-2:]))
         if f.dtype != self.equation.dtype:
             f = f + 0j
         return self.equation.to_modes(f) if self.equation.operator.mixes_data else f

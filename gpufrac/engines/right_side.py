@@ -14,6 +14,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.formulas import SLOPES, STEADY, TIMED, VALUES, Formulas
 from gpufrac.engines.further_variables import further_variables
+from gpufrac.engines.past import Delayed, Past
 from gpufrac.formulas.approach import at_start
 from gpufrac.formulas.on_device import device_operations
 from gpufrac.formulas.program import Program, Values
@@ -62,6 +63,9 @@ class RightSide:
         self._times = np.zeros((1, 1))
         self._stencil = None if equation.space_terms is None else equation.space_terms.stencil
         self._idle_rows: list[int] = []
+        self.past = Past(equation, cases) if equation.delays else None
+        self.cases = np.arange(len(cases))  # their numbers in that past
+        self._delayed: list[Delayed] = []  # at the times
 
         steady = self._steady_variables(cases)
         self._steady_slots = {
@@ -97,6 +101,8 @@ class RightSide:
         other._columns = {name: values[cases] for name, values in self._columns.items()}
         other._times = self._times[cases] if len(self._times) > 1 else self._times
         other.further = None if self.further is None else self.further[cases]
+        other.cases = self.cases[cases]
+        other._delayed = [Delayed(*(None if part is None else part[index] for part in one)) for one in self._delayed]
         return other
 
     def _timed(self, program: Program, slots: Values, times: Array) -> Values:
@@ -114,6 +120,12 @@ class RightSide:
         other = self._copy()
         other._times = times
         other._slots = self._timed(self.formulas.program, self._slots, times)
+        other._delayed = [] if self.past is None else self.past.read(self.cases, times)
+        return other
+
+    def with_past(self, past: Past) -> "RightSide":
+        other = self._copy()
+        other.past = past
         return other
 
     def at_last_stage(self) -> "RightSide":
@@ -140,8 +152,20 @@ class RightSide:
         """The sources that are no formulas and do not depend on an unknown."""
         return {row: self._on_host(row, {}) for row, source in self._host_sources.items() if not source.unknowns}
 
-    def _variables(self, u: BackendArray) -> dict[str, BackendArray]:
+    def _unknowns(self, u: BackendArray) -> dict[str, BackendArray]:
         return {name: u[:, row] for row, name in enumerate(self._names)}
+
+    def _variables(self, u: BackendArray) -> dict[str, BackendArray]:
+        return self._unknowns(u) | self._delay_inputs(u)
+
+    def _delay_inputs(self, u: BackendArray) -> dict[str, BackendArray]:
+        if self.past is None:
+            return {}
+        values = []
+        for delayed, row in zip(self._delayed, self.past.places, strict=True):
+            rest = delayed.known if delayed.others is None else delayed.known + delayed.others @ u[:, row]
+            values += [rest, delayed.shares]
+        return dict(zip(self.formulas.inputs, values, strict=True))
 
     def _further_values(self, u: BackendArray, modes: BackendArray = None) -> list[BackendArray]:
         return [] if self.further is None else self.further.values(u, modes)
@@ -154,7 +178,8 @@ class RightSide:
         equation = self._equation
         of_host = self._forcing if self._host_sources else {}
         if self.formulas.has_callable:
-            state = self._variables(equation.backend.download(u).reshape(*u.shape[:3], *equation.single.shape))
+            fields = equation.backend.download(u).reshape(*u.shape[:3], *equation.single.shape)
+            state = self._unknowns(fields)
             callables = [row for row, source in self._host_sources.items() if source.unknowns]
             of_host = of_host | {row: self._on_host(row, state) for row in callables}
         f = equation.xp.empty(u.shape, self._dtype)
@@ -215,12 +240,13 @@ class RightSide:
 
     def rounding_bounds(self, time: Array, u: BackendArray) -> BackendArray:
         """Return (cases, unknowns): the mean over space of each formula's `rounding_bound`, at one time."""
-        bounds = self._results(self.formulas.rounding, time, self._variables(u), u.shape)
+        variables = (self if self.past is None else self.at(time))._variables(u)
+        bounds = self._results(self.formulas.rounding, time, variables, u.shape)
         return bounds.sum(axis=3)[:, :, 0] / u.shape[3]
 
     def approaches(self, start: BackendArray, u: BackendArray) -> BackendArray:
         """Return (cases,): the largest `approach` of any source, from the start of a step to its stages."""
-        variables = self._variables(u) | {at_start(name): values for name, values in self._variables(start).items()}
+        variables = self._variables(u) | {at_start(name): values for name, values in self._unknowns(start).items()}
         shares = self._results(self.formulas.approach, self._times, variables, u.shape)
         return shares.reshape((len(u), -1)).max(axis=1)
 

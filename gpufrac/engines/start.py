@@ -31,6 +31,8 @@ _PUSH = 1e-3  # of an unknown's size; constraints that determine it bring it bac
 _LASTING = 1e-3  # of that push
 _ROUNDING = 1e-12  # of an unknown's size
 _TESTED_VARIANTS = 3
+_AT_ONCE = 1e-200  # of the final time
+_NO_JUMP = 1e-10
 _FIELDS_OF_A_VARIANT = 4  # in the size of a block
 
 
@@ -200,3 +202,18 @@ def with_settled_start(equation: Equation) -> Equation:
             f"{written} has a complex number where a real one is needed; take real(...) or abs(...)"
         ) from error
     return equation
+
+
+def jumping_unknowns(equation: Equation) -> list[str]:
+    """Return those whose kernels are all bounded, and whose right side at t = 0 is not 0 in one of a few variants."""
+    if not any(unknown.terms.lets_jump for unknown in equation.unknowns):
+        return []
+    cases = equation.variants.some(equation.names, _TESTED_VARIANTS)
+    cases = Cases.listed(equation.final_time, **(equation.variants.first | cases.columns))
+    model = Model.of(ModalEquation(equation, NumpyBackend()), cases)
+    u = np.zeros((len(model), 1, 1)) + model.start()[:, :1]
+    time = np.full((1, 1), _AT_ONCE * equation.final_time)
+    parts = [model.space.apply(u), model.source(time, u), model.inflow(time) + 0 * u]
+    scale = sum(model.space.sizes(part + 0 * u) for part in parts) + model.space.sizes(u)
+    jumps = model.by_case(~(model.space.sizes(sum(parts)) <= _NO_JUMP * scale) & (scale > _NO_JUMP))
+    return [one.name for place, one in enumerate(equation.unknowns) if one.terms.lets_jump and jumps[:, place].any()]

@@ -11,7 +11,7 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.operators.diagonal import NoOperator
-from gpufrac.problem.axes import check_alpha
+from gpufrac.problem.axes import MAX_ORDER, check_alpha
 from gpufrac.problem.parameters import MAX_AXES, Parameters
 from gpufrac.problem.samples import is_sampled
 
@@ -128,7 +128,7 @@ def read_free(given: Any, parameters: Parameters, alpha: Any) -> Free:
     for name, value in (parameters.given | {"alpha": alpha}).items():
         if is_sampled(value) or not checks.is_single(value):
             raise InputError(f"{name} = {shown(value)} must be a single value in a fit; bounds go in `free`")
-    guesses |= {} if alpha is None else {"alpha": check_alpha(parameters.resolved("alpha", alpha), up_to_two=True)}
+    guesses |= {} if alpha is None else {"alpha": check_alpha(parameters.resolved("alpha", alpha), most=MAX_ORDER)}
     low, high = np.transpose([_bounds(*own, parameters) for own in zip(names, given.values(), strict=True)])
     free = Free(names, low, high, np.array([guesses.get(name, np.nan) for name in names]))
     # A guess beyond the bounds is most likely a value that was only put there to name the parameter.

@@ -179,7 +179,7 @@ class Model:
     def _with_orders(self, cases: Cases) -> Cases:
         if not self._sweep.has_terms:
             return cases
-        orders = np.broadcast_to(terms_of(self._problem).highest(cases.columns), len(cases))
+        orders = np.broadcast_to(terms_of(self._problem).highest_in_effect(cases.columns), len(cases))
         return replace(cases, columns=cases.columns | {ORDER: orders})
 
     def _by_grid(self, cases: Cases) -> Iterator[Cases]:

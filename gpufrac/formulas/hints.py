@@ -8,7 +8,7 @@ _CALLABLE = "formulas lack it, so give a callable in Python"
 
 # The first pattern that matches a refused formula gives its hint.
 _SPELLINGS = (
-    (r"\w_?[\[{]\s*t\s*-", "That is a delay, which is not supported: a source sees only the present unknowns"),
+    (r"\w_?[\[{]\s*t\s*-", "Write a delay with round brackets, as in u(t - 0.5)"),
     (r"^[^']*\w['′″]|[∂∇Δ]", _DERIVATIVES.capitalize()),
     (r"[A-Za-z_)\]]\s*\.(\*|/|\^)", "Leave out the dot: write x^2, x*y and x/y"),
     (r"\b(np|numpy|math|cmath|scipy|sp|special|sympy|Math|jnp|torch)\.\w", "Leave out the module: write sin(x) and pi"),
@@ -51,7 +51,7 @@ FOR_FUNCTION = {
         ("rand", "randn", "random", "normal", "uniform", "rnorm", "runif", "noise", "randint"),
         "formulas have no random numbers, so draw them beforehand and give an array, a table or a file",
     ),
-    **dict.fromkeys(("delay", "lag", "past"), "a delay is not supported: a source sees only the present unknowns"),
+    **dict.fromkeys(("delay", "lag", "past"), "write a delay as u(t - 0.5)"),
     **dict.fromkeys(
         ("sum", "mean", "int", "integral", "integrate", "norm"),
         "a formula acts at each point alone; a callable source receives the whole field",

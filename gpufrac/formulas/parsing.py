@@ -29,6 +29,7 @@ _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*(?=(\s*\()?)")  # and the bracket after
 _STAND_IN = re.compile(r"\b_(\d+)_\b")
 DELTA = "delta"  # a point mass, which whoever has the grid must turn into a formula
 LAPLACE = "laplace"  # Of an unknown u, it is the variable "laplace(u)".
+DELAYED = "delayed"  # an unknown, the `value` of the node, at the time that its argument gives
 KEYWORDS = ("and", "or", "not", "pi", "π", "inf", "infinity", "nan")
 
 _PRODUCTS = "write every product with *, as in 2*pi*x*(1-x)"
@@ -61,6 +62,11 @@ def words(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(word[0] for word in found if not _is_call(word) and word[0].lower() not in KEYWORDS))
 
 
+def called_words(text: str) -> set[str]:
+    """Return those of the `words` that a bracket follows."""
+    return {word[0] for word in _WORD.finditer(text[: MAX_LENGTH + 1]) if word[1] and not _is_call(word)}
+
+
 def uses_time(value: object) -> bool:
     """Say whether a user's value is a formula in t. A capital T is left alone, since it could mean the final time."""
     return isinstance(value, str) and "t" in words(value)
@@ -73,6 +79,7 @@ def parse(
     own: Sequence[str] = (),
     unknowns: Sequence[str] = (),
     may_have_delta: bool = False,
+    may_have_delays: bool = False,
 ) -> Node:
     """`variables` may be written in any letter case, and the user's `own` names and `unknowns` only as they are."""
     tree = _parsed(key, text, tuple(variables), (*unknowns, *own), tuple(unknowns))
@@ -81,11 +88,20 @@ def parse(
             f"{key} = {shown(text)} has a point mass, which only initial data and sources on a `laplacian` or on "
             f"`diffusion` may have; {hints.NARROW_PULSE}"
         )
+    if not may_have_delays and _has(tree, DELAYED):
+        raise InputError(
+            f"{key} = {shown(text)} has a delay, which only a source may have; make the delayed value an unknown "
+            "with order = 0, and use that"
+        )
     return tree
 
 
+def _has(tree: Node, operation: str) -> bool:
+    return tree.operation == operation or any(_has(argument, operation) for argument in tree.arguments)
+
+
 def has_delta(tree: Node) -> bool:
-    return tree.operation == DELTA or any(map(has_delta, tree.arguments))
+    return _has(tree, DELTA)
 
 
 @lru_cache(maxsize=64)
@@ -106,7 +122,7 @@ def _parsed(key: str, text: str, variables: Sequence[str], own: Sequence[str], u
             raise InputError("holds a #; put comments outside the quotes")
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(code, mode="eval")
-        return _convert(tree.body, names, 0)
+        return _convert(tree.body, names, unknowns, 0)
     except InputError as error:
         reason = str(error)
     except _CalledNameError as error:
@@ -121,12 +137,12 @@ def _parsed(key: str, text: str, variables: Sequence[str], own: Sequence[str], u
     raise InputError(f"{key} = {shown(text)} {reason}")
 
 
-def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
+def _convert(tree: ast.expr, variables: Mapping[str, str], unknowns: Sequence[str], depth: int) -> Node:
     if depth > MAX_DEPTH:
         raise InputError(f"is nested more than {MAX_DEPTH} operations deep; group a long sum with brackets")
 
     def convert(*children: ast.expr) -> list[Node]:
-        return [_convert(child, variables, depth + 1) for child in children]
+        return [_convert(child, variables, unknowns, depth + 1) for child in children]
 
     def joined(operation: str, nodes: list[Node]) -> Node:
         if depth + len(nodes) > MAX_DEPTH:
@@ -165,6 +181,11 @@ def _convert(tree: ast.expr, variables: Mapping[str, str], depth: int) -> Node:
             return _laplacian(tree.args, variables)
         case ast.Call(func=ast.Name(id=written), args=[argument], keywords=[]) if written.lower() == DELTA:
             return apply(DELTA, *convert(argument))
+        case ast.Call(func=ast.Name(id=written), args=[argument], keywords=[]) if variables.get(written) in unknowns:
+            (time,) = convert(argument)
+            if "t" not in time.names or not time.arguments or not time.names.isdisjoint(unknowns):
+                raise _CalledNameError(tree)
+            return Node(DELAYED, (time,), variables[written])
         case ast.Call(func=ast.Name(id=written), keywords=[]):
             if written.lower() in (*variables, "pi"):
                 raise _CalledNameError(tree)
@@ -197,9 +218,12 @@ def _why_not_callable(call: ast.Call, names: Mapping[str, str], unknowns: Sequen
     holds = f"holds {shown(ast.unparse(call))}"
     if name in unknowns and has_plain_arguments and used <= {"t", "x", "y", "z"}:
         return f"{holds}; write the unknown as plain {name}, without arguments"
+    if name in unknowns and "t" in used and used.isdisjoint(unknowns):
+        return f"{holds}; write a delay as {name}(t - lag), without the coordinates"
+    if name in unknowns and "t" in used:
+        return f"{holds}, a delay that depends on an unknown. A lag may use only t and the parameters"
     if name in unknowns and used.isdisjoint(unknowns):
-        meaning = "is a delay" if "t" in used else f"is {name} at another place or time"
-        return f"{holds}, which {meaning}. That is not supported: a source sees only the present {name} at each point"
+        return f"{holds}, which is {name} at another place or time; a source sees only {name} and {name}(t - lag)"
     if written.startswith("_") and name not in unknowns and has_plain_arguments:
         return f"calls {name}, which is not a function but a number; write the function's formula there, or {_PRODUCTS}"
     return f"calls {written}, which is not a function; {_PRODUCTS}"

@@ -16,6 +16,7 @@ from gpufrac.schemes import OTHER_NAMES, SCHEMES
 from gpufrac.schemes.radau import RADAU, STAGED
 
 MAX_STEPS = 1_000_000_000
+MAX_ORDER = 4
 MAX_ATTEMPTS = 100_000  # steps of a solve to a tolerance, with those that it rejects
 MAX_AXIS = 1_000_000
 MAX_CASES = 10_000_000
@@ -177,23 +178,24 @@ def check_scheme(value: Any) -> str:
     return checks.choice("scheme", value, SCHEMES)
 
 
-def check_alpha(value: Any, up_to_two: bool = False) -> float:
-    """Return the order as a number in (0, 2), or in (0, 2] where 2 is allowed."""
+def check_alpha(value: Any, most: int | None = None) -> float:
+    """Return the order as a number in (0, 2), or up to the `most` that is allowed."""
     alpha = checks.real("alpha", value)
-    if 0 < alpha < 2 or (up_to_two and alpha == 2):
+    if alpha > 0 and (alpha < 2 if most is None else alpha <= most):
         return alpha
-    if up_to_two:
-        bound = "<= 2"
-    elif alpha == 2:
-        bound = "< 2; only radau and radau5 allow 2"
-    else:
-        bound = "< 2"
+    bound = "< 2" if most is None else f"<= {most}"
+    if alpha == 2:
+        bound += "; only radau and radau5 allow 2"
+    elif most != MAX_ORDER and 2 < alpha <= MAX_ORDER:
+        bound += f'. For an order up to {MAX_ORDER}, give terms = [{{ order = "alpha" }}]'
     raise InputError(f"alpha = {shown(value)} is out of range; it must satisfy 0 < alpha {bound}")
 
 
 def alpha_check(schemes: list[str], has_terms: bool) -> Callable[[Any], float]:
-    """Return the check of one alpha. `has_terms` says that the left side is not ∂^α u alone, which allows 2."""
-    return partial(check_alpha, up_to_two=has_terms or all(SCHEMES[name].kernel is STAGED for name in schemes))
+    """Return the check of one alpha. `has_terms` says that the user has given `terms` or a system."""
+    if has_terms:
+        return partial(check_alpha, most=MAX_ORDER)
+    return partial(check_alpha, most=2 if all(SCHEMES[name].kernel is STAGED for name in schemes) else None)
 
 
 def check_tolerance(value: Any) -> float:

@@ -18,6 +18,7 @@ from gpufrac.formulas.quantities import Variant, element
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.operators.operator import Operator, describe_samples
 from gpufrac.problem.callables import STATE, UserFunction, is_bound, takes_state
+from gpufrac.problem.delay import Delay
 from gpufrac.problem.derivatives import Derivative
 from gpufrac.problem.parameters import Parameters
 
@@ -39,8 +40,9 @@ class Data(ABC):
     uses_time = False
     is_uniform = False  # it is known to have the same value at all nodes
     names: frozenset[str] = frozenset()  # alpha and the parameter axes, as far as it uses them
-    unknowns: frozenset[str] = frozenset()  # those that it uses, and the names of their `derivatives`
+    unknowns: frozenset[str] = frozenset()  # those that it uses, and the names of their `derivatives` and `delays`
     derivatives: Mapping[str, Derivative] = {}
+    delays: Mapping[str, Delay] = {}
     file: DataFile | None = None
 
     def __init__(self, key: str, operator: Operator, description: str) -> None:

@@ -1,7 +1,6 @@
 """The choice of a kind of `Data` for whatever a user gives as a source, as initial data or as boundary data."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,12 @@ from gpufrac.errors import InputError, shown
 from gpufrac.files.fields import field_or_table
 from gpufrac.files.loading import DataFile, as_numbers
 from gpufrac.files.per_sample import PerSample, is_per_sample
-from gpufrac.formulas.tree import ZERO, number
+from gpufrac.formulas.tree import ZERO, Node, number
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.data import ArrayData, CallableData, Data, SampleData, TableData
+from gpufrac.problem.delay import Delay, with_delays_as_variables
 from gpufrac.problem.derivatives import check_derivatives, derivatives_in
 from gpufrac.problem.formula_data import FormulaData, one_for_all
 from gpufrac.problem.parameters import Parameters
@@ -25,15 +25,16 @@ _FILE_ENDINGS = (".csv", ".txt", ".dat", ".npy", ".npz", ".mat", ".h5", ".hdf5",
 
 
 class Allowed(NamedTuple):
-    """What a formula may hold of space, beside the coordinates."""
+    """What a formula may hold beside the unknowns, t and the coordinates."""
 
     highest_derivative: int = 0
     point_masses: bool = False
+    delays: bool = False
 
 
 POINTWISE = Allowed()
 IN_COEFFICIENT = Allowed(highest_derivative=1)
-IN_SOURCE = Allowed(highest_derivative=2, point_masses=True)
+IN_SOURCE = Allowed(highest_derivative=2, point_masses=True, delays=True)
 
 
 def make_data(
@@ -59,12 +60,10 @@ def make_data(
             f"{key} cannot have a row for each sample; write it as a formula in a parameter, and sample that"
         )
     variables = (*operator.variables, "t", "alpha") if in_time else (*operator.variables, "alpha")
-    parse = partial(parameters.formula, variables=variables, unknowns=unknowns)
-
     if isinstance(value, list | tuple) and not isinstance(operator, Laplacian | Diffusion):
-        tree = one_for_all(key, value, operator, parse)
-        if tree is not None:
-            return FormulaData(key, operator, description=str(list(value)), tree=tree, unknowns=unknowns)
+        listed = _from_formulas(key, value, operator, parameters, variables, unknowns, allowed)
+        if listed is not None:
+            return listed
     if isinstance(value, str):
         if value.lower().endswith(_FILE_ENDINGS):
             raise InputError(f'{key} = {shown(value)} is read as a formula; write {key} = {{ file = "{value}" }}')
@@ -90,13 +89,41 @@ def _from_formula(
     derivatives = derivatives_in(text, unknowns, parameters.names)
     check_derivatives(key, text, derivatives, operator, allowed.highest_derivative)
     state = (*unknowns, *derivatives)
-    if allowed.point_masses and isinstance(operator, Laplacian | Diffusion):
-        tree = parameters.formula(key, text, variables, state, may_have_delta=True)
+    has_masses = allowed.point_masses and isinstance(operator, Laplacian | Diffusion)
+    delays: dict[str, Delay] = {}
+    tree = parameters.formula(key, text, variables, state, has_masses, allowed.delays)
+    tree = with_delays_as_variables(key, text, tree, unknowns, operator.variables, delays)
+    state += tuple(delays)
+    if has_masses:
+        assert isinstance(operator, Laplacian | Diffusion)
         tree = with_point_masses(key, text, tree, operator, frozenset(state))
-    else:
-        tree = parameters.formula(key, text, variables, state)
     data = FormulaData(key, operator, description=text, tree=tree, unknowns=state)
     data.derivatives = derivatives
+    data.delays = delays
+    return data
+
+
+def _from_formulas(
+    key: str,
+    items: Sequence[Any],
+    operator: Operator,
+    parameters: Parameters,
+    variables: Sequence[str],
+    unknowns: Sequence[str],
+    allowed: Allowed,
+) -> Data | None:
+    """Make data from a list with a formula for each component. Return None if all of them are constant."""
+    delays: dict[str, Delay] = {}
+
+    def parse(item_key: str, text: str) -> Node:
+        tree = parameters.formula(item_key, text, variables, unknowns, may_have_delays=allowed.delays)
+        return with_delays_as_variables(item_key, text, tree, unknowns, operator.variables, delays)
+
+    tree = one_for_all(key, items, operator, parse)
+    if tree is None:
+        return None
+    data = FormulaData(key, operator, description=str(list(items)), tree=tree, unknowns=(*unknowns, *delays))
+    data.delays = delays
     return data
 
 

@@ -20,13 +20,17 @@ from gpufrac.problem.boundary import Joined, concatenate_variants, inflows
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import make_data
 from gpufrac.problem.formula_data import FormulaData
+from gpufrac.problem.lags import check_delays, delays_of
+from gpufrac.problem.left_side.channels import channels_of
 from gpufrac.problem.noise_checks import check_noise
-from gpufrac.problem.problem import Problem, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
+from gpufrac.problem.problem import Problem, events_of, is_nonlinear, parameters_of, system_names, terms_of, unknowns_of
 from gpufrac.problem.reaction import Reaction
 from gpufrac.problem.source import Source, analyse_source, probe_times
 from gpufrac.problem.space.terms import space_terms
+from gpufrac.problem.term_checks import check_terms_together, check_varying_terms
 from gpufrac.problem.unknowns import StackedData, Unknown, side_by_side
 from gpufrac.problem.variants import Variants
+from gpufrac.problem.watch import Watch
 
 # Data that no variant changes are kept up to this many values; a small solve would spend a tenth of its time on them.
 _MAX_KEPT_VALUES = 2**14
@@ -74,6 +78,7 @@ class Equation:
     single: Operator
     singles: Sequence[Operator]
     reaction: Reaction | None
+    watch: Watch | None = None  # for the `events`; `make_equations` sets it, since it needs the probes
     _kept_fields: Array | None = None
 
     def __init__(self, problem: Problem, variants: Variants, seed: int = 0) -> None:
@@ -84,9 +89,18 @@ class Equation:
         self.parameters = parameters_of(problem)
         self.system_names = system_names(problem)
         self.terms = terms_of(problem)
+        for unknown in unknowns_of(problem):
+            check_varying_terms(unknown, problem.T, variants)
         self.terms.check(variants)
+        self.highest_order = float(self.terms.highest(variants.crossed).max())
+        self.is_plain = self.terms.is_plain and self.highest_order <= 2  # the paper's left side
 
         self.unknowns = [self._without_unused_velocity(unknown, problem.operator) for unknown in unknowns_of(problem)]
+        self.channels = channels_of({unknown.name: unknown.terms for unknown in self.unknowns})
+        self.delays = delays_of(self.unknowns)
+        self.events = events_of(problem)
+        check_terms_together(self.unknowns, variants)
+        check_delays(self.unknowns, problem.T, variants)
         single = problem.operator.linear_part
         operators = [unknown.operator for unknown in self.unknowns]
         self._set_operators(single, [single if one is problem.operator else one.linear_part for one in operators])
@@ -116,6 +130,7 @@ class Equation:
         self.is_real = self.operator.is_real  # whether the solution is real, in physical space
         self.has_initial_data = False
         self._check_fields()
+        self._check_other_data()
         self._check_source()
         self.noises = [unknown.noise for unknown in self.unknowns if unknown.noise is not None]
         if self.noises:
@@ -145,6 +160,11 @@ class Equation:
         other._kept_fields = None
         return other
 
+    def with_watch(self, watch: Watch) -> Self:
+        other = copy.copy(self)
+        other.watch = watch
+        return other
+
     def _without_unused_velocity(self, unknown: Unknown, operator: Operator) -> Unknown:
         """Return the unknown with a velocity of 0 if none of its orders is above 1 in any variant."""
         if unknown.terms.highest(self.variants.crossed).max() > 1 or _is_zero(unknown.velocity):
@@ -170,6 +190,18 @@ class Equation:
                 self.is_real = False
             if np.count_nonzero(fields[:, :_INITIAL_FIELDS]):
                 self.has_initial_data = True
+
+    def _check_other_data(self) -> None:
+        """Do the same for the higher derivatives at t = 0. A `past` or an event may also make the solution complex."""
+        for unknown in self.unknowns:
+            for data in unknown.higher:
+                for block in self.variants.blocks(data.names, data.operator.points):
+                    fields = data.fields(block.columns)
+                    self.is_real &= fields.dtype.kind != "c"
+                    self.has_initial_data |= bool(fields.any())
+            if unknown.past is not None:
+                self.is_real &= unknown.past.unchecked(np.zeros(1), self.variants.first).dtype.kind != "c"
+        self.is_real &= not any(tree.is_complex for event in self.events for tree in event.assignments.values())
 
     def _check_source(self) -> None:
         """Sample the source, which refuses values that are not finite, and note whether it is complex."""
@@ -205,6 +237,8 @@ class Equation:
         """Alpha and the parameter axes on which the solution depends."""
         source_names = self.source.sample_names if self.reaction is None else self.source.data.names
         names = self.field_names | source_names | self.operator.names | self.terms.names | {"alpha"}
+        names = names.union(*(data.names for unknown in self.unknowns for data in unknown.all_data))
+        names |= frozenset() if self.watch is None else self.watch.names
         return names.union(*(noise.names | {SAMPLE} for noise in self.noises))
 
     @property

@@ -24,7 +24,7 @@ class FormulaProbes:
         self.measured = {name: table for name, table in tables.items() if name not in self.texts}
         self._unknowns = {unknown.name for unknown in equation.unknowns}
         self._probes = list(tables)
-        trees = {name: self._parsed(name, equation) for name in self.texts}
+        trees = {name: self.parsed(f"probes.{name}.formula", text, equation) for name, text in self.texts.items()}
         used = frozenset().union(*(tree.names for tree in trees.values()))
         for name in sorted((used & self._unknowns) - tables.keys()):
             self.measured[name] = {"index": 0} | ({"of": name} if equation.system_names else {})
@@ -38,17 +38,18 @@ class FormulaProbes:
     def _written(self, name: str) -> str:
         return f"probes.{name}.formula = {shown(self.texts[name])}"
 
-    def _parsed(self, name: str, equation: Equation) -> Node:
-        for word in words(self.texts[name]):
+    def parsed(self, key: str, text: str, equation: Equation) -> Node:
+        """Return the tree of a formula that may use what a formula probe may."""
+        for word in words(text):
             if word in self._probes and word in equation.parameters.names:
-                raise InputError(f"{self._written(name)} uses {word}, which is a probe and a parameter; rename one")
+                raise InputError(f"{key} = {shown(text)} uses {word}, which is a probe and a parameter; rename one")
             if word in self._unknowns and word not in self._probes and equation.single.points > 1:
                 raise InputError(
-                    f"{self._written(name)} uses {word}, which is not a single number; add a probe of it, at a point "
+                    f"{key} = {shown(text)} uses {word}, which is not a single number; add a probe of it, at a point "
                     "or as an integral, and use that"
                 )
         usable = [*self._probes, *(sorted(self._unknowns) if equation.single.points == 1 else ())]
-        return equation.parameters.formula(f"probes.{name}.formula", self.texts[name], ("t", "alpha"), usable)
+        return equation.parameters.formula(key, text, ("t", "alpha"), usable)
 
     def completed(self, measured: Mapping[str, Array], variables: Mapping[str, Array]) -> dict[str, Array]:
         """Return the values of all probes, from the `measured` ones and from t, alpha and the parameters."""

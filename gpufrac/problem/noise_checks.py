@@ -1,6 +1,7 @@
 """What an equation with noise must satisfy, and whether its solution depends on the grid."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gpufrac.formulas.quantities import element, evaluated, variant_text
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.operators.operator import Operator
+from gpufrac.problem.left_side.term import Varying
 from gpufrac.problem.noise import Noise
 from gpufrac.problem.source import down_rows, probe_times
 from gpufrac.problem.unknowns import Unknown
@@ -25,7 +27,13 @@ def _noisy(unknowns: Sequence[Unknown]) -> Iterator[tuple[Unknown, Noise]]:
 
 def _orders(unknown: Unknown, noise: Noise, variants: Variants) -> tuple[Array, Array]:
     """Return the highest order of the unknown and that of the noise's integral, which broadcast to all variants."""
-    return unknown.terms.highest(variants.crossed), evaluated(noise.integral, variants.crossed).real
+    orders = [np.zeros(())]  # A term with a bounded kernel does not smooth the noise at all.
+    for term in unknown.terms.of_itself:
+        if isinstance(term.order, Varying):
+            orders.append(term.order.typical(variants.crossed))
+        elif not term.kind.is_bounded:
+            orders.append(term.highest(variants.crossed))
+    return reduce(np.maximum, orders), evaluated(noise.integral, variants.crossed).real
 
 
 def _check_orders(unknown: Unknown, noise: Noise, variants: Variants) -> None:

@@ -11,7 +11,7 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import DataFile
-from gpufrac.formulas.parsing import KEYWORDS, parse, words
+from gpufrac.formulas.parsing import KEYWORDS, called_words, parse, words
 from gpufrac.formulas.quantities import Check, Formula, Quantity, bound, quantity
 from gpufrac.formulas.tree import Node
 from gpufrac.operators.operator import Operator
@@ -111,6 +111,11 @@ def mentioned(names: Sequence[str], *values: Any) -> set[str]:
     return found.intersection(names)
 
 
+def calls_any(names: Sequence[str], value: Any) -> bool:
+    """Say whether a formula in the value has one of the names before a bracket, and not as a function."""
+    return any(not set(names).isdisjoint(called_words(text)) for text in _formulas_in(value))
+
+
 def mentions_alpha(*values: Any) -> bool:
     """Say whether a formula or a callable among the values uses alpha."""
     for value in values:
@@ -182,9 +187,10 @@ class Parameters:
         variables: Collection[str],
         unknowns: Sequence[str] = (),
         may_have_delta: bool = False,
+        may_have_delays: bool = False,
     ) -> Node:
         """Parse a formula that may use the parameters, and put numbers in place of the constants."""
-        tree = parse(key, text, variables, self.names, unknowns, may_have_delta)
+        tree = parse(key, text, variables, self.names, unknowns, may_have_delta, may_have_delays)
         return tree.bound(self.constants)
 
     def quantity(self, key: str, value: Any, check: Check) -> Quantity:

@@ -424,3 +424,13 @@ def make_probe(name: str, table: dict[str, Any], equation: Equation) -> Probe:
     if "of" in table:
         return _OfUnknown(probe, table["of"], equation.system_names)
     return probe
+
+
+def share_of_sides(sides: list[tuple[Data, Array]], cases: Cases, times: Array) -> Array:
+    """Return (cases, times), from the data on each side with their weights."""
+    columns = {name: values[:, None] for name, values in cases.columns.items()}
+    shares = [
+        np.sum(datum.unchecked(times, columns) * weights[:, None], axis=2, where=weights[:, None] != 0)
+        for datum, weights in sides
+    ]
+    return np.asarray(sum(shares))

@@ -22,11 +22,13 @@ from gpufrac.operators.operator import Operator, describe_array
 from gpufrac.problem.callables import is_bound
 from gpufrac.problem.data import CallableData, Data, is_ordinary_function
 from gpufrac.problem.defaults import without_defaults
+from gpufrac.problem.events import Event, declare_events
+from gpufrac.problem.left_side.term import Setting
+from gpufrac.problem.left_side.terms import SystemTerms, Terms
 from gpufrac.problem.noise import DeclaredNoise, declare_noise
-from gpufrac.problem.parameters import Parameters, mentioned, mentions_alpha
+from gpufrac.problem.parameters import Parameters, calls_any, mentioned, mentions_alpha
 from gpufrac.problem.source import finite_or_zero, probe_times
-from gpufrac.problem.terms import SystemTerms, Terms
-from gpufrac.problem.unknowns import Declared, Unknown, declare_system, state_test
+from gpufrac.problem.unknowns import Declared, Unknown, declare_system, more_data, state_test
 from gpufrac.problem.variants import Variants
 
 MAX_COMPONENTS = 1_000_000
@@ -41,8 +43,8 @@ _FINGERPRINT_TIMES = 16
 class Problem:
     """The equation ∂_t^α u = Au + f on (0, T], with u(0) = v and, for α > 1, u′(0) = w.
 
-    The derivative is Caputo's. The order α, the scheme and the steps are no part of a problem. They are given to
-    `solve` or `sweep`.
+    The derivative is Caputo's, unless `terms` says otherwise. The order α, the scheme and the steps are no part of a
+    problem. They are given to `solve` or `sweep`.
 
     Parameters
     ----------
@@ -53,7 +55,8 @@ class Problem:
     source : str, number, array_like, dict or callable, default 0
         The source f: a formula, a number, an array with a value for each node, ``{"file": path}``, a table
         ``{"times": ..., "values": ...}``, or a callable ``f(t, x[, y, z])``. A formula or a callable may depend on u.
-        A formula may also use derivatives, such as ``u_x`` and ``laplace(u)``, and the point mass ``delta(x - 0.3)``.
+        A formula may also use derivatives, such as ``u_x`` and ``laplace(u)``, the point mass ``delta(x - 0.3)``, and
+        delays such as ``u(t - 0.5)``.
         Without an operator, a callable may be ``f(t, y)``, as for SciPy's ``solve_ivp``.
     initial : str, number, array_like, dict or callable, default 0
         The initial value v: a formula, a number, an array with a value for each node, ``{"file": path}``, or a
@@ -69,16 +72,25 @@ class Problem:
         distribution, such as ``{"uniform": [0.5, 1.5]}`` or a frozen one of `scipy.stats`, is drawn for each sample.
     terms : list of dict, optional
         A sum of derivatives to replace ∂_t^α u, such as ``[{"order": 1}, {"order": "alpha", "weight": 0.5}]``.
-        An order ``[low, high]`` is distributed.
+        An order ``[low, high]`` is distributed. An order or a weight may use t and the coordinates. A term may also
+        have a "kernel", a "tempering", and "of" for the derivative of another unknown or of "Au".
     unknowns : dict, optional
         For a system, a table under the name of each unknown, with any of "source", "initial", "velocity", "order" or
-        "terms", "diffusivity" and "noise". With a `Diffusion`, it may also hold boundary conditions, such as "left",
-        and coefficients of its own under "operator". An "order" of 0 makes its equation the constraint w = Aw + f.
-        The arguments `source`, `initial`, `velocity`, `terms` and `noise` are then left out.
+        "terms", "derivatives", "past", "diffusivity" and "noise". The arguments of those names are then left out.
+        With a `Diffusion`, it may also hold boundary conditions, such as "left", and coefficients of its own under
+        "operator". An "order" of 0 makes its equation the constraint w = Aw + f.
     noise : str, number, array_like, dict or callable, optional
         A strength σ, in the forms of `source`. It adds σ·dW/dt in Itô's sense, with one Brownian motion W for all of
         space. In ``{"strength": σ, "smoothness": s, "integral": γ}``, W is the sum over the modes of abs(λ)^(−s/2)
         times a Brownian motion times the mode, and the term is integrated to the fractional order γ.
+    derivatives : list, optional
+        u′(0), u″(0) and u‴(0), each in the forms of `initial`, in place of `velocity`. Missing ones are 0.
+    past : str, number, array_like, dict or callable, optional
+        The unknown before t = 0, where a delay reads it, in the forms of `source`. The default is `initial`.
+    events : dict, optional
+        A table under the name of each event, with a condition "when" or a formula whose "maximum" fires it. It may
+        also have "set" with new values of unknowns, or "stop"; "after", a time before which it is ignored; and "keep",
+        the number of its times that are kept, which is 100 by default.
 
     Attributes
     ----------
@@ -112,6 +124,9 @@ class Problem:
         terms: Sequence[Mapping[str, object]] | None = None,
         unknowns: Mapping[str, Mapping[str, object]] | None = None,
         noise: Datum = None,
+        derivatives: Sequence[Datum] | Array | None = None,
+        past: Datum = None,
+        events: Mapping[str, Mapping[str, object]] | None = None,
     ) -> None:
         given = {"source": source, "initial": initial, "velocity": velocity}
         data = {key: with_samples_read(key, value) for key, value in given.items()}
@@ -124,7 +139,12 @@ class Problem:
             "terms": terms,
             "unknowns": unknowns,
             "noise": noise,
+            "derivatives": derivatives,
+            "past": past,
+            "events": events,
         }
+        if unknowns is None:
+            data |= more_data("", self._arguments)
 
         if operator is None:
             operator = NoOperator(_component_count(data | {"noise": noise}))
@@ -146,15 +166,18 @@ class Problem:
         # `_inputs` collects the user's values in which alpha or a parameter may occur.
         self._is_system = unknowns is not None
         if unknowns is None:
-            self._terms = Terms(terms, self._parameters)
+            self._terms = Terms(terms, Setting(self._parameters, self.operator, self.T))
             of_u = declare_noise("noise", noise, operator, self._parameters)
             self._declared = [Declared(name="u", prefix="", given=data, terms=self._terms, noise=of_u)]
             self._inputs = [*data.values(), terms, noise]
         else:
-            _check_left_out(data | {"terms": terms, "noise": noise})
-            self._declared = declare_system(unknowns, operator, self._parameters)
+            _check_left_out(data | {"terms": terms, "noise": noise, "derivatives": derivatives, "past": past})
+            self._declared = declare_system(unknowns, operator, self._parameters, self.T)
             self._terms = SystemTerms([declared.terms for declared in self._declared])
             self._inputs = [value for table in unknowns.values() for value in table.values()]
+        is_algebraic = {declared.name: declared.terms.is_algebraic for declared in self._declared}
+        self._events = declare_events(events, is_algebraic, operator, self._parameters)
+        self._inputs += [events, *(value for declared in self._declared for value in declared.given.values())]
         for of_unknown in noises_of(self):
             self._inputs.append(of_unknown.strength)  # It may be a callable inside a table.
         operators = [declared.full_operator(operator, self._uses_state) for declared in self._declared]
@@ -217,6 +240,7 @@ class Problem:
             texts[datum.key] = repr(datum.description)
         for declared in self._declared:
             texts |= declared.description()
+        texts |= {event.key: event.description for event in self._events}
         if self._parameters.names:
             texts["parameters"] = shown(self._parameters.given)
         return texts
@@ -236,7 +260,7 @@ class Problem:
 
 def _component_count(data: Mapping[str, Any]) -> int | None:
     """Return the number of components of an ordinary equation, or None if none of its data is a list."""
-    for key in ("initial", "velocity", "source", "noise"):
+    for key in dict.fromkeys(("initial", "velocity", "source", *data)):
         value = data[key]
         if isinstance(value, PerSample) and value.values.size > len(value):
             value = value.values[0].ravel()
@@ -264,8 +288,13 @@ def system_names(problem: Problem) -> tuple[str, ...]:
 
 
 def is_nonlinear(problem: Problem) -> bool:
-    """Say whether a source depends on an unknown. Any system counts as nonlinear, as does an operator that varies."""
+    """Say whether a source depends on an unknown. So counts whatever else makes a step need an iteration.
+
+    That is a system, an operator or a term that varies, a term with `of`, or an event.
+    """
     source = problem._declared[0].given["source"]
+    if problem._terms.are_linked or problem._events:
+        return True
     if problem._is_system or problem.operator.varies or problem._uses_state(source):
         return True
     variable_count = 1 + len(problem.operator.variables)  # t and the coordinates
@@ -283,6 +312,16 @@ def parameters_of(problem: Problem) -> Parameters:
 def terms_of(problem: Problem) -> Terms:
     """Return the left side of the equation; for a system, the terms of all unknowns together."""
     return problem._terms
+
+
+def events_of(problem: Problem) -> list[Event]:
+    return problem._events
+
+
+def has_delays(problem: Problem) -> bool:
+    """Say whether a source has a delay, which is known before the grid is."""
+    names = [declared.name for declared in problem._declared]
+    return any(calls_any(names, declared.given["source"]) for declared in problem._declared)
 
 
 def noises_of(problem: Problem) -> list[DeclaredNoise]:
@@ -370,6 +409,7 @@ def describe_data(problem: Problem, variants: Variants) -> dict[str, str]:
             texts |= {key: text for key, text in description.items() if key.startswith("unknowns.")}
     for datum in data_of(problem):
         texts[datum.key] = fingerprint(datum, problem.T, variants)
+    texts |= {event.key: event.description for event in problem._events}
     if problem._breaks is not None and len(problem._breaks):
         texts["breaks"] = describe_array(problem._breaks)
     return texts

@@ -23,11 +23,14 @@ JUST_AFTER_START = GOLDEN * 1e-9  # as a share of the final time
 
 
 def _data_in_operators(unknowns: Sequence[Unknown]) -> list[Data]:
-    """Return the coefficients that vary, and the boundary data that do not enter as the source b."""
+    """Return the coefficients, terms and lags that vary, and the boundary data that do not enter as the source b."""
     data: list[Data] = []
     for unknown in unknowns:
         data += unknown.coefficients.values()
         data += [] if unknown.inflow_data else unknown.conditions.values()
+        trees = [(value.key, value.text, value.tree) for value in unknown.terms.varying]
+        trees += [(delay.key, delay.text, delay.lag) for delay in unknown.source.delays.values()]
+        data += [FormulaData(key, unknown.source.operator, text, tree) for key, text, tree in trees]
     return data
 
 
@@ -55,6 +58,7 @@ class AtInitialData(Data):
             self.names |= unknown.source.names | unknown.initial.names
         # Derivatives and algebraic unknowns are not known here, so `engines/start.py` checks such sources.
         self._is_known = not any(unknown.source.derivatives or unknown.terms.is_algebraic for unknown in unknowns)
+        self._is_known &= not any(unknown.source.delays for unknown in unknowns)
 
     @property
     def is_blind(self) -> bool:

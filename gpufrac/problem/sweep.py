@@ -33,6 +33,8 @@ from gpufrac.problem.problem import (
     alpha_left_out,
     check_parameters_used,
     data_per_sample,
+    events_of,
+    has_delays,
     is_nonlinear,
     noises_of,
     parameters_of,
@@ -71,7 +73,9 @@ class Sweep:
     has_terms: bool = False  # other than the paper's one
     is_nonlinear: bool = False
     has_noise: bool = False
+    events: tuple[str, ...] = ()  # their names
     has_single_orders: bool = True  # each unknown has one derivative, with the weight 1
+    has_plain_memory: bool = True  # Caputo's, with constant terms, no delay and no event
     lists_all_variants: bool = True  # a fit solves cases between the values of its axes
     on_device: bool = False  # where a short cut must save more to pay
 
@@ -144,7 +148,7 @@ class Sweep:
 
     def is_convolved(self, scheme: Scheme, order: Array) -> Array:
         """Return a mask of the highest orders at which a nonlinear case can take the scheme's convolution weights."""
-        is_uniform = self.is_nonlinear and self.has_single_orders and self.grading == 1
+        is_uniform = self.is_nonlinear and self.has_single_orders and self.has_plain_memory and self.grading == 1
         has_weights = scheme.kernel is not STAGED and not scheme.averages_source
         return np.asarray((is_uniform and has_weights) & (order < 2))
 
@@ -154,6 +158,7 @@ class Sweep:
             is_supported = order <= scheme.max_alpha
         else:
             takes_these_steps = scheme.takes_any_steps(order, is_graded=self.grading != 1)
+            takes_these_steps &= self.has_plain_memory | (scheme.theta(order) == 0)
             is_supported = takes_these_steps | self.is_convolved(scheme, order)
         return np.asarray(is_supported & scheme.takes_noise(order) if self.has_noise else is_supported)
 
@@ -309,7 +314,7 @@ def _axes(
     lengths = {TOLERANCE: known_length(TOLERANCE, numbers.get(TOLERANCE))}
     sampled_values = {} if samples is None else samples.values
     alpha = numbers.get("alpha")
-    check = alpha_check(schemes, has_terms=not terms_of(problem).is_plain)
+    check = alpha_check(schemes, has_terms=terms_of(problem).is_given)
     if "alpha" not in sampled_values:
         lengths = {"alpha": known_length("alpha", alpha)} | lengths
     check_case_count(lengths | parameters.lengths)
@@ -408,12 +413,18 @@ def make_sweep(
     if grading is not None:
         options["grading"] = parameters.quantity("grading", grading, _check_grading)
 
+    made = _axes(problem, schemes, numbers, drawn, formulas)
+    alphas = made["alpha"] if "alpha" in made or drawn is None else drawn.values["alpha"]
+    if terms.is_plain and alphas.max() == 2:  # It is the paper's equation, however it was written.
+        alpha_check(made["scheme"].tolist(), has_terms=False)(2)
     sweep = Sweep(
-        _axes(problem, schemes, numbers, drawn, formulas),
+        made,
         samples=drawn,
         probes=probes,
         atol=_absolute_tolerances(atol, problem),
-        has_terms=not terms.is_plain,
+        has_terms=not terms.is_plain or bool(alphas.max() > 2),
+        has_plain_memory=terms.are_power_laws and not (has_delays(problem) or events_of(problem)),
+        events=tuple(event.name for event in events_of(problem)),
         is_nonlinear=is_nonlinear(problem),
         has_noise=bool(noises_of(problem)),
         has_single_orders=terms.is_single,

@@ -18,18 +18,21 @@ from gpufrac.operators.diffusion.cells import SIDES
 from gpufrac.operators.diffusion.diffusion import Diffusion
 from gpufrac.operators.diffusion.sides import Face, Side
 from gpufrac.operators.operator import Operator, UsesState
+from gpufrac.problem.axes import MAX_ORDER
 from gpufrac.problem.callables import is_bound, parameters_named
 from gpufrac.problem.data import Data
 from gpufrac.problem.datum import IN_COEFFICIENT, IN_SOURCE, make_data
 from gpufrac.problem.derivatives import derivatives_in, uses_state
 from gpufrac.problem.formula_data import FormulaData
+from gpufrac.problem.left_side.term import Setting
+from gpufrac.problem.left_side.terms import Terms
 from gpufrac.problem.noise import DeclaredNoise, Noise, declare_noise
 from gpufrac.problem.parameters import Parameters, check_name
-from gpufrac.problem.terms import Terms
 
 MAX_UNKNOWNS = 100
 DATA_KEYS = ("source", "initial", "velocity")
-KEYS = (*DATA_KEYS, "order", "terms", "diffusivity", "operator", "noise")
+KEYS = (*DATA_KEYS, "derivatives", "past", "order", "terms", "diffusivity", "operator", "noise")
+_DERIVATIVES = [f"derivatives[{place}]" for place in range(MAX_ORDER - 1)]
 _EXAMPLE = '{"u": {"source": "-u*v", "initial": 1}, "v": {"source": "u*v", "initial": 0.1}}'
 
 
@@ -48,6 +51,8 @@ class Unknown:
     conditions: dict[str, Data]  # the boundary data: the value or the flux on each side
     coefficients: dict[str, FormulaData]  # those of the operator that vary, by their roles
     noise: Noise | None
+    higher: tuple[Data, ...] = ()  # u″(0) and u‴(0), as far as they are given
+    past: Data | None = None  # before t = 0, unless that is the initial value
 
     @property
     def has_action(self) -> bool:
@@ -65,9 +70,15 @@ class Unknown:
         return self.source, self.initial, self.velocity
 
     @property
+    def initial_data(self) -> tuple[Data, ...]:
+        """The unknown and its derivatives at t = 0."""
+        return self.initial, self.velocity, *self.higher
+
+    @property
     def all_data(self) -> list[Data]:
-        """Those three, the boundary data, and the strength of the noise."""
-        return [*self.data, *self.conditions.values(), *([self.noise.strength] if self.noise else [])]
+        """f, v and w, the boundary data, the strength of the noise, and any others."""
+        others = [self.noise.strength if self.noise else None, *self.higher, self.past]
+        return [*self.data, *self.conditions.values(), *(data for data in others if data is not None)]
 
     def velocities(self, variants: Variant) -> Array:
         """Return the initial velocity with shape (variants, points), or a single row if the variants do not matter.
@@ -94,7 +105,7 @@ class Declared:
 
     name: str
     prefix: str  # of its keys in messages, such as "unknowns.v."
-    given: dict[str, Any]  # f, v and w, under the `DATA_KEYS`
+    given: dict[str, Any]  # f, v and w, under the `DATA_KEYS`; and perhaps what `more_data` gives
     terms: Terms
     diffusivity: Quantity = 1.0
     sides: dict[str, Any] = field(default_factory=dict)  # the boundary conditions that replace the operator's
@@ -123,11 +134,12 @@ class Declared:
         make = partial(make_data, parameters=parameters)
         data = {}
         for key, value in self.given.items():
-            is_source = key == "source"
-            unknowns = names if is_source else ()
-            data[key] = make(
-                self.prefix + key, value, operator, in_time=is_source, unknowns=unknowns, allowed=IN_SOURCE
-            )
+            if key == "source":
+                data[key] = make(self.prefix + key, value, operator, in_time=True, unknowns=names, allowed=IN_SOURCE)
+            elif key == "past":
+                data[key] = make(self.prefix + key, value, operator, in_time=True)
+            else:
+                data[key] = make(self.prefix + key, value, operator, in_time=False, allowed=IN_SOURCE)
 
         noise = None if self.noise is None else self.noise.on(operator, parameters, names)
 
@@ -150,12 +162,14 @@ class Declared:
             diffusivity=self.diffusivity,
             source=data["source"],
             initial=data["initial"],
-            velocity=data["velocity"],
+            velocity=data.get(_DERIVATIVES[0], data["velocity"]),
             operator=operator if has_common_matrix else full_operator,
             full_operator=full_operator,
             conditions=conditions,
             coefficients=coefficients,
             noise=noise,
+            higher=tuple(data[key] for key in _DERIVATIVES[1:] if key in data),
+            past=data.get("past"),
         )
 
     def _boundary_data(self, operator: Diffusion, parameters: Parameters, names: tuple[str, ...]) -> dict[str, Data]:
@@ -185,6 +199,26 @@ class Declared:
         return texts
 
 
+def more_data(prefix: str, table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the user's `past` and each of their `derivatives` by its key, as far as a table gives them."""
+    data = {} if table.get("past") is None else {"past": table["past"]}
+    derivatives = table.get("derivatives")
+    if derivatives is None:
+        return data
+    is_list = isinstance(derivatives, list | tuple | np.ndarray) and not checks.is_single(derivatives)
+    if not is_list or len(derivatives) > len(_DERIVATIVES):
+        raise InputError(
+            f"{prefix}derivatives = {shown(derivatives)} must be a list of u′(0), u″(0) and u‴(0), or fewer"
+        )
+    velocity = table.get("velocity", 0)
+    if not (isinstance(velocity, int) and velocity == 0):
+        raise InputError(
+            f"{prefix}velocity = {shown(velocity)} is the first of `derivatives`; give only one of the two"
+        )
+    each = zip(_DERIVATIVES, derivatives, strict=False)
+    return data | {key: with_samples_read(prefix + key, value) for key, value in each}
+
+
 def state_test(names: Sequence[str], parameters: Parameters) -> UsesState:
     """Return the test of whether a value is a formula in the named unknowns."""
     return partial(uses_state, unknowns=tuple(names), parameters=parameters.names)
@@ -209,8 +243,11 @@ def _check_diffusivity(key: str, value: Any) -> float:
     return diffusivity
 
 
-def _declare(name: str, given: Any, operator: Operator, parameters: Parameters) -> Declared:
+def _declare(given: Any, setting: Setting) -> Declared:
     """Check the name and the table of one unknown of a system, and return its declaration."""
+    name = setting.name
+    operator = setting.operator
+    parameters = setting.parameters
     check_name("unknown", name, given, operator)
     key = f"unknowns.{name}"
     if name in parameters.names:
@@ -227,9 +264,9 @@ def _declare(name: str, given: Any, operator: Operator, parameters: Parameters) 
         )
 
     if "order" in table:
-        terms = Terms({"order": table["order"]}, parameters, key=key, is_short=True)
+        terms = Terms({"order": table["order"]}, setting, key=key, is_short=True)
     else:
-        terms = Terms(table.get("terms"), parameters, key=f"{key}.terms")
+        terms = Terms(table.get("terms"), setting, key=f"{key}.terms")
     diffusivity = parameters.quantity(f"{key}.diffusivity", table.get("diffusivity", 1), _check_diffusivity)
 
     sides = {side: table[side] for side in SIDES if side in table}
@@ -239,10 +276,11 @@ def _declare(name: str, given: Any, operator: Operator, parameters: Parameters) 
     coefficients = table.get("operator")
     if coefficients is not None and not isinstance(coefficients, Mapping):
         raise InputError(f'{key}.operator = {shown(coefficients)} must be a table, such as {{ diffusivity = "1 + u" }}')
+    data = {name: with_samples_read(f"{key}.{name}", table.get(name, 0)) for name in DATA_KEYS}
     return Declared(
         name=name,
         prefix=f"{key}.",
-        given={name: with_samples_read(f"{key}.{name}", table.get(name, 0)) for name in DATA_KEYS},
+        given=data | more_data(f"{key}.", table),
         terms=terms,
         diffusivity=diffusivity,
         sides=sides,
@@ -294,11 +332,12 @@ def _check_keys_matter(declared: Declared) -> None:
         )
 
 
-def declare_system(given: Any, operator: Operator, parameters: Parameters) -> list[Declared]:
+def declare_system(given: Any, operator: Operator, parameters: Parameters, final_time: float) -> list[Declared]:
     """Check the user's table of `unknowns`, and return a declaration for each, in that order."""
     if not isinstance(given, Mapping) or not 1 <= len(given) <= MAX_UNKNOWNS:
         raise InputError(f"unknowns = {shown(given)} must be a table of 1 to {MAX_UNKNOWNS} names, such as {_EXAMPLE}")
-    system = [_declare(name, table, operator, parameters) for name, table in given.items()]
+    settings = [Setting(parameters, operator, final_time, name, tuple(given)) for name in given]
+    system = [_declare(given[setting.name], setting) for setting in settings]
     if all(declared.terms.is_algebraic for declared in system):
         raise InputError(f"unknowns = {shown(given)} all have order = 0; give at least one an order above 0")
     differentiated = _differentiated(system, operator, parameters)

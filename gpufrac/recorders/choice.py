@@ -4,13 +4,14 @@ from gpufrac.problem.equation import Equation
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.constants import Constants
 from gpufrac.recorders.errors import Errors
+from gpufrac.recorders.events import Events
 from gpufrac.recorders.interface import Recorder
 from gpufrac.recorders.norms import Norms
 from gpufrac.recorders.outcomes import Outcomes
 from gpufrac.recorders.probes import Probes
 from gpufrac.recorders.snapshots import Fields, HistoryNorms
 
-RECORDERS: list[type[Recorder]] = [Norms, Outcomes, Probes, Fields, HistoryNorms, Constants, Errors]
+RECORDERS: list[type[Recorder]] = [Norms, Outcomes, Probes, Events, Fields, HistoryNorms, Constants, Errors]
 
 
 def recorders_for(equation: Equation, sweep: Sweep) -> list[Recorder]:

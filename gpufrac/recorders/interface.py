@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs
+from gpufrac.problem.cases import STOPPED
 from gpufrac.problem.data import Data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import ModalEquation
@@ -41,10 +43,15 @@ class Recording:
     observe: Callable[[Chunk], Iterable[Piece] | None] = lambda chunk: None
 
 
+def has_stopped(found: Found, final_time: float) -> Array:
+    """Return a mask of the cases that have not reached T, because they have failed or an event has ended them."""
+    return np.asarray((found["status"] == STOPPED) | (found.get("time_reached", final_time) < final_time))
+
+
 class Recorder(ABC):
     """Made once for a sweep, and sent to every worker."""
 
-    variables: Mapping[str, Variable] = {}
+    variables: Mapping[str, Variable] = {}  # A name with a slash lies in a group, like that of a coordinate.
     coordinates: Mapping[str, Array] = {}  # of the dimensions that only its variables have
     definition: Mapping[str, str] = {}  # text that changes whenever what it records does, beside the sweep's options
     data: Sequence[Data] = ()  # the user's, beside those of the problem

@@ -14,11 +14,11 @@ from gpufrac.engines.interface import Batch, Chunk, Chunking, Needs, measured_ex
 from gpufrac.engines.model import Model
 from gpufrac.errors import InputError
 from gpufrac.problem.axes import TOLERANCE
-from gpufrac.problem.cases import OVERFLOW, PENDING, STOPPED, Cases
+from gpufrac.problem.cases import OVERFLOW, PENDING, Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
-from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
+from gpufrac.recorders.interface import Found, Recorder, Recording, Variable, has_stopped
 from gpufrac.recorders.series import keeper, moved, time_norms, within
 from gpufrac.recorders.source_norms import SourceNorms
 
@@ -131,6 +131,7 @@ class Norms(Recorder):
 
         def finish(found: Found, _: object) -> Found:
             status = found["status"]
+            is_cut_short = has_stopped(found, equation.final_time)
             norms = np.full((6, len(cases), len(p), len(q)), np.nan)
             if of_chosen_steps is not None:
                 norms = of_chosen_steps(backend.download(series[:2, ..., 0]))
@@ -143,8 +144,8 @@ class Norms(Recorder):
                 else:
                     each = xp.stack([xp.isfinite(values).all(axis=(1, 2)) for values in counted])
                     is_finite = backend.download(each).all(axis=0)
-                status = np.where(~is_finite & (status != PENDING) & (status != STOPPED), OVERFLOW, status)
-            norms[:, (status == OVERFLOW) | (status == STOPPED)] = np.nan
+                status = np.where(~is_finite & (status != PENDING) & ~is_cut_short, OVERFLOW, status)
+            norms[:, (status == OVERFLOW) | is_cut_short] = np.nan
             return self._statistics(equation, cases, norms) | {
                 "status": status,
                 "series": series[:, :, : len(self._axes["q"])],

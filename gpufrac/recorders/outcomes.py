@@ -16,6 +16,7 @@ OUTCOMES = {
 }
 BY_CONTOUR = "by_contour"
 NEGATIVE_DIFFUSIVITY = "negative_diffusivity"
+TIME_ACCURATE = "time_accurate"
 
 
 class Outcomes(Recorder):
@@ -32,6 +33,9 @@ class Outcomes(Recorder):
         if sweep.is_adaptive and not (sweep.norms or sweep.is_nonlinear):
             meaning = "1 where a contour gave the solution, and 0 where steps did"
             self.variables = self.variables | {BY_CONTOUR: Variable((), meaning, np.int8)}
+        if sweep.is_adaptive and sweep.is_nonlinear:
+            meaning = "time up to which the case meets its tolerance"
+            self.variables = self.variables | {TIME_ACCURATE: Variable((), meaning)}
         if equation.has_actions:
             meaning = "1 where a case has stopped because a diffusivity turned negative"
             self.variables = self.variables | {NEGATIVE_DIFFUSIVITY: Variable((), meaning, np.int8)}

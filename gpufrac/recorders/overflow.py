@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpufrac.engines.interface import Batch, Chunk, Chunking
-from gpufrac.problem.cases import OVERFLOW, PENDING, STOPPED
+from gpufrac.problem.cases import OVERFLOW, PENDING
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
-from gpufrac.recorders.interface import Found, Recorder, Recording
+from gpufrac.recorders.interface import Found, Recorder, Recording, has_stopped
 
 
 class Overflow(Recorder):
@@ -35,8 +35,8 @@ class Overflow(Recorder):
 
         def finish(found: Found, _: object) -> Found:
             status = found["status"]
-            has_ended = (status != PENDING) & (status != STOPPED)
-            is_lost = has_ended & ~equation.backend.download(is_finite)
+            is_complete = (status != PENDING) & ~has_stopped(found, equation.final_time)
+            is_lost = is_complete & ~equation.backend.download(is_finite)
             return {"status": np.where(is_lost, OVERFLOW, status)}
 
         return Recording(finish, observe)

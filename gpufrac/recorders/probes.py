@@ -6,12 +6,11 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.interface import JUST_BEFORE, Batch, Chunk, Chunking, Needs
 from gpufrac.errors import InputError
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.data import Data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_probes import FormulaProbes
 from gpufrac.problem.history import snapshot_steps
 from gpufrac.problem.modal import ModalEquation
-from gpufrac.problem.probes import Probe, make_probe
+from gpufrac.problem.probes import Probe, make_probe, share_of_sides
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 
@@ -130,22 +129,12 @@ def _add_sides(probe: Probe, curve: Array, cases: Cases, times: Array, has_data:
     later = int(np.sum(times[0] == 0))  # the first snapshot after t = 0
     sides = probe.side_data(cases) if has_data else []
     if sides and later < times.shape[1]:
-        curve[:, later:] += _share_of_sides(sides, cases, times[:, later:])
+        curve[:, later:] += share_of_sides(sides, cases, times[:, later:])
     if sides and later:
         try:
-            curve[:, :later] += _share_of_sides(sides, cases, times[:, :later])
+            curve[:, :later] += share_of_sides(sides, cases, times[:, :later])
         except InputError:  # from a callable that divides by t
             curve[:, :later] = np.nan
     for row in np.flatnonzero(~np.isfinite(curve[:, 0])).tolist() if later else ():
         value = probe.of_initial_data(cases.variant(row))
         curve[row, :later] = value if np.iscomplexobj(curve) else value.real
-
-
-def _share_of_sides(sides: list[tuple[Data, Array]], cases: Cases, times: Array) -> Array:
-    """Return (cases, times), from the data on each side with their weights."""
-    columns = {name: values[:, None] for name, values in cases.columns.items()}
-    shares = [
-        np.sum(datum.unchecked(times, columns) * weights[:, None], axis=2, where=weights[:, None] != 0)
-        for datum, weights in sides
-    ]
-    return np.asarray(sum(shares))

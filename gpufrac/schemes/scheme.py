@@ -65,8 +65,11 @@ class Scheme:
         return np.asarray((self.theta(order) == 0) & (self.first_step == 1))
 
     def takes_any_steps(self, order: Array, is_graded: bool) -> Array:
-        """Whether it has a form for several terms with that highest order, or for a grading."""
-        return np.asarray((self.rule is not None) & ((self.theta(order) == 0) | (not is_graded)))
+        """Whether it has a form for several terms with that highest order, or for a grading.
+
+        A form that takes the right side at both ends of a step is only for equal steps, and orders up to 2.
+        """
+        return np.asarray((self.rule is not None) & ((self.theta(order) == 0) | ((order <= 2) & (not is_graded))))
 
     def starting_weights(self, alpha: Array, steps: int) -> tuple[Array, Array]:
         """The corrections as weights of f[0], f[1], ..., (α, step, sample), and of Av and τ·Aw, (α, step, 2)."""

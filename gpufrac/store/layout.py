@@ -15,6 +15,7 @@ from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, case_axes, coordinate, d
 from gpufrac.problem.cases import STATUS
 from gpufrac.problem.history import History, snapshot_count
 from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.events import FIRING_AXIS, QUANTITY_AXIS
 from gpufrac.recorders.interface import Variable
 
 FORMAT = "gpufrac"
@@ -39,6 +40,8 @@ _MEANINGS = {
     "max_tau": "steps must be smaller than this; inf: no limit; 0: no step works",
     "edges": "pairs of nodes that the matrices couple",
     "probe": "name of the probe",
+    FIRING_AXIS: "number of the firing, from 0",
+    QUANTITY_AXIS: "name of the unknown or the probe",
     "unknown": "name of the unknown",
     "sector_angle": "smallest |arg z| of an eigenvalue",
     "numerical_range_angle": "smallest |arg z| in the numerical range",
@@ -99,8 +102,17 @@ def _entries(
     return entries
 
 
+def _bytes_of(variables: Mapping[str, Variable], sizes: Mapping[str, int]) -> int:
+    return sum(np.dtype(one.dtype).itemsize * math.prod(sizes[dim] for dim in one.dims) for one in variables.values())
+
+
+def _in_group(group: str, items: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the items of a group, by their names within it. The root is the group ""."""
+    return {name.rpartition("/")[2]: item for name, item in items.items() if name.rpartition("/")[0] == group}
+
+
 class Layout:
-    """The root holds a row for each case. Histories differ in length, so each number of steps has a group."""
+    """The root holds a row for each case, like the group of an event. Each number of steps has a group of histories."""
 
     def __init__(
         self,
@@ -114,7 +126,10 @@ class Layout:
         self._sampled = sweep.sampled
         self._along_samples = {SAMPLE: " ".join(sweep.sampled)} if sweep.sampled else {}
         self._leading = tuple(name for name in self._cases if name != step_axis(sweep.axes))
-        self._space = {**coordinates, **(operator.axes() if "u" in variables else {})}
+        names = dict.fromkeys(name.rpartition("/")[0] for name in variables if "/" in name)
+        self._groups = {name: (_in_group(name, coordinates), _in_group(name, variables)) for name in names}
+        variables = _in_group("", variables)
+        self._space = {**_in_group("", coordinates), **(operator.axes() if "u" in variables else {})}
         self._nodes = operator.coordinates() if "index" in self._space else {}
         self._timed = {name: variable for name, variable in variables.items() if "time" in variable.dims}
         self._plain = {name: variable for name, variable in variables.items() if name not in self._timed}
@@ -126,10 +141,19 @@ class Layout:
         further = {"coordinates": " ".join(located.values())} if located else {}
         return (
             _entries(self._axes | self._sampled, self._plain, self._cases, **located)
+            | self._grouped(located)
             | given("status", self._cases, status, **further, **_flags(STATUS[: 5 if self._sweep.is_classic else None]))
             | given("solved_by", self._cases, np.zeros_like(status), **_flags(SOLVERS))
             | given("marched_modes", self._cases, np.zeros(status.shape, np.int32))
         )
+
+    def _grouped(self, located: dict[str, str]) -> dict[str, Entry]:
+        axes = {name: values for name, values in self._axes.items() if dimension(name) in self._cases} | self._sampled
+        entries: dict[str, Entry] = {}
+        for path, (coordinates, variables) in self._groups.items():
+            group = _entries(axes | coordinates, variables, self._cases, **located)
+            entries |= {f"{path}/{name}": entry for name, entry in group.items()}
+        return entries
 
     def histories(self, final_time: float) -> dict[str, Entry]:
         entries: dict[str, Entry] = {}
@@ -152,16 +176,17 @@ class Layout:
 
     def case_bytes(self, snapshots: int) -> int:
         sizes = {name: len(values) for name, values in {**self._axes, **self._space}.items()} | {"time": snapshots}
-        variables = (self._plain | self._timed).values()
-        return _FLAG_BYTES + sum(
-            np.dtype(v.dtype).itemsize * math.prod(sizes[dim] for dim in v.dims) for v in variables
-        )
+        total = _FLAG_BYTES + _bytes_of(self._plain | self._timed, sizes)
+        for coordinates, variables in self._groups.values():
+            total += _bytes_of(variables, {name: len(values) for name, values in coordinates.items()})
+        return total
 
     def file_bytes(self, history: History) -> int:
         """With that history in place of its own."""
         each = math.prod(len(self._axes[name]) for name in self._leading)
         labels = sum(values.nbytes for values in (self._axes | self._sampled | self._space | self._nodes).values())
         total = 8 * each + 16 * len(self._sweep.alphas) + _STRUCTURE_BYTES * (len(self._plain) + 20)
+        total += len(self._groups) * (labels + 12 * _STRUCTURE_BYTES)
         if self._sweep.samples is not None:
             total += self._axes[SAMPLE].nbytes * (1 + len(self._sampled))
         gradings = self._sweep.gradings

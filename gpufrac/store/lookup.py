@@ -11,6 +11,7 @@ from gpufrac.checks import is_single, real
 from gpufrac.errors import InputError, suggestion
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.history import Times
+from gpufrac.recorders.events import TIMES, event_group
 from gpufrac.recorders.probes import PROBE_AXIS, PROBE_VALUES
 from gpufrac.store.fit import FIT
 from gpufrac.store.view import View, axis_text, positions
@@ -22,6 +23,7 @@ _NEEDS = {
     "error_estimate": _WITH_TOLERANCE,
     "steps_taken": _WITH_TOLERANCE,
     "time_reached": _WITH_TOLERANCE,
+    "time_accurate": "it needs a nonlinear equation with a tolerance",
     "by_contour": "it needs a linear equation with a tolerance and norms = false",
     "order_": 'it needs fixed steps, and a sweep with reference = "auto" or a formula',
     "error_": _REFERENCE,
@@ -110,6 +112,8 @@ def _where_is(view: View, name: str) -> str:
         return f"{start}: it was made with fields = false"
     if FIT in view.attrs and name in view.reader.entries(FIT):
         return f'{start}; use result["{FIT}/{name}"]'
+    if name in view.events:
+        return f'{start}; use result["{name}_count"], result["{name}_time"] or result["{event_group(name)}/{TIMES}"]'
     if name in definition.get("parameters", {}):
         return f"{start}: that parameter is no axis, and has the single value {definition['parameters'][name]}"
     if name in view.attrs:

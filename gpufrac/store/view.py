@@ -16,6 +16,7 @@ from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.files.per_sample import SAMPLE
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.axes import EXPONENTS, coordinate, dimension, parameter_axes, step_axis
+from gpufrac.recorders.events import EVENTS, QUANTITY_AXIS, event_group
 from gpufrac.recorders.probes import PROBE_AXIS
 from gpufrac.store.layout import MESH, SAMPLED, Entry, history_groups
 from gpufrac.store.reading import Reader
@@ -252,6 +253,23 @@ class View:
     @cached_property
     def probes(self) -> list[str]:
         return self.reader.read(f"{self.group}/{PROBE_AXIS}").tolist() if PROBE_AXIS in self.history_entries else []
+
+    @cached_property
+    def events(self) -> list[str]:
+        keys = json.loads(self.attrs.get("definition", "{}")).get("problem", {})
+        return [key.partition(".")[2] for key in keys if key.startswith(f"{EVENTS}.")]
+
+    @cached_property
+    def event_quantities(self) -> list[str]:
+        """The unknowns and probes whose values are stored at each firing."""
+        group = event_group(self.events[0]) if self.events else EVENTS
+        has_any = QUANTITY_AXIS in self.reader.entries(group)
+        return self.reader.read(f"{group}/{QUANTITY_AXIS}").tolist() if has_any else []
+
+    @property
+    def case_groups(self) -> list[str]:
+        """The root, and every group whose arrays run along the selected cases."""
+        return ["", *history_groups(self.axes), *map(event_group, self.events)]
 
     @property
     def grading(self) -> float:

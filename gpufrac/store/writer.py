@@ -11,6 +11,7 @@ from gpufrac.arrays import Array
 from gpufrac.problem.axes import step_axis
 from gpufrac.problem.cases import Cases
 from gpufrac.recorders.interface import Piece, Recorder
+from gpufrac.recorders.outcomes import TIME_ACCURATE
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import history_groups
 from gpufrac.store.writing import Store
@@ -87,7 +88,8 @@ class Writer:
             with store.lock:
                 self._confirm_lock()
                 for name in values.keys() - {"status"}:
-                    store.put(self._path(name, cases), cases.positions, values[name])
+                    if name != TIME_ACCURATE or name in store.entries:  # A file that 0.2 began has no room for it.
+                        store.put(self._path(name, cases), cases.positions, values[name])
                 for recorder in self._recorders:
                     for name, rows in recorder.compare(lambda name: store.get(name, siblings)).items():
                         store.put(name, siblings, rows)

@@ -10,6 +10,7 @@ from gpufrac.analysis.contours import has_step_limit
 from gpufrac.analysis.reference import Reference
 from gpufrac.analysis.starting_error import spoilt_snapshots
 from gpufrac.arrays import Array, spread
+from gpufrac.engines.start import jumping_unknowns
 from gpufrac.formulas.features import MAX_PIECES
 from gpufrac.formulas.quantities import Variant
 from gpufrac.operators.diffusion.diffusion import Diffusion
@@ -138,6 +139,14 @@ def _step_limit_cautions(equation: Equation, sweep: Sweep) -> Iterator[str]:
         )
 
 
+def _jump_cautions(equation: Equation) -> Iterator[str]:
+    for name in jumping_unknowns(equation):
+        yield (
+            f"{name} jumps at t = 0, and is solved so: the kernel of Caputo and Fabrizio, or of Atangana and Baleanu, "
+            f"is finite, so {name} starts from `initial` only where its right side vanishes there"
+        )
+
+
 def _shares_left_out(equation: Equation) -> dict[str, float]:
     """The share of each datum that a truncated decomposition misses, in the worst of a few variants."""
     operator, source, shares = equation.single, equation.source, {}
@@ -171,6 +180,7 @@ def warning_attributes(parts: Sequence[Part], sweep: Sweep, cases: Sequence[Case
     finest = tested[-1][0]
     of_noise = grid_cautions(finest.unknowns, finest.single, sweep.variants) if finest.noises else ()
     of_start = [*_start_cautions(parts[-1].equation, sweep), *_step_limit_cautions(parts[-1].equation, sweep)]
+    of_start += [line for equation, *_ in tested for line in _jump_cautions(equation)]
     found = {
         "left_out": _worst(*(_shares_left_out(equation) for equation, *_ in tested)),
         "cautions": list(dict.fromkeys([*cautions, *_flow_cautions(parts, sweep), *of_start, *of_noise])),

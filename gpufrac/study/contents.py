@@ -114,7 +114,7 @@ def every_case(problem: Problem, sweep: Sweep) -> Cases:
     if sweep.is_adaptive:
         columns[STEP_COUNT] = sweep.counts[0]
     if sweep.has_terms:
-        columns[ORDER] = terms_of(problem).highest(cases.columns)
+        columns[ORDER] = terms_of(problem).highest_in_effect(cases.columns)
     if sweep.grading != 1:
         columns[GRADING] = evaluated(sweep.grading, cases.columns)
     return _with_columns(cases, columns)
@@ -204,6 +204,8 @@ def _format_version(sweep: Sweep, is_plain: bool) -> int:
     if sweep.atol:  # Release 0.2 would take `ok` and `error_estimate` for statements about the relative error.
         return 3
     if sweep.samples is not None:  # It knows no coordinates along an axis, and would take the samples for a parameter.
+        return 3
+    if sweep.events:  # It would not expect a case that is `ok` to end before T.
         return 3
     return 1 if is_plain else 2
 

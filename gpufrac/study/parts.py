@@ -17,12 +17,15 @@ from gpufrac.operators.operator import NODE_KEYS
 from gpufrac.operators.sparse.assembled import Assembled
 from gpufrac.problem.axes import parameter_axes
 from gpufrac.problem.equation import Equation
+from gpufrac.problem.gauges import make_watch
 from gpufrac.problem.history import Times
 from gpufrac.problem.problem import Problem, input_files, on_grid
 from gpufrac.problem.sweep import Sweep
 from gpufrac.problem.variants import Variants
 from gpufrac.recorders.choice import RECORDERS, recorders_for
+from gpufrac.recorders.events import EVENTS, TIMES, VALUES, count_and_time
 from gpufrac.recorders.interface import Recorder
+from gpufrac.recorders.outcomes import TIME_ACCURATE
 from gpufrac.recorders.probes import Probes
 from gpufrac.store.layout import GEOMETRY
 from gpufrac.study.routes import routed
@@ -59,13 +62,16 @@ class Part:
 
 def check_names(sweep: Sweep) -> None:
     """Users' names stand beside those of the result, in its file, its tables and its figures."""
-    for name in _RESERVED.intersection([*parameter_axes(sweep.axes), *sweep.sampled]):
+    reserved = _RESERVED.union(*map(count_and_time, sweep.events), (EVENTS, TIMES, VALUES) if sweep.events else ())
+    if sweep.is_adaptive and sweep.is_nonlinear:
+        reserved |= {TIME_ACCURATE}
+    for name in reserved.intersection([*parameter_axes(sweep.axes), *sweep.sampled]):
         raise InputError(
             f"parameter {name} = {shown(sweep.variants.values[name].tolist())} clashes with a variable of the result; "
             f"rename it, to {name}_0 say"
         )
     axes = (*sweep.axes, *sweep.sampled, "t", "time")
-    for name in (name for name in sweep.probes if name in axes or name in _RESERVED):
+    for name in (name for name in sweep.probes if name in axes or name in reserved):
         meaning = "an axis" if name in axes else "a variable"
         raise InputError(
             f"probes.{name} = {shown(sweep.probes[name])} clashes with {meaning} of the result; rename it, to "
@@ -111,7 +117,8 @@ def make_equations(grids: Sequence[Grid], sweep: Sweep, memory: int) -> list[Equ
                 engine.check(equation, sweep)
             if isinstance(equation.single, Assembled) and sweep.probes:
                 Probes(equation, sweep)  # so that a bad one need not wait for the set-up
-            equations.append(with_settled_start(routed(equation, sweep, memory)))
+            equation = with_settled_start(routed(equation, sweep, memory))
+            equations.append(equation.with_watch(make_watch(equation, sweep.probes)) if equation.events else equation)
             memory -= equations[-1].operator.resident_bytes()
     return equations
 

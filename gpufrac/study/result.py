@@ -356,13 +356,13 @@ class Result:
         ----------
         kind : str, optional
             "solution", "spacetime", "probes", "unknowns", "phase", "parameter", "parameter-map", "convergence",
-            "convergence-u", "convergence-regularity", "ratio", "ratio-map", "constants", "decay", "stability" or "fit";
-            and with samples, "bands", "histogram", "scatter" or "sensitivity".
+            "convergence-u", "convergence-regularity", "ratio", "ratio-map", "constants", "decay", "stability",
+            "bifurcation" or "fit"; and with samples, "bands", "histogram", "scatter" or "sensitivity".
             The default suits `of` and `against`, or else is the first figure of the report.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         of : str, optional
-            The probe, the statistic or the unknown to draw.
+            The probe, the statistic or the unknown to draw. For "bifurcation", also an event or "event.unknown".
         against : str or list of str, optional
             The parameter along the horizontal axis, or the two of a map. It may be "alpha", or a sampled name. In a
             phase portrait, it is an unknown or a probe.

@@ -93,6 +93,8 @@ def _in_reduced_basis(equation: Equation, operator: Assembled, sweep: Sweep, mem
     has_formula = sweep.reference is not None and str(sweep.reference).strip().lower() != "auto"
     if equation.reaction or not equation.source.separable or operator.shape_names or has_formula:
         return None
+    if not equation.terms.are_power_laws:
+        return None
     if equation.noises or (equation.field_names and not sweep.lists_all_variants):
         return None
     if not (form := operator.form(first := equation.variants.first)).is_hermitian:
@@ -222,6 +224,8 @@ def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:
         operator.check_modes()
         check_fits(f"size = {list(operator.shape)}", equation.shared_bytes_at_least, memory)
         return equation
+    if any(value.in_space for value in equation.terms.varying):  # The modes would not part.
+        return _on_nodes(equation, operator, sweep, memory)
     routes = [_in_reduced_basis]
     if all(one.operator is operator or one.diffusivity == 0 for one in equation.unknowns):
         needs_spectrum = sweep.uses_uniform_forms and (sweep.constants or has_step_limit(sweep))
@@ -235,7 +239,7 @@ def routed(equation: Equation, sweep: Sweep, memory: int) -> Equation:
         return _on_nodes(equation, operator, sweep, memory)
     # The modes still serve if the factors do not fit, or if the data fail in the trial step.
     with suppress(InputError):
-        takes_trial_step = sweep.is_nonlinear and not equation.is_algebraic.any()
+        takes_trial_step = sweep.is_nonlinear and not (equation.is_algebraic.any() or equation.delays)
         if takes_trial_step and _is_quicker_on_nodes(chosen, operator, sweep, memory):
             return _on_nodes(equation, operator, sweep, memory)
     return chosen

@@ -22,6 +22,7 @@ from gpufrac.problem.axes import product_text
 from gpufrac.problem.cases import PENDING, Cases
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.outcomes import TIME_ACCURATE
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.store.layout import mesh_entries
 from gpufrac.store.output import check_not_an_input, sole_writer
@@ -124,6 +125,8 @@ class Runner:
             if self._resuming and output is not None:
                 check_resumable(existing := View(FileReader(output)), self._attrs, sweep)
                 pending = existing.read("status") == PENDING, existing.case_dims
+                if TIME_ACCURATE not in existing.entries:
+                    self._entries.pop(TIME_ACCURATE, None)
             del every
             groups, reason = self._groups(cases, pending), ""
             if backend == "auto":

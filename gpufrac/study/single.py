@@ -25,8 +25,9 @@ from gpufrac.problem.history import History, snapshot_count
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.problem import Problem
 from gpufrac.problem.sweep import Sweep
+from gpufrac.recorders.events import Events, count_and_time
 from gpufrac.recorders.interface import Piece, Recorder
-from gpufrac.recorders.outcomes import BY_CONTOUR, NEGATIVE_DIFFUSIVITY, Outcomes
+from gpufrac.recorders.outcomes import BY_CONTOUR, NEGATIVE_DIFFUSIVITY, TIME_ACCURATE, Outcomes
 from gpufrac.recorders.overflow import Overflow
 from gpufrac.recorders.probes import PROBE_VALUES, Probes
 from gpufrac.recorders.snapshots import Fields
@@ -39,10 +40,17 @@ from gpufrac.study.execution import run_batch, unheard
 from gpufrac.study.local import STEPS_ON_HOST, device_memory
 from gpufrac.study.parts import Part, check_names, grids_of, make_equations
 from gpufrac.study.resources import blas_threads, check_room, check_size, limits, setup_threads
-from gpufrac.study.solution import Solution
-from gpufrac.views.outcomes import explain_unstable_case, inaccurate_text, stopped_text, stored_cautions, unstable_text
+from gpufrac.study.solution import Solution, event_members
+from gpufrac.views.outcomes import (
+    explain_unstable_case,
+    inaccurate_text,
+    stopped_text,
+    stored_cautions,
+    unkept_text,
+    unstable_text,
+)
 
-_RECORDERS: tuple[type[Recorder], ...] = (Overflow, Outcomes, Probes, Fields)
+_RECORDERS: tuple[type[Recorder], ...] = (Overflow, Outcomes, Probes, Events, Fields)
 
 
 class _Collector:
@@ -111,7 +119,7 @@ def solve_case(
         _integrate(part, batch, backend=opened, budget=budget, sink=collector, stopwatch=stopwatch)
 
     solution = _solution(equation, sweep, collector)
-    for line in _warnings_after(solution, equation, bool(collector.values.get(NEGATIVE_DIFFUSIVITY))):
+    for line in _warnings_after(solution, equation, collector.values):
         notice(line)
     return solution
 
@@ -214,14 +222,20 @@ def _solution(equation: Equation, sweep: Sweep, collected: _Collector) -> Soluti
         unknowns=equation.system_names if sweep.fields else (),
         by_contour=bool(values.get(BY_CONTOUR, False)),
         edges=equation.operator.edges() if sweep.fields else None,
+        time_accurate=float(values.get(TIME_ACCURATE, math.nan)),
+        **event_members(values.__getitem__, sweep.events, list(equation.watch.quantities) if equation.watch else []),
     )
 
 
-def _warnings_after(solution: Solution, equation: Equation, is_negative: bool) -> Iterator[str]:
+def _warnings_after(solution: Solution, equation: Equation, values: dict[str, Array]) -> Iterator[str]:
+    for name, times in solution.events.items():
+        count = int(values[count_and_time(name)[0]])
+        if count > len(times):
+            yield unkept_text(name, count, len(times))
     if solution.status == "inaccurate":
-        yield inaccurate_text(count=1, largest_error=solution.error_estimate)
+        yield inaccurate_text(count=1, largest_error=solution.error_estimate, accurate_until=solution.time_accurate)
     elif solution.status == "stopped":
-        yield stopped_text(count=1, first_time=solution.time_reached, is_negative=is_negative)
+        yield stopped_text(1, solution.time_reached, bool(values.get(NEGATIVE_DIFFUSIVITY)), bool(equation.events))
     elif solution.status == "unstable" and equation.reaction is not None:
         yield unstable_text(count=1, may_grow=not equation.operator.has_modes)
     elif solution.status == "overflow":

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from gpufrac.inputs import Wanted
 from gpufrac.operators.stacked import UNKNOWN_AXIS
 from gpufrac.problem.axes import STEP_AXIS, STEP_COUNT, TOLERANCE
 from gpufrac.problem.cases import STATUS
-from gpufrac.recorders.outcomes import BY_CONTOUR, OUTCOMES
+from gpufrac.recorders.events import TIMES, VALUES, event_group
+from gpufrac.recorders.outcomes import BY_CONTOUR, OUTCOMES, TIME_ACCURATE
 from gpufrac.recorders.probes import PROBE_AXIS, PROBE_VALUES
 from gpufrac.store.layout import Entry, given, history_groups, mesh_entries
 from gpufrac.store.reading import MemoryReader
@@ -72,6 +74,13 @@ class Solution:
         Whether the solution comes from Laplace inversion, and not from steps.
     edges : ndarray or None
         For a matrix with `points`, the pairs of nodes that it couples. `plot` finds the triangles from them.
+    events : dict
+        The times at which each event fires, as many as it keeps.
+    event_values : dict
+        For each event, the values of the probes and of the ordinary unknowns at those times, by their names. They are
+        those before the event sets anything.
+    time_accurate : float
+        For a nonlinear equation with a tolerance, the time up to which it meets that; otherwise NaN.
 
     Examples
     --------
@@ -100,6 +109,9 @@ class Solution:
     unknowns: tuple[str, ...] = ()
     by_contour: bool = False
     edges: Array | None = None
+    events: dict[str, Array] = field(default_factory=dict)
+    event_values: dict[str, dict[str, Array]] = field(default_factory=dict)
+    time_accurate: float = math.nan
 
     def _field_names(self) -> tuple[str, ...]:
         return (self.unknowns or ("u",)) if self.u.size else ()
@@ -114,6 +126,8 @@ class Solution:
         raise KeyError(self._where_is(str(name)))
 
     def _where_is(self, name: str) -> str:
+        if name in self.events:
+            return f"{name} is an event; use solution.events[{name!r}] or solution.event_values[{name!r}]"
         if not self.u.size and name not in ("t", "time", *self.parameters):
             return f"this solution was made with fields = false, so it holds only its probes: {', '.join(self.probes)}"
         start = f"this solution has no unknown or probe {name!r}"
@@ -208,6 +222,8 @@ class Solution:
         return f"contour of {self.steps} nodes" if self.by_contour else f"{self.steps} steps"
 
     def _outcome(self) -> str:
+        if self.status == "inaccurate" and math.isfinite(self.time_accurate):
+            return f"inaccurate after t = {self.time_accurate:.4g}, error about {self.error_estimate:.0e}"
         if math.isfinite(self.error_estimate):
             return f"{self.status}, error about {self.error_estimate:.0e}"
         return self.status
@@ -221,6 +237,8 @@ class Solution:
             contents += f" of {', '.join(self.unknowns)}"
         if self.probes:
             contents += f"; probes {', '.join(self.probes)}"
+        if self.events:
+            contents += f"; events {', '.join(f'{name} {times.shape}' for name, times in self.events.items())}"
         return contents
 
     def __repr__(self) -> str:
@@ -234,11 +252,23 @@ class Solution:
         return markup.card(f"Solution: {self._outcome()}", markup.definitions(facts), solution_table(_as_view(self)))
 
 
+def event_members(read: Callable[[str], Array], events: Sequence[str], quantities: Sequence[str]) -> dict[str, Any]:
+    """Return `events` and `event_values`, from a function that reads a variable of the case by its path."""
+    members: dict[str, Any] = {"events": {}, "event_values": {}}
+    for name in events:
+        times = read(f"{event_group(name)}/{TIMES}")
+        values = read(f"{event_group(name)}/{VALUES}") if quantities else np.empty((0, len(times)))
+        has_fired = np.isfinite(times)
+        members["events"][name] = times[has_fired]
+        members["event_values"][name] = dict(zip(quantities, values[:, has_fired], strict=True))
+    return members
+
+
 def solution_of(view: View) -> Solution:
     """Return the solution in a view of one case."""
     t = view.times()
     status = STATUS[view.read("status").item()]
-    outcome = {name: view.read(name).item() for name in OUTCOMES if name in view.entries}
+    outcome = {name: view.read(name).item() for name in (*OUTCOMES, TIME_ACCURATE) if name in view.entries}
     if not outcome:
         reached = view.attrs["T"] if status in ("ok", "unstable") else math.nan
         outcome = {"steps_taken": int(view.axes["steps"][0]), "time_reached": reached}
@@ -258,6 +288,7 @@ def solution_of(view: View) -> Solution:
         by_contour=BY_CONTOUR in view.entries and bool(view.read(BY_CONTOUR).item()),
         edges=view.edges,
         **outcome,
+        **event_members(view.along, view.events, view.event_quantities),
     )
 
 

@@ -295,7 +295,7 @@ def exact(problem: Problem, alpha: Number | None = None, t: Numbers | None = Non
     times = as_numbers("t", problem.T if t is None else t)
     if np.iscomplexobj(times) or np.any(times < 0):
         raise InputError(f"t = {shown(t)} must be real and not negative")
-    variant = {"alpha": alpha_left_out(problem, Variants({})) if alpha is None else check_alpha(alpha, up_to_two=True)}
+    variant = {"alpha": alpha_left_out(problem, Variants({})) if alpha is None else check_alpha(alpha, most=2)}
     placed = on_grid(problem, variant)
     equation = Equation(placed, Variants({"alpha": np.array([variant["alpha"]])}))
     if not (has_closed_form(equation) and _has_modes(placed.operator)):

@@ -81,6 +81,10 @@ class Runner(ABC):
         """Return an array that holds nothing from one launch to the next."""
         return self.empty(*shape, is_spread=is_spread)
 
+    def like(self, packed: Packed, length: int) -> Packed:
+        """Return an empty array like that one, with another first length."""
+        return self.empty(length, *packed.shape[1:], is_spread=packed.values.shape[2] > self._cases_in_pack)
+
     def _long_workspace(self, room: Room) -> Packed:
         return self.scratch(self.longest, room.row_size, is_spread=True)
 

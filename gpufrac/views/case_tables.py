@@ -5,8 +5,10 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from gpufrac.problem.cases import OK, STATUS, STOPPED
+from gpufrac.problem.cases import INACCURATE, OK, STATUS, STOPPED
 from gpufrac.recorders.constants import GAINS
+from gpufrac.recorders.events import count_and_time
+from gpufrac.recorders.outcomes import TIME_ACCURATE
 from gpufrac.store.view import View, label
 from gpufrac.views.curves import at_last_time, probe_columns, solution_columns
 from gpufrac.views.description import has_noise
@@ -18,8 +20,11 @@ _VALUE_COLUMNS = 6  # in one table of probes or unknowns
 def accuracy_columns(view: View) -> Columns:
     """Return what says how well each case has met its tolerance; with fixed steps, only where it has stopped."""
     names = ["steps_taken", "error_estimate"] if "tolerance" in view.axes else []
-    if np.any(view.read("status") == STOPPED):
+    status = view.read("status")
+    if np.any(status == STOPPED) or (view.events and np.any(view.read("time_reached") < view.attrs["T"])):
         names.append("time_reached")
+    if np.any(status == INACCURATE) and TIME_ACCURATE in view.entries:
+        names.append(TIME_ACCURATE)
     columns = {name: view.along(name, *view.case_dims) for name in names}
     if "by_contour" in view.entries:  # Then steps_taken may count the nodes of a contour.
         return {"by_contour": view.along("by_contour", *view.case_dims) > 0} | columns
@@ -83,6 +88,11 @@ def last_solution(view: View) -> tuple[str, Columns]:
     return _titled("Solution", at_last_time(view, solution_columns, *view.case_dims))
 
 
+def event_summaries(view: View) -> tuple[str, Columns]:
+    names = [name for event in view.events for name in count_and_time(event)]
+    return "Events", {name: view.along(name, *view.case_dims) for name in names}
+
+
 def value_tables(view: View, title: str, columns: Columns, beside: Columns) -> Iterator[Table]:
     """Yield tables of a few of the columns each. Those `beside` them join the last."""
     names = list(columns)
@@ -97,8 +107,9 @@ def probe_tables(view: View) -> Iterator[Table]:
 
 
 def case_tables(view: View) -> Iterator[Table]:
-    """Yield the accuracy, the norms, the constants and the probes of every case."""
+    """Yield the accuracy, the norms, the constants, the probes and the events of every case."""
     tables = [*accuracy_tables(view), *norm_tables(view), *gain_tables(view), *probe_tables(view)]
+    tables += value_tables(view, *event_summaries(view), beside={})
     return iter(tables or [by_case(view, "Cases", view.case_dims, {})])
 
 

@@ -14,7 +14,9 @@ from gpufrac.errors import InputError, optional_module
 from gpufrac.problem.axes import coordinate
 from gpufrac.problem.cases import STATUS
 from gpufrac.recorders.choice import RECORDERS
+from gpufrac.recorders.events import count_and_time
 from gpufrac.recorders.norms import STATISTICS
+from gpufrac.recorders.outcomes import TIME_ACCURATE
 from gpufrac.recorders.snapshots import HistoryNorms
 from gpufrac.store.fit import FIT, StoredFit
 from gpufrac.store.view import View
@@ -74,6 +76,7 @@ def _fitted_points(fit: StoredFit) -> Columns:
 
 def _case_rows(view: View) -> Iterator[Columns]:
     recorded = [name for recorder in RECORDERS for name in recorder.variables]
+    recorded += [TIME_ACCURATE, *(name for event in view.events for name in count_and_time(event))]
     every = [*_keys(view), *STATISTICS, "max_tau", "sector_bound", "grading", *recorded]
     names = [name for name in dict.fromkeys(every) if name in view.entries]
     for part in _parts(view):

@@ -16,6 +16,8 @@ from gpufrac.arrays import Array
 from gpufrac.operators.geometry import Geometry, outside_sector
 from gpufrac.problem.axes import MAX_ATTEMPTS
 from gpufrac.problem.cases import INACCURATE, NOT_APPLICABLE, OK, OVERFLOW, PENDING, STOPPED, UNSTABLE
+from gpufrac.recorders.events import FIRING_AXIS, count_and_time, event_group
+from gpufrac.recorders.outcomes import TIME_ACCURATE
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.scheme import Scheme
@@ -228,6 +230,10 @@ def remarks(view: View, shows_norms: bool) -> list[str]:
         lines.append(f"the reference, {kind}, has an estimated error of up to {error:.1e}")
     if "tolerance" in view.axes:
         lines += _faded_probes(view)
+    for name in view.events:
+        count = view.read(count_and_time(name)[0]).max()
+        (kept,) = view.entry(f"{event_group(name)}/{FIRING_AXIS}").shape
+        lines += [unkept_text(name, count, kept)] if count > kept else []
     if not shows_norms:
         return lines
     corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]
@@ -246,23 +252,34 @@ def warnings_after(view: View) -> list[str]:
     return _missed_tolerances(view) + _doubtful_errors(view)
 
 
-def inaccurate_text(count: int, largest_error: float) -> str:
-    return (
+def inaccurate_text(count: int, largest_error: float, accurate_until: float) -> str:
+    """Return the notice for cases that miss their tolerance. `accurate_until` is their least `time_accurate`."""
+    text = (
         f"inaccurate: {count:,} stayed above the tolerance, with estimated errors of up to {largest_error:.1e}, as "
         "happens in long oscillations, quick growth and chaos"
     )
+    if accurate_until > 0:
+        text += f"; it is met up to t = {accurate_until:.4g}{' or later, as time_accurate says' * (count > 1)}"
+    return text
 
 
-def stopped_text(count: int, first_time: float, is_negative: bool = False) -> str:
+def unkept_text(event: str, count: int, kept: int) -> str:
+    return (
+        f"{event} fires up to {count:,} times, of which the first {kept:,} are kept; raise events.{event}.keep for all"
+    )
+
+
+def stopped_text(count: int, first_time: float, is_negative: bool, has_events: bool) -> str:
     """Return the notice for cases that have stopped; `is_negative` says that their diffusivity was the cause."""
     if is_negative:
         return (
             f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, because a diffusivity turned negative "
             "or undefined; later values are NaN. If long steps have only overshot, take shorter ones"
         )
+    of_events = "events that fire without end, " if has_events else ""
     return (
-        f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, by a blow-up, a step that cannot be "
-        f"solved or the limit of {MAX_ATTEMPTS:,} steps; later values are NaN"
+        f"stopped: {count:,} ended early, the first at t = {first_time:.6g}, by {of_events}a blow-up, a step that "
+        f"cannot be solved or the limit of {MAX_ATTEMPTS:,} steps; later values are NaN"
     )
 
 
@@ -272,11 +289,14 @@ def _missed_tolerances(view: View) -> list[str]:
     stopped = status == STOPPED
     lines = []
     if missed.any():
-        lines.append(inaccurate_text(missed.sum(), view.read("error_estimate")[missed].max()))
+        accurate_until = view.read(TIME_ACCURATE)[missed].min() if TIME_ACCURATE in view.entries else math.nan
+        lines.append(inaccurate_text(int(missed.sum()), view.read("error_estimate")[missed].max(), accurate_until))
     negative = view.read("negative_diffusivity") > 0 if "negative_diffusivity" in view.entries else np.False_
     for cases, is_negative in ((stopped & negative, True), (stopped & ~negative, False)):
         if cases.any():
-            lines.append(stopped_text(cases.sum(), view.read("time_reached")[cases].min(), is_negative))
+            lines.append(
+                stopped_text(cases.sum(), view.read("time_reached")[cases].min(), is_negative, bool(view.events))
+            )
     return lines
 
 

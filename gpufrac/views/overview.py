@@ -64,8 +64,9 @@ def error_overview(view: View, error: str | None = None, everything: bool = Fals
 
 
 def _value_tables(view: View, shows_solution: bool, is_listed: bool) -> Iterator[Table]:
-    """Yield the probes and the solution at the last time. In a listing, the first also has the accuracy."""
-    subjects = [by_cases.last_probes(view), *([by_cases.last_solution(view)] if shows_solution else [])]
+    """Yield the events, and the probes and the solution at the end. In a listing, the first also has the accuracy."""
+    subjects = [by_cases.event_summaries(view), by_cases.last_probes(view)]
+    subjects += [by_cases.last_solution(view)] if shows_solution else []
     beside = by_cases.accuracy_columns(view)
     for title, columns in subjects:
         if columns and is_listed:
@@ -81,6 +82,7 @@ def full_overview(view: View, error: str | None = None) -> Overview:
         *error_overview(view, error, everything=True).tables,
         *(sample_tables(view) if is_ensemble(view) else ()),
         *by_cases.gain_tables(view),
+        *by_cases.value_tables(view, *by_cases.event_summaries(view), beside={}),
         *by_cases.probe_tables(view),
         *by_cases.value_tables(view, *by_cases.last_solution(view), beside={}),
         *by_cases.accuracy_tables(view),
@@ -120,7 +122,7 @@ def overview(view: View, error: str | None = None, max_rows: int = MAX_ROWS) -> 
         is_shortened = True
 
     wants_norms = is_regularity_study(view)
-    shows_solution = not (tables or view.probes or wants_norms)
+    shows_solution = not (tables or view.probes or view.events or wants_norms)
     values = list(_value_tables(view, shows_solution, is_listed=fits_cases))
     tables += values
     is_shortened = is_shortened or (bool(values) and not fits_cases)

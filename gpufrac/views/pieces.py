@@ -11,7 +11,6 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.store.fit import FIT
-from gpufrac.store.layout import history_groups
 from gpufrac.store.view import View
 
 PIECE_VALUES = 2**20
@@ -49,7 +48,7 @@ def exported_arrays(view: View) -> Iterator[ExportedArray]:
     yield _whole("definition", np.array(view.attrs["definition"]))
     if FIT in view.attrs:
         yield _whole(FIT, np.array(view.attrs[FIT]))
-    for group in ("", *history_groups(view.axes), FIT):
+    for group in (*view.case_groups, FIT):
         for own, entry in view.reader.entries(group).items():
             name = f"{group}/{own}".lstrip("/")
             flat = re.sub(r"[^ -~]", lambda letter: f"U{ord(letter[0]):04X}", name.translate(_PLAIN))

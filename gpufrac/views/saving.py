@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac.errors import InputError
 from gpufrac.store.fit import FIT
-from gpufrac.store.layout import MESH, Entry, history_groups
+from gpufrac.store.layout import MESH, Entry
 from gpufrac.store.output import replacing, sole_writer
 from gpufrac.store.skeleton import write_skeleton
 from gpufrac.store.view import View
@@ -19,7 +19,7 @@ from gpufrac.views.pieces import PIECE_VALUES, pieces
 def _selected_entries(view: View) -> dict[str, Entry]:
     """Return the entries of the selection, each dimension before the arrays along it. Large ones have no values yet."""
     entries = {}
-    for group in ("", *history_groups(view.axes), FIT, MESH):
+    for group in (*view.case_groups, FIT, MESH):
         # The dimensions of a fit or a mesh are their own, even if a parameter has the same name.
         part = View(view.reader) if group in (FIT, MESH) else view
         stored = view.reader.entries(group)

@@ -12,7 +12,7 @@ from scipy.linalg import fractional_matrix_power
 from scipy.special import gamma
 
 import gpufrac as gf
-from gpufrac.engines.memory_kernel import Exponentials
+from gpufrac.engines.memory.power_law import Exponentials
 
 SPECTRUM, V, W = np.array([-0.5, -30, -4e4]), np.array([1, -2, 0.5]), np.array([0.3, 1, -2])
 

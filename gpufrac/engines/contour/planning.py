@@ -60,6 +60,8 @@ def may_serve(equation: Equation, sweep: Sweep, needs: Needs) -> bool:
         return False
     if not (equation.source.separable and _FINAL_TIMES[0] <= equation.final_time <= _FINAL_TIMES[1]):
         return False
+    if not equation.terms.are_power_laws or equation.highest_order > 2:
+        return False
     if equation.terms.count > 1 and equation.terms.has_negative_weight:
         return False
     operator = equation.operator

@@ -17,7 +17,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.backend.interface import Backend
-from gpufrac.engines.memory_kernel import Term
+from gpufrac.engines.memory.power_law import Term
 from gpufrac.formulas.pieces import Pieces
 
 INITIAL, VELOCITY, FIRST_SHAPE = range(3)  # among the fields of a batch

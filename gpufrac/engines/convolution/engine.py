@@ -73,7 +73,7 @@ class Convolution(Engine):
         has_no_stages = cases.each(lambda scheme, alpha: scheme.kernel is not STAGED)
         is_linear_in_modes = equation.reaction is None and equation.operator.has_modes
         is_linear_in_modes &= not equation.has_multiplicative_noise
-        return has_no_stages & (is_linear_in_modes and equation.terms.is_plain and has_uniform_steps)
+        return has_no_stages & (is_linear_in_modes and equation.is_plain and has_uniform_steps)
 
     @staticmethod
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:

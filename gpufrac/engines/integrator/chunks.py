@@ -45,6 +45,9 @@ def at_outputs(
     doubts = model.norms(found.difference, source - other_source, [2], inflow=inflow - other_inflow)
     sizes = norms if q == [2] else model.norms(found.u, source, [2], inflow=inflow)
     norms[1:] = xp.where(doubts[1:] <= _RESOLVED * sizes[1:], norms[1:], np.nan)
+    if model.equation.delays:  # The past that f has read is gone by now.
+        norms[2:] = np.nan
+        return left * np.nan, norms
     return left, norms
 
 
@@ -70,6 +73,7 @@ def to_tolerance(model: Model, request: Request, spans: Iterable[Array], report:
             reduction=model.space.reduced,
             norms=norms,
             outcome=outcome,
+            firings=solve.firings(),
             time_norms=solve.time_norms if request.p else None,
         )
 
@@ -101,7 +105,7 @@ def _start_given_march(model: Model, is_convolved: bool, report: StepReport) -> 
 def _outcome(cases: Cases, fate: Fate, has_actions: bool) -> Outcome:
     is_unstable = fate.outgrown | ~cases.columns[STABLE]
     return Outcome(
-        status=np.where(fate.stopped, STOPPED, np.where(is_unstable, UNSTABLE, OK)),
+        status=np.where(fate.stopped & ~fate.has_ended, STOPPED, np.where(is_unstable, UNSTABLE, OK)),
         steps_taken=fate.steps,
         error_estimate=np.full(len(cases), np.nan),
         time_reached=cases.final_time * (fate.steps / cases.steps) ** cases.grading,
@@ -148,4 +152,5 @@ def on_given_steps(
             reduction=space.reduced,
             norms=norms,
             outcome=None if model.right_side is None else _outcome(cases, march.fate(), equation.has_actions),
+            firings=march.firings(),
         )

@@ -16,8 +16,10 @@ from gpufrac.engines.integrator.rules.state import EPSILON, SAME_TIME, CaseState
 from gpufrac.engines.integrator.schedule import Schedule, Schedules
 from gpufrac.engines.integrator.waves import find_waves
 from gpufrac.engines.model import Model
+from gpufrac.formulas.features import Features
 from gpufrac.formulas.quantities import Variant
 from gpufrac.problem.axes import MAX_ATTEMPTS
+from gpufrac.problem.lags import past_kinks, returning_kinks
 from gpufrac.problem.source import Source, probe_times
 from gpufrac.problem.sweep import LEAST_STEP
 
@@ -25,6 +27,8 @@ _BLIND_STEPS = 32  # at least, through a callable whose breakpoints are not list
 _ROUGHLY = 1e-3  # an accuracy
 _GONE = -40.0  # an exponent
 _ROOM = (1e-2, 1e-10, 1e-18, 1e-26)  # a nonlinear case's shortest step over its first, at each level
+_WAIT = 1e-3  # of T, after which an error counts where something reads the solution between the outputs
+_WAIT_SHORTENING = 10  # from one level to the next
 _FEW_UNKNOWNS = 16  # For more, a bound stands in for the eigenvalues of their couplings.
 
 
@@ -61,7 +65,10 @@ class StepConstraints:
         self._size_floors = size_floors
         self._level = level
         self._is_nonlinear = model.right_side is not None
-        self._first_output = float(outputs[:, 0].min())
+        # Delays and events read the solution between the outputs, and the fading knows nothing of links.
+        self._is_watched = bool(equation.delays or equation.events or equation.terms.are_linked)
+        self._max_wait = _WAIT * self.final_time / _WAIT_SHORTENING**level if self._is_watched else np.inf
+        self._first_output = min(float(outputs[:, 0].min()), self._max_wait)
         self._every_case = np.arange(model.case_count)
 
         distinct, self._variant_of_case = model.rows[:: model.unknowns].distinct(source.sample_names)
@@ -69,9 +76,7 @@ class StepConstraints:
         features = [source.features(variant) for variant in variants]
         no_times = np.empty((1, 0))
         self.schedules = Schedules(
-            breakpoints=Schedule(
-                [_breakpoints(one.breaks, self.final_time) for one in features], self._variant_of_case
-            ),
+            breakpoints=self._breakpoint_schedule(features),
             marks=Schedule([one.marks for one in features], self._variant_of_case),
             mesh=Schedule(no_times, np.zeros_like(self._every_case)),
             outputs=Schedule(outputs, self._every_case if len(outputs) > 1 else np.zeros_like(self._every_case)),
@@ -103,6 +108,26 @@ class StepConstraints:
         else:
             self._growth_rates = np.maximum(self.waves.real_parts.max(axis=1), self._bounded_speeds())
             self._response_size, self._seed_size = self._response_sizes(variants)
+
+    def _breakpoint_schedule(self, features: list[Features]) -> Schedule:
+        """Return the breakpoints of the source, and the times at which those and t = 0 return through the delays."""
+        model = self.model
+        equation = model.equation
+        if not equation.delays:
+            return Schedule([_breakpoints(one.breaks, self.final_time) for one in features], self._variant_of_case)
+        cases = model.rows[:: model.unknowns]
+        names = equation.source.sample_names.union(equation.terms.names, *(one.lag.names for one in equation.delays))
+        first_cases, position = cases.alike(names)
+        smooths = [not unknown.terms.lets_jump for unknown in equation.unknowns]
+        orders = (model.by_case(model.terms.order.max(axis=1)) * smooths).min(axis=1)
+        lists = []
+        for case in first_cases.tolist():
+            variant = cases.variant(case)
+            of_past = past_kinks(equation.unknowns, equation.delays, variant, self.final_time)
+            kinks = np.r_[of_past, 0.0, features[self._variant_of_case[case]].breaks]
+            returns = returning_kinks(equation.delays, kinks, orders[case], variant, self.final_time)
+            lists.append(_breakpoints(np.union1d(kinks, returns), self.final_time))
+        return Schedule(lists, position)
 
     def follow(self, meshes: list[Array]) -> None:
         """Give each case the ends of the steps that it should take; an empty mesh leaves it free."""
@@ -174,7 +199,7 @@ class StepConstraints:
         couplings = np.where(only_damps, jacobians.couplings, jacobians.reaches)
         times = np.full(model.case_count, self._first_output)
         for _ in range(1 if np.all(self._highest == self._lowest) else 4):
-            stiffness = model.by_case(model.stiffness(model.for_rows(times)))
+            stiffness = model.by_case(model.stiffness_of_outline(model.for_rows(times)))
             if model.unknowns <= _FEW_UNKNOWNS:
                 sizes = np.abs(eigenvalues_against(couplings, stiffness, model.equation.is_algebraic)).max(axis=1)
             else:
@@ -190,7 +215,7 @@ class StepConstraints:
         times = probe_times(self.final_time, 5)[None]
         start = xp.broadcast_to(model.start()[:, :1], (len(model), 5, model.space.modes))
         ones = xp.ones(start.shape)
-        has_no_memory = (model.terms.order % 1 == 0).all(axis=1) & ~model.is_algebraic
+        has_no_memory = (model.terms.order % 1 == 0).all(axis=1) & ~model.is_algebraic & (not self._is_watched)
         can_sink = np.zeros(len(model), bool)
         for unknown in np.flatnonzero(model.by_case(has_no_memory).any(axis=0)):
             is_tried = np.arange(len(model)) % model.unknowns == unknown
@@ -240,6 +265,9 @@ class StepConstraints:
         model = self.model
         formulas = None if model.right_side is None else model.right_side.formulas
         has_eigenvalues = formulas is not None and is_small(model.equation, formulas.has_callable)
+        has_hidden_couplings = formulas is not None and formulas.has_callable and not has_eigenvalues
+        has_plain_memory = model.equation.terms.are_power_laws and not self._is_watched
+        jumps_return = bool(model.equation.delays) and any(event.assignments for event in model.equation.events)
         return Settings(
             final_time=self.final_time,
             stages=float(accuracy.rule.stages),
@@ -253,15 +281,16 @@ class StepConstraints:
             wave_error=accuracy.wave_error,
             condition=model.equation.operator.condition,
             settled_time=self._first_output / 64,
+            max_wait=self._max_wait,
             max_attempts=MAX_ATTEMPTS,
             has_meshes=self._has_meshes,
             holds_steps=model.space.matrices is not None and model.space.matrices.are_costly,
             is_nonlinear=self._is_nonlinear,
             has_waves=bool(self.waves.speeds.any()),
-            may_switch=formulas is not None and formulas.may_switch,
+            may_switch=formulas is not None and (formulas.may_switch or jumps_return),
             may_hide=formulas is not None and formulas.may_hide,
             has_eigenvalues=has_eigenvalues,
-            is_opaque=formulas is not None and formulas.has_callable and not has_eigenvalues,
+            is_opaque=has_hidden_couplings or (self._is_nonlinear and not has_plain_memory),
         )
 
     def initial_state(self, accuracy: Accuracy) -> tuple[CaseState, UnknownState]:

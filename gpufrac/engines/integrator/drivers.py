@@ -9,7 +9,7 @@ from gpufrac.engines.integrator.accuracy import Accuracy
 from gpufrac.engines.integrator.constraints import StepConstraints
 from gpufrac.engines.integrator.rules.state import CaseState, Settings, UnknownState
 from gpufrac.engines.integrator.time_norms import Totals
-from gpufrac.engines.interface import StepReport
+from gpufrac.engines.interface import Firings, StepReport
 from gpufrac.engines.model import Model
 
 
@@ -58,6 +58,9 @@ class March(Protocol):
     def lengths(self) -> list[Array]:
         """Return the lengths of each case's steps so far."""
 
+    def firings(self) -> list[Firings]:
+        """Return those of each event so far."""
+
 
 class Steps(NamedTuple):
     """Some given steps of a batch. Each field is (1 or rows, steps, modes)."""
@@ -75,6 +78,7 @@ class Fate(NamedTuple):
     stopped: Array
     outgrown: Array  # Some step was too long for a growing disturbance.
     is_negative: Array  # It has stopped because a diffusivity is negative.
+    has_ended: Array  # It has stopped because an event says so.
 
 
 class GivenMarch(Protocol):
@@ -89,3 +93,5 @@ class GivenMarch(Protocol):
         """
 
     def fate(self) -> Fate: ...
+
+    def firings(self) -> list[Firings]: ...

@@ -30,7 +30,7 @@ _RUN = 8  # neighbouring cases, which take similar steps and so suit the lanes o
 def _is_convolved(equation: Equation, sweep: Sweep, cases: Cases) -> Array:
     """Return a mask of the cases on given steps that take their scheme's own weights, and not its rule."""
     if equation.reaction is None:
-        is_uniform = equation.terms.is_plain and GRADING not in cases.columns
+        is_uniform = equation.is_plain and GRADING not in cases.columns
         return np.asarray(is_uniform & cases.each(lambda scheme, order: scheme.kernel is not STAGED))
     has_no_rule = cases.each(lambda scheme, order: scheme.rule is None)
     return np.asarray(cases.each((sweep if GRADING in cases.columns else sweep.ungraded).is_convolved) | has_no_rule)
@@ -77,7 +77,7 @@ class Integrator(Engine):
     def groups(equation: Equation, sweep: Sweep, cases: Cases, needs: Needs) -> Iterator[tuple[Engine, Cases]]:
         q = measured_exponents(equation, sweep) if needs.space_norms else []
         panel_nodes, marched, sets = planning.planned_representatives(equation, sweep, cases, needs)
-        keys = [cases.positions[step_axis(sweep.axes)], cases.order > 1, panel_nodes, sets]
+        keys = [cases.positions[step_axis(sweep.axes)], np.ceil(cases.order), panel_nodes, sets]
         is_convolved = np.zeros(len(cases), bool)
         if not sweep.is_adaptive:
             is_convolved = _is_convolved(equation, sweep, cases)

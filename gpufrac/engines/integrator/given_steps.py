@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
-from gpufrac.engines.memory_kernel import EXACT_SPACING, Exponentials
+from gpufrac.engines.memory.power_law import EXACT_SPACING, Exponentials
 from gpufrac.engines.model import Model
 from gpufrac.problem.cases import GRADING, Cases
 from gpufrac.schemes import SCHEMES
@@ -41,7 +41,7 @@ def step_lengths(cases: Cases, steps: Array) -> Array:
 
 def needs_shield(model: Model) -> bool:
     """Say whether u may once be far larger than later. Graded steps reach far into a source that is singular at 0."""
-    return GRADING in model.rows.columns and model.equation.source.data.uses_time
+    return GRADING in model.rows.columns and model.may_peak
 
 
 def centred(model: Model) -> Model:

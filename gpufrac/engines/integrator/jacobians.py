@@ -11,6 +11,7 @@ from gpufrac.backend.transfers import download_together
 from gpufrac.engines.integrator.rules.growth import LARGEST_EIGENVALUE
 from gpufrac.engines.model import Model
 from gpufrac.engines.right_side import Evaluation, RightSide
+from gpufrac.operators.diagonal import NoOperator
 from gpufrac.problem.equation import Equation
 
 # Limits on the real numbers in a case's state.
@@ -25,6 +26,8 @@ def real_size(equation: Equation) -> int:
 
 def is_small(equation: Equation, has_callable: bool) -> bool:
     """Say whether Newton's method with the whole Jacobian pays."""
+    if equation.terms.are_linked and not isinstance(equation.single, NoOperator):
+        return False
     is_coupled_by_callable = has_callable and not equation.single.mixes_data
     return real_size(equation) <= (_CALLABLE_NEWTON_SIZE if is_coupled_by_callable else NEWTON_SIZE)
 

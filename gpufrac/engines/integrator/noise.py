@@ -6,6 +6,7 @@ from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.arrays.history import UniformHistory
 from gpufrac.engines.integrator.drivers import Fate, GivenMarch, Steps
 from gpufrac.engines.integrator.given_steps import convolution_weights
+from gpufrac.engines.interface import Firings
 from gpufrac.engines.model import Model
 from gpufrac.engines.noise import NoiseTerm, integral_cases
 
@@ -57,6 +58,9 @@ class NoisyMarch:
 
     def fate(self) -> Fate:
         return self._march.fate()
+
+    def firings(self) -> list[Firings]:
+        return self._march.firings()
 
     def _noise(self, count: int, state: dict[str, BackendArray] | None = None) -> BackendArray:
         """Return the modes of the noise at the next steps, as (rows, count, modes)."""

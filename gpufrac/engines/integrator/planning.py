@@ -1,5 +1,6 @@
 """What is settled for the integrator before any batch: the modes to march, and the sizes that memory depends on."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,13 +21,15 @@ from gpufrac.engines.integrator.onset import FIRST_STEP_SHARE, Onset, pulse_step
 from gpufrac.engines.integrator.rules.state import SAME_TIME
 from gpufrac.engines.integrator.rules.time_norms import WEAK_STEPS
 from gpufrac.engines.interface import Needs, measured_exponents
-from gpufrac.engines.memory_kernel import Exponentials
+from gpufrac.engines.memory.power_law import Exponentials
+from gpufrac.engines.memory.varying_order import SLOW_RATES
 from gpufrac.engines.noise import NOISE_ROWS, noise_needs
 from gpufrac.engines.representative_costs import choose_representatives
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import ORDER, Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.history import snapshot_count
+from gpufrac.problem.lags import longest_lags
 from gpufrac.problem.sweep import LEAST_STEP, Sweep
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.compression import memory_rows
@@ -34,6 +37,7 @@ from gpufrac.schemes.compression import memory_rows
 USUAL_STEPS = 100  # of a solve to a tolerance
 _STEP_EFFORT = 40  # of a step of one mode, in plain mode-steps
 _MORE_RATES = 40  # for a nonlinear equation, as a guess: its first step is shorter, and later ones may be
+_STEPS_OF_A_LAG = 50  # as a guess
 _STEP_ROWS = 150  # fields that a step holds beside the states
 _PIECE_BYTES = 300  # that the kernel needs of a step for a weak norm
 _SPARE_LANES = 7  # The arrays of a batch are those of up to so many more cases.
@@ -43,7 +47,8 @@ def representatives_for(equation: Equation, cases: Cases, steps: Array | int, er
     """Return what `choose_representatives` does, for that many steps. `error` is a loose bound on theirs."""
     operator = equation.operator
     has_orthogonal_modes = operator.has_modes and operator.skew_basis is None
-    if equation.reaction is not None or not has_orthogonal_modes or equation.terms.has_negative_weight:
+    may_grow = equation.terms.has_negative_weight or equation.highest_order > 2
+    if equation.reaction is not None or not has_orthogonal_modes or may_grow:
         return np.zeros((3, len(cases)), np.int32)
     # A step has a fixed cost, so all orders up to 1 take the same nodes and share a batch.
     planned = cases.changed(steps=_STEP_EFFORT * np.asarray(steps), **{ORDER: np.maximum(cases.order, 1)})
@@ -60,8 +65,23 @@ def planned_representatives(equation: Equation, sweep: Sweep, cases: Cases, need
 
 
 def _memory_tracks(equation: Equation) -> int:
-    """Return 2 if both u and its slope may have a memory, and else 1."""
-    return 2 if equation.terms.count > 1 and equation.terms.highest(equation.variants.crossed).max() > 1 else 1
+    """Return how many tracks may have a memory, in all channels. Twice as many rates count as two."""
+    tracks = math.ceil(equation.highest_order)
+    further = sum(2 if channel.wiring.order_varies else 1 for channel in equation.channels[1:])
+    return (tracks if equation.terms.count > 1 else 1) + tracks * further
+
+
+def _time_needs(equation: Equation, cases: Cases, stages: int, steps: int) -> Needs:
+    """Return what links, delays and events hold, for a solve with that many steps."""
+    links = sum(channel.wiring.in_space for channel in equation.channels)
+    needs = Needs(state_rows=links * stages * (6 * stages + 4 * SLOW_RATES))
+    if equation.delays:
+        share = min(1.0, longest_lags(equation.delays, cases, equation.final_time).max() / equation.final_time)
+        needs += Needs(state_rows=4 * (stages + 1) * math.ceil(share * steps + _STEPS_OF_A_LAG))
+    if equation.watch is not None:
+        kept = len(equation.events) * max(event.keep for event in equation.events)
+        needs += Needs(case_bytes=64 * kept * (1 + equation.watch.gauge_count))
+    return needs
 
 
 def planned_rates(equation: Equation, first_output: float, tolerance: float) -> int:
@@ -148,6 +168,7 @@ def footprint_of(
         rates = len(exponentials_for(cases).rates) * _memory_tracks(equation)
 
     needs += iteration_needs(equation, stages) + Needs(case_bytes=equation.operator.factor_bytes)
+    needs += _time_needs(equation, cases, stages, USUAL_STEPS if sweep.is_adaptive else cases.steps)
     if equation.noises:
         needs += noise_needs(equation, cases.steps) + Needs(fields=NOISE_ROWS[sweep.on_device] + stages)
     if is_compiled:

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpufrac.arrays import BackendArray
 from gpufrac.backend.interface import Backend
+from gpufrac.problem.axes import MAX_ORDER
 from gpufrac.schemes.rules import Radau
 
 
@@ -20,7 +21,11 @@ class Shifts:
         self.inverse = rule.inverse[self.kept]
         # A matrix with the eigenvalues μ is the real part of μ @ projectors, flattened.
         self.projectors = np.einsum("aj,jb->jab", self.vectors, self.inverse).reshape(len(self.inverse), -1)
-        self.of_tangent = (self.inverse @ rule.nodes)[:, None] * self.vectors.T  # likewise, that matrix times the nodes
+        # At the stages, the term of degree p of a Taylor polynomial is h^p·u^(p)·B^p·1, and B·1 holds the nodes.
+        higher = [np.linalg.matrix_power(rule.matrix, degree - 1) @ rule.nodes for degree in range(2, MAX_ORDER)]
+        self.taylor = np.array([np.ones(rule.stages), rule.nodes, *higher])
+        # Likewise, (degrees, shifts, stages): that matrix times each of those.
+        self.of_taylor = np.array([(self.inverse @ vector)[:, None] * self.vectors.T for vector in self.taylor])
 
 
 class ShiftTransform:

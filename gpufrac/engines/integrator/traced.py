@@ -11,7 +11,7 @@ import numpy as np
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.drivers import Request
 from gpufrac.engines.integrator.integrate import plan_solves, start_march
-from gpufrac.engines.integrator.rules.estimate import time_reached
+from gpufrac.engines.integrator.rules.estimate import has_failed, time_reached
 from gpufrac.engines.interface import Outcome, StepReport
 from gpufrac.engines.model import Model
 from gpufrac.problem.cases import OK, STOPPED
@@ -60,7 +60,7 @@ class TracedSolve:
             if len(lengths):
                 meshes[place] = Mesh(np.cumsum(lengths), self._breakpoints[place])
         return _OutcomeWithMesh(
-            status=np.where(case.stopped[:, 0], STOPPED, OK),
+            status=np.where(has_failed(case)[:, 0], STOPPED, OK),
             steps_taken=case.steps[:, 0].copy(),
             error_estimate=np.full(len(meshes), np.nan),
             time_reached=time_reached(state.settings, case)[:, 0],

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.engines import memory_kernel
-from gpufrac.engines.memory_kernel import LOG_SPEEDS
+from gpufrac.engines.memory import power_law
+from gpufrac.engines.memory.power_law import LOG_SPEEDS
 from gpufrac.engines.model import Model
 
 _DAMPED_ANGLE = 0.8 * np.pi  # Beyond it, the term is gone before it has turned.
@@ -68,14 +68,15 @@ def find_waves(model: Model) -> Waves:
     angles = np.where(model.is_algebraic[:, None], np.pi, np.abs(np.angle(eigenvalues)) / highest)
     is_unsure = has_mixed_signs & (highest > 1)
     if is_unsure.any():
-        deflection = _deflection(model, memory_kernel.speeds(model.terms, np.abs(eigenvalues)))
+        deflection = _deflection(model, power_law.speeds(model.terms, np.abs(eigenvalues)))
         angles = np.where(is_unsure, np.maximum(angles - deflection / highest, 0), angles)
 
     counts = (angles < _DAMPED_ANGLE) & (eigenvalues != 0)
     if model.space.matrices is None and model.equation.source.separable:
-        counts = counts & download(model.fields).any(axis=1)
+        is_excited = download(model.fields).any(axis=1)
+        counts = counts & (is_excited if model.higher is None else is_excited | download(model.higher).any(axis=1))
     speeds = (
-        np.where(counts, memory_kernel.speeds(model.terms, np.abs(eigenvalues)), 0)
+        np.where(counts, power_law.speeds(model.terms, np.abs(eigenvalues)), 0)
         if counts.any()
         else np.zeros(counts.shape)
     )

@@ -9,7 +9,7 @@ from scipy import sparse
 from gpufrac.arrays import Array
 from gpufrac.operators.sparse.factors import Solve, Structure
 from gpufrac.operators.sparse.form import Pattern
-from gpufrac.operators.sparse.matrices import Matrices, Shifted
+from gpufrac.operators.sparse.matrices import Further, Matrices, Shifted
 
 
 class Link(NamedTuple):
@@ -44,22 +44,32 @@ class LinkedShifted(Shifted):
     """`of_links` holds the derivative for each link, as (cases, points)."""
 
     def __init__(
-        self, matrices: Matrices, shifts: Array, slopes: Array, pattern: LinkedPattern, of_links: Sequence[Array]
+        self,
+        matrices: Matrices,
+        shifts: Array,
+        slopes: Array,
+        pattern: LinkedPattern,
+        of_links: Sequence[Array],
+        further: Further | None,
     ) -> None:
         self._pattern = pattern
         self._of_links = of_links
-        super().__init__(matrices, shifts, slopes)
+        super().__init__(matrices, shifts, slopes, further)
 
     def _factorised(self, matrices: Matrices) -> Solve:
         assert self.slopes is not None
         cases, unknowns, _, points = self.slopes.shape
         volumes = matrices.mass.diagonal
-        stiffness = np.broadcast_to(matrices.entries, (cases * unknowns, matrices.entries.shape[1])).reshape(cases, -1)
-        slopes = np.hstack([self.slopes.reshape(cases, -1, points), *(values[:, None] for values in self._of_links)])
-        entries = (self._pattern.summing @ np.hstack([stiffness, (slopes * -volumes).reshape(cases, -1)]).T).T
+        couplings = np.moveaxis(self._couplings(), 3, 1)
+        count = couplings.shape[1]  # of the shifts, or 1 if all have the same entries
+        stiffness = np.broadcast_to(self._stiffness(matrices), (cases * unknowns, count, matrices.entries.shape[1]))
+        stiffness = stiffness.reshape(cases, unknowns, count, -1).swapaxes(1, 2).reshape(cases * count, -1)
+        of_links = [values.repeat(count, axis=0)[:, None] for values in self._of_links]
+        slopes = np.hstack([couplings.reshape(cases * count, -1, points), *of_links]) * -volumes
+        entries = (self._pattern.summing @ np.hstack([stiffness, slopes.reshape(cases * count, -1)]).T).T
 
         shifts = self.shifts.reshape(cases, unknowns, -1).swapaxes(1, 2)
         values = np.empty((*shifts.shape[:2], entries.shape[1]), shifts.dtype)
-        values[...] = entries[:, None]
+        values[...] = entries.reshape(cases, count, -1)
         values[..., self._pattern.diagonal] += (volumes[:, None] * shifts[:, :, None]).reshape(*shifts.shape[:2], -1)
         return self._pattern.structure.factorised(values.reshape(-1, values.shape[2]))

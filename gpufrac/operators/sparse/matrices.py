@@ -17,6 +17,10 @@ from gpufrac.operators.sparse.refinement import is_lost_in_rounding, needs_refin
 _SAME_SHIFT = 1e-9  # refinement makes up for such a difference
 _SAME_SLOPES = 0.05  # of the shift
 
+Further = tuple[Array, Array]
+"""For each shift: entries that couple the unknowns node by node, (cases, unknowns, unknowns, s, 1 or points), and the
+factors of A, (rows, s, 1 or points)."""
+
 
 class Matrices:
     """A = −factor·M⁻¹K. The rows share a pattern and M; in a system, those of a case follow each other."""
@@ -88,8 +92,10 @@ class Matrices:
         bands = self._bands_on_device
         return line_product(u, before=bands[0, ..., 1:], sums=bands[1], after=bands[2, ..., :-1])
 
-    def shifted(self, shifts: Array, slopes: Array | None = None) -> "Shifted":
+    def shifted(self, shifts: Array, slopes: Array | None = None, further: Further | None = None) -> "Shifted":
         """The latest factors, if they still serve. `shifts` is (rows, s), and has the type of the fields."""
+        if further is not None:
+            return Shifted(self, shifts, slopes, further)
         if (latest := self._latest.pop(shifts.shape[1], None)) is None or not latest.serves(shifts, slopes):
             del latest  # before the next takes as much memory
             latest = Shifted(self, shifts, slopes)
@@ -122,10 +128,12 @@ class Matrices:
 class Shifted:
     """The factors of M·(shift − A − slopes), for each case and shift.
 
-    `slopes`, (cases, unknowns, unknowns, points), couples the rows of a case node by node.
+    `slopes`, (cases, unknowns, unknowns, points), couples the rows of a case node by node. Only beside them may it
+    have `further` entries.
     """
 
-    def __init__(self, matrices: Matrices, shifts: Array, slopes: Array | None) -> None:
+    def __init__(self, matrices: Matrices, shifts: Array, slopes: Array | None, further: Further | None = None) -> None:
+        self._further = further
         self.shifts, self.slopes, self._count = shifts, slopes, 1 if slopes is None else slopes.shape[1]
         rates = np.abs(matrices.entries[:, matrices.pattern.diagonal] / matrices.mass.diagonal).max(axis=1)
         # SuperLU keeps to the diagonal where it can, which may lose digits without symmetry.
@@ -136,20 +144,34 @@ class Shifted:
         else:
             self._solve = self._factorised(matrices)
 
+    def _stiffness(self, matrices: Matrices) -> Array:
+        """Return the entries of K with the factors of A, as (1 or rows, 1 or s, entries)."""
+        if self._further is None:
+            return np.asarray(matrices.entries[:, None])
+        factors = self._further[1]
+        return np.asarray(
+            matrices.entries[:, None] * (factors[..., matrices.pattern.rows] if factors.shape[2] > 1 else factors)
+        )
+
+    def _couplings(self) -> Array:
+        """Return the slopes less any further entries, as (cases, unknowns, unknowns, 1 or s, points)."""
+        assert self.slopes is not None
+        return np.asarray(self.slopes[:, :, :, None] - (0 if self._further is None else self._further[0]))
+
     def _factorised(self, matrices: Matrices) -> Solve:
         pattern, mass, shifts, slopes, count = matrices.pattern, matrices.mass, self.shifts, self.slopes, self._count
         places, weights = (pattern.diagonal, mass.diagonal) if mass.entries is None else (slice(None), mass.entries)
-        own = np.empty((*shifts.shape, len(pattern.columns)), shifts.dtype)
-        own[...] = matrices.entries[:, None]
-        own[..., places] += shifts[..., None] * weights
-        blocks = [own[k::count] for k in range(count)]
+        entries = np.empty((*shifts.shape, len(pattern.columns)), shifts.dtype)
+        entries[...] = self._stiffness(matrices)
+        entries[..., places] += shifts[..., None] * weights
+        blocks = [entries[k::count] for k in range(count)]
         if slopes is not None:
-            coupled = (slopes[..., pattern.columns[places]] * -weights)[:, :, :, None]
+            coupled = self._couplings()[..., pattern.columns[places]] * -weights
             for k, block in enumerate(blocks):
                 block[..., places] += coupled[:, k, k]
             shape = (len(slopes), shifts.shape[1], len(weights))
             blocks += [np.broadcast_to(coupled[:, k, j], shape) for k, j in np.ndindex(count, count) if k != j]
-        values = own if count == 1 else np.concatenate(blocks, axis=2)
+        values = entries if count == 1 else np.concatenate(blocks, axis=2)
         return pattern.structure(count, mass.entries is not None).factorised(values.reshape(-1, values.shape[2]))
 
     def serves(self, shifts: Array, slopes: Array | None) -> bool:

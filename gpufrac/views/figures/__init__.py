@@ -11,7 +11,17 @@ from gpufrac.errors import InputError, optional_module, shown
 from gpufrac.store.lookup import inside_by_value
 from gpufrac.store.view import View
 from gpufrac.views.description import is_ensemble, is_regularity_study
-from gpufrac.views.figures import convergence, fit, history, parameters, phase, regularity, samples, stability
+from gpufrac.views.figures import (
+    bifurcation,
+    convergence,
+    fit,
+    history,
+    parameters,
+    phase,
+    regularity,
+    samples,
+    stability,
+)
 from gpufrac.views.figures.style import SIZE, Kind, describe, without_norms
 
 if TYPE_CHECKING:
@@ -19,12 +29,12 @@ if TYPE_CHECKING:
 
 KINDS: dict[str, Kind] = {
     kind.name: kind
-    for module in (fit, samples, parameters, history, phase, convergence, regularity, stability)
+    for module in (fit, samples, bifurcation, parameters, history, phase, convergence, regularity, stability)
     for kind in module.KINDS
 }
 
 # A report shows first what a sweep has to ask for, then the solution, and then the rest.
-_ASKED_FOR = ("fit", "convergence", "convergence-u", "convergence-regularity", "constants", "probes")
+_ASKED_FOR = ("fit", "convergence", "convergence-u", "convergence-regularity", "constants", "bifurcation", "probes")
 _OF_SOLUTION = ("unknowns", "solution", "spacetime", "phase", "parameter", "parameter-map")
 _OF_SAMPLES = ("bands", "sensitivity", "histogram", "scatter", "probes", "unknowns", "solution", "phase")
 _OF_NORMS = ("ratio", "ratio-map", "decay")
@@ -63,6 +73,8 @@ def usual_figure(view: View, of: str | None, against: str | Sequence[str] | None
         return "scatter"
     if is_ensemble(view) and against is None and of is not None:
         return "bands" if of in samples.banded(view) else "histogram"
+    if str(of).partition(".")[0] in view.events:
+        return "bifurcation"
     if against is not None and not isinstance(against, str):
         return "parameter-map"
     if against is not None:

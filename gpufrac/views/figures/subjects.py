@@ -6,8 +6,9 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.operators.stacked import UNKNOWN_AXIS
+from gpufrac.recorders.events import count_and_time
 from gpufrac.recorders.norms import Norms
-from gpufrac.recorders.outcomes import OUTCOMES
+from gpufrac.recorders.outcomes import OUTCOMES, TIME_ACCURATE
 from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.recorders.snapshots import HistoryNorms
 from gpufrac.store.view import View
@@ -23,7 +24,8 @@ from gpufrac.views.picking import worth_drawing
 
 
 def _statistics(view: View) -> list[str]:
-    names = [name for name in view.variables if np.dtype(view.entries[name].dtype).kind == "f" or name == "steps_taken"]
+    counts = ["steps_taken", *(count_and_time(event)[0] for event in view.events)]
+    names = [name for name in view.variables if np.dtype(view.entries[name].dtype).kind == "f" or name in counts]
     return [name for name in names if view.has_norms or name not in Norms.variables]
 
 
@@ -47,7 +49,9 @@ def _usual_statistic(view: View) -> str | None:
 
 def is_of_every_case(view: View, name: str) -> bool:
     """Say whether the variable means something whatever the status: it tells of the operator, or of the solve."""
-    return name in view.entries and (view.step_axis not in view.entries[name].dims or name in OUTCOMES)
+    return name in view.entries and (
+        view.step_axis not in view.entries[name].dims or name in (*OUTCOMES, TIME_ACCURATE)
+    )
 
 
 def values_of(
@@ -93,7 +97,7 @@ def symbol(name: str) -> str:
 def shown_subjects(view: View) -> list[str]:
     """Return the names of what a report draws."""
     curves = view.probes or ordinary_unknowns(view)
-    names: list[str | None] = [*curves[:3]]
+    names: list[str | None] = [*(name for event in view.events[:2] for name in count_and_time(event)), *curves[:3]]
     if is_regularity_study(view):
         names.append(_usual_statistic(view))
     elif not curves:

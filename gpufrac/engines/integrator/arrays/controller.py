@@ -150,7 +150,9 @@ class Controller:
     def _growth(self, model: Model, step: Step, jacobians: Jacobians) -> tuple[growth.Growth, Array]:
         """Return the limits of growth, and each unknown's largest diagonal entry of the scaled Jacobian."""
         case = self.case
-        stiffness = model.by_case(model.signs) * self._stiffness(model, step.h / self.settings.max_turn)
+        stiffness = model.by_case(
+            model.signs * model.stiffness_of_outline(model.for_rows(step.h / self.settings.max_turn))
+        )
         blocks = jacobians.blocks[:, -1]
         is_algebraic = model.equation.is_algebraic
         eigenvalues = eigenvalues_against(blocks, stiffness, is_algebraic)

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.further_variables import Derivatives, Neighbours
+from gpufrac.engines.integrator.arrays.links import Link, LinkSymbols, alike_regions, link_symbols
 from gpufrac.engines.integrator.arrays.stage_system import StageSystem
 from gpufrac.engines.integrator.jacobians import Jacobians, exact_jacobians, pointwise, whole_matrices
 from gpufrac.engines.integrator.shifts import Shifts, ShiftTransform
@@ -98,6 +99,14 @@ def _places(size: int, stages: int) -> tuple[Array, Array]:
     return np.einsum("iaib->iab", flat).ravel(), np.einsum("iaja->aij", flat).ravel()
 
 
+def _add_link(model: Model, link: Link, whole: BackendArray) -> None:
+    """Add a link of an ordinary equation to the matrices of a step, (cases, size, stages, size, stages)."""
+    width = whole.shape[1] // model.unknowns
+    for place, read in enumerate(link.wiring.reads):
+        for part in range(width):
+            whole[:, place * width + part, :, read * width + part] += link.matrices[place :: model.unknowns, :, :, 0]
+
+
 class NewtonCorrector(Corrector):
     """One dense matrix for all stages of a case."""
 
@@ -123,6 +132,8 @@ class NewtonCorrector(Corrector):
         whole = xp.zeros((cases, (size * stages) ** 2))
         whole[:, of_local] = local.reshape((cases, -1))
         whole[:, of_jacobians] -= jacobians.reshape((cases, -1))
+        for link in system.local.links:
+            _add_link(model, link, whole.reshape((cases, size, stages, size, stages)))
         right = _as_real(model, residual).reshape((cases, -1, 1))
         solved = solve_each(xp, whole.reshape((cases, size * stages, -1)), right)
         return _as_modes(model, solved.reshape((cases, size, stages)))
@@ -181,8 +192,34 @@ def _with_symbols(model: Model, right_side: RightSide, at: Evaluation, slopes: B
     return slopes
 
 
+def _modal_inverse(system: StageSystem, slopes: BackendArray, symbols: LinkSymbols | None) -> BackendArray:
+    """Return that of Newton's matrix, (cases, unknowns, unknowns, modes, shifts), with the links of one point."""
+    model = system.model
+    upload = model.equation.backend.upload
+    of_operator = model.space.eigenvalues.swapaxes(1, 2)
+    slopes = slopes[..., None]
+    if symbols is not None:
+        of_operator = of_operator * upload(symbols.of_operator.swapaxes(1, 2))
+        slopes = slopes - upload(symbols.entries.swapaxes(3, 4))
+    shifted = upload(system.local.eigenvalues[:, None]) - of_operator
+    shifted = shifted.reshape((model.case_count, model.unknowns, 1, -1, shifted.shape[2]))
+    if model.unknowns == 1:
+        return 1 / (shifted - slopes)
+    identity = upload(np.eye(model.unknowns)[..., None, None])
+    return _inverted(model.equation.xp.ascontiguousarray(shifted * identity - slopes))
+
+
+def _times_inverse(inverse: BackendArray, parts: BackendArray) -> BackendArray:
+    if inverse.shape[1] == 1:
+        return parts * inverse[:, 0, 0]
+    return (inverse * parts.reshape((len(inverse), 1, *inverse.shape[2:]))).sum(axis=2).reshape(parts.shape)
+
+
 class ModalCorrector(Corrector):
-    """The modes apart, with the middle of the range of ∂f/∂u in space. If they are the components, with its values."""
+    """The modes apart, with the middle of the range of ∂f/∂u in space. If they are the components, with its values.
+
+    Where terms vary in space, each region in which they are alike takes the correction for its centre's terms.
+    """
 
     is_pointwise = True
 
@@ -198,51 +235,55 @@ class ModalCorrector(Corrector):
         self._derivatives = right_side.further
         if right_side.further is not None:
             slopes = _with_symbols(model, right_side, at, slopes)
-        shifted = upload(system.local.eigenvalues[:, None]) - model.space.eigenvalues.swapaxes(1, 2)
-        shifted = shifted.reshape((model.case_count, model.unknowns, 1, -1, shifted.shape[2]))
-        if model.unknowns == 1:
-            self._inverse = 1 / (shifted - slopes[..., None])  # (cases, unknowns, unknowns, modes, shifts)
-        else:
-            identity = upload(np.eye(model.unknowns)[..., None, None])
-            self._inverse = _inverted(xp.ascontiguousarray(shifted * identity - slopes[..., None]))
+        self._regions = None  # (regions, points), as 0 or 1
+        if not system.local.links:
+            self._inverses = [_modal_inverse(system, slopes, None)]
+            return
+        symbols = link_symbols(model, system.local.links)
+        centres, regions = alike_regions(model, system.local.eigenvalues, symbols)
+        self._inverses = [_modal_inverse(system, slopes, symbols.at(centres[[place]])) for place in range(len(centres))]
+        self._regions = upload(regions) if len(centres) > 1 else None
 
-    def _solve(self, parts: BackendArray) -> BackendArray:
-        inverse = self._inverse
-        if inverse.shape[1] == 1:
-            return parts * inverse[:, 0, 0]
-        return (inverse * parts.reshape((len(inverse), 1, *inverse.shape[2:]))).sum(axis=2).reshape(parts.shape)
-
-    def correction(self, system: StageSystem, at: Evaluation, residual: BackendArray) -> BackendArray:
+    def _in_modes(self, system: StageSystem, inverse: BackendArray, parts: BackendArray) -> BackendArray:
         transform = system.local.transform
         derivatives = self._derivatives
-        parts = transform.to_shifts(residual)
         if not (isinstance(derivatives, Derivatives) and derivatives.odd_axes):
-            return transform.to_stages(self._solve(parts))
-        solved = self._solve(derivatives.exchanged(parts, to_exponentials=True))
+            return transform.to_stages(_times_inverse(inverse, parts))
+        solved = _times_inverse(inverse, derivatives.exchanged(parts, to_exponentials=True))
         solved = derivatives.exchanged(solved, to_exponentials=False)
         return transform.to_stages(solved if parts.dtype.kind == "c" else solved.real)
+
+    def correction(self, system: StageSystem, at: Evaluation, residual: BackendArray) -> BackendArray:
+        model = system.model
+        parts = system.local.transform.to_shifts(residual)
+        each = (self._in_modes(system, inverse, parts) for inverse in self._inverses)
+        if self._regions is None:
+            return next(each)
+        return model.in_modes(sum(model.in_space(solved) * self._regions[place] for place, solved in enumerate(each)))
 
     def of_cases(self, model: Model, cases: Array) -> Self:
         index = model.equation.backend.upload(cases)
         other = copy.copy(self)
         other.jacobians = self.jacobians[cases]
-        other._inverse = self._inverse[index]
+        other._inverses = [inverse[index] for inverse in self._inverses]
         other._row_sums = self._row_sums[index]
         return other
 
 
-def _with_neighbours(model: Model, right_side: RightSide, at: Evaluation, shifts: Array, slopes: Array) -> "Shifted":
+def _with_neighbours(
+    model: Model, right_side: RightSide, at: Evaluation, shifts: Array, slopes: Array, symbols: LinkSymbols | None
+) -> "Shifted":
     """Return the factors of Newton's matrix where f also depends on the unknowns in other cells."""
-    from gpufrac.operators.sparse.linked import Link, LinkedPattern, LinkedShifted  # SciPy takes a while to import.
+    from gpufrac.operators.sparse import linked  # SciPy takes a while to import.
 
     neighbours = right_side.further
     matrices = model.space.matrices
     assert isinstance(neighbours, Neighbours)
     assert matrices is not None
     further = right_side.further_slopes(at)
-    links = [Link(row, neighbours.columns[place], neighbours.cells[place]) for row, place, _ in further]
-    pattern = model.equation.shared("links", lambda: LinkedPattern(matrices.pattern, model.unknowns, links))
-    return LinkedShifted(matrices, shifts, slopes, pattern, [slope.values[:, -1] for slope in further])
+    links = [linked.Link(row, neighbours.columns[place], neighbours.cells[place]) for row, place, _ in further]
+    pattern = model.equation.shared("links", lambda: linked.LinkedPattern(matrices.pattern, model.unknowns, links))
+    return linked.LinkedShifted(matrices, shifts, slopes, pattern, [slope.values[:, -1] for slope in further], symbols)
 
 
 class NodalCorrector(Corrector):
@@ -259,10 +300,11 @@ class NodalCorrector(Corrector):
         assert matrices is not None
         slopes, self.jacobians = pointwise(model, right_side, at)
         shifts = system.local.eigenvalues.astype(np.result_type(system.local.eigenvalues, model.equation.dtype))
+        symbols = link_symbols(model, system.local.links) if system.local.links else None
         if right_side.further is None:
-            self._factors = matrices.shifted(shifts, slopes)
+            self._factors = matrices.shifted(shifts, slopes, symbols)
         else:
-            self._factors = _with_neighbours(model, right_side, at, shifts, slopes)
+            self._factors = _with_neighbours(model, right_side, at, shifts, slopes, symbols)
         self._row_sums = np.abs(np.asarray(self._factors.slopes)).sum(axis=2)
         self._mass = matrices.mass
         self._rows = np.arange(len(model))  # of the factors, that are still solved

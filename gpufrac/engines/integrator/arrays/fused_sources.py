@@ -129,7 +129,7 @@ class FusedRightSide(RightSide):
             slots[program.inputs["t"]] = self._equation.backend.upload(times[..., None])
         return slots
 
-    def _variables(self, u: BackendArray) -> dict[str, _Row]:
+    def _unknowns(self, u: BackendArray) -> dict[str, _Row]:
         u = self._equation.xp.ascontiguousarray(u)
         return {name: _Row(u, row) for row, name in enumerate(self._names)}
 
@@ -201,6 +201,7 @@ def with_fused_sources(model: Model) -> Model:
     if model.right_side is None or not are_kernels_worthwhile(model):
         return model
     formulas = model.right_side.formulas
-    if formulas.has_callable or formulas.space_terms is not None or not all(map(_fits_kernel, formulas.programs)):
+    is_pointwise = not (formulas.has_callable or formulas.inputs or formulas.space_terms is not None)
+    if not (is_pointwise and all(map(_fits_kernel, formulas.programs))):
         return model
     return replace(model, right_side=FusedRightSide(model.right_side))

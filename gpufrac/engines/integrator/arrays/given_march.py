@@ -11,9 +11,11 @@ from gpufrac.engines.integrator.arrays.given_solver import GivenStepSolver
 from gpufrac.engines.integrator.arrays.history import UniformHistory
 from gpufrac.engines.integrator.arrays.stage_system import Local, StageSystem
 from gpufrac.engines.integrator.arrays.stepper import Stepper
+from gpufrac.engines.integrator.arrays.watcher import Watcher
 from gpufrac.engines.integrator.drivers import Fate, Steps
 from gpufrac.engines.integrator.known_sources import KnownSources
 from gpufrac.engines.integrator.shifts import Shifts, ShiftTransform
+from gpufrac.engines.interface import JUST_BEFORE, Firings
 from gpufrac.engines.model import Model
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.rules import radau
@@ -69,6 +71,9 @@ class _GivenMarch(ABC):
         assert self._solver is not None
         return self._solver.fate()
 
+    def firings(self) -> list[Firings]:
+        return []
+
 
 class RuleMarch(_GivenMarch):
     """`be`, `l1` and `radau5` on steps of any lengths, and with several terms."""
@@ -81,7 +86,10 @@ class RuleMarch(_GivenMarch):
             self._rule,
             given_steps.exponentials_for(model.rows),
             given_steps.needs_shield(model),
+            JUST_BEFORE,
         )
+        self._watcher = None if model.equation.watch is None else Watcher(model, self._rule)
+        self._starts = np.zeros(model.case_count)  # of the next steps
         # For the rows where the equation holds at the middle of a step; see `given_steps.centred`.
         self._is_centred = None
         if np.any(model.rows.theta > 0):
@@ -98,19 +106,37 @@ class RuleMarch(_GivenMarch):
         stepper = self._stepper
         h = self._lengths[:, place]
         known = forcing if self._is_centred is None else forcing + self._is_centred * self._rest
-        system = stepper.open(h, self._times[:, place], known)
+        system = stepper.open(self._starts, h, self._times[:, place], known)
         departures, source = self._solve(system)
         changes = system.changes(departures)
-        stepper.accept(departures, changes)
-        right = self._model.space.apply(stepper.u) + (forcing if isinstance(forcing, float) else forcing[:, -1:])
+        u = system.u + changes[:, -1:]
+        right = self._model.space.apply(u) + (forcing if isinstance(forcing, float) else forcing[:, -1:])
         if self._solver is not None:
             right += source
+        self._accept(h, self._times[:, place, -1], departures, changes)
         if self._is_centred is None:
             return stepper.u, right, source
         left = right + self._is_centred * (self._right - right) / 2
         self._right = right
         self._rest = right - stepper.lower_terms(h, changes)
         return stepper.u, left, source
+
+    def _accept(self, h: Array, ends: Array, departures: BackendArray, changes: BackendArray) -> None:
+        """Move on to the end of the open step. An event that has fired within it acts there."""
+        starts = self._starts[:, None]
+        self._starts = np.broadcast_to(ends, len(starts))
+        if self._watcher is None:
+            self._stepper.accept(departures, changes)
+            return
+        assert self._solver is not None
+        is_live = self._solver.is_live[:, None]
+        self._watcher.search_given_step(self._stepper, starts, h[:: self._model.unknowns, None], changes, is_live)
+        self._stepper.accept(departures, changes)
+        _, stops = self._watcher.conclude(self._stepper, self._starts[:, None], is_live)
+        self._solver.end(stops[:, 0])
+
+    def firings(self) -> list[Firings]:
+        return [] if self._watcher is None else self._watcher.firings()
 
 
 class SchemeMarch(_GivenMarch):

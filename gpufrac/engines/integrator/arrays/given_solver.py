@@ -81,6 +81,7 @@ class GivenStepSolver:
         self._steps = np.zeros(model.case_count, int)
         self._outgrown = np.zeros(model.case_count, bool)
         self._is_negative = np.zeros(model.case_count, bool)
+        self._has_ended = np.zeros(model.case_count, bool)
         self.is_live = np.ones(model.case_count, bool)
 
     def solve(self, system: StageSystem) -> tuple[BackendArray, BackendArray]:
@@ -134,5 +135,10 @@ class GivenStepSolver:
         mask = self._model.row_mask(self.is_live)
         return xp.where(mask, departures, np.nan), xp.where(mask, source, np.nan)
 
+    def end(self, mask: Array) -> None:
+        """Stop those cases because an event says so."""
+        self._has_ended = self._has_ended | mask
+        self.is_live = self.is_live & ~mask
+
     def fate(self) -> Fate:
-        return Fate(self._steps.copy(), ~self.is_live, self._outgrown.copy(), self._is_negative.copy())
+        return Fate(self._steps.copy(), ~self.is_live, self._outgrown.copy(), self._is_negative.copy(), self._has_ended)

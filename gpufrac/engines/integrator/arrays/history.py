@@ -76,11 +76,20 @@ class History:
         self._latest[:, first:last] = self._xp.ascontiguousarray(changes).view(float)
         self._waiting = last
         if last == self._entry.shape[1]:
-            self._states *= self._decay.swapaxes(1, 2)
-            self._states += self._entry.swapaxes(1, 2) @ self._latest
-            self._decay[...] = 1.0
-            self._entry[...] = 0.0
-            self._waiting = 0
+            self._take_in_waiting()
+
+    def _take_in_waiting(self) -> None:
+        self._states *= self._decay.swapaxes(1, 2)
+        self._states += self._entry.swapaxes(1, 2) @ self._latest
+        self._decay[...] = 1.0
+        self._entry[...] = 0.0
+        self._waiting = 0
+
+    def states(self) -> BackendArray:
+        """Return the true states, (rows, rates, modes)."""
+        if self._waiting:
+            self._take_in_waiting()
+        return self._states.view(self._dtype)
 
     def keep(self, rows: BackendArray) -> None:
         self._weights = self._weights[rows]

@@ -115,6 +115,10 @@ def has_negative_diffusivity(system: StageSystem, departures: BackendArray, larg
     return np.asarray(faults.any(axis=1))
 
 
+def _has_dense_corrector(system: StageSystem) -> bool:
+    return real_size(system.model.equation) <= DENSE_SIZE and not system.local.links
+
+
 def _meets_fronts(model: Model, effort: newton.Effort) -> bool:
     """Say whether a diffusivity may change by orders of magnitude within a step that cannot be shortened."""
     return effort.is_patient and model.space.matrices is not None and model.equation.space_terms is not None
@@ -198,8 +202,7 @@ class _Iteration:
             return np.ones(len(self.cases), bool)
         is_lost = np.zeros(len(model), bool)
         if self._corrector.is_pointwise:
-            has_better_corrector = real_size(model.equation) <= DENSE_SIZE
-            is_lost = self._overrated > (_MISFIT if has_better_corrector else 100 * _MISFIT)
+            is_lost = self._overrated > (_MISFIT if _has_dense_corrector(self._system) else 100 * _MISFIT)
         elif isinstance(self._corrector, DenseCorrector) and self._count > 1:
             is_lost = np.maximum(self._overrated, self._underrated) > _MISFIT
         if self._count > newton.FIRST_ITERATIONS:
@@ -320,7 +323,7 @@ def _cases_to_damp(system: StageSystem, corrector: Corrector, goal: Goal, live: 
     elif not (corrector.is_newton and goal.effort.is_patient):
         return np.zeros(0, int)
     is_doubtful &= live
-    if is_doubtful.any() and can_damp(system):
+    if is_doubtful.any() and not (system.local.links or model.equation.delays) and can_damp(system):
         at_kink = is_at_kink(system, goal.largest)
         return np.flatnonzero(is_doubtful & damping.needs_damping(goal.effort, solved.converged, at_kink))
     return np.zeros(0, int)
@@ -380,7 +383,7 @@ def solve_stages(system: StageSystem, corrector: Corrector, guess: BackendArray,
     is_stiff = (solved.jacobians.reaches.sum(axis=2) > _STIFF * model.by_case(system.local.sizes)).any(axis=1)
     is_exact = model.space.matrices is not None and model.equation.is_real  # at each point, so dense is no better
     takes_dense = (is_stiff & (not is_exact)) | right_side_of(system).formulas.has_callable
-    takes_dense &= real_size(model.equation) <= DENSE_SIZE
+    takes_dense &= _has_dense_corrector(system)
     for _ in range(effort.exact_rounds if is_exact else effort.rounds):
         cases = np.flatnonzero(live & ~solved.converged & ~takes_dense & (is_stiff | effort.is_patient))
         if len(cases):

@@ -14,12 +14,15 @@ from gpufrac.engines.integrator.arrays.iteration import (
 )
 from gpufrac.engines.integrator.arrays.stage_system import StageSystem
 from gpufrac.engines.integrator.arrays.stepper import Stepper
+from gpufrac.engines.integrator.arrays.watcher import Watcher
 from gpufrac.engines.integrator.drivers import State, Task
-from gpufrac.engines.integrator.rules import control, newton
+from gpufrac.engines.integrator.rules import control, events, newton
 from gpufrac.engines.integrator.rules.state import Step
 from gpufrac.engines.integrator.time_norms import Totals
-from gpufrac.engines.memory_kernel import Exponentials
+from gpufrac.engines.interface import Firings
+from gpufrac.engines.memory.power_law import Exponentials
 from gpufrac.problem.cases import rows_alike
+from gpufrac.translator.signature import Flag
 
 _IDLE_SHARE = 0.2  # of a batch, before the cases that have ended are dropped
 _ATTEMPTS_IN_A_REPORT = 16
@@ -33,7 +36,8 @@ class ArrayMarch:
         case = self._controller.case
         h_min = case.h_min[~case.stopped].min(initial=model.equation.final_time)
         exponentials = Exponentials(model.equation.final_time, h_min, task.accuracy.spacing)
-        self._stepper = Stepper(model, task.accuracy.rule, exponentials, model.equation.source.data.uses_time)
+        self._stepper = Stepper(model, task.accuracy.rule, exponentials, model.may_peak)
+        self._watcher = None if model.equation.watch is None else Watcher(model, task.accuracy.rule)
         self._integrals = Integrals(task) if task.p else None
         self._largest_stages = np.zeros(len(model))  # for each row, over the accepted steps
         self._taken: list[tuple[Array, Array]] = []  # the cases and the lengths of accepted steps
@@ -69,13 +73,14 @@ class ArrayMarch:
         inflow = model.inflow(times)
         if model.right_side is None:
             source = model.source(times)
-            system = stepper.open(step.h[:, 0], times, source if isinstance(inflow, float) else source + inflow)
+            forcing = source if isinstance(inflow, float) else source + inflow
+            system = stepper.open(step.start[:, 0], step.h[:, 0], times, forcing)
             accuracy = newton.tolerance_of_linear_solve(controller.settings.local_tolerance)
             departures = system.local.solve(system.known, accuracy)
             changes = system.changes(departures)
             verdict = controller.judge_linear(model, step, stepper.u, changes)
         else:
-            system = stepper.open(model.for_rows(step.h), times, inflow)
+            system = stepper.open(step.start[:, 0], model.for_rows(step.h), times, inflow)
             solved = self._iterate(system, step, is_live)
             self._refuse_negative_diffusivities(system, step, solved)
             source = solved.source
@@ -84,21 +89,37 @@ class ArrayMarch:
             verdict = controller.judge_nonlinear(model, step, times, stepper.u, changes, solved)
             self._note_stages(solved, verdict)
 
+        is_cut: Flag = False
+        if self._watcher is not None:
+            is_searched = verdict.accepted & is_live[:, None]
+            state = (controller.settings, controller.case)
+            is_cut = self._watcher.search(stepper, controller.cases, state, step, changes, is_searched)
+            verdict = verdict._replace(accepted=verdict.accepted & ~is_cut)
+
         is_good = verdict.accepted[:, 0] & is_live
         passed = self._task.constraints.schedules.outputs.count(controller.cases, control.last_output_time(step)[:, 0])
         self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), step, changes)
         accepted = is_good & (passed <= last)  # A step that holds outputs of the next chunk is taken again then.
         after_breakpoint = controller.case.after_breakpoint[:, 0]
         controller.conclude(step, verdict, (is_live & (accepted | ~is_good))[:, None])
-        if not accepted.any():
-            return
-        if self._task.keeps_lengths:
+        if self._task.keeps_lengths and accepted.any():
             self._taken.append((controller.cases[accepted], step.h[accepted, 0]))
-        if self._integrals is not None:
+        if self._integrals is not None and accepted.any():
             lengths = np.where(accepted, step.h[:, 0], 0)
             parts = model.parted(times, stepper.u + changes, source, inflow)
             self._integrals.add(model, controller.cases, lengths, after_breakpoint, stepper.u, changes, *parts)
-        stepper.accept(departures, changes, accepted)
+        if accepted.any():
+            stepper.accept(departures, changes, accepted)
+        self._conclude_events(step, accepted[:, None], is_cut)
+
+    def _conclude_events(self, step: Step, stands: Array, is_cut: Flag) -> None:
+        if self._watcher is not None:
+            settings = self._controller.settings
+            case = self._controller.case
+            acts, stops = self._watcher.conclude(
+                self._stepper, step.end, stands, events.due_until(settings, case, is_cut)
+            )
+            events.conclude_events(settings, case, step, stands, acts, stops)
 
     def _iterate(self, system: StageSystem, step: Step, is_live: Array) -> Solved:
         model = system.model
@@ -145,6 +166,9 @@ class ArrayMarch:
 
     def state(self) -> State:
         return self._controller.state()
+
+    def firings(self) -> list[Firings]:
+        return [] if self._watcher is None else self._watcher.firings()
 
     def totals(self) -> Totals:
         assert self._integrals is not None

@@ -5,12 +5,13 @@
 `local` is the left side within the step. A linear equation's f is part of what is known.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.integrator.arrays.links import Link
 from gpufrac.engines.integrator.shifts import ShiftTransform
 from gpufrac.engines.model import Model
 from gpufrac.engines.right_side import RightSide
@@ -20,7 +21,8 @@ from gpufrac.engines.right_side import RightSide
 class Local:
     model: Model
     transform: ShiftTransform
-    eigenvalues: Array  # (rows, shifts)
+    eigenvalues: Array  # (rows, shifts), without the links
+    links: tuple[Link, ...] = ()
 
     @property
     def stages(self) -> int:
@@ -29,7 +31,8 @@ class Local:
     @cached_property
     def sizes(self) -> Array:
         """The size of each row's smallest eigenvalue."""
-        return np.asarray(np.abs(self.eigenvalues).min(axis=1))
+        of_links = sum(link.symbols for link in self.links if link.wiring.is_of_itself)
+        return np.asarray(np.abs(self.eigenvalues[..., None] + of_links).min(axis=(1, 2)))
 
     @cached_property
     def matrix(self) -> BackendArray:
@@ -45,11 +48,20 @@ class Local:
     def apply(self, departures: BackendArray) -> BackendArray:
         """Return (local − A)·D."""
         if self._diagonal is not None:
-            return self._diagonal * departures
-        return self.matrix @ departures - self.model.space.apply(departures)
+            product = self._diagonal * departures
+        else:
+            product = self.matrix @ departures - self.model.space.apply(departures)
+        for link in self.links:
+            product = product + link.apply(self.model, departures)
+        return product
+
+    def of_cases(self, cases: Array) -> "Local":
+        rows = self.model.rows_of_cases(cases)
+        links = tuple(link.of_rows(self.model, rows) for link in self.links)
+        return Local(self.model.of_cases(cases), self.transform, self.eigenvalues[rows], links)
 
     def solve(self, right: BackendArray, accuracy: float = 0.0) -> BackendArray:
-        """Return (local − A)⁻¹·right, to rounding or to that accuracy."""
+        """Return (local − A)⁻¹·right, to rounding or to that accuracy. A linear equation has no links."""
         parts = self.model.space.solve(self.eigenvalues, self.transform.to_shifts(right), accuracy)
         return self.transform.to_stages(parts)
 
@@ -59,7 +71,7 @@ class StageSystem:
     local: Local
     known: BackendArray
     u: BackendArray  # at the start of the step, (rows, 1, modes)
-    tangent: BackendArray  # what the slope adds to u at the stages; None without a slope
+    tangent: BackendArray  # what the derivatives of u add to it at the stages; None up to order 1
     right_side: RightSide | None = None  # at the stages' times
 
     @property
@@ -84,7 +96,7 @@ class StageSystem:
         rows = self.model.rows_of_cases(cases)
         index = self.model.equation.backend.upload(rows)
         return StageSystem(
-            local=replace(self.local, model=self.model.of_cases(cases), eigenvalues=self.local.eigenvalues[rows]),
+            local=self.local.of_cases(cases),
             known=self.known[index],
             u=self.u[index],
             tangent=None if self.tangent is None else self.tangent[index],

@@ -1,17 +1,19 @@
 """One step of every row of a batch, each of its own length. See "A step" in docs/method.md.
 
-A term of order above 1 is one of order − 1 in the slope u′. The unknowns are then the stages' departures from the
-tangent u + t·u′, so that a short step loses no digits of the slope.
+Above order 1, a step also carries the derivatives of u on. The unknowns are then the stages' departures from the
+*tangent*, which is u's Taylor polynomial, so that a short step loses no digits of those derivatives.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
+from gpufrac.engines.integrator.arrays.channel_memory import ChannelMemory
 from gpufrac.engines.integrator.arrays.fused_shifts import shift_transform
 from gpufrac.engines.integrator.arrays.fused_sources import with_fused_sources
-from gpufrac.engines.integrator.arrays.history import History, ShieldedHistory
 from gpufrac.engines.integrator.arrays.stage_system import Local, StageSystem
-from gpufrac.engines.memory_kernel import Exponentials, symbol, unit_symbols
+from gpufrac.engines.memory.power_law import Exponentials
 from gpufrac.engines.model import Model
 from gpufrac.schemes.rules import Radau
 
@@ -19,100 +21,103 @@ from gpufrac.schemes.rules import Radau
 class Stepper:
     """A step is opened, solved by the caller, and then accepted or dropped."""
 
-    def __init__(self, model: Model, rule: Radau, exponentials: Exponentials, is_shielded: bool) -> None:
+    def __init__(self, model: Model, rule: Radau, span: Exponentials, is_shielded: bool, rounding: float = 0.0) -> None:
+        """`rounding` is that of the stages' times, as `Past.recording` takes it."""
         equation = model.equation
         upload = equation.backend.upload
+        if model.right_side is not None and model.right_side.past is not None:
+            past = model.right_side.past.recording(rule, rounding)
+            model = replace(model, right_side=model.right_side.with_past(past))
         self.model = with_fused_sources(model)
-        self._rule = rule
         self._transform = shift_transform(model, rule)
-        self._unit_symbols = unit_symbols(model.terms, rule, self._transform.shifts.values)
-        self._polynomials = upload(rule.polynomials)
+        shifts = self._transform.shifts
         self._differentiation = upload(rule.slopes)
-        self._nodes = upload(rule.nodes[:, None])
-        self._rates = upload(exponentials.rates)
+        self._taylor = upload(shifts.taylor[..., None])
+        self._channels = [
+            ChannelMemory(model, number, shifts, span, is_shielded) for number in range(len(model.channels))
+        ]
 
-        start = equation.xp.zeros((len(model), 2, model.space.modes), equation.dtype) + model.start()
-        has_slope = model.rows.order > 1
-        self.u = start[:, :1]
-        self._slope = start[:, 1:] if has_slope.any() else None
-        self._has_slope = None if has_slope.all() else upload(np.where(has_slope, 1.0, 0.0)[:, None, None])
+        start = equation.xp.zeros((len(model), 1, model.space.modes), equation.dtype) + model.start()
+        self._values = [start[:, track : track + 1] for track in range(model.tracks)]
 
-        def history(of_slope: bool) -> History | None:
-            weights = exponentials.of_terms(model.terms, of_slope)
-            first = self._slope if of_slope else self.u
-            if weights is None:
-                return None
-            if is_shielded:
-                return ShieldedHistory(equation.xp, upload(weights), first, rule, upload(rule.matrix))
-            return History(equation.xp, upload(weights), first, rule.stages)
+    @property
+    def u(self) -> BackendArray:
+        return self._values[0]
 
-        self._of_u = history(of_slope=False)
-        self._of_slope = history(of_slope=True)
+    def _tangent(self, track: int) -> BackendArray:
+        """Return what the higher tracks add to one at the stages of the open step; None if there are none."""
+        total = None
+        for degree, value in enumerate(self._values[track + 1 :], 1):
+            term = (self._h**degree * self._taylor[degree]) * value
+            total = term if total is None else total + term
+        return total
 
-    def _symbols(self, h: Array, counts: Array | None = None) -> Array:
-        """Return the eigenvalues of all terms within the step, or of those that count, (rows, shifts)."""
-        each = symbol(self.model.terms.at((..., None)), self._unit_symbols, h[:, None, None])
-        if counts is not None:
-            each = np.where(counts[..., None], each, 0)
-        return np.asarray(each.sum(axis=1))
+    def open(self, starts: Array, h: Array, times: Array, forcing: BackendArray) -> StageSystem:
+        """Return the equation of a step, from each case's start, each row's length, the stages' times, and f + b.
 
-    def open(self, h: Array, times: Array, forcing: BackendArray) -> StageSystem:
-        """Return the equation of a step, from each row's length, the stages' times, and what is known of f + b."""
+        Of a nonlinear equation's f, nothing is known beforehand.
+        """
         model = self.model
         upload = model.equation.backend.upload
         self._h = upload(h[:, None, None])
-        self._responses = self._rule.responses(model.equation.xp, self._h[:, 0] * self._rates, self._polynomials)
-        self._past = 0.0 if self._of_u is None else self._of_u.past(self._responses.reading, self.u)
-        known = (forcing - self._past) + model.space.apply(self.u)
+        opened = [channel.open(model, h, times, self._values) for channel in self._channels]
+        known = (forcing - sum(one.known for one in opened)) + model.space.apply(self.u)
         if model.equation.is_algebraic.any():  # Its left side is u itself, and not only its change.
             known = known - upload(1.0 * model.is_algebraic[:, None, None]) * self.u
-        tangent = None
-        if self._slope is not None:
-            tangent = (self._h * self._nodes) * self._slope
+        tangent = self._tangent(0)
+        if tangent is not None:
             known = known + model.space.apply(tangent)
-            if self._of_slope is not None:
-                known -= self._of_slope.past(self._responses.reading, self._slope)
-            acts_on_u = model.terms.order <= 1
-            if acts_on_u.any():
-                of_tangent = (self._symbols(h, acts_on_u) @ self._transform.shifts.of_tangent).real
-                known -= upload(of_tangent[..., None]) * (self._h * self._slope)
-        right_side = None if model.right_side is None else model.right_side.at(times)
-        return StageSystem(Local(model, self._transform, self._symbols(h)), known, self.u, tangent, right_side)
+
+        right_side = model.right_side
+        if right_side is not None and right_side.past is not None:
+            right_side.past.open(right_side.cases, starts, h[:: model.unknowns], model.in_space(self.u))
+        eigenvalues = np.asarray(sum(one.eigenvalues for one in opened))
+        local = Local(model, self._transform, eigenvalues, tuple(one.link for one in opened if one.link is not None))
+        return StageSystem(local, known, self.u, tangent, None if right_side is None else right_side.at(times))
 
     def lower_terms(self, h: Array, changes: BackendArray) -> BackendArray:
-        """Return the terms of order below 1 at the end of the open step, which has one stage."""
-        local = self.model.equation.backend.upload(self._symbols(h, self.model.terms.order < 1)[..., None])
-        return local * changes + self._past
+        """Return the terms of order below 1 at the end of the open step, which has one stage and only power laws."""
+        return self._channels[0].lower_terms(self.model, h, changes)
+
+    def _changes_of_tracks(
+        self, departures: BackendArray, changes: BackendArray, mask: BackendArray
+    ) -> list[BackendArray]:
+        model = self.model
+        each = [changes]
+        for track in range(1, len(self._values)):
+            departures = (self._differentiation @ departures) / self._h
+            tangent = self._tangent(track)
+            of_track = departures if tangent is None else departures + tangent
+            has_track = model.rows.order > track
+            each.append(
+                of_track
+                if has_track.all()
+                else of_track * model.equation.backend.upload(1.0 * has_track[:, None, None])
+            )
+        return each if mask is None else [model.equation.xp.where(mask, of_track, 0.0) for of_track in each]
 
     def accept(self, departures: BackendArray, changes: BackendArray, accepted: Array | None = None) -> None:
         """Move the `accepted` cases, or all, to the end of the open step."""
-        xp = self.model.equation.xp
-        responses = self._responses
-        if accepted is not None and not accepted.all():
-            mask = self.model.row_mask(accepted)
-            responses = responses._replace(z=responses.z * mask[:, 0], decay=xp.where(mask[:, 0], responses.decay, 1.0))
-            changes = xp.where(mask, changes, 0.0)
-            departures = changes if self._slope is None else xp.where(mask, departures, 0.0)
-        if self._of_u is not None:
-            self._of_u.add(responses, changes, self.u)
-        self.u = self.u + changes[:, -1:]
-        if self._slope is not None:
-            slope_changes = (self._differentiation @ departures) / self._h
-            if self._has_slope is not None:
-                slope_changes = slope_changes * self._has_slope
-            if self._of_slope is not None:
-                self._of_slope.add(responses, slope_changes, self._slope)
-            self._slope = self._slope + slope_changes[:, -1:]
+        model = self.model
+        mask = None if accepted is None or accepted.all() else model.row_mask(accepted)
+        of_tracks = self._changes_of_tracks(departures, changes, mask)
+        for channel in self._channels:
+            channel.accept(model, of_tracks, mask)
+        self._values = [value + of_track[:, -1:] for value, of_track in zip(self._values, of_tracks, strict=True)]
+        if model.right_side is not None and model.right_side.past is not None:
+            places = np.arange(model.case_count) if accepted is None else np.flatnonzero(accepted)
+            in_space = model.in_space(changes)[model.equation.backend.upload(places)]
+            model.right_side.past.add(model.right_side.cases[places], in_space)
+
+    def reset(self, u: BackendArray) -> None:
+        """Go on from another u. The jump stays out of the memory."""
+        self._values[0] = u
 
     def keep(self, cases: Array) -> None:
         """Drop all other cases."""
         rows = self.model.rows_of_cases(cases)
         index = self.model.equation.backend.upload(rows)
         self.model = self.model.of_cases(cases)
-        self._unit_symbols = self._unit_symbols[rows]
-        self.u = self.u[index]
-        self._slope = None if self._slope is None else self._slope[index]
-        self._has_slope = None if self._has_slope is None else self._has_slope[index]
-        for history in (self._of_u, self._of_slope):
-            if history is not None:
-                history.keep(index)
+        self._values = [value[index] for value in self._values]
+        for channel in self._channels:
+            channel.keep(rows, index)

@@ -1,12 +1,11 @@
 """Whether the kernel for some cases has been compiled before, which `auto` wants to know."""
 
-import numpy as np
-
 from gpufrac.engines.integrator.accuracy import USUAL_STAGES
 from gpufrac.engines.integrator.given_steps import rule_of
 from gpufrac.engines.integrator.kernel.given_march import given_kernel
 from gpufrac.engines.integrator.kernel.march import march_kernel
 from gpufrac.engines.integrator.kernel.scope import form_of
+from gpufrac.engines.model import tracks_for
 from gpufrac.problem.axes import TOLERANCE
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.equation import Equation
@@ -17,8 +16,8 @@ def is_march_cached(equation: Equation, cases: Cases, modes: int, is_convolved: 
     """Say whether this user's cache holds the march for this CPU. The subroutines of the formulas take little time."""
     from gpufrac.translator.native import is_compiled  # llvmlite takes a while to import
 
-    has_slope = bool(np.any(cases.order > 1))
+    tracks = tracks_for(cases)
     if TOLERANCE in cases.columns:
-        return is_compiled(march_kernel(form_of(equation, radau(USUAL_STAGES), has_slope, modes)))
+        return is_compiled(march_kernel(form_of(equation, radau(USUAL_STAGES), tracks, modes)))
     rule = radau(1) if is_convolved else rule_of(cases)
-    return is_compiled(given_kernel(form_of(equation, rule, has_slope, modes), is_convolved))
+    return is_compiled(given_kernel(form_of(equation, rule, tracks, modes), is_convolved))

@@ -11,6 +11,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.integrator.jacobians import NEWTON_SIZE
 from gpufrac.engines.integrator.shifts import Shifts
+from gpufrac.problem.left_side.channels import Wiring
 from gpufrac.schemes.rules import Radau
 from gpufrac.translator.cache import source_digest
 from gpufrac.translator.signature import Count, Kernel
@@ -84,6 +85,10 @@ def eliminate(size: int, pattern: Pattern) -> Elimination | None:
     )
 
 
+def _offsets(reads: tuple[int, ...], width: int) -> Array:
+    return np.asarray(width * (np.array(reads) - np.arange(len(reads))))
+
+
 @dataclass(frozen=True)
 class Form:
     """An ordinary equation counts as one point. A field has many, and their number comes at the launch."""
@@ -92,7 +97,7 @@ class Form:
     width: int  # the real components of each at a point; a complex number has two, side by side
     is_complex: bool
     pattern: Pattern
-    has_slope: bool  # Some order is above 1.
+    tracks: int  # the quantities that a step carries on: u, and its derivatives below the highest order
     rule: Radau
     has_roots: bool = False  # f takes a root, at which a chosen step may need the damped iteration.
     space: str = ORDINARY
@@ -101,6 +106,10 @@ class Form:
     has_neighbours: bool = False  # On a line, f also depends on the unknowns at the two neighbouring nodes.
     has_actions: bool = False  # f includes the action of an operator that varies.
     algebraic: tuple[int, ...] = ()  # the unknowns whose order is 0
+    channels: tuple[Wiring, ...] = ()  # all but the first
+    delayed: tuple[int, ...] = ()  # the unknown of each delay
+    setting: tuple[bool, ...] = ()  # for each event: whether it sets an unknown
+    gauges: int = 0  # of the events
 
     @property
     def is_ordinary(self) -> bool:
@@ -131,9 +140,40 @@ class Form:
         return self.rule.stages
 
     @property
-    def tracks(self) -> int:
-        """The number of quantities that have a memory: u, and perhaps its slope."""
-        return 2 if self.has_slope else 1
+    def has_slope(self) -> bool:
+        return self.tracks > 1
+
+    @property
+    def has_links(self) -> bool:
+        return any(wiring.is_link for wiring in self.channels)
+
+    @property
+    def has_operator_link(self) -> bool:
+        return any(wiring.of_operator for wiring in self.channels)
+
+    @property
+    def may_damp(self) -> bool:
+        """Whether the damped iteration can solve its steps."""
+        return self.is_ordinary and not (self.is_complex or self.has_links or self.delayed)
+
+    def component_read(self, wiring: Wiring, component: Count) -> Count:
+        """Return the component whose derivatives a channel takes in the equation of one."""
+        if not wiring.crosses:
+            return component
+        return component + _offsets(wiring.reads, self.width)[self.unknown_of(component)]
+
+    @cached_property
+    def link_entries(self) -> dict[Wiring, Array]:
+        """For each channel and each component at a point: the entry of the pattern at which it acts."""
+        return {
+            wiring: np.array([self.pattern.index((row, self.component_read(wiring, row))) for row in range(self.size)])
+            for wiring in self.channels
+        }
+
+    @property
+    def delay_block(self) -> int:
+        """The numbers that the delays bring for one point and stage: of each, its rest and then its share."""
+        return len(self.delayed) * (self.width + 1)
 
     @property
     def has_eigenvalues(self) -> bool:
@@ -194,9 +234,10 @@ class Form:
         return np.ascontiguousarray(np.concatenate([projectors.real, -projectors.imag]).swapaxes(0, 1))
 
     @cached_property
-    def to_tangent(self) -> Array:
-        """Likewise the table (2·shifts, s) to that matrix times the nodes."""
-        return np.concatenate([self.shifts.of_tangent.real, -self.shifts.of_tangent.imag])
+    def to_taylor(self) -> Array:
+        """Likewise the tables (degrees, s, 2·shifts) to that matrix times each term of the Taylor polynomial."""
+        of_taylor = self.shifts.of_taylor.swapaxes(1, 2)
+        return np.ascontiguousarray(np.concatenate([of_taylor.real, -of_taylor.imag], axis=2))
 
     @cached_property
     def to_trend(self) -> Array:
@@ -207,10 +248,11 @@ class Form:
     @property
     def work(self) -> float:
         """The multiplications of one step at one point, roughly."""
+        of_memory = 3000 * self.size * (1 + len(self.channels))
         if not self.is_ordinary:
-            return 3000 * self.size
+            return of_memory
         blocks = 2 * (len(self.elimination.updates) + 2 * self.size)
-        return blocks * self.stages**3 + 3000 * self.size + (20 * self.size**3 if self.has_eigenvalues else 0)
+        return blocks * self.stages**3 + of_memory + (20 * self.size**3 if self.has_eigenvalues else 0)
 
     def __repr__(self) -> str:
         rule = f"{type(self.rule).__name__}({self.stages})"
@@ -222,7 +264,7 @@ def _code_digest() -> str:
     """Return a digest of all the source that may go into a kernel."""
     package = Path(__file__).parents[3]
     return source_digest(
-        *(package / folder for folder in ("formulas", "schemes", "engines", "operators/sparse", "problem/space"))
+        *(package / folder for folder in ("formulas", "schemes", "engines", "operators/sparse", "problem"))
     )
 
 

@@ -8,34 +8,41 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.engines.formulas import SLOPES, STEADY, TIMED, VALUES, Formulas
+from gpufrac.engines.formulas import SLOPES, STEADY, TIMED, VALUES, Formulas, delay_inputs, with_delay_inputs
 from gpufrac.engines.integrator.kernel import subroutines
 from gpufrac.engines.integrator.kernel.form import Form, make_kernel
-from gpufrac.engines.integrator.kernel.lane.arguments import Sources
+from gpufrac.engines.integrator.kernel.lane.arguments import Pointwise, Sources
 from gpufrac.engines.integrator.kernel.lane.fields import Forcing
 from gpufrac.engines.integrator.kernel.scope import formula_trees
 from gpufrac.engines.integrator.kernel.subroutines import Layout, Stored, write
 from gpufrac.formulas.approach import at_start
 from gpufrac.formulas.program import Program
-from gpufrac.formulas.tree import COMPONENT, OPERATIONS, ZERO, Node, substituted
+from gpufrac.formulas.tree import COMPONENT, OPERATIONS, ZERO, Node, of_component, substituted, variable
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.space.stencil import mask_of, name_of
 from gpufrac.translator.signature import Kernel
 
 
+def _of_components(trees: Sequence[Node], names: Sequence[str], points: int) -> tuple[list[Node], list[str]]:
+    """Return the formulas of all components as those of so many single numbers, and the names of those variables."""
+    renamed = [{name: variable(f"{name}[{point}]") for name in names} for point in range(points)]
+    each = [substituted(of_component(tree, point), renamed[point]) for tree in trees for point in range(points)]
+    return each, [renamed[point][name].value for name in names for point in range(points)]
+
+
 def _component_formulas(equation: ModalEquation) -> tuple[Formulas, list[str]]:
-    """Return the sources of all components as those of so many single numbers, and the names of those."""
     names = [unknown.name for unknown in equation.unknowns]
-    sources = [unknown.source for unknown in equation.unknowns if isinstance(unknown.source, FormulaData)]
-    points = range(equation.single.points)
-    if len(points) == 1 and all(COMPONENT not in source.tree.names for source in sources):
+    sources = formula_trees(equation) or []
+    points = equation.single.points
+    if points == 1 and all(COMPONENT not in tree.names for tree in sources):
         return Formulas.of(equation), names
-    renamed = [{name: Node("name", value=f"{name}[{point}]") for name in names} for point in points]
-    trees = [substituted(source.of_component(point), renamed[point]) for source in sources for point in points]
-    component_names = [renamed[point][name].value for name in names for point in points]
-    return Formulas.of_trees(trees, component_names, equation.is_real), component_names
+    pairs = [delay_inputs(delay) for delay in equation.delays]
+    sources = [with_delay_inputs(tree, equation.delays) for tree in sources]
+    trees, variables = _of_components(sources, [*names, *(rest for rest, _ in pairs)], points)
+    inputs = [name for rest, share in pairs for name in (*_of_components([], [rest], points)[1], share)]
+    component_names = variables[: len(names) * points]
+    return Formulas.of_trees(trees, component_names, equation.is_real, inputs=inputs), component_names
 
 
 def _placed(slots: Iterable[int], samples: list[Any], first: int) -> tuple[Stored, int]:
@@ -61,7 +68,9 @@ def has_formula_source(equation: ModalEquation) -> bool:
     return equation.reaction is None and equation.source.parts[0].factors is None
 
 
-def _layout(program: Program, names: Sequence[str], parts: int, places: Iterable[str], firsts: list[int]) -> Layout:
+def _layout(
+    program: Program, names: Sequence[str], parts: int, places: Iterable[str], firsts: list[int], delayed: Stored = ()
+) -> Layout:
     """Lay a program out, and move the `firsts` on: the next places among the steady slots and in a node's block.
 
     The `names` are the variables in the order of the array u. A number takes so many `parts`, and `places` are the
@@ -86,7 +95,7 @@ def _layout(program: Program, names: Sequence[str], parts: int, places: Iterable
     used_in_steps = {*program.results, *program.later, *(slot for *_, arguments in steps for slot in arguments)}
     used = used_in_steps.union(slot for *_, arguments in timed_steps for slot in arguments)
     timed_slots = {time, *(slot for slot, *_ in timed_steps)}
-    fixed = sorted(used - timed_slots.union(slot for slot, *_ in (*steps, *unknowns, *starts)))
+    fixed = sorted(used - timed_slots.union(slot for slot, *_ in (*steps, *unknowns, *starts, *delayed)))
     steady, firsts[0] = _placed([slot for slot in fixed if not np.ndim(samples[slot])], samples, firsts[0])
     spatial, firsts[1] = _placed([slot for slot in fixed if np.ndim(samples[slot])], samples, firsts[1])
     timed, timed_width = _placed(sorted(used_in_steps & timed_slots), samples, 0)
@@ -102,7 +111,35 @@ def _layout(program: Program, names: Sequence[str], parts: int, places: Iterable
         steps=steps,
         results=tuple((slot, parts * i, parts > 1) for i, slot in enumerate(program.results)),
         timed_width=timed_width,
+        delayed=delayed,
     )
+
+
+def _delayed(program: Program, inputs: Sequence[str], form: Form) -> Stored:
+    """Return where the `inputs` of some formulas lie in a block of the delays. Each delay's share follows its rests."""
+    parts = 2 if form.is_complex else 1
+    rests = form.width // parts
+    stored = []
+    for number, name in enumerate(inputs):
+        delay, place = divmod(number, rests + 1)
+        if name in program.inputs:
+            stored.append((program.inputs[name], delay * (form.width + 1) + parts * place, parts > 1 and place < rests))
+    return tuple(stored)
+
+
+def _filled_slots(
+    programs: Sequence[Program], layouts: Sequence[Layout], cases: Cases, places: dict[str, Array], is_free: Array
+) -> tuple[Array, Array]:
+    """Return the slots that all nodes share, (cases, slots), and the blocks of the nodes, (cases, nodes, slots)."""
+    shared = np.zeros((len(cases), layouts[0].spatial_first))
+    blocks = np.zeros((len(cases), len(is_free), layouts[0].spatial_width))
+    blocks[..., :1] = is_free[:, None]
+    variables = {name: values[:, None] for name, values in cases.columns.items()} | places
+    for program, layout in zip(programs, layouts, strict=True):
+        values = dict(enumerate(program.run(STEADY, program.constants, variables, OPERATIONS)))
+        write(values, layout.steady, shared.T[..., None])
+        write(values, layout.spatial, np.moveaxis(blocks, 2, 0))
+    return shared, blocks
 
 
 def _subroutine(function: Any, layout: Layout, description: Any) -> Kernel:
@@ -131,9 +168,11 @@ class CompiledSources:
         layouts = []
         for program in self._programs:
             has_halo = form.has_neighbours and program not in (formulas.rounding, formulas.approach)
-            layouts.append(_layout(program, [*before, *names, *after] if has_halo else names, parts, places, firsts))
+            variables = [*before, *names, *after] if has_halo else names
+            layouts.append(_layout(program, variables, parts, places, firsts, _delayed(program, formulas.inputs, form)))
         spatial_first = firsts[0] + form.stages * layouts[0].timed_width
         ends = {"timed_first": firsts[0], "spatial_first": spatial_first, "spatial_width": firsts[1]}
+        ends |= {"delay_block": form.delay_block, "stages": form.stages} if form.delayed else {}
         self._layouts = [replace(layout, **ends) for layout in layouts]  # type: ignore[arg-type]
         layout = replace(self._layouts[0], slopes=tuple(slopes))
 
@@ -154,16 +193,7 @@ class CompiledSources:
         )
 
     def slots(self, cases: Cases, places: dict[str, Array], is_free: Array) -> tuple[Array, Array]:
-        """Return the slots that all nodes share, (cases, slots), and the blocks of the nodes, (cases, nodes, slots)."""
-        shared = np.zeros((len(cases), self._layouts[0].spatial_first))
-        blocks = np.zeros((len(cases), len(is_free), self._layouts[0].spatial_width))
-        blocks[..., :1] = is_free[:, None]
-        variables = {name: values[:, None] for name, values in cases.columns.items()} | places
-        for program, layout in zip(self._programs, self._layouts, strict=True):
-            values = dict(enumerate(program.run(STEADY, program.constants, variables, OPERATIONS)))
-            write(values, layout.steady, shared.T[..., None])
-            write(values, layout.spatial, np.moveaxis(blocks, 2, 0))
-        return shared, blocks
+        return _filled_slots(self._programs, self._layouts, cases, places, is_free)
 
 
 _recent_sources = lru_cache(32)(CompiledSources)
@@ -172,6 +202,48 @@ _recent_sources = lru_cache(32)(CompiledSources)
 def compile_sources(equation: ModalEquation, form: Form, places: Iterable[str]) -> CompiledSources:
     formulas, names = _component_formulas(equation) if form.is_ordinary else _formulas_of_line(equation)
     return _recent_sources(formulas, tuple(names), form, tuple(places))
+
+
+class CompiledPointwise:
+    """The subroutine of `Pointwise`, for some formulas in t and the variables with those `names`.
+
+    A number takes so many `parts`. On a line, `places` are the variables of space, and a node that is not free gets
+    the result `elsewhere`. Without them, the formulas are taken for one point.
+    """
+
+    def __init__(
+        self, trees: Sequence[Node], names: Sequence[str], parts: int, places: Sequence[str], elsewhere: float
+    ) -> None:
+        steady = frozenset().union(*(tree.names for tree in trees)) - {"t", *names}
+        self._program = Program(trees, [], [steady, {"t"}, names])
+        firsts = [0, 1 if places else 0]
+        layout = _layout(self._program, names, parts, places, firsts)
+        self._layout = replace(layout, spatial_first=firsts[0], spatial_width=firsts[1], elsewhere=elsewhere)
+        self.subroutine = _subroutine(subroutines.at_one_time, self._layout, Pointwise.described().evaluate)
+
+    def slots(self, cases: Cases, places: dict[str, Array], is_free: Array) -> tuple[Array, Array]:
+        return _filled_slots([self._program], [self._layout], cases, places, is_free)
+
+
+@lru_cache(64)
+def _recent_pointwise(text: str, *arguments: Any) -> CompiledPointwise:
+    return CompiledPointwise(*arguments)
+
+
+def compile_pointwise(
+    trees: Sequence[Node], names: Sequence[str], parts: int = 1, places: Iterable[str] = (), elsewhere: float = 0.0
+) -> CompiledPointwise:
+    return _recent_pointwise(repr(trees), tuple(trees), tuple(names), parts, tuple(places), elsewhere)
+
+
+def compile_field(
+    equation: ModalEquation, form: Form, trees: Sequence[Node], places: Iterable[str]
+) -> CompiledPointwise:
+    """Return the subroutine that gives all components, from a formula in the unknowns for each unknown."""
+    names = [unknown.name for unknown in equation.unknowns]
+    if form.is_ordinary:
+        trees, names = _of_components(trees, names, equation.single.points)
+    return compile_pointwise(trees, names, 2 if form.is_complex else 1, places)
 
 
 class CompiledFactors:

@@ -9,17 +9,19 @@ from cpu_fallback.task import BLOCK
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator import given_steps
 from gpufrac.engines.integrator.drivers import Fate, Steps
+from gpufrac.engines.integrator.kernel.events import firings_of, make_events
 from gpufrac.engines.integrator.kernel.form import Form, make_kernel
 from gpufrac.engines.integrator.kernel.lane import on_given_steps
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.on_given_steps import FIELDS, CaseFate, Convolution, GivenSteps
 from gpufrac.engines.integrator.kernel.layout import BatchLayout
+from gpufrac.engines.integrator.kernel.left_side import LeftSideLayout
 from gpufrac.engines.integrator.kernel.reports import LaunchReports
 from gpufrac.engines.integrator.kernel.spaces import described_space, make_space
 from gpufrac.engines.integrator.known_sources import KnownSources
 from gpufrac.engines.integrator.rules import newton
-from gpufrac.engines.interface import StepReport
-from gpufrac.engines.memory_kernel import EXACT_SPACING
+from gpufrac.engines.interface import Firings, StepReport
+from gpufrac.engines.memory.power_law import EXACT_SPACING
 from gpufrac.engines.model import Model
 from gpufrac.schemes import SCHEMES
 from gpufrac.schemes.rules import radau
@@ -65,6 +67,7 @@ class KernelGivenMarch:
             tolerances=layout.of_unknowns(newton.tolerance_in_given_step(rows.steps, rows.order)),
             largest=runner.zeros(model.unknowns),
             carried=carried,
+            events=make_events(layout),
         )
 
     @property
@@ -73,10 +76,10 @@ class KernelGivenMarch:
 
     def _terms_and_history(self) -> tuple[Any, ...]:
         model = self._model
-        terms = given_steps.centred(model).terms
         first_steps = given_steps.first_steps(model.rows[:: model.unknowns])
-        history = self._layout.history(terms, first_steps, EXACT_SPACING, given_steps.needs_shield(model))
-        return self._layout.terms(terms), history
+        is_shielded = given_steps.needs_shield(model)
+        left_side = LeftSideLayout(self._layout, given_steps.centred(model), first_steps, EXACT_SPACING, is_shielded)
+        return left_side.terms_and_history()
 
     def _convolution(self) -> tuple[Any, ...]:
         model = self._model
@@ -136,4 +139,9 @@ class KernelGivenMarch:
 
     def fate(self) -> Fate:
         fate = self._layout.runner.download_records(self._given.fate, CaseFate)
-        return Fate(fate.steps[:, 0], fate.stopped[:, 0], fate.outgrown[:, 0], fate.is_negative[:, 0])
+        return Fate(
+            fate.steps[:, 0], fate.stopped[:, 0], fate.outgrown[:, 0], fate.is_negative[:, 0], fate.has_ended[:, 0]
+        )
+
+    def firings(self) -> list[Firings]:
+        return firings_of(self._layout, self._given.events)

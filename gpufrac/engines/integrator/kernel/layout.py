@@ -6,18 +6,11 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.kernel.form import LINE, Form
-from gpufrac.engines.integrator.kernel.lane.arguments import History, Lumping, Terms
-from gpufrac.engines.integrator.kernel.lane.responses import prepared_size
+from gpufrac.engines.integrator.kernel.formulas import CompiledPointwise, CompiledSources, compile_field
+from gpufrac.engines.integrator.kernel.lane.arguments import Pointwise
 from gpufrac.engines.integrator.kernel.scope import form_of, most_modes
-from gpufrac.engines.memory_kernel import (
-    Exponentials,
-    Term,
-    lumping_threshold,
-    spacing_count,
-    unit_symbols,
-)
 from gpufrac.engines.model import Model
-from gpufrac.problem.cases import number_groups, rows_alike
+from gpufrac.formulas.tree import Node
 from gpufrac.schemes.rules import Radau
 from gpufrac.translator.runner import CpuRunner, CudaRunner, Packed, Runner
 
@@ -39,7 +32,7 @@ class BatchLayout:
     def __init__(self, model: Model, rule: Radau) -> None:
         backend = model.equation.backend
         self.model = model
-        self.form: Form = form_of(model.equation, rule, bool(np.any(model.rows.order > 1)), model.space.modes)
+        self.form: Form = form_of(model.equation, rule, model.tracks, model.space.modes)
         form = self.form
         self.runner: Runner
         if backend.on_device:
@@ -104,50 +97,24 @@ class BatchLayout:
         fields = equation.xp.ascontiguousarray(fields[:, :, : model.space.modes])
         return equation.to_modes(fields) if self._takes_transforms else fields
 
-    def terms(self, terms: Term) -> Terms:
-        symbols = unit_symbols(terms, self.form.rule, self.form.shifts.values).astype(complex)
-        by_case = symbols.reshape(self.model.case_count, self.model.unknowns, *symbols.shape[1:]).swapaxes(1, 2)
-        return Terms(Term(*map(self.of_unknowns, terms)), self.runner.pack(np.ascontiguousarray(by_case).view(float)))
+    def places(self) -> dict[str, Array]:
+        """Return the variables of space of a line, and none otherwise."""
+        equation = self.model.equation
+        return equation.shared("places in space", equation.single.flat_variables) if self.form.space == LINE else {}
 
-    def history(self, terms: Term, h_min: Array, spacing: float, is_shielded: bool) -> History:
-        """Return the history at t = 0. Each case has the rates that its own shortest step needs."""
-        form = self.form
-        rates, weights = self._exponentials(terms, h_min, spacing)
-        last = np.count_nonzero(rates, axis=1)[:, None]  # The first rate is 0, as the spare ones are.
-        start = self.as_components(self.model.start()[:, : form.tracks])
-        return History(
-            values=self.runner.spread(start),
-            initial=self.runner.spread(start),
-            rates=self.runner.pack(rates),
-            weights=self.of_unknowns(weights),
-            weights_apart=self.runner.empty(rates.shape[1], form.tracks, form.unknowns, 2),
-            lumping=self.runner.pack_records(Lumping(lumping_threshold(spacing), last, fastest=last)),
-            states=self.runner.zeros(self.components * form.tracks * rates.shape[1], is_spread=True),
-            prepared=self.runner.scratch(rates.shape[1], prepared_size(form.rule)),
-            h_before=self.runner.zeros(1),
-            is_shielded=int(is_shielded),
-        )
-
-    def _exponentials(self, terms: Term, h_min: Array, spacing: float) -> tuple[Array, Array]:
-        """Return the rates, (cases, rates), and their weights, (rows, rates, tracks)."""
+    def slots(self, compiled: CompiledSources | CompiledPointwise, places: dict[str, Array], spare: int = 0) -> Packed:
+        """Return the slots of some subroutines, with so many `spare` ones at the end."""
         model = self.model
-        final_time = model.equation.final_time
-        if not terms.has_memory.any():
-            return np.zeros((1, 0)), np.zeros((len(model), 0, self.form.tracks))
-        groups = rows_alike(spacing_count(final_time, h_min, spacing))
-        of_groups = [(cases, Exponentials(final_time, h_min[cases[0]], spacing)) for cases in groups]
-        most = max(len(exponentials.rates) for _, exponentials in of_groups)
-        rates = np.zeros((model.case_count, most))
-        found = np.zeros((len(model), most, self.form.tracks))
-        numbers = np.hstack(terms)
-        for cases, exponentials in of_groups:
-            count = len(exponentials.rates)
-            rows = model.rows_of_cases(cases)
-            first_rows, position = number_groups(*numbers[rows].T)
-            distinct_terms = terms.at(rows[first_rows])
-            rates[cases, :count] = exponentials.rates
-            for track in range(self.form.tracks):
-                of_track = exponentials.of_terms(distinct_terms, of_slope=bool(track))
-                if of_track is not None:
-                    found[rows, :count, track] = of_track[position]
-        return rates, found
+        is_free = np.ones(self._all_points, bool) if not places else model.space.point_weights()[:, 0] > 0
+        shared, blocks = compiled.slots(model.rows[:: model.unknowns], places, is_free)
+        of_lanes = (len(shared), self.runner.team_size)
+        in_every_lane = np.broadcast_to(shared[:, None], (*of_lanes, shared.shape[1]))
+        of_nodes = self.by_lane(blocks).reshape(*of_lanes, -1 if blocks.size else 0)
+        return self.runner.spread(np.concatenate([in_every_lane, of_nodes, np.zeros((*of_lanes, spare))], axis=2))
+
+    def pointwise(self, compiled: CompiledPointwise, places: dict[str, Array]) -> Pointwise:
+        return Pointwise(self.slots(compiled, places), compiled.subroutine)
+
+    def field(self, trees: Sequence[Node]) -> Pointwise:
+        """Return what gives all components, from a formula in the unknowns for each unknown."""
+        return self.pointwise(compile_field(self.model.equation, self.form, trees, self.places()), self.places())

@@ -6,6 +6,8 @@ import numpy as np
 
 from gpufrac.arrays import Array, BackendArray
 from gpufrac.engines.integrator.drivers import State, Task
+from gpufrac.engines.integrator.kernel.delays import with_room
+from gpufrac.engines.integrator.kernel.events import firings_of, make_events
 from gpufrac.engines.integrator.kernel.form import Form, make_kernel
 from gpufrac.engines.integrator.kernel.lane import time_norms, to_tolerance
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
@@ -15,12 +17,14 @@ from gpufrac.engines.integrator.kernel.lane.step_log import StepLog, logged_kind
 from gpufrac.engines.integrator.kernel.lane.time_norms import Pieces, Total
 from gpufrac.engines.integrator.kernel.lane.to_tolerance import Outputs
 from gpufrac.engines.integrator.kernel.layout import BatchLayout
+from gpufrac.engines.integrator.kernel.left_side import LeftSideLayout
 from gpufrac.engines.integrator.kernel.reports import LaunchReports
 from gpufrac.engines.integrator.kernel.spaces import described_space, make_forcing, make_space
 from gpufrac.engines.integrator.rules.state import CaseState, UnknownState
 from gpufrac.engines.integrator.rules.time_norms import SAMPLES, WEAK_STEPS
 from gpufrac.engines.integrator.schedule import Schedule, Schedules
 from gpufrac.engines.integrator.time_norms import Totals
+from gpufrac.engines.interface import Firings
 from gpufrac.translator.runner import Packed
 from gpufrac.translator.signature import CaseArray, Kernel, record_fields
 
@@ -74,9 +78,9 @@ class KernelMarch:
         self._report = LaunchReports(task.report, model.case_count)
         self._settings = task.constraints.settings(accuracy)
         self._case, unknown = task.constraints.initial_state(accuracy)
-        self._terms = self._layout.terms(model.terms)
         h_min = np.where(self._case.stopped, model.equation.final_time, self._case.h_min)[:, 0]
-        self._history = self._layout.history(model.terms, h_min, accuracy.spacing, model.equation.source.data.uses_time)
+        left_side = LeftSideLayout(self._layout, model, h_min, accuracy.spacing, model.may_peak)
+        self._terms, self._history = left_side.terms_and_history()
         self._controls = Control(
             settings=self._runner.pack_records(self._settings),
             case=self._runner.pack_records(self._case),
@@ -85,6 +89,7 @@ class KernelMarch:
             to_tails=self._runner.pack(accuracy.to_tails[None]),
             schedules=Schedules(*map(self._search, task.constraints.schedules)),
             trends=self._runner.zeros(self._layout.components, 2, is_spread=True),
+            events=make_events(self._layout),
         )
         self._q = list(task.q) if task.p else []
         velocities = np.zeros(1)
@@ -121,6 +126,9 @@ class KernelMarch:
                 self._case = self._runner.download_records(self._controls.case, CaseState)
             if self._log.period > 1:
                 self._make_room()
+            if layout.form.delayed:
+                sources = self._space.sources
+                self._space = self._space._replace(sources=sources._replace(delays=with_room(layout, sources.delays)))
         if self._case.stopped.any():
             self._check_sources()
         return layout.as_fields(self._runner.gather(values))
@@ -151,7 +159,7 @@ class KernelMarch:
             )
 
     def _lengthened(self, packed: Packed, length: int) -> Packed:
-        longer = self._runner.empty(length, *packed.shape[1:])
+        longer = self._runner.like(packed, length)
         longer.values[:, : packed.values.shape[1]] = packed.values
         return longer
 
@@ -165,6 +173,9 @@ class KernelMarch:
 
     def state(self) -> State:
         return State(self._settings, self._case, self._runner.download_records(self._controls.unknowns, UnknownState))
+
+    def firings(self) -> list[Firings]:
+        return firings_of(self._layout, self._controls.events)
 
     def totals(self) -> Totals:
         self._add_up(is_final=True)

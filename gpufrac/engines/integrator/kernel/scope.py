@@ -22,6 +22,8 @@ MAX_OPERATIONS = 20_000  # in all formulas
 MAX_MODES = 4096  # that are marched
 MAX_NODES = 2**17  # of a line
 MAX_UNKNOWNS_ON_LINE = 4
+MAX_CHANNELS = 8
+MAX_GAUGES = 64
 _DENSE_SIZE = 4  # Up to it, all systems count as fully coupled, and so share their kernels.
 _MODES_IN_A_LANE = 8  # More get a team.
 
@@ -42,7 +44,9 @@ def pattern_of(equation: Equation) -> Pattern:
     places = {unknown.name: place for place, unknown in enumerate(equation.unknowns)}
     entries = set(np.ndindex(size, size)) if size <= _DENSE_SIZE else set()
     for row, unknown in enumerate(equation.unknowns):
-        for column in map(places.__getitem__, unknown.source.unknowns & places.keys()):
+        used = unknown.source.unknowns.union(delay.unknown for delay in unknown.source.delays.values())
+        used |= {term.kind.of or unknown.name for term in unknown.terms.all}
+        for column in map(places.__getitem__, used & places.keys()):
             for first in range(0, width, parts):
                 for i, j in np.ndindex(parts, parts):
                     entries.add((row * width + first + i, column * width + first + j))
@@ -89,6 +93,18 @@ def _needs_pivoting(equation: Equation) -> bool:
     return False
 
 
+def _fits_in_time(equation: Equation) -> bool:
+    """Say whether the kernel takes the equation's channels, delays and events."""
+    pasts = [unknown.past for unknown in equation.unknowns if unknown.past is not None]
+    if not all(isinstance(past, FormulaData) for past in pasts) or len(equation.channels) > MAX_CHANNELS:
+        return False
+    if equation.watch is not None and equation.watch.gauge_count > MAX_GAUGES:
+        return False
+    has_moving_sides = equation.boundary is not None and equation.boundary.data.uses_time
+    takes_operator = any(channel.wiring.of_operator for channel in equation.channels)
+    return not (takes_operator and (has_moving_sides or equation.space_terms is not None))
+
+
 def _fits_ordinary(equation: Equation) -> bool:
     trees = formula_trees(equation)
     points = equation.single.points
@@ -109,7 +125,8 @@ def _fits_line(equation: Equation) -> bool:
         return False
     terms = equation.space_terms
     if terms is None:
-        return not Formulas.of(equation).has_roots
+        has_damping = not (equation.delays or equation.terms.are_linked)  # in the array driver
+        return not (has_damping and Formulas.of(equation).has_roots)
     return _are_short(terms.actions) and (terms.stencil is None or not terms.stencil.timed(terms.names))
 
 
@@ -128,7 +145,7 @@ def most_modes(equation: Equation, is_adaptive: bool, q: Sequence[float] = ()) -
     `q` has the exponents of the norms in space that a solve to a tolerance must take at every step.
     """
     space = space_of(equation)
-    if _needs_pivoting(equation):
+    if _needs_pivoting(equation) or not _fits_in_time(equation):
         return 0
     if space == ORDINARY:
         return MAX_COMPONENTS if _fits_ordinary(equation) else 0
@@ -147,15 +164,16 @@ def takes_teams(equation: Equation, modes: int) -> bool:
     return space == LINE or (space == MODES and modes > _MODES_IN_A_LANE)
 
 
-def form_of(equation: Equation, rule: Radau, has_slope: bool, modes: int) -> Form:
+def form_of(equation: Equation, rule: Radau, tracks: int, modes: int) -> Form:
     """Return the form of an equation with that many marched modes or nodes."""
     space = space_of(equation)
+    names = [unknown.name for unknown in equation.unknowns]
     return _shared_form(
         unknowns=len(equation.unknowns),
         width=_width(equation),
         is_complex=equation.dtype.kind == "c",
         pattern=pattern_of(equation),
-        has_slope=has_slope,
+        tracks=tracks,
         rule=rule,
         has_roots=space == ORDINARY and Formulas.of(equation).has_roots,
         space=space,
@@ -164,4 +182,8 @@ def form_of(equation: Equation, rule: Radau, has_slope: bool, modes: int) -> For
         has_neighbours=equation.space_terms is not None,
         has_actions=equation.has_actions,
         algebraic=tuple(np.flatnonzero(equation.is_algebraic).tolist()),
+        channels=tuple(channel.wiring for channel in equation.channels[1:]),
+        delayed=tuple(names.index(delay.unknown) for delay in equation.delays),
+        setting=tuple(bool(event.assignments) for event in equation.events),
+        gauges=0 if equation.watch is None else max(1, equation.watch.gauge_count),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.engines.formulas import Formulas
+from gpufrac.engines.integrator.kernel.delays import make_delays
 from gpufrac.engines.integrator.kernel.form import LINE, MODES, ORDINARY, Form
 from gpufrac.engines.integrator.kernel.formulas import compile_factors, compile_sources, has_formula_source
 from gpufrac.engines.integrator.kernel.lane.arguments import Sources
@@ -32,7 +33,7 @@ def make_space(layout: BatchLayout, waves: Waves | None = None) -> Any:
     form = layout.form
     runner = layout.runner
     if form.is_ordinary:
-        return Ordinary(form, _sources(layout, is_free=np.ones(1)))
+        return Ordinary(form, _sources(layout, is_adaptive=waves is not None))
     weights = model.space.point_weights()
     to_typical = np.array([[np.abs(weights[:, 0]).sum() ** -0.5]])
     field = Field(runner.spread(layout.by_lane(weights[None])), runner.pack(to_typical), _spectrum(layout, waves))
@@ -46,7 +47,7 @@ def make_space(layout: BatchLayout, waves: Waves | None = None) -> Any:
     return Line(
         form=form,
         field=field,
-        sources=_sources(layout, is_free),
+        sources=_sources(layout, is_adaptive=waves is not None),
         bands=runner.spread(bands.reshape(*bands.shape[:2], layout.components, 3)),
         operator_growth=runner.zeros(1) if form.is_linear else layout.of_unknowns(model.operator_growth),
         nodes=runner.pack(np.array([[is_free.sum()]])),
@@ -97,20 +98,19 @@ def _in_every_lane(layout: BatchLayout, values: Array) -> Array:
     return np.broadcast_to(values[:, None], (len(values), layout.runner.team_size, values.shape[1]))
 
 
-def _sources(layout: BatchLayout, is_free: Array) -> Sources:
+def _sources(layout: BatchLayout, is_adaptive: bool) -> Sources:
     model = layout.model
     form = layout.form
     equation = model.equation
-    places = {} if form.is_ordinary else equation.shared("places in space", equation.single.flat_variables)
+    places = layout.places()
     cases = model.rows[:: model.unknowns]
     terms = Formulas.of(equation, is_for_kernel=True).space_terms if form.has_neighbours else None
     if terms is not None and terms.stencil is not None:
         places = places | terms.stencil.steady_values(terms.names, cases)
     compiled = equation.shared(("compiled sources", form), lambda: compile_sources(equation, form, places))
-    shared, blocks = compiled.slots(cases, places, is_free)
-    of_nodes = layout.by_lane(blocks).reshape(len(blocks), layout.runner.team_size, -1)
-    slots = np.concatenate([_in_every_lane(layout, shared), of_nodes], axis=2)
-    return Sources(layout.runner.spread(slots), int(compiled.is_abrupt), *compiled.subroutines)
+    slots = layout.slots(compiled, places, spare=layout.points * form.stages * form.delay_block)
+    sources = Sources(slots, int(compiled.is_abrupt), *compiled.subroutines)
+    return sources._replace(delays=make_delays(layout, is_adaptive)) if form.delayed else sources
 
 
 def make_forcing(layout: BatchLayout) -> Forcing:

@@ -2,7 +2,8 @@
 
 Only the operations and their order go into the code. Numbers and parameters lie in the `slots` array, so their values
 need no new code. The parts that depend on t alone are computed once for a step, and lie there too. On a line, the
-array ends with a block for each node: whether it is free, and the parts that depend on x alone.
+array ends with a block for each node: whether it is free, and the parts that depend on x alone. The values of
+any delays come last, with a block for each node and stage, from the end backwards.
 """
 
 import operator
@@ -77,6 +78,11 @@ class Layout:
     timed_width: int = 0
     spatial_first: int = 0  # likewise for the nodes
     spatial_width: int = 0  # 0 unless it is a line
+    delayed: Stored = ()  # in that array, from the start of the delays' block
+    delay_block: int = 0
+    stages: int = 0
+    # The result of `at_one_time` at a node that is not free. If it is None, that is 0, as is any that is not finite.
+    elsewhere: float | None = None
 
 
 def _read(values: dict[int, Any], stored: Stored, array: Any, offset: Any = 0) -> None:
@@ -120,7 +126,13 @@ def _read_node(values: dict[int, Any], layout: Layout, slots: Any, node: Count) 
     return slots[first] > 0
 
 
-def _at_stage(layout: Layout, values: dict[int, Any], u: Any, slots: Any, a: Count) -> None:
+def _read_delays(values: dict[int, Any], layout: Layout, slots: Any, node: Count, a: Count) -> None:
+    if layout.delayed:
+        _read(values, layout.delayed, slots, len(slots) - (node * layout.stages + a + 1) * layout.delay_block)
+
+
+def _at_stage(layout: Layout, values: dict[int, Any], u: Any, slots: Any, node: Count, a: Count) -> None:
+    _read_delays(values, layout, slots, node, a)
     _read(values, layout.steady, slots)
     _read(values, layout.timed, slots, layout.timed_first + a * layout.timed_width)
     _read(values, layout.unknowns, u)
@@ -138,7 +150,7 @@ def evaluate(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> None:
     """Evaluate an ordinary equation. Each array has a row for each stage."""
     for a in loop(len(u)):
         values: dict[int, Any] = dict()  # noqa: C408
-        _at_stage(layout, values, u[a], slots, a)
+        _at_stage(layout, values, u[a], slots, 0, a)
         write(values, layout.results, f[a])
         for entry, source in enumerate(layout.slopes):
             slopes[a, entry] = _slope(values, source)
@@ -153,7 +165,7 @@ def evaluate_line(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> No
         ranges = np.empty((2, len(layout.slopes)))
         ranges[:] = np.array([[np.inf], [-np.inf]])
         for a in loop(u.shape[1]):
-            _at_stage(layout, values, [u[first + k, a] for k in range(layout.size)], slots, a)
+            _at_stage(layout, values, [u[first + k, a] for k in range(layout.size)], slots, node, a)
             for slot, k, _ in layout.results:
                 f[first + k, a] = np.where(is_free, values[slot], 0.0)
             for entry, source in enumerate(layout.slopes):
@@ -166,7 +178,7 @@ def evaluate_line(layout: Layout, u: Any, slots: Any, f: Any, slopes: Any) -> No
 def _write_stage(layout: Layout, values: dict[int, Any], u: Any, slots: Any, f: Any, node: Count, a: Count) -> None:
     """Complete the `values` of a node for one stage, and write f there."""
     first = node * layout.size
-    _at_stage(layout, values, [u[first + k, a] for k in range(3 * layout.size)], slots, a)
+    _at_stage(layout, values, [u[first + k, a] for k in range(3 * layout.size)], slots, node, a)
     for slot, k, _ in layout.results:
         f[first + k, a] = np.where(values[_IS_FREE], values[slot], 0.0)
 
@@ -209,18 +221,20 @@ def evaluate_with_neighbours(layout: Layout, u: Any, slots: Any, f: Any, slopes:
             _evaluate_node(layout, inside, u, slots, f, slopes, node)
 
 
-def at_one_time(layout: Layout, time: Any, u: Any, starts: Any, slots: Any, results: Any) -> None:
-    """Evaluate a formula for each component. A result that is not finite counts as 0."""
+def at_one_time(layout: Layout, time: Any, u: Any, starts: Any, slots: Any, results: Any, stage: Count) -> None:
+    """Evaluate a formula for each component. Any delays are those of that stage."""
     values = _at_time(layout, time[0], slots)
     for point in loop(len(results) // layout.size):
         is_free = _read_node(values, layout, slots, point)
         first = point * layout.size
         _read(values, layout.unknowns, u, first)
         _read(values, layout.starts, starts, first)
+        _read_delays(values, layout, slots, point, stage)
         _run(values, layout.steps)
         write(values, layout.results, results, first)
         for i in range(layout.size):
-            results[first + i] = np.where(is_free & np.isfinite(results[first + i]), results[first + i], 0.0)
+            counts = is_free & np.isfinite(results[first + i]) if layout.elsewhere is None else is_free
+            results[first + i] = np.where(counts, results[first + i], layout.elsewhere or 0.0)
 
 
 def sample(layout: Layout, time: Any, slots: Any, results: Any) -> None:

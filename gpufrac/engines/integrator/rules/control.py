@@ -49,6 +49,10 @@ SHORTENING_ON_FAILURE = 3.0
 MAX_TIME_ROUNDING = 1e-9  # of a step's change, that the rounding of its times may excuse
 
 
+def shortest_step(settings: Settings, case: CaseState) -> Real:
+    return np.maximum(case.h_min, settings.min_step_share * case.t)
+
+
 def propose(settings: Settings, case: CaseState, schedules: Any) -> Step:
     """Return the next step to try. It ends on the next breakpoint, or well before it.
 
@@ -56,8 +60,8 @@ def propose(settings: Settings, case: CaseState, schedules: Any) -> Step:
     a step may pass only one of them.
     """
     start = case.t
-    h_min = np.maximum(case.h_min, settings.min_step_share * start)
-    barrier = schedules.breakpoints.after(start)
+    h_min = shortest_step(settings, case)
+    barrier = np.minimum(schedules.breakpoints.after(start), case.t_event)
     second_mark = np.where(start > 0, schedules.marks.after(start, skipped=1), np.inf)
     h = np.maximum(np.minimum(np.minimum(case.h_next, case.h_max), second_mark - start), h_min)
 
@@ -77,7 +81,7 @@ def propose(settings: Settings, case: CaseState, schedules: Any) -> Step:
     h = end - start
     output = schedules.outputs.after(np.where(case.after_breakpoint, start * (1 + SAME_TIME), start))
     # An error fades only until the equation's own motion takes it up.
-    wait = np.minimum(output - start, np.maximum(case.time_scale, h))
+    wait = np.minimum(output - start, np.maximum(np.minimum(case.time_scale, settings.max_wait), h))
     return Step(start, end, h, at_breakpoint, is_shortest | is_cramped, wait, left)
 
 

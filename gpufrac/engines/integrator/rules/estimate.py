@@ -46,6 +46,11 @@ def _is_hopeless(settings: Settings, case: CaseState, shared: Real, tolerance: f
     return (case.steps > settings.max_attempts / 4) | (shared > tolerance)
 
 
+def has_failed(case: CaseState) -> Flag:
+    """Say whether a case has stopped, and not because an event has ended it."""
+    return case.stopped & ~case.has_ended
+
+
 def time_reached(settings: Settings, case: CaseState) -> Real:
     return np.where(case.stopped, case.t, settings.final_time)
 
@@ -68,7 +73,7 @@ def _may_go_further(solves: list[tuple[Settings, CaseState]], tolerance: float) 
 def is_final(solves: list[tuple[Settings, CaseState]], error: Real, shared: Real, tolerance: float) -> Flag:
     """Say whether a tighter control would gain nothing for a case. `solves` holds the kept one and its check."""
     (settings, kept), (_, check) = solves
-    stopped = kept.stopped | check.stopped
+    stopped = has_failed(kept) | has_failed(check)
     if settings.is_nonlinear:
         is_settled = (error <= tolerance) & ~(stopped & _may_go_further(solves, tolerance))
     else:

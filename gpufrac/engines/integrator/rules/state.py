@@ -28,6 +28,7 @@ class Settings:
     wave_error: Real
     condition: Real  # of the operator's eigenvectors
     settled_time: Real  # by which the first rise of the solution is over
+    max_wait: Real  # after which an error counts, although no output is near
     max_attempts: Count
     has_meshes: Flag  # Some cases have a mesh to follow.
     holds_steps: Flag  # A step of the same length as the last one saves a factorisation.
@@ -36,7 +37,7 @@ class Settings:
     may_switch: Flag  # f may have a kink or a jump as an unknown changes.
     may_hide: Flag  # f may be different in a narrow range of an unknown.
     has_eigenvalues: Flag  # Those of the Jacobian are known, and not just a bound on them.
-    is_opaque: Flag  # A callable may couple the points in any way.
+    is_opaque: Flag  # The Jacobian may not show how a disturbance moves, as with a callable or a delay.
 
 
 @dataclass
@@ -63,6 +64,10 @@ class CaseState:
     rate_bound: Real = 0.0  # time_scale^−order, when it last rose by much
     rate_bound_since: Real = 0.0
     t_checked: Real = 0.0  # when progress was last checked
+    t_event: Real = np.inf  # at which an event is due that sets an unknown or ends the case
+    last_event: Real = 0.0  # of that kind
+    crowded_events: Count = 0  # in a row
+    has_ended: Flag = False  # It is `stopped` because an event says so.
     steps: Count = 0
     attempts: Count = 0
     outputs_found: Count = 0

@@ -7,6 +7,7 @@ import numpy as np
 from gpufrac.engines.integrator.kernel.form import LINE, Form
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.controls import Control
+from gpufrac.engines.integrator.kernel.lane.delays import read_delays
 from gpufrac.engines.integrator.kernel.lane.fields import Forcing
 from gpufrac.engines.integrator.kernel.lane.iteration import Goal, solve_stages
 from gpufrac.engines.integrator.kernel.lane.space import Space, StageSystem
@@ -41,7 +42,9 @@ def attempt_step(
     times[:] = control.stage_times(step, form.rule.nodes)
     if form.has_formulas:
         space.sources.set_times(times, space.sources.slots)
-    system, _ = open_step(form, space, terms, history, step.h)
+    system, _ = open_step(form, space, terms, history, times, step.h)
+    if form.delayed:
+        read_delays(form, space.sources, times, step.start, step.h, system.u)
     source, inflow = (None, None) if form.is_ordinary else _add_known_sources(form, space, forcing, system, times)
 
     departures = np.empty((len(system.u), form.stages))

@@ -46,6 +46,9 @@ def factorise(form: Form, system: StageSystem, slopes: Any, factors: Any) -> Non
     for entry in loop(len(form.entries)):
         for a in range(form.stages):
             factors[entry, a, a] -= slopes[a, entry]
+    for link in system.links:
+        for i in loop(form.size):
+            factors[form.link_entries[link.wiring][i]] += link.matrices[i // form.width]
 
     for turn in loop(form.size):
         pivot = tables.pivots[turn]
@@ -53,7 +56,7 @@ def factorise(form: Form, system: StageSystem, slopes: Any, factors: Any) -> Non
         for place in loop(tables.neighbour_starts[turn], tables.neighbour_starts[turn + 1]):
             block = tables.neighbours[place, 1]
             below = factors[block]
-            if tables.is_full[block] > 0:
+            if form.has_links or tables.is_full[block] > 0:
                 for a in loop(form.stages):
                     below[a] = below[a] @ factors[pivot]
             else:
@@ -62,7 +65,7 @@ def factorise(form: Form, system: StageSystem, slopes: Any, factors: Any) -> Non
         for place in loop(tables.update_starts[turn], tables.update_starts[turn + 1]):
             update = tables.updates[place]
             beside = factors[update[2]]
-            if tables.is_full[update[2]] > 0:
+            if form.has_links or tables.is_full[update[2]] > 0:
                 for a in loop(form.stages):
                     factors[update[0], a] -= factors[update[1], a] @ beside
             else:
@@ -86,7 +89,7 @@ def substitute(form: Form, factors: Any, right: Any) -> None:
         pivot = tables.pivots[turn]
         for place in loop(tables.neighbour_starts[turn], tables.neighbour_starts[turn + 1]):
             neighbour = tables.neighbours[place]
-            if tables.is_full[neighbour[2]] > 0:
+            if form.has_links or tables.is_full[neighbour[2]] > 0:
                 right[pivot] -= factors[neighbour[2]] @ right[neighbour[0]]
             else:
                 right[pivot] -= _diagonal(form, factors[neighbour[2]]) * right[neighbour[0]]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gpufrac.engines.integrator.kernel.form import Form
+from gpufrac.engines.integrator.kernel.lane.events import Events
 from gpufrac.engines.integrator.rules.state import CaseState, Settings, UnknownState
 from gpufrac.engines.integrator.schedule import Schedules
 from gpufrac.translator.signature import CaseArray, Count, Real, SharedArray
@@ -38,6 +39,7 @@ class Control(NamedTuple):
     to_tails: Any  # as in `Accuracy`
     schedules: Any
     trends: Any  # (n, 2): a and b of the guess a·t + b·t² for the changes in the next step
+    events: Any = None
 
     @classmethod
     def described(cls, form: Form) -> "Control":
@@ -50,4 +52,5 @@ class Control(NamedTuple):
             to_tails=CaseArray((2, form.stages)),
             schedules=Schedules(search, search, search, search),
             trends=CaseArray((form.length, 2), is_spread=True),
+            events=Events.described(form),
         )

@@ -11,6 +11,7 @@ import numpy as np
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.arguments import History
 from gpufrac.engines.integrator.kernel.lane.responses import combinations, prepare
+from gpufrac.engines.memory.varying_order import SLOW_RATES, OrderWeights
 from gpufrac.translator.signature import Count, Real, loop, narrowest, scratch, widest
 
 
@@ -18,11 +19,7 @@ def recall(form: Form, history: History, h: Real) -> Any:
     """Return what the earlier steps add to the derivatives at the stages, (n, tracks, s)."""
     past = np.empty((len(history.values), form.tracks, form.stages))
     if len(history.rates) > 0:
-        _unlump(form, history, h)
-        fastest = history.rates[history.lumping.fastest]
-        for q in loop(_rate_count(history)):
-            rate = np.where(history.rates[q] < fastest, history.rates[q], fastest)  # so that no idle state overflows
-            history.prepared[q] = prepare(form.rule, rate * h)
+        _prepare_rates(form, history, h)
         of_rise = _moments_of_rise(form, history)
         for i in loop(len(past)):
             for track in loop(form.tracks):
@@ -30,6 +27,37 @@ def recall(form: Form, history: History, h: Real) -> Any:
     else:
         past[:] = 0.0
     return past
+
+
+def _prepare_rates(form: Form, history: History, h: Real) -> None:
+    _unlump(form, history, h)
+    fastest = history.rates[history.lumping.fastest]
+    for q in loop(_rate_count(history)):
+        rate = np.where(history.rates[q] < fastest, history.rates[q], fastest)  # so that no idle state overflows
+        history.prepared[q] = prepare(form.rule, rate * h)
+
+
+def prepare_readings(form: Form, history: History, h: Real, readings: Any) -> None:
+    """Fill in how each state enters the stages, (rates, s), for `recall_with`."""
+    _prepare_rates(form, history, h)
+    table = combinations(form.rule).reading
+    for q in loop(_rate_count(history)):
+        readings[q] = np.where(q <= history.lumping.fastest, table @ _basis(history, q, table.shape[1]), 0.0)
+
+
+def recall_with(form: Form, history: History, readings: Any, weights: OrderWeights, i: Count, track: Count) -> Any:
+    """Return what the earlier steps add for one component, (s,), where each stage has weights of its own."""
+    first = _first_state(form, history, i, track)
+    ratio = np.array(weights.ratio)
+    total = scratch(form.stages)
+    total[:] = 0.0
+    for q in loop(_rate_count(history) - 1, SLOW_RATES - 1, -1):  # by Horner's rule
+        of_rate = readings[q] * history.states[first + q]
+        total[:] = np.where(q == history.lumping.fastest, of_rate * weights.lumped, total * ratio + of_rate)
+    total[:] = total * weights.first
+    for q in loop(SLOW_RATES):
+        total += weights.slow[q] * (readings[q] * history.states[first + q])
+    return total
 
 
 def _rate_count(history: History) -> Count:
@@ -90,11 +118,12 @@ def _unlump(form: Form, history: History, h: Real) -> None:
 def _lump(form: Form, history: History, h: Real) -> None:
     """Lump the rates that were fast for the last two steps, and so have forgotten all earlier ones.
 
-    Both the state of a fast rate and its answer in the next step fall like 1/rate. So weights count by 1/rate².
+    Both the state of a fast rate and its answer in the next step fall like 1/rate. So weights count by 1/rate². The
+    first rate is the tempering, or 0.
     """
     lumping = history.lumping
     shorter = np.minimum(h, history.h_before[0])
-    while history.rates[lumping.fastest - 1] * shorter >= lumping.threshold:
+    while (history.rates[lumping.fastest - 1] - history.rates[0]) * shorter >= lumping.threshold:
         q = lumping.fastest - 1
         ratio = history.rates[q] / history.rates[q + 1]
         for track in loop(form.tracks):

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.damping import is_at_kink, solve_damped
+from gpufrac.engines.integrator.kernel.lane.delays import follow_stages
 from gpufrac.engines.integrator.kernel.lane.space import Space, StageSystem
 from gpufrac.engines.integrator.kernel.lane.step import add_residuals
 from gpufrac.engines.integrator.rules import damping, newton
@@ -62,6 +63,8 @@ def linearise(form: Form, space: Space, system: StageSystem, departures: Any) ->
         stages[i] = system.u[i] + system.changes(form, departures, i)
     residual = np.empty((len(departures), form.stages))
     slopes = space.room_for_slopes()
+    if form.delayed:
+        follow_stages(form, space.sources, system, departures)
     space.evaluate(stages, residual, slopes)
     add_residuals(form, space, system, departures, residual)
     return stages, residual, slopes
@@ -146,7 +149,7 @@ def solve_stages(
     `slopes` gets the Jacobians that were factorised last, or those that the damped iteration gives.
     """
     converged, count, is_doubtful = _iterate(form, space, system, goal, departures, slopes)
-    if not form.is_ordinary or form.is_complex or not (form.has_roots or goal.effort.is_patient):
+    if not (form.may_damp and (form.has_roots or goal.effort.is_patient)):
         return converged, count
     if ~converged | is_doubtful:
         at_kink = is_at_kink(form, space.sources, system, goal.largest)
@@ -172,7 +175,7 @@ def largest_approach(form: Form, space: Space, system: StageSystem, times: Any, 
                 u[i] = system.u[i] + (system.tangent[i, a] + departures[i, a])
                 starts[i] = start_of_approach(np, system.u[i], u[i], sizes[form.unknown_of(i)])
             shares = np.empty(len(u))
-            sources.approach(time, u, starts, sources.slots, shares)
+            sources.approach(time, u, starts, sources.slots, shares, a)
             for i in loop(len(u)):
                 largest = np.maximum(largest, shares[i])
     return team_max(largest)

@@ -8,6 +8,7 @@ from gpufrac.engines.integrator.kernel.form import MODES, Form
 from gpufrac.engines.integrator.kernel.lane.arguments import Terms
 from gpufrac.engines.integrator.kernel.lane.attempt import Attempt
 from gpufrac.engines.integrator.kernel.lane.controls import Control
+from gpufrac.engines.integrator.kernel.lane.delays import follow_stages, read_delays
 from gpufrac.engines.integrator.kernel.lane.fields import IN_BOUND
 from gpufrac.engines.integrator.kernel.lane.iteration import couplings, largest_approach
 from gpufrac.engines.integrator.kernel.lane.space import Space
@@ -24,10 +25,10 @@ class Verdict(NamedTuple):
     scaled_diagonal: Any = None  # (K,): the largest diagonal entries of its scaled Jacobian
 
 
-def _fading(terms: Terms, controls: Control, attempt: Attempt, k: Count) -> control.Fading:
+def _fading(form: Form, terms: Terms, controls: Control, attempt: Attempt, k: Count) -> control.Fading:
     step = attempt.step
-    now = stiffness(terms, k, np.log(step.h))
-    later = stiffness(terms, k, np.log(np.maximum(step.wait, step.h)))
+    now = stiffness(form, terms, k, np.log(step.h))
+    later = stiffness(form, terms, k, np.log(np.maximum(step.wait, step.h)))
     return control.fading(controls.settings, controls.case, controls.unknowns[k].order, step, now, later)
 
 
@@ -51,7 +52,7 @@ def judge_linear(form: Form, space: Space, terms: Terms, controls: Control, atte
     """In modes, each tail counts by its own importance. On a line, all count by that of the worst mode."""
     settings = controls.settings
     step = attempt.step
-    fade = _fading(terms, controls, attempt, 0)
+    fade = _fading(form, terms, controls, attempt, 0)
     tails = _tails(controls, attempt)
     importance = 1.0
     if form.space == MODES:
@@ -72,9 +73,23 @@ def _limit_growth(form: Form, space: Space, terms: Terms, controls: Control, att
     log_scale = np.log(attempt.step.h / controls.settings.max_turn)
     scales = np.empty(form.unknowns)
     for k in loop(form.unknowns):
-        scales[k] = controls.signs[k] / stiffness(terms, k, log_scale)
+        scales[k] = controls.signs[k] / stiffness(form, terms, k, log_scale, of_outline=True)
     growing, moving, diagonal = space.growth_rates(controls.case, controls.signs, attempt.slopes, scales)
     return growth.limit_growth(controls.settings, controls.case, attempt.step, growing, moving), diagonal
+
+
+def _evaluate_at_start(form: Form, space: Space, attempt: Attempt, time: Any) -> Any:
+    """Return f for u at the start of the step, and that time. Afterwards the delays are those of the stages again."""
+    step = attempt.step
+    system = attempt.system
+    space.sources.set_times(time, space.sources.slots)
+    if not form.delayed:
+        return space.evaluate_at_start(system)
+    read_delays(form, space.sources, time, step.start, step.h, system.u)
+    f = space.evaluate_at_start(system)
+    read_delays(form, space.sources, attempt.times[:1], step.start, step.h, system.u)
+    follow_stages(form, space.sources, system, attempt.departures)
+    return f
 
 
 def _doubts_of_source(form: Form, space: Space, controls: Control, attempt: Attempt, ends: Any) -> Any:
@@ -87,15 +102,14 @@ def _doubts_of_source(form: Form, space: Space, controls: Control, attempt: Atte
     for i in loop(len(u)):
         u[i] = ends[i, 1]
     bounds = np.empty(len(u))
-    sources.bound_rounding(attempt.times[-1:], u, u, sources.slots, bounds)
+    sources.bound_rounding(attempt.times[-1:], u, u, sources.slots, bounds, form.stages - 1)
     doubts = np.empty((len(u), 2))
     for i in loop(len(u)):
         doubts[i] = np.array([bounds[i], 0.0])
     if controls.settings.may_switch:
         time = np.empty(1)
         time[0] = control.time_after_start(attempt.step, form.rule.nodes[0])
-        sources.set_times(time, sources.slots)
-        at_start = space.evaluate_at_start(attempt.system)
+        at_start = _evaluate_at_start(form, space, attempt, time)
         at_stages = implied_sources(form, space, attempt.system, attempt.departures)
         for i in loop(len(u)):
             jump = at_start[i] - form.rule.extrapolating @ at_stages[i]
@@ -126,7 +140,7 @@ def judge_nonlinear(form: Form, space: Space, terms: Terms, controls: Control, a
     if approach > 0:
         worst = control.error_of_approach(settings, case, step, approach)
     for k in loop(form.unknowns):
-        fade = _fading(terms, controls, attempt, k)
+        fade = _fading(form, terms, controls, attempt, k)
         if form.is_ordinary:
             importance = control.importance(np, fade, 0.0)
         else:

@@ -128,18 +128,18 @@ class Line(NamedTuple):
         u = self._with_halo(stages) if self.form.has_neighbours else stages
         self.sources.evaluate(u, self.sources.slots, f, slopes)
 
-    def _at_one_time(self, subroutine: Any, time: Real, u: Any) -> Any:
+    def _at_one_time(self, subroutine: Any, time: Real, u: Any, stage: Count = 0) -> Any:
         """Return the results of one of the `Sources` that takes a halo, (n,)."""
         times = np.empty(1)
         times[0] = time
         extended = self._with_halo(u)
         results = np.empty(len(u))
-        subroutine(times, extended, extended, self.sources.slots, results)
+        subroutine(times, extended, extended, self.sources.slots, results, stage)
         return results
 
-    def without_actions(self, time: Real, u: Any) -> Any:
+    def without_actions(self, time: Real, u: Any, stage: Count) -> Any:
         """Return the sources alone, without the action of an operator that varies."""
-        return self._at_one_time(self.sources.without_actions, time, u)
+        return self._at_one_time(self.sources.without_actions, time, u, stage)
 
     def has_negative_diffusivity(self, time: Real, u: Any, sizes: Any) -> Flag:
         """Say whether some diffusivity is negative just above and just below u. `sizes` are those so far, (K,)."""

@@ -7,7 +7,9 @@ import numpy as np
 
 from gpufrac.engines.integrator.given_steps import graded_step
 from gpufrac.engines.integrator.kernel.form import LINE, Form
+from gpufrac.engines.integrator.kernel.lane import events
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
+from gpufrac.engines.integrator.kernel.lane.delays import keep_for_delays, read_delays
 from gpufrac.engines.integrator.kernel.lane.eigenvalues import eigenvalues, scaled_entry
 from gpufrac.engines.integrator.kernel.lane.iteration import Goal, largest_approach, solve_stages
 from gpufrac.engines.integrator.kernel.lane.relaxation import relax
@@ -34,6 +36,7 @@ class CaseFate:
     stopped: Flag = False
     outgrown: Flag = False
     is_negative: Flag = False
+    has_ended: Flag = False
 
 
 class GivenSteps(NamedTuple):
@@ -52,6 +55,7 @@ class GivenSteps(NamedTuple):
     tolerances: Any  # of the iteration
     largest: Any  # size so far
     carried: Any  # (n, 2): the right side at the latest step; and that, less the terms of order below 1
+    events: Any = None
 
     @classmethod
     def described(cls, form: Form) -> "GivenSteps":
@@ -70,6 +74,7 @@ class GivenSteps(NamedTuple):
             tolerances=each,
             largest=each,
             carried=CaseArray((form.length, 2), is_spread=True),
+            events=events.Events.described(form),
         )
 
 
@@ -201,7 +206,7 @@ def _conclude(form: Form, space: Space, given: GivenSteps, end: Real, values: An
     if form.has_actions:
         given.fate.is_negative = is_solved & space.has_negative_diffusivity(end, values[:, 0], given.largest)
         is_solved = is_solved & ~given.fate.is_negative
-    given.fate.stopped = ~is_solved
+    given.fate.stopped = ~is_solved | given.fate.has_ended
     given.fate.steps += is_solved
     if not form.is_linear:
         largest = np.zeros(form.unknowns)
@@ -212,7 +217,8 @@ def _conclude(form: Form, space: Space, given: GivenSteps, end: Real, values: An
 
 
 def _blank_if_stopped(given: GivenSteps, place: Count) -> None:
-    if given.fate.stopped:
+    """Blank the fields of a step that the case has not taken. One that an event ends has taken it."""
+    if given.fate.steps < given.first + place:
         for i in loop(len(given.carried)):
             given.fields[place * len(given.carried) + i] = np.nan
 
@@ -233,7 +239,9 @@ def _step_by_rule(form: Form, space: Space, terms: Terms, history: History, give
     times[:] = end - h * (1 - form.rule.nodes)
     if not form.is_linear:
         space.sources.set_times(times, space.sources.slots)
-    system, past = open_step(form, space, terms, history, h)
+    system, past = open_step(form, space, terms, history, times, h)
+    if form.delayed:
+        read_delays(form, space.sources, times, end - h, h, system.u)
     _add_forcing(given, place, system.known)
     of_lower_terms = np.zeros(form.unknowns)
     for k in loop(form.unknowns):
@@ -245,8 +253,16 @@ def _step_by_rule(form: Form, space: Space, terms: Terms, history: History, give
     departures = np.empty((count, form.stages))
     f = np.empty(count)
     is_solved = _solve(form, space, given, system, times, departures, f)
-    accept_step(form, history, h, given.orders, system, departures)
+    if form.setting:
+        scans = events.room_for_scans(form)
+        events.search(form, given.events, end - h, h, system, departures, False, scans)
+    if form.delayed:
+        keep_for_delays(form, space.sources.delays, end - h, h, system, departures)
+    accept_step(form, space, terms, history, h, given.orders, system, departures)
     right = _right_sides(form, space, given, place, history.values, f)
+    if form.setting:
+        _, stops = events.conclude(given.events, history, scans, end, is_solved, np.nan)
+        given.fate.has_ended = stops
     for i in loop(count):
         k = form.unknown_of(i)
         left = np.where(given.thetas[k] > 0, (right[i] + given.carried[i, 0]) / 2, right[i])

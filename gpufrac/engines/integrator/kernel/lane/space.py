@@ -14,7 +14,22 @@ from gpufrac.engines.integrator.kernel.lane.arguments import Sources
 from gpufrac.engines.integrator.kernel.lane.fields import Field
 from gpufrac.engines.integrator.rules.newton import Effort
 from gpufrac.engines.integrator.rules.state import CaseState
+from gpufrac.problem.left_side.channels import Wiring
 from gpufrac.translator.signature import Count, Flag, Real
+
+
+class Link(NamedTuple):
+    """The terms of a channel that are more, within a step, than a number for each unknown and shift.
+
+    It has a *site* for each component if they vary in space, and else for each unknown.
+    """
+
+    wiring: Wiring
+    matrices: Any  # (sites, s, s)
+    symbols: Any  # (sites, 2·shifts), as in `StageSystem`: the mean over the stages
+
+    def site(self, form: Form, i: Count) -> Count:
+        return i if self.wiring.in_space else form.unknown_of(i)
 
 
 class StageSystem(NamedTuple):
@@ -23,12 +38,13 @@ class StageSystem(NamedTuple):
     A linear equation's f is part of what is known.
     """
 
-    local: Any  # (K, s, s): the left side within the step
+    local: Any  # (K, s, s): the left side within the step, without the links
     symbols: Any  # (K, 2·shifts): the real parts of its eigenvalues, and then their imaginary parts
-    smallest: Any  # (K,): the size of the smallest of them
+    smallest: Any  # (K,): the size of the smallest of them, with the links
     known: Any  # (n, s)
     u: Any  # (n,)
-    tangent: Any  # (n, s): what the slope adds to u
+    tangent: Any  # (n, s): what the derivatives of u add to it
+    links: tuple[Link, ...] = ()
 
     def changes(self, form: Form, departures: Any, i: Count) -> Any:
         """Return the changes of one component from the start of the step."""
@@ -89,7 +105,7 @@ class Space(Protocol):
     def typical(self, norm: Real) -> Real:
         """Return the size of the values of an unknown that has that norm."""
 
-    def without_actions(self, time: Real, u: Any) -> Any:
+    def without_actions(self, time: Real, u: Any, stage: Count) -> Any:
         """Return the sources alone, (n,). Only a line whose operator varies has this and the next."""
 
     def has_negative_diffusivity(self, time: Real, u: Any, sizes: Any) -> Flag: ...

@@ -67,7 +67,7 @@ def _count_actions_with_operator(form: Form, space: Space, attempt: Attempt, val
     """Move the action of an operator that varies from f to b, among the `_values`."""
     actions = np.empty((len(values), form.stages))
     for a in loop(form.stages):
-        sources = space.without_actions(attempt.times[a], values[:, 0, a])
+        sources = space.without_actions(attempt.times[a], values[:, 0, a], a)
         for i in loop(len(values)):
             actions[i, a] = values[i, 3, a] - sources[i]
             values[i, 3, a] = sources[i]

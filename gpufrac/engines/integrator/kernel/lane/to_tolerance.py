@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufrac.engines.integrator.kernel.form import Form
+from gpufrac.engines.integrator.kernel.lane import events
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.attempt import Attempt, attempt_step, keep_trends
 from gpufrac.engines.integrator.kernel.lane.controls import Control
+from gpufrac.engines.integrator.kernel.lane.delays import is_ring_full, keep_for_delays
 from gpufrac.engines.integrator.kernel.lane.fields import Forcing
 from gpufrac.engines.integrator.kernel.lane.judging import Verdict, judge_linear, judge_nonlinear
 from gpufrac.engines.integrator.kernel.lane.space import Space
 from gpufrac.engines.integrator.kernel.lane.step import accept_step
 from gpufrac.engines.integrator.kernel.lane.step_log import StepLog, is_full, record_step
 from gpufrac.engines.integrator.rules import control, growth, waves
+from gpufrac.engines.integrator.rules import events as event_rules
 from gpufrac.engines.integrator.rules.state import Step
 from gpufrac.translator.signature import Count, Flag, loop
 
@@ -35,7 +38,7 @@ def march(
     outputs: Outputs,
     max_attempts: Count,
 ) -> None:
-    """Go on until the case has all its `outputs` or has stopped. It pauses after `max_attempts`, or with a full log."""
+    """Go on until the case has all its `outputs` or has stopped. It pauses after `max_attempts`, or for more room."""
     case = controls.case
     judge = judge_linear if form.is_linear else judge_nonlinear
     attempts = 0
@@ -45,6 +48,10 @@ def march(
         step = attempt.step
         verdict = judge(form, space, terms, controls, attempt)
         accepted = control.is_accepted(case, step, verdict.error)
+        if form.setting:
+            scans = events.room_for_scans(form)
+            is_cut = _search_events(form, controls, attempt, accepted, scans)
+            accepted = accepted & ~is_cut
         if accepted:
             _interpolate(form, controls, attempt, outputs)
         # A step that holds outputs of the next launch is taken again then.
@@ -52,17 +59,42 @@ def march(
         if ~(accepted & holds_later_outputs):
             if accepted:
                 record_step(form, space, log, case, attempt)
-                _accept(form, history, controls, attempt)
+                _accept(form, space, terms, history, controls, attempt)
             _conclude(form, controls, step, verdict, accepted)
+            if form.setting:
+                _conclude_events(history, controls, step, scans, accepted, is_cut)
         attempts += 1
         must_pause = (attempts >= max_attempts) | (accepted & is_full(log, case))
+        if form.delayed:
+            must_pause = must_pause | is_ring_full(space.sources.delays)
 
 
-def _accept(form: Form, history: History, controls: Control, attempt: Attempt) -> None:
+def _search_events(form: Form, controls: Control, attempt: Attempt, is_good: Flag, scans: Any) -> Flag:
+    """Search a step that is good enough, and say whether it must be cut."""
+    step = attempt.step
+    acting_time = np.inf
+    if is_good:
+        are_due = event_rules.reaches_due_time(controls.case, step)
+        acting_time = events.search(
+            form, controls.events, step.start, step.h, attempt.system, attempt.departures, are_due, scans
+        )
+    return event_rules.must_cut(controls.settings, controls.case, step, acting_time)
+
+
+def _conclude_events(history: History, controls: Control, step: Step, scans: Any, stands: Flag, is_cut: Flag) -> None:
+    due_until = event_rules.due_until(controls.settings, controls.case, is_cut)
+    acts, stops = events.conclude(controls.events, history, scans, step.end, stands, due_until)
+    event_rules.conclude_events(controls.settings, controls.case, step, stands, acts, stops)
+
+
+def _accept(form: Form, space: Space, terms: Terms, history: History, controls: Control, attempt: Attempt) -> None:
+    step = attempt.step
+    if form.delayed:
+        keep_for_delays(form, space.sources.delays, step.start, step.h, attempt.system, attempt.departures)
     orders = np.empty(form.unknowns)
     for k in loop(form.unknowns):
         orders[k] = controls.unknowns[k].order
-    accept_step(form, history, attempt.step.h, orders, attempt.system, attempt.departures)
+    accept_step(form, space, terms, history, step.h, orders, attempt.system, attempt.departures)
     if not form.is_linear:
         keep_trends(form, controls, attempt)
 

@@ -35,6 +35,7 @@ class Factors(NamedTuple):
     of_levels: Any  # (shifts, levels, 2, K, K): by which the reduction adds the equations before and after
     last_inverse: Any  # (shifts, K, K)
     neighbours: Any  # (nodes, 2, K, K): b and a, if they are blocks
+    row_scales: Any  # (nodes, shifts, K), where terms take the derivatives of Au: one over the factor of A in a row
 
 
 def _number_type(form: Form) -> type:
@@ -50,6 +51,7 @@ def room_for_factors(form: Form, nodes: Count) -> Factors:
         np.zeros((form.shift_count, len(distances()), 2, *block), kind),
         np.zeros((form.shift_count, *block), kind),
         np.empty((nodes, 2, *block)) if form.has_neighbours else None,
+        np.empty((nodes, form.shift_count, form.size), kind) if form.has_operator_link else None,
     )
 
 
@@ -98,6 +100,8 @@ class _Node(NamedTuple):
     after: Any
     scales: Any  # (K,)
     block: Any  # B, without the shift
+    of_operator: Any  # (K,): the part of its diagonal that is A's
+    place: Count
 
 
 def _with_slopes(form: Form, diagonal: Any, slopes: Any, first: int) -> Any:
@@ -117,7 +121,7 @@ def _node(form: Form, bands: Any, system: StageSystem, slopes: Any, node: Count,
         before = _with_slopes(form, before, slopes[node], len(form.pattern))
         after = _with_slopes(form, after, slopes[node], 2 * len(form.pattern))
         factors.neighbours[node] = np.array([before, after])
-    return _Node(before, after, 1 / (system.smallest + np.sum(np.abs(block), axis=1)), block)
+    return _Node(before, after, 1 / (system.smallest + np.sum(np.abs(block), axis=1)), block, diagonal, node)
 
 
 def _neighbour(form: Form, bands: Any, factors: Factors, node: Count, place: int) -> Any:
@@ -127,11 +131,27 @@ def _neighbour(form: Form, bands: Any, factors: Factors, node: Count, place: int
     return _band(form, bands, node, place)
 
 
-def _shifted_block(form: Form, system: StageSystem, node: _Node, shift: Count) -> Any:
+def _symbol(form: Form, parts: Any, shift: Count) -> Any:
+    return complex(parts[shift], parts[form.shift_count + shift]) if form.stages > 1 else parts[shift]
+
+
+def _shifted_block(form: Form, system: StageSystem, node: _Node, shift: Count, factors: Factors) -> Any:
+    """Return B. A row in which a link multiplies A is divided by that factor, so that b and a stay as they are."""
     block = node.block.copy()
     for k in range(form.size):
-        real = system.symbols[k, shift]
-        block[k, k] += complex(real, system.symbols[k, form.shift_count + shift]) if form.stages > 1 else real
+        block[k, k] += _symbol(form, system.symbols[k], shift)
+        factor = 1.0
+        for link in system.links:
+            symbol = _symbol(form, link.symbols[link.site(form, node.place * form.size + k)], shift)
+            if link.wiring.of_operator:
+                factor = factor - symbol
+            else:
+                block[k, link.wiring.reads[k]] += symbol
+        if form.has_operator_link:
+            factors.row_scales[node.place, shift, k] = 1 / factor
+            block[k, k] -= node.of_operator[k]
+            block[k] = block[k] * (1 / factor)
+            block[k, k] += node.of_operator[k]
     return block
 
 
@@ -149,7 +169,7 @@ def factorise(form: Form, bands: Any, system: StageSystem, slopes: Any, factors:
         node = _node(form, bands, system, slopes, place, factors)
         for shift in loop(form.shift_count):
             onward, reach, share, total = np.array(carried[shift])
-            pivot = _shifted_block(form, system, node, shift) - _times(node.before, onward)
+            pivot = _shifted_block(form, system, node, shift, factors) - _times(node.before, onward)
             inverse = _inverted(pivot, node.scales)
             onward = _times_neighbour(inverse, node.after)
             reach = _times_neighbour(inverse, node.before) @ reach
@@ -163,7 +183,7 @@ def factorise(form: Form, bands: Any, system: StageSystem, slopes: Any, factors:
         onward, reach, share, total = np.array(carried[shift])
         before = _times(node.before, reach)
         after = _times(node.after, from_lane(share, 1))
-        block = _shifted_block(form, system, node, shift)
+        block = _shifted_block(form, system, node, shift, factors)
         block = block - _times(node.before, onward) - _times(node.after, from_lane(total, 1))
         for level, distance in enumerate(distances()):
             inverse = _inverted(block, node.scales)
@@ -177,8 +197,9 @@ def factorise(form: Form, bands: Any, system: StageSystem, slopes: Any, factors:
     return team_max(largest)
 
 
-def _in_shift(form: Form, right: Any, node: Count, shift: Count) -> Any:
-    return np.array([form.in_shift(right[node * form.size + k], shift) for k in range(form.size)])
+def _in_shift(form: Form, factors: Factors, right: Any, node: Count, shift: Count) -> Any:
+    values = np.array([form.in_shift(right[node * form.size + k], shift) for k in range(form.size)])
+    return values * factors.row_scales[node, shift] if form.has_operator_link else values
 
 
 def substitute(form: Form, bands: Any, factors: Factors, right: Any) -> None:
@@ -191,13 +212,13 @@ def substitute(form: Form, bands: Any, factors: Factors, right: Any) -> None:
         before = _neighbour(form, bands, factors, node, BEFORE)
         for shift in loop(form.shift_count):
             inner = factors.inner[node, shift]
-            z = inner[_INVERSE] @ (_in_shift(form, right, node, shift) + _times(before, carried[shift, 0]))
+            z = inner[_INVERSE] @ (_in_shift(form, factors, right, node, shift) + _times(before, carried[shift, 0]))
             swept[node, shift] = z
             carried[shift] = np.array([z, carried[shift, 1] + inner[_SHARE] @ z])
 
     stages = np.zeros((form.size, form.stages))
     for shift in loop(form.shift_count):
-        x = _in_shift(form, right, last, shift)
+        x = _in_shift(form, factors, right, last, shift)
         x = x + _times(_neighbour(form, bands, factors, last, BEFORE), carried[shift, 0])
         x = x + _times(_neighbour(form, bands, factors, last, AFTER), from_lane(carried[shift, 1], 1))
         for level, distance in enumerate(distances()):

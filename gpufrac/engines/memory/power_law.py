@@ -1,13 +1,13 @@
-"""Caputo's memory kernel t^−b / Γ(1−b), and all that the integrator asks of it.
+"""Caputo's memory kernel t^−b / Γ(1−b), and the rates that a sum of exponentials needs.
 
-A `Term` holds the numbers of one derivative. The drivers pass it on whole, and ask this file three things about it:
+A `Term` holds the numbers of one derivative. The drivers ask three things about it:
 
 - what it does within the present step: `symbol`;
 - what the earlier steps add: the weights of `Exponentials`;
 - how large it is on a scale of time: `stiffness`, and its inverse `speeds`.
 
-Another kernel, such as a tempered one, adds its numbers to `Term` and gives its own three answers. See
-"The memory term" in docs/method.md.
+A term of order above 1 acts on a *track*: it is one of order − 1 in u′, of order − 2 in u″, and so on. See "The memory
+term" in docs/method.md.
 """
 
 import math
@@ -25,7 +25,7 @@ from gpufrac.translator.signature import Real
 # The rates x are geometric from x·T = _SLOW to x·h_min = _FAST.
 _SLOW = 0.25
 _FAST = 100.0
-_SLOW_NODES = (1 + chebyshev.chebpts2(10)) / 2
+SLOW_NODES = (1 + chebyshev.chebpts2(10)) / 2
 _FAST_NODES = (1 - chebyshev.chebpts1(6)) / 2
 _VALUES_AT_ONCE = 2**16
 EXACT_SPACING = 0.28  # of the rates' logarithms, which is right to rounding
@@ -44,6 +44,11 @@ class Term(NamedTuple):
     @property
     def has_memory(self) -> Any:
         return (self.order % 1 != 0) & (self.weight != 0)
+
+
+def track_of(order: Real) -> Real:
+    """Return the number of the derivative of u on which a term of that order acts."""
+    return np.maximum(np.ceil(order) - 1, 0.0)
 
 
 def unit_symbols(terms: Term, rule: Radau, shifts: Array) -> Array:
@@ -92,7 +97,7 @@ class Exponentials:
     spacing: float
 
     @cached_property
-    def _edges(self) -> Array:
+    def edges(self) -> Array:
         """The geometric rates, and the next one on each side."""
         count = spacing_count(self.final_time, self.h_min, self.spacing)
         return np.asarray(_SLOW / self.final_time * np.exp(self.spacing * np.arange(count + 1)))
@@ -100,35 +105,51 @@ class Exponentials:
     @cached_property
     def rates(self) -> Array:
         """They rise."""
-        edges = self._edges
-        return np.concatenate([edges[0] * _SLOW_NODES, edges[1:-1], edges[-1] / _FAST_NODES])
+        edges = self.edges
+        return np.concatenate([edges[0] * SLOW_NODES, edges[1:-1], edges[-1] / _FAST_NODES])
 
-    def of_terms(self, terms: Term, of_slope: bool) -> Array | None:
-        """Return the weights, (rows, rates), for the memory of u or for that of its slope; None if there is none.
-
-        A term of order above 1 is one of order − 1 in the slope.
-        """
-        acts_on_slope = terms.order > 1
-        factors = np.where(terms.has_memory & (acts_on_slope == of_slope), terms.weight, 0)
-        orders = np.where(acts_on_slope, terms.order - 1, terms.order)
-        return self.weights(np.where(orders > 0, orders, 1), factors) if factors.any() else None
+    def of_terms(self, terms: Term, track: int) -> Array:
+        """Return the weights, (rows, rates), for the memory of one track."""
+        tracks = track_of(terms.order)
+        factors = np.where(terms.has_memory & (tracks == track), terms.weight, 0)
+        if not factors.any():
+            return np.zeros((len(factors), len(self.rates)))
+        return self.weights(np.where(terms.order > 0, terms.order - tracks, 1), factors)
 
     def weights(self, orders: Array, factors: Array) -> Array:
         """Return (rows, rates) for sums of terms, (rows, terms), whose orders lie in (0, 1]."""
-        height = max(1, _VALUES_AT_ONCE // (orders.shape[1] * len(self._edges)))
+        height = max(1, _VALUES_AT_ONCE // (orders.shape[1] * len(self.edges)))
         parts = (slice(first, first + height) for first in range(0, len(orders), height))
         return np.concatenate([self._weights(orders[part, :, None], factors[part, :, None]) for part in parts])
 
     def _weights(self, b: Array, factors: Array) -> Array:
-        trapezoidal = factors * np.sin(np.pi * np.minimum(b, 1 - b)) / math.pi * self.spacing * self._edges**b
-        slow = self._standing_for_the_rest(trapezoidal[..., :1], b, _SLOW_NODES)
+        trapezoidal = factors * np.sin(np.pi * np.minimum(b, 1 - b)) / math.pi * self.spacing * self.edges**b
+        slow = self._standing_for_the_rest(trapezoidal[..., :1], b, SLOW_NODES)
         fast = self._standing_for_the_rest(trapezoidal[..., -1:], 2 - b, _FAST_NODES) / _FAST_NODES**2
         return np.hstack([slow, trapezoidal[..., 1:-1].sum(axis=1), fast])
 
     def _standing_for_the_rest(self, first: Array, decay: Array, nodes: Array) -> Array:
         """Return weights at the nodes with the moments of a geometric series of weights, which starts with `first`."""
         moments = (first / -np.expm1(-self.spacing * (decay + np.arange(len(nodes))))).sum(axis=1)
-        return np.linalg.solve(np.vander(nodes, increasing=True).T, moments[..., None])[..., 0]
+        return _with_moments(nodes, moments)
+
+    def gathered(self, log_rates: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the rates and the weights of any long sum, with a few nodes for each end. Its rates must rise."""
+        slowest, fastest = self.edges[[0, -1]]
+        is_slow = log_rates <= np.log(slowest)
+        is_fast = log_rates >= np.log(fastest)
+        slow = np.exp(log_rates[is_slow] - np.log(slowest))
+        fast = np.exp(np.log(fastest) - log_rates[is_fast])
+        of_slow = _with_moments(SLOW_NODES, weights[is_slow] @ np.vander(slow, len(SLOW_NODES), increasing=True))
+        moments = (weights[is_fast] * fast**2) @ np.vander(fast, len(_FAST_NODES), increasing=True)
+        of_fast = _with_moments(_FAST_NODES, moments) / _FAST_NODES**2
+        between = ~is_slow & ~is_fast
+        rates = np.r_[slowest * SLOW_NODES, np.exp(log_rates[between]), fastest / _FAST_NODES]
+        return rates, np.r_[of_slow, weights[between], of_fast]
+
+
+def _with_moments(nodes: Array, moments: Array) -> Array:
+    return np.linalg.solve(np.vander(nodes, increasing=True).T, moments[..., None])[..., 0]
 
 
 def lumping_threshold(spacing: float) -> float:

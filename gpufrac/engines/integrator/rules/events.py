@@ -1,0 +1,178 @@
+"""Finding events on the polynomial of a step, and what they do to the step control. See "Events" in docs/method.md.
+
+An event is *armed* once its margin has been at or below 0, and *fires* where the margin then rises above 0. A step is
+searched in equal pieces. Where the margin turns within a piece, that is cut there, so that no brief firing is missed.
+
+An event *acts* if it sets an unknown or ends the case. With a tolerance, a step in which one does is taken again, up to
+that time. The events of that time are then *due*, and fire at its end.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpufrac.engines.integrator.rules.control import shortest_step
+from gpufrac.engines.integrator.rules.state import CaseState, Settings, Step
+from gpufrac.translator.signature import Count, Flag, Real, loop
+
+PIECES = 16
+_HALVINGS = 44  # of a piece, which leaves the rounding of a time
+_ROUNDING = 1e-14  # of a gauge
+_RESTART_SHARE = 1 / 8  # of the time since the last event that acted, for the first step after one
+# Events fire without end if they follow each other within so many shortest steps,
+_LEAST_GAP = 1e3
+# or if so many in a row come at a pace that would bring this many more before T.
+_CROWD = 20
+_TOO_MANY = 1e6
+
+
+@dataclass
+class EventState:
+    after: Real  # Earlier firings are ignored.
+    keep: Count  # the number of firings whose times and gauges are kept
+    acts: Flag
+    stops: Flag
+    is_armed: Flag = False
+    level: Real = 0.0  # to which the margin must fall, to arm it
+    low: Real = 0.0  # the latest margin that was not positive
+    count: Count = 0
+    last_time: Real = np.nan
+    is_due: Flag = False
+
+
+class Scan(NamedTuple):
+    """What a step does to one event, if it stands. The first four are as in `EventState`."""
+
+    is_armed: Flag
+    low: Real
+    count: Count
+    last_time: Real
+    first_time: Real  # at which it fires in this step; inf if it does not
+    margin: Real  # at the end of the search
+
+
+class Curve(Protocol):
+    """One event along one step. A share is a place in that step, from 0 to 1."""
+
+    def margin(self, share: Real) -> Any:
+        """Return the values of the event's `Margin`."""
+
+    def record(self, is_kept: Flag, number: Count, share: Real) -> None:
+        """Keep the time and the gauges of the firing with that number. A later step may overwrite them."""
+
+
+def doubt_of_slope(start: Real, last_coefficient: Real, h: Real, stages: int) -> Real:
+    """Return by how much the slope of a gauge may be off. The slope of T_n is at most n², by Markov's inequality."""
+    of_polynomial = np.abs(last_coefficient) if stages > 1 else 0.0
+    return 2 * stages**2 * (of_polynomial + _ROUNDING * np.abs(start)) / h
+
+
+def _first_share(curve: Curve, left: Real, right: Real, heading: Real) -> Real:
+    """Return the share from which on the margin is positive, or with a `heading`, its slope has lost that sign."""
+    for _ in loop(_HALVINGS):
+        middle = (left + right) / 2
+        margin = curve.margin(middle)
+        is_beyond = np.where(heading == 0, margin.value > 0, margin.slope * heading <= 0)
+        left = np.where(is_beyond, left, middle)
+        right = np.where(is_beyond, middle, right)
+    return right
+
+
+def _may_cross_unseen(is_armed: Flag, margin: Any, slope_before: Real, h: Real) -> Flag:
+    """Say whether the margin turns within a piece, and so close to 0 that it may have been on the other side."""
+    heads_for_zero = np.where(
+        is_armed, (slope_before > 0) & (margin.value <= 0), (slope_before < 0) & (margin.value > 0)
+    )
+    is_close = np.abs(margin.value) < (np.abs(slope_before) + np.abs(margin.slope)) * h / PIECES
+    return heads_for_zero & (slope_before * margin.slope < 0) & is_close
+
+
+def scan(event: EventState, curve: Curve, start: Real, h: Real, is_searched: Flag, is_forced: Flag) -> Scan:
+    """Search a step for an event, up to its first firing if it acts. One that `is_forced` fires at the end instead."""
+    is_armed = event.is_armed
+    low = event.low
+    count = event.count
+    last_time = event.last_time
+    first_time = np.inf + h
+    value = 0 * h
+    slope_before = 0 * h
+    left = np.where(is_forced, 1.0, 0 * h)
+    right = left
+    goes_on = is_searched
+    while np.any(goes_on):
+        at_end = curve.margin(right)
+        turns = goes_on & _may_cross_unseen(is_armed, at_end, slope_before, h)
+        found = at_end.value
+        if np.any(turns):
+            right = np.where(turns, _first_share(curve, left, right, slope_before), right)
+            found = curve.margin(right).value
+        value = np.where(goes_on, found, value)
+
+        fires = goes_on & (is_forced | (is_armed & (value > 0) & (value - low > at_end.doubt)))
+        if np.any(fires):
+            share = _first_share(curve, left, right, 0.0)
+            time = start + share * h
+            counts = fires & ((time >= event.after) | is_forced)
+            curve.record(counts & (count < event.keep), count, share)
+            count = count + counts
+            first_time = np.where(counts, np.minimum(first_time, time), first_time)
+            last_time = np.where(counts, time, last_time)
+        is_armed = ~fires & (is_armed | (goes_on & (value <= event.level - at_end.doubt)))
+        low = np.where(goes_on & (value <= 0), value, low)
+
+        goes_on = goes_on & (right < 1) & ~(event.acts & (first_time < np.inf))
+        slope_before = np.where(turns, 0.0, at_end.slope)
+        left = right
+        right = np.minimum((np.floor(left * PIECES) + 1) / PIECES, 1.0)
+    return Scan(is_armed, low, count, last_time, first_time, value)
+
+
+def reaches_due_time(case: CaseState, step: Step) -> Flag:
+    return step.end >= case.t_event
+
+
+def must_cut(settings: Settings, case: CaseState, step: Step, acting_time: Real) -> Flag:
+    """Say whether a step has to be taken again, since an event acts at that time. The case notes where it must end."""
+    shortest = shortest_step(settings, case)
+    is_cut = acting_time < step.end - 2 * shortest
+    case.t_event = np.where(is_cut, np.maximum(acting_time, step.start + shortest), case.t_event)
+    return is_cut
+
+
+def conclude_event(event: EventState, found: Scan, stands: Flag, due_until: Real) -> Flag:
+    """Keep what a step that `stands` has found, and say whether the event acts now.
+
+    If the step is cut, the events that fire until `due_until` become due; otherwise that is NaN. One that is made to
+    fire just before its margin reaches 0 must not be armed by that.
+    """
+    has_fired = stands & (found.first_time < np.inf)
+    event.is_armed = np.where(stands, found.is_armed, event.is_armed)
+    event.low = np.where(stands, found.low, event.low)
+    event.count = np.where(stands, found.count, event.count)
+    event.last_time = np.where(stands, found.last_time, event.last_time)
+    event.level = np.where(has_fired, np.where(found.is_armed, 0.0, np.minimum(2 * found.margin, 0.0)), event.level)
+    event.is_due = np.where(np.isnan(due_until), event.is_due & ~has_fired, found.first_time <= due_until)
+    return has_fired & event.acts
+
+
+def due_until(settings: Settings, case: CaseState, is_cut: Flag) -> Real:
+    return np.where(is_cut, case.t_event + 2 * shortest_step(settings, case), np.nan)
+
+
+def conclude_events(settings: Settings, case: CaseState, step: Step, stands: Flag, acts: Flag, stops: Flag) -> None:
+    """Start afresh after a step at whose end some event `acts`, once `conclude_step` has run."""
+    gap = step.end - case.last_event
+    is_crowded = gap * _TOO_MANY < settings.final_time - step.end
+    is_endless = (gap < _LEAST_GAP * shortest_step(settings, case)) & (case.crowded_events > 0)
+    case.crowded_events = np.where(acts, np.where(is_crowded, case.crowded_events + 1, 0), case.crowded_events)
+    is_endless = acts & ~stops & ~case.finished & (is_endless | (case.crowded_events >= _CROWD))
+
+    case.t_event = np.where(stands & reaches_due_time(case, step), np.inf, case.t_event)
+    case.last_event = np.where(acts, step.end, case.last_event)
+    case.last_breakpoint = np.where(acts, case.t, case.last_breakpoint)
+    case.after_breakpoint = case.after_breakpoint | acts
+    case.h_next = np.where(acts, np.minimum(case.h_restart, _RESTART_SHARE * gap), case.h_next)
+    case.has_ended = case.has_ended | (stops & ~case.finished)
+    case.has_crawled = case.has_crawled | is_endless
+    case.stopped = case.stopped | case.has_ended | is_endless
