@@ -50,6 +50,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/precision.py
 	$(BIN)/python benchmarks/nonlinear.py
 	$(BIN)/python benchmarks/space.py
+	$(BIN)/python benchmarks/memories.py
 	$(BIN)/python benchmarks/ensembles.py
 	$(BIN)/python benchmarks/fitting.py
 	$(BIN)/python benchmarks/covering.py

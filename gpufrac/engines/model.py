@@ -149,7 +149,12 @@ class Model:
     @property
     def may_peak(self) -> bool:
         """Whether u may once be far larger than later, by a source that changes in time or a jump from 0."""
-        return self.equation.source.data.uses_time or any(channel.wiring.from_zero for channel in self.channels)
+        return self.equation.source.data.uses_time or self.starts_from_zero
+
+    @property
+    def starts_from_zero(self) -> bool:
+        """Whether some term is Riemann and Liouville's, and so takes the initial data as a jump."""
+        return any(channel.wiring.from_zero for channel in self.channels)
 
     def with_weights(self, weights: Array) -> "Model":
         """Return the model with other weights in its outline. They count in its steps if all terms are power laws."""

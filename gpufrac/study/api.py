@@ -66,7 +66,7 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
     if not request.supports(scheme, order).all():
         if not request.has_plain_memory or order[0] > 2:
             asked = "an order above 2" if order[0] > 2 else "other kernels, terms that vary, `of`, delays or events"
-            limit = " at an order above 1" * (scheme.rule is not None and order[0] <= 2)
+            limit = " at an order above 1" * bool(scheme.rule is not None and order[0] <= 2)
             raise InputError(f"scheme = {scheme.name!r} does not support {asked}{limit}; take radau5 or be")
         if request.is_nonlinear and scheme.averages_source:
             asked = "an operator that varies" if problem.operator.varies else "a source in u, or a system"

@@ -247,7 +247,8 @@ class StepConstraints:
         first_breakpoint = self.schedules.breakpoints.at(every, 0)
         at_breakpoint = np.where(first_breakpoint < self.final_time, SAME_TIME * first_breakpoint, np.inf)
         in_pulse = self._pulse_steps.at(every, self.schedules.marks.count(every, first_steps))
-        with_room = _ROOM[self._level] * first_steps if self._is_nonlinear else first_steps
+        needs_room = self._is_nonlinear or self.model.starts_from_zero
+        with_room = _ROOM[self._level] * first_steps if needs_room else first_steps
         return np.asarray(np.maximum(np.min([with_room, at_breakpoint, in_pulse], axis=0), LEAST_STEP))
 
     def _longest_steps(self, max_turn: float) -> Array:

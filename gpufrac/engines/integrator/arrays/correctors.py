@@ -235,17 +235,20 @@ class ModalCorrector(Corrector):
         self._derivatives = right_side.further
         if right_side.further is not None:
             slopes = _with_symbols(model, right_side, at, slopes)
-        self._regions = None  # (regions, points), as 0 or 1
+        self._masks = None  # of the regions, if there are several
         if not system.local.links:
             self._inverses = [_modal_inverse(system, slopes, None)]
             return
         symbols = link_symbols(model, system.local.links)
-        centres, regions = alike_regions(model, system.local.eigenvalues, symbols)
-        self._inverses = [_modal_inverse(system, slopes, symbols.at(centres[[place]])) for place in range(len(centres))]
-        self._regions = upload(regions) if len(centres) > 1 else None
+        regions = alike_regions(model, system.local.eigenvalues, symbols)
+        self._inverses = [_modal_inverse(system, slopes, symbols.at(centre)) for centre in regions.centres[:, None]]
+        if len(regions.centres) > 1:
+            self._masks = upload(regions.masks)
+            self._shares = upload(regions.shares)
 
-    def _in_modes(self, system: StageSystem, inverse: BackendArray, parts: BackendArray) -> BackendArray:
+    def _in_modes(self, system: StageSystem, inverse: BackendArray, residual: BackendArray) -> BackendArray:
         transform = system.local.transform
+        parts = transform.to_shifts(residual)
         derivatives = self._derivatives
         if not (isinstance(derivatives, Derivatives) and derivatives.odd_axes):
             return transform.to_stages(_times_inverse(inverse, parts))
@@ -254,18 +257,23 @@ class ModalCorrector(Corrector):
         return transform.to_stages(solved if parts.dtype.kind == "c" else solved.real)
 
     def correction(self, system: StageSystem, at: Evaluation, residual: BackendArray) -> BackendArray:
+        if self._masks is None:
+            return self._in_modes(system, self._inverses[0], residual)
         model = system.model
-        parts = system.local.transform.to_shifts(residual)
-        each = (self._in_modes(system, inverse, parts) for inverse in self._inverses)
-        if self._regions is None:
-            return next(each)
-        return model.in_modes(sum(model.in_space(solved) * self._regions[place] for place, solved in enumerate(each)))
+        in_space = model.in_space(residual).reshape((len(model), residual.shape[1], -1))
+        total = 0.0
+        for region, inverse in enumerate(self._inverses):
+            solved = self._in_modes(system, inverse, model.in_modes(in_space * self._shares[region]))
+            total = total + model.in_space(solved) * self._masks[region]
+        return model.in_modes(total)
 
     def of_cases(self, model: Model, cases: Array) -> Self:
         index = model.equation.backend.upload(cases)
         other = copy.copy(self)
         other.jacobians = self.jacobians[cases]
         other._inverses = [inverse[index] for inverse in self._inverses]
+        if self._masks is not None:
+            other._shares = self._shares[:, model.equation.backend.upload(model.rows_of_cases(cases))]
         other._row_sums = self._row_sums[index]
         return other
 

@@ -186,7 +186,7 @@ class _Iteration:
         stiffness = self._system.local.sizes
         coupling = jacobians.row_sums / stiffness
         is_good = newton.has_converged(
-            goal.effort, self._count, self._corrector.is_newton, progress, goal.tolerances, coupling
+            goal.effort, self._count, self._corrector.is_newton, progress, goal.tolerances, coupling, model.tracks
         )
         if self._count > newton.FIRST_ITERATIONS:
             inputs = np.ravel(jacobians.rough_inputs(model.by_case(progress.size), model.by_case(stiffness)))
@@ -384,8 +384,9 @@ def solve_stages(system: StageSystem, corrector: Corrector, guess: BackendArray,
     is_exact = model.space.matrices is not None and model.equation.is_real  # at each point, so dense is no better
     takes_dense = (is_stiff & (not is_exact)) | right_side_of(system).formulas.has_callable
     takes_dense &= _has_dense_corrector(system)
-    for _ in range(effort.exact_rounds if is_exact else effort.rounds):
-        cases = np.flatnonzero(live & ~solved.converged & ~takes_dense & (is_stiff | effort.is_patient))
+    has_regions = any(link.wiring.in_space for link in system.local.links)  # They differ more in a shorter step.
+    for _ in range(effort.exact_rounds if is_exact or has_regions else effort.rounds):
+        cases = np.flatnonzero(live & ~solved.converged & ~takes_dense & (is_stiff | effort.is_patient | has_regions))
         if len(cases):
             go_on(cases, _pointwise_corrector, start=solved.departures)
     for turn in range(effort.exact_rounds):

@@ -74,20 +74,28 @@ def link_symbols(model: Model, links: tuple[Link, ...]) -> LinkSymbols:
     return LinkSymbols(entries, of_operator)
 
 
-def alike_regions(model: Model, eigenvalues: Array, symbols: LinkSymbols) -> tuple[Array, Array]:
-    """Part the points into regions in which the left side hardly differs. Return their centres, and their masks.
+class Regions(NamedTuple):
+    """A partition of the points into regions in which the left side hardly differs."""
 
-    Each further centre is the point that is least like all earlier ones. `eigenvalues` are those without the links.
-    """
+    centres: Array  # (regions,)
+    masks: Array  # (regions, points), as 0 or 1
+    # (regions, rows, 1, points): the share of a residual that reaches each. A stiffer point takes up most of its own.
+    shares: Array
+
+
+def alike_regions(model: Model, eigenvalues: Array, symbols: LinkSymbols) -> Regions:
+    """Each further centre is the point that is least like all earlier ones. `eigenvalues` are without the links."""
     slowest = model.equation.backend.download(model.space.eigenvalue_sizes).min(axis=2)
     entries = np.abs(symbols.entries[:, :, :, 0]).sum(axis=2).reshape(len(model), -1)
     of_operator = np.abs(symbols.of_operator[:, 0])
-    sizes = np.log(np.vstack([np.abs(eigenvalues[:, :1]) + entries + slowest * of_operator, of_operator]))
-    sizes = np.nan_to_num(sizes, posinf=0, neginf=0)
+    stiffness = np.abs(eigenvalues[:, :1]) + entries + slowest * of_operator
+    sizes = np.nan_to_num(np.log(np.vstack([stiffness, of_operator])), posinf=0, neginf=0)
     middle = (sizes.max(axis=1, keepdims=True) + sizes.min(axis=1, keepdims=True)) / 2
     centres = [np.abs(sizes - middle).max(axis=0).argmin()]
     distances = [np.abs(sizes - sizes[:, centres]).max(axis=0)]
     while np.min(distances, axis=0).max() > _ALIKE and len(centres) < _MOST_REGIONS:
         centres.append(np.min(distances, axis=0).argmax())
         distances.append(np.abs(sizes - sizes[:, centres[-1:]]).max(axis=0))
-    return np.array(centres), 1.0 * (np.argmin(distances, axis=0) == np.arange(len(centres))[:, None])
+    masks = 1.0 * (np.argmin(distances, axis=0) == np.arange(len(centres))[:, None])
+    shares = np.minimum(stiffness.T[centres, :, None] / stiffness, 1)
+    return Regions(np.array(centres), masks, shares[:, :, None])

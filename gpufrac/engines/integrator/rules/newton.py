@@ -92,8 +92,19 @@ class Progress(NamedTuple):
     distance: Real  # the correction, times the factor by which the iteration may overrate ∂f/∂u
 
 
+def _size_to_resolve(progress: Progress, tracks: int) -> Real:
+    """Return the size whose rounding the iteration may leave.
+
+    Above order 2 it is that of the departures. Even the rounding of u would spoil the derivatives in a short step.
+    """
+    if tracks <= 2:
+        return progress.size
+    first = progress.first_correction
+    return np.where(first > 0, np.minimum(progress.size, BRIEF.motion * first), progress.size)
+
+
 def has_converged(
-    effort: Effort, count: Count, is_newton: bool, progress: Progress, tolerance: Real, coupling: Real
+    effort: Effort, count: Count, is_newton: bool, progress: Progress, tolerance: Real, coupling: Real, tracks: int
 ) -> Flag:
     """Say whether one unknown is within its tolerance after `count` iterations.
 
@@ -106,8 +117,9 @@ def has_converged(
     gain = np.where(ratio < 0.999, np.maximum(ratio / (1 - ratio), least), 1e3)
     gain = np.maximum(coupling, 0.1) if count == 1 else gain
     motion = np.where(progress.first_correction > 0, effort.motion * progress.first_correction, np.inf)
-    allowed = np.maximum(tolerance * np.minimum(progress.size, motion), ROUNDING / 4 * progress.size)
-    is_rounding = (count > 1) & (progress.distance <= ROUNDING * progress.size)
+    size = _size_to_resolve(progress, tracks)
+    allowed = np.maximum(tolerance * np.minimum(size, motion), ROUNDING / 4 * size)
+    is_rounding = (count > 1) & (progress.distance <= ROUNDING * size)
     return (progress.distance * gain <= allowed) | is_rounding
 
 

@@ -94,7 +94,8 @@ def _iterate(
         goal.largest[k] = space.typical(unknown.size)
     t = step.h * form.rule.nodes
     for i in loop(len(departures)):
-        departures[i] = t * (controls.trends[i, 0] + t * controls.trends[i, 1])
+        # Above order 2, the rounding of a guess could outweigh the departures of a short step.
+        departures[i] = 0.0 if form.tracks > 2 else t * (controls.trends[i, 0] + t * controls.trends[i, 1])
     converged, _ = solve_stages(form, space, system, goal, departures, slopes)
     if form.has_actions:
         ends = np.empty(len(departures))

@@ -85,9 +85,9 @@ def _past_for_orders(form: Form, channel: Channel, link: Link, orders: Any, h: R
     slowest = history.rates[SLOW_RATES - 1] - history.rates[0]
     table = np.empty((len(orders), SLOW_RATES + 3, form.stages))
     for site in loop(len(orders)):
-        track = channel.terms.order[0, _unknown_at(form, link.wiring, site)] - 1
+        lowest = channel.terms.order[0, _unknown_at(form, link.wiring, site)] - 1
         for a in loop(form.stages):
-            found = order_weights(orders[site, a] - track, slowest, channel.numbers[1])
+            found = order_weights(orders[site, a] - lowest, slowest, channel.numbers[1])
             table[site, :, a] = np.array([*found.slow, found.first, found.ratio, found.lumped])
     past = np.empty((len(history.values), form.stages))
     for i in loop(len(past)):

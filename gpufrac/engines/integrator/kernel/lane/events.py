@@ -71,9 +71,8 @@ def _polynomials(form: Form, events: Events, system: StageSystem, departures: An
     polynomials = np.zeros((form.gauges, 1 + form.stages))
     for gauge in loop(form.gauges):
         for i in loop(len(departures)):
-            polynomials[gauge] += events.weights[i, gauge] * np.array(
-                [system.u[i], *system.changes(form, departures, i)]
-            )
+            changes = np.array(system.changes(form, departures, i))
+            polynomials[gauge] += events.weights[i, gauge] * np.array([system.u[i], *changes])
         total = team_sum(np.array(polynomials[gauge]))
         polynomials[gauge] = np.array([total[0] + events.offsets[gauge], *(form.rule.of_cosines[1:] @ total[1:])])
     return polynomials

@@ -116,7 +116,9 @@ def _iterate(
             progress = newton.Progress(corrections[k], previous[k], first[k], sizes[k], distance)
             coupling = coupled.row_sums[k] / system.smallest[k]
             inputs = rough.inputs[k] / (system.smallest[k] + rough.of_itself[k])
-            is_within = newton.has_converged(goal.effort, count, True, progress, goal.tolerances[k], coupling)
+            is_within = newton.has_converged(
+                goal.effort, count, True, progress, goal.tolerances[k], coupling, form.tracks
+            )
             is_noise = newton.has_reached_noise(count, progress, inputs, np.maximum(goal.largest[k], sizes[k]))
             is_sound = is_sound & np.isfinite(corrections[k] + sizes[k])
             is_good = is_good & (is_within | is_noise)
