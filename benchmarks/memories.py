@@ -23,7 +23,7 @@ VARIANTS = {
     "order in t": {"terms": [{"order": "alpha + 0.1*sin(t)"}]},
     "delay": {"source": "u(t - 0.7) - u^3"},
 }
-RHO = np.linspace(20, 260, 1000)
+RHO = np.linspace(20, 50, 1000)
 ALPHA = 0.995
 FINAL_TIME = 40
 EARLY_TIMES = np.linspace(0.5, 10, 20)
@@ -41,7 +41,7 @@ def cost_of_a_step():
             jobs = {
                 variant: partial(sweep, gf.Problem(operator, **keys | other)) for variant, other in VARIANTS.items()
             }
-            seconds, results = best_of(jobs, 5)
+            seconds, results = best_of(jobs, 2)
             plain, *others = (1e6 * seconds[variant] / results[variant]["steps_taken"].sum() for variant in VARIANTS)
             rows.append([name, method, f"{plain:.2f}", *(f"{one / plain:.2f}" for one in others)])
     table(["problem", "method", "µs a plain step", *(f"{variant}, over that" for variant in list(VARIANTS)[1:])], rows)

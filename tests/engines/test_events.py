@@ -148,7 +148,7 @@ def refilled(operator, initial):
     ("operator", "rate"),
     [
         (gf.Diffusion(41), (82 * math.sin(math.pi / 82)) ** 2),
-        (gf.Laplacian(15, discretization="fd"), (32 * math.sin(math.pi / 32)) ** 2),
+        (gf.Laplacian(63, discretization="fd"), (128 * math.sin(math.pi / 128)) ** 2),
     ],
     ids=["cells", "nodes"],
 )

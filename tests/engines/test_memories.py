@@ -10,7 +10,7 @@ from helpers import assert_close
 from random_memories import FAMILIES, RL, random_trial
 from scipy import sparse
 from scipy.integrate import quad
-from scipy.special import gamma
+from scipy.special import erfcx, gamma
 
 import gpufrac as gf
 from gpufrac.engines.memory.kernels import KERNELS
@@ -194,6 +194,8 @@ def transcribed_l1(kernel, weight, t):
     ("term", "kernel", "weight"),
     [
         ({"order": 0.4, "tempering": 5}, lambda t, r: r**-0.4 * np.exp(-5 * r) / gamma(0.6), lambda t: 1),
+        ({"order": 0.4, "tempering": 300}, lambda t, r: r**-0.4 * np.exp(-300 * r) / gamma(0.6), lambda t: 1),
+        ({"order": 0.5, "kernel": "atangana-baleanu"}, lambda t, r: 2 * erfcx(r**0.5), lambda t: 1),
         ({"order": 0.6, "kernel": "caputo-fabrizio"}, lambda t, r: np.exp(-1.5 * r) / 0.4, lambda t: 1),
         (
             {"order": "0.2 + t/2", "weight": "1 + t"},

@@ -19,10 +19,9 @@ def refusal(function, *arguments, **keywords):
 @pytest.mark.parametrize(
     ("source", "words"),
     [
-        ("-u(t - 0.5)", "'u(t - 0.5)', which is a delay"),
-        ("-u(x, t - k)", "is a delay"),
-        ("-u(t/2)", "is a delay"),
-        ("-u[t-1]", "That is a delay"),
+        ("-u(x, t - k)", "write a delay as u(t - lag), without the coordinates"),
+        ("-u(t - u)", "a delay that depends on an unknown"),
+        ("-u[t-1]", "Write a delay with round brackets"),
         ("u(0) - u", "u at another place or time"),
         ("-u(x, t)", "write the unknown as plain u"),
         ("-u'", "those in time by `terms`"),
@@ -39,11 +38,6 @@ def test_a_formula_is_not_talked_into_another_equation(source, words):
     assert words in message
     assert "Did you mean" not in message
     assert "every product" not in message
-
-
-def test_a_delay_in_a_system():
-    unknowns = {"S": {"source": "-S*I(t - 2)"}, "I": {"source": "S"}}
-    assert "'I(t - 2)', which is a delay" in refusal(gf.Problem, unknowns=unknowns)
 
 
 @pytest.mark.parametrize("source", ["u(1 - u)", "x(1 - x)", "k(1 - u)", "t(1 - t)", "k(t)"])

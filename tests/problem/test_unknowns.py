@@ -125,7 +125,7 @@ def one(**keys):
         ({"unknowns": {"2v": {}}}, "needs another name"),
         ({**one(), "parameters": {"v": 1}}, "name of a parameter"),
         (one(sorce="v"), "source"),
-        (one(order=2.5), r"unknowns\.v\.order = 2\.5 is out of range"),
+        (one(order=4.5), r"unknowns\.v\.order = 4\.5 is out of range"),
         (one(order=1, terms=[{"order": 1}]), "only one of the two"),
         (one(terms=[{"order": 1, "weight": 0}]), r"unknowns\.v\.terms"),
         (one(diffusivity=-1), "0 or greater"),

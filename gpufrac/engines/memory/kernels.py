@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.engines.memory.functions import TALBOT, incomplete_gamma, power
 from gpufrac.engines.memory.power_law import Exponentials, Term, track_of
 from gpufrac.problem.axes import MAX_ORDER
 from gpufrac.problem.left_side.term import ATANGANA_BALEANU, CAPUTO, CAPUTO_FABRIZIO
@@ -19,20 +20,14 @@ from gpufrac.translator.signature import Real, loop
 _TAIL = 40  # in powers of e, beyond which a weight is lost in rounding
 
 
-def _power(z: Any, exponent: Real) -> Any:
-    """Return z^exponent, for a z that is positive or complex."""
-    if not np.iscomplexobj(z):
-        return np.exp(exponent * np.log(z))
-    size = np.exp(exponent / 2 * np.log(z.real * z.real + z.imag * z.imag))
-    angle = exponent * np.arctan2(z.imag, z.real)
-    return size * np.cos(angle) + 1j * (size * np.sin(angle))
-
-
 class Kernel(Protocol):
     rates_depend_on_order: ClassVar[bool]
 
     def transform(self, order: Real, z: Any, h: Real) -> Any:
         """Return the Laplace transform at s = z/h, divided by h. The order lies in (0, 1]."""
+
+    def mean(self, order: Real, fading: Real | None, h: Real) -> Real:
+        """Return the mean of k(t)·exp(−fading·t/h) from 0 to h, as the L1 rule takes it. None is no fading."""
 
     def exponentials(self, span: Exponentials, terms: Term, tracks: int) -> tuple[Array, Array]:
         """Return rising rates, of which the first is 0, and the weights of some rows' terms, (rows, rates, tracks)."""
@@ -45,7 +40,10 @@ class Caputo:
     rates_depend_on_order: ClassVar[bool] = False
 
     def transform(self, order: Real, z: Any, h: Real) -> Any:
-        return _power(h, -order) * _power(z, order - 1)
+        return power(h, -order) * power(z, order - 1)
+
+    def mean(self, order: Real, fading: Real | None, h: Real) -> Real:
+        return power(h, -order) * incomplete_gamma(1 - order, fading)
 
     def exponentials(self, span: Exponentials, terms: Term, tracks: int) -> tuple[Array, Array]:
         return span.rates, np.stack([span.of_terms(terms, track) for track in range(tracks)], axis=2)
@@ -65,6 +63,10 @@ class CaputoFabrizio:
     def transform(self, order: Real, z: Any, h: Real) -> Any:
         return 1 / ((1 - order) * z + order * h)
 
+    def mean(self, order: Real, fading: Real | None, h: Real) -> Real:
+        exponent = order / (1 - order) * h + (0.0 if fading is None else fading)
+        return -np.expm1(-exponent) / (exponent * (1 - order))
+
     def exponentials(self, span: Exponentials, terms: Term, tracks: int) -> tuple[Array, Array]:
         order = terms.order[0, 0]
         return np.array([0, order / (1 - order)]), _for_rows(terms, np.array([0, 1 / (1 - order)]), tracks)
@@ -81,7 +83,14 @@ class AtanganaBaleanu:
     rates_depend_on_order: ClassVar[bool] = True
 
     def transform(self, order: Real, z: Any, h: Real) -> Any:
-        return _power(z, order - 1) / ((1 - order) * _power(z, order) + order * _power(h, order))
+        return power(z, order - 1) / ((1 - order) * power(z, order) + order * power(h, order))
+
+    def mean(self, order: Real, fading: Real | None, h: Real) -> Real:
+        total = 0.0
+        for node in loop(len(TALBOT)):
+            z = complex(TALBOT[node, 0], TALBOT[node, 1]) + (0.0 if fading is None else fading)
+            total = total + (complex(TALBOT[node, 2], TALBOT[node, 3]) * self.transform(order, z, h)).real
+        return total
 
     def exponentials(self, span: Exponentials, terms: Term, tracks: int) -> tuple[Array, Array]:
         order = terms.order[0, 0]
@@ -114,28 +123,8 @@ def laplace_symbol(kernel: Kernel, term: Term, tempering: Real, z: Any, h: Real,
     return symbol
 
 
-def _talbot_rule(nodes: int) -> Array:
-    """Return the real and imaginary parts of z and c, for which Re Σ c·F(z) inverts F(z)/z² at t = 1.
-
-    The contour is Talbot's, with the parameters of Weideman (2006). Its lower half is the mirror image of these.
-    """
-    angles = np.pi * (np.arange(nodes) + 0.5) / nodes
-    turned = 0.6407 * angles
-    z = 2 * nodes * (0.5017 * angles / np.tan(turned) - 0.6122 + 0.2645j * angles)
-    slopes = 2 * nodes * (0.5017 * (1 / np.tan(turned) - turned / np.sin(turned) ** 2) + 0.2645j)
-    return np.stack([z, np.exp(z) * slopes / (1j * nodes * z**2)], axis=1).view(float)
-
-
-_TALBOT = _talbot_rule(13)
-
-
 def within_step(kernel: Kernel, rule: Radau, term: Term, tempering: Real, shift: Any, h: Real, tracks: int) -> Any:
-    """Return the eigenvalue of a term within a step, for one shift of its rule. With the L1 rule it is k's mean."""
-    if not isinstance(rule, Linear):
-        return laplace_symbol(kernel, term, tempering, shift, h, tracks)
-    total = 0.0
-    for node in loop(len(_TALBOT)):
-        z = complex(_TALBOT[node, 0], _TALBOT[node, 1])
-        factor = complex(_TALBOT[node, 2], _TALBOT[node, 3])
-        total = total + (factor * laplace_symbol(kernel, term, tempering, z, h, tracks)).real
-    return total
+    """Return the eigenvalue of a term within a step, for one shift of its rule. The L1 rule has one track."""
+    if isinstance(rule, Linear):
+        return term.weight * kernel.mean(term.order, None if tempering is None else tempering * h, h)
+    return laplace_symbol(kernel, term, tempering, shift, h, tracks)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpufrac.arrays import Array
+from gpufrac.engines.memory.functions import sine, small_expm1
 from gpufrac.engines.memory.power_law import SLOW_NODES, Exponentials, lumping_threshold
 from gpufrac.translator.signature import Real
 
@@ -51,8 +52,8 @@ class OrderWeights(NamedTuple):
 
 def order_weights(b: Real, slowest: Real, spacing: Real) -> OrderWeights:
     """Return the weights of t^−b / Γ(1 − b). `slowest` is the last of the slow rates, and b a number or a vector."""
-    at_edge = np.sin(np.pi * np.minimum(b, 1 - b)) * (spacing / np.pi) * np.exp(b * np.log(slowest))
-    rise = np.expm1(spacing * b)
+    at_edge = sine(np.pi * np.minimum(b, 1 - b)) * (spacing / np.pi) * np.exp(b * np.log(slowest))
+    rise = small_expm1(spacing * b)
     ratio = 1 + rise
     shrinking = np.exp(-spacing)
     sums = [ratio / rise]  # of the geometric series in the moments

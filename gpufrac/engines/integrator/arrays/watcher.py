@@ -30,6 +30,10 @@ class _Curve:
     log: Array  # (all cases, kept, 1 + gauges)
     cases: Array
 
+    @property
+    def pieces(self) -> int:
+        return events.piece_count(len(self.coefficients))
+
     def _gauges(self, share: Array) -> tuple[Array, Array]:
         rises, slopes = chebyshev_rises(share, len(self.coefficients))
         values = self.at_start + (rises * self.coefficients).sum(axis=0)

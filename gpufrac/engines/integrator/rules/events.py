@@ -14,10 +14,10 @@ import numpy as np
 
 from gpufrac.engines.integrator.rules.control import shortest_step
 from gpufrac.engines.integrator.rules.state import CaseState, Settings, Step
-from gpufrac.translator.signature import Count, Flag, Real, loop
+from gpufrac.translator.signature import Count, Flag, Real
 
-PIECES = 16
-_HALVINGS = 44  # of a piece, which leaves the rounding of a time
+_RESOLUTION = 1e-15  # of a share
+_MOST_TRIALS = 100
 _ROUNDING = 1e-14  # of a gauge
 _RESTART_SHARE = 1 / 8  # of the time since the last event that acted, for the first step after one
 # Events fire without end if they follow each other within so many shortest steps,
@@ -55,11 +55,20 @@ class Scan(NamedTuple):
 class Curve(Protocol):
     """One event along one step. A share is a place in that step, from 0 to 1."""
 
+    @property
+    def pieces(self) -> int:
+        """The `piece_count` of the step."""
+
     def margin(self, share: Real) -> Any:
         """Return the values of the event's `Margin`."""
 
     def record(self, is_kept: Flag, number: Count, share: Real) -> None:
         """Keep the time and the gauges of the firing with that number. A later step may overwrite them."""
+
+
+def piece_count(stages: int) -> int:
+    """Return a power of 2, so that the ends of the pieces are exact."""
+    return int(2 ** (1 + stages.bit_length()))
 
 
 def doubt_of_slope(start: Real, last_coefficient: Real, h: Real, stages: int) -> Real:
@@ -68,23 +77,43 @@ def doubt_of_slope(start: Real, last_coefficient: Real, h: Real, stages: int) ->
     return 2 * stages**2 * (of_polynomial + _ROUNDING * np.abs(start)) / h
 
 
+def _beyond(curve: Curve, share: Real, heading: Real) -> Real:
+    margin = curve.margin(share)
+    return np.where(heading == 0, margin.value, -margin.slope * heading)
+
+
 def _first_share(curve: Curve, left: Real, right: Real, heading: Real) -> Real:
-    """Return the share from which on the margin is positive, or with a `heading`, its slope has lost that sign."""
-    for _ in loop(_HALVINGS):
-        middle = (left + right) / 2
-        margin = curve.margin(middle)
-        is_beyond = np.where(heading == 0, margin.value > 0, margin.slope * heading <= 0)
-        left = np.where(is_beyond, left, middle)
-        right = np.where(is_beyond, middle, right)
+    """Return the share from which on the margin is positive, or with a `heading`, its slope has lost that sign.
+
+    This is the rule of false position. An end that stays for a second time counts half, as in the Illinois method.
+    """
+    at_left = _beyond(curve, left, heading)
+    at_right = _beyond(curve, right, heading)
+    right = np.where(at_left > 0, left, right)
+    moved = 0 * left  # 1 if the right end has moved last, and −1 if the left has
+    trials = 0
+    while np.any(right - left > 2 * _RESOLUTION) & (trials < _MOST_TRIALS):
+        part = at_left / (at_left - at_right)
+        middle = left + np.where((part >= 0) & (part <= 1), part, 0.5) * (right - left)
+        middle = np.maximum(np.minimum(middle, right - _RESOLUTION), left + _RESOLUTION)
+        found = _beyond(curve, middle, heading)
+        is_open = right - left > 2 * _RESOLUTION
+        is_beyond = found > 0
+        at_left = np.where(is_beyond, at_left * np.where(moved > 0, 0.5, 1.0), found)
+        at_right = np.where(is_beyond, found, at_right * np.where(moved < 0, 0.5, 1.0))
+        left = np.where(is_open & ~is_beyond, middle, left)
+        right = np.where(is_open & is_beyond, middle, right)
+        moved = np.where(is_beyond, 1.0, -1.0)
+        trials += 1
     return right
 
 
-def _may_cross_unseen(is_armed: Flag, margin: Any, slope_before: Real, h: Real) -> Flag:
-    """Say whether the margin turns within a piece, and so close to 0 that it may have been on the other side."""
+def _may_cross_unseen(is_armed: Flag, margin: Any, slope_before: Real, length: Real) -> Flag:
+    """Say whether the margin turns within a piece of that length, so close to 0 that it may have crossed it."""
     heads_for_zero = np.where(
         is_armed, (slope_before > 0) & (margin.value <= 0), (slope_before < 0) & (margin.value > 0)
     )
-    is_close = np.abs(margin.value) < (np.abs(slope_before) + np.abs(margin.slope)) * h / PIECES
+    is_close = np.abs(margin.value) < (np.abs(slope_before) + np.abs(margin.slope)) * length
     return heads_for_zero & (slope_before * margin.slope < 0) & is_close
 
 
@@ -102,18 +131,19 @@ def scan(event: EventState, curve: Curve, start: Real, h: Real, is_searched: Fla
     goes_on = is_searched
     while np.any(goes_on):
         at_end = curve.margin(right)
-        turns = goes_on & _may_cross_unseen(is_armed, at_end, slope_before, h)
+        turns = goes_on & _may_cross_unseen(is_armed, at_end, slope_before, h / curve.pieces)
         found = at_end.value
         if np.any(turns):
-            right = np.where(turns, _first_share(curve, left, right, slope_before), right)
+            right = np.where(turns, _first_share(curve, np.where(turns, left, right), right, slope_before), right)
             found = curve.margin(right).value
         value = np.where(goes_on, found, value)
 
         fires = goes_on & (is_forced | (is_armed & (value > 0) & (value - low > at_end.doubt)))
-        if np.any(fires):
-            share = _first_share(curve, left, right, 0.0)
+        may_count = fires & ((start + right * h >= event.after) | is_forced)
+        if np.any(may_count):
+            share = _first_share(curve, np.where(may_count, left, right), right, 0.0)
             time = start + share * h
-            counts = fires & ((time >= event.after) | is_forced)
+            counts = may_count & ((time >= event.after) | is_forced)
             curve.record(counts & (count < event.keep), count, share)
             count = count + counts
             first_time = np.where(counts, np.minimum(first_time, time), first_time)
@@ -124,7 +154,7 @@ def scan(event: EventState, curve: Curve, start: Real, h: Real, is_searched: Fla
         goes_on = goes_on & (right < 1) & ~(event.acts & (first_time < np.inf))
         slope_before = np.where(turns, 0.0, at_end.slope)
         left = right
-        right = np.minimum((np.floor(left * PIECES) + 1) / PIECES, 1.0)
+        right = np.minimum((np.floor(left * curve.pieces) + 1) / curve.pieces, 1.0)
     return Scan(is_armed, low, count, last_time, first_time, value)
 
 

@@ -39,6 +39,7 @@ class Events(NamedTuple):
 class _Curve(NamedTuple):
     form: Form
     events: Events
+    pieces: int
     number: Count
     start: Real
     h: Real
@@ -93,7 +94,7 @@ def search(
     acting_time: Real = np.inf
     for number in loop(len(form.setting)):
         event = events.states[number]
-        curve = _Curve(form, events, number, start, h, polynomials, variables)
+        curve = _Curve(form, events, rules.piece_count(form.stages), number, start, h, polynomials, variables)
         found = rules.scan(event, curve, start, h, True, event.is_due & are_due)
         scans[number] = np.array([float(value) for value in found])
         acting_time = np.where(event.acts, np.minimum(acting_time, found.first_time), acting_time)
