@@ -198,7 +198,34 @@ def gathers_where_an_even_spread_is_unstable(result):
     return np.all(has_gathered == (result["chi"] > 1.1)) and np.ptp(u.mean(axis=3)) < 1e-10
 
 
+def fires_ever_more_slowly(result):
+    classical = np.diff(result.history(alpha=1, drive=50).events["spike"])
+    with_memory = np.diff(result.history(alpha=0.8, drive=50).events["spike"])
+    return np.allclose(classical, 20 * np.log(1.2)) and np.all(np.diff(with_memory) > 0)
+
+
+def returns_in_lower_waves(result):
+    second = [result.history(alpha=alpha, immunity=40).event_values["peak"]["I"][1] for alpha in (0.8, 0.9, 1)]
+    return np.all(result["status"] == 1) and np.all(np.diff(second) > 0)
+
+
+def decays_like_a_power(result):
+    slopes = np.log(result["centre"][0, :, 0, :, -1] / result["centre"][0, :, 0, :, -11]) / np.log(10)
+    return np.allclose(slopes, -1 - result["alpha"][:, None], atol=0.1)
+
+
+def has_chaos_and_cycles(result):
+    chaotic, cyclic = (result.history(rho=result["rho"][place]) for place in (100, -1))
+    spreads = [np.ptp(one.event_values["peak"]["Z"][-20::2]) for one in (chaotic, cyclic)]
+    is_told = chaotic.status == "inaccurate" and 5 < chaotic.time_accurate < 40
+    return is_told and cyclic.status == "ok" and spreads[1] < 0.1 * spreads[0]
+
+
 CLAIMS = {
+    "neuron": fires_ever_more_slowly,
+    "delayed-epidemic": returns_in_lower_waves,
+    "rayleigh-stokes": decays_like_a_power,
+    "lorenz": has_chaos_and_cycles,
     "burgers": steepens_with_alpha,
     "cahn-hilliard": coarsens_and_keeps_its_mass,
     "keller-segel": gathers_where_an_even_spread_is_unstable,

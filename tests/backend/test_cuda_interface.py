@@ -91,6 +91,7 @@ def test_members_of_the_services_exist(cupy):
 
 SYSTEM = {"u": {"source": "1 - 4*u + u^2*v", "initial": 1}, "v": {"source": "3*abs(u) - erf(u)*v + gamma(1 + t)"}}
 COLUMN = gf.Diffusion(40, flow=1, left="t")
+IN_TIME = {"terms": [{"order": "alpha - t/9"}, {"order": 0.3, "tempering": 1}], "source": "1 - u(t - 0.3)"}
 PROBLEMS = {
     "ordinary": gf.Problem(unknowns=SYSTEM),
     "modes": gf.Problem(gf.Laplacian(40), source="sin(t)*x"),
@@ -98,6 +99,8 @@ PROBLEMS = {
     "line": gf.Problem(COLUMN, source="u - u^3"),
     "varying line": gf.Problem(gf.Diffusion(40, diffusivity="1 + u^2", left="t"), source="-u*u_x"),
     "system on a line": gf.Problem(COLUMN, unknowns=SYSTEM),
+    "in time": gf.Problem(**IN_TIME, events={"reset": {"when": "u > 0.5", "set": {"u": 0}}}),
+    "in time on a line": gf.Problem(COLUMN, **IN_TIME, events={"end": {"when": "t > 0.9", "stop": True}}),
 }
 METHODS = {
     "tolerance": {"tolerance": 1e-3},
@@ -106,8 +109,11 @@ METHODS = {
 }
 
 
+WITHOUT_KERNEL = [("modes", "cn"), ("in time", "cn"), ("in time on a line", "cn")]
+
+
 @pytest.mark.parametrize(
-    ("problem", "method"), [pair for pair in itertools.product(PROBLEMS, METHODS) if pair != ("modes", "cn")]
+    ("problem", "method"), [pair for pair in itertools.product(PROBLEMS, METHODS) if pair not in WITHOUT_KERNEL]
 )
 def test_the_generated_kernels_compile_without_spills(cupy, monkeypatch, problem, method):
     """The sweep runs on the CPU, and each kernel that it launches is printed and compiled for an H100."""

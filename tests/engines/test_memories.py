@@ -282,3 +282,11 @@ def test_a_fit_finds_a_tempering_and_an_order():
     )
     fit = gf.fit(problem, data, free={"alpha": [0.1, 0.95], "rate": [0.1, 10]})
     assert dict(fit.values) == pytest.approx({"alpha": 0.6, "rate": 2}, rel=1e-5)
+
+
+def test_the_other_convention_for_tempering():
+    of_u = {"order": 0.6, "tempering": 2}
+    terms = [of_u, of_u | {"of": "w", "weight": 2}]
+    unknowns = {"u": {"terms": terms, "source": "-u", "initial": 1}, "w": {"order": 1, "source": "u"}}
+    found = gf.solve(gf.Problem(unknowns=unknowns), backend="numpy")
+    assert_close(found["u"], np.exp(-2 * found.t) * gf.mittag_leffler(-(found.t**0.6), 0.6), 1e-8)
