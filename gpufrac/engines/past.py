@@ -18,7 +18,7 @@ _FIRST_ROOM = 16  # steps
 
 
 class Delayed(NamedTuple):
-    """A delayed value is known + shares·u + others @ u, where u holds its unknown at the same times."""
+    """A delayed value is rest + shares·u, with the rest known + others @ u. u is its unknown at the same times."""
 
     known: BackendArray
     shares: BackendArray  # (cases, times, 1)

@@ -94,6 +94,7 @@ def _event(
 
 
 def _text_of(value: Any) -> str:
+    """Return a table as TOML. A result stores this text, and the figure `bifurcation` reads its keys there."""
     if isinstance(value, Mapping):
         return f"{{ {', '.join(f'{key} = {_text_of(item)}' for key, item in value.items())} }}"
     return str(value).lower() if isinstance(value, bool) else str(value)

@@ -119,10 +119,8 @@ def returning_kinks(delays: Sequence[Delay], kinks: Array, order: float, variant
         times = np.sort(np.concatenate([_returns_once(delay, latest, variant, final_time) for delay in delays]))
         times = times[(times > _SAME * final_time) & (times < final_time)]
         times = times[np.diff(times, prepend=-np.inf) > _SAME * final_time]
-        is_new = np.searchsorted(found, times - _SAME * final_time) == np.searchsorted(
-            found, times + _SAME * final_time
-        )
-        latest = times[is_new][:MAX_RETURNS]
+        before, after = np.searchsorted(found, [times - _SAME * final_time, times + _SAME * final_time])
+        latest = times[before == after][: MAX_RETURNS - len(found)]
         found = np.union1d(found, latest)
         smoothness += order
     return np.setdiff1d(found, kinks)

@@ -1,13 +1,15 @@
 """What the terms of an equation must satisfy together with its grid, its initial data and its other unknowns."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 
 import numpy as np
 
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.quantities import variant_text
+from gpufrac.formulas.quantities import Formula, Quantity, variant_text
+from gpufrac.formulas.tree import ONE, ZERO, Node, apply, number
 from gpufrac.problem.cases import Cases
-from gpufrac.problem.left_side.term import OPERATOR, RIEMANN_LIOUVILLE, Varying
+from gpufrac.problem.left_side.term import OPERATOR, RIEMANN_LIOUVILLE, Single, Varying
 from gpufrac.problem.left_side.terms import AnyTerm, leading_weights
 from gpufrac.problem.survey import Survey, surveys
 from gpufrac.problem.unknowns import Unknown
@@ -34,26 +36,39 @@ def _check_varying_order(order: Varying, survey: Survey, final_time: float) -> N
     survey.refuse(is_high & (values <= 1 - slack), order.key, order.text, "crosses 1, and is {}", fix)
 
 
-def _check_varying_weight(weight: Varying, survey: Survey, is_leading: bool) -> None:
-    values = survey.values
-    survey.refuse(~np.isfinite(values), weight.key, weight.text, "is {}", "guard it with where(...)")
-    if is_leading:
-        fix = "the weight of the highest order must keep its sign, and must not be 0"
-        survey.refuse(np.sign(values) * np.sign(values[:, :1, :1]) <= 0, weight.key, weight.text, "is {}", fix)
+def _tree_of(value: Quantity | Varying) -> Node:
+    return value.tree if isinstance(value, Varying | Formula) else number(value)
+
+
+def _leading_weight(terms: Sequence[AnyTerm]) -> Node:
+    """Return the sum of the weights of the highest order, at each time and place. A distributed term counts as 1."""
+    orders = [_tree_of(term.order) for term in terms]
+    weights = [_tree_of(term.weight) if isinstance(term, Single) else ONE for term in terms]
+    highest = reduce(partial(apply, "max"), orders)
+    each = [
+        apply("where", apply(">=", order, highest), weight, ZERO) for order, weight in zip(orders, weights, strict=True)
+    ]
+    return reduce(Node.__add__, each)
 
 
 def check_varying_terms(unknown: Unknown, final_time: float, variants: Variants) -> None:
     """Refuse an order that leaves its range, and a weight that is not finite or lets the highest derivative vanish."""
     terms = unknown.terms
+    surveys_of = partial(surveys, operator=unknown.source.operator, times=(0, final_time), variants=variants)
     for term in terms.all:
         for value in term.varying:
-            for survey in surveys(value.tree, unknown.source.operator, (0, final_time), variants):
+            for survey in surveys_of(value.tree):
                 if value is term.order:
                     _check_varying_order(value, survey, final_time)
-                    continue
-                others = [other.highest(variants.crossed) for other in terms.of_itself if other is not term]
-                is_highest = all(np.all(order < term.highest(variants.crossed)) for order in others)
-                _check_varying_weight(value, survey, is_leading=is_highest and term.kind.of is None)
+                survey.refuse(~np.isfinite(survey.values), value.key, value.text, "is {}", "guard it with where(...)")
+
+    weights = [term.weight for term in terms.of_itself if isinstance(term.weight, Varying)]
+    if weights:
+        for survey in surveys_of(_leading_weight(terms.of_itself)):
+            signs = np.sign(survey.values)
+            fault = "gives the highest order the weight {}"
+            fix = "that weight must keep its sign, and must not be 0"
+            survey.refuse(signs * signs[:, :1, :1] <= 0, weights[0].key, weights[0].text, fault, fix)
 
 
 def _check_start_from_zero(term: AnyTerm, unknown: Unknown, read: Unknown, variants: Variants) -> None:
@@ -63,8 +78,8 @@ def _check_start_from_zero(term: AnyTerm, unknown: Unknown, read: Unknown, varia
     """
     for degree, data in enumerate(read.initial_data):
         for block in variants.blocks(data.names | unknown.terms.names | read.terms.names, data.operator.points):
-            order = np.broadcast_to(term.highest(block.columns), len(block))
-            is_highest = (order == unknown.terms.highest(block.columns)) & (term.kind.of is None)
+            order = np.broadcast_to(term.rank(block.columns), len(block))
+            is_highest = (order == leading_weights(unknown.terms.of_itself, block)[0]) & (term.kind.of is None)
             must_vanish = np.where(is_highest, degree < order, degree + 1 < order)
             is_wrong = must_vanish & data.unchecked(np.zeros(1), block.columns).any(axis=1)
             if is_wrong.any():

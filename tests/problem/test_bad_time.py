@@ -38,6 +38,26 @@ def test_a_term(term, words):
     assert words in refusal(terms=[term])
 
 
+def test_a_leading_weight_beside_an_order_that_varies():
+    terms = [{"order": 1, "weight": "0.5 - t"}, {"order": "0.5 + t/9"}]
+    assert "terms[0].weight = '0.5 - t' gives the highest order the weight" in refusal(terms=terms)
+
+
+@pytest.mark.parametrize("other", [{"weight": -0.5}, {"weight": -1}, {"kernel": RL}])
+def test_an_order_that_varies_below_1_is_not_the_highest(other):
+    def solve(order):
+        return gf.solve(
+            gf.Problem(source="-u", initial=1, terms=[{"order": 1}, {"order": order} | other]), backend="numpy"
+        ).u
+
+    assert solve("0.5 + 0*t") == pytest.approx(solve(0.5), abs=1e-8)
+
+
+def test_au_is_refused_where_u_is_another_unknown():
+    unknowns = {"u": {"order": 1}, "v": {"terms": [{"order": 1}, {"order": 0.5, "of": "Au"}]}}
+    assert 'write "Av"' in refusal(operator=gf.Diffusion(9), unknowns=unknowns)
+
+
 def test_an_order_that_crosses_1_in_space():
     assert "terms[0].order = '0.7 + x' crosses 1" in refusal(operator=gf.Diffusion(9), terms=[{"order": "0.7 + x"}])
 

@@ -40,7 +40,7 @@ class Sums(NamedTuple):
 @dataclass(frozen=True)
 class Channel:
     wiring: Wiring
-    typical: Term  # (rows, terms), with typical values for what varies
+    typical: Term  # (rows, terms), with typical values for what varies; the step control takes these
     tempering: Array  # (rows,)
     # For each unknown, the formula of an order or a weight that varies; else 1.
     orders: list[Node]
@@ -69,7 +69,10 @@ class Channel:
 
     @property
     def terms(self) -> Term:
-        """The terms without what varies: 1 stands for such a weight, and the top of its track for such an order."""
+        """The terms for the memory's weights and the symbols, with placeholders for what varies.
+
+        1 stands for such a weight, and the top of its track for such an order.
+        """
         order, weight = self.typical
         if self.wiring.order_varies:
             has_formula = np.resize([tree != ONE for tree in self.orders], len(order))[:, None]

@@ -3,8 +3,9 @@
 The first channel holds Caputo's derivatives with constant orders and weights, of which most equations have no others.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gpufrac.formulas.quantities import Quantity
 from gpufrac.problem.left_side.term import CAPUTO, OPERATOR, RIEMANN_LIOUVILLE, Varying
@@ -43,7 +44,7 @@ class Wiring:
 
     @property
     def is_link(self) -> bool:
-        """Whether it is more, within a step, than a number for each unknown and shift."""
+        """Whether it couples the shifts or the unknowns of a step, which otherwise are solved one by one."""
         return self.varies or not self.is_of_itself
 
 
@@ -66,7 +67,7 @@ def _wiring_of(term: AnyTerm, unknowns: int) -> Wiring:
     kind = term.kind
     return Wiring(
         reads=tuple(range(unknowns)),
-        kernel=kind.kernel if kind.is_bounded else CAPUTO,
+        kernel=CAPUTO if kind.kernel == RIEMANN_LIOUVILLE else kind.kernel,
         is_tempered=kind.tempering != 0,
         from_zero=kind.kernel == RIEMANN_LIOUVILLE,
         of_operator=kind.of == OPERATOR,
@@ -76,21 +77,35 @@ def _wiring_of(term: AnyTerm, unknowns: int) -> Wiring:
     )
 
 
+class _Memory(NamedTuple):
+    """Terms can share a channel only if they agree in all this. The numbers are given by their text."""
+
+    wiring: Wiring
+    tempering: str = repr(0.0)
+    order: str | None = None  # of a bounded kernel, whose rates depend on it
+    crosses: bool = False
+
+
+def _memory_of(term: AnyTerm, unknowns: Sequence[str]) -> _Memory:
+    kind = term.kind
+    order = repr(term.order) if kind.is_bounded else None
+    return _Memory(_wiring_of(term, len(unknowns)), repr(kind.tempering), order, crosses=kind.of in unknowns)
+
+
 def channels_of(terms: Mapping[str, Terms]) -> list[ChannelTerms]:
-    """Return the channels, from the terms of each unknown by its name."""
+    """Return the channels, from the terms of each unknown by its name.
+
+    In one equation, a channel reads only one unknown, and it holds only one term that varies.
+    """
     names = list(terms)
     plain = Wiring(reads=tuple(range(len(names))))
-    alike: dict[Hashable, list[ChannelTerms]] = {
-        (plain, "0.0", None, False): [ChannelTerms(plain, 0.0, [[] for _ in names])]
-    }
+    alike = {_Memory(plain): [ChannelTerms(plain, 0.0, [[] for _ in names])]}
     for place, of_unknown in enumerate(terms.values()):
         for term in of_unknown.all:
-            kind = term.kind
-            wiring = _wiring_of(term, len(names))
-            read = names.index(kind.of) if kind.of in names else place
-            order = repr(term.order) if kind.is_bounded else None  # The rates of such a kernel depend on it.
-            channels = alike.setdefault((wiring, repr(kind.tempering), order, read != place), [])
+            memory = _memory_of(term, names)
+            read = names.index(term.kind.of) if term.kind.of in names else place
+            channels = alike.setdefault(memory, [])
             if not any(channel.has_room(place, read) for channel in channels):
-                channels.append(ChannelTerms(wiring, kind.tempering, [[] for _ in names]))
+                channels.append(ChannelTerms(memory.wiring, term.kind.tempering, [[] for _ in names]))
             next(channel for channel in channels if channel.has_room(place, read)).add(term, place, read)
     return [channel for channels in alike.values() for channel in channels]

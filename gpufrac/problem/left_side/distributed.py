@@ -69,6 +69,8 @@ class Distributed:
     def highest(self, variants: Variant) -> Array:
         return evaluated(self.order, variants)
 
+    rank = highest
+
     def orders_and_weights(self, variants: Variant, count: int) -> Array:
         """Return the quadrature rule of each of `count` variants, with shape (2, count, nodes).
 

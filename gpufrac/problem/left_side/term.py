@@ -125,6 +125,10 @@ class Single:
         order = _typical(self.order, variants)
         return np.asarray(np.where(order > 1, 2.0, 1.0)) if isinstance(self.order, Varying) else order
 
+    def rank(self, variants: Variant) -> Array:
+        """Return the order by which it is compared with other terms. Of one that varies, that is a typical value."""
+        return _typical(self.order, variants)
+
     def orders_and_weights(self, variants: Variant, count: int) -> Array:
         """Return the order and the weight in each of `count` variants, (2, count, 1); typical ones if they vary."""
         orders = np.broadcast_to(_typical(self.order, variants), count)
@@ -169,6 +173,11 @@ def _checked_of(key: str, given: Any, setting: Setting) -> str | None:
     if given not in ("Au", f"A{setting.name}"):
         hint = suggestion(str(given), [*setting.unknowns, "Au"])
         raise InputError(f'{key} = {shown(given)} names nothing; it must be an unknown, or "Au". {hint}')
+    if given != f"A{setting.name}" and "u" in setting.unknowns:
+        raise InputError(
+            f"{key} = {shown(given)} could mean the unknown u, but A acts on the unknown of the equation; write "
+            f'"A{setting.name}"'
+        )
     if isinstance(setting.operator, NoOperator):
         raise InputError(f"{key} = {shown(given)} needs an operator, and there is none; add [operator], or remove it")
     return OPERATOR

@@ -82,12 +82,12 @@ def nodes_of(terms: Sequence[AnyTerm], variants: Variant) -> Array:
 
 def leading_weights(terms: Sequence[AnyTerm], cases: Cases) -> tuple[Array, Array]:
     """Return the highest order of some terms in each case, and the sum of its weights, or 0 if they cancel."""
-    highest = np.broadcast_to(reduce(np.maximum, [term.highest(cases.columns) for term in terms]), len(cases))
+    highest = np.broadcast_to(reduce(np.maximum, [term.rank(cases.columns) for term in terms]), len(cases))
     total = np.zeros(len(cases))
     total_size = np.zeros(len(cases))
     for term in terms:
         _, weights = term.orders_and_weights(cases.columns, len(cases))
-        weights = np.where((term.highest(cases.columns) == highest)[:, None], weights, 0)
+        weights = np.where((term.rank(cases.columns) == highest)[:, None], weights, 0)
         if isinstance(term, Distributed):
             weights = np.abs(weights)  # They belong to different orders, and cannot cancel each other.
         total += weights.sum(axis=1)
@@ -130,7 +130,7 @@ class Terms:
         self.varying = [value for term in terms for value in term.varying]
         self.names = frozenset(name for term in terms for name in term.names)
         self.are_power_laws = all(map(is_plain_term, terms))
-        # Such terms keep the stages or the unknowns of a step from parting, so the step needs an iteration.
+        # A step usually splits into a solve for each shift and unknown. Such terms couple those, so it must iterate.
         self.are_linked = bool(self.varying) or len(self.of_itself) < len(terms)
 
     def __str__(self) -> str:

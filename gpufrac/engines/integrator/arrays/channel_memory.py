@@ -30,9 +30,8 @@ def _at_stages(model: Model, trees: list[Node], times: Array, in_space: bool) ->
     if in_space:
         variables |= model.equation.shared("places in space", model.equation.single.flat_variables)
     shape = (len(cases), times.shape[1], model.equation.single.points if in_space else 1)
-    return np.stack([np.broadcast_to(tree.evaluate(variables), shape) for tree in trees], axis=1).reshape(
-        -1, *shape[1:]
-    )
+    each = [np.broadcast_to(tree.evaluate(variables), shape) for tree in trees]
+    return np.stack(each, axis=1).reshape(-1, *shape[1:])
 
 
 class ChannelMemory:
@@ -159,13 +158,11 @@ class ChannelMemory:
         for degree in range(1, len(values)):
             if np.any(tracks < degree):
                 lower = np.where(tracks < degree, each, 0).sum(axis=3)
-                known = known + self._of_derivatives(model, lower, degree, h) * links.quantity(
-                    model, wiring, values[degree]
-                )
+                derivatives = links.quantity(model, wiring, values[degree])
+                known = known + self._of_derivatives(model, lower, degree, h) * derivatives
         for degree, jump in enumerate(self._jumps):
-            known = (
-                known + self._of_derivatives(model, np.where(tracks == degree, each, 0).sum(axis=3), degree, h) * jump
-            )
+            of_track = np.where(tracks == degree, each, 0).sum(axis=3)
+            known = known + self._of_derivatives(model, of_track, degree, h) * jump
 
         total = each.sum(axis=3)
         if not wiring.is_link:

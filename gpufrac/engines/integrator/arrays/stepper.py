@@ -89,11 +89,9 @@ class Stepper:
             tangent = self._tangent(track)
             of_track = departures if tangent is None else departures + tangent
             has_track = model.rows.order > track
-            each.append(
-                of_track
-                if has_track.all()
-                else of_track * model.equation.backend.upload(1.0 * has_track[:, None, None])
-            )
+            if not has_track.all():
+                of_track = of_track * model.equation.backend.upload(1.0 * has_track[:, None, None])
+            each.append(of_track)
         return each if mask is None else [model.equation.xp.where(mask, of_track, 0.0) for of_track in each]
 
     def accept(self, departures: BackendArray, changes: BackendArray, accepted: Array | None = None) -> None:

@@ -108,7 +108,7 @@ class Form:
     algebraic: tuple[int, ...] = ()  # the unknowns whose order is 0
     channels: tuple[Wiring, ...] = ()  # all but the first
     delayed: tuple[int, ...] = ()  # the unknown of each delay
-    setting: tuple[bool, ...] = ()  # for each event: whether it sets an unknown
+    event_sets: tuple[bool, ...] = ()  # for each event: whether it sets an unknown
     gauges: int = 0  # of the events
 
     @property
@@ -142,6 +142,10 @@ class Form:
     @property
     def has_slope(self) -> bool:
         return self.tracks > 1
+
+    @property
+    def has_events(self) -> bool:
+        return len(self.event_sets) > 0
 
     @property
     def has_links(self) -> bool:

@@ -184,6 +184,6 @@ def form_of(equation: Equation, rule: Radau, tracks: int, modes: int) -> Form:
         algebraic=tuple(np.flatnonzero(equation.is_algebraic).tolist()),
         channels=tuple(channel.wiring for channel in equation.channels[1:]),
         delayed=tuple(names.index(delay.unknown) for delay in equation.delays),
-        setting=tuple(bool(event.assignments) for event in equation.events),
+        event_sets=tuple(bool(event.assignments) for event in equation.events),
         gauges=0 if equation.watch is None else max(1, equation.watch.gauge_count),
     )

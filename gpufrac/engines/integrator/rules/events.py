@@ -1,7 +1,7 @@
-"""Finding events on the polynomial of a step, and what they do to the step control. See "Events" in docs/method.md.
+"""Finding events on the polynomial of a step, and what they do to the step control. See docs/method.md.
 
 An event is *armed* once its margin has been at or below 0, and *fires* where the margin then rises above 0. A step is
-searched in equal pieces. Where the margin turns within a piece, that is cut there, so that no brief firing is missed.
+searched in equal pieces. Where the margin turns within a piece, that is cut there, so that a brief firing is seen too.
 
 An event *acts* if it sets an unknown or ends the case. With a tolerance, a step in which one does is taken again, up to
 that time. The events of that time are then *due*, and fire at its end.
@@ -20,7 +20,8 @@ _RESOLUTION = 1e-15  # of a share
 _MOST_TRIALS = 100
 _ROUNDING = 1e-14  # of a gauge
 _RESTART_SHARE = 1 / 8  # of the time since the last event that acted, for the first step after one
-# Events fire without end if they follow each other within so many shortest steps,
+# Events fire without end if a few in a row follow each other within so many shortest steps,
+_FEW = 4
 _LEAST_GAP = 1e3
 # or if so many in a row come at a pace that would bring this many more before T.
 _CROWD = 20
@@ -34,8 +35,10 @@ class EventState:
     acts: Flag
     stops: Flag
     is_armed: Flag = False
-    level: Real = 0.0  # to which the margin must fall, to arm it
-    low: Real = 0.0  # the latest margin that was not positive
+    # The margin must fall to this to arm it. So an event that was made to fire a hair early does not fire twice.
+    level: Real = 0.0
+    # The latest margin that was not positive. It must rise from there by more than its doubt, or noise would fire it.
+    low: Real = 0.0
     count: Count = 0
     last_time: Real = np.nan
     is_due: Flag = False
@@ -123,10 +126,11 @@ def scan(event: EventState, curve: Curve, start: Real, h: Real, is_searched: Fla
     low = event.low
     count = event.count
     last_time = event.last_time
-    first_time = np.inf + h
-    value = 0 * h
-    slope_before = 0 * h
-    left = np.where(is_forced, 1.0, 0 * h)
+    zero = 0 * h  # for each case
+    first_time = zero + np.inf
+    value = zero
+    slope_before = zero
+    left = np.where(is_forced, 1.0, zero)  # The present piece goes from this share to the next.
     right = left
     goes_on = is_searched
     while np.any(goes_on):
@@ -174,7 +178,7 @@ def conclude_event(event: EventState, found: Scan, stands: Flag, due_until: Real
     """Keep what a step that `stands` has found, and say whether the event acts now.
 
     If the step is cut, the events that fire until `due_until` become due; otherwise that is NaN. One that is made to
-    fire just before its margin reaches 0 must not be armed by that.
+    fire just before its margin reaches 0 is armed again only by twice that margin.
     """
     has_fired = stands & (found.first_time < np.inf)
     event.is_armed = np.where(stands, found.is_armed, event.is_armed)
@@ -194,7 +198,7 @@ def conclude_events(settings: Settings, case: CaseState, step: Step, stands: Fla
     """Start afresh after a step at whose end some event `acts`, once `conclude_step` has run."""
     gap = step.end - case.last_event
     is_crowded = gap * _TOO_MANY < settings.final_time - step.end
-    is_endless = (gap < _LEAST_GAP * shortest_step(settings, case)) & (case.crowded_events > 0)
+    is_endless = (gap < _LEAST_GAP * shortest_step(settings, case)) & (case.crowded_events >= _FEW)
     case.crowded_events = np.where(acts, np.where(is_crowded, case.crowded_events + 1, 0), case.crowded_events)
     is_endless = acts & ~stops & ~case.finished & (is_endless | (case.crowded_events >= _CROWD))
 

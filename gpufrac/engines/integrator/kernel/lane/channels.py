@@ -1,4 +1,7 @@
-"""The further channels of one case: other kernels, terms that vary, and terms with `of`."""
+"""The further channels of one case: other kernels, terms that vary, and terms with `of`.
+
+A *site* is a place at which the terms have one value: a component if they vary in space, and else an unknown.
+"""
 
 from typing import Any
 
@@ -14,9 +17,12 @@ from gpufrac.engines.memory.varying_order import SLOW_RATES, OrderWeights, order
 from gpufrac.problem.left_side.channels import Wiring
 from gpufrac.translator.signature import Count, Real, loop
 
+_TEMPERING, _SPACING = range(2)  # among a channel's numbers
+_OF_LOWER_TRACKS, _OF_ITS_TRACK = range(2)
+
 
 def _tempering(channel: Channel) -> Real:
-    return channel.numbers[0] if channel.wiring.is_tempered else None
+    return channel.numbers[_TEMPERING] if channel.wiring.is_tempered else None
 
 
 def channel_stiffness(form: Form, channel: Channel, k: Count, log_time: Real) -> Real:
@@ -82,12 +88,12 @@ def _past_for_orders(form: Form, channel: Channel, link: Link, orders: Any, h: R
     """Return the memory term of a channel whose order varies, (n, s)."""
     history = channel.history
     prepare_readings(form, history, h, channel.readings)
-    slowest = history.rates[SLOW_RATES - 1] - history.rates[0]
+    slowest = history.rates[SLOW_RATES - 1] - history.rates[0]  # without the tempering
     table = np.empty((len(orders), SLOW_RATES + 3, form.stages))
     for site in loop(len(orders)):
         lowest = channel.terms.order[0, _unknown_at(form, link.wiring, site)] - 1
         for a in loop(form.stages):
-            found = order_weights(orders[site, a] - lowest, slowest, channel.numbers[1])
+            found = order_weights(orders[site, a] - lowest, slowest, channel.numbers[_SPACING])
             table[site, :, a] = np.array([*found.slow, found.first, found.ratio, found.lumped])
     past = np.empty((len(history.values), form.stages))
     for i in loop(len(past)):
@@ -136,13 +142,11 @@ def open_channel(form: Form, space: Space, channel: Channel, values: Any, times:
             if wiring.is_link:
                 link.matrices[site, a] = total @ form.to_local[a]
             for degree in range(1, form.tracks):
-                of_taylor[site, 0, degree, a] = h**degree * (
-                    np.sum(symbols[:degree], axis=0) @ form.to_taylor[degree, a]
-                )
+                of_lower = np.sum(symbols[:degree], axis=0) @ form.to_taylor[degree, a]
+                of_taylor[site, _OF_LOWER_TRACKS, degree, a] = h**degree * of_lower
             for degree in range(form.tracks if wiring.from_zero else 0):
-                of_taylor[site, 1, degree, a] = (h**degree if degree else 1.0) * (
-                    symbols[degree] @ form.to_taylor[degree, a]
-                )
+                of_jump = symbols[degree] @ form.to_taylor[degree, a]
+                of_taylor[site, _OF_ITS_TRACK, degree, a] = h**degree * of_jump if degree else of_jump
 
     past = _past(form, channel, link, orders, h)
     derivatives: Any = quantity(form, space, wiring, values) if form.has_slope else None
@@ -150,9 +154,9 @@ def open_channel(form: Form, space: Space, channel: Channel, values: Any, times:
         place = link.site(form, i)
         known[i] -= past[i] * weights[place] if wiring.weight_varies else past[i]
         for degree in range(1, form.tracks):
-            known[i] -= of_taylor[place, 0, degree] * derivatives[i, degree]
+            known[i] -= of_taylor[place, _OF_LOWER_TRACKS, degree] * derivatives[i, degree]
         if wiring.from_zero:
-            known[i] -= channel.jumps[i] @ of_taylor[place, 1]
+            known[i] -= channel.jumps[i] @ of_taylor[place, _OF_ITS_TRACK]
     return link
 
 

@@ -24,14 +24,14 @@ class Events(NamedTuple):
 
     @classmethod
     def described(cls, form: Form) -> "Events | None":
-        if not form.setting:
+        if not form.has_events:
             return None
         return cls(
             weights=CaseArray((form.length, form.gauges), is_spread=True),
             offsets=CaseArray((form.gauges,)),
             margins=Pointwise.described(),
-            setters=tuple(Pointwise.described() if sets else None for sets in form.setting),
-            states=CaseArray((len(form.setting),), rules.EventState),
+            setters=tuple(Pointwise.described() if sets else None for sets in form.event_sets),
+            states=CaseArray((len(form.event_sets),), rules.EventState),
             log=CaseArray((None, 1 + form.gauges)),
         )
 
@@ -55,14 +55,14 @@ class _Curve(NamedTuple):
 
     def margin(self, share: Real) -> Margin:
         self._set_gauges(share)
-        results = np.empty(len(Margin._fields) * len(self.form.setting))
+        results = np.empty(len(Margin._fields) * len(self.form.event_sets))
         self.events.margins.fill(self.start + share * self.h, self.variables, results)
         return Margin(*[results[len(Margin._fields) * self.number + place] for place in range(len(Margin._fields))])
 
     def record(self, is_kept: Flag, number: Count, share: Real) -> None:
         if is_kept:
             self._set_gauges(share)
-            row = self.events.log[number * len(self.form.setting) + self.number]
+            row = self.events.log[number * len(self.form.event_sets) + self.number]
             row[0] = self.start + share * self.h
             for gauge in loop(self.form.gauges):
                 row[1 + gauge] = self.variables[gauge]
@@ -92,7 +92,7 @@ def search(
         doubt = rules.doubt_of_slope(polynomials[gauge, 0], polynomials[gauge, -1], h, form.stages)
         variables[2 * form.gauges + gauge] = doubt
     acting_time: Real = np.inf
-    for number in loop(len(form.setting)):
+    for number in loop(len(form.event_sets)):
         event = events.states[number]
         curve = _Curve(form, events, rules.piece_count(form.stages), number, start, h, polynomials, variables)
         found = rules.scan(event, curve, start, h, True, event.is_due & are_due)
@@ -102,7 +102,7 @@ def search(
 
 
 def room_for_scans(form: Form) -> Any:
-    return np.zeros((len(form.setting), len(rules.Scan._fields)))
+    return np.zeros((len(form.event_sets), len(rules.Scan._fields)))
 
 
 def _assign(setter: Pointwise, history: History, time: Real) -> None:
@@ -125,8 +125,8 @@ def conclude(
     stops: Flag = False
     for number, setter in enumerate(events.setters):
         event = events.states[number]
-        row = scans[number]
-        found = rules.Scan(row[0] > 0, row[1], int(row[2]), row[3], row[4], row[5])
+        is_armed, low, count, last_time, first_time, margin = np.array(scans[number])
+        found = rules.Scan(is_armed > 0, low, int(count), last_time, first_time, margin)
         acts_now = rules.conclude_event(event, found, stands, due_until)
         if setter is not None and acts_now:
             _assign(setter, history, end)

@@ -253,14 +253,14 @@ def _step_by_rule(form: Form, space: Space, terms: Terms, history: History, give
     departures = np.empty((count, form.stages))
     f = np.empty(count)
     is_solved = _solve(form, space, given, system, times, departures, f)
-    if form.setting:
+    if form.has_events:
         scans = events.room_for_scans(form)
         events.search(form, given.events, end - h, h, system, departures, False, scans)
     if form.delayed:
         keep_for_delays(form, space.sources.delays, end - h, h, system, departures)
     accept_step(form, space, terms, history, h, given.orders, system, departures)
     right = _right_sides(form, space, given, place, history.values, f)
-    if form.setting:
+    if form.has_events:
         _, stops = events.conclude(given.events, history, scans, end, is_solved, np.nan)
         given.fate.has_ended = stops
     for i in loop(count):

@@ -19,7 +19,7 @@ from gpufrac.translator.signature import Count, Flag, Real
 
 
 class Link(NamedTuple):
-    """The terms of a channel that are more, within a step, than a number for each unknown and shift.
+    """The terms of a further channel within a step. Only if its wiring `is_link` are its `matrices` filled in.
 
     It has a *site* for each component if they vary in space, and else for each unknown.
     """

@@ -155,9 +155,8 @@ def accept_step(
         changes[i, 0] = system.changes(form, departures, i)
         of_departures = np.array(departures[i])
         for track in range(1, form.tracks):
-            of_departures = (form.rule.slopes @ of_departures) * np.where(
-                orders[form.unknown_of(i)] > track, 1 / h, 0.0
-            )
+            factor = np.where(orders[form.unknown_of(i)] > track, 1 / h, 0.0)
+            of_departures = (form.rule.slopes @ of_departures) * factor
             changes[i, track] = of_departures + _tangent(form, history, h, i, track)
     remember(form, history, h, changes)
     for channel in terms.further:

@@ -48,7 +48,7 @@ def march(
         step = attempt.step
         verdict = judge(form, space, terms, controls, attempt)
         accepted = control.is_accepted(case, step, verdict.error)
-        if form.setting:
+        if form.has_events:
             scans = events.room_for_scans(form)
             is_cut = _search_events(form, controls, attempt, accepted, scans)
             accepted = accepted & ~is_cut
@@ -61,7 +61,7 @@ def march(
                 record_step(form, space, log, case, attempt)
                 _accept(form, space, terms, history, controls, attempt)
             _conclude(form, controls, step, verdict, accepted)
-            if form.setting:
+            if form.has_events:
                 _conclude_events(history, controls, step, scans, accepted, is_cut)
         attempts += 1
         must_pause = (attempts >= max_attempts) | (accepted & is_full(log, case))
