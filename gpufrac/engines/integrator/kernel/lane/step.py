@@ -52,6 +52,13 @@ def _smallest(form: Form, parts: Any) -> Real:
     return largest * np.sqrt(np.min(scaled[: form.shift_count] ** 2 + scaled[form.shift_count :] ** 2))
 
 
+def _set_local(form: Form, parts: Any, k: Count, local: Any, smallest: Any) -> None:
+    """Fill in those two members of a `StageSystem` for one unknown, from the parts of its symbols."""
+    smallest[k] = _smallest(form, parts)
+    for a in loop(form.stages):
+        local[k, a] = parts @ form.to_local[a]
+
+
 def _count_links(form: Form, system: StageSystem) -> None:
     """Let the `smallest` eigenvalues be those with the links, at the site where they are least."""
     in_space = any([link.wiring.in_space for link in system.links])  # noqa: C419  (The translator knows no generator.)
@@ -77,13 +84,16 @@ def open_step(form: Form, space: Space, terms: Terms, history: History, times: A
     """Return the equation of a step without its known sources, and the first channel's memory term of u, (n, s)."""
     count = len(history.values)
     parts = np.empty((form.unknowns, 2 * form.shift_count))
+    local = np.empty((form.unknowns, form.stages, form.stages))
+    smallest = np.empty(form.unknowns)
     of_taylor = np.empty((form.unknowns, form.tracks, form.stages))  # the terms on lower tracks, for a derivative of 1
     for k in loop(form.unknowns):
         for degree in range(1, max(form.tracks, 2)):
             of_all, of_lower = symbols(form, terms, k, h, degree)
-            parts[k] = of_all
             if form.has_slope:
                 of_taylor[k, degree] = h**degree * (form.to_taylor[degree] @ of_lower)
+        parts[k] = of_all
+        _set_local(form, of_all, k, local, smallest)
 
     past = recall(form, history, h)
     known = np.empty((count, form.stages))
@@ -104,12 +114,7 @@ def open_step(form: Form, space: Space, terms: Terms, history: History, times: A
         else:
             for k in loop(form.unknowns):
                 parts[k] += link.symbols[k]
-    local = np.empty((form.unknowns, form.stages, form.stages))
-    smallest = np.empty(form.unknowns)
-    for k in loop(form.unknowns):
-        smallest[k] = _smallest(form, np.array(parts[k]))
-        for a in loop(form.stages):
-            local[k, a] = parts[k] @ form.to_local[a]
+                _set_local(form, np.array(parts[k]), k, local, smallest)
     system = StageSystem(local, parts, smallest, known, history.values[:, 0], tangent, tuple(links))
     if links:
         _count_links(form, system)
