@@ -43,7 +43,9 @@ def solution(terms, eigenvalue, coupling, starts, forcing, times, **contour):
             for term in terms[name]:
                 read = term["of"] if term.get("of") in names else name
                 factor = (
-                    term.get("weight", 1) * kernel_transform(term, z) * (eigenvalue if term.get("of") == "Au" else 1)
+                    term.get("weight", 1)
+                    * kernel_transform(term, z)
+                    * (eigenvalue if term.get("of") == f"A{name}" else 1)
                 )
                 whole = math.ceil(term["order"])
                 matrix[:, row, names.index(read)] += factor * z**whole

@@ -12,7 +12,7 @@ from gpufrac.formulas.approach import approach, at_start
 from gpufrac.formulas.derivative import derivative
 from gpufrac.formulas.program import Program
 from gpufrac.formulas.rounding import rounding_bound
-from gpufrac.formulas.tree import COMPONENT, ZERO, Node, number, substituted, variable
+from gpufrac.formulas.tree import COMPONENT, ZERO, Node, apply, number, substituted, variable
 from gpufrac.operators.laplacian import Laplacian
 from gpufrac.problem.delay import Delay
 from gpufrac.problem.equation import Equation
@@ -24,6 +24,7 @@ _SWITCHES = {"abs", "sign", "floor", "ceil", "mod", "min", "minimum", "max", "ma
 _SWITCHES |= {"atan2", "arctan2"}  # They jump across the negative axis.
 _PULSES = {"exp", "expm1", "cosh", "tanh", "erf", "erfc"}
 _ROOTS = {"sqrt", "cbrt", "^"}  # A small whole power is a product in a program.
+_SHARE_OF = "share of "
 _KEPT_SIZE = 500  # operations
 
 
@@ -81,9 +82,21 @@ class Formulas:
         return [program for program in programs if program is not None]
 
 
+def _rounding(tree: Node, names: Sequence[str], inputs: Sequence[str]) -> Node:
+    """Return the `rounding_bound` of a source. A delayed value has the rounding of its unknown's present size too.
+
+    That size times the slope in the delayed value is the slope in its share.
+    """
+    bound = rounding_bound(tree, frozenset(["t", *names, *inputs]))
+    for name in inputs:
+        if name.startswith(_SHARE_OF) and name in tree.names:
+            bound = bound + apply("abs", derivative(tree, name))
+    return bound
+
+
 def delay_inputs(delay: Delay) -> tuple[str, str]:
     """Return the names of the rest and the share of a delay."""
-    return f"rest of {delay.name}", f"share of {delay.name}"
+    return f"rest of {delay.name}", _SHARE_OF + delay.name
 
 
 def with_delay_inputs(tree: Node, delays: Sequence[Delay]) -> Node:
@@ -142,7 +155,7 @@ def _pointwise(
         program=program,
         variables=tuple(names),
         slopes=list(slopes),
-        rounding=Program([rounding_bound(tree, frozenset(["t", *names, *inputs])) for tree in trees], [], phases),
+        rounding=Program([_rounding(tree, names, inputs) for tree in trees], [], phases),
         approach=Program(approaches, [], [*phases[:-1], [*names, *inputs, *map(at_start, names)]]),
         inputs=inputs,
         is_abrupt=any(tree != ZERO for tree in approaches),

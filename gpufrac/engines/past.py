@@ -62,7 +62,7 @@ class Past:
         self._longest = longest
         self._oldest = np.zeros(count, int)
         self._count = np.zeros(count, int)
-        self._steps = np.ones((count, _FIRST_ROOM, 2))  # the start and the length of each
+        self._steps = np.ones((count, _FIRST_ROOM, 3))  # the start, the length and the longest reading of each
         shape = (count, _FIRST_ROOM, 1 + rule.stages, self._equation.single.points)
         self._ring = {place: xp.zeros(shape, dtype) for place in self.places}  # u, and its changes up to the stages
         self._open = _OpenStep(
@@ -88,11 +88,27 @@ class Past:
             self._steps = np.concatenate([self._steps] * 2, axis=1)
             self._ring = {place: xp.concatenate([ring] * 2, axis=1) for place, ring in self._ring.items()}
         slots = self._count[cases] % self._steps.shape[1]
-        self._steps[cases, slots] = np.stack([starts, self._open.lengths[cases]], axis=1)
+        self._steps[cases, slots] = np.stack([starts, self._open.lengths[cases], np.inf + starts], axis=1)
         fields = xp.concatenate([self._open.u[upload(cases)], changes], axis=2)
         for place, ring in self._ring.items():
             ring[upload(cases), upload(slots)] = fields[:, place]
         self._count[cases] += 1
+
+    def limit_reading(self, cases: Array, longest: Array) -> None:
+        """Say of the latest step of those cases how long a stretch with it may be read at once."""
+        self._steps[cases, (self._count[cases] - 1) % self._steps.shape[1], 2] = longest
+
+    def held_steps(self, cases: Array) -> Array:
+        """Return the start, the length and the longest reading of the steps in the ring, (3, cases, room)."""
+        room = self._steps.shape[1]
+        is_held = (np.arange(room) - self._oldest[cases, None]) % room < (self._count - self._oldest)[cases, None]
+        return np.where(is_held, np.moveaxis(self._steps[cases], 2, 0), np.nan)
+
+    def times_read(self, cases: Array, times: Array) -> list[Array]:
+        """Return for each delay the times that it reads at those, (cases, times)."""
+        variables = {name: values[cases, None] for name, values in self._cases.columns.items()} | {"t": times}
+        shape = (len(cases), times.shape[1])
+        return [np.broadcast_to(delay.time.evaluate(variables), shape) for delay in self._equation.delays]
 
     def _step_at(self, cases: Array, times: Array) -> Array:
         """Return the number of the last step that starts before each time, or of the oldest, by bisection."""
@@ -117,7 +133,7 @@ class Past:
         """Return the values on the steps that were taken; NaN for a time whose step has been dropped."""
         upload = self._equation.backend.upload
         slots = self._step_at(cases[:, None], times) % self._steps.shape[1]
-        starts, lengths = np.moveaxis(self._steps[cases[:, None], slots], 2, 0)
+        starts, lengths, _ = np.moveaxis(self._steps[cases[:, None], slots], 2, 0)
         weights = self._rule.interpolating(np.where(times > starts, np.minimum((times - starts) / lengths, 1), np.nan))
         fields = self._ring[place][upload(cases[:, None]), upload(slots)]
         return fields[:, :, 0] + (upload(weights[..., None]) * fields[:, :, 1:]).sum(axis=2)
@@ -145,9 +161,5 @@ class Past:
         """Return each delay's values at some times. As many times as a step has stages count as those stages."""
         are_stages = self._open is not None and times.shape[1] == self._rule.stages
         times = times if self._open is None else times * (1 - self._rounding)
-        variables = {name: values[cases, None] for name, values in self._cases.columns.items()} | {"t": times}
-        found = []
-        for delay, place in zip(self._equation.delays, self.places, strict=True):
-            earlier = np.broadcast_to(delay.time.evaluate(variables), (len(cases), times.shape[1]))
-            found.append(self._read(place, cases, earlier, are_stages))
-        return found
+        each = zip(self.places, self.times_read(cases, times), strict=True)
+        return [self._read(place, cases, earlier, are_stages) for place, earlier in each]

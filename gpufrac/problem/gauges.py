@@ -16,7 +16,9 @@ from gpufrac.formulas.quantities import evaluated, names_of
 from gpufrac.formulas.tree import Node, apply, number, substituted, variable
 from gpufrac.operators.diagonal import NoOperator
 from gpufrac.problem.cases import Cases
+from gpufrac.problem.data import Data
 from gpufrac.problem.equation import Equation
+from gpufrac.problem.formula_data import FormulaData
 from gpufrac.problem.formula_probes import FormulaProbes
 from gpufrac.problem.probes import Probe, make_probe, share_of_sides
 from gpufrac.problem.watch import Watch, margin_of, variables_of
@@ -84,6 +86,7 @@ def make_watch(equation: Equation, probe_tables: Mapping[str, dict[str, Any]]) -
             quantities[name] = substituted(tree, quantities)
 
     margins = []
+    timed: list[Data] = []
     for event in equation.events:
         key = f"{event.key}.{event.trigger}"
         tree = formulas.parsed(key, event.condition, equation)
@@ -96,6 +99,8 @@ def make_watch(equation: Equation, probe_tables: Mapping[str, dict[str, Any]]) -
         tree = substituted(tree, quantities)
         _check_real(f"{key} = {shown(event.condition)}", tree)
         margins.append(margin_of(event, tree, count))
+        if "t" in tree.names:
+            timed.append(FormulaData(key, equation.single, event.condition, tree, unknowns=variables_of(count)[0]))
         evaluated(event.after, equation.variants.crossed)  # This refuses a value that is not real.
 
     trees = [margin.value for margin in margins]
@@ -103,7 +108,9 @@ def make_watch(equation: Equation, probe_tables: Mapping[str, dict[str, Any]]) -
     names = frozenset().union(*(tree.names for tree in trees), *(probe.names for probe in probes.values()))
     names |= names_of(*(event.after for event in equation.events))
     gauges = _Gauges(list(probes.values()), is_real, equation.operator.modes)
-    return Watch(equation.events, margins, count, gauges, quantities, names.intersection(equation.variants.values))
+    return Watch(
+        equation.events, margins, timed, count, gauges, quantities, names.intersection(equation.variants.values)
+    )
 
 
 def _check_real(written: str, tree: Node) -> None:

@@ -23,15 +23,19 @@ JUST_AFTER_START = GOLDEN * 1e-9  # as a share of the final time
 
 
 def _data_in_operators(unknowns: Sequence[Unknown]) -> list[Data]:
-    """Return the coefficients, terms and lags that vary, and the boundary data that do not enter as the source b."""
+    """Return the coefficients that vary, and the boundary data that do not enter as the source b."""
     data: list[Data] = []
     for unknown in unknowns:
         data += unknown.coefficients.values()
         data += [] if unknown.inflow_data else unknown.conditions.values()
-        trees = [(value.key, value.text, value.tree) for value in unknown.terms.varying]
-        trees += [(delay.key, delay.text, delay.lag) for delay in unknown.source.delays.values()]
-        data += [FormulaData(key, unknown.source.operator, text, tree) for key, text, tree in trees]
     return data
+
+
+def _terms_and_lags(unknown: Unknown) -> list[Data]:
+    """Return the orders and weights that vary, and the lags. They may switch, but drive nothing, as 2/t shows."""
+    trees = [(value.key, value.text, value.tree) for value in unknown.terms.varying]
+    trees += [(delay.key, delay.text, delay.lag) for delay in unknown.source.delays.values()]
+    return [FormulaData(key, unknown.source.operator, text, tree) for key, text, tree in trees]
 
 
 def _with_trial_values(data: Data, state: dict[str, Array]) -> dict[str, Array]:
@@ -52,8 +56,9 @@ class AtInitialData(Data):
         description = "; ".join(source.description for source in self._sources)
         super().__init__("source", operator, description)
         self.in_operators = _data_in_operators(unknowns)
-        self.uses_time = any(data.uses_time for data in (*self._sources, *self.in_operators))
-        self.names = names.union(*(data.names for data in self.in_operators))
+        self._others = [*self.in_operators, *(data for unknown in unknowns for data in _terms_and_lags(unknown))]
+        self.uses_time = any(data.uses_time for data in (*self._sources, *self._others))
+        self.names = names.union(*(data.names for data in self._others))
         for unknown in unknowns:
             self.names |= unknown.source.names | unknown.initial.names
         # Derivatives and algebraic unknowns are not known here, so `engines/start.py` checks such sources.
@@ -98,7 +103,7 @@ class AtInitialData(Data):
     def features(self, final_time: float, variant: Variant, nodes: Array | None = None) -> Features:
         """Return the features of all the sources and operators. A brief search takes the `telling_nodes` of each."""
         found = []
-        for source in (*self._sources, *self.in_operators):
+        for source in (*self._sources, *self._others):
             searched = None if nodes is None else source.telling_nodes
             found.append(source.features(final_time, variant, searched))
         return reduce(or_, found)

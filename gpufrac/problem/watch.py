@@ -13,8 +13,10 @@ from gpufrac.errors import InputError, shown
 from gpufrac.formulas.derivative import derivative
 from gpufrac.formulas.tree import ZERO, Node, apply, number, variable
 from gpufrac.problem.cases import Cases
+from gpufrac.problem.data import Data
 from gpufrac.problem.events import Event
 
+_ROUNDING = number(1e-13)
 _HAIR = number(1e-300)  # by which >= and <= hold where both sides are equal
 
 
@@ -22,8 +24,10 @@ class Margin(NamedTuple):
     """Formulas in t, the parameters, and the `variables_of` the gauges; or their values."""
 
     value: Node
-    slope: Node  # in time; 0 for a maximum
     doubt: Node  # by which the value may be off, if a slope makes it
+    course: Node  # what the search must resolve: the value, or for a maximum its formula
+    slope: Node  # of the course, in time
+    rounding: Node  # of the course
 
 
 def variables_of(gauges: int) -> tuple[list[str], list[str], list[str]]:
@@ -52,16 +56,24 @@ def margin_of(event: Event, tree: Node, gauges: int) -> Margin:
     partial = [derivative(tree, name) for name in values]
     changes = [part * variable(name) for part, name in zip(partial, slopes, strict=True)]
     slope = reduce(Node.__add__, changes, derivative(tree, "t"))
+
+    def spread(factors: Sequence[str]) -> Node:
+        each = [
+            apply("abs", part * variable(name)) for part, name in zip(partial, factors, strict=True) if part != ZERO
+        ]
+        return reduce(Node.__add__, each, ZERO)
+
+    rounding = _ROUNDING * (spread(values) + apply("abs", tree) + apply("abs", slope * variable("t")))
     if event.trigger == "when":
-        return Margin(tree, slope, ZERO)
-    spreads = [apply("abs", part) * variable(name) for part, name in zip(partial, doubts, strict=True) if part != ZERO]
-    return Margin(-slope, ZERO, reduce(Node.__add__, spreads, ZERO))
+        return Margin(tree, ZERO, tree, slope, rounding)
+    return Margin(-slope, spread(doubts), tree, slope, rounding)
 
 
 @dataclass(frozen=True, eq=False)
 class Watch:
     events: Sequence[Event]
     margins: list[Margin]
+    timed_conditions: list[Data]  # those that use t. The steps heed their switches and pulses, as for a source.
     gauge_count: int
     # For some cases: the weights of the modes, (1 or cases, gauges, modes), and what the sides add, (cases, gauges).
     gauges: Callable[[Cases], tuple[Array, Array]]

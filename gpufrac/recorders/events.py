@@ -6,7 +6,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.engines.interface import Batch, Chunk, Chunking, Firings, Needs
-from gpufrac.problem.cases import Cases
+from gpufrac.problem.cases import STOPPED, Cases
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.modal import ModalEquation
 from gpufrac.problem.sweep import Sweep
@@ -27,6 +27,13 @@ def event_group(name: str) -> str:
 def count_and_time(name: str) -> tuple[str, str]:
     """Return the names of the variables that say how often an event fires, and when it first does."""
     return f"{name}_count", f"{name}_time"
+
+
+def _until(firings: Firings, ends: Array) -> Firings:
+    """Drop the firings after those times. A case stops where its check does, although its own solve may go on."""
+    is_late = firings.times > ends[:, None]
+    counts = np.where(is_late.any(axis=1), is_late.argmax(axis=1), firings.counts)
+    return firings._replace(counts=counts, times=np.where(is_late, np.nan, firings.times))
 
 
 class Events(Recorder):
@@ -75,7 +82,8 @@ class Events(Recorder):
 
         def finish(found: Found, _: object) -> Found:
             stored: Found = {}
-            for event, firings in zip(self._watch.events, latest, strict=True):
+            for event, all_firings in zip(self._watch.events, latest, strict=True):
+                firings = _until(all_firings, np.where(found["status"] == STOPPED, found["time_reached"], np.inf))
                 group = event_group(event.name)
                 count, first_time = count_and_time(event.name)
                 stored |= {count: firings.counts, first_time: firings.times[:, 0], f"{group}/{TIMES}": firings.times}

@@ -81,7 +81,9 @@ def _norm_columns(view: View) -> tuple[str, Columns]:
 
 
 def _subjects(view: View) -> Iterator[tuple[str, Columns]]:
-    """Yield the title and the columns of what the sweep asked for: its probes or its solution, and its norms."""
+    """Yield the title and the columns of what the sweep asked for: events, probes or the solution, and norms."""
+    if view.events:
+        yield by_cases.event_summaries(view)
     title, columns = by_cases.last_probes(view) if view.probes else by_cases.last_solution(view)
     if columns:
         yield title, {name: values for name, values in columns.items() if name != "t"}

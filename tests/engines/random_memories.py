@@ -65,7 +65,7 @@ def random_terms(random, family, other):
         low += random.integers(2)
     elif family == "of":
         kernel = random.choice(["caputo", RL])
-        of_other = {"order": low, "weight": -weight / 2 if other == "Au" else random.uniform(-0.5, 0.5), "of": other}
+        of_other = {"order": low, "weight": -weight / 2 if other[0] == "A" else random.uniform(-0.5, 0.5), "of": other}
         return [{"order": random.choice([1, (1 + high) / 2, 1 + high])}, of_other | {"kernel": str(kernel)}]
     else:
         terms = [{"order": random.choice([low, high]), "kernel": family, "tempering": random.choice([0, 0, 2.0])}]
@@ -77,7 +77,8 @@ def with_kernels(family, seed):
     names = ["u", "v"][: random.integers(1, 3)]
     takes_operator = family == "of" and (len(names) == 1 or random.random() < 0.3)
     terms = {
-        name: random_terms(random, family, "Au" if takes_operator else names[-1 - k]) for k, name in enumerate(names)
+        name: random_terms(random, family, f"A{name}" if takes_operator else names[-1 - k])
+        for k, name in enumerate(names)
     }
     highest = max(term["order"] for each in terms.values() for term in each)
     is_stiff = highest <= 1 and family != "of"

@@ -147,3 +147,49 @@ def test_an_ensemble_draws_its_lags():
     problem = gf.Problem(source="-u(t - lag)", initial=1, parameters={"lag": {"uniform": [0.2, 0.8]}})
     result = gf.sweep(problem, alpha=0.7, samples=16, times=[1])
     assert_close(result["u"].ravel(), [series(1, 0.7, -1, lag) for lag in result["lag"]], 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend_name", ["numpy", "cpu"])
+@pytest.mark.parametrize("rate", [30, 1e5])
+def test_a_quick_decay_is_not_lost_when_it_returns(rate, backend_name):
+    unknowns = {
+        "a": {"source": f"-{rate}*a", "initial": 1, "past": 0},
+        "b": {"source": f"{rate}*a(t - 30)", "initial": 1},
+    }
+    found = gf.solve(gf.Problem(T=100, unknowns=unknowns), alpha=1, tolerance=1e-6, backend=backend_name)
+    assert (found.status, found["b"][-1]) == ("ok", pytest.approx(2, rel=1e-6))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend_name", ["numpy", "cpu"])
+@pytest.mark.parametrize("alpha", [0.8, 1])
+def test_nor_is_a_smooth_pulse(alpha, backend_name):
+    unknowns = {
+        "a": {"order": 0, "source": "exp(-((t - 1)/0.01)^2)"},
+        "b": {"source": "a(t - 3.3)/0.01 - 0.1*b", "initial": 1},
+    }
+    found = gf.solve(gf.Problem(T=10, unknowns=unknowns), alpha=alpha, backend=backend_name)
+    direct = gf.solve(gf.Problem(T=10, source="exp(-((t - 4.3)/0.01)^2)/0.01 - 0.1*u", initial=1), alpha=alpha)
+    assert_close(found["b"], direct.u, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend_name", ["numpy", "cpu"])
+def test_nor_is_a_pulse_between_two_events(backend_name):
+    unknowns = {"a": {}, "b": {"source": "1000*a(t - 30)", "initial": 1}, "clock": {"source": 1}}
+    events = {"on": {"when": "clock > 5", "set": {"a": 1}}, "off": {"when": "clock > 5.001", "set": {"a": 0}}}
+    found = gf.solve(gf.Problem(T=100, unknowns=unknowns, events=events), alpha=1, tolerance=1e-6, backend=backend_name)
+    assert (found.status, found["b"][-1]) == ("ok", pytest.approx(2, rel=1e-6))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend_name", ["numpy", "cpu"])
+@pytest.mark.parametrize("alpha", [0.8, 1])
+def test_a_delay_may_switch_on_an_unknown_that_starts_from_zero(alpha, backend_name):
+    unknowns = {"a": {"source": 1}, "b": {"source": "a(t - 1)"}, "c": {"source": "b(t - 1)^2"}}
+    events = {"reset": {"when": "a > 100", "set": {"a": 0}}}
+    found = gf.solve(gf.Problem(T=5, unknowns=unknowns, events=events), alpha=alpha, backend=backend_name)
+    factor = gamma(4 * alpha + 1) / gamma(5 * alpha + 1) / gamma(2 * alpha + 1) ** 2
+    assert found.status == "ok"
+    assert_close(found["c"], factor * np.maximum(found.t - 2, 0) ** (5 * alpha), 1e-8)

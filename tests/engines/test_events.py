@@ -198,3 +198,47 @@ def test_chaos_says_how_long_it_is_accurate():
         times=[found.time_accurate],
     )
     assert_close(found.u[early][-1], finer.u[-1], 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend_name", ["numpy", "cpu"])
+@pytest.mark.parametrize(
+    ("source", "event", "count"),
+    [
+        ("-0.01*u", {"when": "mod(t, 30) < 0.1"}, 3),
+        ("-0.01*u", {"when": "floor(t/30) - floor((t - 0.01)/30) > 0.5"}, 3),
+        ("-0.01*u", {"when": "u < 0.5*sin(2*pi*t)"}, 30),
+        ("-0.01*u", {"when": "u + exp(-((t - 50)/0.1)^2) > 1.2"}, 1),
+        (10, {"when": "sin(u) > 0.5", "keep": 200}, 159),
+        (10, {"maximum": "sin(u)", "keep": 200}, 160),
+    ],
+    ids=str,
+)
+def test_a_condition_may_change_far_more_quickly_than_the_solution(source, event, count, backend_name):
+    problem = gf.Problem(T=100, source=source, initial=1, events={"e": event})
+    found = gf.solve(problem, alpha=1, tolerance=1e-5, backend=backend_name)
+    assert (found.status, len(found.events["e"])) == ("ok", count)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend_name", ["numpy", "cpu"])
+@pytest.mark.parametrize("when", ["mod(t, 24) < 0.1", "floor(t/24) > n"])
+def test_daily_doses(when, backend_name):
+    unknowns = {"u": {"source": "-0.1*u", "initial": 1}, "n": {}}
+    events = {"dose": {"when": when, "set": {"u": "u + 1", "n": "n + 1"}}}
+    found = gf.solve(gf.Problem(T=250, unknowns=unknowns, events=events), alpha=1, backend=backend_name)
+    assert found.status == "ok"
+    assert found.events["dose"] == pytest.approx(24 * np.arange(1, 11), rel=1e-12)
+    assert found["u"][-1] == pytest.approx(np.exp(-0.1 * (250 - 24 * np.arange(11))).sum(), rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:stopped")
+def test_a_stopped_case_has_no_later_firings():
+    unknowns = {
+        "v": {"source": "(-30*(v + 70.6) + 60*exp((v + 50.4)/2) - w + 1000)/281", "initial": -70.6},
+        "w": {"source": "(4*(v + 70.6) - w)/144"},
+    }
+    events = {"spike": {"when": "v > 0", "set": {"v": -70.6, "w": "w + 80.5"}}}
+    found = gf.solve(gf.Problem(T=300, unknowns=unknowns, events=events), alpha=1)
+    assert 0 < found.events["spike"].max() <= found.time_reached

@@ -290,3 +290,9 @@ def test_the_other_convention_for_tempering():
     unknowns = {"u": {"terms": terms, "source": "-u", "initial": 1}, "w": {"order": 1, "source": "u"}}
     found = gf.solve(gf.Problem(unknowns=unknowns), backend="numpy")
     assert_close(found["u"], np.exp(-2 * found.t) * gf.mittag_leffler(-(found.t**0.6), 0.6), 1e-8)
+
+
+def test_a_weight_may_be_singular_at_the_start():
+    problem = gf.Problem(T=6, terms=[{"order": 2}, {"order": 1, "weight": "2/t"}], source="-u", initial=1)
+    found = gf.solve(problem, backend="numpy")
+    assert_close(found.u, np.sinc(found.t / np.pi), 1e-8)

@@ -71,9 +71,13 @@ class StepConstraints:
         self._first_output = min(float(outputs[:, 0].min()), self._max_wait)
         self._every_case = np.arange(model.case_count)
 
-        distinct, self._variant_of_case = model.rows[:: model.unknowns].distinct(source.sample_names)
+        conditions = [] if equation.watch is None else equation.watch.timed_conditions
+        self._names = source.sample_names.union(*(data.names for data in conditions))
+        distinct, self._variant_of_case = model.rows[:: model.unknowns].distinct(self._names)
         variants = list(distinct.variants())
         features = [source.features(variant) for variant in variants]
+        for data in conditions:
+            features = [one | data.features(self.final_time, of) for one, of in zip(features, variants, strict=True)]
         no_times = np.empty((1, 0))
         self.schedules = Schedules(
             breakpoints=self._breakpoint_schedule(features),
@@ -116,7 +120,7 @@ class StepConstraints:
         if not equation.delays:
             return Schedule([_breakpoints(one.breaks, self.final_time) for one in features], self._variant_of_case)
         cases = model.rows[:: model.unknowns]
-        names = equation.source.sample_names.union(equation.terms.names, *(one.lag.names for one in equation.delays))
+        names = self._names.union(equation.terms.names, *(one.lag.names for one in equation.delays))
         first_cases, position = cases.alike(names)
         smooths = [not unknown.terms.lets_jump for unknown in equation.unknowns]
         orders = (model.by_case(model.terms.order.max(axis=1)) * smooths).min(axis=1)
@@ -287,6 +291,7 @@ class StepConstraints:
             has_meshes=self._has_meshes,
             holds_steps=model.space.matrices is not None and model.space.matrices.are_costly,
             is_nonlinear=self._is_nonlinear,
+            has_delays=bool(model.equation.delays),
             has_waves=bool(self.waves.speeds.any()),
             may_switch=formulas is not None and (formulas.may_switch or jumps_return),
             may_hide=formulas is not None and formulas.may_hide,

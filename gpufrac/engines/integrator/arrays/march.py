@@ -16,7 +16,7 @@ from gpufrac.engines.integrator.arrays.stage_system import StageSystem
 from gpufrac.engines.integrator.arrays.stepper import Stepper
 from gpufrac.engines.integrator.arrays.watcher import Watcher
 from gpufrac.engines.integrator.drivers import State, Task
-from gpufrac.engines.integrator.rules import control, events, newton
+from gpufrac.engines.integrator.rules import control, delays, events, newton
 from gpufrac.engines.integrator.rules.state import Step
 from gpufrac.engines.integrator.time_norms import Totals
 from gpufrac.engines.interface import Firings
@@ -101,6 +101,7 @@ class ArrayMarch:
         self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), step, changes)
         accepted = is_good & (passed <= last)  # A step that holds outputs of the next chunk is taken again then.
         after_breakpoint = controller.case.after_breakpoint[:, 0]
+        longest_readings = delays.longest_reading(controller.case, step, verdict.error)[:, 0]
         controller.conclude(step, verdict, (is_live & (accepted | ~is_good))[:, None])
         if self._task.keeps_lengths and accepted.any():
             self._taken.append((controller.cases[accepted], step.h[accepted, 0]))
@@ -111,6 +112,21 @@ class ArrayMarch:
         if accepted.any():
             stepper.accept(departures, changes, accepted)
         self._conclude_events(step, accepted[:, None], is_cut)
+        self._limit_readings(accepted, longest_readings)
+
+    def _limit_readings(self, accepted: Array, longest: Array) -> None:
+        """Note the `longest_reading` of the steps just accepted, and keep the next steps to all those limits."""
+        right_side = self._stepper.model.right_side
+        if right_side is None or right_side.past is None:
+            return
+        past = right_side.past
+        past.limit_reading(right_side.cases[accepted], longest[accepted])
+        case = self._controller.case
+        h = delays.next_length(self._controller.settings, case)
+        earlier = past.held_steps(right_side.cases)
+        read = past.times_read(right_side.cases, np.hstack([case.t, case.t + h]))
+        shares = np.hstack([delays.allowed_share(times[:, :1], times[:, 1:], *earlier) for times in read])
+        case.h_next = h * shares.min(axis=1, keepdims=True)
 
     def _conclude_events(self, step: Step, stands: Array, is_cut: Flag) -> None:
         if self._watcher is not None:

@@ -35,7 +35,7 @@ def make_delays(layout: BatchLayout, is_adaptive: bool) -> Delays:
         initial=layout.spread_in_turn(initial),
         ring=runner.pack_records(Ring(longest[:, None], rounding=0.0 if is_adaptive else JUST_BEFORE)),
         readings=runner.pack_records(Reading(), count),
-        steps=runner.zeros(room, 2),
+        steps=runner.zeros(room, 3),
         polynomials=runner.zeros(room * layout.components, 1 + layout.form.stages, is_spread=True),
         overlaps=runner.zeros(count * layout.form.stages, 1 + layout.form.stages),
     )

@@ -187,9 +187,13 @@ def _size_with(unknown: UnknownState, step: Step, end_size: Real) -> Real:
     return np.maximum(unknown.size, lasting)
 
 
-def _tail_over(allowed: Real, step: Step, measures: Measures, size: Real) -> Real:
+def _tail_over(settings: Settings, allowed: Real, step: Step, measures: Measures, size: Real) -> Real:
     """Return the error over what is allowed. The first step is so short that its error is forgotten."""
-    of_rounded_times = np.minimum(4 * EPSILON * step.end / step.h, MAX_TIME_ROUNDING) * measures.change
+    rounding = 4 * EPSILON * step.end / step.h
+    # Just after a kink returns, a delay reads a time that has lost most of its digits.
+    of_rounded_times = (
+        np.where(settings.has_delays, 4 * rounding, np.minimum(rounding, MAX_TIME_ROUNDING)) * measures.change
+    )
     error = np.where(step.start > 0, measures.tail / (allowed + of_rounded_times + 1e-300), 0.0)
     return np.where(np.isfinite(measures.tail + size), error, np.inf)
 
@@ -197,7 +201,7 @@ def _tail_over(allowed: Real, step: Step, measures: Measures, size: Real) -> Rea
 def judge_linear(settings: Settings, unknown: UnknownState, step: Step, measures: Measures) -> Judgement:
     size = _size_with(unknown, step, measures.end_size)
     allowed = settings.threshold * (np.maximum(size, RESPONSE_SHARE * unknown.response_size) + unknown.size_floor)
-    error = _tail_over(np.maximum(allowed, unknown.known_noise), step, measures, size)
+    error = _tail_over(settings, np.maximum(allowed, unknown.known_noise), step, measures, size)
     return Judgement(error, measures.tail, size, size, 0.0, _travelled(measures, size))
 
 
@@ -249,7 +253,7 @@ def judge_nonlinear(
     is_long = (step.h > settings.max_turn / 2 * time_scale) | settings.is_opaque
     holds_disturbance = unknown.order > 0  # An algebraic unknown only follows the others.
     allowed = np.where(is_long & holds_disturbance & ~case.after_breakpoint, np.minimum(allowed, of_motion), allowed)
-    error = _tail_over(np.maximum(allowed, unknown.known_noise), step, measures, size)
+    error = _tail_over(settings, np.maximum(allowed, unknown.known_noise), step, measures, size)
 
     if settings.may_hide:
         stride = measures.change / (largest + unknown.size_floor)

@@ -1,7 +1,8 @@
 """Finding events on the polynomial of a step, and what they do to the step control. See docs/method.md.
 
 An event is *armed* once its margin has been at or below 0, and *fires* where the margin then rises above 0. A step is
-searched in equal pieces. Where the margin turns within a piece, that is cut there, so that a brief firing is seen too.
+searched in pieces, which are short enough to follow the margin. Where that turns within a piece, the piece ends there,
+so that a brief firing is seen too.
 
 An event *acts* if it sets an unknown or ends the case. With a tolerance, a step in which one does is taken again, up to
 that time. The events of that time are then *due*, and fire at its end.
@@ -17,7 +18,10 @@ from gpufrac.engines.integrator.rules.state import CaseState, Settings, Step
 from gpufrac.translator.signature import Count, Flag, Real
 
 _RESOLUTION = 1e-15  # of a share
-_MOST_TRIALS = 100
+_GUESSES = 12  # by false position, before a root is halved out
+_MISFIT = 0.1  # of the trapezoidal rule for a margin's slope, in a piece that follows it
+_SHORTEST_PIECE = 2.0**-24  # as a share
+_MOST_SPLITS = 2**16  # in one step
 _ROUNDING = 1e-14  # of a gauge
 _RESTART_SHARE = 1 / 8  # of the time since the last event that acted, for the first step after one
 # Events fire without end if a few in a row follow each other within so many shortest steps,
@@ -60,7 +64,7 @@ class Curve(Protocol):
 
     @property
     def pieces(self) -> int:
-        """The `piece_count` of the step."""
+        """The `piece_count` of the step, which is the least."""
 
     def margin(self, share: Real) -> Any:
         """Return the values of the event's `Margin`."""
@@ -95,9 +99,9 @@ def _first_share(curve: Curve, left: Real, right: Real, heading: Real) -> Real:
     right = np.where(at_left > 0, left, right)
     moved = 0 * left  # 1 if the right end has moved last, and −1 if the left has
     trials = 0
-    while np.any(right - left > 2 * _RESOLUTION) & (trials < _MOST_TRIALS):
+    while np.any(right - left > 2 * _RESOLUTION):
         part = at_left / (at_left - at_right)
-        middle = left + np.where((part >= 0) & (part <= 1), part, 0.5) * (right - left)
+        middle = left + np.where((part >= 0) & (part <= 1) & (trials < _GUESSES), part, 0.5) * (right - left)
         middle = np.maximum(np.minimum(middle, right - _RESOLUTION), left + _RESOLUTION)
         found = _beyond(curve, middle, heading)
         is_open = right - left > 2 * _RESOLUTION
@@ -113,11 +117,19 @@ def _first_share(curve: Curve, left: Real, right: Real, heading: Real) -> Real:
 
 def _may_cross_unseen(is_armed: Flag, margin: Any, slope_before: Real, length: Real) -> Flag:
     """Say whether the margin turns within a piece of that length, so close to 0 that it may have crossed it."""
-    heads_for_zero = np.where(
-        is_armed, (slope_before > 0) & (margin.value <= 0), (slope_before < 0) & (margin.value > 0)
-    )
+    rises_unseen = is_armed & (slope_before > 0) & (margin.value <= 0)
+    falls_unseen = ~is_armed & (slope_before < 0) & (margin.value > 0)
     is_close = np.abs(margin.value) < (np.abs(slope_before) + np.abs(margin.slope)) * length
-    return heads_for_zero & (slope_before * margin.slope < 0) & is_close
+    is_its_course = margin.value == margin.course  # It is not for a maximum.
+    return (rises_unseen | falls_unseen) & (slope_before * margin.slope < 0) & is_close & is_its_course
+
+
+def _is_unresolved(margin: Any, course_before: Real, slope_before: Real, length: Real) -> Flag:
+    """Say whether the slopes at the ends of a piece fail to explain its change, so that it may hide firings."""
+    change = margin.course - course_before
+    misfit = np.abs(change - (slope_before + margin.slope) * (length / 2))
+    motion = np.abs(change) + (np.abs(slope_before) + np.abs(margin.slope)) * (length / 2)
+    return misfit > _MISFIT * motion + margin.rounding
 
 
 def scan(event: EventState, curve: Curve, start: Real, h: Real, is_searched: Flag, is_forced: Flag) -> Scan:
@@ -129,20 +141,27 @@ def scan(event: EventState, curve: Curve, start: Real, h: Real, is_searched: Fla
     zero = 0 * h  # for each case
     first_time = zero + np.inf
     value = zero
+    course_before = zero
     slope_before = zero
     left = np.where(is_forced, 1.0, zero)  # The present piece goes from this share to the next.
     right = left
+    piece = zero + 1 / curve.pieces
+    splits = zero
     goes_on = is_searched
     while np.any(goes_on):
         at_end = curve.margin(right)
-        turns = goes_on & _may_cross_unseen(is_armed, at_end, slope_before, h / curve.pieces)
+        length = (right - left) * h
+        may_split = goes_on & (right - left > _SHORTEST_PIECE) & (splits < _MOST_SPLITS)
+        is_split = may_split & _is_unresolved(at_end, course_before, slope_before, length)
+        stands = goes_on & ~is_split
+        turns = stands & _may_cross_unseen(is_armed, at_end, slope_before, length)
         found = at_end.value
         if np.any(turns):
             right = np.where(turns, _first_share(curve, np.where(turns, left, right), right, slope_before), right)
             found = curve.margin(right).value
-        value = np.where(goes_on, found, value)
+        value = np.where(stands, found, value)
 
-        fires = goes_on & (is_forced | (is_armed & (value > 0) & (value - low > at_end.doubt)))
+        fires = stands & (is_forced | (is_armed & (value > 0) & (value - low > at_end.doubt)))
         may_count = fires & ((start + right * h >= event.after) | is_forced)
         if np.any(may_count):
             share = _first_share(curve, np.where(may_count, left, right), right, 0.0)
@@ -152,13 +171,16 @@ def scan(event: EventState, curve: Curve, start: Real, h: Real, is_searched: Fla
             count = count + counts
             first_time = np.where(counts, np.minimum(first_time, time), first_time)
             last_time = np.where(counts, time, last_time)
-        is_armed = ~fires & (is_armed | (goes_on & (value <= event.level - at_end.doubt)))
-        low = np.where(goes_on & (value <= 0), value, low)
+        is_armed = ~fires & (is_armed | (stands & (value <= event.level - at_end.doubt)))
+        low = np.where(stands & (value <= 0), value, low)
 
-        goes_on = goes_on & (right < 1) & ~(event.acts & (first_time < np.inf))
-        slope_before = np.where(turns, 0.0, at_end.slope)
-        left = right
-        right = np.minimum((np.floor(left * curve.pieces) + 1) / curve.pieces, 1.0)
+        goes_on = is_split | (stands & (right < 1) & ~(event.acts & (first_time < np.inf)))
+        course_before = np.where(stands, np.where(turns, value, at_end.course), course_before)
+        slope_before = np.where(stands, np.where(turns, 0.0, at_end.slope), slope_before)
+        splits = splits + np.where(is_split, 1.0, 0.0)
+        piece = np.where(is_split, (right - left) / 2, np.minimum(2 * piece, 1 / curve.pieces))
+        left = np.where(stands, right, left)
+        right = np.minimum(left + piece, 1.0)
     return Scan(is_armed, low, count, last_time, first_time, value)
 
 

@@ -33,6 +33,7 @@ class Settings:
     has_meshes: Flag  # Some cases have a mesh to follow.
     holds_steps: Flag  # A step of the same length as the last one saves a factorisation.
     is_nonlinear: Flag
+    has_delays: Flag
     has_waves: Flag
     may_switch: Flag  # f may have a kink or a jump as an unknown changes.
     may_hide: Flag  # f may be different in a narrow range of an unknown.

@@ -58,7 +58,7 @@ class Delays(NamedTuple):
     initial: Any  # (n,), with 0 for an unknown that has a past
     ring: Any
     readings: Any  # (delays,)
-    steps: Any  # (room, 2): the start and the length of each
+    steps: Any  # (room, 3): the start, the length and the `longest_reading` of each
     polynomials: Any  # (room·n, 1 + s): u at the start, and Chebyshev's coefficients from the first degree on
     overlaps: Any  # (delays·s, 1 + s): 1 where a stage reads the present step, and then the weights of its changes
 
@@ -70,7 +70,7 @@ class Delays(NamedTuple):
             initial=CaseArray((form.length,), is_spread=True),
             ring=CaseArray((), Ring),
             readings=CaseArray((len(form.delayed),), Reading),
-            steps=CaseArray((None, 2)),
+            steps=CaseArray((None, 3)),
             polynomials=CaseArray((None, 1 + form.stages), is_spread=True),
             overlaps=CaseArray((len(form.delayed) * form.stages, 1 + form.stages)),
         )

@@ -10,6 +10,7 @@ import numpy as np
 from gpufrac.engines.integrator.kernel.form import Form
 from gpufrac.engines.integrator.kernel.lane.arguments import Delays, Sources
 from gpufrac.engines.integrator.kernel.lane.space import StageSystem
+from gpufrac.engines.integrator.rules.delays import allowed_share
 from gpufrac.engines.integrator.rules.polynomial import chebyshev_rises
 from gpufrac.translator.signature import Count, Flag, Real, loop
 
@@ -46,7 +47,7 @@ def _fill_earlier(form: Form, delays: Delays, delay: Count, time: Real, values: 
             values[i] += delays.initial[i]
     else:
         place = _step_at(delays, delay, time) % len(delays.steps)
-        start, h = np.array(delays.steps[place])
+        start, h, _ = np.array(delays.steps[place])
         rises, _ = chebyshev_rises(np.where(time > start, np.minimum((time - start) / h, 1.0), np.nan), form.stages)
         for point in loop(len(values) // form.size):
             for part in loop(form.width):
@@ -100,13 +101,34 @@ def keep_for_delays(form: Form, delays: Delays, start: Real, h: Real, system: St
     """Put a step into the ring, and drop those that no lag reaches any more."""
     ring = delays.ring
     place = ring.count % len(delays.steps)
-    delays.steps[place] = np.array([start, h])
+    delays.steps[place] = np.array([start, h, np.inf])
     for i in loop(len(departures)):
         coefficients = form.rule.of_cosines[1:] @ system.changes(form, departures, i)
         delays.polynomials[place * len(departures) + i] = np.array([system.u[i], *coefficients])
     ring.count += 1
     while (ring.oldest + 1 < ring.count) & (_start_of(delays, ring.oldest + 1) < start + h - ring.longest_lag):
         ring.oldest += 1
+
+
+def limit_reading(delays: Delays, longest: Real) -> None:
+    """Give the latest step in the ring its `longest_reading`."""
+    delays.steps[(delays.ring.count - 1) % len(delays.steps), 2] = longest
+
+
+def longest_step(form: Form, delays: Delays, start: Real, h: Real) -> Real:
+    """Return how much of such a step the steps allow that it would read."""
+    first = np.empty(len(form.delayed))
+    last = np.empty(len(form.delayed))
+    delays.times.fill(start, first, first)
+    delays.times.fill(start + h, last, last)
+    share = 1.0
+    for delay in loop(len(form.delayed)):
+        step = _step_at(delays, delay, np.minimum(first[delay], last[delay]))
+        while (step < delays.ring.count) & (_start_of(delays, step) < np.maximum(first[delay], last[delay])):
+            earlier = np.array(delays.steps[step % len(delays.steps)])
+            share = np.minimum(share, allowed_share(first[delay], last[delay], *earlier))
+            step += 1
+    return share * h
 
 
 def is_ring_full(delays: Delays) -> Flag:

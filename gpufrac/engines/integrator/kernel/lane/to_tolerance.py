@@ -9,7 +9,7 @@ from gpufrac.engines.integrator.kernel.lane import events
 from gpufrac.engines.integrator.kernel.lane.arguments import History, Terms
 from gpufrac.engines.integrator.kernel.lane.attempt import Attempt, attempt_step, keep_trends
 from gpufrac.engines.integrator.kernel.lane.controls import Control
-from gpufrac.engines.integrator.kernel.lane.delays import is_ring_full, keep_for_delays
+from gpufrac.engines.integrator.kernel.lane.delays import is_ring_full, keep_for_delays, limit_reading, longest_step
 from gpufrac.engines.integrator.kernel.lane.fields import Forcing
 from gpufrac.engines.integrator.kernel.lane.judging import Verdict, judge_linear, judge_nonlinear
 from gpufrac.engines.integrator.kernel.lane.space import Space
@@ -17,8 +17,9 @@ from gpufrac.engines.integrator.kernel.lane.step import accept_step
 from gpufrac.engines.integrator.kernel.lane.step_log import StepLog, is_full, record_step
 from gpufrac.engines.integrator.rules import control, growth, waves
 from gpufrac.engines.integrator.rules import events as event_rules
+from gpufrac.engines.integrator.rules.delays import longest_reading, next_length
 from gpufrac.engines.integrator.rules.state import Step
-from gpufrac.translator.signature import Count, Flag, loop
+from gpufrac.translator.signature import Count, Flag, Real, loop
 
 
 class Outputs(NamedTuple):
@@ -44,6 +45,8 @@ def march(
     attempts = 0
     must_pause = False
     while ~case.stopped & (case.outputs_found < outputs.last) & ~must_pause:
+        if form.delayed:
+            case.h_next = longest_step(form, space.sources.delays, case.t, next_length(controls.settings, case))
         attempt = attempt_step(form, space, forcing, terms, history, controls)
         step = attempt.step
         verdict = judge(form, space, terms, controls, attempt)
@@ -59,7 +62,7 @@ def march(
         if ~(accepted & holds_later_outputs):
             if accepted:
                 record_step(form, space, log, case, attempt)
-                _accept(form, space, terms, history, controls, attempt)
+                _accept(form, space, terms, history, controls, attempt, verdict.error)
             _conclude(form, controls, step, verdict, accepted)
             if form.has_events:
                 _conclude_events(history, controls, step, scans, accepted, is_cut)
@@ -87,10 +90,13 @@ def _conclude_events(history: History, controls: Control, step: Step, scans: Any
     event_rules.conclude_events(controls.settings, controls.case, step, stands, acts, stops)
 
 
-def _accept(form: Form, space: Space, terms: Terms, history: History, controls: Control, attempt: Attempt) -> None:
+def _accept(
+    form: Form, space: Space, terms: Terms, history: History, controls: Control, attempt: Attempt, error: Real
+) -> None:
     step = attempt.step
     if form.delayed:
         keep_for_delays(form, space.sources.delays, step.start, step.h, attempt.system, attempt.departures)
+        limit_reading(space.sources.delays, longest_reading(controls.case, step, error))
     orders = np.empty(form.unknowns)
     for k in loop(form.unknowns):
         orders[k] = controls.unknowns[k].order
