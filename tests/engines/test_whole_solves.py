@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf, erfcx
 
 import gpufrac as gf
-from gpufrac.engines.integrator.kernel import layout, march
+from gpufrac.engines.integrator.kernel import layout, left_side, march
 from gpufrac.translator import native
 from gpufrac.translator.runner import CpuRunner, CudaRunner
 
@@ -259,6 +259,6 @@ def test_lumping_the_fast_rates_changes_nothing_that_counts(only_kernel, monkeyp
     """The steps shrink at each switch, so lumped rates get their states back."""
     problem = gf.Problem(T=10, source="sin(5*t) - abs(u - 0.5) - u^3", initial=1)
     lumped = gf.solve(problem, alpha=alpha, tolerance=1e-6)
-    monkeypatch.setattr(layout, "lumping_threshold", lambda _: np.inf)
+    monkeypatch.setattr(left_side, "lumping_threshold", lambda _: np.inf)
     apart = gf.solve(problem, alpha=alpha, tolerance=1e-6)
     assert 0 < np.abs(lumped.u - apart.u).max() < 1e-9
