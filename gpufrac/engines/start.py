@@ -16,7 +16,7 @@ from gpufrac.engines.integrator.shifts import Shifts, ShiftTransform
 from gpufrac.engines.model import Model
 from gpufrac.engines.right_side import Evaluation, RightSide
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.quantities import Variant, variant_text
+from gpufrac.formulas.quantities import Variant, for_variant
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.data import Data, common_shape
 from gpufrac.problem.equation import Equation
@@ -39,11 +39,6 @@ _FIELDS_OF_A_VARIANT = 4  # in the size of a block
 def _times(equation: Equation) -> list[Array]:
     """Return t = 0, and a time just after it for formulas that are singular there."""
     return [np.full((1, 1), share * equation.final_time) for share in (0, JUST_AFTER_START)]
-
-
-def _where(cases: Cases, case: int, names: frozenset[str]) -> str:
-    text = variant_text(cases.variant(case), names)
-    return f" for {text}" if text else ""
 
 
 def _solved(model: Model, guess: Array, time: Array) -> tuple[Array, Array]:
@@ -116,7 +111,7 @@ class SolvedStart(Data):
                 is_found |= converged
                 if is_found.all():
                     return found, time
-        where = _where(cases, int(is_found.argmin()), self.names)
+        where = for_variant(cases.variant(int(is_found.argmin())), self.names)
         raise _undetermined(self._equation, where, "no single solution is found", self._equation.is_algebraic)
 
     def evaluate(self, times: Array, variant: Variant) -> Array:
@@ -146,7 +141,7 @@ class SolvedStart(Data):
         is_loose |= ~converged[:, None] & self._equation.is_algebraic
         if is_loose.any():
             case = int(is_loose.any(axis=1).argmax())
-            where = _where(cases, case, self.names)
+            where = for_variant(cases.variant(case), self.names)
             raise _undetermined(self._equation, where, "other values satisfy it too", is_loose[case])
 
 
@@ -165,7 +160,7 @@ def _check_block(equation: ModalEquation, cases: Cases) -> None:
             formula = equation.unknowns[place].coefficients["diffusivity"]
             raise InputError(
                 f"{formula.key} = {shown(formula.description)} is negative or undefined at the initial data"
-                f"{_where(cases, case, names)}; it must be 0 or greater, so change it or `initial`"
+                f"{for_variant(cases.variant(case), names)}; it must be 0 or greater, so change it or `initial`"
             )
     is_finite = np.isfinite(at_zero.evaluate(u).f) | np.isfinite(soon.evaluate(u).f)
     if not is_finite.all():
@@ -174,8 +169,9 @@ def _check_block(equation: ModalEquation, cases: Cases) -> None:
         formulas = [unknown.source, *unknown.coefficients.values()]
         formulas += [datum for datum in unknown.conditions.values() if datum.unknowns]
         written = " or ".join(f"{data.key} = {shown(data.description)}" for data in formulas)
+        where = for_variant(cases.variant(case), names)
         raise InputError(
-            f"{written} is not finite at the initial data{_where(cases, case, names)}; change `initial`, or "
+            f"{written} is not finite at the initial data{where}; change `initial`, or "
             "guard it with max(...) or where(...)"
         )
 

@@ -23,6 +23,12 @@ def variant_text(variant: Variant, names: Collection[str]) -> str:
     return ", ".join(f"{name} = {value:.10g}" for name, value in variant.items() if name in names)
 
 
+def for_variant(variant: Variant, names: Collection[str]) -> str:
+    """Return the end of a message, such as " for k = 2"; or nothing if the variant has none of the names."""
+    text = variant_text(variant, names)
+    return f" for {text}" if text else ""
+
+
 def element(variants: Variant, shape: tuple[int, ...], place: Any) -> dict[str, Any]:
     """One of many variants, which broadcast to that shape."""
     return {name: np.broadcast_to(values, shape)[place] for name, values in variants.items()}

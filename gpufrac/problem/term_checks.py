@@ -6,7 +6,7 @@ from functools import partial, reduce
 import numpy as np
 
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.quantities import Formula, Quantity, variant_text
+from gpufrac.formulas.quantities import Formula, Quantity, for_variant
 from gpufrac.formulas.tree import ONE, ZERO, Node, apply, number
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.left_side.term import OPERATOR, RIEMANN_LIOUVILLE, Single, Varying
@@ -18,11 +18,6 @@ from gpufrac.problem.variants import Variants
 _ROUNDING = 1e-12
 _NEAR_AN_END = 1e-3  # of the time; there an order may have come down to its lower bound
 _SINGULAR = 1e-10  # for a determinant whose diagonal is 1
-
-
-def _where(cases: Cases, row: int, names: frozenset[str]) -> str:
-    text = variant_text(cases.variant(row), names)
-    return f" for {text}" if text else ""
 
 
 def _check_varying_order(order: Varying, survey: Survey, final_time: float) -> None:
@@ -85,8 +80,9 @@ def _check_start_from_zero(term: AnyTerm, unknown: Unknown, read: Unknown, varia
             if is_wrong.any():
                 row = int(is_wrong.argmax())
                 reason = "is the highest" if is_highest[row] else f"has an order above {degree + 1}"
+                where = for_variant(block.variant(row), term.names)
                 raise InputError(
-                    f"{data.key} = {shown(data.description)} must be 0{_where(block, row, term.names)}, since the "
+                    f"{data.key} = {shown(data.description)} must be 0{where}, since the "
                     f'Riemann–Liouville term {term.key} {reason}; or take kernel = "caputo"'
                 )
 
@@ -146,7 +142,7 @@ def _check_determined(unknowns: Sequence[Unknown], cases: Cases) -> None:
         in_circle = (circles[case] > -_ROUNDING).sum(axis=1) > 1
         named = [unknown for unknown, counts in zip(unknowns, in_circle, strict=True) if counts]
         written = " and ".join(f"{one.terms.key} = {shown(str(one.terms))}" for one in named)
-        where = _where(cases, case, frozenset().union(*(one.terms.names for one in named)))
+        where = for_variant(cases.variant(case), frozenset().union(*(one.terms.names for one in named)))
         raise InputError(
             f"{written} leave a highest derivative undetermined{where}: the terms with `of` cancel or outweigh those "
             "without. Exchange the equations, or subtract one from the other"

@@ -95,7 +95,10 @@ class Runner:
             grids = list(grids_of(problem, sweep))
         largest = max((grid.problem.operator for grid in grids), key=lambda operator: operator.points)
         check_size(largest, sweep, memory)
-        self._sweep, self._settings, self._stack, self.stopwatch = sweep, settings, stack, Stopwatch()
+        self._sweep = sweep
+        self._settings = settings
+        self._stack = stack
+        self.stopwatch = Stopwatch()
         backend = requested_name(settings.backend)
         self._executor = executor = self._open_executor(backend, threads, memory, bound)
 
@@ -116,21 +119,20 @@ class Runner:
             self._layout = contents.make_layout(parts, sweep)
             theory = contents.theory(problem.operator, sweep, grids, parts)
             every, root = contents.cases_and_root(problem, sweep, self._layout, theory.get("max_tau"))
-            self._entries, cases = root | theory, contents.by_grid(every, grids)
+            self._entries = root | theory
+            cases = contents.by_grid(every, grids)
             if "max_tau" not in theory:
-                cases = [contents.with_step_limits(own, part, sweep) for part, own in zip(parts, cases, strict=True)]
+                cases = [contents.with_step_limits(some, part, sweep) for part, some in zip(parts, cases, strict=True)]
             self._attrs = contents.attributes(problem, sweep, grids, parts) | warning_attributes(parts, sweep, cases)
             self._attrs |= {} if output is None else signatures(parts, sweep)
-            self._resuming, pending = settings.resume and output is not None and output.exists(), None
-            if self._resuming and output is not None:
-                check_resumable(existing := View(FileReader(output)), self._attrs, sweep)
-                pending = existing.read("status") == PENDING, existing.case_dims
-                if TIME_ACCURATE not in existing.entries:
-                    self._entries.pop(TIME_ACCURATE, None)
+            self._resuming = settings.resume and output is not None and output.exists()
+            pending = self._pending_in(output) if self._resuming and output is not None else None
             del every
-            groups, reason = self._groups(cases, pending), ""
+            groups = self._groups(cases, pending)
+            reason = ""
             if backend == "auto":
-                was_on_device, reason = "cuda" in executor.backend, self._settle(groups, threads)
+                was_on_device = "cuda" in executor.backend
+                reason = self._settle(groups, threads)
                 groups = groups if was_on_device == ("cuda" in executor.backend) else self._groups(cases, pending)
             del cases  # the groups hold them again
         self._attrs |= contents.machine_attributes(executor.backend, executor.device, reason)
@@ -138,13 +140,21 @@ class Runner:
             self._attrs["route"] = route_text(equations, on_device="cuda" in executor.backend)
         self.plan = replace(executor.plan(parts, groups, self._layout), is_paced=output is not None)
 
+    def _pending_in(self, output: Path) -> tuple[Array, Sequence[str]]:
+        """Check that a file can be resumed. Return a mask of the cases that are left, and its dimensions."""
+        existing = View(FileReader(output))
+        check_resumable(existing, self._attrs, self._sweep)
+        if TIME_ACCURATE not in existing.entries:  # Release 0.2 has left no room for it.
+            self._entries.pop(TIME_ACCURATE, None)
+        return existing.read("status") == PENDING, existing.case_dims
+
     def _groups(self, cases: list[Cases], pending: tuple[Array, Sequence[str]] | None) -> list[Batch]:
         """`pending` holds a mask of the cases that are left, and its dimensions."""
         sweep = replace(self._sweep, on_device="cuda" in self._executor.backend)
         groups = [
             group
-            for number, (part, own) in enumerate(zip(self._parts, cases, strict=True))
-            for group in assign(part.equation, sweep, own, part.needs, number)
+            for number, (part, of_part) in enumerate(zip(self._parts, cases, strict=True))
+            for group in assign(part.equation, sweep, of_part, part.needs, number)
         ]
         if pending is not None:
             groups = [group[group.cases.pick(pending[0], *pending[1])] for group in groups]
@@ -188,12 +198,11 @@ class Runner:
         return warnings_before(self.unsolved())
 
     def forecast(self) -> Iterator[str]:
-        equations, plan, (names, sizes) = (
-            [part.equation for part in self._parts],
-            self.plan,
-            product_text(self._sweep.axes),
-        )
-        total, pending = np.prod(self._entries["status"].shape), sum(map(len, plan.batches))
+        equations = [part.equation for part in self._parts]
+        plan = self.plan
+        names, sizes = product_text(self._sweep.axes)
+        total = np.prod(self._entries["status"].shape)
+        pending = sum(map(len, plan.batches))
         yield f"cases:     {total:,} ({names} = {sizes}), {pending:,} to solve"
         points = sorted({equation.operator.points for equation in equations})
         unknowns = f"{points[0]:,}" + f" to {points[-1]:,}" * (len(points) > 1)
@@ -201,15 +210,16 @@ class Runner:
         yield f"unknowns:  {unknowns}, {'real' if all(equation.is_real for equation in equations) else 'complex'}"
         yield f"route:     {route_text(equations, 'cuda' in self._executor.backend)}"
         yield f"backend:   {self._executor.backend} on {self._executor.device}"
-        if reason := self._attrs.get("backend_reason"):
-            yield f"because:   {reason}"
+        if "backend_reason" in self._attrs:
+            yield f"because:   {self._attrs['backend_reason']}"
         yield f"batches:   {len(plan.batches):,}, {plan.lanes} at a time"
         memory = shared_bytes(self._parts, plan.lanes) + table_bytes(plan.batches) + plan.bytes
         yield f"memory:    about {size_text(memory)}, beside Python and its libraries"
         yield f"file size: {size_text(self._layout.file_bytes(self._sweep.history))}"
 
     def solve(self, confirm_lock: Callable[[], None]) -> View:
-        output, stopwatch = self._settings.output, self.stopwatch
+        output = self._settings.output
+        stopwatch = self.stopwatch
         entries = self._entries | self._layout.histories(self._parts[0].equation.final_time)
         if not self._resuming and self._sweep.fields and self._sweep.history != "none":
             entries |= mesh_entries(self._parts[0].equation.operator.edges())
@@ -238,7 +248,8 @@ class Runner:
 
 
 def run(problem: Problem, sweep: Sweep, settings: Settings) -> Result:
-    output, start = settings.output, time.perf_counter()
+    output = settings.output
+    start = time.perf_counter()
     confirm_lock: Callable[[], None] = lambda: None  # noqa: E731
     with ExitStack() as stack:
         if output is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.integrator.rules.state import EPSILON, SAME_TIME
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.quantities import Variant, variant_text
+from gpufrac.formulas.quantities import Variant, for_variant
 from gpufrac.problem.source import Source
 from gpufrac.problem.sweep import LEAST_STEP
 
@@ -32,8 +32,7 @@ class Onset:
         mass = np.cumsum(source.sizes(times * (1 - SAME_TIME), variant) * lengths[:, None], axis=0)
         shares = (mass / np.maximum(mass[-1], np.finfo(float).tiny)).max(axis=1)
         if shares[0] > 0.9 / count and count > 100:  # as for 1/t, which has the same mass in each decade
-            values = variant_text(variant, source.sample_names)
-            where = f" for {values}" if values else ""
+            where = for_variant(variant, source.sample_names)
             raise InputError(
                 f"source = {shown(source.data.description)} is not integrable at t = 0{where}; weaken its singularity"
             )

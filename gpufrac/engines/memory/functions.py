@@ -18,21 +18,22 @@ _RISE = [1 / math.factorial(n) for n in range(1, 19)]
 _FADED = 40.0  # as an exponent
 
 
-def _polynomial(coefficients: list[float], x: Real) -> Real:
+def polynomial(coefficients: list[float], x: Any) -> Any:
+    """Return Σ c[n]·xⁿ, by Horner's rule."""
     total = coefficients[-1]
-    for coefficient in list(reversed(coefficients[:-1])):
+    for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
 
 
 def sine(x: Real) -> Real:
     """Return sin x, for an x from −π/2 to π/2."""
-    return x * _polynomial(_SINE, x * x)
+    return x * polynomial(_SINE, x * x)
 
 
 def small_expm1(x: Real) -> Real:
     """Return exp(x) − 1, for an x from 0 to 1."""
-    return x * _polynomial(_RISE, x)
+    return x * polynomial(_RISE, x)
 
 
 def power(z: Any, exponent: Real) -> Any:
@@ -41,14 +42,14 @@ def power(z: Any, exponent: Real) -> Any:
         return np.exp(exponent * np.log(z))
     size = np.exp(exponent / 2 * np.log(z.real * z.real + z.imag * z.imag))
     half_angle = exponent / 2 * np.arctan2(z.imag, z.real)
-    real = _polynomial(_COSINE, half_angle * half_angle)
+    real = polynomial(_COSINE, half_angle * half_angle)
     imaginary = sine(half_angle)
     return size * (real * real - imaginary * imaginary) + 1j * (size * (2 * real * imaginary))
 
 
 def incomplete_gamma(a: Real, x: Real | None) -> Real:
     """Return the integral of s^(a−1)·exp(−xs)/Γ(a) from 0 to 1, which is exp(−x)·Σ xⁿ/Γ(a + n + 1). None is x = 0."""
-    first = _polynomial(_OVER_GAMMA, 2 * a - 1)
+    first = polynomial(_OVER_GAMMA, 2 * a - 1)
     if x is None:
         return first
     moderate = np.minimum(x, _FADED)

@@ -9,7 +9,7 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown
-from gpufrac.formulas.quantities import Formula, Variant, evaluated, variant_text
+from gpufrac.formulas.quantities import Formula, Variant, evaluated, for_variant
 from gpufrac.formulas.tree import variable
 from gpufrac.problem.cases import Cases
 from gpufrac.problem.left_side.distributed import Distributed, make_distributed
@@ -169,8 +169,7 @@ class Terms:
         highest, weights = leading_weights(self.of_itself, block)
         if not weights.all():
             row = int(np.argmax(weights == 0))
-            values = variant_text(block.variant(row), self.names)
-            where = f" for {values}" if values else ""
+            where = for_variant(block.variant(row), self.names)
             raise InputError(
                 f"{self.key} = {shown(str(self))} gives the highest order, {highest[row]:g}, the weight 0{where}; "
                 "give it another weight, or remove that term"

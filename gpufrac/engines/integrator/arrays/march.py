@@ -21,6 +21,7 @@ from gpufrac.engines.integrator.rules.state import Step
 from gpufrac.engines.integrator.time_norms import Totals
 from gpufrac.engines.interface import Firings
 from gpufrac.engines.memory.power_law import Exponentials
+from gpufrac.engines.past import Past
 from gpufrac.problem.cases import rows_alike
 from gpufrac.translator.signature import Flag
 
@@ -101,7 +102,6 @@ class ArrayMarch:
         self._interpolate(outputs, first, np.where(is_good, np.minimum(passed, last), 0), step, changes)
         accepted = is_good & (passed <= last)  # A step that holds outputs of the next chunk is taken again then.
         after_breakpoint = controller.case.after_breakpoint[:, 0]
-        longest_readings = delays.longest_reading(controller.case, step, verdict.error)[:, 0]
         controller.conclude(step, verdict, (is_live & (accepted | ~is_good))[:, None])
         if self._task.keeps_lengths and accepted.any():
             self._taken.append((controller.cases[accepted], step.h[accepted, 0]))
@@ -111,20 +111,21 @@ class ArrayMarch:
             self._integrals.add(model, controller.cases, lengths, after_breakpoint, stepper.u, changes, *parts)
         if accepted.any():
             stepper.accept(departures, changes, accepted)
+        past = None if model.right_side is None else model.right_side.past
+        if past is not None:
+            longest = delays.longest_reading(controller.case, step, verdict.error)
+            past.limit_reading(controller.cases[accepted], longest[accepted, 0])
         self._conclude_events(step, accepted[:, None], is_cut)
-        self._limit_readings(accepted, longest_readings)
+        if past is not None:
+            self._keep_to_readings(past)
 
-    def _limit_readings(self, accepted: Array, longest: Array) -> None:
-        """Note the `longest_reading` of the steps just accepted, and keep the next steps to all those limits."""
-        right_side = self._stepper.model.right_side
-        if right_side is None or right_side.past is None:
-            return
-        past = right_side.past
-        past.limit_reading(right_side.cases[accepted], longest[accepted])
+    def _keep_to_readings(self, past: Past) -> None:
+        """Shorten the next steps to the `longest_reading` of each step that they would read."""
+        cases = self._controller.cases
         case = self._controller.case
         h = delays.next_length(self._controller.settings, case)
-        earlier = past.held_steps(right_side.cases)
-        read = past.times_read(right_side.cases, np.hstack([case.t, case.t + h]))
+        earlier = past.held_steps(cases)
+        read = past.times_read(cases, np.hstack([case.t, case.t + h]))
         shares = np.hstack([delays.allowed_share(times[:, :1], times[:, 1:], *earlier) for times in read])
         case.h_next = h * shares.min(axis=1, keepdims=True)
 

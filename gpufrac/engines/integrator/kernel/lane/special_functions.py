@@ -7,6 +7,7 @@ import numpy as np
 
 from gpufrac.arrays import Array
 from gpufrac.engines.integrator.kernel.lane.functions import exp, log, sin
+from gpufrac.engines.memory.functions import polynomial
 from gpufrac.formulas.mittag_leffler import ALPHAS, BETAS
 from gpufrac.translator.signature import Real, loop
 
@@ -30,17 +31,10 @@ def _erfcx_coefficients() -> Array:
 _ERFCX_SERIES = _erfcx_coefficients().tolist()
 
 
-def _polynomial(coefficients: list[float], x: Any) -> Any:
-    total = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
-
-
 def _erfcx_on_the_right(z: Any) -> Any:
     """Return exp(z²)·erfc(z) for Re z ≥ 0, as a power series in (L − z)/(L + z). The method is Weideman's."""
     inverse = 1 / (_ERFCX_SCALE + z)
-    series = _polynomial(_ERFCX_SERIES, 2 * _ERFCX_SCALE * inverse - 1)
+    series = polynomial(_ERFCX_SERIES, 2 * _ERFCX_SCALE * inverse - 1)
     return inverse * (2 * inverse * series + 1 / math.sqrt(math.pi))
 
 
@@ -61,7 +55,7 @@ def erfc(z: Any) -> Any:
 def erf(z: Any) -> Any:
     if not np.iscomplexobj(z):
         return math.erf(z)
-    return np.where(np.abs(z) < 0.5, z * _polynomial(_ERF_SERIES, z * z), 1 - erfc(z))
+    return np.where(np.abs(z) < 0.5, z * polynomial(_ERF_SERIES, z * z), 1 - erfc(z))
 
 
 def gamma(z: Any) -> Any:
@@ -75,7 +69,7 @@ def gamma(z: Any) -> Any:
         product = product * shifted
         shifted = shifted + 1
     inverse = 1 / shifted
-    series = inverse * _polynomial(_STIRLING_SERIES, inverse * inverse)
+    series = inverse * polynomial(_STIRLING_SERIES, inverse * inverse)
     on_the_right = math.sqrt(2 * math.pi) * exp((shifted - 0.5) * log(shifted) - shifted + series) / product
     return np.where(is_left, math.pi / (sin(math.pi * z) * on_the_right), on_the_right)
 
