@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gpufrac.errors import InputError as InputError
     from gpufrac.errors import Notice as Notice
     from gpufrac.fitting.api import Fit as Fit
+    from gpufrac.fitting.api import compare as compare
     from gpufrac.fitting.api import fit as fit
     from gpufrac.operators.diagonal import Diagonal as Diagonal
     from gpufrac.operators.diffusion.diffusion import Diffusion as Diffusion
@@ -39,7 +40,7 @@ else:
     _HOMES = {
         "cli.api": "run",
         "errors": "BackendError InputError Notice",
-        "fitting.api": "Fit fit",
+        "fitting.api": "Fit compare fit",
         "operators.diagonal": "Diagonal",
         "operators.diffusion.diffusion": "Diffusion",
         "operators.laplacian": "Laplacian",

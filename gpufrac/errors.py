@@ -4,7 +4,7 @@ import difflib
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -76,6 +76,13 @@ def shown(value: Any) -> str:
     except ValueError:  # an integer with thousands of digits
         text = "a huge number"
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Return names as in "a, b and c". Of more than `most`, the rest are only counted."""
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most:,} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _is_slip(word: str, option: str) -> bool:

@@ -64,3 +64,13 @@ def assert_same_results(found, expected, tolerance=1e-12):
 def error_of(solution, exact):
     exact = np.reshape(exact, solution.u.shape)
     return np.linalg.norm(solution.u - exact, axis=1).max() / np.linalg.norm(exact, axis=1).max()
+
+
+def read_data(given, names, weights="absolute", **vocabulary):
+    """The measurements as a fit reads them."""
+    from gpufrac.files.long_tables import Vocabulary
+    from gpufrac.fitting.data import data_of
+    from gpufrac.fitting.reading import read_measurements
+    from gpufrac.fitting.weights import read_weights
+
+    return data_of(read_measurements(given, Vocabulary(names, **vocabulary), read_weights(weights), {}).rows)

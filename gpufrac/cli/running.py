@@ -20,7 +20,7 @@ from gpufrac.views.description import outcome_counts
 from gpufrac.views.terminal import fit_sections, wrapped
 
 if TYPE_CHECKING:
-    from gpufrac.fitting.fitter import Request
+    from gpufrac.fitting.request import Request
 
 
 def dry_run(problem: Problem, sweep: Sweep, settings: Settings, output: Path) -> View:
@@ -67,7 +67,7 @@ def fit(problem: Problem, request: "Request", settings: Settings, output: Path, 
     from gpufrac.fitting.fitter import fitted
 
     try:
-        with fitted(problem, request, settings) as (view, _):
+        with fitted(problem, request, settings) as (view, _, _):
             click.echo("\n\n".join(fit_sections(view)))
     except BrokenPipeError:  # The reader of the tables has left, and the file is written.
         raise

@@ -12,25 +12,16 @@ from gpufrac.errors import InputError, notice, shown
 from gpufrac.files.loading import DataFile
 from gpufrac.files.per_sample import is_per_sample
 from gpufrac.files.text import decode
-from gpufrac.operators.diagonal import Diagonal
 from gpufrac.operators.diffusion.cells import SIDES
-from gpufrac.operators.diffusion.diffusion import Diffusion
-from gpufrac.operators.laplacian import Laplacian
-from gpufrac.operators.matrix.matrix import Matrix
+from gpufrac.operators.kinds import OPERATORS
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.problem import Problem
+from gpufrac.problem.problem import EARLIEST_FINAL_TIME, Problem
 from gpufrac.problem.sweep import Sweep, make_study
 
 if TYPE_CHECKING:
-    from gpufrac.fitting.fitter import Request
+    from gpufrac.fitting.request import Request
 
 MAX_BYTES = 10_000_000
-OPERATORS: dict[str, type[Operator]] = {
-    "laplacian": Laplacian,
-    "diffusion": Diffusion,
-    "diagonal": Diagonal,
-    "matrix": Matrix,
-}
 SECTIONS = {
     "parameters": (),  # the user's own
     "unknowns": (),
@@ -53,7 +44,7 @@ SECTIONS = {
     ),
     "output": ("history", "times", "probes", "fields", "norms"),
     "analysis": ("constants", "reference", "sensitivity"),
-    "fit": ("data", "free", "weights", "starts"),
+    "fit": ("data", "free", "weights", "group", "local", "starts"),
 }
 _FILE_KEYS = ("matrix", "stiffness", "mass", "points")
 _MAYBE_FILE_KEYS = ("eigenvalues", "times", "faces", "diffusivity", "flow", "decay", "transfer", "samples")
@@ -138,10 +129,10 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             return path if os.path.exists(path) else folder / Path(value.replace("\\", "/")).expanduser()
         if key.lower() in (*SIDES, "noise") and isinstance(value, dict):
             return _anchored(value, folder)
-        if key.lower() in ("flow", "derivatives") and isinstance(value, list):
-            return [anchor(key, own) for own in value]
+        if key.lower() in ("flow", "derivatives", "data") and isinstance(value, list):
+            return [anchor(key, item) for item in value]
         if key == "probes" and isinstance(value, dict):
-            return {name: _anchored(own, folder) if isinstance(own, dict) else own for name, own in value.items()}
+            return _anchored_tables(value, folder)
         if isinstance(value, dict) and key != "file":
             return {
                 name: anchor(name.lower(), item) if name.lower() in ("file", "samples") else item
@@ -152,13 +143,18 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     return {key: anchor(key, value) for key, value in table.items()}
 
 
+def _anchored_tables(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make the paths in each of some named tables relative to the sweep file."""
+    return {name: _anchored(table, folder) if isinstance(table, dict) else table for name, table in tables.items()}
+
+
 def _operator(table: dict[str, Any]) -> Operator:
     if "kind" not in table:
         raise InputError(f'[operator] has no kind; add kind = "laplacian", or another of: {", ".join(OPERATORS)}')
     kind = checks.choice("kind", table.pop("kind"), OPERATORS)
     parameters = inspect.signature(OPERATORS[kind]).parameters
     for key, value in table.items():
-        kinds = [name for name, own in OPERATORS.items() if key in inspect.signature(own).parameters]
+        kinds = [name for name, other in OPERATORS.items() if key in inspect.signature(other).parameters]
         if kind not in kinds:
             raise InputError(
                 f'unknown key {key} = {shown(value)} in [operator] with kind = "{kind}"; it belongs to '
@@ -174,15 +170,15 @@ def _operator(table: dict[str, Any]) -> Operator:
 def _read(path: Path) -> tuple[str, dict[str, dict[str, Any]], dict[str, Any]]:
     """The text, the sections, and the keywords of the problem."""
     text, content = _parse(path)
-    sections, given = _sections(content), {name.lower() for name in content}
+    sections = _sections(content)
+    given = {name.lower() for name in content}
     for name in ("operator", "problem", "sweep", "output", "analysis", "fit"):
         sections[name] = _anchored(sections[name], path.parent)
     parameters = sections["parameters"]
     parameters |= _anchored({name: value for name, value in parameters.items() if is_per_sample(value)}, path.parent)
     keys = sections["problem"] | {"parameters": parameters, "events": sections["events"] or None}
     if "unknowns" in given:
-        tables = sections["unknowns"].items()
-        keys["unknowns"] = {name: _anchored(own, path.parent) if isinstance(own, dict) else own for name, own in tables}
+        keys["unknowns"] = _anchored_tables(sections["unknowns"], path.parent)
     if given.isdisjoint(("operator", "problem", "unknowns")):
         raise InputError(f"sweep file {path} has no [problem], [unknowns] or [operator]; `gpufrac init` writes one")
     return text, sections, keys | {"operator": _operator(sections["operator"]) if "operator" in given else None}
@@ -207,13 +203,14 @@ def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
 
 
 def read_fit_file(path: Path) -> tuple[Problem, "Request"]:
-    from gpufrac.fitting.fitter import Request
     from gpufrac.fitting.free import middle_values
+    from gpufrac.fitting.request import Request
 
     text, sections, keys = _read(path)
-    own, axes, output = sections["fit"], sections["sweep"], sections["output"]
+    fit = sections["fit"]
+    axes = sections["sweep"]
     for key, example in (("data", '{ file = "measured.csv" }'), ("free", "{ alpha = [0.05, 1] }")):
-        if key not in own:
+        if key not in fit:
             raise InputError(f"sweep file {path} has no {key} in [fit]; add {key} = {example}, say")
     for key in ("scheme", "steps", "tau", "grading"):
         if key in axes and str(axes[key]).lower() != "radau":
@@ -223,11 +220,14 @@ def read_fit_file(path: Path) -> tuple[Problem, "Request"]:
     if axes.get("atol"):
         notice(f"atol = {shown(axes['atol'])} is left out: a fit takes its accuracy from `tolerance` and the data")
     # The fit sets T; until then, no table has to reach it.
-    keys |= {"T": 1e-50, "parameters": keys["parameters"] | middle_values(own["free"], keys["parameters"])}
+    keys |= {
+        "T": EARLIEST_FINAL_TIME,
+        "parameters": keys["parameters"] | middle_values(fit["free"], keys["parameters"]),
+    }
     kept = {
         key: table[key]
-        for table in (axes, output)
+        for table in (axes, sections["output"])
         for key in ("alpha", "tolerance", "probes", "fields", "norms")
         if key in table
     }
-    return Problem(**keys), Request(**own, **kept, text=text)
+    return Problem(**keys), Request(**fit, **kept, text=text)

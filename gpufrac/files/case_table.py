@@ -9,7 +9,7 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.files.loading import DataFile, as_numbers, vector_shaped
 from gpufrac.files.named_arrays import MAX_COLUMNS, is_columns
-from gpufrac.files.names import before_unit, numbers_rows, numbers_samples
+from gpufrac.files.names import name_for, numbers_samples
 from gpufrac.files.per_sample import PerSample
 from gpufrac.files.reading import Reading
 from gpufrac.files.variables import Variables, dotted
@@ -18,24 +18,11 @@ _KEY = "samples"
 _EXPECTED = "a header that names alpha or a parameter in each column, and a row for each case"
 
 
-def _name_for(header: str, names: Sequence[str]) -> str | None:
-    """Return the name that a header stands for. A unit may follow it, and its letter case counts only in a doubt."""
-    spellings = ["alpha" if spelling == "α" else spelling for spelling in (header.strip(), before_unit(header))]
-    for spelling in spellings:
-        if spelling in names:
-            return spelling
-    for spelling in spellings:
-        alike = [name for name in names if name.casefold() == spelling.casefold()]
-        if len(alike) == 1 and not numbers_rows(spelling):  # A counter i is no parameter I.
-            return alike[0]
-    return None
-
-
 def _places(headers: Sequence[str], names: Sequence[str]) -> dict[str, int]:
     """Return the column of each name that has one. Of the other columns, only those that count the rows may stay."""
     places: dict[str, int] = {}
     for place, header in enumerate(headers):
-        name = _name_for(header, names)
+        name = name_for(header, names)
         if name in places:
             raise InputError(f"has two columns for {name}, {headers[places[name]]!r} and {header!r}; remove one")
         if name is not None:

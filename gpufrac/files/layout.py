@@ -4,7 +4,14 @@ import csv
 import re
 
 from gpufrac.errors import InputError
-from gpufrac.files.names import is_units_row, names_both_axes, names_time_or_axis, numbers_rows, time_columns
+from gpufrac.files.names import (
+    columns_headed,
+    is_units_row,
+    names_both_axes,
+    names_time_or_axis,
+    numbers_rows,
+    time_columns,
+)
 
 ROW_NAMES = "row label"  # heads a column that has no heading in the file
 Line = tuple[int, str]  # with its number in the file
@@ -15,6 +22,7 @@ _MISSING = re.compile(
     rf"""[\s,;|"']*[+-]?(nan|inf(inity)?|n/?a|null|none|{_ERROR_VALUE}|[-?])(?=$|[\s]*[,;|"'\t]| +-?\d)""", re.I
 )
 _WORD = re.compile(r"(?!nan|inf)[^\W\d_]{3}", re.I)
+_MOST_HEADINGS = 1000  # lines in which the header of the labels is looked for
 _BLANK = ' \t,;|"'
 _LETTER = r"[^\W\d_eEdDij]"  # that no number holds
 _CENSORED = re.compile(r"[<>≤≥].*|b?l?lo[dq]|blq|bql|bdl", re.I)  # below the limit of detection, say
@@ -44,30 +52,56 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None and _DATE_OR_TIME.match(cell) is None
 
 
-def split_off_headings(text: str) -> tuple[list[str], list[Line], list[Line]]:
-    """The lines above the table, of which comments start with #; the table's own; and all comments."""
+def split_off_headings(text: str, label: str | None = None) -> tuple[list[str], list[Line], list[Line]]:
+    """Return the lines above the table, of which comments start with #; the table's lines; and all comments.
+
+    A row that starts with a label looks like a heading. But if the header of the labels is known, rows follow it.
+    """
     comments: list[Line] = []
     headings: list[Line] = []
     lines: list[Line] = []
-    for number, line in _numbered_lines(text):
+    numbered = _numbered_lines(text)
+    first_row = _first_row_below(label, numbered) if label else None
+    for number, line in numbered:
         if line.strip() == '""' and (lines or headings):  # how pandas writes a gap in a single column
             line = "NaN"
         if not line.strip(_BLANK):
             continue
         missing = _MISSING.match(line) and not (headings and not lines and _is_dash_and_units(line))
+        starts_table = (missing or not _is_heading(line)) if first_row is None else number >= first_row
         if line.lstrip()[0] in "#%" and not missing and not re.match(r"#[,;][A-Za-z]", line):
             comments.append((number, line.lstrip("#% ")))
             headings += [] if lines else [(number, "#" + line.lstrip("#% "))]
-        elif lines or missing or not _is_heading(line):
+        elif lines or starts_table:
             lines.append((number, _without_comment(line)))
         elif re.search(r"\w", line):
             headings.append((number, line))
     lines = [line for line in lines if line[1].strip(_BLANK)]
-    _recover_rows_below_header(headings, lines)
-    _recover_labelled_rows(headings, lines)
+    if first_row is None:
+        _recover_rows_below_header(headings, lines)
+        _recover_labelled_rows(headings, lines)
     if not lines:
         raise InputError("holds no numbers; check that it is the right file")
     return [line for _, line in headings if re.search(r"\w", line)], lines, comments
+
+
+def _first_row_below(label: str, lines: list[Line]) -> int | None:
+    """Return the number of the first line below the header that has that name, and below its row of units."""
+    has_header = False
+    for number, line in lines[:_MOST_HEADINGS]:
+        if not line.strip(_BLANK):
+            continue
+        cells = _cells_by_any_separator(line.lstrip("#% "))
+        has_numbers = any(map(looks_numeric, cells))
+        if not has_numbers and len(cells) > 1 and columns_headed(cells, label):
+            has_header = True
+        elif has_header and line.lstrip()[0] not in "#%" and (has_numbers or not is_units_row(cells, strictly=False)):
+            return number
+    return None
+
+
+def _cells_by_any_separator(line: str) -> list[str]:
+    return split_cells(line, next((mark for mark in ";\t|," if mark in line), None))
 
 
 def _numbered_lines(text: str) -> list[Line]:
@@ -95,7 +129,7 @@ def _is_heading(line: str) -> bool:
 
 def _is_dash_and_units(line: str) -> bool:
     """Say whether a line that starts like a gap is a row of units, as -,mm,mm is below node,x,y."""
-    cells = split_cells(line, next((mark for mark in ";\t|," if mark in line), None))
+    cells = _cells_by_any_separator(line)
     return sum(map(bool, cells)) > 1 and is_units_row(cells, strictly=False) and not any(map(looks_numeric, cells))
 
 

@@ -1,10 +1,11 @@
 """The one place where a user's numbers come in, from a file or from Python."""
 
+import copy
 import hashlib
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from gpufrac.files.binary import binary_variables
 from gpufrac.files.layout import ROW_NAMES
 from gpufrac.files.limits import check_size, shape_text
 from gpufrac.files.matrix_market import BANNER, matrix_market_variable
-from gpufrac.files.names import without_units
+from gpufrac.files.names import columns_headed
 from gpufrac.files.octave import octave_variables
 from gpufrac.files.points import coordinates
 from gpufrac.files.reading import Fitted, Reading
@@ -29,6 +30,7 @@ from gpufrac.files.variables import Variable, Variables, evident_variable
 from gpufrac.formulas.parsing import constant
 
 Shape = tuple[int, ...]
+FILE_KEYS = ("file", "variable", "column", "decimal", "order", "times")
 _FEW_VALUES = 100_000  # so few are read whatever their shape, for the better message
 
 
@@ -89,9 +91,10 @@ class DataFile:
             return bool(re.search(r"\.[A-Za-z]\w{1,3}$", value) and not re.search(r"\d\.[eEdD]\d+[ij]?$", value))
         return isinstance(value, Mapping | os.PathLike)
 
-    def __init__(self, key: str, value: Any) -> None:
+    def __init__(self, key: str, value: Any, other_keys: Iterable[str] = ()) -> None:
+        """Check the options and take the checksum. The caller has taken the `other_keys`, which messages suggest."""
         given = value if isinstance(value, Mapping) else {"file": value}
-        self.options = known_keys(key, given, ("file", "variable", "column", "decimal", "order", "times"))
+        self.options = known_keys(key, given, FILE_KEYS, other_keys)
         path = self.options.pop("file", None)
         if not isinstance(path, str | os.PathLike):
             raise InputError(f'{key} = {shown(value)} names no file; write {key} = {{ file = "data.csv" }}')
@@ -107,6 +110,13 @@ class DataFile:
                 self.checksum = hashlib.file_digest(stream, "sha256").hexdigest()
         options = "".join(f", {name} = {option!r}" for name, option in sorted(self.options.items()))
         self.description = f"{self.path.name} (SHA-256 {self.checksum[:16]}{options})"
+
+    def sheet(self, name: str) -> "DataFile":
+        """Return the same file with one of its sheets chosen, which its messages then name."""
+        chosen = copy.copy(self)
+        chosen.options = self.options | {"variable": name}
+        chosen.name = f"the sheet {name} of {self.name}"
+        return chosen
 
     @contextmanager
     def named_errors(self) -> Iterator[None]:
@@ -170,8 +180,14 @@ class DataFile:
             return value if isinstance(value, str) else _numeric(value, keep_sparse)
 
     def readings(
-        self, contents: Variables | str, admits: Callable[[Shape], bool], expected: str, keep_sparse: bool = False
+        self,
+        contents: Variables | str,
+        admits: Callable[[Shape], bool],
+        expected: str,
+        keep_sparse: bool = False,
+        label: str | None = None,
     ) -> list[Reading]:
+        """Return the ways to read the contents. A column that is headed `label` keeps its text."""
         separator = None
         if not isinstance(contents, str):
             variable = contents[self.variable_name(contents, "variable", as_matrix=keep_sparse)]
@@ -180,7 +196,7 @@ class DataFile:
                 return [Reading(value)]
             contents, separator = value, "\t"
         with self.named_errors():
-            return read_table(contents, self.option("decimal"), separator)
+            return read_table(contents, self.option("decimal"), separator, label)
 
     def column(self, table: Reading, option: str) -> int:
         """The place of the column that an option names or counts."""
@@ -198,14 +214,8 @@ class DataFile:
             if table.header[:1] in ([""], [ROW_NAMES]):
                 table.doubts.append(f"{option} = {column} is {table.name(place)}: the unnamed first column counts")
             return place
-        names = [name.lower() for name in table.header]
-        same = [place for place, name in enumerate(table.header) if name == column.strip()]
-        wanted = column.strip().lower()
-        same = same or [place for place, name in enumerate(names) if name == wanted]
-        same = same or [
-            place for place, name in enumerate(table.header) if wanted in map(str.lower, without_units(name))
-        ]
-        if not (same and wanted):
+        same = columns_headed(table.header, column)
+        if not (same and column.strip()):
             raise InputError(f"{key} = {shown(column)} is not known. {suggestion(column, filter(None, table.header))}")
         if len(same) > 1:
             raise InputError(f"has {len(same)} columns headed {shown(column)}; give a number, as in {option} = 2")

@@ -1,43 +1,38 @@
-"""Measured curves: a column of times, and columns that are named after what they measure."""
+"""One table of measurements: a column of times, and columns that are named after what they measure."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, notice, shown
+from gpufrac.errors import InputError, notice
 from gpufrac.files.clocks import clock_of, doubt_clocks, find_clocks
 from gpufrac.files.loading import DataFile, Shape
-from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, is_columns, selection_in, table_of
-from gpufrac.files.names import numbers_rows, plain_unit, unit_in
+from gpufrac.files.long_tables import RowFacts, Vocabulary, check_lengths, numbers_in, unit_of
+from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, selection_in, table_of
+from gpufrac.files.names import numbers_rows
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, doubt_units, named, roles_of
+from gpufrac.files.variables import Variables
 
 _EXPECTED = "a column of times, and a column for each thing that was measured"
 
 
 @dataclass(frozen=True)
 class Series:
-    """One column, without its gaps."""
+    """One measured column, without its gaps. Each array has an element for each row that is left."""
 
     name: str  # of the probe or the unknown
     times: Array
     values: Array
     sigmas: Array | None
-    time_unit: str  # as it is written in the file, or empty; like the next
-    unit: str
-
-
-def _values(table: Reading, column: int) -> Array:
-    """With NaN in the gaps."""
-    if column in table.faults and column not in table.gapped:
-        raise InputError(table.faults[column][1].replace("correct it", "correct it or leave the cell empty"))
-    table.used.append(column)
-    if np.iscomplexobj(values := table.values[:, column]) and np.nan_to_num(values.imag).any():
-        raise InputError(f"has complex numbers in {table.name(column)}; measurements must be real")
-    return np.asarray(values.real)
+    place: dict[str, Array]  # the coordinates, if it is an unknown that was measured at points
+    conditions: dict[str, Array]  # the parameters that the table sets
+    labels: Array | None  # of the groups
+    units: dict[str, str]  # of "t", of its name, of the coordinates and of the conditions; empty if there is none
 
 
 def _doubt_groups(table: Reading, times: Array, used: Sequence[int]) -> None:
@@ -47,66 +42,68 @@ def _doubt_groups(table: Reading, times: Array, used: Sequence[int]) -> None:
     for column in (one for one in range(table.values.shape[1]) if one not in used):
         labels = table.texts.get(column) or np.nan_to_num(table.values[:, column]).tolist()
         if 1 < len(set(labels)) <= len(times) / 3:
-            table.doubts.append(f"all rows were fitted together, whatever their label in {table.name(column)}")
+            table.doubts.append(
+                f"all rows were fitted together, whatever their label in {table.name(column)}; `group` tells them apart"
+            )
 
 
 def _is_empty(table: Reading, column: int) -> bool:
     return column in table.gapped and bool(np.isnan(table.values[:, column]).all())
 
 
-def _check_lengths(table: Reading, columns: list[int]) -> None:
-    if table.lengths and len({table.lengths[column] for column in columns}) > 1:
-        sizes = ", ".join(f"{table.lengths[column]} in {table.header[column]}" for column in columns)
-        raise InputError(f"needs columns of one length, and has {sizes}; write NaN for a missing value")
+def _sigmas(table: Reading, column: int, times: Array, is_given: Array) -> Array:
+    """Return the uncertainties of the rows that have a value."""
+    sigmas = numbers_in(table, column)[is_given]
+    is_bad = ~(sigmas > 0)
+    if is_bad.any():
+        value = "a gap" if np.isnan(sigmas[is_bad][0]) else f"{sigmas[is_bad][0]:g}"
+        raise InputError(
+            f"has {value} in {table.name(column)} at t = {times[is_given][is_bad][0]:g}; each measured value needs "
+            "a sigma greater than 0"
+        )
+    return sigmas
 
 
-def _unit(table: Reading, column: int, name: str = "") -> str:
-    """Return the unit of a column, from the row of units or from what its header has beside its `name`."""
-    if table.unit(column):
-        return plain_unit(table.unit(column))
-    header = table.header[column] if table.header else ""
-    return "" if header.casefold() == name.casefold() else unit_in(header)
-
-
-def _one_series(table: Reading, role: Role, clock: int) -> Series:
-    _check_lengths(table, [clock, role.column] if role.sigma is None else [clock, role.column, role.sigma])
-    times = _values(table, clock)
-    values = _values(table, role.column)
+def _one_series(table: Reading, role: Role, clock: int, facts: RowFacts) -> Series:
+    check_lengths(table, [clock, role.column] if role.sigma is None else [clock, role.column, role.sigma])
+    times = numbers_in(table, clock)
+    values = numbers_in(table, role.column)
     is_given = ~np.isnan(values)
     is_lost = np.isnan(times) & is_given
     if is_lost.any():
         raise InputError(
             f"has no time for {values[is_lost][0]:g} in {table.name(role.column)}; add it, or remove the row"
         )
-    units = (_unit(table, clock), _unit(table, role.column, role.name))
-    if role.sigma is None:
-        return Series(role.name, times[is_given], values[is_given], None, *units)
-    sigmas = _values(table, role.sigma)[is_given]
-    is_bad = ~(sigmas > 0)
-    if is_bad.any():
-        value = "a gap" if np.isnan(sigmas[is_bad][0]) else f"{sigmas[is_bad][0]:g}"
-        raise InputError(
-            f"has {value} in {table.name(role.sigma)} at t = {times[is_given][is_bad][0]:g}; each measured value needs "
-            "a sigma greater than 0"
-        )
-    return Series(role.name, times[is_given], values[is_given], sigmas, *units)
+    return Series(
+        name=role.name,
+        times=times[is_given],
+        values=values[is_given],
+        sigmas=None if role.sigma is None else _sigmas(table, role.sigma, times, is_given),
+        place=facts.place(role, is_given),
+        conditions=facts.conditions(role, is_given),
+        labels=facts.labels(role, is_given),
+        units={"t": unit_of(table, clock), role.name: unit_of(table, role.column, role.name)} | facts.units,
+    )
 
 
-def _candidates(table: Reading, targets: Sequence[str], clocks: Sequence[int]) -> list[int]:
+def _candidates(table: Reading, targets: Sequence[str], taken: Sequence[int]) -> list[int]:
     """Return the columns that could be measured ones. Text under the name of a probe counts, to be found at fault."""
     wordy = [column for column, header in enumerate(table.header) if column in table.labels and named(header, targets)]
-    columns = [column for column in sorted([*table.columns, *wordy]) if column not in clocks]
+    columns = [column for column in sorted([*table.columns, *wordy]) if column not in taken]
     return [one for one in columns if not _is_empty(table, one) or (table.header and table.header[one] in targets)]
 
 
-def _series(selection: Selection, targets: Sequence[str]) -> list[Series]:
+def _series(selection: Selection, vocabulary: Vocabulary, assigned: Mapping[str, Any]) -> list[Series]:
     table = selection.table
-    clocks = selection.clocks or find_clocks(table, targets, selection.chosen)
+    facts = RowFacts(selection, vocabulary, assigned)
+    targets = facts.targets
+    clocks = facts.clocks or find_clocks(table, targets, [*selection.chosen, *facts.columns])
     for clock in table.dates.intersection(clocks):
         raise InputError(f"has dates or times of day in {table.name(clock)}; {DATES}")
-    candidates = _candidates(table, targets, clocks)
+    candidates = _candidates(table, targets, [*clocks, *facts.columns])
     data_columns = [one for one in candidates if not (table.header and numbers_rows(table.header[one]))]
-    roles = roles_of(table, candidates, selection.chosen, targets)
+    roles = roles_of(table, candidates, selection.chosen, targets, vocabulary.describing)
+    facts.check_used(roles)
     used_clocks = []
     for role in roles:
         if role.column in selection.paired_clocks:
@@ -114,9 +111,9 @@ def _series(selection: Selection, targets: Sequence[str]) -> list[Series]:
         else:
             used_clocks.append(clock_of(table, role, sorted(clocks), data_columns, is_alone=len(roles) == 1))
 
-    found = [_one_series(table, role, clock) for role, clock in zip(roles, used_clocks, strict=True)]
+    found = [_one_series(table, role, clock, facts) for role, clock in zip(roles, used_clocks, strict=True)]
     clock_by_column = {role.column: clock for role, clock in zip(roles, used_clocks, strict=True)}
-    doubt_clocks(table, clock_by_column, targets, are_guesses=not selection.clocks)
+    doubt_clocks(table, clock_by_column, targets, are_guesses=not facts.clocks)
     for role, clock, series in zip(roles, used_clocks, found, strict=True):
         doubt_units(table, used_clocks[0], clock)
         if not len(series.times):
@@ -124,7 +121,9 @@ def _series(selection: Selection, targets: Sequence[str]) -> list[Series]:
     found = [series for series in found if len(series.times)]
     if not found:
         raise InputError(f"has no measured values; it needs a column for any of {', '.join(targets)}")
-    _doubt_groups(table, _values(table, used_clocks[0]), [*clocks, *data_columns])
+    if vocabulary.group is None:
+        _doubt_groups(table, numbers_in(table, used_clocks[0]), [*clocks, *data_columns, *facts.columns])
+    facts.doubt_empty_groups(found_labels=[series.labels for series in found])
     return found
 
 
@@ -139,35 +138,43 @@ def _named_columns(file: DataFile, table: Reading, option: str) -> list[list[int
     return groups
 
 
-def _in_file(file: DataFile, targets: Sequence[str]) -> list[Series]:
+def series_in_file(
+    file: DataFile, contents: Variables | str, vocabulary: Vocabulary, assigned: Mapping[str, Any]
+) -> list[Series]:
+    """Return the measured columns of a file or a sheet. `assigned` is as for `RowFacts`."""
+
     def of_table(table: Reading) -> list[Series] | None:
         if not table.is_table or table.values.shape[1] < 2:
             return None
         clocks = [clock for group in _named_columns(file, table, "times") for clock in group]
-        return _series(Selection(table, clocks, _named_columns(file, table, "column")), targets)
+        return _series(Selection(table, clocks, _named_columns(file, table, "column")), vocabulary, assigned)
 
     def admits(shape: Shape) -> bool:
         return len(shape) == 2 and shape[1] <= MAX_COLUMNS
 
-    contents = file.contents()
-    with file.named_errors():
-        selection = None if isinstance(contents, str) else selection_in(file, contents, targets)
+    selection = None
+    if not isinstance(contents, str):
+        renamed = [value for value in assigned.values() if isinstance(value, str)]
+        describing = [*vocabulary.describing, *renamed, *filter(None, [vocabulary.group])]
+        with file.named_errors():
+            selection = selection_in(file, contents, vocabulary.measurable, describing, vocabulary.group)
     if selection is None:
-        return file.choose(file.readings(contents, admits, _EXPECTED), of_table, _EXPECTED)
-    return file.choose([selection.table], lambda _: _series(selection, targets), _EXPECTED)
+        return file.choose(file.readings(contents, admits, _EXPECTED, label=vocabulary.group), of_table, _EXPECTED)
+    return file.choose([selection.table], lambda _: _series(selection, vocabulary, assigned), _EXPECTED)
 
 
-def read_measurements(given: Any, targets: Sequence[str]) -> tuple[list[Series], DataFile | None]:
-    """`targets` are the names that may be measured."""
-    if not is_columns(given):
-        if not (DataFile.is_named_by(given) or isinstance(given, str)):
-            raise InputError(f'data = {shown(given)} must be {{ file = "measured.csv" }}, or a table of named columns')
-        return _in_file(file := DataFile("data", given), targets), file
+def series_in_columns(key: str, given: Any, vocabulary: Vocabulary) -> list[Series]:
+    """Return the measured columns of a dict or a data frame. A single value that is no measurement serves every row."""
+    columns = [(str(name), values) for name, values in given.items()]
+    rows = max((len(values) for _, values in columns if not checks.is_single(values)), default=1)
+    for place, (name, values) in enumerate(columns):
+        if checks.is_single(values) and (name not in vocabulary.measurable):
+            columns[place] = (name, [values] * rows)
     try:
-        table = table_of([(str(name), values) for name, values in given.items()])
-        found = _series(Selection(table, [], []), targets)
+        table = table_of(columns, vocabulary.group)
+        found = _series(Selection(table, [], []), vocabulary, {})
     except InputError as error:
-        raise InputError(f"data {error}".replace(CHOOSE, "remove it")) from None
+        raise InputError(f"{key} {error}".replace(CHOOSE, "remove it")) from None
     for doubt in dict.fromkeys(table.doubts):
-        notice(f"in data, {doubt}")
-    return found, None
+        notice(f"in {key}, {doubt}")
+    return found

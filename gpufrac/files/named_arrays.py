@@ -15,6 +15,7 @@ from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.files.clocks import clocks_by_name
 from gpufrac.files.layout import is_gap, is_label, is_word
 from gpufrac.files.loading import DataFile, vector_shaped
+from gpufrac.files.names import columns_headed
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import answers_to, is_uncertainty
 from gpufrac.files.text import parse_number
@@ -77,14 +78,49 @@ def is_columns(given: Any) -> bool:
     return hasattr(given, "items") and all(str(name).lower() != "file" for name, _ in given.items())
 
 
-def table_of(columns: Sequence[tuple[str, Any]]) -> Reading:
-    """Return named lists as a table. Each may have its own times, so shorter ones are filled with gaps."""
+def _texts(given: Any) -> list[str]:
+    """Return a column of labels as text, in which a missing label is empty."""
+    items = np.asarray(given, object).ravel().tolist()
+    texts = [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items]
+    return [
+        "" if is_gap(text) and not isinstance(item, str | bytes) else text.strip()
+        for item, text in zip(items, texts, strict=True)
+    ]
+
+
+def _holds_words(given: Any) -> bool:
+    """Say whether a column holds words, and nothing else but gaps."""
+    if getattr(getattr(given, "dtype", None), "kind", "O") in "biufcmM":
+        return False
+    texts = [text for text in set(_texts(given)) if not is_gap(text)]
+    return bool(texts) and all(map(is_word, texts))
+
+
+def table_of(columns: Sequence[tuple[str, Any]], label: str | None = None) -> Reading:
+    """Return named lists as a table. Each may have its own times, so shorter ones are filled with gaps.
+
+    As in a file, a column of words is at fault only once it is used, and one that is headed `label` keeps its text.
+    """
     if not columns:
         raise InputError("has no columns; give one of times, and one for each thing that was measured")
-    arrays = [_column(name, given) for name, given in columns]
+    header = [name for name, _ in columns]
+    labelled = columns_headed(header, label) if label else []
+    texts = {
+        place: _texts(given) for place, (_, given) in enumerate(columns) if place in labelled or _holds_words(given)
+    }
+    arrays = []
+    faults = {}
+    for place, (name, given) in enumerate(columns):
+        try:
+            arrays.append(_column(name, given))
+        except InputError as error:
+            if place not in texts:
+                raise
+            faults[place] = (0, str(error))
+            arrays.append(np.full(len(texts[place]), np.nan))
     lengths = [len(array) for array in arrays]
     filled = [np.append(array, np.full(max(lengths) - len(array), np.nan)) for array in arrays]
-    return Reading(np.column_stack(filled), [name for name, _ in columns], lengths=lengths)
+    return Reading(np.column_stack(filled), header, frozenset(texts), texts=texts, faults=faults, lengths=lengths)
 
 
 def _struct(name: str) -> str:
@@ -141,16 +177,18 @@ def _likely_clocks(names: list[str], targets: Sequence[str]) -> list[str]:
     return [names[place] for place in places] or [name for name in names if re.match(r"t(?!emp)", _field(name))][:1]
 
 
-def _relevant(variables: Variables, clocks: list[str], chosen: list[str], targets: Sequence[str]) -> list[str]:
+def _relevant(
+    variables: Variables, clocks: list[str], chosen: list[str], targets: Sequence[str], more: list[str]
+) -> list[str]:
     """Return the variables to read, with the times of each struct before its values.
 
     A workspace holds much else. So a vector counts only if it is as long as the times or a measurement, and with
-    `column`, only if it may be their uncertainty.
+    `column`, only if it may be their uncertainty or is one of the `more` that describe the rows.
     """
     vectors = [name for name, variable in variables.items() if _length(variable)]
     arrays = [name for name, variable in variables.items() if variable.may_be_array]
     measured = chosen or [name for name in arrays if any(answers_to(_field(name), target) for target in targets)]
-    others = [name for name in vectors if name not in measured]
+    others = [name for name in vectors if name not in (*measured, *more)]
     if not clocks:
         structs = set(map(_struct, measured))
         beside_values = [name for name in others if _struct(name) in structs]
@@ -161,6 +199,7 @@ def _relevant(variables: Variables, clocks: list[str], chosen: list[str], target
     beside = [
         name for name in others if _length(variables[name]) in lengths and (not chosen or is_uncertainty(_field(name)))
     ]
+    beside += [name for name in more if _length(variables[name]) in lengths]
     names = [name for name in variables if name in {*clocks, *measured, *beside}]
     order = [_struct(name) for name in names]
     sole_clocks = [name for name in clocks if [*map(_struct, clocks)].count(_struct(name)) == 1]
@@ -177,8 +216,13 @@ def _replicates(values: Any, lengths: set[int]) -> list[Any]:
     return [values]
 
 
-def selection_in(file: DataFile, variables: Variables, targets: Sequence[str]) -> Selection | None:
-    """Return the arrays of a file as a table; or None if a single variable or sheet has to be the table."""
+def selection_in(
+    file: DataFile, variables: Variables, targets: Sequence[str], describing: Sequence[str], label: str | None
+) -> Selection | None:
+    """Return the arrays of a file as a table; or None if a single variable or sheet has to be the table.
+
+    Arrays with one of the `describing` names say where and how each value was measured, and `label` names the labels.
+    """
     if "variable" in file.options:
         struct = dotted(str(file.option("variable")))
         variables = {name: one for name, one in variables.items() if dotted(name).startswith(f"{struct}.")}
@@ -189,7 +233,8 @@ def selection_in(file: DataFile, variables: Variables, targets: Sequence[str]) -
     groups = _named_by(file, "column", variables)
     chosen = [name for group in groups for name in group]
     variables = _of_one_experiment(variables, [*clocks, *chosen], targets)
-    names = _relevant(variables, clocks, chosen, targets)
+    more = [name for name in variables if any(columns_headed([_field(name)], wanted) for wanted in describing)]
+    names = _relevant(variables, clocks, chosen, targets, more)
     lengths = {_length(variables[name]) for name in names}
     columns = []
     squares = []
@@ -198,12 +243,12 @@ def selection_in(file: DataFile, variables: Variables, targets: Sequence[str]) -
         if values.ndim == 2 and values.shape[0] == values.shape[1] > 1:
             squares.append(name)
         is_note = values.dtype.kind in "US" and re.search(r"[^\W\d_]{2}", str(values.flat[0]))
-        if not is_note or name in (*clocks, *chosen):
+        if not is_note or name in (*clocks, *chosen, *more):
             columns += [(name, part) for part in _replicates(values, lengths)]
 
     def places(wanted: list[str]) -> list[int]:
         return [place for name in wanted for place, (other, _) in enumerate(columns) if other == name]
 
-    table = table_of([(_field(name), values) for name, values in columns])
+    table = table_of([(_field(name), values) for name, values in columns], label)
     table.doubts += [f"{name} is square, and each of its columns was taken for one replicate" for name in squares]
     return Selection(table, places(clocks), list(map(places, groups)))

@@ -1,6 +1,7 @@
 """What the names in a header say about their columns."""
 
 import re
+from collections.abc import Sequence
 
 AXES = "xyz"
 _LONGEST_UNIT = 40  # characters, so that a label fits its axis
@@ -56,11 +57,39 @@ def without_units(name: str) -> list[str]:
     return list(dict.fromkeys([name, bare, re.sub(rf"([_ .]+(per|{_SHORT_UNIT})[23]?)+\.?$", "", bare) or bare]))
 
 
+def name_for(header: str, names: Sequence[str]) -> str | None:
+    """Return the name that a header stands for. A unit may follow it, and its letter case counts only in a doubt."""
+    spellings = ["alpha" if spelling == "α" else spelling for spelling in (header.strip(), before_unit(header))]
+    for spelling in spellings:
+        if spelling in names:
+            return spelling
+    for spelling in spellings:
+        alike = [name for name in names if name.casefold() == spelling.casefold()]
+        if len(alike) == 1 and not numbers_rows(spelling):  # A counter i is no parameter I.
+            return alike[0]
+    return None
+
+
+def columns_headed(headers: Sequence[str], name: str) -> list[int]:
+    """Return the columns that a user means by a name: exactly that, or else in any letter case, or without a unit."""
+    wanted = name.strip()
+    return _first_found(
+        [header == wanted for header in headers],
+        [header.lower() == wanted.lower() for header in headers],
+        [wanted.lower() in map(str.lower, without_units(header)) for header in headers],
+    )
+
+
 def plain_unit(unit: str) -> str:
     """Return a unit without its brackets. A dash means that there is none."""
     bracketed = re.fullmatch(r"\((.*)\)|\[(.*)\]", unit.strip())
     plain = (bracketed[1] or bracketed[2] or "" if bracketed else unit).strip()
     return plain[:_LONGEST_UNIT] if plain.strip("-—") else ""
+
+
+def plain_spelling(unit: str) -> str:
+    """Return a unit in a form that its spellings share, as µg/L and ug_l do."""
+    return re.sub(r"[^\w%]|_", "", unit.casefold().replace("μ", "u"))
 
 
 def unit_in(header: str) -> str:

@@ -20,7 +20,7 @@ class Reading:
     header: list[str] = field(default_factory=list)  # a name for each column, or empty
     labels: frozenset[int] = frozenset()  # columns of text, dates or row numbers, and empty ones
     dates: frozenset[int] = frozenset()  # those among them that hold dates or times of day
-    texts: dict[int, list[str]] = field(default_factory=dict)  # the cells of each column that holds no number
+    texts: dict[int, list[str]] = field(default_factory=dict)  # the cells of each column of labels
     faults: dict[int, tuple[int, str]] = field(default_factory=dict)  # a column's first bad line, and what is wrong
     gapped: frozenset[int] = frozenset()  # columns whose only faults are missing values
     objections: dict[int, str] = field(default_factory=dict)  # why a column may not be used without the user's word
@@ -31,6 +31,7 @@ class Reading:
     units: list[str] = field(default_factory=list)  # the row of units below the header, if there is one
     header_doubt: str = ""  # why the header may be a row; it may explain why the table does not fit
     lengths: list[int] = field(default_factory=list)  # of the columns, if they were separate arrays
+    line_numbers: list[int] = field(default_factory=list)  # of the rows, if they come from text
     used: list[int] = field(default_factory=list, init=False)
 
     @property
@@ -50,6 +51,9 @@ class Reading:
         if self.lengths:
             return f"the array {self.header[column]}"
         return f"column {column + 1}" + (f" ({self.header[column]})" if self.header and self.header[column] else "")
+
+    def row_name(self, row: int) -> str:
+        return f"on line {self.line_numbers[row]}" if self.line_numbers else f"in row {row + 1}"
 
     def unit(self, column: int) -> str:
         return self.units[column] if column < len(self.units) else ""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpufrac.errors import InputError, suggestion
-from gpufrac.files.names import numbers_rows, without_units
+from gpufrac.files.names import numbers_rows, plain_spelling, without_units
 from gpufrac.files.reading import Reading
 
 CHOOSE = "name the columns to fit with `column` beside `file`"
@@ -142,7 +142,7 @@ def _unit(table: Reading, column: int) -> str:
     marked = re.search(r"[(\[/,].*| in .*", header)
     text = table.unit(column) or (marked[0] if marked else header[len(without_units(header)[-1]) :])
     text = re.sub(rf"\b(mean|avg|average|in)\b|_per_|\.\d+$|\(\d+\)|{_REPLICATE_WORD} ?\d+", "", text.casefold())
-    return re.sub(r"[^\w%]|_", "", text.replace("μ", "u"))
+    return plain_spelling(text)
 
 
 def doubt_units(table: Reading, column: int, other: int) -> None:
@@ -190,8 +190,13 @@ def _sigma_columns(table: Reading, owners: dict[int, list[int]]) -> dict[int, in
     return sigmas
 
 
-def roles_of(table: Reading, columns: list[int], chosen: list[int], targets: Sequence[str]) -> list[Role]:
-    """Return the columns to fit, among the given ones. If the user has `chosen` any, it is those."""
+def roles_of(
+    table: Reading, columns: list[int], chosen: list[int], targets: Sequence[str], others: Sequence[str]
+) -> list[Role]:
+    """Return the columns to fit, among the given ones. If the user has `chosen` any, it is those.
+
+    `others` are the further names that a header may have, which a message suggests.
+    """
     if not table.header:
         if len(chosen or columns) > 1 or len(targets) > 1:
             raise InputError(f"has no header; head its columns t and any of {', '.join(targets)}")
@@ -206,8 +211,9 @@ def roles_of(table: Reading, columns: list[int], chosen: list[int], targets: Seq
     for one in chosen or columns:
         if not (one in roles or one in owners or (table.header[one] and numbers_rows(table.header[one]))):
             raise InputError(
-                f"has {table.name(one)}, which matches no probe or unknown. {suggestion(table.header[one], targets)}. "
-                f"Rename it, add a probe of that name, or {CHOOSE}"
+                f"has {table.name(one)}, which matches no probe or unknown, and no parameter. "
+                f"{suggestion(table.header[one], [*targets, *others])}. Rename it, give it as `group` if it holds "
+                f"labels, or {CHOOSE}"
             )
     if not chosen:
         _check_replicates(table, roles)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gpufrac.files import layout
 from gpufrac.files.decimal_marks import COMMA_DOUBT, check_decimal_marks, possible_thousands
 from gpufrac.files.layout import Line, filled_width, is_label, is_word, looks_numeric
 from gpufrac.files.limits import check_size
-from gpufrac.files.names import names_time_or_axis, numbers_rows
+from gpufrac.files.names import columns_headed, names_time_or_axis, numbers_rows
 from gpufrac.files.reading import Reading
 from gpufrac.files.text import not_a_number, parse_number, plain_floats
 
@@ -22,10 +23,13 @@ _HOLDS_TEXT = re.compile(r"[^\d\s.eE+-]|[-.]\d\d[-.]")
 _NETWORKX_EDGE = re.compile(r"^(\d+ \d+) \{'weight': (?:np\.\w+\()?([^\s(),}]+)\)?\}$", re.M)
 
 
-def read_table(text: str, decimal: str | None, separator: str | None = None) -> list[Reading]:
-    """The readings that the text allows. Those that take a row or a column for labels count as guesses."""
+def read_table(text: str, decimal: str | None, separator: str | None = None, label: str | None = None) -> list[Reading]:
+    """Return the readings that the text allows. Those that take a row or a column for labels count as guesses.
+
+    A column that is headed `label` holds labels, whatever they look like, so its cells are kept as text.
+    """
     text, weighted_edges = _NETWORKX_EDGE.subn(r"\1 \2", text)
-    headings, lines, comments = layout.split_off_headings(text)
+    headings, lines, comments = layout.split_off_headings(text, label)
     headings += ["source target weight"] if weighted_edges else []
     separators = [separator] if separator else layout.separators(lines, decimal)
     # A comma in the header shows that commas separate the values.
@@ -35,7 +39,7 @@ def read_table(text: str, decimal: str | None, separator: str | None = None) -> 
     choices, errors = [], []
     for mark in separators:
         try:
-            choices.append(_readings(headings, lines, comments, mark, decimal))
+            choices.append(_readings(headings, lines, comments, mark, decimal, label))
         except InputError as error:
             errors.append(error)
     if not choices:
@@ -66,7 +70,12 @@ def _bad_cells(reading: Reading) -> float:
 
 
 def _readings(
-    headings: list[str], lines: list[Line], comments: list[Line], separator: str | None, decimal: str | None
+    headings: list[str],
+    lines: list[Line],
+    comments: list[Line],
+    separator: str | None,
+    decimal: str | None,
+    label: str | None,
 ) -> list[Reading]:
     """The table, and then the same with its first row as a header, if that row could be one."""
     numbers = [number for number, _ in lines]
@@ -91,7 +100,7 @@ def _readings(
     header_doubt = ""
 
     def reading(first: int, header: list[str]) -> Reading:
-        table = _parsed(numbers[first:], rows[first:], header, separator, decimal)
+        table = _parsed(numbers[first:], rows[first:], header, separator, decimal, label)
         table.doubts += doubts
         table.header_doubt = header_doubt
         table.units = layout.units_row(headings, separator, rows, header)
@@ -201,7 +210,12 @@ def _without_row_numbers(table: Reading, quoted: bool) -> Reading:
 
 
 def _parsed(
-    numbers: list[int], rows: list[list[str]], header: list[str], separator: str | None, decimal: str | None
+    numbers: list[int],
+    rows: list[list[str]],
+    header: list[str],
+    separator: str | None,
+    decimal: str | None,
+    label: str | None,
 ) -> Reading:
     width = max(len(header), *map(filled_width, rows))
     check_size((len(rows), width))
@@ -209,15 +223,17 @@ def _parsed(
     if separator == ",":
         doubts += _check_split_numbers(numbers, rows, filled_width(header))
     cells = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
+    texts = {place: [row[place] for row in cells] for place in (columns_headed(header, label) if label else ())}
+    reading = partial(Reading, header=header, doubts=doubts, texts=texts, labels=frozenset(texts), line_numbers=numbers)
     try:
-        table = Reading(np.array(cells, dtype=float), header, doubts=doubts)
+        table = reading(np.array(cells, dtype=float))
         if np.isfinite(table.values).all() and decimal != "," and not any("_" in "".join(row) for row in cells):
             return table
     except ValueError:
         pass
 
     columns = list(zip(*cells, strict=True))
-    table = Reading(np.column_stack([_column_values(column) for column in columns]), header, doubts=doubts)
+    table = reading(np.column_stack([_column_values(column) for column in columns]))
     for place, column in enumerate(columns):
         if len(bad := np.flatnonzero(~np.isfinite(table.values[:, place]))):
             row = next((row for row in bad.tolist() if not layout.is_gap(column[row])), int(bad[0]))

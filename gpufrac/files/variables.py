@@ -13,6 +13,7 @@ class Variable:
     read: Callable[[], Any]
     shape: tuple[int, ...] | None  # None if only reading tells
     inner: bool = False  # a field of a struct, or something that cannot be read
+    is_sheet: bool = False  # of a workbook
 
     @property
     def may_be_array(self) -> bool:

@@ -20,7 +20,7 @@ def sheets(path: Path, unpacked_bytes: int) -> Variables:
     check_unpacked(unpacked_bytes, path.stat().st_size)
     with _opened(path, formulas=True) as book:
         names = [sheet.title for sheet in book.worksheets if any(_holds_numbers(row) for row in _rows(sheet))]
-    return {name: Variable(partial(_sheet_text, path, name), None) for name in names}
+    return {name: Variable(partial(_sheet_text, path, name), None, is_sheet=True) for name in names}
 
 
 @contextmanager

@@ -1,117 +1,123 @@
-"""The measured points, and the scale that divides the residual of each."""
+"""The measured points of all experiments, and the sizes by which a fit judges its accuracy."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, notice
-from gpufrac.files.loading import DataFile
-from gpufrac.files.measurements import Series, read_measurements
+from gpufrac.fitting.points import Experiments, Points, distinct_rows
 from gpufrac.problem.axes import TOLERANCES
+from gpufrac.problem.cases import rows_alike
 
-MAX_POINTS = 1_000_000
 _USUAL_ERROR = 0.03  # of a solve, as a share of its tolerance
 _MOST_NOISE = 3e-5  # of the signal
 
 
 @dataclass(frozen=True)
-class Data:
-    """Its arrays have an element for each point: one column after the other, each in the order of its rows."""
+class Rows:
+    """The measurements in the user's order: table by table, in each one column after the other, row by row."""
 
-    names: list[str]  # that are measured
-    columns: Array  # places among the names
+    names: Array
     times: Array
     values: Array
+    sigmas: Array  # NaN where none is given
+    scales: Array  # that divide the residuals
+    labels: Array  # empty text without groups
+    place: Mapping[str, Array]  # NaN for a probe
+    conditions: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Data(Points):
+    values: Array
+    sigmas: Array
     scales: Array
-    weights: str
-    file: DataFile | None
-    units: dict[str, str]  # of "t" and of the names, where the headers give one
-
-    def __len__(self) -> int:
-        return len(self.times)
+    order: Array  # the row of each point among the user's `Rows`
+    experiments: Experiments
 
     @cached_property
-    def outputs(self) -> Array:
-        return np.unique(self.times)
+    def groups(self) -> Array:
+        """The group of each point."""
+        return np.asarray(self.experiments.groups[self.experiment])
+
+    def of_group(self, group: int) -> "Data":
+        """Return the points of one group. Its experiments keep their numbers."""
+        rows = slice(*np.searchsorted(self.groups, [group, group + 1]).tolist())
+        arrays = ("columns", "experiment", "times", "values", "sigmas", "scales", "order")
+        place = {name: values[rows] for name, values in self.place.items()}
+        return replace(self, place=place, **{name: getattr(self, name)[rows] for name in arrays})
+
+    def in_users_order(self, values: Array) -> Array:
+        """Return an array with an element for each point in the order of the `Rows`."""
+        return np.asarray(values[np.argsort(self.order)])
 
     @cached_property
-    def _later(self) -> list[tuple[Array, Array]]:
-        """The values and scales of each column after t = 0, where the solver has a part in them."""
-        masks = ((self.columns == place) & (self.times > 0) for place in range(len(self.names)))
-        return [(self.values[mask], self.scales[mask]) for mask in masks if mask.any()]
+    def _curves(self) -> list[Array]:
+        """The points of each name in each experiment after t = 0, where the solver has a part in them."""
+        later = np.flatnonzero(self.times > 0)
+        return [later[rows] for rows in rows_alike(self.experiment[later], self.columns[later])]
 
     @cached_property
     def size(self) -> float:
-        """Of the residuals of a model that is 0."""
-        return math.hypot(*(np.linalg.norm(values / scales) for values, scales in self._later)) or 1.0
+        """The norm of the residuals of a model that is 0."""
+        return math.hypot(*(np.linalg.norm(self.values[rows] / self.scales[rows]) for rows in self._curves)) or 1.0
 
     @cached_property
     def signal(self) -> float:
-        """The same without a baseline, which a model has no trouble to meet."""
-        signals = (np.linalg.norm(np.minimum(np.abs(values), np.ptp(values)) / own) for values, own in self._later)
+        """The same norm without the baselines, which a model has no trouble to meet."""
+        signals = []
+        for rows in self._curves:
+            values = self.values[rows]
+            signals.append(np.linalg.norm(np.minimum(np.abs(values), np.ptp(values)) / self.scales[rows]))
         return math.hypot(*signals) or self.size
 
-    def picked(self, curves: Array) -> Array:
-        """From (..., names, outputs) to the points."""
-        return np.asarray(curves[..., self.columns, np.searchsorted(self.outputs, self.times)])
-
-    def residuals(self, curves: Array) -> Array:
-        return np.asarray((self.values - self.picked(curves)) / self.scales)
-
     def tolerance(self, wanted: float) -> float:
-        """That of a solve is relative to its largest value, so uneven weights or a baseline need a smaller one."""
-        scales = np.concatenate([own for _, own in self._later])
-        share = float(scales.min() / scales.max()) * min(1, 10 * self.signal / self.size)
+        """Return the tolerance of a solve that gives the residuals that accuracy.
+
+        A tolerance is relative to the largest value of a solve, so uneven weights or a baseline need a smaller one.
+        """
+        later = np.flatnonzero(self.times > 0)
+        of_experiments = (self.scales[later[rows]] for rows in rows_alike(self.experiment[later]))
+        evenness = min(float(scales.min() / scales.max()) for scales in of_experiments)
+        share = evenness * min(1, 10 * self.signal / self.size)
         return max(float(f"{wanted * share:.0e}") if share < 1 else wanted, TOLERANCES[0])
 
     def solver_error(self, tolerance: float) -> float:
-        """Roughly, the norm of what a solve to that tolerance adds to the residuals."""
-        sizes = (np.linalg.norm(np.abs(values).max() / scales) for values, scales in self._later)
+        """Return roughly the norm of what a solve to that tolerance adds to the residuals."""
+        sizes = (np.linalg.norm(np.abs(self.values[rows]).max() / self.scales[rows]) for rows in self._curves)
         return _USUAL_ERROR * tolerance * (math.hypot(*sizes) or 1.0)
 
     def noise(self, tolerance: float) -> float:
-        """The same, but never so much that a search would end on the strength of that guess."""
+        """Return the same, but never so much that a search would end on the strength of that guess."""
         return min(self.solver_error(tolerance), _MOST_NOISE * self.signal)
 
 
-def _weighted(series: Series, weights: str) -> tuple[Array, Array, Array]:
-    """Times, values and scales."""
-    if series.sigmas is not None or weights == "absolute":
-        return series.times, series.values, np.ones(len(series.times)) if series.sigmas is None else series.sigmas
-    if not (kept := series.values != 0).all():
-        notice(f'weights = "relative" cannot weigh a measured 0, so {np.sum(~kept)} of {series.name} are left out')
-    return series.times[kept], series.values[kept], np.abs(series.values[kept])
+def _numbered(texts: Array) -> tuple[list[str], Array]:
+    """Return the distinct texts in the order in which they first appear, and the place of each among them."""
+    items = texts.tolist()
+    places = {text: place for place, text in enumerate(dict.fromkeys(items))}
+    return list(places), np.array([places[text] for text in items])
 
 
-def _units(every: Sequence[Series]) -> dict[str, str]:
-    """Return the unit of the times and of each measured name, unless its columns disagree."""
-    found: dict[str, set[str]] = {}
-    for series in every:
-        for name, unit in (("t", series.time_unit), (series.name, series.unit)):
-            if unit:
-                found.setdefault(name, set()).add(unit)
-    return {name: units.pop() for name, units in found.items() if len(units) == 1}
-
-
-def read_data(given: Any, targets: Sequence[str], weights: Any) -> Data:
-    weights = checks.choice("weights", weights, ("absolute", "relative"))
-    every, file = read_measurements(given, targets)
-    where = file.name if file else "data"
-    names, parts = list(dict.fromkeys(one.name for one in every)), [_weighted(one, weights) for one in every]
-    times, values, scales = map(np.concatenate, zip(*parts, strict=True))
-    if len(times) > MAX_POINTS:
-        raise InputError(f"{where} has {len(times):,} points, and a fit may have {MAX_POINTS:,}; average some")
-    if times.min(initial=0) < 0:
-        raise InputError(f"{where} has the time {times.min():g}, which is before the start; count times from 0")
-    if not times.any():
-        raise InputError(f"{where} has no point after t = 0; a fit needs some")
-    columns = np.repeat([names.index(one.name) for one in every], [len(part[0]) for part in parts])
-    if len(kinds := {weights if one.sigmas is None else "sigma" for one in every}) > 1:
-        notice(f"only some columns have a sigma, and the others have {weights} weights; give each one, to compare them")
-    return Data(names, columns, times, values, scales, " and ".join(sorted(kinds)), file, _units(every))
+def data_of(rows: Rows) -> Data:
+    """Sort the rows into experiments."""
+    names, columns = _numbered(rows.names)
+    labels, groups = _numbered(rows.labels)
+    firsts, experiment = distinct_rows(groups, *rows.conditions.values())
+    conditions = {name: values[firsts] for name, values in rows.conditions.items()}
+    order = np.argsort(experiment, kind="stable")
+    return Data(
+        names=names,
+        columns=columns[order],
+        experiment=experiment[order],
+        times=rows.times[order],
+        place={name: values[order] for name, values in rows.place.items()},
+        values=rows.values[order],
+        sigmas=rows.sigmas[order],
+        scales=rows.scales[order],
+        order=order,
+        experiments=Experiments(labels, groups[firsts], conditions),
+    )

@@ -1,134 +1,191 @@
 """SciPy's bounded least squares from several starts at once.
 
-SciPy calls back for each value, so each start runs on a thread that waits until all have asked.
-What they ask is one batch.
+SciPy calls back for each value, so each start runs on a thread that waits until all have asked. What they ask is one
+batch.
 """
 
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from queue import SimpleQueue
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
 from gpufrac.arrays import Array
-from gpufrac.fitting.objective import Objective, Trial
+from gpufrac.fitting.evaluator import Evaluator
+from gpufrac.fitting.objective import Trial
 
 _ROOM = 10  # times a value's size
 _DAMPING = 1e-7  # of each column, so that a step does not run along a valley that is flat but for noise
+_MOST_THREADS = 256
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a descent ends."""
+
+    share: float  # of its sum of squares; it has settled once a step could gain no more
+    trials: int  # at most
+
+
+class _Question(NamedTuple):
+    trial: Trial
+    wants_jacobian: bool  # and otherwise its sum of squares
 
 
 class _SettledError(Exception):
-    pass
+    """It ends SciPy's iteration from within."""
 
 
 class Descent:
-    """From one start. It has settled once a step could gain no more than the `share` of its sum of squares."""
+    """The descent from one start.
 
-    def __init__(self, objective: Objective, start: Trial, share: float, most_trials: int) -> None:
-        self._objective, self._share, self._most_trials = objective, share, most_trials
-        self.best = self._latest = start
-        self.is_settled, self.goal = False, start.values  # where the linear model has its minimum
-        self.asked: SimpleQueue[Array | Trial | None] = SimpleQueue()  # values to try, a trial to differentiate
-        self.answers: SimpleQueue[Trial | None] = SimpleQueue()
-        free, self._start, self._moving = objective.free, start.values, start.moving
-        # SciPy's unknowns are changes from the start, in units that suit its size, so that wide bounds cost no digits.
-        # They start at 1, since it takes their norm for its first radius.
-        self._limits, sizes = free.bounds_near(start.values), np.maximum(np.abs(start.values), start.reach)
-        self._units = np.minimum(free.between(free.low, free.high), np.where(free.is_logarithmic, 10, _ROOM * sizes))
-        changes = (free.between(start.values, own) / self._units for own in self._limits)
-        self._bounds = 1 + np.array([own[self._moving] for own in changes])
-        self._at: Array | None = None  # the moving places of the best trial
-        self._slopes = np.zeros((0, 0))
+    SciPy's unknowns, here called places, are changes from the start in units that suit its size, so that wide bounds
+    cost no digits. They start at 1, since SciPy takes their norm for its first radius.
+    """
 
-    def _ask(self, question: Array | Trial) -> Trial:
-        self.asked.put(question)
-        if (answer := self.answers.get()) is None:
+    def __init__(self, start: Trial, stop: Stop) -> None:
+        self.best = start
+        self.goal = start.values  # where the linear model at the best trial has its minimum
+        self.is_settled = False
+        self.questions: SimpleQueue[_Question | None] = SimpleQueue()  # None says that it has ended
+        self.may_go_on: SimpleQueue[bool] = SimpleQueue()
+        self._start = start
+        self._latest = start
+        self._stop = stop
+        self._objective = start.objective
+        free = start.objective.free
+        self._limits = free.bounds_near(start.values)
+        sizes = np.where(free.is_logarithmic, 1, np.maximum(np.abs(start.values), start.reach))
+        self._units = np.minimum(free.between(free.low, free.high), _ROOM * sizes)
+        changes = np.array([free.between(start.values, limit) for limit in self._limits])
+        self._bounds = 1 + (changes / self._units)[:, start.moving]
+        self._best_places: Array | None = None
+        self._slopes = np.zeros((0, 0))  # of the rotated residuals by the places, at the best trial
+
+    def _ask(self, trial: Trial, wants_jacobian: bool) -> None:
+        """Wait until the trial has been evaluated or differentiated."""
+        self.questions.put(_Question(trial, wants_jacobian))
+        if not self.may_go_on.get():
             raise CancelledError
-        return answer
 
     def _values(self, places: Array) -> Array:
-        changes, sides = np.zeros((2, len(self._start)))
-        changes[self._moving] = places - 1
-        sides[self._moving] = 1.0 * (places >= self._bounds[1]) - (places <= self._bounds[0])
-        values = np.clip(self._objective.free.changed(self._start, changes * self._units), *self._limits)
-        return np.select([~self._moving, sides < 0, sides > 0], [self._start, *self._limits], values)
+        """Return the values at some places. One whose place is on a bound is exactly on its own."""
+        start = self._start
+        low, high = self._limits
+        changes = np.zeros(len(start.values))
+        changes[start.moving] = places - 1
+        moved = np.clip(self._objective.free.changed(start.values, changes * self._units), low, high)[start.moving]
+        moved = np.where(places <= self._bounds[0], low[start.moving], moved)
+        moved = np.where(places >= self._bounds[1], high[start.moving], moved)
+        values = start.values.copy()
+        values[start.moving] = moved
+        return values
 
     @property
     def _negligible(self) -> float:
-        squares, noise = self.best.squares, self._objective.noise
-        return float(self._share * squares + noise * (noise + 0.2 * np.sqrt(squares)))
+        """A gain in the sum of squares that is too small to matter, or to be told from the solver's errors."""
+        squares = self.best.squares
+        noise = self._objective.noise
+        return float(self._stop.share * squares + noise * (noise + 0.2 * np.sqrt(squares)))
 
     def _residuals(self, places: Array) -> Array:
-        if self._at is not None:
+        if self._best_places is not None:
             was_rejected = self._latest is not self.best
-            if was_rejected and np.sum((self._slopes @ (places - self._at)) ** 2) < self._negligible / 100:
+            change = self._slopes @ (places - self._best_places)
+            if was_rejected and change @ change < self._negligible / 100:
                 raise _SettledError
-            self._latest = self._ask(self._values(places))
+            self._latest = self.best.moved_to(self._values(places))
+            self._ask(self._latest, wants_jacobian=False)
         return self._latest.rotated_residuals / self._objective.data.size
 
     def _jacobian(self, places: Array) -> Array:
-        self.best, self._at = self._latest, places.copy()
-        if (jacobian := self.best.rotated_jacobian) is None:
-            jacobian = self._ask(self.best).rotated_jacobian
-        assert jacobian is not None
-        self._slopes = slopes = (jacobian * self._objective.free.slopes(self.best.values) * self._units)[
-            :, self._moving
-        ]
-        length, sizes = np.sqrt(self.best.squares) or 1.0, np.linalg.norm(slopes, axis=0)
-        sizes = np.where(sizes > 0, sizes, length) / length
-        damped = np.vstack([slopes / sizes / length, _DAMPING * np.eye(len(places))])
-        right = np.r_[-self.best.rotated_residuals / length, 0 * places]
-        found = lsq_linear(damped, right, tuple((self._bounds - places) * sizes), "bvls")
-        self.goal = self._values(
-            np.where(found.active_mask, found.active_mask * 1e300, places + found.x / sizes).clip(*self._bounds)
-        )
-        if self.best.squares - 2 * found.cost * length**2 <= self._negligible:
+        """Return the Jacobian at the latest trial, for which SciPy asks only once it has accepted that."""
+        best = self.best = self._latest
+        self._best_places = places.copy()
+        if best.rotated_jacobian is None:
+            self._ask(best, wants_jacobian=True)
+        assert best.rotated_jacobian is not None
+        self._slopes = (best.rotated_jacobian * self._objective.free.slopes(best.values) * self._units)[:, best.moving]
+        goal, squares = self._linear_minimum(places)
+        self.goal = self._values(goal)
+        if best.squares - squares <= self._negligible:
             raise _SettledError
-        return np.asarray(slopes / self._objective.data.size)
+        return np.asarray(self._slopes / self._objective.data.size)
+
+    def _linear_minimum(self, places: Array) -> tuple[Array, float]:
+        """Return the places within the bounds at which the linear model is least, and its sum of squares there."""
+        length = np.sqrt(self.best.squares) or 1.0
+        norms = np.linalg.norm(self._slopes, axis=0)
+        sizes = np.where(norms > 0, norms, length) / length
+        matrix = np.vstack([self._slopes / sizes / length, _DAMPING * np.eye(len(places))])
+        right = np.r_[-self.best.rotated_residuals / length, np.zeros(len(places))]
+        found = lsq_linear(matrix, right, tuple((self._bounds - places) * sizes), "bvls")
+        goal = np.select([found.active_mask < 0, found.active_mask > 0], list(self._bounds), places + found.x / sizes)
+        return goal.clip(*self._bounds), 2 * found.cost * length**2
 
     def run(self) -> None:
-        options: dict[str, Any] = {"ftol": None, "xtol": 1e-15, "gtol": None, "max_nfev": self._most_trials}
+        places = np.ones(np.count_nonzero(self._start.moving))
         try:
+            if not len(places):
+                raise _SettledError
             with np.errstate(all="ignore"), suppress(CancelledError):
-                self.is_settled = not self._moving.any() or bool(
-                    least_squares(
-                        self._residuals, np.ones(self._moving.sum()), self._jacobian, self._bounds, **options
-                    ).status
+                found = least_squares(
+                    self._residuals,
+                    places,
+                    self._jacobian,
+                    self._bounds,
+                    ftol=None,
+                    xtol=1e-15,
+                    gtol=None,
+                    max_nfev=self._stop.trials,
                 )
+                self.is_settled = bool(found.status)
         except _SettledError:
             self.is_settled = True
         finally:
-            self.asked.put(None)
+            self.questions.put(None)
 
 
-def descend(objective: Objective, starts: Sequence[Trial], share: float, most_trials: int) -> list[Descent]:
-    """The starts must have solutions."""
-    descents = [Descent(objective, start, share, most_trials) for start in starts]
-    with ThreadPoolExecutor(max(1, len(starts))) as pool:
+def _answer(evaluator: Evaluator, waiting: dict[Descent, _Question | None], wants_jacobian: bool) -> None:
+    """Answer all questions of one kind in a batch, and put the next question of each in its place."""
+    asking = {
+        descent: question.trial
+        for descent, question in waiting.items()
+        if question is not None and question.wants_jacobian == wants_jacobian
+    }
+    if not asking:
+        return
+    if wants_jacobian:
+        evaluator.differentiate(list(asking.values()))
+    else:
+        evaluator.evaluate(list(asking.values()))
+    for descent in asking:  # One runs at a time, since they would only contend for the interpreter.
+        descent.may_go_on.put(True)
+        waiting[descent] = descent.questions.get()
+
+
+def _run_together(evaluator: Evaluator, descents: Sequence[Descent]) -> None:
+    with ThreadPoolExecutor(len(descents)) as pool:
         try:
-            runs = [pool.submit(one.run) for one in descents]
-            waiting = {one: one.asked.get() for one in descents}
+            runs = [pool.submit(descent.run) for descent in descents]
+            waiting = {descent: descent.questions.get() for descent in descents}
             while any(question is not None for question in waiting.values()):
-                if own := {one: trial for one, trial in waiting.items() if isinstance(trial, Trial)}:
-                    objective.differentiate(list(own.values()))
-                    waiting |= _answered(own)
-                if tried := {one: values for one, values in waiting.items() if isinstance(values, np.ndarray)}:
-                    before = [one.best for one in tried]
-                    trials = objective.trials(np.array(list(tried.values())), [one.moving for one in before], before)
-                    waiting |= _answered(dict(zip(tried, trials, strict=True)))
+                _answer(evaluator, waiting, wants_jacobian=True)
+                _answer(evaluator, waiting, wants_jacobian=False)
         finally:
-            for one in descents:
-                one.answers.put(None)
+            for descent in descents:
+                descent.may_go_on.put(False)
     for run in runs:
         run.result()
+
+
+def descend(evaluator: Evaluator, starts: Sequence[Trial], stop: Stop) -> list[Descent]:
+    """Run a descent from each start, which must have been evaluated and have a solution."""
+    descents = [Descent(start, stop) for start in starts]
+    for first in range(0, len(descents), _MOST_THREADS):
+        _run_together(evaluator, descents[first : first + _MOST_THREADS])
     return descents
-
-
-def _answered(answers: dict[Descent, Trial]) -> dict[Descent, Array | Trial | None]:
-    """Returns what each asks next."""
-    for one, trial in answers.items():
-        one.answers.put(trial)
-    return {one: one.asked.get() for one in answers}

@@ -1,6 +1,6 @@
-"""The free parameters: their bounds, the scale on which they are sought, and where to start."""
+"""The free values: their bounds, the scale on which they are sought, and where to start."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,127 +10,223 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown, suggestion
+from gpufrac.fitting.points import with_title
 from gpufrac.operators.diagonal import NoOperator
-from gpufrac.problem.axes import MAX_ORDER, check_alpha
+from gpufrac.problem.axes import MAX_ORDER
 from gpufrac.problem.parameters import MAX_AXES, Parameters
-from gpufrac.problem.samples import is_sampled
 
+MAX_VALUES = 1000
 _DECADES = 100  # bounds with such a ratio span decades
 _DECADES_ABOVE_ZERO = 9
+_LEAST_ALPHA = 1e-3
+_JUST_ABOVE = 1e-9  # an order at which the model jumps
 _EXAMPLE = "free = { alpha = [0.05, 1], D = [1e-4, 10] }"
-
-
-def _is_alpha(name: Any) -> bool:
-    return str(name).lower() in ("alpha", "α")
 
 
 @dataclass(frozen=True)
 class Free:
-    """Values and places lie along the last axis of an array."""
+    """A shared parameter has one free value, and a local one has a value for each group.
 
-    names: list[str]
+    In an array of values, those of one trial lie along the last axis.
+    """
+
+    parameters: list[str]  # alpha and the parameters that are free
+    names: list[str]  # of the values, such as alpha, k[sand] and k[clay]
+    slots: Array  # (groups, parameters): the place of a group's value among all; one row if none is local
     low: Array
     high: Array
     guess: Array
-    jumps_at_one: bool = False  # the model does, as α passes 1
+    local: tuple[str, ...] = ()
+    jumps: tuple[int, ...] = ()  # the orders above which an initial derivative starts to count, so the model jumps
     has_classical: bool = False  # α is free, and the model with α = 1 is fitted too
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def parameter_of(self) -> Array:
+        """The place of each value's parameter among the `parameters`."""
+        places = np.zeros(len(self), int)
+        places[self.slots] = np.arange(len(self.parameters))
+        return places
 
     @cached_property
     def is_alpha(self) -> Array:
-        return np.asarray(np.array(self.names) == "alpha")
+        return np.asarray(np.array(self.parameters)[self.parameter_of] == "alpha")
+
+    @cached_property
+    def is_local(self) -> Array:
+        return np.isin(self.parameters, self.local)[self.parameter_of]
+
+    def slots_of(self, groups: Array) -> Array:
+        """Return the places of the values that each of some groups takes, as (groups, parameters)."""
+        return np.asarray(self.slots[groups if len(self.slots) > 1 else np.zeros_like(groups)])
+
+    def by_group(self, labels: Sequence[str], local: Collection[str]) -> "Free":
+        """Return the same parameters with a value for each group of those that are `local`."""
+        names: list[str] = []
+        slots = np.zeros((len(labels) if local else 1, len(self.parameters)), int)
+        for place, name in enumerate(self.parameters):
+            titles = labels if name in local else [""]
+            slots[:, place] = len(names) + np.arange(len(titles))
+            names += [with_title(name, title) for title in titles]
+        if len(names) > MAX_VALUES:
+            raise InputError(
+                f"local = {shown(list(local))} in {len(labels):,} groups makes {len(names):,} free values, and a fit "
+                f"may have {MAX_VALUES:,}; share some, or fit fewer groups at a time"
+            )
+        grouped = replace(self, names=names, slots=slots, local=tuple(local))
+        places = grouped.parameter_of
+        return replace(grouped, low=self.low[places], high=self.high[places], guess=self.guess[places])
+
+    @cached_property
+    def of_one_group(self) -> "Free":
+        """The same parameters with one value each, as a group has them when it is fitted alone."""
+        first = self.slots[0]
+        return replace(
+            self,
+            names=self.parameters,
+            slots=np.arange(len(first))[None],
+            low=self.low[first],
+            high=self.high[first],
+            guess=self.guess[first],
+            local=(),
+        )
 
     @cached_property
     def is_logarithmic(self) -> Array:
-        ends = np.sort(np.abs([self.low, self.high]), axis=0)
-        return np.asarray((np.sign(self.low) == np.sign(self.high)) & (ends[1] >= _DECADES * (1 - 1e-9) * ends[0]))
+        """A mask of the values whose bounds have one sign and span decades."""
+        nearer, farther = np.sort(np.abs([self.low, self.high]), axis=0)
+        return np.asarray((np.sign(self.low) == np.sign(self.high)) & (farther >= _DECADES * (1 - 1e-9) * nearer))
 
     def between(self, values: Array, others: Array) -> Array:
-        """The change from those to these: a difference, or the logarithm of a ratio."""
+        """Return the change from some values to others: a difference, or the logarithm of a ratio."""
         ratios = np.where(self.is_logarithmic, others / np.where(self.is_logarithmic, values, 1), 1)
         return np.where(self.is_logarithmic, np.log(ratios), others - values)
 
     def changed(self, values: Array, changes: Array) -> Array:
+        """Return the values after changes of the kind that `between` gives."""
         return np.where(self.is_logarithmic, values * np.exp(changes * self.is_logarithmic), values + changes)
 
     def slopes(self, values: Array) -> Array:
-        """Of the values, by such a change."""
+        """Return the derivative of each value by such a change."""
         return np.where(self.is_logarithmic, values, 1)
 
-    def values(self, places: Array) -> Array:
-        """At those shares of the way between the bounds."""
-        return np.asarray(
-            np.clip(self.changed(self.low, places * self.between(self.low, self.high)), self.low, self.high)
-        )
+    def at_shares(self, shares: Array) -> Array:
+        """Return the values that lie those shares of the way between their bounds."""
+        values = self.changed(self.low, shares * self.between(self.low, self.high))
+        return np.asarray(np.clip(values, self.low, self.high))
 
     def bounds_near(self, values: Array) -> tuple[Array, Array]:
-        """With α on its side of 1, above which the velocity counts."""
-        is_split = self.is_alpha & (self.low < 1) & (self.high > 1) & self.jumps_at_one
-        is_above = self.is_alpha & (values > 1) & self.jumps_at_one
-        return np.where(is_above, np.maximum(self.low, 1 + 1e-9), self.low), np.where(
-            is_split & (values <= 1), 1, self.high
-        )
+        """Return the bounds, narrowed so that α passes no order at which the model jumps."""
+        low = self.low
+        high = self.high
+        for order in self.jumps:
+            is_above = self.is_alpha & (values > order)
+            is_below = self.is_alpha & (values <= order) & (self.low < order)
+            low = np.where(is_above, np.maximum(low, order + _JUST_ABOVE), low)
+            high = np.where(is_below, np.minimum(high, order), high)
+        return low, high
 
     def spread(self, count: int) -> Array:
-        """Evenly, by the powers of a generalised golden ratio. Where the bounds hold 0, half go by decades."""
+        """Return that many sets of values, spread evenly by the powers of a generalised golden ratio.
+
+        Where the bounds hold 0, every second value is spread by decades.
+        """
         ratio = 2.0
-        for _ in range(60):
-            ratio = (1 + ratio) ** (1 / (len(self.names) + 1))
-        places = (0.5 + np.arange(1, count + 1)[:, None] * ratio ** -np.arange(1.0, len(self.names) + 1)) % 1
-        values = self.values(places)
+        for _ in range(60):  # to the root of x^(d + 1) = x + 1, in d dimensions
+            ratio = (1 + ratio) ** (1 / (len(self) + 1))
+        numbers = np.arange(1, count + 1)[:, None]
+        values = self.at_shares((0.5 + numbers * ratio ** -np.arange(1.0, len(self) + 1)) % 1)
         ends = np.where(values < 0, self.low, self.high)
         by_decades = ends * 10 ** (-_DECADES_ABOVE_ZERO * (1 - values / np.where(ends == 0, 1, ends)))
-        return np.where((self.low <= 0) & (self.high >= 0) & (np.arange(count)[:, None] % 2 == 1), by_decades, values)
+        holds_zero = (self.low <= 0) & (self.high >= 0)
+        return np.where(holds_zero & (numbers % 2 == 0), by_decades, values)
 
     def axes(self) -> dict[str, Array]:
-        """A few values of each, at which the problem is checked. They keep clear of a bound such as D = 0."""
-        values = self.values(np.array([1e-6, 0.27, 0.53, 0.77, 1 - 1e-6])[:, None])
-        return {name: own if name == "alpha" else own[[0, -1]] for name, own in zip(self.names, values.T, strict=True)}
+        """Return a few values of each parameter at which to check the problem, clear of a bound such as D = 0."""
+        values = self.of_one_group.at_shares(np.array([1e-6, 0.27, 0.53, 0.77, 1 - 1e-6])[:, None])
+        pairs = zip(self.parameters, values.T, strict=True)
+        return {name: column if name == "alpha" else column[[0, -1]] for name, column in pairs}
+
+
+def all_shared(parameters: list[str], low: Array, high: Array, guess: Array) -> Free:
+    """Return one free value for each parameter.
+
+    A guess beyond the bounds was most likely put there only to name the parameter, so the middle takes its place.
+    """
+    free = Free(parameters, parameters, np.arange(len(parameters))[None], low, high, guess)
+    middle = free.at_shares(np.full(len(parameters), 0.5))
+    return replace(free, guess=np.where((guess >= low) & (guess <= high), guess, middle))
+
+
+def _proper(name: Any) -> Any:
+    return "alpha" if str(name).lower() in ("alpha", "α") else name
 
 
 def _bounds(name: str, given: Any, parameters: Parameters) -> list[float]:
     key = f"free.{name}"
     if checks.is_single(given) or isinstance(given, Mapping) or len(given) != 2:
         raise InputError(f"{key} = {shown(given)} must be two bounds, as in {name} = [0.05, 1]")
-    low, high = (checks.real(key, one) for one in parameters.resolved(key, list(given)))
+    low, high = (checks.real(key, bound) for bound in parameters.resolved(key, list(given)))
     if not 1e-9 * abs(low) < high - low < 1e300:
         raise InputError(
             f"{key} = {shown(given)} needs a lower and then a higher bound; to hold {name} fixed, leave it out"
         )
-    if name == "alpha" and (low < 0 or high > 2):
-        raise InputError(f"{key} = {shown(given)} is out of range; its bounds must lie between 0 and 2")
-    return [max(low, min(1e-3, high / 2)) if name == "alpha" and low == 0 else low, high]
+    if name == "alpha" and (low < 0 or high > MAX_ORDER):
+        raise InputError(f"{key} = {shown(given)} is out of range; its bounds must lie between 0 and {MAX_ORDER}")
+    if name == "alpha" and low == 0:
+        low = min(_LEAST_ALPHA, high / 2)
+    return [low, high]
 
 
-def free_names(given: Any) -> list[str]:
+def _free_names(given: Any) -> list[str]:
     if not isinstance(given, Mapping) or not 1 <= len(given) <= MAX_AXES:
         raise InputError(f"free = {shown(given)} must give bounds for 1 to {MAX_AXES} names, as in {_EXAMPLE}")
-    if (names := ["alpha" if _is_alpha(name) else name for name in given]).count("alpha") > 1:
+    names = [_proper(name) for name in given]
+    if names.count("alpha") > 1:
         raise InputError("alpha is given twice in `free`; keep one")
     return names
 
 
 def middle_values(given: Any, parameters: Mapping[str, Any]) -> dict[str, float]:
-    """For the free names that have no value of their own."""
-    found, known = {}, Parameters(parameters, NoOperator(None))
-    for name, bounds in zip(free_names(given), given.values(), strict=True):
+    """Return the middle of the bounds for each name in the user's `free` that has no value among the parameters."""
+    known = Parameters(parameters, NoOperator(None))
+    found = {}
+    for name, bounds in zip(_free_names(given), given.values(), strict=True):
         if name not in ("alpha", *parameters):
             low, high = np.array(_bounds(name, bounds, known))[:, None]
-            found[name] = Free([name], low, high, low).values(np.array([0.5])).item()
+            found[name] = all_shared([name], low, high, np.array([np.nan])).guess.item()
     return found
 
 
-def read_free(given: Any, parameters: Parameters, alpha: Any) -> Free:
-    names, guesses = free_names(given), dict(parameters.constants)
+def read_free(given: Any, parameters: Parameters, guesses: Mapping[str, float]) -> Free:
+    """Check the user's `free`, and return one value for each of its names."""
+    names = _free_names(given)
     for name in names:
         if name not in ("alpha", *parameters.names):
             hint = suggestion(str(name), ["alpha", *parameters.names])
             raise InputError(f"free names {shown(name)}, which is not among the problem's `parameters`. {hint}")
-    for name, value in (parameters.given | {"alpha": alpha}).items():
-        if is_sampled(value) or not checks.is_single(value):
-            raise InputError(f"{name} = {shown(value)} must be a single value in a fit; bounds go in `free`")
-    guesses |= {} if alpha is None else {"alpha": check_alpha(parameters.resolved("alpha", alpha), most=MAX_ORDER)}
-    low, high = np.transpose([_bounds(*own, parameters) for own in zip(names, given.values(), strict=True)])
-    free = Free(names, low, high, np.array([guesses.get(name, np.nan) for name in names]))
-    # A guess beyond the bounds is most likely a value that was only put there to name the parameter.
-    is_inside = (free.guess >= low) & (free.guess <= high)
-    return replace(free, guess=np.where(is_inside, free.guess, free.values(np.full(len(names), 0.5))))
+    low, high = np.transpose(
+        [_bounds(name, bounds, parameters) for name, bounds in zip(names, given.values(), strict=True)]
+    )
+    return all_shared(names, low, high, np.array([guesses.get(name, np.nan) for name in names]))
+
+
+def read_local(given: Any, free: Free, group: str | None) -> list[str]:
+    """Check the user's `local`, and return its names."""
+    listed = [given] if isinstance(given, str) else () if given is None else given
+    if isinstance(listed, Mapping) or not isinstance(listed, Collection):
+        raise InputError(f'local = {shown(given)} must be a list of free names, such as ["k"]')
+    names = [_proper(name) for name in listed]
+    for name in names:
+        if name not in free.parameters:
+            raise InputError(
+                f"local names {shown(name)}, which is not free; give it bounds in `free`, or take it out. "
+                f"{suggestion(str(name), free.parameters)}"
+            )
+    if names and group is None:
+        raise InputError(
+            f'local = {shown(given)} needs groups; add group = "file", "sheet", or the name of a column of labels'
+        )
+    return list(dict.fromkeys(names))

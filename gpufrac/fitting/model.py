@@ -1,9 +1,8 @@
-"""The measured curves of the problem, for any list of values of its free parameters, in one batch."""
+"""The value of the model at each point, for any list of experiments and of free values."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,198 +12,227 @@ from gpufrac.backend.choice import requested_name
 from gpufrac.engines.choice import assign, needs_host
 from gpufrac.engines.integrator.engine import Integrator
 from gpufrac.engines.integrator.kernel.scope import most_modes
-from gpufrac.engines.integrator.traced import MESH, Mesh
 from gpufrac.engines.interface import Batch
 from gpufrac.errors import InputError
+from gpufrac.fitting.bundles import Bundle, bundles_of
 from gpufrac.fitting.free import Free
-from gpufrac.fitting.staircases import staircases
-from gpufrac.operators.operator import NODE_KEYS
-from gpufrac.problem.axes import STEP_COUNT, TOLERANCE
-from gpufrac.problem.cases import OK, ORDER, STABLE, Cases, rows_alike
-from gpufrac.problem.history import make_times
-from gpufrac.problem.problem import Problem, on_grid, remade, terms_of
-from gpufrac.problem.sweep import make_sweep
-from gpufrac.problem.variants import Variants
+from gpufrac.fitting.points import Experiments, Points
+from gpufrac.fitting.set_up import ROW, SetUp, Statement
+from gpufrac.problem.axes import TOLERANCE
+from gpufrac.problem.cases import INACCURATE, OK, Cases, rows_alike
+from gpufrac.problem.problem import remade
+from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.choice import recorders_for
 from gpufrac.recorders.interface import Piece
-from gpufrac.recorders.probes import PROBE_VALUES, Probes
+from gpufrac.recorders.probes import PROBE_VALUES
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.contents import make_layout
 from gpufrac.study.demand import is_held_by_host
 from gpufrac.study.local import LocalExecutor
-from gpufrac.study.parts import Grid, Part, make_equations
+from gpufrac.study.parts import Part
 from gpufrac.study.progress import Progress
-from gpufrac.study.resources import blas_threads, check_size, limits
+from gpufrac.study.resources import limits
 from gpufrac.study.runner import Settings
 
-_ROW = "row of the batch"
 _REAL = 1e-9  # of a curve; a smaller imaginary part is rounding
+_INSTANT = 1e-9  # the final time of a solve whose points all lie at t = 0
+_SAME_HORIZON = 4  # Experiments whose lengths differ by less than this factor may be solved to the same time.
 
 
 @dataclass(frozen=True)
 class Effort:
+    """How well to solve."""
+
     tolerance: float
     level: int = 0  # of ever tighter control
+    is_checked: bool = False  # as an ordinary solve is; such a one neither tells its mesh nor follows one
+
+
+@dataclass(frozen=True)
+class Solved:
+    values: Array  # at the points of one case after the other; NaN where there is no solution
+    meshes: Array  # of each case
+    is_inaccurate: Array  # a mask of the cases whose check has failed
 
 
 @dataclass(frozen=True)
 class FullSolve:
+    """One case as it is solved for the result, with its norms and its check."""
+
     part: Part
-    groups: list[Batch]
+    batches: list[Batch]
     result_bytes: int
 
 
-@dataclass
-class Curves:
-    values: Array  # (cases, names, times); NaN for a case that has no solution
-    meshes: Array
-    places: list[int] = field(default_factory=list)  # of the names, among the probes
+class _Collector:
+    """The sink of the batches, which takes from each case the points of its experiment."""
+
+    def __init__(self, model: "Model", experiments: Array) -> None:
+        self._model = model
+        self._experiments = experiments
+        starts, stops = np.searchsorted(model.points.experiment, [experiments, experiments + 1])
+        self._offsets = np.r_[0, np.cumsum(stops - starts)]  # of each case among the values
+        self.solved = Solved(
+            values=np.full(self._offsets[-1], np.nan),
+            meshes=np.full(len(experiments), None),
+            is_inaccurate=np.zeros(len(experiments), bool),
+        )
 
     def piece(self, cases: Cases, piece: Piece) -> None:
-        raise NotImplementedError
+        raise NotImplementedError("a fit records nothing that comes in pieces")
 
     def finished(self, cases: Cases, values: dict[str, Array]) -> None:
-        curves, rows = values[PROBE_VALUES][:, self.places], cases.positions[_ROW]
-        is_real = np.abs(curves.imag).max(axis=(1, 2)) <= _REAL * np.abs(curves).max(axis=(1, 2))
-        is_good = (values["status"] == OK) & is_real & np.isfinite(curves).all(axis=(1, 2))
-        self.values[rows[is_good]], self.meshes[rows] = curves.real[is_good], values["mesh"]
+        model = self._model
+        rows = cases.positions[ROW]
+        is_inaccurate = values["status"] == INACCURATE
+        self.solved.meshes[rows] = values.get("mesh")
+        self.solved.is_inaccurate[rows] = is_inaccurate
+        # A case that stops after the last point of its experiment has done all that was asked.
+        reached = np.where((values["status"] == OK) | is_inaccurate, np.inf, values["time_reached"])
+        for members in rows_alike(self._experiments[rows]):
+            span = model.points.of_experiment(self._experiments[rows[members[0]]])
+            curves = _real(values[PROBE_VALUES][members[:, None], model.probe_of[span], model.time_of[span]])
+            curves[np.isinf(curves) | (model.points.times[span] > reached[members, None])] = np.nan
+            for start, curve in zip(self._offsets[rows[members]].tolist(), curves, strict=True):
+                self.solved.values[start : start + len(curve)] = curve
 
 
-def _traced(batch: Batch, level: int) -> Batch:
-    assert isinstance(batch.engine, Integrator)
-    return replace(batch, engine=batch.engine.traced(level))
+def _real(curves: Array) -> Array:
+    """Return the real part of each row, with NaN where the imaginary part is more than rounding."""
+    if not np.iscomplexobj(curves):
+        return curves
+    sizes = np.fmax.reduce(np.abs(curves), axis=1, keepdims=True)
+    return np.where(np.abs(curves.imag) <= _REAL * sizes, curves.real, np.nan)
+
+
+def _sharing_a_set_up(statement: Statement, experiments: Experiments, points: Points) -> Iterator[Array]:
+    """Yield the numbers of experiments that have about the same length, and the same conditions for the grid."""
+    numbers = points.experiment_numbers
+    ends = np.maximum.reduceat(points.times, np.searchsorted(points.experiment, numbers))
+    ends = np.where(ends > 0, ends, ends.max() or _INSTANT)
+    horizons = np.floor(np.log(ends.max() / ends) / np.log(_SAME_HORIZON))
+    conditions = {name: values[numbers] for name, values in experiments.conditions.items()}
+    as_axes = {name: values[:1] for name, values in conditions.items() if name != "alpha"}
+    operator = remade(statement.problem, None, as_axes).operator if as_axes else statement.problem.operator
+    for rows in rows_alike(horizons, *(values for name, values in conditions.items() if name in operator.grid_names)):
+        yield numbers[np.sort(rows)]
 
 
 class Model:
-    """Making one checks the problem near the bounds."""
+    """Making one checks the problem near the bounds. `at` then gives one that can solve.
+
+    `probe_of` and `time_of` give the place of each point in the output of its bundle.
+    """
 
     def __init__(
         self,
-        problem: Problem,
+        statement: Statement,
         free: Free,
-        probes: Mapping[str, Any],
-        names: Sequence[str],
-        times: Array,
-        axes: Mapping[str, Any],
+        experiments: Experiments,
+        points: Points,
+        tolerance: float,
         settings: Settings,
     ) -> None:
-        """`names` are the probes that count, and `axes` holds alpha, unless it is free, and the least tolerance."""
-        own = free.axes()
-        if "alpha" in own:
-            alphas = own.pop("alpha")
-            axes = {**axes, "alpha": np.union1d(alphas, 1) if free.has_classical else alphas}
-        self._problem, self._free, self._places = (
-            remade(problem, times[-1], own),
-            free,
-            list(map([*probes].index, names)),
-        )
-        sweep = make_sweep(self._problem, axes, times=times, probes=probes, fields=False)
-        self._sweep, self._times = replace(sweep, lists_all_variants=False), times
-        threads, self._memory, bound = limits(settings.threads, settings.memory)
-        backend = requested_name(settings.backend)
-        self._executor = LocalExecutor(backend, threads, self._memory, bound, Stopwatch())
-        self._grid_names = [name for name in sweep.variants.axes if name in self._problem.operator.grid_names]
-        self._moving_grid = [name for name in self._grid_names if name in free.names]
+        """Set the experiments up, for that tolerance or a larger one."""
+        self._free = free
+        self._experiments = experiments
         self.count_solves: Callable[[int], None] = lambda solves: None
         self.failure: InputError | None = None  # the latest
-        with np.errstate(all="ignore"):
-            self._part = self._made(dict(zip(free.names, free.guess.tolist(), strict=True)))
-        if backend == "auto":  # a fit solves so often that a compiled kernel always pays
-            equation = self._part.equation
-            width = (
-                (1 + len(free.names)) * equation.operator.modes * equation.operator.has_modes * bool(equation.reaction)
-            )
+        threads, memory, bound = limits(settings.threads, settings.memory)
+        self._set_ups: list[tuple[SetUp, Array]] = []  # each with its experiments
+        for numbers in _sharing_a_set_up(statement, experiments, points):
+            conditions = {name: values[numbers] for name, values in experiments.conditions.items()}
+            times = np.unique(points.times[np.isin(points.experiment, numbers)])
+            times = times if times[-1] > 0 else np.r_[times, points.times.max() or _INSTANT]
+            self._set_ups.append((SetUp(statement, free, conditions, times, tolerance, memory), numbers))
+        self.set_up, _ = self._set_ups[0]  # It stands for all of them.
+        self._open_executor(requested_name(settings.backend), threads, memory, bound)
+
+    def _open_executor(self, backend: str, threads: int, memory: int, bound: int | None) -> None:
+        self._executor = LocalExecutor(backend, threads, memory, bound, Stopwatch())
+        equation = self.set_up.equation
+        if backend == "auto":
+            transforms = equation.operator.has_modes and equation.reaction is not None
+            cases = (1 + len(self._free.parameters)) * len(self._experiments)
+            width = cases * equation.operator.modes if transforms else 0
+            # A fit solves so often that a compiled kernel always pays.
             saving = np.inf if most_modes(equation, is_adaptive=True) else 0
             self._executor.settle(Demand(width, np.inf, INTEGRATOR, saving, is_held_by_host(equation)))
-        if needs_host(self._part.equation, self._sweep) and "cuda" in self._executor.backend:
-            self._executor.move_to_host()  # the solve of the result says so
+        if needs_host(equation, self.set_up.sweep) and "cuda" in self._executor.backend:
+            self._executor.move_to_host()  # The solve of the result says so.
 
-    @property
-    def has_velocity(self) -> bool:
-        equation = self._part.equation
-        return any(one.velocity.names or one.velocity.fields({}).any() for one in equation.unknowns)
+    def at(self, points: Points) -> "Model":
+        """Return the model that solves for these points, which must not lie beyond those that it was set up for."""
+        other = copy.copy(self)
+        other._aim_at(points)
+        return other
 
-    def check_smooth(self) -> None:
-        equation, free = self._part.equation, frozenset(self._free.names)
-        data = [*(datum for one in equation.unknowns for datum in one.data), *self._part.recorders[0].data]
-        moving = (one.names for one in self._problem.operator.formulas if one.key in NODE_KEYS)
-        for fault in staircases(data, free, free & frozenset().union(*moving)):
-            raise InputError(fault)
-
-    def full_solve(self, keeps_fields: bool) -> FullSolve:
-        """Set one case up as the best will be solved in the end, with its norms and its check."""
-        sweep = replace(self._sweep, fields=keeps_fields)
-        equation = self._part.equation
-        part = Part(equation, recorders_for(equation, sweep))
-        values = np.array([[equation.variants.first[name] for name in self._free.names]])
-        case = self._with_orders(self._cases(values, (), sweep.axes[TOLERANCE][0]))
-        with np.errstate(all="ignore"):
-            groups = list(assign(equation, sweep, case, part.needs, 0))
-        return FullSolve(part, groups, make_layout([part], sweep).case_bytes(len(self._times)))
-
-    def check_memory(self, solve: FullSolve) -> None:
-        self._executor.plan([solve.part], solve.groups)
+    def _aim_at(self, points: Points) -> None:
+        self.points = points
+        self._bundles: list[Bundle] = []
+        for set_up, numbers in self._set_ups:
+            self._bundles += bundles_of(set_up, points, np.intersect1d(numbers, points.experiment_numbers).tolist())
+        self._bundle_of = np.zeros(len(self._experiments), int)
+        self.probe_of = np.zeros(len(points), int)
+        self.time_of = np.zeros(len(points), int)
+        for number, bundle in enumerate(self._bundles):
+            self._bundle_of[bundle.experiments] = number
+            self.probe_of[bundle.rows] = bundle.probe_of
+            self.time_of[bundle.rows] = bundle.time_of
 
     @property
     def gains_by_batches(self) -> bool:
         """Whether further cases cost less than the first."""
-        return not self._moving_grid and self._part.equation.reaction is None
+        return not self.set_up.moving_grid and self.set_up.equation.reaction is None
 
-    def _made(self, variant: Mapping[str, float]) -> Part:
-        """On the grid of that variant."""
-        fixed = {name: np.array([variant[name]]) for name in self._grid_names if name in variant}
-        variants = Variants(self._sweep.variants.axes | fixed)
-        grid = Grid(on_grid(self._problem, variants.first), variants, dict.fromkeys(fixed, 0))
-        check_size(grid.problem.operator, self._sweep, self._memory)
-        with blas_threads(1):
-            (equation,) = make_equations([grid], self._sweep, self._memory)
-        return Part(equation, [Probes(equation, self._sweep)])
+    def full_solve(self, keeps_fields: bool) -> FullSolve:
+        """Set one case up as the best will be solved in the end."""
+        set_up = self.set_up
+        equation = set_up.equation
+        sweep = replace(set_up.sweep, fields=keeps_fields)
+        part = Part(equation, recorders_for(equation, sweep))
+        case = set_up.cases(sweep, equation.variants.every(()).columns, rows=np.arange(1))
+        with np.errstate(all="ignore"):
+            batches = list(assign(equation, sweep, case, part.needs, 0))
+        return FullSolve(part, batches, make_layout([part], sweep).case_bytes(case.steps + 1))
 
-    def at(self, times: Array) -> "Model":
-        """With other times, which end in the same."""
-        other = copy.copy(self)
-        history = replace(make_times(times, times[-1]), is_exact=True)
-        other._sweep, other._times, equation = replace(self._sweep, history=history), times, self._part.equation
-        other._part = Part(equation, [Probes(equation, other._sweep)])
-        return other
+    def check_memory(self, solve: FullSolve) -> None:
+        self._executor.plan([solve.part], solve.batches)
 
-    def _cases(self, values: Array, meshes: Sequence[Mesh | None], tolerance: float) -> Cases:
-        sweep, count = self._sweep, len(values)
-        columns = {"scheme": sweep.axes["scheme"], "alpha": sweep.axes["alpha"][0], TOLERANCE: tolerance}
-        columns |= dict(zip(self._free.names, values.T, strict=True))
-        columns |= {STABLE: True, STEP_COUNT: sweep.counts[0], MESH: np.array(meshes or [None], object)}
-        columns = {name: np.broadcast_to(own, count) for name, own in columns.items()}
-        return Cases(self._problem.T, columns, {TOLERANCE: np.zeros(count, int), _ROW: np.arange(count)})
+    def solve(self, values: Array, experiments: Array, effort: Effort, meshes: Array | None = None) -> Solved:
+        """Solve some cases, each with its experiment and a row of values of the free parameters.
 
-    def _with_orders(self, cases: Cases) -> Cases:
-        if not self._sweep.has_terms:
-            return cases
-        orders = np.broadcast_to(terms_of(self._problem).highest_in_effect(cases.columns), len(cases))
-        return replace(cases, columns=cases.columns | {ORDER: orders})
+        A case that has a mesh follows it.
+        """
+        collector = _Collector(self, experiments)
+        columns = dict(zip(self._free.parameters, values.T, strict=True))
+        columns |= {name: of_all[experiments] for name, of_all in self._experiments.conditions.items()}
+        bundles = self._bundle_of[experiments]
+        for rows in rows_alike(bundles, *(columns[name] for name in self.set_up.moving_grid)):
+            bundle = self._bundles[bundles[rows[0]]]
+            sweep = replace(bundle.sweep, axes=bundle.sweep.axes | {TOLERANCE: np.array([effort.tolerance])})
+            chosen = {name: column[rows] for name, column in columns.items()}
+            with np.errstate(all="ignore"):
+                cases = bundle.set_up.cases(sweep, chosen, rows, None if meshes is None else meshes[rows])
+                self._solve(bundle, sweep, cases, effort, collector)
+            self.count_solves(len(rows))
+        return collector.solved
 
-    def _by_grid(self, cases: Cases) -> Iterator[Cases]:
-        keys = (cases.columns[name] for name in self._moving_grid)
-        return (cases[rows] for rows in rows_alike(np.zeros(len(cases)), *keys))
-
-    def _solve(self, cases: Cases, effort: Effort, found: Curves) -> None:
-        """Values that the problem refuses spare the others."""
+    def _solve(self, bundle: Bundle, sweep: Sweep, cases: Cases, effort: Effort, collector: _Collector) -> None:
+        """Solve cases on one grid. If the problem refuses some, each half is tried alone."""
         try:
-            part = self._made(cases.variant(0)) if self._moving_grid else self._part
-            sweep = replace(self._sweep, axes=self._sweep.axes | {TOLERANCE: np.array([effort.tolerance])})
-            cases = self._with_orders(cases)
-            groups = [_traced(batch, effort.level) for batch in assign(part.equation, sweep, cases, part.needs, 0)]
-            self._executor.run([part], self._executor.plan([part], groups), found, Progress([], shown=False))
+            part = bundle.part or bundle.part_for(bundle.set_up.equation_at(cases.variant(0)))
+            batches = [_with_effort(batch, effort) for batch in assign(part.equation, sweep, cases, part.needs, 0)]
+            self._executor.run([part], self._executor.plan([part], batches), collector, Progress([], shown=False))
         except InputError as error:
             self.failure = error
-            for half in np.array_split(np.arange(len(cases)), 2) if len(cases) > 1 else ():
-                self._solve(cases[half], effort, found)
+            if len(cases) > 1:
+                for half in np.array_split(np.arange(len(cases)), 2):
+                    self._solve(bundle, sweep, cases[half], effort, collector)
 
-    def solve(self, values: Array, effort: Effort, meshes: Sequence[Mesh | None] = ()) -> Curves:
-        """`values` is (cases, free names). A case that has a mesh follows it."""
-        shape = (len(values), len(self._places), len(self._times))
-        found = Curves(np.full(shape, np.nan), np.full(len(values), None), self._places)
-        with np.errstate(all="ignore"):
-            for cases in self._by_grid(self._cases(values, meshes, effort.tolerance)):
-                self._solve(cases, effort, found)
-                self.count_solves(len(cases))
-        return found
+
+def _with_effort(batch: Batch, effort: Effort) -> Batch:
+    if effort.is_checked:
+        return batch
+    assert isinstance(batch.engine, Integrator)
+    return replace(batch, engine=batch.engine.traced(effort.level))

@@ -10,13 +10,17 @@ _JUMPS = ("<", "<=", ">", ">=", "==", "!=", "floor", "ceil", "sign", "mod")
 
 
 def _jumps(node: Node) -> Iterator[Node]:
-    yield from [node] * (node.operation in _JUMPS)
+    if node.operation in _JUMPS:
+        yield node
     for argument in node.arguments:
         yield from _jumps(argument)
 
 
 def staircases(data: Sequence[Data], free: frozenset[str], of_grid: frozenset[str]) -> Iterator[str]:
-    """`of_grid` holds the free names that move the nodes. A jump that moves with time passes each node smoothly."""
+    """Yield a message for each jump that the free names move across the nodes, or the nodes across it.
+
+    `of_grid` holds the free names that move the nodes. A jump that moves with time passes each node smoothly.
+    """
     for one in data:
         for jump in _jumps(one.tree) if isinstance(one, FormulaData) else ():
             moving = sorted((jump.names & free) ^ of_grid)

@@ -13,7 +13,7 @@ from gpufrac.files.text import parse_number
 from gpufrac.formulas.parsing import words
 from gpufrac.formulas.quantities import Formula, Variant, evaluated, quantity
 from gpufrac.inputs import Values
-from gpufrac.operators.operator import Operator, describe_array
+from gpufrac.operators.operator import Operator, arguments_among, describe_array
 
 
 def _is_number(text: str) -> bool:
@@ -53,6 +53,7 @@ class Diagonal(Operator):
     mixes_data = False
 
     def __init__(self, eigenvalues: Values) -> None:
+        self.arguments = arguments_among(locals())
         waiting: dict[int, str] = {}
         if DataFile.is_named_by(eigenvalues):
             self.files = (DataFile("eigenvalues", eigenvalues),)

@@ -20,7 +20,7 @@ from gpufrac.inputs import Number, Numbers
 from gpufrac.operators.basis import Basis
 from gpufrac.operators.box import MAX_POINTS, box_keys, check_in_box
 from gpufrac.operators.modified import Modified
-from gpufrac.operators.operator import UsesState, Written
+from gpufrac.operators.operator import UsesState, Written, arguments_among
 from gpufrac.operators.wave_axis import TRANSFORMS, WaveAxis
 
 
@@ -84,6 +84,7 @@ class Laplacian(Modified):
         angle: Number = 0.0,
         origin: Numbers = 0.0,
     ) -> None:
+        self.arguments = arguments_among(locals())
         box = box_keys(size, length, origin)
         if not isinstance(boundary, str) or boundary.strip().lower() in ("robin", "transfer", "flux", "value", "mixed"):
             raise InputError(

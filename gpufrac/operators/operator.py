@@ -40,6 +40,11 @@ UsesState = Callable[[Any], bool]
 """Says whether a user's value is a formula in the unknowns or their derivatives."""
 
 
+def arguments_among(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a constructor, from the `locals()` of its first line."""
+    return {name: value for name, value in variables.items() if name not in ("self", "__class__")}
+
+
 def _public(names: Iterable[str]) -> list[str]:
     return [name for name in names if name in _PUBLIC_MEMBERS or name.startswith("__")]
 
@@ -61,6 +66,7 @@ class Operator(metaclass=_OperatorType):
     """
 
     keys: Mapping[str, list[Quantity]]  # those that take numbers
+    arguments: dict[str, Any]  # of its constructor, from which a result file can make it again
     files: tuple[DataFile, ...] = ()
     variables: tuple[str, ...] = ()  # the coordinates that formulas may use
     mixes_data = True  # its modes are not its unknowns, so a transform leaves rounding in each

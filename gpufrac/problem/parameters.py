@@ -15,7 +15,7 @@ from gpufrac.formulas.parsing import KEYWORDS, called_words, parse, words
 from gpufrac.formulas.quantities import Check, Formula, Quantity, bound, quantity
 from gpufrac.formulas.tree import Node
 from gpufrac.operators.operator import Operator
-from gpufrac.problem.axes import axis_values, check_case_count, known_length
+from gpufrac.problem.axes import MAX_ORDER, axis_values, check_alpha, check_case_count, known_length
 from gpufrac.problem.callables import parameters_named
 from gpufrac.problem.samples import Sampled, is_sampled, sampled
 
@@ -63,6 +63,8 @@ def check_name(kind: str, name: Any, value: Any, operator: Operator) -> None:
         return InputError(f"{kind} {shown(name)} = {shown(value)} {reason}")
 
     is_word = isinstance(name, str) and re.fullmatch(_NAME_PATTERN, name) and name.isidentifier()
+    if isinstance(name, str) and re.fullmatch(rf"{_NAME_PATTERN}\[.*\]", name):
+        raise refusal("belongs to one group of a fit; take the values of a group, as in fit.group_values(label)")
     if not is_word or len(name) > MAX_NAME:
         raise refusal(f"needs another name: a letter, then letters, digits or _, {MAX_NAME} at most")
     is_parameter = kind == "parameter"
@@ -129,11 +131,22 @@ def _axis(name: str, given: Any) -> Array:
     return np.array(axis_values(name, given, partial(checks.real, name)))
 
 
+def _take_alpha(given: dict[str, Any]) -> float | None:
+    """Remove a single value of alpha from the user's parameters, and return it."""
+    for name in ("alpha", "α"):
+        if name in given and checks.is_single(given[name]) and not is_sampled(given[name]):
+            return check_alpha(given.pop(name), most=MAX_ORDER)
+    return None
+
+
 class Parameters:
     """The user's parameters. One with a single value is a constant, and a list or a range is an axis of the sweep.
 
     `given` holds them as the user wrote them, `constants` the single values, and `lengths` the length of each axis.
     `sampled` holds those that have a distribution, or a value for each sample.
+
+    A single value under the name alpha is no parameter. It is kept apart as `alpha`, the order for a solve that gives
+    none, so that the values of a fit can serve as they are.
     """
 
     def __init__(self, given: Any, operator: Operator) -> None:
@@ -145,15 +158,16 @@ class Parameters:
                 'such as {"D": [0.1, 1]}'
             )
         self.given: dict[str, Any] = dict(given)
+        self.alpha = _take_alpha(self.given)
         self.names = tuple(self.given)
-        for name, value in given.items():
+        for name, value in self.given.items():
             check_name("parameter", name, value, operator)
 
         # They are read in order, since each may use the constants before it.
         self.constants: dict[str, float] = {}
         self.sampled: dict[str, Sampled] = {}
         swept = {}
-        for name, value in given.items():
+        for name, value in self.given.items():
             if getattr(value, "ndim", None) == 0:
                 value = value.item()
             value = self.resolved(name, value)
@@ -179,6 +193,11 @@ class Parameters:
         for name, values in self._swept.items():
             axes[name] = _axis(name, values) if isinstance(values, Mapping) else values
         return axes
+
+    @property
+    def with_alpha(self) -> dict[str, Any]:
+        """The user's whole table, from which the same parameters can be made again."""
+        return self.given if self.alpha is None else {"alpha": self.alpha} | self.given
 
     def formula(
         self,

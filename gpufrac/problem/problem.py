@@ -33,7 +33,7 @@ from gpufrac.problem.variants import Variants
 
 MAX_COMPONENTS = 1_000_000
 
-_MIN_FINAL_TIME = 1e-50
+EARLIEST_FINAL_TIME = 1e-50
 _MAX_FINAL_TIME = 1e50
 # A callable is sampled this often for its fingerprint. Result files hold fingerprints, so these must not change.
 _FINGERPRINT_VARIANTS = 5
@@ -70,6 +70,7 @@ class Problem:
         Names for numbers, which formulas and callables may use, also those of the operator. A single value is a
         constant. A list, or a range ``{"start": ..., "stop": ..., "num": ...}``, is an axis of every sweep. A
         distribution, such as ``{"uniform": [0.5, 1.5]}`` or a frozen one of `scipy.stats`, is drawn for each sample.
+        A single value of "alpha" is the order for a solve that gives none, so the values of a fit serve as they are.
     terms : list of dict, optional
         A sum of derivatives to replace ∂_t^α u, such as ``[{"order": 1}, {"order": "alpha", "weight": 0.5}]``.
         An order ``[low, high]`` is distributed. An order or a weight may use t and the coordinates. A term may also
@@ -160,7 +161,7 @@ class Problem:
         self.operator = operator.at(self._parameters.constants)
 
         self.T = positive("T", self._parameters.resolved("T", T))
-        if not _MIN_FINAL_TIME <= self.T <= _MAX_FINAL_TIME:
+        if not EARLIEST_FINAL_TIME <= self.T <= _MAX_FINAL_TIME:
             raise InputError(f"T = {shown(T)} must lie between 1e-50 and 1e50; choose another unit of time")
 
         # `_inputs` collects the user's values in which alpha or a parameter may occur.
@@ -241,8 +242,8 @@ class Problem:
         for declared in self._declared:
             texts |= declared.description()
         texts |= {event.key: event.description for event in self._events}
-        if self._parameters.names:
-            texts["parameters"] = shown(self._parameters.given)
+        if self._parameters.with_alpha:
+            texts["parameters"] = shown(self._parameters.with_alpha)
         return texts
 
     def __repr__(self) -> str:
@@ -254,7 +255,7 @@ class Problem:
         keys |= {key: text.strip("'") for key, text in self._texts().items() if key != "parameters"}
         if self._is_system:
             keys["unknowns"] = ", ".join(system_names(self))
-        values = {name: shown(value) for name, value in self._parameters.given.items()}
+        values = {name: shown(value) for name, value in self._parameters.with_alpha.items()}
         return markup.card("Problem", markup.equation(keys), markup.definitions(without_defaults(keys | values)))
 
 
@@ -339,10 +340,13 @@ def data_per_sample(problem: Problem) -> list[PerSample]:
 
 
 def alpha_left_out(problem: Problem, variants: Variants, *elsewhere: object) -> float:
-    """Return what stands on the axis of alpha when a sweep gives none, which is the highest order in any variant.
+    """Return what stands on the axis of alpha when a sweep gives none.
 
-    Refuse that if the problem, or one of the further values, uses alpha.
+    That is the alpha among the parameters, or else the highest order in any variant. The latter is refused if the
+    problem, or one of the further values, uses alpha.
     """
+    if problem._parameters.alpha is not None:
+        return problem._parameters.alpha
     terms = problem._terms
     if "alpha" in terms.names | problem.operator.names or mentions_alpha(*problem._inputs, *elsewhere):
         raise InputError("the sweep has no alpha, which the problem uses; add alpha = 0.5, say")
@@ -360,10 +364,15 @@ def until(problem: Problem, final_time: float) -> Problem:
 
 def remade(problem: Problem, final_time: float | None, parameters: Mapping[str, Any]) -> Problem:
     """Make the problem anew, with other values for some parameters, and with that final time unless it is None."""
-    all_parameters = problem._parameters.given | dict(parameters)
+    all_parameters = problem._parameters.with_alpha | dict(parameters)
     until_time = problem._given_final_time if final_time is None else final_time
     with warnings.catch_warnings(action="ignore", category=Notice):  # they were given when it was first made
         return Problem(T=until_time, parameters=all_parameters, **problem._arguments)
+
+
+def arguments_of(problem: Problem) -> dict[str, Any]:
+    """Return the arguments that make the problem, other than T."""
+    return problem._arguments | {"parameters": problem._parameters.with_alpha}
 
 
 def check_parameters_used(problem: Problem, *elsewhere: object) -> None:

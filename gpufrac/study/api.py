@@ -56,7 +56,7 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
     scheme, alpha = SCHEMES[request.axes["scheme"][0]], request.axes["alpha"]
     if request.has_theory and alpha[0] > scheme.max_alpha:
         raise InputError(
-            f"scheme = {scheme.name!r} does not support alpha = {axes['alpha']}; it needs alpha <= {scheme.max_alpha:g}"
+            f"scheme = {scheme.name!r} does not support alpha = {alpha[0]:g}; it needs alpha <= {scheme.max_alpha:g}"
         )
     if request.has_theory and not request.has_noise:
         return request

@@ -13,6 +13,7 @@ from gpufrac.errors import InputError, notice
 from gpufrac.inputs import FilePath, Numbers, Wanted
 from gpufrac.problem.axes import coordinate, dimension
 from gpufrac.store import lookup
+from gpufrac.store.fit import FIT
 from gpufrac.store.reading import FileReader
 from gpufrac.store.statistics import (
     USUAL_QUANTILES,
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
     from xarray import Dataset
+
+    from gpufrac.fitting.api import Fit
 
 
 class Result:
@@ -81,6 +84,17 @@ class Result:
     def coords(self) -> dict[str, Array]:
         """The values along each axis, by its name."""
         return {name: values.copy() for name, values in self._view.axes.items()}
+
+    @property
+    def fit(self) -> Fit:
+        """The `Fit` that this result holds, if `gpufrac fit` or `fit` has written it."""
+        from gpufrac.fitting.api import Fit
+
+        if FIT not in self._view.attrs:
+            raise InputError(
+                f"{self._view.name} holds a sweep and no fit; `gpufrac fit` or gf.fit(output=...) writes one"
+            )
+        return Fit(View(self._view.reader))
 
     def keys(self) -> list[str]:
         """List the variables that every case has.

@@ -42,7 +42,8 @@ def _parts(view: View, rows_of_each: int = 1) -> Iterator[View]:
 
 def _as_text(text: str) -> str:
     """A spreadsheet must not take it for a formula, also if it splits cells at semicolons."""
-    return "'" * (not text[:1].isalpha()) + re.sub(r";(?=[\s\"]*[=+@-])", ";'", text)
+    guarded = re.sub(r";(?=[\s\"]*[=+@-])", ";'", text)
+    return guarded if not text or text[0].isalpha() else f"'{guarded}"
 
 
 def _cells(values: Array) -> list[object]:
@@ -66,12 +67,22 @@ def _keys(view: View) -> list[str]:
 
 def _fitted_values(fit: StoredFit) -> Columns:
     columns = {name: getattr(fit, name) for name in ("parameter", "value", "error", "low", "high", "classical")}
-    return columns | {f"correlation_{name}": row for name, row in zip(fit.parameter, fit.correlation, strict=True)}
+    columns |= {f"correlation_{name}": row for name, row in zip(fit.parameter, fit.correlation, strict=True)}
+    return columns | dict(zip(("interval_low", "interval_high"), fit.intervals, strict=True))
 
 
 def _fitted_points(fit: StoredFit) -> Columns:
     columns = {name: getattr(fit, name) for name in ("column", "t", "measured", "fitted", "scale")}
-    return columns | {"residual": fit.residuals}
+    columns["residual"] = fit.residuals
+    if fit.labels != [""]:
+        columns["group"] = fit.group
+    columns |= fit.place | {f"condition_{name}": values for name, values in fit.conditions.items()}
+    if not fit.units.keys().isdisjoint(fit.series.tolist()):
+        columns["unit"] = np.array([fit.units.get(name, "") for name in fit.column.tolist()])
+    for name in ("t", *fit.place, *fit.conditions):
+        if name in fit.units:
+            columns[f"{name}_unit"] = np.array(fit.units[name])
+    return columns
 
 
 def _case_rows(view: View) -> Iterator[Columns]:

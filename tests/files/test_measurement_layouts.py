@@ -7,13 +7,13 @@ import h5py
 import numpy as np
 import openpyxl
 import pytest
+from helpers import read_data
 from hypothesis import given
 from hypothesis import strategies as st
 from openpyxl.styles import Font
 from scipy.io import savemat
 
 import gpufrac as gf
-from gpufrac.fitting.data import read_data
 
 TWO_CLOCKS = [("c", 1, 10), ("c", 2, 20), ("d", 3, 30), ("d", 4, 40)]
 REPLICATES = [("u", 1, 5), ("u", 1, 6), ("u", 2, 3), ("u", 2, 4)]

@@ -5,10 +5,10 @@ import datetime
 import numpy as np
 import openpyxl
 import pytest
+from helpers import read_data
 from scipy.io import savemat
 
 import gpufrac as gf
-from gpufrac.fitting.data import read_data
 
 POINTS = [("c", 0, 1.5), ("c", 0.5, 2.25), ("c", 0.5, 2.5), ("c", 2, 0.75), ("d", 0, 3), ("d", 2, 4.5)]
 CLEAN = "t,c,d\n0,1.5,3\n0.5,2.25,\n0.5,2.5,\n2,0.75,4.5\n"

@@ -232,7 +232,7 @@ def test_as_many_points_as_values():
         ({"free": {"k": 1}}, "free.k = 1 must be two bounds"),
         ({"free": {"k": [2, 1]}}, "a lower and then a higher bound"),
         ({"free": {"k": [0, np.inf]}}, "free.k = inf"),
-        ({"free": {"alpha": [0.5, 3]}}, "between 0 and 2"),
+        ({"free": {"alpha": [0.5, 5]}}, "between 0 and 4"),
         ({"alpha": [0.3, 0.5]}, "must be a single value in a fit"),
         ({"weights": "log"}, "absolute, relative"),
         ({"starts": 0}, "starts = 0"),

@@ -46,11 +46,12 @@ def test_a_problem_that_means_nothing_at_alpha_one(keys, bounds):
     assert np.isnan(fit.delta_aic)
 
 
-def test_the_table_calls_the_bounds_what_they_are():
-    data = {"t": [1, 2, 3], "u": relaxation(0.5, 1, [1, 2, 3])}
-    words = " ".join(repr(gf.fit(gf.Problem(gf.Diagonal([-1]), initial=1), data, {"alpha": [0.1, 0.9]})).split())
-    assert "std. error search bounds" in words
-    assert "0.1 to 0.9" in words
+def test_the_table_shows_the_bounds_only_where_an_interval_reaches_them():
+    data = {"t": [1, 2, 3], "u": relaxation(0.5, 1, [1, 2, 3]) + [0.002, -0.003, 0.001]}
+    problem = gf.Problem(gf.Diagonal([-1]), initial=1)
+    wide, narrow = (" ".join(repr(gf.fit(problem, data, {"alpha": [low, 0.9]})).split()) for low in (0.1, 0.49))
+    assert ("std. error 95% interval" in wide, "search bounds" in wide) == (True, False)
+    assert ("95% interval search bounds" in narrow, "0.49 to 0.9" in narrow) == (True, True)
 
 
 def test_a_source_that_is_not_integrable_at_alpha_one():

@@ -22,7 +22,7 @@ from gpufrac.operators.diffusion.cells import COORDINATES, GEOMETRIES, SIDES, Ce
 from gpufrac.operators.diffusion.coefficient import Coefficient
 from gpufrac.operators.diffusion.grid import Grid
 from gpufrac.operators.diffusion.sides import Side
-from gpufrac.operators.operator import NoModesError, UsesState, Written
+from gpufrac.operators.operator import NoModesError, UsesState, Written, arguments_among
 from gpufrac.operators.product_basis import ProductBasis, transformed
 from gpufrac.operators.sparse.assembled import Assembled
 
@@ -113,6 +113,7 @@ class Diffusion(Assembled):
         front: Datum = None,
         back: Datum = None,
     ) -> None:
+        self.arguments = arguments_among(locals())
         self._grid = Grid(size, origin, length, faces)
         self._geometry = choice("geometry", geometry, GEOMETRIES)
         self.keys = self._grid.keys

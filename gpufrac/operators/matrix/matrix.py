@@ -19,7 +19,7 @@ from gpufrac.operators.matrix.cells import FLAT
 from gpufrac.operators.matrix.dense_basis import DenseBasis
 from gpufrac.operators.matrix.mesh import Mesh
 from gpufrac.operators.modified import Modified
-from gpufrac.operators.operator import NoModesError
+from gpufrac.operators.operator import NoModesError, arguments_among
 from gpufrac.operators.sparse.assembled import Assembled
 
 if TYPE_CHECKING:
@@ -75,6 +75,7 @@ class Matrix(Modified, Assembled):
         power: Number = 1.0,
         angle: Number = 0.0,
     ) -> None:
+        self.arguments = arguments_among(locals())
         from gpufrac.operators.matrix.digits import digits_of, symmetrised
         from gpufrac.operators.matrix.given import GivenMatrices
 

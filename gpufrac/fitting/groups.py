@@ -1,0 +1,105 @@
+"""The first stage of a search with local values.
+
+A start that is good for all of many groups is not found by chance. So each group is first fitted alone, and their
+values are put together as starts for the whole. Then each group may choose again, with the shared values held.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from gpufrac.arrays import Array, spread
+from gpufrac.fitting.evaluator import Evaluator
+from gpufrac.fitting.minima import NOISE_MARGIN, ROUGH, Minimum, distinct, of_kind, roughly
+from gpufrac.fitting.objective import Objective, Trial
+from gpufrac.fitting.survey import SURVEYED, by_objective, rough_minima
+
+_LEAST_JOINT_STARTS = 3
+_MOST_CHOICES = 3  # times that the groups choose again
+
+
+def _put_together(whole: Objective, of_groups: Array, shared: Array) -> Array:
+    """Return all values, from the local ones in a row for each group and the shared ones in one more such row."""
+    values = np.zeros(len(whole.free))
+    values[whole.free.slots] = of_groups
+    return np.where(whole.free.is_local, values, shared[whole.free.parameter_of])
+
+
+def _joint_starts(whole: Objective, alone: Sequence[list[Minimum]], is_classical: bool, count: int) -> list[Trial]:
+    """Return the guess, and the best local values of each group beside shared values that suit some groups."""
+    guess = whole.free.of_one_group.guess
+    bests = np.array([next((one.trial.values for one in of_kind(minima, is_classical)), guess) for minima in alone])
+    rows = [whole.free.guess]
+    for shared in (np.median(bests, axis=0), *spread(bests, count)):
+        rows.append(_put_together(whole, bests, shared))
+    distinct_rows = {values.tobytes(): values for values in rows}
+    return [whole.trial(values, is_classical=is_classical) for values in distinct_rows.values()]
+
+
+def _options(best: Trial, group: int, objective: Objective, alone: Sequence[Minimum], starts: int) -> list[Trial]:
+    """Return the values that a group has in the best trial, and then the same with other local values."""
+    slots = best.objective.free.slots[group]
+    present = best.values[slots]
+    is_local = best.objective.free.is_local[slots]
+    others = [*(minimum.trial.values for minimum in alone), *objective.free.spread(SURVEYED * starts)]
+    rows = [present, *(np.where(is_local, values, present) for values in others)]
+    return [objective.trial(values, is_classical=best.is_classical, held=~is_local) for values in rows]
+
+
+def _chosen_again(
+    evaluator: Evaluator, best: Trial, objectives: Sequence[Objective], alone: Sequence[list[Minimum]], starts: int
+) -> Trial | None:
+    """Search the local values of each group with the shared ones held. Return the outcome if it is clearly better."""
+    options = [_options(best, group, objective, alone[group], starts) for group, objective in enumerate(objectives)]
+    evaluator.evaluate(list(chain.from_iterable(options)), expects_jacobians=False)
+    chosen = []
+    for present, *others in options:
+        ranked = [present, *sorted(others, key=lambda trial: trial.squares)[: (starts + 1) // 2]]
+        chosen += [trial for trial in ranked if trial.is_solved]
+    found = by_objective(roughly(evaluator, chosen), objectives)
+    if not all(found):
+        return None
+
+    # A group is judged by its own sum of squares, which may be a tiny share of the whole.
+    bests = [minima[0].trial for minima in found]
+    gains = [
+        better.squares < (1 - 10 * ROUGH.share) * present.squares - (NOISE_MARGIN * present.objective.noise) ** 2
+        for better, (present, *_) in zip(bests, options, strict=True)
+    ]
+    if not any(gains):
+        return None
+    values = _put_together(best.objective, np.array([trial.values for trial in bests]), bests[0].values)
+    trial = best.moved_to(values)
+    evaluator.evaluate([trial])
+    return trial if trial.is_solved else None
+
+
+def grouped_minima(evaluator: Evaluator, whole: Objective, starts: int) -> tuple[list[Minimum], int]:
+    """Return the rough minima of both models, and how many points of the surveys had no solution."""
+    free = whole.free
+    objectives = [
+        Objective(whole.data.of_group(group), free.of_one_group, whole.tolerance) for group in range(len(free.slots))
+    ]
+    alone, failed = rough_minima(evaluator, objectives, starts)
+
+    count = max(_LEAST_JOINT_STARTS, starts // 2)
+    kinds = (False, True) if free.has_classical else (False,)
+    chosen = []
+    for is_classical in kinds:
+        guess, *others = _joint_starts(whole, alone, is_classical, 2 * count)
+        evaluator.evaluate([guess, *others], expects_jacobians=False)
+        ranked = [*sorted(others, key=lambda trial: trial.squares)[: count - 1], guess]
+        chosen += [trial for trial in ranked if trial.is_solved][: 1 if is_classical else count]
+    minima = distinct(roughly(evaluator, chosen))
+
+    for is_classical in kinds:
+        for _ in range(_MOST_CHOICES if of_kind(minima, is_classical) else 0):
+            best = of_kind(minima, is_classical)[0]
+            better = _chosen_again(evaluator, best.trial, objectives, alone, starts)
+            if better is None:
+                break
+            (improved,) = roughly(evaluator, [better])
+            minima = distinct([replace(improved, starts=best.starts), *(one for one in minima if one is not best)])
+    return minima, failed

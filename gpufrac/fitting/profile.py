@@ -1,0 +1,116 @@
+"""The confidence interval of one value from its profile likelihood.
+
+The profile S(θ) is the least sum of squares with that value held at θ. The interval holds the θ at which
+τ(θ) = √((S(θ) − S_min)/s²) stays below the quantile of Student's t, which is the F test with one degree of freedom.
+For a linear model, τ is the distance from the best value in standard errors.
+"""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from gpufrac.errors import notice
+from gpufrac.fitting.descent import descend
+from gpufrac.fitting.finishing import exact_stop
+from gpufrac.fitting.inference import Inference
+from gpufrac.fitting.minima import NOISE_MARGIN
+from gpufrac.fitting.objective import Trial
+
+_GROWTH = 1.6  # of the distance from the best value, from one step to the next
+_ACCURACY = 1e-4  # of an end, as a share of the step in which it lies
+_NO_SOLUTION = 1e3  # stands for τ where the model has none
+_CLEARLY_BETTER = 0.1  # variances
+
+
+class _Side:
+    """The profile on one side of the best value. A distance from that is logarithmic if the value's bounds are."""
+
+    def __init__(self, inference: Inference, place: int, sign: int) -> None:
+        self._inference = inference
+        self._best = inference.best
+        self._place = place
+        self._sign = sign
+        free = inference.free
+        self._bound = (free.high if sign > 0 else free.low)[place]
+        self._room = abs(free.between(self._best.values, free.high if sign > 0 else free.low)[place])
+        self._profile = {0.0: self._best}  # the best trial at each distance
+
+    def _value(self, distance: float) -> float:
+        if distance >= self._room:
+            return float(self._bound)
+        changes = np.where(np.arange(len(self._best.values)) == self._place, self._sign * distance, 0)
+        return float(self._inference.free.changed(self._best.values, changes)[self._place])
+
+    def _starts(self, distance: float) -> list[Trial]:
+        """Return the nearest point of the profile with the new value, and the same moved on along the profile."""
+        free = self._inference.free
+        known = min(self._profile, key=lambda other: abs(other - distance))
+        nearest = self._profile[known]
+        rows = [nearest.values]
+        if known > 0:
+            rows.append(
+                free.changed(self._best.values, free.between(self._best.values, nearest.values) * distance / known)
+            )
+        is_held = np.arange(len(free)) == self._place
+        rows = [np.where(is_held, self._value(distance), np.clip(values, free.low, free.high)) for values in rows]
+        return [self._best.objective.trial(values, held=is_held, before=self._best) for values in rows]
+
+    def _statistic(self, distance: float) -> float:
+        """Return τ at a distance from the best value."""
+        evaluator = self._inference.evaluator
+        if distance not in self._profile:
+            starts = self._starts(distance)
+            with np.errstate(over="ignore"):
+                evaluator.evaluate(starts)
+            start = min(starts, key=lambda trial: trial.squares)
+            if not start.is_solved:
+                return _NO_SOLUTION
+            (descent,) = descend(evaluator, [start], exact_stop(start.objective))
+            self._profile[distance] = descent.best
+        rise = self._profile[distance].squares - self._best.squares
+        return float(np.sqrt(max(rise, 0) / self._inference.uncertainty.variance))
+
+    def end(self, quantile: float) -> float:
+        """Return the end of the interval on this side, or the bound if the profile does not rise enough before that."""
+        inference = self._inference
+        name = inference.free.names[self._place]
+        error = inference.uncertainty.errors[self._place] / abs(inference.free.slopes(self._best.values)[self._place])
+        inner = 0.0
+        outer = min(quantile * error / 2, self._room / 8)  # Short steps keep to the valley that they start in.
+        while self._statistic(outer) < quantile:
+            if outer >= self._room:
+                side = "upper" if self._sign > 0 else "lower"
+                notice(f"the interval of {name} reaches its {side} bound, {self._bound:.6g}, and may go on beyond it")
+                self._point_out_better_fit(name)
+                return float(self._bound)
+            inner = outer
+            outer = min(_GROWTH * outer, self._room)
+        distance = brentq(lambda at: self._statistic(at) - quantile, inner, outer, xtol=_ACCURACY * (outer - inner))
+        if self._statistic(distance) > 1.1 * quantile or self._statistic(distance) < 0.9 * quantile:
+            notice(
+                f"the interval of {name} ends at {self._value(distance):.6g}, where the model jumps or has no solution"
+            )
+        self._point_out_better_fit(name)
+        return self._value(distance)
+
+    def _point_out_better_fit(self, name: str) -> None:
+        least = min(self._profile.values(), key=lambda trial: trial.squares)
+        margin = _CLEARLY_BETTER * self._inference.uncertainty.variance
+        if least.squares < self._best.squares - margin:
+            notice(
+                f"the profile has found a better fit at {name} = {least.values[self._place]:.6g}, so this interval is "
+                "doubtful; fit again with that guess, or with more `starts`"
+            )
+
+
+def profile_interval(inference: Inference, place: int, level: float) -> tuple[float, float]:
+    """Return the interval of the value at that place. It is NaN if there are as many points as values."""
+    best = inference.best
+    quantile = inference.stored.quantile(level)
+    if np.isnan(quantile):
+        return np.nan, np.nan
+    if inference.uncertainty.variance <= (NOISE_MARGIN * best.objective.noise) ** 2 / len(inference.data):
+        # The residuals are the solver's own errors, which have no profile. The model is linear within them.
+        value = best.values[place]
+        half_width = quantile * inference.uncertainty.errors[place]
+        return max(value - half_width, inference.free.low[place]), min(value + half_width, inference.free.high[place])
+    return _Side(inference, place, -1).end(quantile), _Side(inference, place, +1).end(quantile)
