@@ -3,7 +3,7 @@
 import cmath
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -157,6 +157,7 @@ class Probe(ABC):
     description: str
     is_real = True
     weight: Data | None = None  # of an integral
+    inner_point: tuple[str, float] | None = None  # its unknown and its x, if `weights_of` can take it with others
     factor: Node = ONE  # of the whole value; a formula in t, alpha and the parameters
 
     @abstractmethod
@@ -201,6 +202,14 @@ class _Point(Probe):
             with _named(f"{key} = {{ {self.description} }}"):
                 self._operator.check_inside(points)
 
+        x = self._coordinates["x"]
+        if (
+            isinstance(self._unknown.operator, Diffusion)
+            and not self.names
+            and self._unknown.operator.is_inner(settled(x))
+        ):
+            self.inner_point = (self._unknown.name, settled(x))
+
         # The stencil may depend on more than the coordinates do.
         if isinstance(self._unknown.operator, Assembled):
             self.names |= self._unknown.operator.form_names
@@ -242,6 +251,8 @@ class _Point(Probe):
 
     def _near(self, sides: Collection[str], variants: Cases) -> Iterator[tuple[str, Array]]:
         """Yield those of the sides that the point is near in any variant, with weights as (variants, faces)."""
+        if self.inner_point:
+            return
         by_variant = [side_weights for _, side_weights in self._stencils(variants)] if sides else []
         for side in sides:
             if any(side in side_weights for side_weights in by_variant):
@@ -384,6 +395,7 @@ class _OfUnknown(Probe):
         self.names = probe.names
         self.is_real = probe.is_real
         self.weight = probe.weight
+        self.inner_point = probe.inner_point
         self.factor = probe.factor
         self.description = f"{probe.description}, of = {name}"
 
@@ -424,6 +436,36 @@ def make_probe(name: str, table: dict[str, Any], equation: Equation) -> Probe:
     if "of" in table:
         return _OfUnknown(probe, table["of"], equation.system_names)
     return probe
+
+
+def _inner_weights(equation: Equation, name: str, points: Array, variants: Cases) -> Array:
+    """Return the weights of the modes in an unknown at inner points of an interval, as (variants, points, modes)."""
+    operator = _probed(equation, {"of": name}).operator
+    assert isinstance(operator, Diffusion)
+    distinct, position = variants.distinct(operator.coefficients["diffusivity"].names)
+    of_nodes = np.vstack([operator.at(variant).inner_weights(points) for variant in distinct.variants()])
+    unit_vector = np.array([unknown.name == name for unknown in equation.unknowns], float)
+    weights = np.kron(unit_vector, equation.single.of_nodes(of_nodes)).reshape(len(distinct), len(points), -1)
+    return np.asarray(weights[position] if len(distinct) > 1 else weights)
+
+
+def weights_of(probes: Sequence[Probe], equation: Equation, variants: Cases) -> Array:
+    """Return the weights of the modes in each probe, as (1 or variants, probes, modes).
+
+    A profile has hundreds of points on a line, so those are interpolated together.
+    """
+    weights = {}
+    inner: dict[str, dict[int, float]] = {}  # for each unknown, the x of each probe by its place
+    for place, probe in enumerate(probes):
+        if probe.inner_point is None:
+            weights[place] = probe.weights(variants)
+        else:
+            name, x = probe.inner_point
+            inner.setdefault(name, {})[place] = x
+    for name, points in inner.items():
+        together = _inner_weights(equation, name, np.array(list(points.values())), variants)
+        weights.update(zip(points, together.swapaxes(0, 1), strict=True))
+    return np.stack(np.broadcast_arrays(*(weights[place] for place in range(len(probes)))), axis=1)
 
 
 def share_of_sides(sides: list[tuple[Data, Array]], cases: Cases, times: Array) -> Array:

@@ -10,7 +10,7 @@ from gpufrac.problem.equation import Equation
 from gpufrac.problem.formula_probes import FormulaProbes
 from gpufrac.problem.history import snapshot_steps
 from gpufrac.problem.modal import ModalEquation
-from gpufrac.problem.probes import Probe, make_probe, share_of_sides
+from gpufrac.problem.probes import Probe, make_probe, share_of_sides, weights_of
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Found, Recorder, Recording, Variable
 
@@ -26,6 +26,7 @@ class Probes(Recorder):
 
     def __init__(self, equation: Equation, sweep: Sweep) -> None:
         self._sweep = sweep
+        self._equation = equation
         self._formulas = FormulaProbes(sweep.probes, equation)
         self._probes = {name: make_probe(name, table, equation) for name, table in self._formulas.measured.items()}
         self._names = frozenset().union(*(probe.names for probe in self._probes.values()))
@@ -63,10 +64,9 @@ class Probes(Recorder):
         rows = backend.upload(cases.alike(self._names)[1])
 
         def make_weights(variants: Cases) -> BackendArray:
-            weights = [probe.weights(variants) for probe in probes]
-            if not weights:
+            if not probes:
                 return backend.xp.zeros((1, 0, equation.operator.modes))
-            return backend.upload(np.stack(np.broadcast_arrays(*weights), axis=1))
+            return backend.upload(weights_of(probes, self._equation, variants))
 
         def for_cases(weights: BackendArray) -> BackendArray:
             """Return (1 or C, modes, probes)."""

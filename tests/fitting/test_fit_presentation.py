@@ -47,7 +47,7 @@ def test_a_problem_that_means_nothing_at_alpha_one(keys, bounds):
 
 
 def test_the_table_shows_the_bounds_only_where_an_interval_reaches_them():
-    data = {"t": [1, 2, 3], "u": relaxation(0.5, 1, [1, 2, 3]) + [0.002, -0.003, 0.001]}
+    data = {"t": [1, 2, 3], "u": relaxation(0.5, 1, [1, 2, 3]) + np.array([0.002, -0.003, 0.001])}
     problem = gf.Problem(gf.Diagonal([-1]), initial=1)
     wide, narrow = (" ".join(repr(gf.fit(problem, data, {"alpha": [low, 0.9]})).split()) for low in (0.1, 0.49))
     assert ("std. error 95% interval" in wide, "search bounds" in wide) == (True, False)

@@ -381,6 +381,16 @@ class Diffusion(Assembled):
         """A probe asks for the weights of the cells, and later for those of the sides."""
         return {}
 
+    def is_inner(self, x: float) -> bool:
+        """Say whether the operator is on an interval, and the point lies between its outermost centres."""
+        return len(self.variables) == 1 and bool(self.cells.centres[0][0] < x < self.cells.centres[0][-1])
+
+    def inner_weights(self, points: Array) -> Array:
+        """Return the stencils of many such points at once, as (points, cells)."""
+        from gpufrac.operators.diffusion.interpolation import inner_weights
+
+        return inner_weights(self.balance, points)
+
     def extrapolating(self, point: Array) -> Array:
         from gpufrac.operators.diffusion.interpolation import extrapolating
 

@@ -37,6 +37,22 @@ def _weights(balance: Balance, point: Array, axis: int, knots: Array) -> Array:
     return weights
 
 
+def inner_weights(balance: Balance, points: Array) -> Array:
+    """Return the weights of the cells in u at many points of an interval, as (points, cells).
+
+    The points lie between the outermost centres, so the sides have no part in them.
+    """
+    (centres,) = balance.cells.centres
+    before = np.searchsorted(centres, points) - 1
+    starts = np.array([centres[before], points])
+    lengths = np.array([points - centres[before], centres[before + 1] - points])
+    resistances = np.zeros(lengths.shape)  # from the centre before each point, and to the one after it
+    resistances[lengths > 0] = _resistances(balance, [starts[lengths > 0]], 0, lengths[lengths > 0])
+    weights = np.zeros((len(points), len(centres)))
+    weights[np.arange(len(points)), [before + 1, before]] = resistances / resistances.sum(axis=0)
+    return weights
+
+
 def extrapolating(balance: Balance, point: Array) -> Array:
     """Return the weights of the cells in u at the point, without any help from the sides."""
     return _product([_weights(balance, point, k, centres) for k, centres in enumerate(balance.cells.centres)]).ravel()
