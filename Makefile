@@ -53,6 +53,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/memories.py
 	$(BIN)/python benchmarks/ensembles.py
 	$(BIN)/python benchmarks/fitting.py
+	$(BIN)/python benchmarks/experiments.py
 	$(BIN)/python benchmarks/covering.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/scale.py

@@ -221,6 +221,10 @@ def has_chaos_and_cycles(result):
     return is_told and cyclic.status == "ok" and spreads[1] < 0.1 * spreads[0]
 
 
+def finds(result, truth):
+    return np.all(np.abs(result["fit/value"] - truth) < 3 * result["fit/error"])
+
+
 CLAIMS = {
     "neuron": fires_ever_more_slowly,
     "delayed-epidemic": returns_in_lower_waves,
@@ -232,7 +236,9 @@ CLAIMS = {
     "stochastic": has_the_strong_order,
     "uncertainty": arrives_by_the_flow_and_fades_by_the_memory,
     "training-set": pairs_fields_with_their_solutions,
-    "tracer": lambda r: np.all(np.abs(r["fit/value"] - [0.6, 0.02, 0.3]) < 3 * r["fit/error"]),
+    "tracer": lambda r: finds(r, [0.6, 0.02, 0.3]),
+    "tablets": lambda r: finds(r, [0.7, 0.004, 0.011, 0.03]),
+    "profiles": lambda r: finds(r, [0.6, 5, 20]),
     "breakthrough": has_power_law_tails,
     "release": releases_like_cranks_sphere,
     "allen-cahn": separates,
@@ -267,6 +273,7 @@ CLAIMS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
 def test_examples_show_what_they_claim(cli, name):
-    assert cli("init", name).code == cli("fit" if name == "tracer" else "run", f"{name}.toml").code == 0
+    command = "fit" if "\n[fit]" in (EXAMPLES / f"{name}.toml").read_text(encoding="utf-8") else "run"
+    assert cli("init", name).code == cli(command, f"{name}.toml").code == 0
     assert CLAIMS[name](gf.load(f"{name}.h5"))
     assert max(map(len, cli("show", f"{name}.h5").out.splitlines())) <= 80

@@ -142,7 +142,12 @@ class RowFacts:
             if name is not None and self._sets_parameter(column, name):
                 found.setdefault(name, []).append(column)
         for name, columns in found.items():
-            if not columns or name in self._constants or name in self._column_of:
+            is_assigned = name in self._constants or name in self._column_of
+            if columns and is_assigned and not self._chosen:
+                raise InputError(
+                    f"has {table.name(columns[0])}, although {name} is given beside `file`; remove one of the two"
+                )
+            if is_assigned or not columns:
                 continue
             if len(columns) > 1:
                 raise InputError(f"has {' and '.join(map(table.name, columns))}, and each could be {name}; keep one")

@@ -93,7 +93,9 @@ def _readings(
             doubts.append(f"line {numbers[0]} was taken for the size of the table below it")
         del rows[0], numbers[0]
 
-    if len(rows) > 2 and (summary := _SUMMARY.match(lines[-1][1])) and not _SUMMARY.match(lines[-2][1]):
+    summary = _SUMMARY.match(lines[-1][1])
+    is_full_row = label is not None and all(rows[-1])  # Then a word such as "total" is the label of a group.
+    if len(rows) > 2 and summary and not _SUMMARY.match(lines[-2][1]) and not is_full_row:
         doubts.append(f"line {numbers[-1]}, labelled {shown(summary[1])}, was skipped")
         del rows[-1], numbers[-1]
 
@@ -251,7 +253,7 @@ def _parsed(
                 table.texts[place] = list(column)
             if len(bad) == len(column) and _skip_as_labels(table, place, column):
                 table.labels |= {place}
-            elif place == 0 and list(bad) == [len(column) - 1] and is_word(cell):
+            elif place == 0 and 0 not in table.labels and list(bad) == [len(column) - 1] and is_word(cell):
                 table.doubts.append(f"line {numbers[row]}, labelled {shown(cell)}, was read as data like those above")
     check_decimal_marks(table, numbers, columns, separator, decimal)
     return table

@@ -351,3 +351,12 @@ def test_no_step_that_is_called_stable_amplifies_a_flow():
     is_ok = result["status"].ravel() == 1
     assert peaks[is_ok].max() < 2  # the wave overshoots, but does not double
     assert peaks.max() > 1000
+
+
+@pytest.mark.parametrize("geometry", ["cartesian", "sphere"])
+def test_points_that_are_interpolated_together_have_the_weights_of_each_alone(geometry):
+    operator = gf.Diffusion(9, geometry=geometry, diffusivity="where(x < 0.43, 0.1, 2 + x)")
+    points = np.r_[np.linspace(0.06, 0.94, 23), 0.5, 0.43]
+    assert all(map(operator.is_inner, points))
+    alone = [operator.stencil(np.array([x]))[0] for x in points]
+    np.testing.assert_allclose(operator.inner_weights(points), alone, atol=1e-12)

@@ -102,6 +102,15 @@ def test_a_fit_loads_whole():
     np.testing.assert_allclose(best.u, MEASURED, rtol=0.015)
 
 
+def test_a_fit_comes_back_without_its_model():
+    fit = gf.load(FIT).fit
+    assert (list(fit.values.values()), list(fit.errors.values())) == (VALUES, ERRORS)
+    assert fit.aic == pytest.approx(8 * np.log(np.mean(fit.residuals**2)) + 6)
+    assert gf.compare(fit, fit)["weight"].tolist() == [0.5, 0.5]
+    with pytest.raises(gf.InputError, match=r"release 0\.2, which kept no model; fit again"):
+        fit.predict([1])
+
+
 def test_a_fit_is_shown(cli):
     shown = cli("show", FIT, "--all")
     assert shown.code == 0
