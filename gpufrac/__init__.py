@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gpufrac.fitting.api import Fit as Fit
     from gpufrac.fitting.api import compare as compare
     from gpufrac.fitting.api import fit as fit
+    from gpufrac.fitting.loading import load as load
     from gpufrac.operators.diagonal import Diagonal as Diagonal
     from gpufrac.operators.diffusion.diffusion import Diffusion as Diffusion
     from gpufrac.operators.laplacian import Laplacian as Laplacian
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from gpufrac.study.api import solve as solve
     from gpufrac.study.api import sweep as sweep
     from gpufrac.study.result import Result as Result
-    from gpufrac.study.result import load as load
     from gpufrac.study.solution import Solution as Solution
     from gpufrac.study.theory import exact as exact
     from gpufrac.study.theory import generating_function as generating_function
@@ -41,13 +41,14 @@ else:
         "cli.api": "run",
         "errors": "BackendError InputError Notice",
         "fitting.api": "Fit compare fit",
+        "fitting.loading": "load",
         "operators.diagonal": "Diagonal",
         "operators.diffusion.diffusion": "Diffusion",
         "operators.laplacian": "Laplacian",
         "operators.matrix.matrix": "Matrix",
         "problem.problem": "Problem",
         "study.api": "solve sweep",
-        "study.result": "Result load",
+        "study.result": "Result",
         "study.solution": "Solution",
         "study.theory": (
             "exact generating_function max_tau mittag_leffler numerical_radius sector_angle sector_bound worst_source"

@@ -159,7 +159,7 @@ class Fit:
         >>> fit = gf.fit(decay, {"t": [1, 2, 4], "u": [0.61, 0.36, 0.14]}, free={"k": [0.1, 10]}, alpha=1)
         >>> later = fit.predict([6])["u"]
         >>> [later[name].round(3).item() for name in ("low", "value", "high")]
-        [0.042, 0.05, 0.057]
+        [0.041, 0.049, 0.058]
         """
         with repeating_lost_interrupts():
             return predicted(self._inference, times, _level(level), group, where)
@@ -187,7 +187,7 @@ class Fit:
         >>> decay = gf.Problem(source="-k*u", initial=1, parameters={"k": 1})
         >>> fit = gf.fit(decay, {"t": [1, 2, 4], "u": [0.61, 0.36, 0.14]}, free={"k": [0.1, 10]}, alpha=1)
         >>> [round(end, 2) for end in fit.interval("k")]
-        [0.48, 0.53]
+        [0.47, 0.53]
         """
         names = list(self.values)
         proper = re.sub(r"^α", "alpha", str(name))

@@ -13,8 +13,6 @@ from gpufrac.errors import InputError, notice
 from gpufrac.inputs import FilePath, Numbers, Wanted
 from gpufrac.problem.axes import coordinate, dimension
 from gpufrac.store import lookup
-from gpufrac.store.fit import FIT
-from gpufrac.store.reading import FileReader
 from gpufrac.store.statistics import (
     USUAL_QUANTILES,
     check_has_samples,
@@ -37,8 +35,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
     from xarray import Dataset
-
-    from gpufrac.fitting.api import Fit
 
 
 class Result:
@@ -84,17 +80,6 @@ class Result:
     def coords(self) -> dict[str, Array]:
         """The values along each axis, by its name."""
         return {name: values.copy() for name, values in self._view.axes.items()}
-
-    @property
-    def fit(self) -> Fit:
-        """The `Fit` that this result holds, if `gpufrac fit` or `fit` has written it."""
-        from gpufrac.fitting.api import Fit
-
-        if FIT not in self._view.attrs:
-            raise InputError(
-                f"{self._view.name} holds a sweep and no fit; `gpufrac fit` or gf.fit(output=...) writes one"
-            )
-        return Fit(View(self._view.reader))
 
     def keys(self) -> list[str]:
         """List the variables that every case has.
@@ -436,26 +421,3 @@ def _warn_of_spoilt_starts(view: View) -> None:
 
 def view_of(result: Result) -> View:
     return result._view
-
-
-def load(path: FilePath) -> Result:
-    """Open a result file. It may still be being written.
-
-    Parameters
-    ----------
-    path : str or path
-        The HDF5 file of a sweep or a fit.
-
-    Returns
-    -------
-    Result
-        The result, which reads each array when it is asked for.
-
-    Examples
-    --------
-    >>> import gpufrac as gf
-    >>> _ = gf.sweep(gf.Problem(source="-u", initial=1), alpha=[0.5, 1], output="relaxation.h5")
-    >>> gf.load("relaxation.h5").history(alpha=1, t=1).u.round(4)
-    array([0.3679])
-    """
-    return Result(View(FileReader(checks.path("path", path))))

@@ -153,7 +153,6 @@ def test_a_prediction_beyond_a_blow_up_says_so():
             "same data, and fit 2 has the value 1.1 at t = 1",
         ),
         (lambda fit: gf.compare(fit, fit, line(weights="relative")), "same weights, and fit 3"),
-        (lambda fit: gf.sweep(LINE, alpha=1).fit, "holds a sweep and no fit"),
     ],
 )
 def test_bad_questions(call, message):
@@ -245,3 +244,9 @@ def test_a_model_that_has_changed_or_is_damaged_is_refused(tmp_path):
             file.attrs["fit_model"] = json.dumps(recipe | {"problem": recipe["problem"] | change})
         with pytest.raises(gf.InputError, match=message):
             gf.load(tmp_path / "fit.h5").fit.predict(1)
+
+
+def test_the_file_of_a_sweep_has_no_fit(tmp_path):
+    gf.sweep(LINE, alpha=1, output=tmp_path / "sweep.h5")
+    with pytest.raises(gf.InputError, match="holds a sweep and no fit"):
+        _ = gf.load(tmp_path / "sweep.h5").fit
