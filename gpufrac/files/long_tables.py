@@ -9,13 +9,13 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown, suggestion
+from gpufrac.files.labels import tidy_label
 from gpufrac.files.named_arrays import Selection
 from gpufrac.files.names import axis_columns, columns_headed, name_for, plain_unit, time_columns, unit_in, without_units
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, is_uncertainty, named
 
 WHOLE_TABLES = ("file", "sheet")  # values of `group` that need no column
-MAX_LABEL = 100
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,11 @@ def check_lengths(table: Reading, columns: list[int]) -> None:
         raise InputError(f"needs columns of one length, and has {sizes}; write NaN for a missing value")
 
 
+def _tidy(cells: Sequence[str]) -> list[str]:
+    tidied = {cell: tidy_label(cell) for cell in dict.fromkeys(cells)}
+    return [tidied[cell] for cell in cells]
+
+
 def _only_column(table: Reading, key: str, header: str) -> int:
     """Return the column that the user names as the value of a key."""
     columns = columns_headed(table.header, header)
@@ -99,6 +104,7 @@ class RowFacts:
         self.clocks = self._assigned_clock() or selection.clocks
         self._find_columns()
         self._label_column = self._find_labels()
+        self._labels = [] if self._label_column is None else _tidy(self._table.texts[self._label_column])
         self._table.labels |= set(self.columns)
         self.units = {name: unit_of(self._table, column, name) for name, column in self._column_of.items()}
         self._fields = self._measured_fields()
@@ -268,13 +274,7 @@ class RowFacts:
             return None
         table = self._table
         check_lengths(table, [column, role.column])
-        texts = table.texts[column]
-        for text in dict.fromkeys(texts):
-            if len(text) > MAX_LABEL or not text.isprintable():
-                raise InputError(
-                    f"has the label {shown(text)} in {table.name(column)}; give one line of {MAX_LABEL} characters "
-                    "at most"
-                )
+        texts = self._labels
         labels = np.array(texts + [""] * (len(rows) - len(texts)), object)
         self._refuse_gaps(column, (labels == "") & rows)
         return np.asarray(labels[rows])
@@ -284,6 +284,6 @@ class RowFacts:
         if self._label_column is None:
             return
         used = {label for labels in found_labels if labels is not None for label in labels.tolist()}
-        empty = [label for label in dict.fromkeys(self._table.texts[self._label_column]) if label and label not in used]
+        empty = [label for label in dict.fromkeys(self._labels) if label and label not in used]
         if empty:
             self._table.doubts.append(f"no value was measured for {shown(empty)[1:-1]}, which is left out")

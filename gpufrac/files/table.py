@@ -94,8 +94,8 @@ def _readings(
         del rows[0], numbers[0]
 
     summary = _SUMMARY.match(lines[-1][1])
-    is_full_row = label is not None and all(rows[-1])  # Then a word such as "total" is the label of a group.
-    if len(rows) > 2 and summary and not _SUMMARY.match(lines[-2][1]) and not is_full_row:
+    is_group = label is not None and any(cells[:1] == rows[-1][:1] for cells in rows[:-1])  # that is called "total"
+    if len(rows) > 2 and summary and not _SUMMARY.match(lines[-2][1]) and not is_group:
         doubts.append(f"line {numbers[-1]}, labelled {shown(summary[1])}, was skipped")
         del rows[-1], numbers[-1]
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpufrac import checks
-from gpufrac.errors import InputError, listed, shown
+from gpufrac.errors import InputError, listed, notice, shown
+from gpufrac.files.labels import likely_slips
 from gpufrac.files.long_tables import Vocabulary
 from gpufrac.fitting.data import Data, data_of
 from gpufrac.fitting.free import Free, read_free, read_local
@@ -150,6 +151,8 @@ def checked_task(problem: Problem, request: Request) -> Task:
     weights = read_weights(request.weights)
     measurements = read_measurements(request.data, _vocabulary(statement, shared, group), weights, given_values)
     data = data_of(measurements.rows)
+    for first, second in likely_slips(data.experiments.labels):
+        notice(f"{shown(first)} and {shown(second)} are fitted as two groups; if they are one, spell them alike")
     free = shared.by_group(data.experiments.labels, local)
     _check_counts(data, free, measurements.title)
     return Task(statement, measurements, data, free, weights, starts, tolerance)

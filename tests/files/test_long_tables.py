@@ -70,15 +70,20 @@ def workbook(path, **sheets):
 )
 def test_labels_stay_text_in_any_column(tmp_path, labels, order, marks, title, has_units):
     separator, decimal = marks
-    expected = [(label, 1.5 + row, 0.25, 300.0, 0.5 * row) for row, label in enumerate(labels)]
+    expected = [(label, 1.5 + row, 0.25, 300.0, 0.5 * row) for row, label in enumerate(2 * labels)]
     lines = [["soil", "time", "x", "temp", "u"], *[["", "h", "cm", "K", "mg/L"]][:has_units]]
     lines += [[label, *(str(number).replace(".", decimal) for number in numbers)] for label, *numbers in expected]
     text = title + "".join(separator.join(line[place] for place in order) + "\n" for line in lines)
     assert rows_of(saved(tmp_path, text), group="soil") == (expected, "")
 
 
+def test_a_label_is_the_same_however_its_spaces_and_accents_are_encoded(tmp_path):
+    path = saved(tmp_path, 'soil,t,x,u\nLöss  A,1,0,2\n"Lo\u0308ss\nA",2,0,4\n')
+    assert [row[0] for row in rows_of(path, group="soil")[0]] == ["Löss A"] * 2
+
+
 def test_a_summary_below_the_groups_is_no_group(tmp_path):
-    rows, notices = rows_of(saved(tmp_path, "soil,t,x,u\na,1,0,2\nb,1,0,4\nmean,,,3\n"), group="soil")
+    rows, notices = rows_of(saved(tmp_path, "soil,t,x,u\na,1,0,2\nb,1,0,4\nmean,1,0,3\n"), group="soil")
     assert ([row[0] for row in rows], "'mean', was skipped" in notices) == (["a", "b"], True)
 
 

@@ -292,6 +292,12 @@ def test_the_values_serve_as_parameters():
         gf.Problem(source="-k*u", parameters={"k[sand]": 1})
 
 
+def test_labels_that_look_like_a_slip_get_a_notice():
+    data = {"t": 1, "u": [0.5] * 5, "soil": ["sand", "Sand", "1.0", "10", "01"]}
+    _, notices = heard(DECAY, data, {"k": [0.1, 9]}, alpha=1, group="soil", starts=1)
+    assert notices == "'sand' and 'Sand' are fitted as two groups; if they are one, spell them alike"
+
+
 LONG = {"soil": [*"aaab"], "t": [1, 2, 3, 1], "u": [3, 2, 1, 2]}
 
 
