@@ -68,7 +68,7 @@ def error_of(solution, exact):
 
 def read_data(given, names, weights="absolute", **vocabulary):
     """The measurements as a fit reads them."""
-    from gpufrac.files.long_tables import Vocabulary
+    from gpufrac.files.vocabulary import Vocabulary
     from gpufrac.fitting.data import data_of
     from gpufrac.fitting.reading import read_measurements
     from gpufrac.fitting.weights import read_weights

@@ -203,7 +203,7 @@ def read_sweep_file(path: Path) -> tuple[Problem, Sweep]:
 
 
 def read_fit_file(path: Path) -> tuple[Problem, "Request"]:
-    from gpufrac.fitting.free import middle_values
+    from gpufrac.fitting.free_keys import middle_values
     from gpufrac.fitting.request import Request
 
     text, sections, keys = _read(path)

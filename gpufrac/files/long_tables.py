@@ -1,7 +1,6 @@
 """What a long table says about each row, beside its time and its values: a place, conditions and a label."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,61 +9,12 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.files.labels import tidy_label
+from gpufrac.files.measured_columns import check_lengths, numbers_in, unit_of
 from gpufrac.files.named_arrays import Selection
-from gpufrac.files.names import axis_columns, columns_headed, name_for, plain_unit, time_columns, unit_in, without_units
+from gpufrac.files.names import axis_columns, columns_headed, name_for, time_columns, without_units
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, is_uncertainty, named
-
-WHOLE_TABLES = ("file", "sheet")  # values of `group` that need no column
-
-
-@dataclass(frozen=True)
-class Vocabulary:
-    """The names that the headers of a table of measurements may have."""
-
-    probes: Sequence[str]  # with the unknowns that are single numbers
-    fields: Sequence[str] = ()  # the unknowns that can be measured at a point
-    coordinates: Sequence[str] = ()
-    flat_coordinates: Mapping[str, float] = field(default_factory=dict)  # the same everywhere, so they need no column
-    parameters: Sequence[str] = ()  # with alpha
-    free: Sequence[str] = ()  # the parameters that are fitted, and so cannot be set
-    group: str | None = None  # the header of the labels, or one of `WHOLE_TABLES`
-
-    @property
-    def measurable(self) -> list[str]:
-        return list(dict.fromkeys([*self.probes, *self.fields]))
-
-    @property
-    def describing(self) -> list[str]:
-        """The names that say where, or under what conditions, a row was measured."""
-        return [*self.coordinates, *self.parameters]
-
-
-def numbers_in(table: Reading, column: int) -> Array:
-    """Return a column of real numbers, with NaN in its gaps."""
-    if column in table.faults and column not in table.gapped:
-        _, fault = table.faults[column]
-        raise InputError(fault.replace("correct it, and", "correct it or leave the cell empty, and"))
-    table.used.append(column)
-    values = table.values[:, column]
-    if np.iscomplexobj(values) and np.nan_to_num(values.imag).any():
-        raise InputError(f"has complex numbers in {table.name(column)}; measurements must be real")
-    return np.asarray(values.real)
-
-
-def unit_of(table: Reading, column: int, name: str = "") -> str:
-    """Return the unit of a column, from the row of units or from what its header has beside its `name`."""
-    if table.unit(column):
-        return plain_unit(table.unit(column))
-    header = table.header[column] if table.header else ""
-    return "" if header.casefold() == name.casefold() else unit_in(header)
-
-
-def check_lengths(table: Reading, columns: list[int]) -> None:
-    """Refuse separate arrays that belong together, and differ in length."""
-    if table.lengths and len({table.lengths[column] for column in columns}) > 1:
-        sizes = ", ".join(f"{table.lengths[column]} in {table.header[column]}" for column in columns)
-        raise InputError(f"needs columns of one length, and has {sizes}; write NaN for a missing value")
+from gpufrac.files.vocabulary import WHOLE_TABLES, Vocabulary
 
 
 def _tidy(cells: Sequence[str]) -> list[str]:
@@ -83,11 +33,12 @@ def _only_column(table: Reading, key: str, header: str) -> int:
     return columns[0]
 
 
-class RowFacts:
-    """The coordinates, the conditions and the labels in one table.
+class LongTable:
+    """Finds the coordinates, the conditions and the labels in a table, and reads them for each measured column.
 
     `assigned` holds what the user gave beside `file` for t, a coordinate or a parameter: a number for all rows, or the
-    header of its column. Making one sets those columns aside, so that they pass for neither times nor measurements.
+    header of its column. Making one changes the table. It marks those columns as labels, so that they pass for neither
+    times nor measurements, and it adds a column for a single time.
     """
 
     def __init__(self, selection: Selection, vocabulary: Vocabulary, assigned: Mapping[str, Any]) -> None:
@@ -257,7 +208,7 @@ class RowFacts:
                 f"has a gap in {self._table.name(column)} {row}; fill it in, in every row that has a value"
             )
 
-    def place(self, role: Role, rows: Array) -> dict[str, Array]:
+    def coordinates(self, role: Role, rows: Array) -> dict[str, Array]:
         """Return the coordinates of some rows of a measured column. A probe has none."""
         names = self._vocabulary.coordinates if role.name in self._fields else ()
         return {name: self._numbers(name, role, rows) for name in names}

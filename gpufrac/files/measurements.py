@@ -11,12 +11,14 @@ from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice
 from gpufrac.files.clocks import clock_of, doubt_clocks, find_clocks
 from gpufrac.files.loading import DataFile, Shape
-from gpufrac.files.long_tables import RowFacts, Vocabulary, check_lengths, numbers_in, unit_of
+from gpufrac.files.long_tables import LongTable
+from gpufrac.files.measured_columns import check_lengths, numbers_in, unit_of
 from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, selection_in, table_of
 from gpufrac.files.names import numbers_rows
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, doubt_units, named, roles_of
 from gpufrac.files.variables import Variables
+from gpufrac.files.vocabulary import Vocabulary
 
 _EXPECTED = "a column of times, and a column for each thing that was measured"
 
@@ -29,7 +31,7 @@ class Series:
     times: Array
     values: Array
     sigmas: Array | None
-    place: dict[str, Array]  # the coordinates, if it is an unknown that was measured at points
+    coordinates: dict[str, Array]  # the coordinates, if it is an unknown that was measured at points
     conditions: dict[str, Array]  # the parameters that the table sets
     labels: Array | None  # of the groups
     units: dict[str, str]  # of "t", of its name, of the coordinates and of the conditions; empty if there is none
@@ -64,7 +66,7 @@ def _sigmas(table: Reading, column: int, times: Array, is_given: Array) -> Array
     return sigmas
 
 
-def _one_series(table: Reading, role: Role, clock: int, facts: RowFacts) -> Series:
+def _one_series(table: Reading, role: Role, clock: int, long_table: LongTable) -> Series:
     check_lengths(table, [clock, role.column] if role.sigma is None else [clock, role.column, role.sigma])
     times = numbers_in(table, clock)
     values = numbers_in(table, role.column)
@@ -79,10 +81,10 @@ def _one_series(table: Reading, role: Role, clock: int, facts: RowFacts) -> Seri
         times=times[is_given],
         values=values[is_given],
         sigmas=None if role.sigma is None else _sigmas(table, role.sigma, times, is_given),
-        place=facts.place(role, is_given),
-        conditions=facts.conditions(role, is_given),
-        labels=facts.labels(role, is_given),
-        units={"t": unit_of(table, clock), role.name: unit_of(table, role.column, role.name)} | facts.units,
+        coordinates=long_table.coordinates(role, is_given),
+        conditions=long_table.conditions(role, is_given),
+        labels=long_table.labels(role, is_given),
+        units={"t": unit_of(table, clock), role.name: unit_of(table, role.column, role.name)} | long_table.units,
     )
 
 
@@ -95,15 +97,15 @@ def _candidates(table: Reading, targets: Sequence[str], taken: Sequence[int]) ->
 
 def _series(selection: Selection, vocabulary: Vocabulary, assigned: Mapping[str, Any]) -> list[Series]:
     table = selection.table
-    facts = RowFacts(selection, vocabulary, assigned)
-    targets = facts.targets
-    clocks = facts.clocks or find_clocks(table, targets, [*selection.chosen, *facts.columns])
+    long_table = LongTable(selection, vocabulary, assigned)
+    targets = long_table.targets
+    clocks = long_table.clocks or find_clocks(table, targets, [*selection.chosen, *long_table.columns])
     for clock in table.dates.intersection(clocks):
         raise InputError(f"has dates or times of day in {table.name(clock)}; {DATES}")
-    candidates = _candidates(table, targets, [*clocks, *facts.columns])
+    candidates = _candidates(table, targets, [*clocks, *long_table.columns])
     data_columns = [one for one in candidates if not (table.header and numbers_rows(table.header[one]))]
     roles = roles_of(table, candidates, selection.chosen, targets, vocabulary.describing)
-    facts.check_used(roles)
+    long_table.check_used(roles)
     used_clocks = []
     for role in roles:
         if role.column in selection.paired_clocks:
@@ -111,9 +113,9 @@ def _series(selection: Selection, vocabulary: Vocabulary, assigned: Mapping[str,
         else:
             used_clocks.append(clock_of(table, role, sorted(clocks), data_columns, is_alone=len(roles) == 1))
 
-    found = [_one_series(table, role, clock, facts) for role, clock in zip(roles, used_clocks, strict=True)]
+    found = [_one_series(table, role, clock, long_table) for role, clock in zip(roles, used_clocks, strict=True)]
     clock_by_column = {role.column: clock for role, clock in zip(roles, used_clocks, strict=True)}
-    doubt_clocks(table, clock_by_column, targets, are_guesses=not facts.clocks)
+    doubt_clocks(table, clock_by_column, targets, are_guesses=not long_table.clocks)
     for role, clock, series in zip(roles, used_clocks, found, strict=True):
         doubt_units(table, used_clocks[0], clock)
         if not len(series.times):
@@ -122,8 +124,8 @@ def _series(selection: Selection, vocabulary: Vocabulary, assigned: Mapping[str,
     if not found:
         raise InputError(f"has no measured values; it needs a column for any of {', '.join(targets)}")
     if vocabulary.group is None:
-        _doubt_groups(table, numbers_in(table, used_clocks[0]), [*clocks, *data_columns, *facts.columns])
-    facts.doubt_empty_groups(found_labels=[series.labels for series in found])
+        _doubt_groups(table, numbers_in(table, used_clocks[0]), [*clocks, *data_columns, *long_table.columns])
+    long_table.doubt_empty_groups(found_labels=[series.labels for series in found])
     return found
 
 
@@ -141,7 +143,7 @@ def _named_columns(file: DataFile, table: Reading, option: str) -> list[list[int
 def series_in_file(
     file: DataFile, contents: Variables | str, vocabulary: Vocabulary, assigned: Mapping[str, Any]
 ) -> list[Series]:
-    """Return the measured columns of a file or a sheet. `assigned` is as for `RowFacts`."""
+    """Return the measured columns of a file or a sheet. `assigned` is as for `LongTable`."""
 
     def of_table(table: Reading) -> list[Series] | None:
         if not table.is_table or table.values.shape[1] < 2:

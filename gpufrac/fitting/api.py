@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, notice, shown, suggestion
@@ -17,8 +19,8 @@ from gpufrac.fitting.inference import Inference
 from gpufrac.fitting.prediction import group_number, predicted
 from gpufrac.fitting.profile import profile_interval
 from gpufrac.fitting.recipe import statement_of
-from gpufrac.fitting.record import free_of
 from gpufrac.fitting.request import USUAL_STARTS, Request
+from gpufrac.fitting.restoring import free_of
 from gpufrac.fitting.set_up import Statement
 from gpufrac.inputs import Axis, Columns, FilePath, Number, Numbers, Probes
 from gpufrac.interrupts import repeating_lost_interrupts
@@ -110,7 +112,8 @@ class Fit:
         Returns
         -------
         dict
-            The shared values, the local values of the group, and the conditions that all its rows share.
+            The shared values, the local values of the group, and the conditions that all its rows share. Like
+            `values`, it lacks what the fit has held fixed.
 
         Examples
         --------
@@ -124,7 +127,7 @@ class Fit:
         stored = self._stored
         number = group_number(stored.labels, group)
         free = free_of(stored)
-        slots = free.slots[number if free.local else 0]
+        slots = free.slots_of(np.array(number))
         values = dict(zip(free.parameters, stored.value[slots].tolist(), strict=True))
         return values | stored.conditions_of(stored.labels[number])
 

@@ -19,8 +19,8 @@ def with_errors(
     free = best.objective.free
     shifts = shifts_of(best, is_central)
     numbers = model.points.experiment_numbers
-    sets = len(shifts.rows)
-    values = shifts.rows[:, free.slots_of(groups[numbers])].reshape(sets * len(numbers), -1)
+    sets = len(shifts.sets)
+    values = shifts.sets[:, free.slots_of(groups[numbers])].reshape(sets * len(numbers), -1)
     solved = model.solve(values, np.tile(numbers, sets), effort, np.tile(meshes[numbers], sets))
     outputs = solved.values.reshape(sets, -1)
     errors = np.zeros(outputs.shape[1])

@@ -56,7 +56,7 @@ def share_memory(memory: int, data: Data, free: Free, solution_values: int) -> F
 
 def check_disk(output: Path, data: Data, free: Free, curve_points: int, other_bytes: int) -> None:
     """Refuse a fit whose file has no room. Its curves have so many points in all."""
-    details = len(data.place) + len(data.experiments.conditions) + 2 * (len(data.experiments) > 1)
+    details = len(data.coordinates) + len(data.experiments.conditions) + 2 * (len(data.experiments) > 1)
     point_bytes = _POINT_ON_DISK + _DETAIL_ON_DISK * details
     arrays_bytes = point_bytes * len(data) + 8 * (_CURVE_ARRAYS * curve_points + len(free) ** 2)
     needed = _FILE_STRUCTURE + arrays_bytes + other_bytes

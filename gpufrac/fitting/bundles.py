@@ -23,7 +23,7 @@ MAX_SENSORS = 5000
 
 def _sensors(points: Points, rows: Array | slice) -> tuple[Array, Array]:
     """Return the first of the rows at each sensor, which is a name at a place; and the sensor of each row."""
-    return distinct_rows(points.columns[rows], *(values[rows] for values in points.place.values()))
+    return distinct_rows(points.name_of[rows], *(values[rows] for values in points.coordinates.values()))
 
 
 class Bundle:
@@ -54,8 +54,8 @@ class Bundle:
 
     def _probe(self, points: Points, row: int) -> tuple[str, dict[str, object]]:
         """Return the name of the probe that gives one point, with its table unless it is one of the user's."""
-        name = points.names[points.columns[row]]
-        place = {axis: values.item(row) for axis, values in points.place.items() if not np.isnan(values[row])}
+        name = points.names[points.name_of[row]]
+        place = {axis: values.item(row) for axis, values in points.coordinates.items() if not np.isnan(values[row])}
         if not place:
             return name, {}
         equation = self.set_up.equation
@@ -75,7 +75,7 @@ def _needs(points: Points, experiment: int) -> tuple[set[float], set[str]]:
     """Return the times and the sensors of an experiment."""
     rows = points.of_experiment(experiment)
     firsts, _ = _sensors(points, rows)
-    keys = np.column_stack([values[rows][firsts] for values in (points.columns, *points.place.values())])
+    keys = np.column_stack([values[rows][firsts] for values in (points.name_of, *points.coordinates.values())])
     return set(points.times[rows].tolist()), set(map(str, keys.tolist()))
 
 
@@ -88,7 +88,7 @@ def bundles_of(set_up: SetUp, points: Points, experiments: list[int]) -> Iterato
         more_times, more_sensors = _needs(points, experiment)
         has_room = len(times | more_times) <= max(_CHEAP_TIMES, 2 * len(more_times))
         has_room &= len(sensors | more_sensors) <= max(_CHEAP_SENSORS, 2 * len(more_sensors))
-        if members and (not has_room or (set_up.moving_grid and points.place)):
+        if members and (not has_room or (set_up.moving_grid and points.coordinates)):
             yield Bundle(set_up, points, members)
             members = []
             times = set()

@@ -16,10 +16,9 @@ from gpufrac.fitting.traces import Trace, variables_of
 from gpufrac.fitting.uncertainty import Uncertainty
 
 MAX_CURVES = 200
-MOST_TIMES = 2500  # along a curve, so that a figure has one for each pixel
-MOST_POINTS = 50_000  # of all curves
-_ALL_TIMES = 10_000  # are shared out among the curves, as long as each gets `_LEAST_TIMES`
-_LEAST_TIMES = MOST_POINTS // MAX_CURVES
+_ALL_TIMES = 10_000  # are shared out among the curves, within the next two limits
+_LEAST_TIMES = 250
+_MOST_TIMES = 2500  # so that a figure has one for each pixel
 _GEOMETRIC_SHARE = 0.2  # of the times
 _EARLIEST_SHARE = 0.01  # of the first measured time, at which the geometric times begin
 _PLACES = 150  # along a profile
@@ -35,6 +34,16 @@ class Curves:
     classical: Array
 
 
+def _time_count(curves: int) -> int:
+    return int(np.clip(_ALL_TIMES // curves, _LEAST_TIMES, _MOST_TIMES))
+
+
+def most_curve_points(traces: int) -> int:
+    """Return the most points that the curves of that many traces have together."""
+    curves = min(traces, MAX_CURVES)
+    return curves * _time_count(curves)
+
+
 def _times(measured: Array, count: int) -> Array:
     """Return enough times for a true line on a linear or a logarithmic axis, also before the first measurement."""
     if not measured.any():
@@ -48,7 +57,7 @@ def _times(measured: Array, count: int) -> Array:
 
 def _abscissas(data: Data, traces: Sequence[Trace], is_dense: bool) -> list[Array]:
     """Return the values of its variable at which to draw each trace. They span what its experiment has measured."""
-    count = int(np.clip(_ALL_TIMES // len(traces), _LEAST_TIMES, MOST_TIMES))
+    count = _time_count(len(traces))
     abscissas = []
     for trace in traces:
         variable = variables_of(data)[trace.along]
@@ -64,29 +73,30 @@ def _abscissas(data: Data, traces: Sequence[Trace], is_dense: bool) -> list[Arra
 
 def _points(data: Data, traces: Sequence[Trace], abscissas: Sequence[Array]) -> tuple[Points, Array]:
     """Return the points along all curves, and the place of each among those of one curve after the other."""
-    models = np.repeat([trace.rows[0] for trace in traces], list(map(len, abscissas)))
+    # Each point of a curve is like the first of its trace, but for the variable along which the trace runs.
+    firsts = np.repeat([trace.rows[0] for trace in traces], list(map(len, abscissas)))
     along = np.repeat([trace.along for trace in traces], list(map(len, abscissas)))
-    order = np.argsort(data.experiment[models], kind="stable")
+    order = np.argsort(data.experiment[firsts], kind="stable")
     variables = {
-        name: np.where(along == name, np.concatenate(abscissas), values[models])[order]
+        name: np.where(along == name, np.concatenate(abscissas), values[firsts])[order]
         for name, values in variables_of(data).items()
     }
     times = variables.pop("t")
-    return Points(data.names, data.columns[models[order]], data.experiment[models[order]], times, variables), order
+    return Points(data.names, data.name_of[firsts[order]], data.experiment[firsts[order]], times, variables), order
 
 
 def fitted_curves(model: Model, found: Found, uncertainty: Uncertainty, traces: Sequence[Trace]) -> Curves:
-    """Return the curves of both models along the traces, with the standard errors of the user's."""
+    """Return the curves of both firsts along the traces, with the standard errors of the user's."""
     best = found.best
     data = best.objective.data
     abscissas = _abscissas(data, traces, is_dense=True)
     points, order = _points(data, traces, abscissas)
     try:
-        model = model.at(points)
-    except InputError:  # A line between two measured points may leave a mesh.
+        model = Model(model.solver, points)
+    except InputError:  # A line between two measured points may leave the domain.
         abscissas = _abscissas(data, traces, is_dense=False)
         points, order = _points(data, traces, abscissas)
-        model = model.at(points)
+        model = Model(model.solver, points)
 
     effort = found.evaluator.effort
     assert best.meshes is not None

@@ -43,8 +43,8 @@ class _SettledError(Exception):
 class Descent:
     """The descent from one start.
 
-    SciPy's unknowns, here called places, are changes from the start in units that suit its size, so that wide bounds
-    cost no digits. They start at 1, since SciPy takes their norm for its first radius.
+    SciPy's unknowns, here called *scaled* values, are changes from the start in units that suit its size, so that
+    wide bounds cost no digits. They start at 1, since SciPy takes their norm for its first radius.
     """
 
     def __init__(self, start: Trial, stop: Stop) -> None:
@@ -63,8 +63,8 @@ class Descent:
         self._units = np.minimum(free.between(free.low, free.high), _ROOM * sizes)
         changes = np.array([free.between(start.values, limit) for limit in self._limits])
         self._bounds = 1 + (changes / self._units)[:, start.moving]
-        self._best_places: Array | None = None
-        self._slopes = np.zeros((0, 0))  # of the rotated residuals by the places, at the best trial
+        self._best_scaled: Array | None = None
+        self._slopes = np.zeros((0, 0))  # of the rotated residuals by the scaled values, at the best trial
 
     def _ask(self, trial: Trial, wants_jacobian: bool) -> None:
         """Wait until the trial has been evaluated or differentiated."""
@@ -72,15 +72,15 @@ class Descent:
         if not self.may_go_on.get():
             raise CancelledError
 
-    def _values(self, places: Array) -> Array:
-        """Return the values at some places. One whose place is on a bound is exactly on its own."""
+    def _values(self, scaled: Array) -> Array:
+        """Return the values for some scaled ones. A bound is met exactly."""
         start = self._start
         low, high = self._limits
         changes = np.zeros(len(start.values))
-        changes[start.moving] = places - 1
+        changes[start.moving] = scaled - 1
         moved = np.clip(self._objective.free.changed(start.values, changes * self._units), low, high)[start.moving]
-        moved = np.where(places <= self._bounds[0], low[start.moving], moved)
-        moved = np.where(places >= self._bounds[1], high[start.moving], moved)
+        moved = np.where(scaled <= self._bounds[0], low[start.moving], moved)
+        moved = np.where(scaled >= self._bounds[1], high[start.moving], moved)
         values = start.values.copy()
         values[start.moving] = moved
         return values
@@ -92,50 +92,50 @@ class Descent:
         noise = self._objective.noise
         return float(self._stop.share * squares + noise * (noise + 0.2 * np.sqrt(squares)))
 
-    def _residuals(self, places: Array) -> Array:
-        if self._best_places is not None:
+    def _residuals(self, scaled: Array) -> Array:
+        if self._best_scaled is not None:
             was_rejected = self._latest is not self.best
-            change = self._slopes @ (places - self._best_places)
+            change = self._slopes @ (scaled - self._best_scaled)
             if was_rejected and change @ change < self._negligible / 100:
                 raise _SettledError
-            self._latest = self.best.moved_to(self._values(places))
+            self._latest = self.best.moved_to(self._values(scaled))
             self._ask(self._latest, wants_jacobian=False)
-        return self._latest.rotated_residuals / self._objective.data.size
+        return self._latest.rotated_residuals / self._objective.data.magnitudes.size
 
-    def _jacobian(self, places: Array) -> Array:
+    def _jacobian(self, scaled: Array) -> Array:
         """Return the Jacobian at the latest trial, for which SciPy asks only once it has accepted that."""
         best = self.best = self._latest
-        self._best_places = places.copy()
+        self._best_scaled = scaled.copy()
         if best.rotated_jacobian is None:
             self._ask(best, wants_jacobian=True)
         assert best.rotated_jacobian is not None
         self._slopes = (best.rotated_jacobian * self._objective.free.slopes(best.values) * self._units)[:, best.moving]
-        goal, squares = self._linear_minimum(places)
+        goal, squares = self._linear_minimum(scaled)
         self.goal = self._values(goal)
         if best.squares - squares <= self._negligible:
             raise _SettledError
-        return np.asarray(self._slopes / self._objective.data.size)
+        return np.asarray(self._slopes / self._objective.data.magnitudes.size)
 
-    def _linear_minimum(self, places: Array) -> tuple[Array, float]:
-        """Return the places within the bounds at which the linear model is least, and its sum of squares there."""
+    def _linear_minimum(self, scaled: Array) -> tuple[Array, float]:
+        """Return the scaled values within the bounds at which the linear model is least, and its sum of squares."""
         length = np.sqrt(self.best.squares) or 1.0
         norms = np.linalg.norm(self._slopes, axis=0)
         sizes = np.where(norms > 0, norms, length) / length
-        matrix = np.vstack([self._slopes / sizes / length, _DAMPING * np.eye(len(places))])
-        right = np.r_[-self.best.rotated_residuals / length, np.zeros(len(places))]
-        found = lsq_linear(matrix, right, tuple((self._bounds - places) * sizes), "bvls")
-        goal = np.select([found.active_mask < 0, found.active_mask > 0], list(self._bounds), places + found.x / sizes)
+        matrix = np.vstack([self._slopes / sizes / length, _DAMPING * np.eye(len(scaled))])
+        right = np.r_[-self.best.rotated_residuals / length, np.zeros(len(scaled))]
+        found = lsq_linear(matrix, right, tuple((self._bounds - scaled) * sizes), "bvls")
+        goal = np.select([found.active_mask < 0, found.active_mask > 0], list(self._bounds), scaled + found.x / sizes)
         return goal.clip(*self._bounds), 2 * found.cost * length**2
 
     def run(self) -> None:
-        places = np.ones(np.count_nonzero(self._start.moving))
+        scaled = np.ones(np.count_nonzero(self._start.moving))
         try:
-            if not len(places):
+            if not len(scaled):
                 raise _SettledError
             with np.errstate(all="ignore"), suppress(CancelledError):
                 found = least_squares(
                     self._residuals,
-                    places,
+                    scaled,
                     self._jacobian,
                     self._bounds,
                     ftol=None,

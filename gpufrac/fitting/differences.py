@@ -22,14 +22,14 @@ _FORWARD_SHARES = (1e-6, 1e-4)
 class Shifts:
     """The values of a trial, and then the same with one parameter after the other shifted, to one side or to both."""
 
-    rows: Array  # (1 + sides · shifted parameters, values)
+    sets: Array  # (1 + sides · shifted parameters, values)
     steps: Array  # (sides, values), with 0 for a value that is held
     parameters: Array  # the places of those that are shifted
 
     def slopes(self, outputs: Array, slots: Array) -> Array:
         """Return the derivatives of some outputs of one group by its values, as (points, parameters).
 
-        `outputs` holds them for each of the `rows`, and `slots` the places of the group's values.
+        `outputs` holds them for each of the `sets`, and `slots` the places of the group's values.
         """
         sides = len(self.steps)
         steps = self.steps[:, slots[self.parameters], None]
@@ -59,8 +59,8 @@ def shifts_of(trial: Trial, is_central: bool) -> Shifts:
         shifted.append(values + np.where(has_room, -step, 2 * step))
     parameters = np.unique(free.parameter_of[trial.moving])
     is_shifted = free.parameter_of == parameters[:, None]
-    rows = np.vstack([values, *(np.where(is_shifted, side, values) for side in shifted)])
-    return Shifts(rows, np.array(shifted) - values, parameters)
+    sets = np.vstack([values, *(np.where(is_shifted, side, values) for side in shifted)])
+    return Shifts(sets, np.array(shifted) - values, parameters)
 
 
 def group_spans(groups: Array) -> Iterator[tuple[int, slice]]:
@@ -79,7 +79,7 @@ def _triangle(matrix: Array) -> Array:
 
 
 def rotated_jacobian(trial: Trial, shifts: Shifts, residuals: Array) -> Array:
-    """Return QᵀJ as `Trial` describes it, from the residuals for each row of the shifts.
+    """Return QᵀJ as `Trial` describes it, from the residuals for each set of the shifts.
 
     Each group is reduced to a small triangle of its own first, so no array has a column for each value and a row for
     each point.

@@ -10,7 +10,7 @@ from gpufrac.fitting.differences import rotated_jacobian, shifts_of
 from gpufrac.fitting.model import Effort, Model
 from gpufrac.fitting.objective import Objective, Trial
 
-_CASES_AT_ONCE = 2**15  # Larger batches gain nothing, and each case tells its mesh.
+_CASES_AT_ONCE = 2**15  # Larger batches gain nothing, and the time steps of every case are held.
 
 
 @dataclass(frozen=True)
@@ -18,26 +18,26 @@ class _Job:
     """Some sets of values, for each of which every experiment of an objective is solved."""
 
     objective: Objective
-    rows: Array  # (sets, values)
+    sets: Array  # (sets, values)
     meshes: Array | None = None  # that the experiments follow
 
     @property
     def cases(self) -> int:
-        return len(self.rows) * len(self.objective.slots)
+        return len(self.sets) * len(self.objective.slots)
 
     @property
     def points(self) -> int:
-        return len(self.rows) * len(self.objective.data)
+        return len(self.sets) * len(self.objective.data)
 
 
 class Evaluator:
-    """It solves with one effort. The trials may belong to different objectives, as long as those share its model."""
+    """Finds the sums of squares and the Jacobians of trials, which may be of the whole fit or of single groups."""
 
     def __init__(self, model: Model, effort: Effort, points_at_once: int) -> None:
         self._model = model
         self.effort = effort
         self._points_at_once = points_at_once
-        self._looks_ahead = model.gains_by_batches
+        self._looks_ahead = model.solver.gains_by_batches
 
     def _batches(self, jobs: Sequence[_Job]) -> Iterator[list[_Job]]:
         batch: list[_Job] = []
@@ -56,17 +56,17 @@ class Evaluator:
     def _solved(self, jobs: Sequence[_Job]) -> Iterator[tuple[Array, Array]]:
         """Yield the residuals of each job, as (sets, points), with its meshes, as (sets, experiments)."""
         for batch in self._batches(jobs):
-            values = np.vstack([job.rows[:, job.objective.slots].reshape(job.cases, -1) for job in batch])
+            values = np.vstack([job.sets[:, job.objective.slots].reshape(job.cases, -1) for job in batch])
             experiments = np.concatenate(
-                [np.tile(job.objective.data.experiment_numbers, len(job.rows)) for job in batch]
+                [np.tile(job.objective.data.experiment_numbers, len(job.sets)) for job in batch]
             )
             meshes = np.concatenate([np.resize(np.array(job.meshes), job.cases) for job in batch])
             solved = self._model.solve(values, experiments, self.effort, meshes)
             first_point = first_case = 0
             for job in batch:
                 data = job.objective.data
-                fitted = solved.values[first_point : first_point + job.points].reshape(len(job.rows), -1)
-                told = solved.meshes[first_case : first_case + job.cases].reshape(len(job.rows), -1)
+                fitted = solved.values[first_point : first_point + job.points].reshape(len(job.sets), -1)
+                told = solved.meshes[first_case : first_case + job.cases].reshape(len(job.sets), -1)
                 with np.errstate(over="ignore"):
                     residuals = (data.values - fitted) / data.scales
                 yield residuals, told
@@ -88,7 +88,7 @@ class Evaluator:
         looks_ahead = self._looks_ahead and expects_jacobians
         shifts = [shifts_of(trial, is_central=False) if looks_ahead else None for trial in trials]
         jobs = [
-            _Job(trial.objective, trial.values[None] if shift is None else shift.rows)
+            _Job(trial.objective, trial.values[None] if shift is None else shift.sets)
             for trial, shift in zip(trials, shifts, strict=True)
         ]
         misses = 0
@@ -108,7 +108,7 @@ class Evaluator:
     def differentiate(self, trials: Sequence[Trial], is_central: bool = False) -> None:
         """Find the Jacobian of each trial, by differences on its frozen meshes."""
         shifts = [shifts_of(trial, is_central) for trial in trials]
-        jobs = [_Job(trial.objective, shift.rows, trial.meshes) for trial, shift in zip(trials, shifts, strict=True)]
+        jobs = [_Job(trial.objective, shift.sets, trial.meshes) for trial, shift in zip(trials, shifts, strict=True)]
         for trial, shift, (residuals, _) in zip(trials, shifts, self._solved(jobs), strict=True):
             trial.rotated_jacobian = rotated_jacobian(trial, shift, residuals)
 

@@ -11,13 +11,14 @@ from gpufrac import checks
 from gpufrac.arrays import Array
 from gpufrac.errors import InputError, Notice
 from gpufrac.fitting.budget import check_disk, share_memory
-from gpufrac.fitting.curves import MOST_POINTS, MOST_TIMES
-from gpufrac.fitting.model import FullSolve, Model
+from gpufrac.fitting.curves import most_curve_points
+from gpufrac.fitting.model import Model
 from gpufrac.fitting.recipe import recipe_of
 from gpufrac.fitting.record import recorded
 from gpufrac.fitting.request import Request, checked_task
 from gpufrac.fitting.search import Search
 from gpufrac.fitting.set_up import Statement
+from gpufrac.fitting.solver import FullSolve, Solver
 from gpufrac.problem.problem import Problem, input_files, is_nonlinear, on_grid, remade, system_names
 from gpufrac.problem.sweep import Sweep, make_sweep
 from gpufrac.recorders.probes import Probes
@@ -35,15 +36,15 @@ _KEPT_VALUES = 10**7  # of the fields; beyond that the solution has only its pro
 
 
 class Fitter:
-    """Making one checks the request, shares out the memory, sets the model up and checks the disk.
+    """One fit, from its request to its result.
 
-    So a fit that would run out of room after its search is refused before it.
+    Making one checks the request, shares out the memory, sets the model up and checks the disk. So a fit that would
+    run out of room after its search is refused before it.
     """
 
     def __init__(self, problem: Problem, request: Request, settings: Settings) -> None:
         self._request = request
         self._task = task = checked_task(problem, request)
-        self._free = task.free
         self._settings = settings
         guessed, sweep = self._first_experiment(task.free.guess)
         check_names(sweep)
@@ -67,37 +68,37 @@ class Fitter:
         for has_classical in (True, False) if task.free.is_alpha.any() else (False,):
             free = replace(task.free, has_classical=has_classical)
             try:
-                tolerance = task.data.tolerance(task.tolerance)
-                model = Model(task.statement, free, task.data.experiments, task.data, tolerance, self._settings)
-                last_solve = model.full_solve(keeps_fields)
+                tolerance = task.data.magnitudes.tolerance(task.tolerance)
+                solver = Solver(task.statement, free, task.data.experiments, task.data, tolerance, self._settings)
+                last_solve = solver.full_solve(keeps_fields)
                 break
             except InputError as error:
                 if not has_classical:
                     within = " and the conditions in the data" if task.data.experiments.conditions else ""
                     raise InputError(f"within the bounds of `free`{within}, {error}") from None
-        model.set_up.check_smooth()
+        solver.set_up.check_smooth()
         try:
-            self._model = model.at(task.data)
+            self._model = Model(solver, task.data)
         except InputError as error:
             raise InputError(f"in {task.measurements.title}, {error}") from None
-        self._free = replace(free, jumps=model.set_up.jumps)
-        self._files += [data.file for data in Probes(model.set_up.equation, model.set_up.sweep).data if data.file]
+        self._task = replace(task, free=replace(free, jumps=solver.set_up.jumps))
+        self._files += [data.file for data in Probes(solver.set_up.equation, solver.set_up.sweep).data if data.file]
         return last_solve
 
     def _check_room(self, last_solve: FullSolve, memory: int) -> None:
         data = self._task.data
         try:
-            self._model.check_memory(last_solve)
+            self._model.solver.check_memory(last_solve)
         except InputError as error:
             kept = checks.size_text(memory - self._budget.solver_bytes)
             raise InputError(
                 f"a fit of {len(data):,} points takes {kept} of the memory; beside that, {error}"
             ) from None
         if self._settings.output is not None:
-            is_plain = len(data.experiments) == 1 and not data.place
-            curve_points = MOST_TIMES * len(data.names) if is_plain else MOST_POINTS
+            curves_at_most = len(data) if data.coordinates else len(data.experiments) * len(data.names)
+            curve_points = most_curve_points(curves_at_most)
             other_bytes = last_solve.result_bytes + len(self._recipe)
-            check_disk(self._settings.output, data, self._free, curve_points, other_bytes)
+            check_disk(self._settings.output, data, self._task.free, curve_points, other_bytes)
 
     def _first_experiment(self, values: Array) -> tuple[Problem, Sweep]:
         """Return the problem of the first experiment with those free values, and its sweep at the measured times."""
@@ -108,7 +109,7 @@ class Fitter:
         parameters |= task.data.experiments.conditions_of(0)
         axes = {
             "alpha": parameters.pop("alpha", task.statement.alpha),
-            "tolerance": task.data.tolerance(task.tolerance),
+            "tolerance": task.data.magnitudes.tolerance(task.tolerance),
         }
         problem = remade(task.statement.problem, times[-1] or task.data.times.max(), parameters)
         sweep = make_sweep(
@@ -126,11 +127,11 @@ class Fitter:
     def fit(self, count_solves: Callable[[int], None]) -> tuple[View, list[str]]:
         """Return the result, in memory, and the notices."""
         task = self._task
-        self._model.count_solves = count_solves
+        self._model.solver.count_solves = count_solves
         search = Search(
             model=self._model,
             data=task.data,
-            free=self._free,
+            free=task.free,
             starts=task.starts,
             tolerance=task.tolerance,
             is_tolerance_given=self._request.tolerance is not None,

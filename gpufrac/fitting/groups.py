@@ -30,7 +30,8 @@ def _put_together(whole: Objective, of_groups: Array, shared: Array) -> Array:
 def _joint_starts(whole: Objective, alone: Sequence[list[Minimum]], is_classical: bool, count: int) -> list[Trial]:
     """Return the guess, and the best local values of each group beside shared values that suit some groups."""
     guess = whole.free.of_one_group.guess
-    bests = np.array([next((one.trial.values for one in of_kind(minima, is_classical)), guess) for minima in alone])
+    of_this_kind = [of_kind(minima, is_classical) for minima in alone]
+    bests = np.array([minima[0].trial.values if minima else guess for minima in of_this_kind])
     rows = [whole.free.guess]
     for shared in (np.median(bests, axis=0), *spread(bests, count)):
         rows.append(_put_together(whole, bests, shared))
@@ -46,6 +47,13 @@ def _options(best: Trial, group: int, objective: Objective, alone: Sequence[Mini
     others = [*(minimum.trial.values for minimum in alone), *objective.free.spread(SURVEYED * starts)]
     rows = [present, *(np.where(is_local, values, present) for values in others)]
     return [objective.trial(values, is_classical=best.is_classical, held=~is_local) for values in rows]
+
+
+def _is_clear_gain(present: Trial, better: Trial) -> bool:
+    """Say whether a trial gains more than a rough descent leaves, and than the solver's errors could make."""
+    return bool(
+        better.squares < (1 - 10 * ROUGH.share) * present.squares - (NOISE_MARGIN * present.objective.noise) ** 2
+    )
 
 
 def _chosen_again(
@@ -64,11 +72,7 @@ def _chosen_again(
 
     # A group is judged by its own sum of squares, which may be a tiny share of the whole.
     bests = [minima[0].trial for minima in found]
-    gains = [
-        better.squares < (1 - 10 * ROUGH.share) * present.squares - (NOISE_MARGIN * present.objective.noise) ** 2
-        for better, (present, *_) in zip(bests, options, strict=True)
-    ]
-    if not any(gains):
+    if not any(_is_clear_gain(present, better) for (present, *_), better in zip(options, bests, strict=True)):
         return None
     values = _put_together(best.objective, np.array([trial.values for trial in bests]), bests[0].values)
     trial = best.moved_to(values)

@@ -13,8 +13,9 @@ from gpufrac.fitting.minima import NOISE_MARGIN
 from gpufrac.fitting.model import Effort, Model
 from gpufrac.fitting.objective import Objective, Trial
 from gpufrac.fitting.points import Experiments, Points
-from gpufrac.fitting.record import free_of, rows_of
+from gpufrac.fitting.restoring import free_of, rows_of
 from gpufrac.fitting.set_up import Statement
+from gpufrac.fitting.solver import Solver
 from gpufrac.fitting.uncertainty import Uncertainty, uncertainty_at
 from gpufrac.fitting.weights import read_weights
 from gpufrac.store.fit import StoredFit
@@ -40,7 +41,7 @@ class Inference:
         self._settings = settings
 
     def model(self, experiments: Experiments, points: Points) -> Model:
-        return Model(self.statement, self.free, experiments, points, self.tolerance, self._settings).at(points)
+        return Model(Solver(self.statement, self.free, experiments, points, self.tolerance, self._settings), points)
 
     @cached_property
     def evaluator(self) -> Evaluator:
@@ -54,7 +55,7 @@ class Inference:
         objective = Objective(self.data, self.free, self.effort.tolerance)
         best = replace(objective.trial(self.stored.value), reach=self._reach)
         self.evaluator.evaluate([best], expects_jacobians=False)
-        allowed = _SAME_SQUARES * np.sqrt(self.stored.squares) + NOISE_MARGIN * self.data.solver_error(
+        allowed = _SAME_SQUARES * np.sqrt(self.stored.squares) + NOISE_MARGIN * self.data.magnitudes.solver_error(
             self.effort.tolerance
         )
         if not abs(np.sqrt(best.squares) - np.sqrt(self.stored.squares)) <= allowed:

@@ -21,7 +21,12 @@ class Objective:
     @cached_property
     def noise(self) -> float:
         """The norm of what the solver's errors may add to the residuals."""
-        return self.data.noise(self.tolerance)
+        return self.data.magnitudes.noise(self.tolerance)
+
+    @property
+    def spare(self) -> int:
+        """The degrees of freedom."""
+        return len(self.data) - len(self.free)
 
     @cached_property
     def slots(self) -> Array:
@@ -31,10 +36,10 @@ class Objective:
     @cached_property
     def signals(self) -> Array:
         """The signal of the data on which each value acts."""
-        signals = np.full(len(self.free), self.data.signal)
+        signals = np.full(len(self.free), self.data.magnitudes.signal)
         if self.free.local:
             for group, slots in enumerate(self.free.slots):
-                signals[slots[self.free.is_local[slots]]] = self.data.of_group(group).signal
+                signals[slots[self.free.is_local[slots]]] = self.data.of_group(group).magnitudes.signal
         return signals
 
     def trial(

@@ -43,10 +43,10 @@ class Points:
     """Values of probes or unknowns. The arrays have an element for each point, in ascending order of experiments."""
 
     names: list[str]  # of the probes and the unknowns
-    columns: Array  # the place of each point's name among those
+    name_of: Array  # the number of each point's name among those
     experiment: Array
     times: Array
-    place: dict[str, Array]  # the coordinates, which are NaN for a probe
+    coordinates: dict[str, Array]  # the coordinates, which are NaN for a probe
 
     def __len__(self) -> int:
         return len(self.times)
@@ -67,8 +67,3 @@ def distinct_rows(*columns: Array) -> tuple[Array, Array]:
     A NaN agrees with another.
     """
     return number_groups(*(np.nan_to_num(column, nan=np.inf, posinf=np.inf) for column in columns))
-
-
-def with_title(name: str, title: str) -> str:
-    """Return a name such as k[sand], or the plain name if there is no title."""
-    return f"{name}[{title}]" if title else name

@@ -14,10 +14,11 @@ from gpufrac.fitting.bands import with_errors
 from gpufrac.fitting.data import Data
 from gpufrac.fitting.inference import Inference
 from gpufrac.fitting.model import Effort
-from gpufrac.fitting.points import Experiments, Points, distinct_rows, with_title
+from gpufrac.fitting.points import Experiments, Points, distinct_rows
 from gpufrac.fitting.reading import MAX_POINTS
 from gpufrac.problem.parameters import MAX_AXES
 from gpufrac.problem.problem import parameters_of
+from gpufrac.store.fit import with_title
 
 Prediction = dict[str, dict[str, Array]]
 
@@ -49,7 +50,7 @@ def _conditions(inference: Inference, given: Mapping[str, Any]) -> dict[str, flo
                 f"{name} = {shown(value)} cannot be set, since it was fitted; use gf.solve for other values"
             )
         if name not in settable:
-            hint = suggestion(name, [*inference.data.place, *settable, "group"])
+            hint = suggestion(name, [*inference.data.coordinates, *settable, "group"])
             raise InputError(f"{name} = {shown(value)} is neither a parameter nor a coordinate of the data. {hint}")
     if len({*free, *given, *inference.data.experiments.conditions}) > MAX_AXES:
         raise InputError(f"{listed(list(given))} cannot be set, since a fit may vary {MAX_AXES} names in all")
@@ -61,6 +62,12 @@ def _experiments(measured: Experiments, group: Any, conditions: Mapping[str, flo
     chosen = np.arange(len(measured))
     if group is not None:
         chosen = np.flatnonzero(measured.groups == group_number(measured.labels, group))
+    # Experiments that the new conditions make alike become one, which is modelled on the nearest of them.
+    distances = np.zeros(len(chosen))
+    for name in conditions.keys() & measured.conditions.keys():
+        values = measured.conditions[name]
+        distances += np.abs(values[chosen] - conditions[name]) / (np.ptp(values) or 1)
+    chosen = chosen[np.argsort(distances, kind="stable")]
     columns = {name: values[chosen] for name, values in measured.conditions.items()}
     columns |= {name: np.full(len(chosen), value) for name, value in conditions.items()}
     firsts, _ = distinct_rows(measured.groups[chosen], *columns.values())
@@ -71,11 +78,12 @@ def _experiments(measured: Experiments, group: Any, conditions: Mapping[str, flo
 
 def _places(data: Data, rows: Array, given: Mapping[str, Array]) -> dict[str, Array]:
     """Return the places at which to predict a name that has those rows: the user's, or else the measured ones."""
-    rows = rows[~np.isnan(next(iter(data.place.values()))[rows])] if data.place else rows[:0]
+    has_place = np.isfinite(data.coordinates["x"][rows]) if data.coordinates else np.zeros(len(rows), bool)
+    rows = rows[has_place]
     if not len(rows):
         return {}
-    firsts, _ = distinct_rows(*(values[rows] for values in data.place.values()))
-    measured = {name: values[rows[firsts]] for name, values in data.place.items()}
+    firsts, _ = distinct_rows(*(values[rows] for values in data.coordinates.values()))
+    measured = {name: values[rows[firsts]] for name, values in data.coordinates.items()}
     if not given:
         return measured
     for name, values in measured.items():
@@ -98,19 +106,19 @@ def _sigmas(data: Data, rows: Array, times: Array) -> Array:
     return np.asarray(np.interp(times, measured_times, np.sqrt(variances)))
 
 
-class _Curve:
+class _Target:
     """One name in one experiment, at every time and place that is asked for."""
 
     def __init__(
-        self, data: Data, column: int, experiment: int, model_experiment: int, times: Array, places: Mapping[str, Array]
+        self, data: Data, name_number: int, experiment: int, modelled_on: int, times: Array, places: Mapping[str, Array]
     ) -> None:
-        of_name = np.flatnonzero(data.columns == column)
-        of_experiment = of_name[data.experiment[of_name] == model_experiment]
+        of_name = np.flatnonzero(data.name_of == name_number)
+        of_experiment = of_name[data.experiment[of_name] == modelled_on]
         rows = of_experiment if len(of_experiment) else of_name
-        self.column = column
+        self.name_number = name_number
         self.experiment = experiment
         self.places = _places(data, rows, places)
-        self.shape = (len(times), *(len(values) for values in list(self.places.values())[:1]))
+        self.shape = (len(times), len(self.places["x"])) if self.places else (len(times),)
         self.times = np.repeat(times, math.prod(self.shape[1:]))
         self.sigmas = _sigmas(data, rows, self.times)
 
@@ -118,16 +126,18 @@ class _Curve:
         return np.resize(self.places.get(name, np.nan), len(self.times))
 
 
-def _points(data: Data, curves: list[_Curve]) -> Points:
-    lengths = [len(curve.times) for curve in curves]
+def _points(data: Data, targets: list[_Target]) -> Points:
+    lengths = [len(target.times) for target in targets]
     if sum(lengths) > MAX_POINTS:
         raise InputError(f"this prediction has {sum(lengths):,} points, and it may have {MAX_POINTS:,}; ask for fewer")
     return Points(
         names=data.names,
-        columns=np.repeat([curve.column for curve in curves], lengths),
-        experiment=np.repeat([curve.experiment for curve in curves], lengths),
-        times=np.concatenate([curve.times for curve in curves]),
-        place={name: np.concatenate([curve.coordinate(name) for curve in curves]) for name in data.place},
+        name_of=np.repeat([target.name_number for target in targets], lengths),
+        experiment=np.repeat([target.experiment for target in targets], lengths),
+        times=np.concatenate([target.times for target in targets]),
+        coordinates={
+            name: np.concatenate([target.coordinate(name) for target in targets]) for name in data.coordinates
+        },
     )
 
 
@@ -139,7 +149,7 @@ def _solved(inference: Inference, experiments: Experiments, points: Points) -> t
     checked = model.solve(best, numbers, Effort(inference.tolerance, is_checked=True))
     if np.isnan(checked.values).any():
         earliest = points.times[np.isnan(checked.values)].min()
-        reason = model.failure or "it stops, blows up or is complex"
+        reason = model.solver.failure or "it stops, blows up or is complex"
         notice(f"the fitted model has no value at t = {earliest:g} ({reason}), so the prediction holds NaN")
     elif checked.is_inaccurate.any():
         notice("the solve of this prediction misses its tolerance, so its values are doubtful; ask for earlier times")
@@ -161,18 +171,18 @@ def predicted(inference: Inference, times: Any, level: float, group: Any, keywor
     times = _numbers("times", times)
     if times.min() < 0:
         raise InputError(f"times holds {times.min():g}, which is before the start; give times from 0 on")
-    places = {name: _numbers(name, value) for name, value in keywords.items() if name in data.place}
+    places = {name: _numbers(name, value) for name, value in keywords.items() if name in data.coordinates}
     conditions = _conditions(inference, {name: value for name, value in keywords.items() if name not in places})
     experiments, modelled_on = _experiments(data.experiments, group, conditions)
-    curves = [
-        _Curve(data, column, experiment, measured, times, places)
+    targets = [
+        _Target(data, name_number, experiment, measured, times, places)
         for experiment, measured in enumerate(modelled_on.tolist())
-        for column in range(len(data.names))
+        for name_number in range(len(data.names))
     ]
-    points = _points(data, curves)
+    points = _points(data, targets)
     values, errors = _solved(inference, experiments, points)
 
-    scales = inference.weights.scales(values, points.times, np.concatenate([curve.sigmas for curve in curves]))
+    scales = inference.weights.scales(values, points.times, np.concatenate([target.sigmas for target in targets]))
     quantile = inference.stored.quantile(level)
     of_curve = quantile * errors
     of_new = quantile * np.sqrt(errors**2 + inference.uncertainty.variance * scales**2)
@@ -185,9 +195,9 @@ def predicted(inference: Inference, times: Any, level: float, group: Any, keywor
     }
     prediction: Prediction = {}
     start = 0
-    for curve in curves:
-        span = slice(start, start + len(curve.times))
-        key = with_title(data.names[curve.column], experiments.titles[curve.experiment])
-        prediction[key] = {name: array[span].reshape(curve.shape) for name, array in arrays.items()} | curve.places
+    for target in targets:
+        span = slice(start, start + len(target.times))
+        key = with_title(data.names[target.name_number], experiments.titles[target.experiment])
+        prediction[key] = {name: array[span].reshape(target.shape) for name, array in arrays.items()} | target.places
         start = span.stop
     return prediction

@@ -21,6 +21,22 @@ _NO_SOLUTION = 1e3  # stands for τ where the model has none
 _CLEARLY_BETTER = 0.1  # variances
 
 
+def _say_bound_is_reached(name: str, sign: int, bound: float) -> None:
+    side = "upper" if sign > 0 else "lower"
+    notice(f"the interval of {name} reaches its {side} bound, {bound:.6g}, and may go on beyond it")
+
+
+def _linear_end(inference: Inference, place: int, sign: int, quantile: float) -> float:
+    """Return one end of the interval from the standard error, within the bounds."""
+    free = inference.free
+    end = inference.best.values[place] + sign * quantile * inference.uncertainty.errors[place]
+    bound = (free.high if sign > 0 else free.low)[place]
+    if sign * (end - bound) < 0:
+        return float(end)
+    _say_bound_is_reached(free.names[place], sign, bound)
+    return float(bound)
+
+
 class _Side:
     """The profile on one side of the best value. A distance from that is logarithmic if the value's bounds are."""
 
@@ -78,8 +94,7 @@ class _Side:
         outer = min(quantile * error / 2, self._room / 8)  # Short steps keep to the valley that they start in.
         while self._statistic(outer) < quantile:
             if outer >= self._room:
-                side = "upper" if self._sign > 0 else "lower"
-                notice(f"the interval of {name} reaches its {side} bound, {self._bound:.6g}, and may go on beyond it")
+                _say_bound_is_reached(name, self._sign, self._bound)
                 self._point_out_better_fit(name)
                 return float(self._bound)
             inner = outer
@@ -110,7 +125,5 @@ def profile_interval(inference: Inference, place: int, level: float) -> tuple[fl
         return np.nan, np.nan
     if inference.uncertainty.variance <= (NOISE_MARGIN * best.objective.noise) ** 2 / len(inference.data):
         # The residuals are the solver's own errors, which have no profile. The model is linear within them.
-        value = best.values[place]
-        half_width = quantile * inference.uncertainty.errors[place]
-        return max(value - half_width, inference.free.low[place]), min(value + half_width, inference.free.high[place])
+        return _linear_end(inference, place, -1, quantile), _linear_end(inference, place, +1, quantile)
     return _Side(inference, place, -1).end(quantile), _Side(inference, place, +1).end(quantile)

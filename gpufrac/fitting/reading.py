@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, notice
-from gpufrac.files.experiments import read_experiments
+from gpufrac.errors import InputError, listed, notice
+from gpufrac.files.data_list import read_series
 from gpufrac.files.loading import DataFile
-from gpufrac.files.long_tables import Vocabulary
 from gpufrac.files.measurements import Series
 from gpufrac.files.names import plain_spelling
+from gpufrac.files.vocabulary import Vocabulary
 from gpufrac.fitting.data import Rows
 from gpufrac.fitting.weights import Weights
 
@@ -93,7 +93,7 @@ def read_measurements(
     given: Any, vocabulary: Vocabulary, weights: Weights, defaults: Mapping[str, float]
 ) -> Measurements:
     """Read and weigh the user's `data`. `defaults` are the values that the problem gives alpha and its parameters."""
-    every, files = read_experiments(given, vocabulary)
+    every, files = read_series(given, vocabulary)
     times = np.concatenate([series.times for series in every])
     values = np.concatenate([series.values for series in every])
     sigmas = _filled(every, [series.sigmas for series in every], np.nan)
@@ -105,15 +105,21 @@ def read_measurements(
             f"only some columns have a sigma, and the others have {weights.text} weights; give each one, to compare "
             "them"
         )
-    coordinates = vocabulary.coordinates if any(series.place for series in every) else ()
+    labels = _filled(every, [series.labels for series in every], "").astype(str)
+    lost = np.setdiff1d(labels[~kept], labels[kept]).tolist() if kept.any() else []
+    if lost:
+        notice(f'weights = "{weights.text}" leaves no point of {listed(lost)}, which is left out')
+    coordinates = vocabulary.coordinates if any(series.coordinates for series in every) else ()
     rows = Rows(
         names=names[kept],
         times=times[kept],
         values=values[kept],
         sigmas=sigmas[kept],
         scales=scales[kept],
-        labels=_filled(every, [series.labels for series in every], "")[kept].astype(str),
-        place={name: _filled(every, [one.place.get(name) for one in every], np.nan)[kept] for name in coordinates},
+        labels=labels[kept],
+        coordinates={
+            name: _filled(every, [one.coordinates.get(name) for one in every], np.nan)[kept] for name in coordinates
+        },
         conditions={name: column[kept] for name, column in _conditions(every, defaults).items()},
     )
     has_many_tables = isinstance(given, list | tuple) or vocabulary.group is not None

@@ -1,13 +1,9 @@
-"""From the outcome of a search to what a result file keeps of it, and back."""
-
-from collections.abc import Sequence
-from dataclasses import replace
+"""From the outcome of a search to what a result file keeps of it."""
 
 import numpy as np
 
 from gpufrac.fitting.curves import MAX_CURVES, Curves, fitted_curves
-from gpufrac.fitting.data import Data, Rows
-from gpufrac.fitting.free import Free, all_shared
+from gpufrac.fitting.data import Data
 from gpufrac.fitting.model import Model
 from gpufrac.fitting.remarks import remarks_on
 from gpufrac.fitting.request import Task
@@ -19,17 +15,19 @@ from gpufrac.store.fit import Method, SeriesFacts, StoredFit
 
 def _without_curves(data: Data) -> tuple[list[Trace], Curves]:
     """Return one trace for each name and no curves, for data that have too many traces to draw."""
-    traces = [Trace(np.flatnonzero(data.columns == column), "t", {}) for column in range(len(data.names))]
+    traces = [Trace(np.flatnonzero(data.name_of == column), "t", {}) for column in range(len(data.names))]
     nothing = np.full((len(traces), 1), np.nan)
     return traces, Curves(nothing, nothing, nothing, nothing)
 
 
-def _series_facts(data: Data, traces: Sequence[Trace], has_curves: bool) -> list[SeriesFacts]:
-    titles = data.experiments.titles
-    return [
-        SeriesFacts(trace.along, titles[data.experiment[trace.rows[0]]] if has_curves else "", trace.fixed)
-        for trace in traces
-    ]
+def _series_facts(data: Data, trace: Trace) -> SeriesFacts:
+    """Return what tells a trace from the others. One that holds several experiments has no title."""
+    experiment, *others = np.unique(data.experiment[trace.rows]).tolist()
+    if others:
+        return SeriesFacts(trace.along, "", "", trace.fixed)
+    experiments = data.experiments
+    label = experiments.labels[experiments.groups[experiment]]
+    return SeriesFacts(trace.along, label, experiments.titles[experiment], trace.fixed)
 
 
 def recorded(task: Task, model: Model, found: Found, recipe: str) -> StoredFit:
@@ -42,8 +40,7 @@ def recorded(task: Task, model: Model, found: Found, recipe: str) -> StoredFit:
     weights = task.weights.description(rows.sigmas)
     traces = traces_of(data)
     remarks = remarks_on(found, uncertainty, traces, weights)
-    has_curves = len(traces) <= max(MAX_CURVES, len(data.names))
-    if has_curves:
+    if len(traces) <= max(MAX_CURVES, len(data.names)):
         curves = fitted_curves(model, found, uncertainty, traces)
     else:
         traces, curves = _without_curves(data)
@@ -56,7 +53,7 @@ def recorded(task: Task, model: Model, found: Found, recipe: str) -> StoredFit:
         local=list(free.local),
         jumps=list(free.jumps),
         weights=task.weights.text,
-        tolerance=data.tolerance(task.tolerance),
+        tolerance=data.magnitudes.tolerance(task.tolerance),
         search_tolerance=found.evaluator.effort.tolerance,
         search_level=found.evaluator.effort.level,
         reach=best.reach.tolist(),
@@ -76,11 +73,11 @@ def recorded(task: Task, model: Model, found: Found, recipe: str) -> StoredFit:
         scale=rows.scales,
         sigma=rows.sigmas,
         group=rows.labels,
-        place=dict(rows.place),
+        coordinates=dict(rows.coordinates),
         conditions=dict(rows.conditions),
         series_of=data.in_users_order(series_of),
-        series=np.array([data.names[data.columns[trace.rows[0]]] for trace in traces]),
-        series_facts=_series_facts(data, traces, has_curves),
+        series=np.array([data.names[data.name_of[trace.rows[0]]] for trace in traces]),
+        series_facts=[_series_facts(data, trace) for trace in traces],
         abscissa=curves.abscissas,
         curve=curves.values,
         curve_error=curves.errors,
@@ -97,28 +94,3 @@ def recorded(task: Task, model: Model, found: Found, recipe: str) -> StoredFit:
         method=method,
         recipe=recipe,
     )
-
-
-def rows_of(stored: StoredFit) -> Rows:
-    """Return the measurements of a stored fit."""
-    return Rows(
-        names=stored.column,
-        times=stored.t,
-        values=stored.measured,
-        sigmas=stored.sigma,
-        scales=stored.scale,
-        labels=stored.group,
-        place=stored.place,
-        conditions=stored.conditions,
-    )
-
-
-def free_of(stored: StoredFit) -> Free:
-    """Return the free values of a stored fit, with the best values as their guesses."""
-    names = stored.parameter.tolist()
-    if stored.method is None:
-        return all_shared(names, stored.low, stored.high, stored.value)
-    method = stored.method
-    unknown = np.full(len(method.parameters), np.nan)
-    free = all_shared(method.parameters, unknown, unknown, unknown).by_group(stored.labels, method.local)
-    return replace(free, low=stored.low, high=stored.high, guess=stored.value, jumps=tuple(method.jumps))

@@ -9,11 +9,11 @@ from gpufrac.errors import listed
 from gpufrac.fitting.data import Data
 from gpufrac.fitting.minima import NOISE_MARGIN, Minimum
 from gpufrac.fitting.objective import Trial
-from gpufrac.fitting.points import with_title
 from gpufrac.fitting.search import Found
 from gpufrac.fitting.traces import Trace, variables_of
 from gpufrac.fitting.uncertainty import Uncertainty
 from gpufrac.problem.source import GOLDEN
+from gpufrac.store.fit import with_title
 
 _ENTANGLED = 0.99  # a correlation
 _VAGUE = 0.3  # an error over its value
@@ -29,33 +29,33 @@ def _few(remarks: Sequence[str]) -> list[str]:
     return [f"{remarks[0]}; and likewise in {len(remarks) - 1} more cases"]
 
 
-def _on_determination(best: Trial, found: Uncertainty) -> Iterator[str]:
+def _on_determination(best: Trial, uncertainty: Uncertainty) -> Iterator[str]:
     free = best.objective.free
     names = np.array(free.names)
     yield from _few(
         [
             f"{name} has no effect on the measured curves near this fit, so its value means nothing"
-            for name in names[found.is_idle]
+            for name in names[uncertainty.is_idle]
         ]
     )
-    if found.is_open.any():
+    if uncertainty.is_open.any():
         yield (
-            f"the data cannot separate {listed(names[found.is_open].tolist())}: other values fit equally well. "
+            f"the data cannot separate {listed(names[uncertainty.is_open].tolist())}: other values fit equally well. "
             "Hold one of them fixed"
         )
-    is_finite = np.isfinite(found.errors)
-    is_vague = is_finite & (found.errors > _VAGUE * np.minimum(np.abs(best.values), free.high - free.low))
-    is_entangled = (np.abs(found.correlation) > _ENTANGLED) & np.outer(is_vague, is_vague)
+    is_finite = np.isfinite(uncertainty.errors)
+    is_vague = is_finite & (uncertainty.errors > _VAGUE * np.minimum(np.abs(best.values), free.high - free.low))
+    is_entangled = (np.abs(uncertainty.correlation) > _ENTANGLED) & np.outer(is_vague, is_vague)
     pairs = np.argwhere(np.triu(is_entangled, 1))
     yield from _few(
         [
             f"the data cannot separate {names[first]} and {names[second]}: their correlation is "
-            f"{found.correlation[first, second]:.4f}. Hold one of them fixed, or measure more"
+            f"{uncertainty.correlation[first, second]:.4f}. Hold one of them fixed, or measure more"
             for first, second in pairs
         ]
     )
-    is_undetermined = is_finite & (2 * found.errors > free.high - free.low)
-    is_undetermined |= is_vague & free.is_logarithmic & (found.errors > np.abs(best.values))
+    is_undetermined = is_finite & (2 * uncertainty.errors > free.high - free.low)
+    is_undetermined |= is_vague & free.is_logarithmic & (uncertainty.errors > np.abs(best.values))
     is_undetermined[pairs.ravel()] = False
     yield from _few(
         [
@@ -65,10 +65,10 @@ def _on_determination(best: Trial, found: Uncertainty) -> Iterator[str]:
     )
 
 
-def _on_bounds(best: Trial, found: Uncertainty) -> Iterator[str]:
+def _on_bounds(best: Trial, uncertainty: Uncertainty) -> Iterator[str]:
     free = best.objective.free
     for side, bounds in (("lower", free.low), ("upper", free.high)):
-        is_on_bound = (np.abs(best.values - bounds) <= 1e-7 * best.reach) & ~found.is_idle
+        is_on_bound = (np.abs(best.values - bounds) <= 1e-7 * best.reach) & ~uncertainty.is_idle
         yield from _few(
             [
                 f"{free.names[place]} sits on its {side} bound, {bounds[place]:.6g}; the best fit may lie beyond it, "
@@ -103,14 +103,14 @@ def _on_classical(classical: Trial | None) -> Iterator[str]:
     )
 
 
-def _on_minima(minima: Sequence[Minimum], found: Uncertainty) -> Iterator[str]:
+def _on_minima(minima: Sequence[Minimum], uncertainty: Uncertainty) -> Iterator[str]:
     best, *others = minima
     squares = best.trial.squares
     objective = best.trial.objective
     if not best.is_settled:
         yield "the search ended before it had settled, so the values may not be the best; narrow the bounds"
-    margin = _AS_GOOD * np.nan_to_num(found.variance) + (NOISE_MARGIN * objective.noise) ** 2
-    if found.is_idle.any() or found.is_open.any():  # Then the points of one valley are no news.
+    margin = _AS_GOOD * np.nan_to_num(uncertainty.variance) + (NOISE_MARGIN * objective.noise) ** 2
+    if uncertainty.is_idle.any() or uncertainty.is_open.any():  # Then the points of one valley are no news.
         others = [other for other in others if other.trial.squares - squares > margin]
     if not others:
         return
@@ -144,7 +144,7 @@ def _trend(data: Data, traces: Sequence[Trace], residuals: Array) -> str | None:
         signs = np.sign(residuals[rows])
         agreement = signs[1:] @ signs[:-1]
         if agreement > threshold * np.sqrt(len(rows)):
-            return with_title(data.names[data.columns[rows[0]]], data.experiments.titles[data.experiment[rows[0]]])
+            return with_title(data.names[data.name_of[rows[0]]], data.experiments.titles[data.experiment[rows[0]]])
         total += agreement
     return " and ".join(data.names) if total > _RARE * np.sqrt(len(data)) else None
 
@@ -152,7 +152,7 @@ def _trend(data: Data, traces: Sequence[Trace], residuals: Array) -> str | None:
 def _on_residuals(found: Found, variance: float, traces: Sequence[Trace], weights: str) -> Iterator[str]:
     best = found.best
     data = best.objective.data
-    spare = len(data) - len(best.values)
+    spare = best.objective.spare
     if not spare:
         yield "there are as many points as free values, so there are no standard errors"
     elif weights == "sigma" and not _suits_sigmas(variance, spare):
@@ -161,10 +161,10 @@ def _on_residuals(found: Found, variance: float, traces: Sequence[Trace], weight
             "residuals"
         )
     scatter = np.sqrt(best.squares / len(data))
-    if data.solver_error(best.objective.tolerance) > max(0.3 * scatter, 1e-5 * data.signal):
+    if data.magnitudes.solver_error(best.objective.tolerance) > max(0.3 * scatter, 1e-5 * data.magnitudes.signal):
         yield (
-            "the points that weigh most are so small beside the largest that the solver's own error may bias the fit; "
-            "lower the tolerance, or give them less weight"
+            "the solver's own error may bias the fit; lower the tolerance, or give less weight to points that are tiny "
+            "beside the largest"
         )
     trend = _trend(data, traces, found.residuals) if best.squares > (1000 * best.objective.noise) ** 2 else None
     if trend is not None:

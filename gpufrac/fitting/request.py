@@ -8,9 +8,10 @@ import numpy as np
 from gpufrac import checks
 from gpufrac.errors import InputError, listed, notice, shown
 from gpufrac.files.labels import likely_slips
-from gpufrac.files.long_tables import Vocabulary
+from gpufrac.files.vocabulary import Vocabulary
 from gpufrac.fitting.data import Data, data_of
-from gpufrac.fitting.free import Free, read_free, read_local
+from gpufrac.fitting.free import Free
+from gpufrac.fitting.free_keys import read_free, read_local
 from gpufrac.fitting.reading import Measurements, read_measurements
 from gpufrac.fitting.set_up import Statement
 from gpufrac.fitting.weights import Weights, read_weights
@@ -118,7 +119,7 @@ def _check_counts(data: Data, free: Free, title: str) -> None:
             )
     if len(data) < len(free):
         raise InputError(
-            f"{title} has {_points(len(data))}, fewer than the {len(free)} free parameters; measure more, or hold "
+            f"{title} has {_points(len(data))}, fewer than the {len(free)} free values; measure more, or hold "
             "some fixed"
         )
     conditions = list(data.experiments.conditions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _SMOOTH_ITERATION = 1e-7  # a tolerance; at a larger one, what an iteration leav
 
 @dataclass(frozen=True)
 class Found:
+    """The outcome of a search."""
+
     evaluator: Evaluator  # with which the search ended
     minima: list[Minimum]  # of the user's model, the best first
     classical: Trial | None  # the best with α = 1
@@ -39,6 +42,8 @@ class Found:
 
 @dataclass(frozen=True)
 class Search:
+    """A rough stage from many starts, and then exact ones from the best minima."""
+
     model: Model
     data: Data
     free: Free
@@ -53,7 +58,7 @@ class Search:
 
     def _efforts(self, rough: Objective, minima: Sequence[Minimum]) -> list[Effort]:
         """Return the efforts to try. Unless the user gave a tolerance, the first is no finer than the scatter needs."""
-        tight = self.data.tolerance(self.tolerance)
+        tight = self.data.magnitudes.tolerance(self.tolerance)
         efforts = [Effort(tight, level) for level in range(LEVELS)]
         scatter = np.sqrt(min((minimum.trial.squares for minimum in minima), default=0) / len(self.data))
         enough = min(rough.tolerance / 10, rough.tolerance * _SOLVER_SHARE * scatter / rough.noise)
@@ -64,7 +69,7 @@ class Search:
         return efforts
 
     def _no_solution(self) -> InputError:
-        reason = self.model.failure or "it blows up, leaves the domain of its source, or is complex"
+        reason = self.model.solver.failure or "it blows up, leaves the domain of its source, or is complex"
         return InputError(
             f"the problem has no solution at any start ({reason}); give better guesses or narrower bounds"
         )
@@ -72,14 +77,14 @@ class Search:
     def _checked(self, best: Trial, residuals: Array) -> tuple[bool, Array]:
         """Say whether an ordinary solve gives the same residuals, and in which experiments it is inaccurate."""
         data = self.data
-        effort = Effort(data.tolerance(self.tolerance), is_checked=True)
+        effort = Effort(data.magnitudes.tolerance(self.tolerance), is_checked=True)
         solved = self.model.solve(best.values[best.objective.slots], data.experiment_numbers, effort)
         difference = np.linalg.norm((data.values - solved.values) / data.scales - residuals)
         allowed = max(0.01 * np.sqrt(best.squares / len(data)), NOISE_MARGIN * best.objective.noise)
         return bool(difference <= allowed), np.flatnonzero(solved.is_inaccurate)
 
     def run(self) -> Found:
-        evaluator, rough = self._stage(Effort(self.data.tolerance(max(self.tolerance, ROUGH_TOLERANCE))))
+        evaluator, rough = self._stage(Effort(self.data.magnitudes.tolerance(max(self.tolerance, ROUGH_TOLERANCE))))
         if len(self.free.slots) > 1 and self.starts > 1:
             minima, failed = grouped_minima(evaluator, rough, self.starts)
         else:
@@ -88,15 +93,19 @@ class Search:
         for effort in self._efforts(rough, minima):
             evaluator, objective = self._stage(effort)
             minima = exact_minima(evaluator, objective, minima, rough.noise)
-            fractional = of_kind(minima, is_classical=False)
-            if not fractional:
-                raise self._no_solution()
-            best = fractional[0].trial
-            best.objective = objective  # It may be a rough minimum, if no better one could be finished.
-            residuals = evaluator.residuals(best)
-            is_confirmed, inaccurate = self._checked(best, residuals)
-            if is_confirmed:
+            found = self._outcome(evaluator, objective, minima, failed)
+            if found.is_confirmed:
                 break
-        evaluator.differentiate([best], is_central=True)
+        found.evaluator.differentiate([found.best], is_central=True)
+        return found
+
+    def _outcome(self, evaluator: Evaluator, objective: Objective, minima: Sequence[Minimum], failed: int) -> Found:
+        """Check the best minimum that was finished. One that is still rough cannot win, whatever it promises."""
+        fractional = of_kind(minima, is_classical=False)
+        fractional = list(dropwhile(lambda minimum: minimum.trial.objective is not objective, fractional))
+        if not fractional:
+            raise self._no_solution()
         classical = next((minimum.trial for minimum in of_kind(minima, is_classical=True)), None)
+        residuals = evaluator.residuals(fractional[0].trial)
+        is_confirmed, inaccurate = self._checked(fractional[0].trial, residuals)
         return Found(evaluator, fractional, classical, failed, residuals, is_confirmed, inaccurate)

@@ -31,7 +31,7 @@ class Statement:
 
     problem: Problem
     probes: Mapping[str, Any]  # with each unknown that is a single number
-    alpha: float | None  # unless it is free, a condition, or not used
+    alpha: float | None  # as the user gave it; a free alpha or a condition takes its place
 
 
 class SetUp:

@@ -23,6 +23,7 @@ def staircases(data: Sequence[Data], free: frozenset[str], of_grid: frozenset[st
     """
     for one in data:
         for jump in _jumps(one.tree) if isinstance(one, FormulaData) else ():
+            # A name that moves both the jump and the nodes is taken to move them together, as L does in x < L/2.
             moving = sorted((jump.names & free) ^ of_grid)
             if moving and "t" not in jump.names and jump.names & set(one.operator.variables):
                 yield (

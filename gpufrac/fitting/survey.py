@@ -12,14 +12,15 @@ from gpufrac.fitting.evaluator import Evaluator
 from gpufrac.fitting.minima import Minimum, distinct, of_kind, roughly
 from gpufrac.fitting.objective import Objective, Trial
 
-SURVEYED = 4  # points for each start, and twice as many for each free name if that is more
+SURVEYED = 4  # points for each start
+_SURVEYED_FOR_A_NAME = 8  # The survey has at least so many points for each free name.
 
 
 def _survey(objective: Objective, starts: int) -> list[Trial]:
     """Return the guess and evenly spread values; and the first half of those again with α = 1."""
     free = objective.free
-    spread = free.spread(SURVEYED * max(starts, 2 * len(free))) if starts > 1 else np.empty((0, len(free)))
-    rows = np.vstack([free.guess, spread])
+    count = max(SURVEYED * starts, _SURVEYED_FOR_A_NAME * len(free)) if starts > 1 else 0
+    rows = np.vstack([free.guess, free.spread(count)])
     trials = [objective.trial(values) for values in rows]
     if free.has_classical:
         half = rows[:1] if free.is_alpha.all() else rows[: 1 + len(rows) // 2]

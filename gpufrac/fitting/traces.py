@@ -11,7 +11,10 @@ from gpufrac.fitting.points import distinct_rows
 
 @dataclass(frozen=True)
 class Trace:
-    """The points of one name in one experiment that differ only in one variable."""
+    """The points of one name in one experiment that differ only in one variable.
+
+    A figure draws a curve through each trace. A result file lists those curves along its axis `series`.
+    """
 
     rows: Array  # among the points of the data
     along: str  # that variable: "t", or a coordinate
@@ -19,7 +22,7 @@ class Trace:
 
 
 def variables_of(data: Data) -> dict[str, Array]:
-    return {"t": data.times, **data.place}
+    return {"t": data.times, **data.coordinates}
 
 
 def _split(data: Data, rows: Array, along: str) -> list[Trace]:
@@ -38,9 +41,9 @@ def _split(data: Data, rows: Array, along: str) -> list[Trace]:
 def traces_of(data: Data) -> list[Trace]:
     """Return the traces of each name, along the variable that makes the fewest. In a tie, that is t."""
     traces = []
-    for column in range(len(data.names)):
-        rows = np.flatnonzero(data.columns == column)
-        usable = [name for name, values in variables_of(data).items() if not np.isnan(values[rows]).any()]
+    for name in range(len(data.names)):
+        rows = np.flatnonzero(data.name_of == name)
+        usable = [along for along, values in variables_of(data).items() if not np.isnan(values[rows]).any()]
         splits = [_split(data, rows, along) for along in usable]
         fewest = min(splits, key=len)
         traces += fewest

@@ -42,7 +42,7 @@ def uncertainty_at(best: Trial) -> Uncertainty:
     """Return the uncertainty at a minimum that has its Jacobian."""
     assert best.rotated_jacobian is not None
     count = len(best.values)
-    spare = len(best.objective.data) - count
+    spare = best.objective.spare
     variance = best.squares / spare if spare else np.nan
     norms = np.linalg.norm(best.rotated_jacobian, axis=0)
     is_idle = norms * best.reach < _FLAT**1.5 * best.objective.signals

@@ -56,6 +56,17 @@ _OPTIONAL_ARRAYS = {  # A file has those that it needs, and one of release 0.2 h
 }
 
 
+def with_title(name: str, title: str) -> str:
+    """Return a name such as k[sand], or the plain name if there is no title."""
+    return f"{name}[{title}]" if title else name
+
+
+def name_and_title(text: str) -> tuple[str, str]:
+    """Split the name of a free value such as k[sand] into its parameter and its title, which may be empty."""
+    name, _, title = text.partition("[")
+    return name, title.removesuffix("]")
+
+
 def akaike(squares: float, points: int, values: int) -> float:
     """Return AIC = n·ln(S/n) + 2k, which leaves out a constant that fits to the same data share."""
     return points * math.log(max(squares / points, np.finfo(float).tiny)) + 2 * values
@@ -66,7 +77,8 @@ class SeriesFacts:
     """What tells one curve from the others of its name."""
 
     along: str  # "t", or the coordinate of a profile
-    title: str  # of its group and its conditions
+    group: str  # its label
+    title: str  # of its experiment: that label, and its conditions
     fixed: dict[str, float]  # its time or its coordinates
 
 
@@ -102,7 +114,7 @@ class StoredFit:
     scale: Array
     sigma: Array
     group: Array  # empty text without groups
-    place: dict[str, Array]  # the coordinates of each point
+    coordinates: dict[str, Array]  # the coordinates of each point
     conditions: dict[str, Array]  # the parameters that the data set at each point
     series_of: Array
     series: Array
@@ -173,8 +185,8 @@ class StoredFit:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it has one experiment and no coordinates, so that each name has one curve, at the same times."""
-        return self.labels == [""] and not self.place and not self.conditions
+        """Whether it has no labels, conditions or coordinates, so that each name has one curve, at the same times."""
+        return self.labels == [""] and not self.coordinates and not self.conditions
 
     def _arrays(self) -> dict[str, tuple[Array, tuple[str, ...]]]:
         """Return each array to store, with its meaning and its dimensions."""
@@ -189,7 +201,9 @@ class StoredFit:
         arrays = {name: (getattr(self, name), meaning) for name, meaning in described.items()}
         if self.is_plain:
             arrays["time"] = (self.abscissa[0], ("time along the curves", "time"))
-        arrays |= {name: (values, ("coordinate; NaN for a probe", "point")) for name, values in self.place.items()}
+        arrays |= {
+            name: (values, ("coordinate; NaN for a probe", "point")) for name, values in self.coordinates.items()
+        }
         for name, values in self.conditions.items():
             arrays[_CONDITION + name] = (values, (f"value of the parameter {name}", "point"))
         return arrays
@@ -235,14 +249,14 @@ class StoredFit:
         if _SERIES in attrs:
             series_facts = [SeriesFacts(**facts) for facts in json.loads(attrs[_SERIES])]
         else:
-            series_facts = [SeriesFacts("t", "", {}) for _ in arrays["series"]]
+            series_facts = [SeriesFacts("t", "", "", {}) for _ in arrays["series"]]
             by_name = np.argsort(arrays["series"])
             arrays["series_of"] = by_name[np.searchsorted(arrays["series"][by_name], arrays["column"])]
             arrays["abscissa"] = np.broadcast_to(read("time"), arrays["curve"].shape)
         return cls(
             **arrays,
             **json.loads(attrs[FIT]),
-            place={name: read(name) for name in _COORDINATES if name in stored},
+            coordinates={name: read(name) for name in _COORDINATES if name in stored},
             conditions={name.removeprefix(_CONDITION): read(name) for name in stored if name.startswith(_CONDITION)},
             series_facts=series_facts,
             units=json.loads(attrs.get(_UNITS, "{}")),

@@ -76,10 +76,10 @@ def _fitted_points(fit: StoredFit) -> Columns:
     columns["residual"] = fit.residuals
     if fit.labels != [""]:
         columns["group"] = fit.group
-    columns |= fit.place | {f"condition_{name}": values for name, values in fit.conditions.items()}
+    columns |= fit.coordinates | {f"condition_{name}": values for name, values in fit.conditions.items()}
     if not fit.units.keys().isdisjoint(fit.series.tolist()):
         columns["unit"] = np.array([fit.units.get(name, "") for name in fit.column.tolist()])
-    for name in ("t", *fit.place, *fit.conditions):
+    for name in ("t", *fit.coordinates, *fit.conditions):
         if name in fit.units:
             columns[f"{name}_unit"] = np.array(fit.units[name])
     return columns

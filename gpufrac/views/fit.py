@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpufrac.errors import listed
-from gpufrac.store.fit import USUAL_LEVEL, StoredFit
+from gpufrac.store.fit import USUAL_LEVEL, StoredFit, name_and_title
 from gpufrac.store.view import View, label
 from gpufrac.views.outcomes import warnings_after, warnings_before
 from gpufrac.views.tables import Table, number
@@ -53,7 +53,7 @@ def fit_facts(fit: StoredFit) -> list[str]:
     if fit.failed:
         starts += f"; {fit.failed} points that were tried first had no solution"
     lines += [residuals, starts, f"AIC is {fit.aic:.1f}, and BIC is {fit.bic:.1f}"]
-    if fit.delta_aic is not None:
+    if fit.delta_aic is not None and fit.spare:  # A curve through every point shows nothing.
         lines.append(f"AIC with alpha = 1, less AIC of this fit: {fit.delta_aic:+.1f}; {_verdict(fit.delta_aic)}")
     return lines
 
@@ -120,7 +120,7 @@ def _correlations_table(fit: StoredFit) -> Table:
 
 def _minima_table(fit: StoredFit) -> Table:
     names = fit.parameter.tolist()
-    shown = [place for place, name in enumerate(names) if len(names) <= _MOST_COLUMNS or "[" not in name]
+    shown = [place for place, name in enumerate(names) if len(names) <= _MOST_COLUMNS or not name_and_title(name)[1]]
     minima = zip(
         fit.minimum_starts.tolist(), fit.minimum_squares.tolist(), fit.minimum_value[:, shown].tolist(), strict=True
     )

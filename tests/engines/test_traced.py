@@ -8,6 +8,7 @@ import pytest
 import gpufrac as gf
 from gpufrac.fitting.model import Effort, Model
 from gpufrac.fitting.request import Request, checked_task
+from gpufrac.fitting.solver import Solver
 from gpufrac.study.runner import Settings
 
 KINDS = {
@@ -22,9 +23,9 @@ def test_a_frozen_mesh_is_followed_until_it_is_far_too_coarse(operator, source, 
     problem, times = gf.Problem(operator, source=source, initial=1, parameters={"k": 1}), np.linspace(0.5, 9, 8)
     request = Request({"t": times, "c": times}, {"k": [0.1, 1e4]}, {"c": {"index": 0}}, alpha=1.5)
     task = checked_task(problem, request)
-    model = Model(task.statement, task.free, task.data.experiments, task.data, 1e-8, Settings(backend=backend))
+    solver = Solver(task.statement, task.free, task.data.experiments, task.data, 1e-8, Settings(backend=backend))
     rates = np.r_[np.linspace(2, 2.2, 12), 20][:, None]
-    solve = partial(model.at(task.data).solve, rates, np.zeros(len(rates), int), Effort(1e-4))
+    solve = partial(Model(solver, task.data).solve, rates, np.zeros(len(rates), int), Effort(1e-4))
     alone = solve()
     frozen = solve(np.full(len(rates), alone.meshes[0]))
     assert not all(map(alone.meshes[0].is_same, alone.meshes[:-1]))

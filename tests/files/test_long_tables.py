@@ -39,7 +39,13 @@ def rows_of(given, probes=(), **words):
         data = read_data(given, probes, **WORDS | words)
     experiments = data.experiments
     conditions = (values[data.experiment] for values in experiments.conditions.values())
-    columns = [np.array(experiments.labels)[data.groups], data.times, *data.place.values(), *conditions, data.values]
+    columns = [
+        np.array(experiments.labels)[data.groups],
+        data.times,
+        *data.coordinates.values(),
+        *conditions,
+        data.values,
+    ]
     rows = list(zip(*(data.in_users_order(column).tolist() for column in columns), strict=True))
     return rows, " ".join(str(warning.message) for warning in caught)
 
@@ -124,6 +130,7 @@ def test_files_and_sheets_of_one_name_stay_apart(tmp_path):
         return [row[0] for row in rows_of(given, group=group)[0]]
 
     assert labels(files, "file") == ["a/run.csv", "b/run.csv"]
+    assert labels([saved(tmp_path, "t,x,u\n1,0,2\n", "2.csv"), {"t": 1, "x": 0, "u": [1]}], "file") == ["2", "table 2"]
     assert labels(books, "Sheet") == ["c/one", "c/two", "d/one", "d/two"]
     assert labels({"file": books[0], "variable": "two"}, "sheet") == ["two"]
     assert labels({"file": books[0], "variable": ["one", "two"]}, "file") == ["c", "c"]

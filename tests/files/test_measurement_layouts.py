@@ -23,7 +23,7 @@ def read(source, names=("u",)):
     """The sorted points, the notices as one text, and the scales."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         data = read_data(source, names, "absolute")
-    points = sorted(zip(np.array(data.names)[data.columns].tolist(), data.times, data.values, strict=True))
+    points = sorted(zip(np.array(data.names)[data.name_of].tolist(), data.times, data.values, strict=True))
     return points, " ".join(str(warning.message) for warning in caught), data.scales.tolist()
 
 

@@ -16,7 +16,7 @@ CLEAN = "t,c,d\n0,1.5,3\n0.5,2.25,\n0.5,2.5,\n2,0.75,4.5\n"
 
 def points(given, names=("c", "d"), weights="absolute"):
     data = read_data(given, names, weights)
-    return sorted(zip(np.array(data.names)[data.columns].tolist(), data.times, data.values, strict=True))
+    return sorted(zip(np.array(data.names)[data.name_of].tolist(), data.times, data.values, strict=True))
 
 
 @pytest.fixture

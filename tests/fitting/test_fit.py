@@ -217,7 +217,7 @@ def test_as_many_points_as_values():
         ({"weights": "log"}, "absolute, relative"),
         ({"starts": 0}, "starts = 0"),
         ({"tolerance": 1}, "tolerance = 1 is out of range"),
-        ({"data": {"t": [1, 2], "u": [1, 2]}}, "2 measured points, fewer than the 3 free parameters"),
+        ({"data": {"t": [1, 2], "u": [1, 2]}}, "2 measured points, fewer than the 3 free values"),
         ({"problem": gf.Problem(gf.Laplacian(7), initial="k*A", parameters={"k": 1, "A": 1})}, "needs `probes`"),
         (
             {

@@ -111,6 +111,15 @@ def test_a_new_measurement_has_the_sigma_of_its_neighbours():
     )
 
 
+def test_a_new_condition_takes_the_sigmas_of_the_nearest_experiment():
+    data = [{"t": POINTS["t"], "u": POINTS["u"] + start, "start": start, "u_sigma": start} for start in (1, 100)]
+    fit = line(data, free={"slope": [0, 9]}, group="file")
+    assert len(fit.plot(Figure().subplots(), of="u[2]").lines[0].get_xdata()) == 6
+    fit = line(data, free={"slope": [0, 9]})
+    expected = half_width(fit.predict(2)["u[start=100]"], "new_")
+    assert half_width(fit.predict(2, start=90)["u"], "new_") == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_weight_of_zero_leaves_a_point_out():
     fit = line(weights="t > 1")
     assert list(fit.values.values()) == pytest.approx(np.polyfit(POINTS["t"][2:], POINTS["u"][2:], 1), rel=1e-6)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac.arrays import Array, spread
 from gpufrac.errors import InputError, shown, suggestion
-from gpufrac.store.fit import FIT, USUAL_LEVEL, StoredFit
+from gpufrac.store.fit import FIT, USUAL_LEVEL, StoredFit, name_and_title, with_title
 from gpufrac.store.view import View
 from gpufrac.views.figures.style import GUIDE, MARKERS, MAX_LINES, Kind, finish, palette
 
@@ -52,14 +52,12 @@ def _axes_below(ax: Any) -> Any:
 
 
 def _selections(fit: StoredFit) -> dict[str, list[int]]:
-    """Return the curves that each value of `of` draws: those of a name, or of a name in one experiment."""
-    of_names: dict[str, list[int]] = {}
-    of_experiments: dict[str, list[int]] = {}
+    """Return the curves that each value of `of` draws: those of a name, or of a name in one group or one experiment."""
+    selections: dict[str, list[int]] = {name: [] for name in fit.series.tolist()}
     for series, (name, facts) in enumerate(zip(fit.series.tolist(), fit.series_facts, strict=True)):
-        of_names.setdefault(name, []).append(series)
-        if facts.title:
-            of_experiments.setdefault(f"{name}[{facts.title}]", []).append(series)
-    return of_names | of_experiments
+        for title in dict.fromkeys(["", facts.group, facts.title]):
+            selections.setdefault(with_title(name, title), []).append(series)
+    return selections
 
 
 def _chosen_series(fit: StoredFit, of: str | None) -> list[int]:
@@ -133,15 +131,16 @@ def _value_label(fit: StoredFit, names: Sequence[str]) -> str:
 
 
 def _title(fit: StoredFit, chosen: Sequence[int]) -> str:
-    """Return the shared values; and if all curves are of one group, its title and its local values."""
+    """Return the shared values. If all curves are of one group, add its title and its local values."""
     titles = {fit.series_facts[series].title for series in chosen}
-    title = titles.pop() if len(titles) == 1 else ""
-    group = fit.group[fit.series_of == chosen[0]][0] if title else None
+    groups = {fit.series_facts[series].group for series in chosen}
+    group = groups.pop() if len(groups) == 1 else ""
+    title = titles.pop() if len(titles) == 1 else group
     values = []
-    for name, value in zip(fit.parameter.tolist(), fit.value.tolist(), strict=True):
-        plain = name.removesuffix(f"[{group}]") if title else name
-        if "[" not in plain:
-            values.append(f"{'α' if plain == 'alpha' else plain} = {value:.4g}")
+    for text, value in zip(fit.parameter.tolist(), fit.value.tolist(), strict=True):
+        name, label = name_and_title(text)
+        if label in ("", group):
+            values.append(f"{'α' if name == 'alpha' else name} = {value:.4g}")
     text = ", ".join(values if len(values) <= _VALUES_IN_TITLE else [*values[:_VALUES_IN_TITLE], "…"])
     return ": ".join(filter(None, [title, text]))
 
@@ -171,11 +170,12 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
     chosen = _chosen_series(fit, of)
     looks = _looks(fit, chosen)
     along = fit.series_facts[chosen[0]].along
-    abscissas = fit.t if along == "t" else fit.place[along]
+    abscissas = fit.t if along == "t" else fit.coordinates[along]
     residuals = fit.residuals
     is_shown = np.isin(fit.series_of, chosen)
     below = _axes_below(ax)
-    is_drawn = fit.abscissa >= (_scale_time(ax, fit.t[is_shown]) if along == "t" else -np.inf)
+    start = _scale_time(ax, fit.t[is_shown]) if along == "t" else -np.inf
+    is_drawn = fit.abscissa >= start
 
     for series, look in zip(chosen, looks, strict=True):
         points = fit.series_of == series
@@ -219,7 +219,7 @@ def _is_fit(view: View) -> bool:
 
 
 def _choices(view: View) -> Iterator[dict[str, Any]]:
-    """Yield a figure for each name, and a further one for each experiment that has several curves of it."""
+    """Yield a figure for each name, and a further one for each group or experiment that has several curves of it."""
     fit = StoredFit.of(view.reader)
     selections = _selections(fit)
     names = set(fit.series.tolist())

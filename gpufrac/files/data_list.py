@@ -9,10 +9,10 @@ import numpy as np
 
 from gpufrac.errors import InputError, shown
 from gpufrac.files.loading import FILE_KEYS, DataFile
-from gpufrac.files.long_tables import Vocabulary
 from gpufrac.files.measurements import Series, series_in_columns, series_in_file
 from gpufrac.files.named_arrays import is_columns
 from gpufrac.files.variables import Variables
+from gpufrac.files.vocabulary import Vocabulary
 
 MAX_TABLES = 10_000
 
@@ -84,7 +84,9 @@ def _file_labels(paths: Sequence[Path]) -> dict[Path, str]:
 def _whole_labels(tables: Sequence[_Table], group: str) -> list[str]:
     """Return a label for each table: the name of its file or its sheet, or its number if it has no file."""
     of_files = _file_labels([table.file.path for table in tables if table.file])
-    labels = [of_files[table.file.path] if table.file else str(table.entry) for table in tables]
+    has_clash = any(str(table.entry) in of_files.values() for table in tables if not table.file)
+    prefix = "table " if has_clash else ""
+    labels = [of_files[table.file.path] if table.file else f"{prefix}{table.entry}" for table in tables]
     if group.lower() == "file":
         return labels
     for table in tables:
@@ -100,7 +102,7 @@ def _whole_labels(tables: Sequence[_Table], group: str) -> list[str]:
     return [f"{label}/{table.sheet}" for label, table in zip(labels, tables, strict=True)]
 
 
-def read_experiments(given: Any, vocabulary: Vocabulary) -> tuple[list[Series], list[DataFile]]:
+def read_series(given: Any, vocabulary: Vocabulary) -> tuple[list[Series], list[DataFile]]:
     """Return every measured column of the user's `data`, and the files that were read."""
     is_list = isinstance(given, list | tuple) and not any(
         isinstance(entry, list | tuple | float | int) for entry in given
