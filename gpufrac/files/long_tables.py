@@ -1,5 +1,6 @@
 """What a long table says about each row, beside its time and its values: a place, conditions and a label."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from gpufrac.files.names import axis_columns, columns_headed, name_for, time_col
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, is_uncertainty, named
 from gpufrac.files.vocabulary import WHOLE_TABLES, Vocabulary
+
+_NAME_AND_NUMBER = re.compile(r'[\s,;"]*([^\W\d][^=:,;\t"]{0,60}?)[\s=:,;"]+[-+]?\.?\d.{0,40}', re.S)  # as in dose = 12
 
 
 def _tidy(cells: Sequence[str]) -> list[str]:
@@ -54,6 +57,7 @@ class LongTable:
                 self._constants[name] = checks.real(name, value)
         self.clocks = self._assigned_clock() or selection.clocks
         self._find_columns()
+        self._doubt_titles()
         self._label_column = self._find_labels()
         self._labels = [] if self._label_column is None else _tidy(self._table.texts[self._label_column])
         self._table.labels |= set(self.columns)
@@ -140,7 +144,22 @@ class LongTable:
         group = self._vocabulary.group
         if group is None or (group.lower() in WHOLE_TABLES and not columns_headed(self._table.header, group)):
             return None
-        return _only_column(self._table, "group", group)
+        column = _only_column(self._table, "group", group)
+        for header in self._table.header:  # pandas numbers a repeated header so.
+            if re.fullmatch(rf"{re.escape(self._table.header[column])}\.\d+", header):
+                raise InputError(f"has labels under {group} and under {header}; put the blocks below each other")
+        return column
+
+    def _doubt_titles(self) -> None:
+        """Point out a line above the header that looks like the value of a parameter."""
+        for title in self._table.titles:
+            named_number = _NAME_AND_NUMBER.fullmatch(title.rstrip(" \t,;"))
+            name = named_number and name_for(named_number[1], self._vocabulary.parameters)
+            if name and name not in (*self._column_of, *self._constants, *self._vocabulary.free):
+                self._table.doubts.append(
+                    f"the line {shown(' '.join(title.split()))} was skipped as a title, and does not set {name}; give "
+                    f"{name} in a column, or beside `file`"
+                )
 
     def _measured_fields(self) -> list[str]:
         """Return the unknowns that this table can measure at points, which needs every coordinate."""

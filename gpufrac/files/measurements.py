@@ -14,7 +14,7 @@ from gpufrac.files.loading import DataFile, Shape
 from gpufrac.files.long_tables import LongTable
 from gpufrac.files.measured_columns import check_lengths, numbers_in, unit_of
 from gpufrac.files.named_arrays import DATES, MAX_COLUMNS, Selection, selection_in, table_of
-from gpufrac.files.names import numbers_rows
+from gpufrac.files.names import columns_headed, numbers_rows, time_columns
 from gpufrac.files.reading import Reading
 from gpufrac.files.roles import CHOOSE, Role, answers_to, doubt_units, named, roles_of
 from gpufrac.files.variables import Variables
@@ -165,9 +165,24 @@ def series_in_file(
     return file.choose([selection.table], lambda _: _series(selection, vocabulary, assigned), _EXPECTED)
 
 
+def _index_columns(given: Any, vocabulary: Vocabulary, headers: Sequence[str]) -> list[tuple[str, Any]]:
+    """Return the levels of a data frame's index that hold times, places, conditions or labels which no column holds."""
+    index = getattr(given, "index", None)
+    columns = []
+    for level, name in enumerate(getattr(index, "names", ())):
+        if name is None or index is None or columns_headed(headers, str(name)):
+            continue
+        is_clock = time_columns([str(name)], sure=True) and not time_columns(list(headers))
+        wanted = [one for one in (*vocabulary.describing, vocabulary.group) if one and one not in vocabulary.free]
+        if is_clock or any(columns_headed([str(name)], one) for one in wanted):
+            columns.append((str(name), index.get_level_values(level).to_numpy()))
+    return columns
+
+
 def series_in_columns(key: str, given: Any, vocabulary: Vocabulary) -> list[Series]:
     """Return the measured columns of a dict or a data frame. A single value that is no measurement serves every row."""
     columns = [(str(name), values) for name, values in given.items()]
+    columns = [*_index_columns(given, vocabulary, [name for name, _ in columns]), *columns]
     rows = max((len(values) for _, values in columns if not checks.is_single(values)), default=1)
     for place, (name, values) in enumerate(columns):
         if checks.is_single(values) and (name not in vocabulary.measurable):

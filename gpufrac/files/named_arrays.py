@@ -66,7 +66,7 @@ def _column(name: str, given: Any) -> Array:
         raise InputError(f"has {name} = {shown(given)}, which must be one list of numbers")
     if array.dtype.kind in "mM":
         raise InputError(f"has {array[0]} in {name}; {DATES}")
-    if array.dtype.kind not in "iufc":
+    if array.dtype.kind not in "biufc":
         array = np.array([_number(name, item) for item in array.tolist()])
     if np.isinf(array).any():
         raise InputError(f"has inf in {name}; correct it, or make it NaN")

@@ -29,6 +29,7 @@ class Reading:
     guesses: int = 0  # a reading is tried only if none with fewer fits
     numbered: bool = False  # the first row is 0, 1, 2, …, which is also the header of a data frame without names
     units: list[str] = field(default_factory=list)  # the row of units below the header, if there is one
+    titles: list[str] = field(default_factory=list)  # the lines above the rows, other than comments
     header_doubt: str = ""  # why the header may be a row; it may explain why the table does not fit
     lengths: list[int] = field(default_factory=list)  # of the columns, if they were separate arrays
     line_numbers: list[int] = field(default_factory=list)  # of the rows, if they come from text

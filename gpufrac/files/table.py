@@ -105,6 +105,7 @@ def _readings(
         table = _parsed(numbers[first:], rows[first:], header, separator, decimal, label)
         table.doubts += doubts
         table.header_doubt = header_doubt
+        table.titles = layout.uncommented(headings)
         table.units = layout.units_row(headings, separator, rows, header)
         if decimal is None:
             table.cautions = possible_thousands(table, numbers[first:], rows[first:], separator)

@@ -92,6 +92,8 @@ def _sheet_text(path: Path, name: str) -> str:
             struck = (cell for cell in row if cell.value is not None and cell.font and cell.font.strike)
             left_out += [f"the struck-out cell {cell.coordinate}" for cell in struck]
         hidden_rows, hidden_columns = _hidden_places(stored[name])
+        if stored[name].sheet_state != "visible":
+            left_out.insert(0, "the whole sheet, which is hidden,")
     left_out += [f"the hidden row {row}" for row, cells in enumerate(lines, 1) if row in hidden_rows and any(cells)]
     for first, last in hidden_columns:
         if any(any(cells[first - 1 : last]) for cells in lines):

@@ -86,7 +86,7 @@ class Descent:
         return values
 
     @property
-    def _negligible(self) -> float:
+    def negligible(self) -> float:
         """A gain in the sum of squares that is too small to matter, or to be told from the solver's errors."""
         squares = self.best.squares
         noise = self._objective.noise
@@ -96,7 +96,7 @@ class Descent:
         if self._best_scaled is not None:
             was_rejected = self._latest is not self.best
             change = self._slopes @ (scaled - self._best_scaled)
-            if was_rejected and change @ change < self._negligible / 100:
+            if was_rejected and change @ change < self.negligible / 100:
                 raise _SettledError
             self._latest = self.best.moved_to(self._values(scaled))
             self._ask(self._latest, wants_jacobian=False)
@@ -112,7 +112,7 @@ class Descent:
         self._slopes = (best.rotated_jacobian * self._objective.free.slopes(best.values) * self._units)[:, best.moving]
         goal, squares = self._linear_minimum(scaled)
         self.goal = self._values(goal)
-        if best.squares - squares <= self._negligible:
+        if best.squares - squares <= self.negligible:
             raise _SettledError
         return np.asarray(self._slopes / self._objective.data.magnitudes.size)
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpufrac.fitting.descent import Descent, Stop, descend
+from gpufrac.fitting.descent import Descent, Stop
 from gpufrac.fitting.evaluator import Evaluator
 from gpufrac.fitting.minima import NOISE_MARGIN, ROUGH, Minimum, distinct, of_kind
 from gpufrac.fitting.objective import Objective, Trial
+from gpufrac.fitting.turns import descend_in_turns
 
 _EXACT_SHARE = 1e-4  # of the variance of one point, which leaves a hundredth of a standard error
 _EXACT_TRIALS = 200
@@ -80,7 +81,7 @@ def exact_minima(
     starts = [trial for trial in start_counts if trial.is_solved]
     if not starts:
         return []
-    descents = descend(evaluator, starts, exact_stop(objective))
+    descents = descend_in_turns(evaluator, starts, exact_stop(objective))
     finished = [
         Minimum(end, start_counts[start], descent.is_settled, end.values)
         for start, descent, end in zip(starts, descents, with_last_step(evaluator, descents), strict=True)

@@ -51,9 +51,14 @@ class Free:
     def is_local(self) -> Array:
         return np.isin(self.parameters, self.local)[self.parameter_of]
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether several groups have values of their own."""
+        return len(self.slots) > 1
+
     def slots_of(self, groups: Array) -> Array:
         """Return the places of the values that each of some groups takes, as (groups, parameters)."""
-        return np.asarray(self.slots[groups if len(self.slots) > 1 else np.zeros_like(groups)])
+        return np.asarray(self.slots[groups if self.has_groups else np.zeros_like(groups)])
 
     def by_group(self, labels: Sequence[str], local: Collection[str]) -> "Free":
         """Return the same parameters with a value for each group of those that are `local`."""

@@ -39,14 +39,12 @@ def _joint_starts(whole: Objective, alone: Sequence[list[Minimum]], is_classical
     return [whole.trial(values, is_classical=is_classical) for values in distinct_rows.values()]
 
 
-def _options(best: Trial, group: int, objective: Objective, alone: Sequence[Minimum], starts: int) -> list[Trial]:
-    """Return the values that a group has in the best trial, and then the same with other local values."""
-    slots = best.objective.free.slots[group]
-    present = best.values[slots]
-    is_local = best.objective.free.is_local[slots]
-    others = [*(minimum.trial.values for minimum in alone), *objective.free.spread(SURVEYED * starts)]
-    rows = [present, *(np.where(is_local, values, present) for values in others)]
-    return [objective.trial(values, is_classical=best.is_classical, held=~is_local) for values in rows]
+def _options(present: Trial, known: Sequence[Minimum], starts: int) -> list[Trial]:
+    """Return the trial of a group with other values for those that move: from known minima, and spread evenly."""
+    objective = present.objective
+    others = [*(minimum.trial.values for minimum in known), *objective.free.spread(SURVEYED * starts)]
+    rows = [np.where(present.moving, values, present.values) for values in others]
+    return [objective.trial(values, is_classical=present.is_classical, held=~present.moving) for values in rows]
 
 
 def _is_clear_gain(present: Trial, better: Trial) -> bool:
@@ -56,40 +54,36 @@ def _is_clear_gain(present: Trial, better: Trial) -> bool:
     )
 
 
-def _chosen_again(
-    evaluator: Evaluator, best: Trial, objectives: Sequence[Objective], alone: Sequence[list[Minimum]], starts: int
-) -> Trial | None:
-    """Search the local values of each group with the shared ones held. Return the outcome if it is clearly better."""
-    options = [_options(best, group, objective, alone[group], starts) for group, objective in enumerate(objectives)]
-    evaluator.evaluate(list(chain.from_iterable(options)), expects_jacobians=False)
-    chosen = []
-    for present, *others in options:
-        ranked = [present, *sorted(others, key=lambda trial: trial.squares)[: (starts + 1) // 2]]
-        chosen += [trial for trial in ranked if trial.is_solved]
-    found = by_objective(roughly(evaluator, chosen), objectives)
+def chosen_again(evaluator: Evaluator, whole: Trial, known: Sequence[Sequence[Minimum]], starts: int) -> Trial | None:
+    """Search the local values of each group with the shared ones held. Return the outcome if it is clearly better.
+
+    `known` holds some minima for each group, whose local values are tried too.
+    """
+    presents = whole.by_group()
+    options = [_options(present, minima, starts) for present, minima in zip(presents, known, strict=True)]
+    evaluator.evaluate([*presents, *chain.from_iterable(options)], expects_jacobians=False)
+    chosen = list(presents)
+    for others in options:
+        chosen += sorted(others, key=lambda trial: trial.squares)[: (starts + 1) // 2]
+    found = by_objective(roughly(evaluator, [trial for trial in chosen if trial.is_solved]), whole.objective.of_groups)
     if not all(found):
         return None
 
     # A group is judged by its own sum of squares, which may be a tiny share of the whole.
     bests = [minima[0].trial for minima in found]
-    if not any(_is_clear_gain(present, better) for (present, *_), better in zip(options, bests, strict=True)):
+    if not any(map(_is_clear_gain, presents, bests)):
         return None
-    values = _put_together(best.objective, np.array([trial.values for trial in bests]), bests[0].values)
-    trial = best.moved_to(values)
+    trial = whole.with_groups(bests)
     evaluator.evaluate([trial])
     return trial if trial.is_solved else None
 
 
 def grouped_minima(evaluator: Evaluator, whole: Objective, starts: int) -> tuple[list[Minimum], int]:
     """Return the rough minima of both models, and how many points of the surveys had no solution."""
-    free = whole.free
-    objectives = [
-        Objective(whole.data.of_group(group), free.of_one_group, whole.tolerance) for group in range(len(free.slots))
-    ]
-    alone, failed = rough_minima(evaluator, objectives, starts)
+    alone, failed = rough_minima(evaluator, whole.of_groups, starts)
 
     count = max(_LEAST_JOINT_STARTS, starts // 2)
-    kinds = (False, True) if free.has_classical else (False,)
+    kinds = (False, True) if whole.free.has_classical else (False,)
     chosen = []
     for is_classical in kinds:
         guess, *others = _joint_starts(whole, alone, is_classical, 2 * count)
@@ -101,7 +95,7 @@ def grouped_minima(evaluator: Evaluator, whole: Objective, starts: int) -> tuple
     for is_classical in kinds:
         for _ in range(_MOST_CHOICES if of_kind(minima, is_classical) else 0):
             best = of_kind(minima, is_classical)[0]
-            better = _chosen_again(evaluator, best.trial, objectives, alone, starts)
+            better = chosen_again(evaluator, best.trial, alone, starts)
             if better is None:
                 break
             (improved,) = roughly(evaluator, [better])

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.fitting.descent import Stop, descend
+from gpufrac.fitting.descent import Stop
 from gpufrac.fitting.evaluator import Evaluator
 from gpufrac.fitting.objective import Trial
+from gpufrac.fitting.turns import descend_in_turns
 
 ROUGH_TOLERANCE = 1e-3
 ROUGH = Stop(share=1e-3, trials=40)
@@ -30,7 +31,8 @@ def of_kind(minima: Sequence[Minimum], is_classical: bool) -> list[Minimum]:
 
 def roughly(evaluator: Evaluator, starts: Sequence[Trial]) -> list[Minimum]:
     """Return where a rough descent from each start ends."""
-    return [Minimum(descent.best, 1, descent.is_settled, descent.goal) for descent in descend(evaluator, starts, ROUGH)]
+    descents = descend_in_turns(evaluator, starts, ROUGH)
+    return [Minimum(descent.best, 1, descent.is_settled, descent.goal) for descent in descents]
 
 
 def _is_near(best: Trial, other: Trial) -> bool:

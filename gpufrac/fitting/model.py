@@ -1,6 +1,7 @@
 """The value of the model at each point, for any list of experiments and of free values."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +19,11 @@ from gpufrac.problem.cases import INACCURATE, OK, Cases, rows_alike
 from gpufrac.problem.sweep import Sweep
 from gpufrac.recorders.interface import Piece
 from gpufrac.recorders.probes import PROBE_VALUES
+
+# The tolerance of a second opinion is tighter by one factor. Where rounding would spoil that, it is looser by another.
+_TIGHTER = 100
+_LOOSER = 10
+_TIGHTEST = 1e-11
 
 _REAL = 1e-9  # of a curve; a smaller imaginary part is rounding
 
@@ -101,6 +107,22 @@ class Model:
             self._bundle_of[bundle.experiments] = number
             self.probe_of[bundle.rows] = bundle.probe_of
             self.time_of[bundle.rows] = bundle.time_of
+
+    @cached_property
+    def has_formulas(self) -> bool:
+        """Whether a point is of a formula probe, which may magnify the solver's error, as log(u) does for a tiny u."""
+        probes = self.solver.set_up.sweep.probes
+        return any("formula" in probes.get(name, ()) for name in self.points.names)
+
+    def second_opinion(self, tolerance: float) -> Effort:
+        """Return the effort of a checked solve to set beside one with that tolerance.
+
+        The check of a solve does not see what a formula makes of its error. A solve with another tolerance does.
+        """
+        if self.has_formulas:
+            tighter = tolerance / _TIGHTER
+            tolerance = tighter if tighter >= _TIGHTEST else _LOOSER * tolerance
+        return Effort(tolerance, is_checked=True)
 
     def solve(self, values: Array, experiments: Array, effort: Effort, meshes: Array | None = None) -> Solved:
         """Solve some cases, each with its experiment and a row of values of the free parameters.

@@ -1,5 +1,6 @@
 """What a search minimises, and a trial of some values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,12 +35,18 @@ class Objective:
         return self.free.slots_of(self.data.experiments.groups[self.data.experiment_numbers])
 
     @cached_property
+    def of_groups(self) -> list["Objective"]:
+        """The objective of each group alone, in which all its values are free."""
+        groups = range(len(self.free.slots))
+        return [Objective(self.data.of_group(group), self.free.of_one_group, self.tolerance) for group in groups]
+
+    @cached_property
     def signals(self) -> Array:
         """The signal of the data on which each value acts."""
         signals = np.full(len(self.free), self.data.magnitudes.signal)
         if self.free.local:
-            for group, slots in enumerate(self.free.slots):
-                signals[slots[self.free.is_local[slots]]] = self.data.of_group(group).magnitudes.signal
+            for alone, slots in zip(self.of_groups, self.free.slots, strict=True):
+                signals[slots[self.free.is_local[slots]]] = alone.data.magnitudes.signal
         return signals
 
     def trial(
@@ -92,3 +99,18 @@ class Trial:
     def moved_to(self, values: Array) -> "Trial":
         """Return the next trial of a descent."""
         return self.objective.trial(values, is_classical=self.is_classical, held=~self.moving, before=self)
+
+    def by_group(self) -> list["Trial"]:
+        """Return a trial of each group alone, with the same values, of which only the local ones move."""
+        free = self.objective.free
+        moving = self.moving & free.is_local
+        return [
+            Trial(alone, self.values[slots], moving[slots], self.is_classical, self.reach[slots])
+            for alone, slots in zip(self.objective.of_groups, free.slots, strict=True)
+        ]
+
+    def with_groups(self, parts: Sequence["Trial"]) -> "Trial":
+        """Return the next trial, from trials like those of `by_group`."""
+        values = self.values.copy()
+        values[self.objective.free.slots] = [part.values for part in parts]
+        return self.moved_to(values)

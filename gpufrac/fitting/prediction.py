@@ -13,12 +13,15 @@ from gpufrac.files.loading import as_numbers
 from gpufrac.fitting.bands import with_errors
 from gpufrac.fitting.data import Data
 from gpufrac.fitting.inference import Inference
+from gpufrac.fitting.minima import NOISE_MARGIN
 from gpufrac.fitting.model import Effort
 from gpufrac.fitting.points import Experiments, Points, distinct_rows
 from gpufrac.fitting.reading import MAX_POINTS
 from gpufrac.problem.parameters import MAX_AXES
 from gpufrac.problem.problem import parameters_of
 from gpufrac.store.fit import with_title
+
+_DOUBTFUL = 0.3  # standard errors, by which two solves may differ
 
 Prediction = dict[str, dict[str, Array]]
 
@@ -96,11 +99,26 @@ def _places(data: Data, rows: Array, given: Mapping[str, Array]) -> dict[str, Ar
     return dict(zip(measured, columns, strict=True))
 
 
-def _sigmas(data: Data, rows: Array, times: Array) -> Array:
-    """Return the uncertainty of a new measurement, by interpolation in time among those of some rows; or NaN."""
+def _sigmas(data: Data, rows: Array, times: Array, places: Mapping[str, Array]) -> Array:
+    """Return the uncertainty of a new measurement at each time and place, from those of some rows; or NaN.
+
+    It is that of the nearest measured place, interpolated in time.
+    """
     rows = rows[~np.isnan(data.sigmas[rows])]
     if not len(rows):
-        return np.full(len(times), np.nan)
+        return np.full(len(times) * len(places.get("x", [0])), np.nan)
+    if not places:
+        return _sigmas_in_time(data, rows, times)
+    measured = np.column_stack([data.coordinates[name][rows] for name in places])
+    by_place = []
+    for place in np.column_stack(list(places.values())):
+        distances = np.nan_to_num(np.linalg.norm(measured - place, axis=1), nan=np.inf)
+        by_place.append(_sigmas_in_time(data, rows[distances == distances.min()], times))
+    return np.column_stack(by_place).ravel()
+
+
+def _sigmas_in_time(data: Data, rows: Array, times: Array) -> Array:
+    """Interpolate the uncertainties of some rows. Replicates count with their root mean square."""
     measured_times, time_of = np.unique(data.times[rows], return_inverse=True)
     variances = np.bincount(time_of, data.sigmas[rows] ** 2) / np.bincount(time_of)
     return np.asarray(np.interp(times, measured_times, np.sqrt(variances)))
@@ -120,7 +138,7 @@ class _Target:
         self.places = _places(data, rows, places)
         self.shape = (len(times), len(self.places["x"])) if self.places else (len(times),)
         self.times = np.repeat(times, math.prod(self.shape[1:]))
-        self.sigmas = _sigmas(data, rows, self.times)
+        self.sigmas = _sigmas(data, rows, times, self.places)
 
     def coordinate(self, name: str) -> Array:
         return np.resize(self.places.get(name, np.nan), len(self.times))
@@ -141,12 +159,20 @@ def _points(data: Data, targets: list[_Target]) -> Points:
     )
 
 
+def _later_in_its_curve(points: Points, is_marked: Array) -> Array:
+    """Return a mask of the points that come no earlier than a marked one of their name and experiment."""
+    firsts, curve_of = distinct_rows(points.experiment, points.name_of)
+    earliest = np.full(len(firsts), np.inf)
+    np.minimum.at(earliest, curve_of[is_marked], points.times[is_marked])
+    return np.asarray(points.times >= earliest[curve_of])
+
+
 def _solved(inference: Inference, experiments: Experiments, points: Points) -> tuple[Array, Array]:
     """Return the best model at the points from a checked solve, and its standard errors."""
     model = inference.model(experiments, points)
     numbers = np.arange(len(experiments))
     best = inference.best.values[inference.free.slots_of(experiments.groups)]
-    checked = model.solve(best, numbers, Effort(inference.tolerance, is_checked=True))
+    checked = model.solve(best, numbers, model.second_opinion(inference.tolerance))
     if np.isnan(checked.values).any():
         earliest = points.times[np.isnan(checked.values)].min()
         reason = model.solver.failure or "it stops, blows up or is complex"
@@ -155,9 +181,18 @@ def _solved(inference: Inference, experiments: Experiments, points: Points) -> t
         notice("the solve of this prediction misses its tolerance, so its values are doubtful; ask for earlier times")
     effort = Effort(inference.tolerance, inference.effort.level)
     meshes = model.solve(best, numbers, effort).meshes
-    _, errors = with_errors(
+    values, errors = with_errors(
         model, experiments.groups, inference.best, inference.uncertainty, effort, meshes, is_central=True
     )
+    sizes = np.maximum(np.abs(values), np.abs(inference.data.values).max())
+    is_doubtful = np.abs(checked.values - values) > _DOUBTFUL * errors + NOISE_MARGIN * inference.tolerance * sizes
+    if model.has_formulas and is_doubtful.any():
+        point = np.flatnonzero(is_doubtful)[points.times[is_doubtful].argmin()]
+        notice(
+            f"from t = {points.times[point]:g} on, the solver's error shows in {points.names[points.name_of[point]]}, "
+            "whose formula magnifies it; the prediction holds NaN there"
+        )
+        return np.where(_later_in_its_curve(points, is_doubtful), np.nan, checked.values), errors
     return checked.values, errors
 
 

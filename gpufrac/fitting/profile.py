@@ -9,16 +9,19 @@ import numpy as np
 from scipy.optimize import brentq
 
 from gpufrac.errors import notice
-from gpufrac.fitting.descent import descend
 from gpufrac.fitting.finishing import exact_stop
+from gpufrac.fitting.groups import chosen_again
 from gpufrac.fitting.inference import Inference
 from gpufrac.fitting.minima import NOISE_MARGIN
 from gpufrac.fitting.objective import Trial
+from gpufrac.fitting.request import USUAL_STARTS
+from gpufrac.fitting.turns import descend_in_turns
 
 _GROWTH = 1.6  # of the distance from the best value, from one step to the next
-_ACCURACY = 1e-4  # of an end, as a share of the step in which it lies
+_ACCURACY = 1e-3  # of an end, as a share of the step in which it lies
 _NO_SOLUTION = 1e3  # stands for τ where the model has none
-_CLEARLY_BETTER = 0.1  # variances
+_CLEARLY_BETTER = 0.05  # variances
+_JUMP = 0.1  # If τ misses the quantile by this share at an end, it has jumped there.
 
 
 def _say_bound_is_reached(name: str, sign: int, bound: float) -> None:
@@ -70,6 +73,25 @@ class _Side:
         rows = [np.where(is_held, self._value(distance), np.clip(values, free.low, free.high)) for values in rows]
         return [self._best.objective.trial(values, held=is_held, before=self._best) for values in rows]
 
+    def _descended(self, start: Trial) -> Trial:
+        (descent,) = descend_in_turns(self._inference.evaluator, [start], exact_stop(start.objective))
+        return descent.best
+
+    def _finds_lower_valley(self, distance: float) -> bool:
+        """Let each group search its local values again at a distance. If that gains, go on from there alone."""
+        inference = self._inference
+        present = self._profile.get(distance)
+        if present is None or not inference.free.has_groups:
+            return False
+        better = chosen_again(inference.evaluator, present, [[] for _ in inference.free.slots], USUAL_STARTS)
+        if better is None:
+            return False
+        better = self._descended(better)
+        if better.squares > present.squares - _CLEARLY_BETTER * inference.uncertainty.variance:
+            return False
+        self._profile = {0.0: self._best, distance: better}
+        return True
+
     def _statistic(self, distance: float) -> float:
         """Return τ at a distance from the best value."""
         evaluator = self._inference.evaluator
@@ -80,31 +102,37 @@ class _Side:
             start = min(starts, key=lambda trial: trial.squares)
             if not start.is_solved:
                 return _NO_SOLUTION
-            (descent,) = descend(evaluator, [start], exact_stop(start.objective))
-            self._profile[distance] = descent.best
+            self._profile[distance] = self._descended(start)
         rise = self._profile[distance].squares - self._best.squares
         return float(np.sqrt(max(rise, 0) / self._inference.uncertainty.variance))
+
+    def _crossing(self, outer: float, quantile: float) -> float | None:
+        """Return the distance at which τ reaches the quantile, by steps from `outer`; or None at the bound."""
+        inner = 0.0
+        while self._statistic(outer) < quantile:
+            if outer >= self._room:
+                return None
+            inner = outer
+            outer = min(_GROWTH * outer, self._room)
+        return float(brentq(lambda at: self._statistic(at) - quantile, inner, outer, xtol=_ACCURACY * (outer - inner)))
 
     def end(self, quantile: float) -> float:
         """Return the end of the interval on this side, or the bound if the profile does not rise enough before that."""
         inference = self._inference
         name = inference.free.names[self._place]
         error = inference.uncertainty.errors[self._place] / abs(inference.free.slopes(self._best.values)[self._place])
-        inner = 0.0
-        outer = min(quantile * error / 2, self._room / 8)  # Short steps keep to the valley that they start in.
-        while self._statistic(outer) < quantile:
-            if outer >= self._room:
-                _say_bound_is_reached(name, self._sign, self._bound)
-                self._point_out_better_fit(name)
-                return float(self._bound)
-            inner = outer
-            outer = min(_GROWTH * outer, self._room)
-        distance = brentq(lambda at: self._statistic(at) - quantile, inner, outer, xtol=_ACCURACY * (outer - inner))
-        if self._statistic(distance) > 1.1 * quantile or self._statistic(distance) < 0.9 * quantile:
+        first_step = min(quantile * error / 2, self._room / 8)  # Short steps keep to the valley that they start in.
+        distance = self._crossing(first_step, quantile)
+        while distance is not None and self._finds_lower_valley(distance):
+            distance = self._crossing(distance, quantile)
+        self._point_out_better_fit(name)
+        if distance is None:
+            _say_bound_is_reached(name, self._sign, self._bound)
+            return float(self._bound)
+        if abs(self._statistic(distance) / quantile - 1) > _JUMP:
             notice(
                 f"the interval of {name} ends at {self._value(distance):.6g}, where the model jumps or has no solution"
             )
-        self._point_out_better_fit(name)
         return self._value(distance)
 
     def _point_out_better_fit(self, name: str) -> None:

@@ -186,7 +186,10 @@ def remarks_on(found: Found, uncertainty: Uncertainty, traces: Sequence[Trace], 
     if objective.free.is_alpha.any():
         remarks += _on_classical(found.classical)
     if not found.is_confirmed:
-        remarks.append("two solves of the best case disagree by more than the standard errors allow for")
+        remarks.append(
+            "two solves of the best case disagree by more than the standard errors allow for; lower the tolerance, or "
+            "leave out points at which the unknowns are tiny"
+        )
     titles = objective.data.experiments.titles
     if len(found.inaccurate) and len(titles) > 1:  # The solve of the result speaks for a single experiment.
         remarks.append(f"the solve misses its tolerance for {listed([titles[one] for one in found.inaccurate])}")

@@ -77,7 +77,7 @@ class Search:
     def _checked(self, best: Trial, residuals: Array) -> tuple[bool, Array]:
         """Say whether an ordinary solve gives the same residuals, and in which experiments it is inaccurate."""
         data = self.data
-        effort = Effort(data.magnitudes.tolerance(self.tolerance), is_checked=True)
+        effort = self.model.second_opinion(data.magnitudes.tolerance(self.tolerance))
         solved = self.model.solve(best.values[best.objective.slots], data.experiment_numbers, effort)
         difference = np.linalg.norm((data.values - solved.values) / data.scales - residuals)
         allowed = max(0.01 * np.sqrt(best.squares / len(data)), NOISE_MARGIN * best.objective.noise)
@@ -85,7 +85,7 @@ class Search:
 
     def run(self) -> Found:
         evaluator, rough = self._stage(Effort(self.data.magnitudes.tolerance(max(self.tolerance, ROUGH_TOLERANCE))))
-        if len(self.free.slots) > 1 and self.starts > 1:
+        if self.free.has_groups and self.starts > 1:
             minima, failed = grouped_minima(evaluator, rough, self.starts)
         else:
             (minima,), failed = rough_minima(evaluator, [rough], self.starts)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from helpers import read_data
 from hypothesis import given, settings
@@ -113,6 +114,21 @@ def test_picked_columns_mean_what_they_did_without_long_tables(tmp_path):
         assert (f"{probe} is a probe" in notices, "(k) was left out, since k is free" in notices) == (True, True)
 
 
+def test_the_index_of_a_data_frame_counts_where_it_names_something():
+    frame = pd.DataFrame({"g": ["a", "b"], "temp": [True, False], "row": [7, 8], "t": [1, 2], "x": 0, "u": [3, 4]})
+    expected = [("a", 1, 0, 1, 3), ("b", 2, 0, 0, 4)]
+    assert rows_of(frame.set_index(["g", "temp", "row", "t", "x"]), group="g") == (expected, "")
+
+
+def test_a_hidden_sheet_and_a_condition_in_a_title_get_notices(tmp_path):
+    book = openpyxl.load_workbook(workbook(tmp_path / "m.xlsx", one=[["Temp (K)", 300], ["t", "x", "u"], [1, 0, 2]]))
+    book["one"].sheet_state = "hidden"
+    book.save(tmp_path / "m.xlsx")
+    notices = rows_of(tmp_path / "m.xlsx", group="sheet")[1]
+    assert ("the whole sheet, which is hidden" in notices, "does not set temp" in notices) == (True, True)
+    assert "does not set temp" in rows_of(saved(tmp_path, "temp = 300\nt,x,u\n1,0,2\n"))[1]
+
+
 def test_a_workspace(tmp_path):
     savemat(
         tmp_path / "m.mat", {"t": [1, 2], "depth": [0.1, 0.2], "temp": [5, 6], "run": [7, 8], "c": [3, 4], "z": [0, 0]}
@@ -161,6 +177,7 @@ def test_notices(given, words):
     [
         ("g,t,x,u\na,1,0,2\n,2,0,3\n", {}, r"a gap in column 1 \(g\) on line 3"),
         ("g,t,x,temp,u\na,1,0,warm,2\n", {}, "'warm', which is not a number on line 2"),
+        ("g,t,x,u,g.1,t.1,u.1\na,1,0,2,b,1,3\n", {}, "labels under g and under g.1"),
         ("g,t,x,x,u\na,1,0,0,2\n", {}, "each could be x"),
         ("g,t,x,u\na,1,0,2\n", {"tmp": 3}, "unknown key tmp = 3 in data. Did you mean 'temp'"),
         ("g,t,x,u\na,1,0,2\n", {"k": 3}, "data sets k = 3, but k is free"),

@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from closed_forms import DECAY, FREE, TIMES, noisy, relaxation
+from closed_forms import DECAY, FREE, TIMES, heard, noisy, relaxation
 from matplotlib.figure import Figure
 from scipy import optimize, sparse, stats
 
@@ -118,6 +118,41 @@ def test_a_new_condition_takes_the_sigmas_of_the_nearest_experiment():
     fit = line(data, free={"slope": [0, 9]})
     expected = half_width(fit.predict(2)["u[start=100]"], "new_")
     assert half_width(fit.predict(2, start=90)["u"], "new_") == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_new_measurement_on_a_profile_has_the_sigma_of_its_place():
+    problem = gf.Problem(gf.Laplacian(7), initial="A*sin(pi*x)", parameters={"A": 1})
+    sigmas = np.array([0.001, 0.1, 0.01])
+    data = {"t": 0.1, "x": [0.1, 0.5, 0.8], "u": [0.116, 0.35, 0.22], "u_sigma": sigmas}
+    fit = gf.fit(problem, data, {"A": [0.1, 9]}, alpha=1, starts=1)
+    bands = fit.predict([0.1, 0.2], x=[0.1, 0.45, 0.8])["u"]
+    scatter = stats.t.ppf(0.975, 2) * np.linalg.norm(fit.residuals) / np.sqrt(2)
+    np.testing.assert_allclose(
+        np.sqrt(half_width(bands, "new_") ** 2 - half_width(bands) ** 2), [scatter * sigmas] * 2, rtol=1e-6
+    )
+
+
+@pytest.mark.slow
+def test_a_formula_that_magnifies_the_error_of_a_tiny_unknown():
+    problem = gf.Problem(source="-k*u", initial=1, parameters={"k": 1})
+    keys = {"free": {"k": [0.1, 10]}, "probes": {"decades": {"formula": "log10(abs(u))"}}, "alpha": 1}
+    wiggle = 0.02 * (-1) ** np.arange(6)
+    fit, notices = heard(problem, {"t": np.arange(6), "decades": wiggle - np.arange(6)}, **keys)
+    assert notices == ""
+    with pytest.warns(gf.Notice, match="from t = 20 on, the solver's error shows in decades"):
+        values = fit.predict([30, 6, 20])["decades"]["value"]
+    np.testing.assert_allclose(values, [np.nan, -6 * fit.values["k"] / np.log(10), np.nan], rtol=1e-4)
+    _, notices = heard(problem, {"t": 4 * np.arange(6), "decades": wiggle - 4 * np.arange(6)}, **keys)
+    assert "two solves of the best case disagree" in notices
+
+
+@pytest.mark.slow
+def test_an_interval_lets_sparse_groups_change_their_valley():
+    """The end comes from a profile of the closed form, with many starts for each group."""
+    data = Path(__file__).with_name("sparse_groups.csv")
+    free = {"alpha": [0.1, 1], "k": [1e-3, 100], "A": [0.1, 1000]}
+    fit = gf.fit(DECAY, data, free, group="id", local=["k", "A"], weights="relative")
+    assert fit.interval("alpha")[1] == pytest.approx(0.7846, abs=2e-4)
 
 
 def test_a_weight_of_zero_leaves_a_point_out():

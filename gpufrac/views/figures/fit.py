@@ -10,7 +10,7 @@ from gpufrac.arrays import Array, spread
 from gpufrac.errors import InputError, shown, suggestion
 from gpufrac.store.fit import FIT, USUAL_LEVEL, StoredFit, name_and_title, with_title
 from gpufrac.store.view import View
-from gpufrac.views.figures.style import GUIDE, MARKERS, MAX_LINES, Kind, finish, palette
+from gpufrac.views.figures.style import GUIDE, MARKERS, MAX_LINES, Kind, finish, palette, plain_ticks
 
 _IN_A_REPORT = 12  # figures
 _WITH_BARS = 100  # points
@@ -31,6 +31,15 @@ def _spans_decades(values: Array) -> bool:
     """Say whether a linear axis would crowd a third of the values into its first fiftieth."""
     positive = values[values > 0]
     return len(positive) >= 0.9 * len(values) and bool(np.quantile(positive, 1 / 3) < positive.max() / 50)
+
+
+def _needs_logarithm(fit: StoredFit, chosen: Sequence[int]) -> bool:
+    """Say whether weighted values span decades, as points or from curve to curve."""
+    curves = [fit.measured[fit.series_of == series] for series in chosen]
+    measured = np.concatenate(curves)
+    if fit.weights == "absolute" or measured.min() <= 0:
+        return False
+    return _spans_decades(measured) or min(curve.max() for curve in curves) < measured.max() / 50
 
 
 def _is_geometric(times: Array) -> bool:
@@ -152,6 +161,7 @@ def _scale_time(ax: Any, times: Array) -> float:
     first = float(times[times > 0].min())
     if times.all():
         ax.set_xscale("log")
+        plain_ticks(ax.xaxis, times)
         return first
     ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(first)), linscale=0.5)
     return -np.inf
@@ -189,8 +199,8 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
         else:  # The fit has too many curves to keep.
             ax.plot(abscissas[points], fit.fitted[points], color="black", marker=".", markersize=2, linestyle="")
         below.plot(abscissas[points], residuals[points], **marks)
-    measured = fit.measured[is_shown]
-    if fit.weights != "absolute" and measured.min() > 0 and _spans_decades(measured):
+    if _needs_logarithm(fit, chosen):
+        measured = fit.measured[is_shown]
         ax.set_yscale("log")
         ax.set_ylim(measured.min() / 2, measured.max() * 2)
     ax.set_ylim(*ax.get_ylim())  # A band or the classical model may be far off.
@@ -209,7 +219,7 @@ def _draw(view: View, ax: Any, of: str | None = None) -> None:
 
     names = list(dict.fromkeys(fit.series[chosen].tolist()))
     finish(ax, _title(fit, chosen), "", _value_label(fit, names), _legend(looks, has_bands, has_classical))
-    ax.tick_params(labelbottom=False)
+    ax.tick_params(which="both", labelbottom=False)
     _finish_residuals(below, fit, along)
     ax.figure.align_ylabels([ax, below])
 
