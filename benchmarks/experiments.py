@@ -65,6 +65,7 @@ def by_lmfit(tables):
 def groups():
     """Return a row for each number of groups."""
     ours(samples(1))  # compiles the kernel
+    by_lmfit(samples(1))  # imports it
     rows = []
     seconds = {}
     for count in GROUPS:

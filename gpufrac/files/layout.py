@@ -105,11 +105,13 @@ def _cells_by_any_separator(line: str) -> list[str]:
 
 
 def _numbered_lines(text: str) -> list[Line]:
-    if (start := text.find("$Nodes\n")) >= 0 and (end := text.find("$EndNodes", start)) >= 0:  # Gmsh
+    start = text.find("$Nodes\n")
+    if start >= 0 and (end := text.find("$EndNodes", start)) >= 0:  # Gmsh
         text = "\n" * text.count("\n", 0, start) + text[start:end]
     if '"' not in text:
         return list(enumerate(text.split("\n"), 1))
-    lines, number = [], 1
+    lines = []
+    number = 1
     for line in _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\v"), text).split("\n"):  # notes of several lines
         lines.append((number, line))
         number += 1 + line.count("\v")
@@ -171,7 +173,8 @@ def _recover_labelled_rows(headings: list[Line], lines: list[Line]) -> None:
     labelled = any(is_label(cell) for cells in rows for cell in cells[first + 1 :])
 
     recovered: list[Line] = []
-    corner, like_the_rest = "", labelled
+    corner = ""
+    like_the_rest = labelled
     for number, line in reversed(candidates if numeric else []):
         cells = split_cells(_without_comment(line), separator)
         expected = [cell for column, cell in enumerate(cells) if column in numeric and column > first]
@@ -179,7 +182,8 @@ def _recover_labelled_rows(headings: list[Line], lines: list[Line]) -> None:
         if len(cells) < first + 2 or not like_a_row or names_both_axes(cells[first]):
             break
         recovered.append((number, _without_comment(line)))
-        corner, like_the_rest = cells[first], like_the_rest and not any(map(is_word, [cells[first], *expected]))
+        corner = cells[first]
+        like_the_rest = like_the_rest and not any(map(is_word, [cells[first], *expected]))
     # A header may hold numbers too, as t,0.25,0.5 does; but then numbers stand below its first cell.
     named_rows = any(len(cells) > first + 1 and not looks_numeric(cells[first]) for cells in rows)
     if recovered and (named_rows or like_the_rest) and not time_columns([corner]):
@@ -256,7 +260,8 @@ def uncommented(headings: list[str]) -> list[str]:
 
 
 def _names(heading: str, separator: str | None, rows: list[list[str]]) -> list[str]:
-    width, most = max(map(filled_width, rows)), max(map(len, rows))
+    width = max(map(filled_width, rows))
+    most = max(map(len, rows))
     line = heading.removeprefix("#") or "#"
     splits = [split_cells(line, separator)]
     if separator is None and width > 1:

@@ -39,7 +39,8 @@ def _numeric(array: Any, keep_sparse: bool) -> Any:
     is_sparse = hasattr(array, "tocsr")
     if is_sparse and not keep_sparse:
         check_size(array.shape)
-        array, is_sparse = array.toarray(), False
+        array = array.toarray()
+        is_sparse = False
     if array.dtype.kind not in "biufc":
         raise InputError(f"holds values of type {array.dtype}; it needs numbers")
     array = array.tocsr() if is_sparse else array
@@ -98,7 +99,8 @@ class DataFile:
         path = self.options.pop("file", None)
         if not isinstance(path, str | os.PathLike):
             raise InputError(f'{key} = {shown(value)} names no file; write {key} = {{ file = "data.csv" }}')
-        self.key, self.path = key, Path(path).expanduser()
+        self.key = key
+        self.path = Path(path).expanduser()
         self.name = f"{key} file {self.path}"
         self._heeded: set[str] = set()
         if "decimal" in self.options:
@@ -140,7 +142,8 @@ class DataFile:
     def contents(self, as_matrix: bool = False) -> Variables | str:
         """The named arrays or sheets, or else the text of a table."""
         with self.named_errors():
-            if (variables := binary_variables(self.path)) is not None:
+            variables = binary_variables(self.path)
+            if variables is not None:
                 return variables
             text = read_text(self.path)
             named_so = self.path.name.lower().endswith((".mtx", ".mtx.gz"))
@@ -156,12 +159,14 @@ class DataFile:
             return ""
         if not variables:
             raise InputError(f"{self.name} holds no numeric array")
-        if (given := self.option(option)) is not None:
+        given = self.option(option)
+        if given is not None:
             for name in variables:  # a struct's field may also be written as its path in an HDF5 file
                 if str(given).lstrip("/") in (name, name.replace(".", "/"), name.replace(".", "/value/") + "/value"):
                     return name
             raise InputError(f"{self.name} has no {option} = {shown(given)}. {suggestion(str(given), variables)}")
-        if (evident := evident_variable(variables, as_matrix)) is None:
+        evident = evident_variable(variables, as_matrix)
+        if evident is None:
             names = ", ".join(list(variables)[:20])
             raise InputError(
                 f'{self.name} holds {names}; choose one with {self.key} = {{ file = "...", {option} = "..." }}'
@@ -194,7 +199,8 @@ class DataFile:
             value = self.read(variable, admits, expected, keep_sparse or "column" in self.options)
             if not isinstance(value, str):
                 return [Reading(value)]
-            contents, separator = value, "\t"
+            contents = value
+            separator = "\t"
         with self.named_errors():
             return read_table(contents, self.option("decimal"), separator, label)
 
@@ -226,10 +232,13 @@ class DataFile:
 
     def choose(self, readings: list[Reading], fit: Callable[[Reading], Fitted | None], expected: str) -> Fitted:
         """The one reading that `fit` accepts, of those with the fewest guesses. `fit` may raise why it does not."""
-        fitting, errors = [], []
+        fitting = []
+        errors = []
         for reading in readings:
             try:
-                fitting += [(reading, fitted)] if (fitted := fit(reading)) is not None else []
+                fitted = fit(reading)
+                if fitted is not None:
+                    fitting.append((reading, fitted))
             except InputError as error:
                 cause = f". Note that {reading.header_doubt}" if reading.header_doubt else ""
                 errors += [] if reading.guesses else [f"{error}{cause}"]
@@ -244,7 +253,8 @@ class DataFile:
                     f"{self.name} is ambiguous: its commas could separate values or mark decimals. Add {fix}"
                 )
             reading.doubts.append(f"commas were read as separators, not as decimal marks; to settle it, add {fix}")
-        if objections := [reading.objections[column] for column in reading.used if column in reading.objections]:
+        objections = [reading.objections[column] for column in reading.used if column in reading.objections]
+        if objections:
             raise InputError(f"{self.name} {objections[0]}")
         reading.doubt_the_first_row(fits_without=any(rival.shape[0] < reading.shape[0] for rival, _ in rivals))
         reading.doubt_the_order()

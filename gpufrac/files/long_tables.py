@@ -129,6 +129,8 @@ class LongTable:
                 table.doubts.append(
                     f"{table.name(column)} sets the parameter {name}; an uncertainty is headed NAME_sigma"
                 )
+            elif self._chosen and name not in without_units(table.header[column]):  # It may be meant to be skipped.
+                table.doubts.append(f"{table.name(column)} sets the parameter {name}; if it should not, rename it")
             return True
         if may_be_sigma:
             return False
@@ -170,22 +172,14 @@ class LongTable:
             # Among columns that the user has picked, a probe stays a probe.
             is_picked = bool(self._chosen) and self._constants.keys().isdisjoint(vocabulary.coordinates)
             return [name for name in vocabulary.fields if not (is_picked and name in vocabulary.probes)]
-        headers = (
-            [self._table.header[column] for column in self._chosen]
-            if self._chosen and self._table.header
-            else self._table.header
-        )
-        names_field = any(
-            named(header, vocabulary.measurable) in set(vocabulary.fields) - set(vocabulary.probes)
-            for header in headers
-        )
+        only_fields = set(vocabulary.fields) - set(vocabulary.probes)
+        names_field = any(named(header, vocabulary.measurable) in only_fields for header in self._table.header)
         if not vocabulary.probes or (names_field and not self._chosen):
             absent = " and ".join(missing or vocabulary.coordinates)
             point = ", ".join(f"{name} = 0.5" for name in vocabulary.coordinates)
             raise InputError(
                 f"has no column for {absent}. The fit needs one, or it needs `probes` that say what was measured, "
-                "such as "
-                f"probes = {{ c = {{ {point} }} }}"
+                f"such as probes = {{ c = {{ {point} }} }}"
             )
         return []
 

@@ -60,7 +60,8 @@ class Reading:
         return self.units[column] if column < len(self.units) else ""
 
     def take(self, columns: list[int]) -> Array:
-        if faults := [self.faults[column] for column in columns if column in self.faults]:
+        faults = [self.faults[column] for column in columns if column in self.faults]
+        if faults:
             raise InputError(min(faults)[1])
         self.used += columns
         if hasattr(self.values, "tocsr"):
@@ -79,7 +80,8 @@ class Reading:
         if len(self.columns) < 2 or self.row_coordinates(first := self.columns[0]) is None:
             return []
         if self.header:
-            name, across = self.header[first], self.column_coordinates(self.columns[1:])
+            name = self.header[first]
+            across = self.column_coordinates(self.columns[1:])
             likely = numbers_rows(name) or names_both_axes(name) or across is not None
         else:
             likely = counts_up(self.values[:, first], starts=(0,))

@@ -33,7 +33,8 @@ class Role(NamedTuple):
 def named(header: str, targets: Sequence[str]) -> str | None:
     for fold in (str, str.casefold):
         for form in without_units(header):
-            if len(found := [name for name in targets if fold(name) == fold(form)]) == 1:
+            found = [name for name in targets if fold(name) == fold(form)]
+            if len(found) == 1:
                 return found[0]
     return None
 
@@ -80,7 +81,8 @@ def is_uncertainty(header: str) -> bool:
 def _stem(header: str, targets: Sequence[str]) -> str | None:
     """If it heads an uncertainty: the rest of it."""
     name = named(header, targets) or ""
-    if not (words := list(_SIGMA.finditer(header, len(name)))):
+    words = list(_SIGMA.finditer(header, len(name)))
+    if not words:
         return None
     rest = header[: words[-1].start()].rstrip("_ .-") + header[words[-1].end() :]
     return re.sub(r"[(\[]\s*[)\]]", "", rest).strip("_ .-")

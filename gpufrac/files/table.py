@@ -36,7 +36,8 @@ def read_table(text: str, decimal: str | None, separator: str | None = None, lab
     headers = headings[-1:] + layout.uncommented(headings)[-1:]
     if len(separators) > 1 and any(_has_separating_commas(header, lines) for header in headers):
         separators = [","]
-    choices, errors = [], []
+    choices = []
+    errors = []
     for mark in separators:
         try:
             choices.append(_readings(headings, lines, comments, mark, decimal, label))
@@ -238,9 +239,11 @@ def _parsed(
     columns = list(zip(*cells, strict=True))
     table = reading(np.column_stack([_column_values(column) for column in columns]))
     for place, column in enumerate(columns):
-        if len(bad := np.flatnonzero(~np.isfinite(table.values[:, place]))):
+        bad = np.flatnonzero(~np.isfinite(table.values[:, place]))
+        if len(bad):
             row = next((row for row in bad.tolist() if not layout.is_gap(column[row])), int(bad[0]))
-            if layout.is_gap(cell := column[row]) and (separator or all(len(rows[one]) > place for one in bad)):
+            cell = column[row]
+            if layout.is_gap(cell) and (separator or all(len(rows[one]) > place for one in bad)):
                 table.gapped |= {place}
             message = not_a_number(cell, f"on line {numbers[row]}")
             if place >= len(rows[row]):

@@ -76,7 +76,8 @@ def _hidden_places(sheet: Any) -> tuple[set[int], list[tuple[int, int]]]:
 
 
 def _sheet_text(path: Path, name: str) -> str:
-    lines, results = [], set()
+    lines = []
+    results = set()
     left_out = []  # what the author may have meant to leave out
     with _opened(path, formulas=False) as stored, _opened(path, formulas=True) as written:
         for row, sources in zip(_rows(stored[name]), _rows(written[name]), strict=True):

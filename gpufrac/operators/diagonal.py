@@ -80,10 +80,10 @@ class Diagonal(Operator):
 
     @property
     def is_real(self) -> bool:
-        own = (
+        are_complex = (
             one.tree.is_complex if isinstance(one, Formula) else np.iscomplex(one) for one in self.keys["eigenvalues"]
         )
-        return not np.iscomplexobj(self._known) and not any(own)
+        return not np.iscomplexobj(self._known) and not any(are_complex)
 
     def spectra(self, variants: Variant) -> Array:
         if not self._places:
@@ -97,8 +97,8 @@ class Diagonal(Operator):
         if self.files:
             eigenvalues = self.files[0].description
         elif self.formulas:
-            own = dict(zip(self._places, self.keys["eigenvalues"], strict=True))
-            eigenvalues = str([own.get(place, value) for place, value in enumerate(self._known.tolist())])
+            formulas = dict(zip(self._places, self.keys["eigenvalues"], strict=True))
+            eigenvalues = str([formulas.get(place, value) for place, value in enumerate(self._known.tolist())])
         else:
             eigenvalues = describe_array(self.spectrum)
         return {"kind": "diagonal", "eigenvalues": eigenvalues}

@@ -26,7 +26,8 @@ from gpufrac.operators.wave_axis import TRANSFORMS, WaveAxis
 
 def _waves(boundary: str, n: int, shares: Array) -> Array:
     """(points, n): the orthonormal eigenvectors of one axis, continued between the nodes to shares of its length."""
-    j, angles = np.arange(n), np.pi * shares[:, None]
+    j = np.arange(n)
+    angles = np.pi * shares[:, None]
     if boundary == "dirichlet":  # exactly zero at both ends
         return np.asarray(math.sqrt(2 / (n + 1)) * np.sin((j + 1) * angles) * (shares[:, None] < 1))
     if boundary == "neumann":
@@ -256,7 +257,8 @@ class Laplacian(Modified):
 class _FastBasis(Basis):
     def __init__(self, backend: Backend, volume: float, shape: tuple[int, ...], kind: str) -> None:
         super().__init__(backend, volume)
-        self._shape, self._kind = shape, kind
+        self._shape = shape
+        self._kind = kind
 
     def _transform(self, values: BackendArray, inverse: bool) -> BackendArray:
         if values.size == 0:

@@ -21,7 +21,8 @@ from gpufrac.operators.basis import Basis
 from gpufrac.operators.geometry import Geometry, locate
 
 NODE_KEYS = ("size", "length", "origin", "faces")
-_GRID_KEYS, _SCALE_KEY = (*NODE_KEYS, "modes"), "diffusivity"
+_GRID_KEYS = (*NODE_KEYS, "modes")
+_SCALE_KEY = "diffusivity"
 _PUBLIC_MEMBERS = ("shape", "coordinates", "spectrum")
 
 
@@ -307,7 +308,8 @@ class Operator(metaclass=_OperatorType):
 
     def dense_form(self) -> Array | None:
         """A in orthonormal coordinates, unless it is diagonal in some."""
-        if (vectors := self.skew_basis) is None:
+        vectors = self.skew_basis
+        if vectors is None:
             return None
         matrix = np.linalg.solve(vectors.T, (vectors * self.spectrum).T).T
         return np.asarray(matrix.real if self.is_real else matrix)

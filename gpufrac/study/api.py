@@ -53,7 +53,8 @@ def single_case(problem: Problem, axes: dict[str, Any], **options: Any) -> Sweep
     request = make_sweep(problem, axes, **options)
     if request.grading != 1 and np.all(request.gradings == 1):
         request = request.ungraded
-    scheme, alpha = SCHEMES[request.axes["scheme"][0]], request.axes["alpha"]
+    scheme = SCHEMES[request.axes["scheme"][0]]
+    alpha = request.axes["alpha"]
     if request.has_theory and alpha[0] > scheme.max_alpha:
         raise InputError(
             f"scheme = {scheme.name!r} does not support alpha = {alpha[0]:g}; it needs alpha <= {scheme.max_alpha:g}"

@@ -31,7 +31,8 @@ _ROWS_AT_ONCE = 20_000
 
 def _parts(view: View, rows_of_each: int = 1) -> Iterator[View]:
     """In order, and of few enough rows."""
-    rows, dim = math.prod(view.sizes.values()) * rows_of_each, max(view.dims, key=lambda dim: view.sizes[dim] > 1)
+    rows = math.prod(view.sizes.values()) * rows_of_each
+    dim = max(view.dims, key=lambda dim: view.sizes[dim] > 1)
     if rows <= _ROWS_AT_ONCE or view.sizes[dim] == 1:
         yield view
         return

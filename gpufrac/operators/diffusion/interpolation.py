@@ -20,13 +20,15 @@ def _product(factors: Sequence[Array]) -> Array:
 
 def _weights(balance: Balance, point: Array, axis: int, knots: Array) -> Array:
     """Of the two nearest knots along that axis, also beyond the last."""
-    weights, x = np.zeros(len(knots)), point[axis]
+    weights = np.zeros(len(knots))
+    x = point[axis]
     if len(knots) == 1:
         return weights + 1
     first = int(np.clip(np.searchsorted(knots, x, "right") - 1, 0, len(knots) - 2))
     places = np.sort([x, *knots[first : first + 2]])
-    is_long, parts = np.diff(places) > 0, np.zeros(2)
-    starts = [(places[:2] if k == axis else np.full(2, own))[is_long] for k, own in enumerate(point)]
+    is_long = np.diff(places) > 0
+    parts = np.zeros(2)
+    starts = [(places[:2] if k == axis else np.full(2, along))[is_long] for k, along in enumerate(point)]
     parts[is_long] = _resistances(balance, starts, axis, np.diff(places)[is_long])
     if knots[0] <= x <= knots[-1]:
         weights[first : first + 2] = parts[::-1] / parts.sum()
@@ -60,11 +62,15 @@ def extrapolating(balance: Balance, point: Array) -> Array:
 
 def stencil(balance: Balance, point: Array) -> tuple[Array, dict[str, Array]]:
     """The weights of the cells, and those of the data on each side that is near."""
-    cells, axes = balance.cells, range(len(point))
+    cells = balance.cells
+    axes = range(len(point))
     across = [_weights(balance, point, k, np.r_[cells.faces[k][0], cells.centres[k], cells.faces[k][-1]]) for k in axes]
-    inner = [own[1:-1] for own in across]
-    of_cells, of_sides, gaps = _product(inner), dict[str, Array](), np.array([own.sum() for own in inner])
-    if not (near := [k for k in axes if across[k][[0, -1]].any()]):
+    inner = [weights[1:-1] for weights in across]
+    of_cells = _product(inner)
+    of_sides = dict[str, Array]()
+    gaps = np.array([weights.sum() for weights in inner])
+    near = [k for k in axes if across[k][[0, -1]].any()]
+    if not near:
         return of_cells.ravel(), of_sides
     along = [_weights(balance, point, k, cells.centres[k]) if near != [k] else inner[k] for k in axes]
     # The side that comes first gives the value in a corner. The nearer it is, the more that order counts.
@@ -74,7 +80,8 @@ def stencil(balance: Balance, point: Array) -> tuple[Array, dict[str, Array]]:
         for place, axis in enumerate(order):
             on_side = share * _product([inner[k] if k in order[:place] else along[k] for k in axes if k != axis])
             for side, end in zip(SIDES[2 * axis :], (0, -1), strict=False):
-                if weight := across[axis][end]:
+                weight = across[axis][end]
+                if weight:
                     edge = balance.edges[side]
                     of_sides[side] = of_sides.get(side, 0) + weight * on_side.ravel() * edge.of_datum
                     np.moveaxis(of_cells, axis, 0)[end] += weight * on_side * edge.of_cell.reshape(on_side.shape)
@@ -87,10 +94,10 @@ def _resistances(balance: Balance, starts: list[Array], axis: int, lengths: Arra
         return balance.resistances(starts, axis, lengths)
     cells = balance.cells
     place = [
-        own if k == axis else np.clip(own, faces[0] + 1e-9 * widths[0], faces[-1] - 1e-9 * widths[-1])
-        for k, (own, faces, widths) in enumerate(zip(starts, cells.faces, cells.widths, strict=True))
+        start if k == axis else np.clip(start, faces[0] + 1e-9 * widths[0], faces[-1] - 1e-9 * widths[-1])
+        for k, (start, faces, widths) in enumerate(zip(starts, cells.faces, cells.widths, strict=True))
     ]
     before = np.minimum(lengths, cells.faces[axis][cells.holding(axis, starts[axis]) + 1] - starts[axis])
-    beyond = [own + np.where(before < lengths, before, 0) if k == axis else own for k, own in enumerate(place)]
+    beyond = [start + np.where(before < lengths, before, 0) if k == axis else start for k, start in enumerate(place)]
     rest = balance.resistances(beyond, axis, np.where(before < lengths, lengths - before, lengths))
     return np.asarray(balance.resistances(place, axis, before) + np.where(before < lengths, rest, 0))

@@ -86,7 +86,9 @@ class Matrix(Modified, Assembled):
         super().__init__(diffusivity, power, angle)
         self._key = "stiffness" if matrix is None else "matrix"
         given = GivenMatrices(self._key, stiffness if matrix is None else matrix, mass, drop_fixed)
-        self._name, self._points, self.free = given.name(self._key), given.size, given.free
+        self._name = given.name(self._key)
+        self._points = given.size
+        self.free = given.free
         self._unknowns: int = given.stiffness.shape[0]
         if modes is not None:
             self.keys = {**self.keys, "modes": [quantity("modes", modes, partial(count, most=self._unknowns))]}
@@ -101,7 +103,8 @@ class Matrix(Modified, Assembled):
             self._check_grid()
         self._mass = None if given.mass is None else given.symmetric_mass()
         self._nodes = np.empty((self.points, 0)) if points is None else given.read_nodes(points)
-        self.files, self._described = given.files, given.described
+        self.files = given.files
+        self._described = given.described
         self.variables = ("x", "y", "z")[: self._nodes.shape[1]]
         self._mesh = Mesh(self._nodes, *given.whole)
 
@@ -119,7 +122,8 @@ class Matrix(Modified, Assembled):
         return int(settled(self.keys["modes"][0])) if "modes" in self.keys else None
 
     def _check_grid(self) -> None:
-        name, size = self._name, self._unknowns
+        name = self._name
+        size = self._unknowns
         most = min(MAX_SYMMETRIC, MAX_KEPT_VALUES // size)
         if self._kept is not None and not self._hermitian:
             raise InputError(f"modes = {self._kept} needs a symmetric problem, and {name} is not; remove `modes`")
@@ -192,7 +196,8 @@ class Matrix(Modified, Assembled):
         from gpufrac.operators.sparse.decomposition import decompose
 
         self.check_modes()
-        name, rounding = self._name, self._rounding
+        name = self._name
+        rounding = self._rounding
         if self._kept is None:
             found = decompose(name, rounding, self._hermitian)
         else:
@@ -202,7 +207,8 @@ class Matrix(Modified, Assembled):
         return found
 
     def _positive_spectrum(self, powers: Array) -> Array:
-        values, broken = self._decomposition.values, powers[powers % 1 != 0]
+        values = self._decomposition.values
+        broken = powers[powers % 1 != 0]
         if broken.size and np.any((values.real < 0) & (values.imag == 0)):
             raise InputError(
                 f"power = {broken[0]:g} is not defined for {self._name}, which gives A a positive "
@@ -214,7 +220,8 @@ class Matrix(Modified, Assembled):
     def _lumped_mass(self) -> Array | None:
         if self._mass is None:
             return None
-        sums, diagonal = self._mass.sum(axis=1).real, self._mass.diagonal().real
+        sums = self._mass.sum(axis=1).real
+        diagonal = self._mass.diagonal().real
         if np.all(sums > 1e-10 * diagonal):
             return np.asarray(sums)
         notice("the row sums of the mass matrix are not all positive, so norms with q ≠ 2 use its scaled diagonal")
@@ -269,7 +276,8 @@ class Matrix(Modified, Assembled):
             self._mesh.stencil(point)
 
     def stencil(self, point: Array) -> tuple[Array, dict[str, Array]]:
-        weights, (nodes, shares) = np.zeros(self.points), self._mesh.stencil(point)
+        weights = np.zeros(self.points)
+        (nodes, shares) = self._mesh.stencil(point)
         weights[nodes] = shares
         return weights, {}
 
