@@ -1,6 +1,5 @@
 """Fits of many groups, and of a sharp pulse beside release 0.2, on one thread: python benchmarks/experiments.py."""
 
-import signal
 import tempfile
 import time
 import timeit
@@ -16,7 +15,6 @@ GROUPS = (1, 20, 50, 200)
 MOST_GROUPS_OF_LMFIT = 50
 FREE = {"alpha": [0.05, 1], "k": [1e-2, 100], "A": [0.1, 100]}
 RELEASE = "0548d06"
-PATIENCE = 100  # The release is stopped after so many times our seconds.
 
 
 def relaxation(t, alpha, k, A):
@@ -78,7 +76,7 @@ def groups():
         if count <= MOST_GROUPS_OF_LMFIT:
             start = time.perf_counter()
             alpha = by_lmfit(tables)
-            row[-2:] = f"{time.perf_counter() - start:.2f}", f"{abs(alpha - ours(tables)):.0e}"
+            row[-2:] = f"{time.perf_counter() - start:.2g}", f"{abs(alpha - ours(tables)):.0e}"
         rows.append(row)
     return rows
 
@@ -102,24 +100,14 @@ def pulse_data():
     return {"t": t, "outlet": truth["outlet"] + 0.003 * np.random.default_rng(0).normal(size=len(t))}
 
 
-def give_up(*_):
-    raise TimeoutError
-
-
-def pulse(data, most_seconds=0):
-    """Return the seconds and the values; or None for the values, if the fit has not ended by then."""
+def pulse(data):
+    """Return the seconds of the fit, and its values."""
     import gpufrac as gf
 
     free = {"alpha": [0.1, 0.95], "D": [1e-4, 0.1], "v": [0.3, 3], "capacity": [0.01, 10]}
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(most_seconds)
     start = time.perf_counter()
-    try:
-        values = gf.fit(column(D=0.003, v=0.8, capacity=0.5), data, free, probes={"outlet": {"x": 1}}, threads=1).values
-    except TimeoutError:
-        values = None
-    signal.alarm(0)
-    return time.perf_counter() - start, values
+    fit = gf.fit(column(D=0.003, v=0.8, capacity=0.5), data, free, probes={"outlet": {"x": 1}}, threads=1)
+    return time.perf_counter() - start, list(fit.values.values())
 
 
 def main(folder):
@@ -130,11 +118,13 @@ def main(folder):
         header = ["groups", "seconds", "over one group", "with one start", "lmfit", "difference in α"]
         table(header, present.submit(groups).result())
         data = present.submit(pulse_data).result()
-        now, values = min((present.submit(pulse, data).result() for _ in range(3)), key=lambda outcome: outcome[0])
-        print(f"\nThe pulse takes {now:.1f} s: {values}")
-        before, values = released.submit(pulse, data, round(PATIENCE * now)).result()
-    outcome = "was stopped after" if values is None else f"found {values} in"
-    print(f"{RELEASE} {outcome} {before:.0f} s, which is {before / now:.0f} times as long")
+        # The first of the two rounds compiles the kernels.
+        (before, old), (now, new) = (
+            min(side.submit(pulse, data).result() for _ in range(2)) for side in (released, present)
+        )
+    difference = np.abs(np.divide(new, old) - 1).max()
+    print(f"\nThe pulse takes {now:.1f} s, and {before:.1f} s in {RELEASE}: a gain of {before / now:.1f}.")
+    print(f"The values differ by {difference:.0e}.")
 
 
 if __name__ == "__main__":

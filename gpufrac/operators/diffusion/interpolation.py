@@ -89,9 +89,12 @@ def stencil(balance: Balance, point: Array) -> tuple[Array, dict[str, Array]]:
 
 
 def _resistances(balance: Balance, starts: list[Array], axis: int, lengths: Array) -> Array:
-    """Of stretches that cross one face at most. They keep just inside the sides, where the diffusivity may vanish."""
+    """Return the resistances of stretches that cross one face at most, up to a common factor.
+
+    They keep just inside the sides, where the diffusivity may vanish.
+    """
     if balance.is_uniform:
-        return balance.resistances(starts, axis, lengths)
+        return lengths
     cells = balance.cells
     place = [
         start if k == axis else np.clip(start, faces[0] + 1e-9 * widths[0], faces[-1] - 1e-9 * widths[-1])
