@@ -89,3 +89,15 @@ def test_bad_files(cli, folder, command, old, new, words):
     Path("in/s.toml").write_text(SWEEP.replace(old, new))
     refused = cli(*command, "in/s.toml")
     assert (refused.code, words in refused.err) == (2, True), refused.err
+
+
+def test_a_list_of_files_beside_the_sweep_file(cli, folder):
+    np.savetxt("in/half.csv", np.c_[TIMES, erfcx(2 * np.sqrt(TIMES))], header="t u")
+    Path("in/s.toml").write_text(
+        SWEEP.replace("initial = 2", 'initial = "dose"')
+        .replace("alpha = [0, 1], ", "")
+        .replace('"measured.csv"', '["measured.csv", { file = "half.csv", dose = 1 }]')
+        + 'group = "file"\nlocal = ["k"]\nstarts = 1\n[parameters]\ndose = 2\nalpha = 0.5\n'
+    )
+    assert cli("fit", "in/s.toml").code == 0
+    assert gf.load("s.h5").fit.values == pytest.approx({"k[measured]": 3, "k[half]": 2}, rel=1e-6)
