@@ -78,11 +78,14 @@ def shown(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def listed(names: Sequence[str], most: int = 8) -> str:
-    """Return names as in "a, b and c". Of more than `most`, the rest are only counted."""
-    if len(names) > most:
-        return f"{', '.join(names[:most])} and {len(names) - most:,} more"
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def listed(names: Sequence[str]) -> str:
+    """Return names as in "a, b and c"."""
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def some_listed(names: Sequence[str], most: int = 8) -> str:
+    """Return names as `listed` does. Of more than `most`, the rest are only counted."""
+    return listed(names if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"])
 
 
 def _is_slip(word: str, option: str) -> bool:

@@ -33,7 +33,9 @@ def _split_options(given: Any, vocabulary: Vocabulary) -> tuple[Any, dict[str, A
         return given, {}
     names = [name for name in ("t", *vocabulary.describing) if name not in FILE_KEYS]
     assigned = {name: value for name, value in given.items() if name in names}
-    for name in assigned.keys() & vocabulary.free:
+    fitted = [name for name in assigned if name in vocabulary.free]
+    if fitted:
+        name = fitted[0]
         raise InputError(
             f"data sets {name} = {shown(assigned[name])}, but {name} is free; take it out of one of the two"
         )
@@ -102,11 +104,16 @@ def _whole_labels(tables: Sequence[_Table], group: str) -> list[str]:
     return [f"{label}/{table.sheet}" for label, table in zip(labels, tables, strict=True)]
 
 
+def _is_list_of_tables(given: Any) -> bool:
+    """Say whether a value is a list, other than one of numbers or of rows, which a message should show as a whole."""
+    if not isinstance(given, list | tuple):
+        return False
+    return not any(isinstance(entry, list | tuple | float | int) for entry in given)
+
+
 def read_series(given: Any, vocabulary: Vocabulary) -> tuple[list[Series], list[DataFile]]:
     """Return every measured column of the user's `data`, and the files that were read."""
-    is_list = isinstance(given, list | tuple) and not any(
-        isinstance(entry, list | tuple | float | int) for entry in given
-    )
+    is_list = _is_list_of_tables(given)
     if is_list and not 1 <= len(given) <= MAX_TABLES:
         raise InputError(f"data = {shown(given)} must list from 1 to {MAX_TABLES:,} files or tables")
     tables = []

@@ -86,7 +86,7 @@ def _points(data: Data, traces: Sequence[Trace], abscissas: Sequence[Array]) -> 
 
 
 def fitted_curves(model: Model, found: Found, uncertainty: Uncertainty, traces: Sequence[Trace]) -> Curves:
-    """Return the curves of both firsts along the traces, with the standard errors of the user's."""
+    """Return the curves of both models along the traces, with the standard errors of the user's."""
     best = found.best
     data = best.objective.data
     abscissas = _abscissas(data, traces, is_dense=True)

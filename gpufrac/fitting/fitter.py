@@ -19,9 +19,8 @@ from gpufrac.fitting.request import Request, checked_task
 from gpufrac.fitting.search import Search
 from gpufrac.fitting.set_up import Statement
 from gpufrac.fitting.solver import FullSolve, Solver
-from gpufrac.problem.problem import Problem, input_files, is_nonlinear, on_grid, remade, system_names
+from gpufrac.problem.problem import Problem, input_files, on_grid, remade, system_names
 from gpufrac.problem.sweep import Sweep, make_sweep
-from gpufrac.recorders.probes import Probes
 from gpufrac.store.output import check_not_an_input, replacing, sole_writer
 from gpufrac.store.reading import MemoryReader
 from gpufrac.store.skeleton import write_skeleton
@@ -59,7 +58,7 @@ class Fitter:
         if bound is not None:
             self._settings = replace(settings, memory=self._budget.solver_bytes)
         last_solve = self._set_up_model(keeps_fields=sweep.fields)
-        self._recipe = recipe_of(task.statement, self._files)
+        self._recipe = "" if settings.output is None else recipe_of(task.statement, self._files)
         self._check_room(last_solve, memory)
 
     def _set_up_model(self, keeps_fields: bool) -> FullSolve:
@@ -68,8 +67,9 @@ class Fitter:
         for has_classical in (True, False) if task.free.is_alpha.any() else (False,):
             free = replace(task.free, has_classical=has_classical)
             try:
-                tolerance = task.data.magnitudes.tolerance(task.tolerance)
-                solver = Solver(task.statement, free, task.data.experiments, task.data, tolerance, self._settings)
+                solver = Solver(
+                    task.statement, free, task.data.experiments, task.data, task.solve_tolerance, self._settings
+                )
                 last_solve = solver.full_solve(keeps_fields)
                 break
             except InputError as error:
@@ -82,7 +82,7 @@ class Fitter:
         except InputError as error:
             raise InputError(f"in {task.measurements.title}, {error}") from None
         self._task = replace(task, free=replace(free, jumps=solver.set_up.jumps))
-        self._files += [data.file for data in Probes(solver.set_up.equation, solver.set_up.sweep).data if data.file]
+        self._files += [data.file for data in solver.set_up.probe_data if data.file]
         return last_solve
 
     def _check_room(self, last_solve: FullSolve, memory: int) -> None:
@@ -107,10 +107,7 @@ class Fitter:
         times = np.unique(task.data.times[task.data.of_experiment(0)])
         parameters = dict(zip(task.free.parameters, values[task.free.slots[0]].tolist(), strict=True))
         parameters |= task.data.experiments.conditions_of(0)
-        axes = {
-            "alpha": parameters.pop("alpha", task.statement.alpha),
-            "tolerance": task.data.magnitudes.tolerance(task.tolerance),
-        }
+        axes = {"alpha": parameters.pop("alpha", task.statement.alpha), "tolerance": task.solve_tolerance}
         problem = remade(task.statement.problem, times[-1] or task.data.times.max(), parameters)
         sweep = make_sweep(
             problem,
@@ -130,12 +127,8 @@ class Fitter:
         self._model.solver.count_solves = count_solves
         search = Search(
             model=self._model,
-            data=task.data,
-            free=task.free,
-            starts=task.starts,
-            tolerance=task.tolerance,
+            task=task,
             is_tolerance_given=self._request.tolerance is not None,
-            is_nonlinear=is_nonlinear(task.statement.problem),
             points_at_once=self._budget.points_at_once,
         )
         found = search.run()

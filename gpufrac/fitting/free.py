@@ -60,6 +60,12 @@ class Free:
         """Return the places of the values that each of some groups takes, as (groups, parameters)."""
         return np.asarray(self.slots[groups if self.has_groups else np.zeros_like(groups)])
 
+    def joined(self, of_groups: Array) -> Array:
+        """Return all values from a row for each group. The rows must agree in the shared values."""
+        values = np.zeros(len(self))
+        values[self.slots] = of_groups
+        return values
+
     def by_group(self, labels: Sequence[str], local: Collection[str]) -> "Free":
         """Return the same parameters with a value for each group of those that are `local`."""
         names: list[str] = []

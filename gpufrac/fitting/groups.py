@@ -10,7 +10,7 @@ from itertools import chain
 
 import numpy as np
 
-from gpufrac.arrays import Array, spread
+from gpufrac.arrays import spread
 from gpufrac.fitting.evaluator import Evaluator
 from gpufrac.fitting.minima import NOISE_MARGIN, ROUGH, Minimum, distinct, of_kind, roughly
 from gpufrac.fitting.objective import Objective, Trial
@@ -20,23 +20,17 @@ _LEAST_JOINT_STARTS = 3
 _MOST_CHOICES = 3  # times that the groups choose again
 
 
-def _put_together(whole: Objective, of_groups: Array, shared: Array) -> Array:
-    """Return all values, from the local ones in a row for each group and the shared ones in one more such row."""
-    values = np.zeros(len(whole.free))
-    values[whole.free.slots] = of_groups
-    return np.where(whole.free.is_local, values, shared[whole.free.parameter_of])
-
-
 def _joint_starts(whole: Objective, alone: Sequence[list[Minimum]], is_classical: bool, count: int) -> list[Trial]:
     """Return the guess, and the best local values of each group beside shared values that suit some groups."""
     guess = whole.free.of_one_group.guess
     of_this_kind = [of_kind(minima, is_classical) for minima in alone]
     bests = np.array([minima[0].trial.values if minima else guess for minima in of_this_kind])
-    rows = [whole.free.guess]
+    is_local = whole.free.is_local[whole.free.slots]
+    sets = [whole.free.guess]
     for shared in (np.median(bests, axis=0), *spread(bests, count)):
-        rows.append(_put_together(whole, bests, shared))
-    distinct_rows = {values.tobytes(): values for values in rows}
-    return [whole.trial(values, is_classical=is_classical) for values in distinct_rows.values()]
+        sets.append(whole.free.joined(np.where(is_local, bests, shared)))
+    without_repeats = {values.tobytes(): values for values in sets}.values()
+    return [whole.trial(values, is_classical=is_classical) for values in without_repeats]
 
 
 def _options(present: Trial, known: Sequence[Minimum], starts: int) -> list[Trial]:
@@ -49,9 +43,8 @@ def _options(present: Trial, known: Sequence[Minimum], starts: int) -> list[Tria
 
 def _is_clear_gain(present: Trial, better: Trial) -> bool:
     """Say whether a trial gains more than a rough descent leaves, and than the solver's errors could make."""
-    return bool(
-        better.squares < (1 - 10 * ROUGH.share) * present.squares - (NOISE_MARGIN * present.objective.noise) ** 2
-    )
+    margin = 10 * ROUGH.share * present.squares + (NOISE_MARGIN * present.objective.noise) ** 2
+    return bool(better.squares < present.squares - margin) if present.is_solved else better.is_solved
 
 
 def chosen_again(evaluator: Evaluator, whole: Trial, known: Sequence[Sequence[Minimum]], starts: int) -> Trial | None:
@@ -93,7 +86,9 @@ def grouped_minima(evaluator: Evaluator, whole: Objective, starts: int) -> tuple
     minima = distinct(roughly(evaluator, chosen))
 
     for is_classical in kinds:
-        for _ in range(_MOST_CHOICES if of_kind(minima, is_classical) else 0):
+        if not of_kind(minima, is_classical):
+            continue
+        for _ in range(_MOST_CHOICES):
             best = of_kind(minima, is_classical)[0]
             better = chosen_again(evaluator, best.trial, alone, starts)
             if better is None:

@@ -22,7 +22,7 @@ from gpufrac.store.fit import StoredFit
 from gpufrac.study.resources import limits
 from gpufrac.study.runner import Settings
 
-_SAME_SQUARES = 1e-3  # The sum of squares of a model that is made again may differ by this share.
+_SAME_NORM = 1e-3  # The norm of the residuals of a model that is made again may differ by this share.
 
 
 class Inference:
@@ -55,10 +55,9 @@ class Inference:
         objective = Objective(self.data, self.free, self.effort.tolerance)
         best = replace(objective.trial(self.stored.value), reach=self._reach)
         self.evaluator.evaluate([best], expects_jacobians=False)
-        allowed = _SAME_SQUARES * np.sqrt(self.stored.squares) + NOISE_MARGIN * self.data.magnitudes.solver_error(
-            self.effort.tolerance
-        )
-        if not abs(np.sqrt(best.squares) - np.sqrt(self.stored.squares)) <= allowed:
+        norm = np.sqrt(self.stored.squares)
+        allowed = _SAME_NORM * norm + NOISE_MARGIN * self.data.magnitudes.solver_error(self.effort.tolerance)
+        if not abs(np.sqrt(best.squares) - norm) <= allowed:
             raise InputError(
                 f"the model now gives a sum of squares of {best.squares:.6g}, and gave {self.stored.squares:.6g} in "
                 "the fit; an array, a file or a callable of it has changed, so fit again"

@@ -30,13 +30,11 @@ _REAL = 1e-9  # of a curve; a smaller imaginary part is rounding
 
 @dataclass(frozen=True)
 class Effort:
-    """How well to solve."""
+    """How well to solve. A checked solve is an ordinary one, which neither reports its time steps nor follows any."""
 
     tolerance: float
     level: int = 0  # of ever tighter control
-    is_checked: bool = (
-        False  # as an ordinary solve is; such a one neither reports its time steps nor follows given ones
-    )
+    is_checked: bool = False
 
 
 @dataclass(frozen=True)

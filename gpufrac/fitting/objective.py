@@ -111,6 +111,4 @@ class Trial:
 
     def with_groups(self, parts: Sequence["Trial"]) -> "Trial":
         """Return the next trial, from trials like those of `by_group`."""
-        values = self.values.copy()
-        values[self.objective.free.slots] = [part.values for part in parts]
-        return self.moved_to(values)
+        return self.moved_to(self.objective.free.joined(np.array([part.values for part in parts])))

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufrac import checks
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, listed, notice, shown, suggestion
+from gpufrac.errors import InputError, notice, shown, some_listed, suggestion
 from gpufrac.files.loading import as_numbers
 from gpufrac.fitting.bands import with_errors
 from gpufrac.fitting.data import Data
@@ -56,7 +56,7 @@ def _conditions(inference: Inference, given: Mapping[str, Any]) -> dict[str, flo
             hint = suggestion(name, [*inference.data.coordinates, *settable, "group"])
             raise InputError(f"{name} = {shown(value)} is neither a parameter nor a coordinate of the data. {hint}")
     if len({*free, *given, *inference.data.experiments.conditions}) > MAX_AXES:
-        raise InputError(f"{listed(list(given))} cannot be set, since a fit may vary {MAX_AXES} names in all")
+        raise InputError(f"{some_listed(list(given))} cannot be set, since a fit may vary {MAX_AXES} names in all")
     return {name: checks.real(name, value) for name, value in given.items()}
 
 
@@ -91,11 +91,11 @@ def _places(data: Data, rows: Array, given: Mapping[str, Array]) -> dict[str, Ar
         return measured
     for name, values in measured.items():
         if name not in given and np.ptp(values) > 0:
-            raise InputError(f"{listed(list(given))} needs {name} beside it, since the data differ in that too")
+            raise InputError(f"{some_listed(list(given))} needs {name} beside it, since the data differ in that too")
     try:
         columns = np.broadcast_arrays(*(given.get(name, values[:1]) for name, values in measured.items()))
     except ValueError:
-        raise InputError(f"{listed(list(given))} must have one length, or be single numbers") from None
+        raise InputError(f"{some_listed(list(given))} must have one length, or be single numbers") from None
     return dict(zip(measured, columns, strict=True))
 
 
@@ -167,6 +167,21 @@ def _later_in_its_curve(points: Points, is_marked: Array) -> Array:
     return np.asarray(points.times >= earliest[curve_of])
 
 
+def _where_agreed(inference: Inference, points: Points, values: Array, others: Array, errors: Array) -> Array:
+    """Return the values of one solve, with NaN and a notice from where those of another differ too much."""
+    sizes = np.maximum(np.abs(others), np.abs(inference.data.values).max())
+    allowed = _DOUBTFUL * errors + NOISE_MARGIN * inference.tolerance * sizes
+    is_doubtful = np.abs(values - others) > allowed
+    if not is_doubtful.any():
+        return values
+    point = np.flatnonzero(is_doubtful)[points.times[is_doubtful].argmin()]
+    notice(
+        f"from t = {points.times[point]:g} on, the solver's error shows in {points.names[points.name_of[point]]}, "
+        "whose formula magnifies it; the prediction holds NaN there"
+    )
+    return np.where(_later_in_its_curve(points, is_doubtful), np.nan, values)
+
+
 def _solved(inference: Inference, experiments: Experiments, points: Points) -> tuple[Array, Array]:
     """Return the best model at the points from a checked solve, and its standard errors."""
     model = inference.model(experiments, points)
@@ -184,15 +199,8 @@ def _solved(inference: Inference, experiments: Experiments, points: Points) -> t
     values, errors = with_errors(
         model, experiments.groups, inference.best, inference.uncertainty, effort, meshes, is_central=True
     )
-    sizes = np.maximum(np.abs(values), np.abs(inference.data.values).max())
-    is_doubtful = np.abs(checked.values - values) > _DOUBTFUL * errors + NOISE_MARGIN * inference.tolerance * sizes
-    if model.has_formulas and is_doubtful.any():
-        point = np.flatnonzero(is_doubtful)[points.times[is_doubtful].argmin()]
-        notice(
-            f"from t = {points.times[point]:g} on, the solver's error shows in {points.names[points.name_of[point]]}, "
-            "whose formula magnifies it; the prediction holds NaN there"
-        )
-        return np.where(_later_in_its_curve(points, is_doubtful), np.nan, checked.values), errors
+    if model.has_formulas:
+        return _where_agreed(inference, points, checked.values, values, errors), errors
     return checked.values, errors
 
 

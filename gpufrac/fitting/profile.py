@@ -49,8 +49,9 @@ class _Side:
         self._place = place
         self._sign = sign
         free = inference.free
-        self._bound = (free.high if sign > 0 else free.low)[place]
-        self._room = abs(free.between(self._best.values, free.high if sign > 0 else free.low)[place])
+        bounds = free.high if sign > 0 else free.low
+        self._bound = bounds[place]
+        self._room = abs(free.between(self._best.values, bounds)[place])  # the distance to the bound
         self._profile = {0.0: self._best}  # the best trial at each distance
 
     def _value(self, distance: float) -> float:
@@ -66,9 +67,8 @@ class _Side:
         nearest = self._profile[known]
         rows = [nearest.values]
         if known > 0:
-            rows.append(
-                free.changed(self._best.values, free.between(self._best.values, nearest.values) * distance / known)
-            )
+            changes = free.between(self._best.values, nearest.values)
+            rows.append(free.changed(self._best.values, changes * distance / known))
         is_held = np.arange(len(free)) == self._place
         rows = [np.where(is_held, self._value(distance), np.clip(values, free.low, free.high)) for values in rows]
         return [self._best.objective.trial(values, held=is_held, before=self._best) for values in rows]

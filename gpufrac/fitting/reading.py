@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.errors import InputError, listed, notice
+from gpufrac.errors import InputError, notice, some_listed
 from gpufrac.files.data_list import read_series
 from gpufrac.files.loading import DataFile
 from gpufrac.files.measurements import Series
@@ -108,7 +108,7 @@ def read_measurements(
     labels = _filled(every, [series.labels for series in every], "").astype(str)
     lost = np.setdiff1d(labels[~kept], labels[kept]).tolist() if kept.any() else []
     if lost:
-        notice(f'weights = "{weights.text}" leaves no point of {listed(lost)}, which is left out')
+        notice(f'weights = "{weights.text}" leaves no point of {some_listed(lost)}, which is left out')
     coordinates = vocabulary.coordinates if any(series.coordinates for series in every) else ()
     rows = Rows(
         names=names[kept],

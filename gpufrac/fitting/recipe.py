@@ -20,7 +20,7 @@ from gpufrac.operators.kinds import OPERATORS
 from gpufrac.operators.operator import Operator
 from gpufrac.problem.problem import EARLIEST_FINAL_TIME, Problem, arguments_of
 
-MAX_VALUES = 1_000_000  # in all arrays
+MAX_KEPT_VALUES = 1_000_000  # in all arrays
 _KIND = "kind of value"  # marks a table that stands for something else; no key of the user's has a space
 _OBSTACLE = "obstacle"
 
@@ -32,7 +32,7 @@ class _NotKeptError(Exception):
 class _Encoder:
     def __init__(self, files: Sequence[DataFile]) -> None:
         self._files = {file.path: file for file in files}
-        self._room = MAX_VALUES
+        self._room = MAX_KEPT_VALUES
 
     def encoded(self, value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -60,7 +60,7 @@ class _Encoder:
     def _take_room(self, count: int) -> None:
         self._room -= count
         if self._room < 0:
-            raise _NotKeptError(f"arrays of more than {MAX_VALUES:,} values")
+            raise _NotKeptError(f"arrays of more than {MAX_KEPT_VALUES:,} values")
 
     def _text(self, text: str) -> Any:
         file = self._files.get(Path(os.path.expanduser(text)))

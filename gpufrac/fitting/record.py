@@ -53,7 +53,7 @@ def recorded(task: Task, model: Model, found: Found, recipe: str) -> StoredFit:
         local=list(free.local),
         jumps=list(free.jumps),
         weights=task.weights.text,
-        tolerance=data.magnitudes.tolerance(task.tolerance),
+        tolerance=task.solve_tolerance,
         search_tolerance=found.evaluator.effort.tolerance,
         search_level=found.evaluator.effort.level,
         reach=best.reach.tolist(),

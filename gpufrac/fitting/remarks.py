@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpufrac.arrays import Array
-from gpufrac.errors import listed
+from gpufrac.errors import some_listed
 from gpufrac.fitting.data import Data
 from gpufrac.fitting.minima import NOISE_MARGIN, Minimum
 from gpufrac.fitting.objective import Trial
@@ -40,8 +40,8 @@ def _on_determination(best: Trial, uncertainty: Uncertainty) -> Iterator[str]:
     )
     if uncertainty.is_open.any():
         yield (
-            f"the data cannot separate {listed(names[uncertainty.is_open].tolist())}: other values fit equally well. "
-            "Hold one of them fixed"
+            f"the data cannot separate {some_listed(names[uncertainty.is_open].tolist())}: other values fit equally "
+            "well. Hold one of them fixed"
         )
     is_finite = np.isfinite(uncertainty.errors)
     is_vague = is_finite & (uncertainty.errors > _VAGUE * np.minimum(np.abs(best.values), free.high - free.low))
@@ -192,5 +192,5 @@ def remarks_on(found: Found, uncertainty: Uncertainty, traces: Sequence[Trace], 
         )
     titles = objective.data.experiments.titles
     if len(found.inaccurate) and len(titles) > 1:  # The solve of the result speaks for a single experiment.
-        remarks.append(f"the solve misses its tolerance for {listed([titles[one] for one in found.inaccurate])}")
+        remarks.append(f"the solve misses its tolerance for {some_listed([titles[one] for one in found.inaccurate])}")
     return remarks

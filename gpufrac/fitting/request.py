@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac import checks
-from gpufrac.errors import InputError, listed, notice, shown
+from gpufrac.errors import InputError, notice, shown, some_listed
 from gpufrac.files.labels import likely_slips
 from gpufrac.files.vocabulary import Vocabulary
 from gpufrac.fitting.data import Data, data_of
@@ -54,7 +54,8 @@ class Task:
     free: Free
     weights: Weights
     starts: int
-    tolerance: float
+    tolerance: float  # that is wanted of the residuals
+    solve_tolerance: float  # that gives them that accuracy
 
 
 def measurable(problem: Problem, probes: Any) -> dict[str, dict[str, Any]]:
@@ -115,7 +116,7 @@ def _check_counts(data: Data, free: Free, title: str) -> None:
         if count < local_count:
             raise InputError(
                 f"the group {shown(label)} has {_points(count)}, fewer than its {local_count} local values, "
-                f"{listed(free.local)}; measure more, share one of them, or leave that group out"
+                f"{some_listed(free.local)}; measure more, share one of them, or leave that group out"
             )
     if len(data) < len(free):
         raise InputError(
@@ -130,7 +131,7 @@ def _check_counts(data: Data, free: Free, title: str) -> None:
         )
     if len(free.parameters) + len(conditions) > MAX_AXES:
         raise InputError(
-            f"{title} sets {listed(conditions)}, and {len(free.parameters)} names are free; a fit may vary "
+            f"{title} sets {some_listed(conditions)}, and {len(free.parameters)} names are free; a fit may vary "
             f"{MAX_AXES} in all"
         )
 
@@ -156,4 +157,4 @@ def checked_task(problem: Problem, request: Request) -> Task:
         notice(f"{shown(first)} and {shown(second)} are fitted as two groups; if they are one, spell them alike")
     free = shared.by_group(data.experiments.labels, local)
     _check_counts(data, free, measurements.title)
-    return Task(statement, measurements, data, free, weights, starts, tolerance)
+    return Task(statement, measurements, data, free, weights, starts, tolerance, data.magnitudes.tolerance(tolerance))

@@ -9,15 +9,15 @@ import numpy as np
 from gpufrac.arrays import Array
 from gpufrac.engines.integrator.accuracy import LEVELS
 from gpufrac.errors import InputError
-from gpufrac.fitting.data import Data
 from gpufrac.fitting.evaluator import Evaluator
 from gpufrac.fitting.finishing import exact_minima
-from gpufrac.fitting.free import Free
 from gpufrac.fitting.groups import grouped_minima
 from gpufrac.fitting.minima import NOISE_MARGIN, ROUGH_TOLERANCE, Minimum, of_kind
 from gpufrac.fitting.model import Effort, Model
 from gpufrac.fitting.objective import Objective, Trial
+from gpufrac.fitting.request import Task
 from gpufrac.fitting.survey import rough_minima
+from gpufrac.problem.problem import is_nonlinear
 
 _SOLVER_SHARE = 1e-3  # of the scatter of one point, for the solver's error at all points
 _SMOOTH_ITERATION = 1e-7  # a tolerance; at a larger one, what an iteration leaves would show in differences
@@ -45,24 +45,21 @@ class Search:
     """A rough stage from many starts, and then exact ones from the best minima."""
 
     model: Model
-    data: Data
-    free: Free
-    starts: int
-    tolerance: float  # that is wanted of the residuals
+    task: Task
     is_tolerance_given: bool
-    is_nonlinear: bool
     points_at_once: int
 
     def _stage(self, effort: Effort) -> tuple[Evaluator, Objective]:
-        return Evaluator(self.model, effort, self.points_at_once), Objective(self.data, self.free, effort.tolerance)
+        objective = Objective(self.task.data, self.task.free, effort.tolerance)
+        return Evaluator(self.model, effort, self.points_at_once), objective
 
     def _efforts(self, rough: Objective, minima: Sequence[Minimum]) -> list[Effort]:
         """Return the efforts to try. Unless the user gave a tolerance, the first is no finer than the scatter needs."""
-        tight = self.data.magnitudes.tolerance(self.tolerance)
+        tight = self.task.solve_tolerance
         efforts = [Effort(tight, level) for level in range(LEVELS)]
-        scatter = np.sqrt(min((minimum.trial.squares for minimum in minima), default=0) / len(self.data))
+        scatter = np.sqrt(min((minimum.trial.squares for minimum in minima), default=0) / len(self.task.data))
         enough = min(rough.tolerance / 10, rough.tolerance * _SOLVER_SHARE * scatter / rough.noise)
-        if self.is_nonlinear:
+        if is_nonlinear(self.task.statement.problem):
             enough = min(enough, _SMOOTH_ITERATION)
         if not self.is_tolerance_given and enough > 10 * tight and scatter > 10 * rough.noise:
             efforts.insert(0, Effort(float(enough)))
@@ -76,19 +73,21 @@ class Search:
 
     def _checked(self, best: Trial, residuals: Array) -> tuple[bool, Array]:
         """Say whether an ordinary solve gives the same residuals, and in which experiments it is inaccurate."""
-        data = self.data
-        effort = self.model.second_opinion(data.magnitudes.tolerance(self.tolerance))
+        data = self.task.data
+        effort = self.model.second_opinion(self.task.solve_tolerance)
         solved = self.model.solve(best.values[best.objective.slots], data.experiment_numbers, effort)
         difference = np.linalg.norm((data.values - solved.values) / data.scales - residuals)
         allowed = max(0.01 * np.sqrt(best.squares / len(data)), NOISE_MARGIN * best.objective.noise)
         return bool(difference <= allowed), np.flatnonzero(solved.is_inaccurate)
 
     def run(self) -> Found:
-        evaluator, rough = self._stage(Effort(self.data.magnitudes.tolerance(max(self.tolerance, ROUGH_TOLERANCE))))
-        if self.free.has_groups and self.starts > 1:
-            minima, failed = grouped_minima(evaluator, rough, self.starts)
+        task = self.task
+        rough_tolerance = task.data.magnitudes.tolerance(max(task.tolerance, ROUGH_TOLERANCE))
+        evaluator, rough = self._stage(Effort(rough_tolerance))
+        if task.free.has_groups and task.starts > 1:
+            minima, failed = grouped_minima(evaluator, rough, task.starts)
         else:
-            (minima,), failed = rough_minima(evaluator, [rough], self.starts)
+            (minima,), failed = rough_minima(evaluator, [rough], task.starts)
 
         for effort in self._efforts(rough, minima):
             evaluator, objective = self._stage(effort)

@@ -1,7 +1,8 @@
 """The equation of some experiments of a fit, checked near the bounds of the free values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpufrac.fitting.staircases import staircases
 from gpufrac.operators.operator import NODE_KEYS
 from gpufrac.problem.axes import STEP_COUNT, TOLERANCE
 from gpufrac.problem.cases import ORDER, STABLE, Cases
+from gpufrac.problem.data import Data
 from gpufrac.problem.equation import Equation
 from gpufrac.problem.problem import Problem, on_grid, remade, terms_of
 from gpufrac.problem.sweep import Sweep, make_sweep
@@ -82,10 +84,15 @@ class SetUp:
             orders |= {order for order, datum in enumerate(derivatives, 1) if datum.names or datum.fields({}).any()}
         return tuple(sorted(orders))
 
+    @cached_property
+    def probe_data(self) -> Sequence[Data]:
+        """The weights of the user's integrals."""
+        return Probes(self.equation, self.sweep).data
+
     def check_smooth(self) -> None:
         """Refuse a model that changes in steps as a free value moves."""
         data = [datum for unknown in self.equation.unknowns for datum in unknown.data]
-        data += Probes(self.equation, self.sweep).data
+        data += self.probe_data
         of_nodes = [formula.names for formula in self._problem.operator.formulas if formula.key in NODE_KEYS]
         for fault in staircases(data, self._free_names, self._free_names & frozenset().union(*of_nodes)):
             raise InputError(fault)

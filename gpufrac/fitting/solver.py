@@ -21,7 +21,7 @@ from gpufrac.recorders.choice import recorders_for
 from gpufrac.stopwatch import Stopwatch
 from gpufrac.study.contents import make_layout
 from gpufrac.study.demand import is_held_by_host
-from gpufrac.study.execution import Sink
+from gpufrac.study.execution import Sink, unheard
 from gpufrac.study.local import LocalExecutor
 from gpufrac.study.parts import Part
 from gpufrac.study.progress import Progress
@@ -69,7 +69,7 @@ class Solver:
         """Set the experiments up, for that tolerance or a larger one. Their `points` give their final times."""
         self.free = free
         self.experiments = experiments
-        self.count_solves: Callable[[int], None] = lambda solves: None
+        self.count_solves: Callable[[int], None] = unheard
         self.failure: InputError | None = None  # the latest
         threads, memory, bound = limits(settings.threads, settings.memory)
         self.set_ups: list[tuple[SetUp, Array]] = []  # each with its experiments

@@ -133,7 +133,7 @@ class StoredFit:
     remarks: list[str]
     units: dict[str, str]  # of "t" and of the other columns, as far as the headers of the data gave them
     method: Method | None  # None in a file of release 0.2
-    recipe: str  # the model as JSON; empty in such a file
+    recipe: str  # the model as JSON; empty in such a file, and if no file is written
 
     def with_unit(self, name: str) -> str:
         """Return the label of an axis, such as "t (h)"."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpufrac.errors import listed
+from gpufrac.errors import some_listed
 from gpufrac.store.fit import USUAL_LEVEL, StoredFit, name_and_title
 from gpufrac.store.view import View, label
 from gpufrac.views.outcomes import warnings_after, warnings_before
@@ -44,7 +44,7 @@ def fit_facts(fit: StoredFit) -> list[str]:
         points += f" in {len(fit.labels):,} groups"
     lines = [f"{points} from {fit.data}"]
     if fit.conditions:
-        lines.append(f"The data set {listed([fit.with_unit(name) for name in fit.conditions])}")
+        lines.append(f"The data set {some_listed([fit.with_unit(name) for name in fit.conditions])}")
 
     residuals = f"Residuals with {fit.weights} weights: the sum of their squares is {number(fit.squares)}"
     if fit.spare:

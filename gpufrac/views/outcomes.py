@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpufrac.arrays import Array
+from gpufrac.errors import listed
 from gpufrac.operators.geometry import Geometry, outside_sector
 from gpufrac.problem.axes import MAX_ATTEMPTS
 from gpufrac.problem.cases import INACCURATE, NOT_APPLICABLE, OK, OVERFLOW, PENDING, STOPPED, UNSTABLE
@@ -175,13 +176,9 @@ def _unsupported(view: View, status: Array) -> list[str]:
         if mask.any():
             schemes.setdefault(axis_text(view.axes["alpha"][mask], 4), []).append(scheme)
     return [
-        f"{_listed(names)} {'does' if len(names) == 1 else 'do'} not support {_obstacle(view)}alpha = {alphas}"
+        f"{listed(names)} {'does' if len(names) == 1 else 'do'} not support {_obstacle(view)}alpha = {alphas}"
         for alphas, names in schemes.items()
     ]
-
-
-def _listed(names: Sequence[str]) -> str:
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def all_warnings(view: View, shows_snapshots: bool) -> list[str]:
@@ -215,7 +212,7 @@ def _faded_probes(view: View) -> list[str]:
     if not faded:
         return []
     return [
-        f"a value below the tolerance times its peak may have no correct digit; {_listed(sorted(faded))} "
+        f"a value below the tolerance times its peak may have no correct digit; {listed(sorted(faded))} "
         f"{'ends' if len(faded) == 1 else 'end'} so low in some cases"
     ]
 
@@ -238,7 +235,7 @@ def remarks(view: View, shows_norms: bool) -> list[str]:
         return lines
     corrected = [name for name in view.axes["scheme"].tolist() if name in SCHEMES and SCHEMES[name].corrections]
     if corrected and view.has_norms and "ratio_initial" in view.entries:
-        lines.append(f"the first steps of {_listed(corrected)} overshoot; on rough data they dominate the norms of Au")
+        lines.append(f"the first steps of {listed(corrected)} overshoot; on rough data they dominate the norms of Au")
     if "sector_bound" in view.entries and view.entries["sector_bound"].attrs.get("kind") == "upper bound":
         lines.append("sector_bound is an upper bound here: the matrix is non-normal, and too large for the supremum")
     if not view.has_norms:
@@ -330,9 +327,9 @@ def spoilt_starts(attrs: Mapping[str, Any], schemes: list[str], first_step: floa
     extent = f"up to about step {step:,}, by an estimated {100 * error:,.0f}% of the solution at worst"
     lasting = [name for name, start in spoilt.items() if start["lasting"]]
     if lasting:
-        to_end = "in some cases" if len(lasting) == len(spoilt) else f"with {_listed(lasting)}"
-        return [f"the snapshots of {_listed(list(spoilt))} are spoilt {extent}, {to_end} to the end; take more steps"]
-    return [f"the start of {_listed(list(spoilt))} spoils snapshots {extent}; use later times, or more steps"]
+        to_end = "in some cases" if len(lasting) == len(spoilt) else f"with {listed(lasting)}"
+        return [f"the snapshots of {listed(list(spoilt))} are spoilt {extent}, {to_end} to the end; take more steps"]
+    return [f"the start of {listed(list(spoilt))} spoils snapshots {extent}; use later times, or more steps"]
 
 
 def stored_cautions(attrs: Mapping[str, Any], schemes: list[str]) -> list[str]:
